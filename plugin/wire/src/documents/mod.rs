@@ -1,0 +1,51 @@
+//! The documents that management servers export, reduced to what the procedures ask of them.
+
+mod group;
+mod profile;
+mod service_config;
+
+pub use group::Group;
+pub use profile::{Permission, Profile, Target};
+pub use service_config::{Priority, ServiceConfig};
+
+use crate::Service;
+use crate::xml::{Element, Fault};
+
+/// A document, known by its root element.
+#[derive(Debug)]
+pub enum Document {
+    /// A user profile (TS 24.484).
+    Profile(Box<Profile>),
+    /// A group document (TS 24.481): each of its groups, and the line where it starts.
+    Groups(Vec<(Group, u32)>),
+    /// A service configuration (TS 24.484).
+    ServiceConfig(ServiceConfig),
+    /// Some other document, such as a UE configuration.
+    Other,
+}
+
+impl Document {
+    /// Reads a document. `warnings` gets whatever was passed over.
+    pub fn read(root: &Element, warnings: &mut Vec<Fault>) -> Result<Self, Fault> {
+        if let Some(service) = Service::ALL.into_iter().find(|service| root.is(&format!("{service}-user-profile"))) {
+            Ok(Self::Profile(Box::new(Profile::read(service, root)?)))
+        } else if root.is("group") {
+            let lists = root.all(&["list-service"]);
+            if lists.is_empty() {
+                return Err(root.fault("has no <list-service>"));
+            }
+            let groups = lists.into_iter().map(|list| Ok((Group::read(list, warnings)?, list.line)));
+            groups.collect::<Result<_, _>>().map(Self::Groups)
+        } else if root.is("service-configuration-info") {
+            ServiceConfig::read(root).map(Self::ServiceConfig)
+        } else {
+            warnings.push(root.fault("is not a user profile, group or service configuration; the file is ignored"));
+            Ok(Self::Other)
+        }
+    }
+}
+
+/// Whether any of these elements is true. All of them must be readable.
+fn any_true(elements: Vec<&Element>) -> Result<bool, Fault> {
+    elements.into_iter().try_fold(false, |any, element| Ok(element.boolean()? || any))
+}

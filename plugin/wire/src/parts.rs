@@ -1,0 +1,60 @@
+//! The small bodies that other specifications lend to the mission-critical procedures.
+
+use anyhow::{Context, Result};
+use mcx_syntax::Uri;
+use mcx_syntax::header::number;
+
+use crate::Body;
+use crate::xml::{self, DECLARATION, Element, escape};
+
+/// RFC 4661.
+pub const FILTER_TYPE: &str = "application/simple-filter+xml";
+/// RFC 4354.
+pub const SETTINGS_TYPE: &str = "application/poc-settings+xml";
+/// RFC 4826.
+pub const RESOURCE_LISTS_TYPE: &str = "application/resource-lists+xml";
+
+fn root(body: &Body, media_type: &str) -> Result<Option<Element>> {
+    let read = |bytes| Element::parse(bytes).with_context(|| format!("unreadable {media_type}"));
+    body.part(media_type).map(|part| read(part.bytes)).transpose()
+}
+
+/// The ID of the one tuple that a subscription's filter selects (TS 24.282, 8.4.2).
+pub fn filtered_tuple(body: &Body) -> Result<Option<String>> {
+    let Some(root) = root(body, FILTER_TYPE)? else { return Ok(None) };
+    let id = |include: &&Element| Some(include.text.split_once("@id")?.1.split(['"', '\'']).nth(1)?.to_owned());
+    Ok(root.all(&["filter", "what", "include"]).iter().find_map(id))
+}
+
+/// A filter that selects one user's tuple of a group's affiliations.
+pub fn filter_xml(user: &Uri) -> String {
+    format!(
+        "{DECLARATION}<filter-set xmlns=\"urn:ietf:params:xml:ns:simple-filter\"><ns-bindings>\
+         <ns-binding prefix=\"pidf\" urn=\"urn:ietf:params:xml:ns:pidf\"/></ns-bindings><filter id=\"user\"><what>\
+         <include>//pidf:presence/pidf:tuple[@id=\"{}\"]</include></what></filter></filter-set>",
+        escape(user.as_str())
+    )
+}
+
+/// The index of the user profile that a client's settings select (TS 24.282, 7.4).
+pub fn selected_profile(body: &Body) -> Result<Option<u64>> {
+    let Some(root) = root(body, SETTINGS_TYPE)? else { return Ok(None) };
+    let Some(selected) = root.find(&["entity", "selected-user-profile-index"]) else { return Ok(None) };
+    let index = selected.find(&["user-profile-index"]).unwrap_or(selected);
+    number(&index.text).map(Some).context("<user-profile-index> is not a whole number")
+}
+
+/// The URI of each entry of the resource lists, as written.
+pub fn listed_resources(body: &Body) -> Result<Vec<String>> {
+    let Some(root) = root(body, RESOURCE_LISTS_TYPE)? else { return Ok(Vec::new()) };
+    let uri = |entry: &Element| entry.attribute("uri").map(str::to_owned).context("<entry> has no uri attribute");
+    root.all(&["list", "entry"]).into_iter().map(uri).collect()
+}
+
+/// The user that a resource list of one entry names.
+pub fn listed_user(body: &Body) -> Result<Option<Uri>> {
+    match &listed_resources(body)?[..] {
+        [only] => xml::identity(only.split('?').next().unwrap_or_default()).map(Some),
+        _ => Ok(None),
+    }
+}

@@ -1,0 +1,249 @@
+//! URIs as identities: comparison by RFC 3261 19.1.4 for `sip:`, and by RFC 3966 4 for `tel:`.
+
+use std::fmt::{self, Write};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+/// A URI in canonical form: equivalent URIs are equal, so it serves as a key.
+///
+/// It is ASCII without spaces, quotes or angle brackets. A SIP URI keeps only the parameters that always count;
+/// [`parameters_agree`] compares the others.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Uri(String);
+
+const MAX_LENGTH: usize = 1000;
+const COUNTED_PARAMETERS: [&str; 5] = ["maddr", "method", "transport", "ttl", "user"];
+
+impl Uri {
+    /// Reads a URI of any scheme.
+    pub fn parse(text: &str) -> Result<Self> {
+        let text = text.trim();
+        ensure!(text.len() <= MAX_LENGTH, "a URI is longer than the limit of {MAX_LENGTH} bytes");
+        canonical(text).map(Self).with_context(|| format!("{text:?} is not a URI"))
+    }
+
+    /// The canonical text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The host of a SIP URI, in lower case.
+    pub fn host(&self) -> Option<&str> {
+        SipUri::split(&self.0).map(|uri| uri.host)
+    }
+
+    /// The same URI without `transport`, which says how to reach a server and not which one it is.
+    pub fn without_transport(&self) -> Self {
+        Self(self.0.split(';').filter(|piece| !piece.starts_with("transport=")).collect::<Vec<_>>().join(";"))
+    }
+}
+
+impl fmt::Display for Uri {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(&self.0)
+    }
+}
+
+impl std::str::FromStr for Uri {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Self::parse(text)
+    }
+}
+
+/// The parts of a `sip:` or `sips:` URI, as written.
+pub struct SipUri<'a> {
+    /// Whether the scheme is `sips`.
+    pub secure: bool,
+    /// The user and password.
+    pub user: Option<&'a str>,
+    /// A name or an address; IPv6 keeps its brackets.
+    pub host: &'a str,
+    /// The port, if one is written.
+    pub port: Option<u16>,
+    parameters: &'a str,
+    headers: &'a str,
+}
+
+impl<'a> SipUri<'a> {
+    /// None for another scheme, or a bad host or port.
+    pub fn split(text: &'a str) -> Option<Self> {
+        let (scheme, rest) = text.split_once(':')?;
+        let secure = scheme.eq_ignore_ascii_case("sips");
+        if !secure && !scheme.eq_ignore_ascii_case("sip") {
+            return None;
+        }
+        let (user, rest) = rest.split_once('@').map_or((None, rest), |(user, rest)| (Some(user), rest));
+        let (rest, headers) = rest.split_once('?').unwrap_or((rest, ""));
+        let (address, parameters) = rest.split_once(';').unwrap_or((rest, ""));
+        let (host, port) = host_and_port(address)?;
+        (user != Some("")).then_some(Self { secure, user, host, port, parameters, headers })
+    }
+
+    /// A parameter's value; "" for one that has none.
+    pub fn parameter(&self, name: &str) -> Option<&'a str> {
+        pairs(self.parameters, ';').find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+}
+
+/// Splits `host[:port]`.
+pub fn host_and_port(address: &str) -> Option<(&str, Option<u16>)> {
+    let (host, port) = match address.rsplit_once(':') {
+        Some((host, port)) if !address.ends_with(']') => (host.trim(), Some(port.trim().parse().ok()?)),
+        _ => (address, None),
+    };
+    let valid = match host.strip_prefix('[') {
+        Some(inner) => inner.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+    };
+    valid.then_some((host, port))
+}
+
+/// Whether every parameter that two SIP URIs both have is the same in each.
+pub fn parameters_agree(one: &str, other: &str) -> bool {
+    let (Some(one), Some(other)) = (SipUri::split(one), SipUri::split(other)) else { return true };
+    pairs(one.parameters, ';').all(|(name, value)| {
+        other.parameter(name).is_none_or(|theirs| percent_decode(theirs).eq_ignore_ascii_case(&percent_decode(value)))
+    })
+}
+
+/// Undoes percent-encoding. A stray `%` stays.
+pub fn percent_decode(text: &str) -> String {
+    let bytes: Vec<u8> = octets(text).map(|(byte, _)| byte).collect();
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// Each octet, and whether it was percent-encoded.
+fn octets(text: &str) -> impl Iterator<Item = (u8, bool)> {
+    let mut rest = text.as_bytes();
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    std::iter::from_fn(move || {
+        if let [b'%', high, low, tail @ ..] = rest
+            && let (Some(high), Some(low)) = (digit(high), digit(low))
+        {
+            rest = tail;
+            return Some(((high * 16 + low) as u8, true));
+        }
+        rest.split_off_first().map(|&byte| (byte, false))
+    })
+}
+
+fn pairs(text: &str, separator: char) -> impl Iterator<Item = (&str, &str)> {
+    text.split(separator).filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+}
+
+/// Gives each octet its one spelling. Only a reserved character differs from its escape.
+fn normalise(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for (byte, escaped) in octets(text) {
+        let unreserved = byte.is_ascii_alphanumeric() || b"-_.!~*'()".contains(&byte);
+        if unreserved || (!escaped && b";/?:@&=+$,".contains(&byte)) {
+            out.push(char::from(byte));
+        } else {
+            let _ = write!(out, "%{byte:02X}");
+        }
+    }
+    out
+}
+
+fn canonical(text: &str) -> Option<String> {
+    if text.contains(|c: char| c.is_control() || c.is_whitespace() || matches!(c, '<' | '>' | '"')) {
+        return None;
+    }
+    let (scheme, rest) = text.split_once(':')?;
+    let scheme = scheme.to_ascii_lowercase();
+    let scheme_is_valid = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+        && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
+    let rest = match scheme.as_str() {
+        "sip" | "sips" => canonical_sip(&SipUri::split(text)?),
+        "tel" => canonical_tel(rest),
+        _ => normalise(rest),
+    };
+    (scheme_is_valid && !rest.is_empty()).then(|| scheme + ":" + &rest)
+}
+
+fn canonical_sip(uri: &SipUri) -> String {
+    let mut out = uri.user.map(|user| normalise(user) + "@").unwrap_or_default();
+    out += &uri.host.to_ascii_lowercase();
+    if let Some(port) = uri.port {
+        let _ = write!(out, ":{port}");
+    }
+    let parameters = normalise(uri.parameters).to_ascii_lowercase();
+    for name in COUNTED_PARAMETERS {
+        if let Some((_, value)) = pairs(&parameters, ';').find(|(key, _)| *key == name) {
+            let _ = write!(out, ";{name}={value}");
+        }
+    }
+    let mut headers: Vec<_> = pairs(uri.headers, '&')
+        .map(|(name, value)| format!("{}={}", normalise(name).to_ascii_lowercase(), normalise(value)))
+        .collect();
+    if !headers.is_empty() {
+        headers.sort();
+        out = out + "?" + &headers.join("&");
+    }
+    out
+}
+
+fn canonical_tel(text: &str) -> String {
+    let text = normalise(text).to_ascii_lowercase();
+    let without_separators = |digits: &str| digits.replace(['-', '.', '(', ')'], "");
+    let is_number = |piece: &str| piece.starts_with("phone-context=+") || piece.starts_with("ext=");
+    let mut pieces = text.split(';');
+    let number = without_separators(pieces.next().unwrap_or_default());
+    let mut parameters: Vec<_> = pieces
+        .map(|piece| match piece.split_once('=') {
+            Some((name, digits)) if is_number(piece) => format!(";{name}={}", without_separators(digits)),
+            _ => format!(";{piece}"),
+        })
+        .collect();
+    parameters.sort();
+    number + &parameters.concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn equivalent(one: &str, other: &str) -> bool {
+        Uri::parse(one).unwrap() == Uri::parse(other).unwrap() && parameters_agree(one, other)
+    }
+
+    #[test]
+    fn equivalent_uris_are_equal() {
+        for (one, other) in [
+            ("sip:%61nn@mc.example;transport=TCP", "SIP:ann@MC.Example;Transport=tcp"),
+            ("sip:ann@mc.example", "sip:ann@mc.example;other=5"),
+            ("sip:h;transport=tcp;method=MESSAGE?a=1&b=2", "sip:h;method=MESSAGE;transport=tcp?b=2&a=1"),
+            ("sip:josé@h", "sip:jos%c3%a9@h"),
+            ("tel:+1-555-(0001)", "TEL:+15550001"),
+            ("tel:70;phone-context=+1-555;ext=1", "tel:7-0;EXT=1;phone-context=+1555"),
+        ] {
+            assert!(equivalent(one, other), "{one} {other}");
+        }
+    }
+
+    #[test]
+    fn different_uris_differ() {
+        for other in [
+            "sip:ANN+1@h;x=1",
+            "sips:ann+1@h",
+            "sip:ann%2B1@h",
+            "sip:ann+1@h:5060",
+            "sip:ann+1@h;transport=udp",
+            "sip:ann+1@h;user=phone",
+            "sip:ann+1@h?subject=x",
+            "sip:ann+1@h;x=2",
+        ] {
+            assert!(!equivalent("sip:ann+1@h;x=1", other), "{other}");
+        }
+    }
+
+    #[test]
+    fn other_text_is_refused() {
+        for text in ["", "ann", "sip:", "sip:@h", "sip:a@", "sip:a b@h", "sip:a@h\r\nX: y", "sip:a@h:65536", "tel:"] {
+            assert!(Uri::parse(text).is_err(), "{text:?}");
+        }
+    }
+}
