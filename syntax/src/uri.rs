@@ -33,9 +33,18 @@ impl Uri {
         SipUri::split(&self.0).map(|uri| uri.host)
     }
 
+    /// Whether the two differ in nothing but `transport`.
+    pub fn is_same_server(&self, other: &Self) -> bool {
+        self.pieces_without_transport().eq(other.pieces_without_transport())
+    }
+
+    fn pieces_without_transport(&self) -> impl Iterator<Item = &str> {
+        self.0.split(';').filter(|piece| !piece.starts_with("transport="))
+    }
+
     /// The same URI without `transport`, which says how to reach a server and not which one it is.
     pub fn without_transport(&self) -> Self {
-        Self(self.0.split(';').filter(|piece| !piece.starts_with("transport=")).collect::<Vec<_>>().join(";"))
+        Self(self.pieces_without_transport().collect::<Vec<_>>().join(";"))
     }
 }
 

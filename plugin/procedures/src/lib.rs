@@ -1,1 +1,159 @@
-//! x
+//! The mission-critical procedures, with no I/O and no clock of their own.
+//!
+//! [`Plugin`] has a method for each export of the WIT world, and reaches its surroundings through a [`Host`].
+//! Clause numbers are those of TS 24.282 unless another specification is named; TS 24.379 and TS 24.281 have twins.
+
+mod answer;
+mod context;
+mod controlling;
+mod counter;
+mod delivery;
+mod dialog;
+mod dispatch;
+mod host;
+mod incoming;
+mod inspect;
+mod iwf;
+mod notice;
+mod outgoing;
+mod participating;
+mod site;
+mod stored;
+mod subscription;
+mod trust;
+
+use mcx_contract::inspect::Alert;
+use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
+use mcx_contract::site::{Description, Reading, Table};
+use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Urgency, Verdict};
+
+use context::Context;
+pub use host::Host;
+
+/// The procedures on one host. Make a new one whenever the "site " keys change.
+pub struct Plugin<H> {
+    host: H,
+    cache: site::Cache,
+}
+
+/// `site.describe`.
+pub fn describe() -> Description {
+    Description {
+        name: "mcx".into(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        writes_format: stored::FORMAT.into(),
+        reads_formats: vec![stored::FORMAT.into()],
+        counters: counter::Counter::NAMES.map(str::to_owned).into(),
+    }
+}
+
+/// `site.read-settings`.
+pub fn read_settings(tables: &[Table]) -> Reading {
+    site::tables::read(tables)
+}
+
+/// `site.read-document`.
+pub fn read_document(name: &str, content: &[u8]) -> Reading {
+    site::documents::read(name, content)
+}
+
+impl<H: Host> Plugin<H> {
+    /// The procedures, with nothing cached.
+    pub fn new(host: H) -> Self {
+        Self { host, cache: site::Cache::default() }
+    }
+
+    fn context(&self) -> Context<'_> {
+        Context::new(&self.host, site::Site::new(&self.host, &self.cache))
+    }
+
+    /// `site.review`.
+    pub fn review(&self) -> Vec<String> {
+        site::documents::review(&self.context())
+    }
+
+    /// `events.classify`.
+    pub fn classify(&self, request: &Request) -> Urgency {
+        dispatch::claim(&self.context(), request).map_or(Urgency::NotOurs, |claim| claim.urgency())
+    }
+
+    /// `events.on-request`.
+    pub fn on_request(&self, request: &Request, arrival: &Arrival) -> Verdict {
+        decide(&mut self.context(), request, arrival)
+    }
+
+    /// `events.on-response`.
+    pub fn on_response(&self, outcomes: &[Outcome]) -> Vec<Effect> {
+        let cx = self.context();
+        // The outcomes of one fan-out are taken together, so that its record is read and written once.
+        let mut sorted: Vec<&Outcome> = outcomes.iter().collect();
+        sorted.sort_by_key(|outcome| &outcome.token);
+        for batch in sorted.chunk_by(|one, other| one.token == other.token) {
+            let key = batch[0].token.as_str();
+            let each = |handle: fn(&Context, &str, &Outcome)| batch.iter().for_each(|outcome| handle(&cx, key, outcome));
+            match stored::kind(key) {
+                delivery::KIND => delivery::on_outcomes(&cx, key, batch.iter().map(|it| (it.number, it.response.status))),
+                participating::forward::KIND => each(participating::forward::on_outcome),
+                participating::owner::KIND => each(participating::owner::on_outcome),
+                subscription::KIND => each(subscription::on_outcome),
+                _ => {}
+            }
+        }
+        cx.finish()
+    }
+
+    /// `events.on-timer`.
+    pub fn on_timer(&self, key: &str) -> Vec<Effect> {
+        let cx = self.context();
+        match stored::kind(key) {
+            delivery::KIND => delivery::on_timer(&cx, key),
+            participating::forward::KIND => participating::forward::on_timer(&cx, key),
+            participating::owner::KIND => participating::owner::on_timer(&cx, key),
+            subscription::KIND => subscription::on_timer(&cx, key),
+            _ => {}
+        }
+        cx.finish()
+    }
+
+    /// `events.on-affiliation-change`.
+    pub fn on_affiliation_change(&self, change: &AffiliationChange) -> Result<Vec<Effect>, String> {
+        let cx = self.context();
+        participating::reported::apply(&cx, change).map_err(|answer| answer.cause())?;
+        Ok(cx.finish())
+    }
+
+    /// `lmr.on-radio`.
+    pub fn on_radio(&self, request: &RadioRequest) -> Result<Vec<Effect>, RadioRefusal> {
+        let cx = self.context();
+        iwf::radio::receive(&cx, request).map_err(|answer| RadioRefusal { status: answer.status, cause: answer.cause() })?;
+        Ok(cx.finish())
+    }
+
+    /// `lmr.radio-events`.
+    pub fn radio_events(&self, limit: u32) -> Vec<RadioEvent> {
+        iwf::queue::pending(&self.context(), limit)
+    }
+
+    /// `lmr.acknowledge`.
+    pub fn acknowledge(&self, ids: &[u64]) -> Vec<Effect> {
+        let cx = self.context();
+        iwf::queue::acknowledge(&cx, ids);
+        cx.finish()
+    }
+
+    /// `inspect.alerts`.
+    pub fn alerts(&self) -> Vec<Alert> {
+        inspect::alerts(&self.context())
+    }
+}
+
+fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
+    cx.congested = arrival.congested;
+    match dispatch::claim(cx, request) {
+        Ok(claim) => {
+            dispatch::handle(cx, claim, request, arrival);
+            Verdict::Handled(cx.finish())
+        }
+        Err(answer) => Verdict::Pass(answer.into_response(cx.site.settings.host())),
+    }
+}

@@ -1,0 +1,25 @@
+//! What the component counts.
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    AlertsRaised,
+    AlertsCancelled,
+    NotificationsSent,
+    NotificationsRetried,
+    NotificationsDelivered,
+    RequestsRefused,
+    RequestsShed,
+}
+
+impl Counter {
+    /// In the order of the variants.
+    pub(crate) const NAMES: [&str; 7] = [
+        "alerts_raised",
+        "alerts_cancelled",
+        "notifications_sent",
+        "notifications_retried",
+        "notifications_delivered",
+        "requests_refused",
+        "requests_shed",
+    ];
+}

@@ -1,0 +1,217 @@
+//! Which procedure a request is for (TS 24.282, 6.3.1), if any.
+
+use mcx_contract::types::{Arrival, Request, Urgency};
+use mcx_syntax::Uri;
+use mcx_wire::headers::{accepts, names_service};
+use mcx_wire::{Body, Field, Info, Service};
+
+use crate::answer::{Answer, Refusable};
+use crate::context::Context;
+use crate::counter::Counter;
+use crate::incoming::{self, Incoming};
+use crate::participating::{self, authorisation};
+use crate::{controlling, dialog, stored, subscription, trust};
+
+/// A request that is ours.
+pub(crate) enum Claim<'a> {
+    /// It is addressed to one of our functions.
+    Addressed(Box<Addressed<'a>>),
+    /// It lies in a dialog, in which this is our tag.
+    InDialog(String),
+    Registration,
+    /// It is ours, and cannot be read.
+    Unreadable(Answer),
+}
+
+pub(crate) struct Addressed<'a> {
+    procedure: Procedure,
+    roles: Roles,
+    service: Service,
+    addressee: Uri,
+    body: Body<'a>,
+    info: Option<Info>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Procedure {
+    Notification,
+    Affiliation,
+    Authorisation,
+    Subscription,
+}
+
+/// The functions that a Request-URI names. One identity may stand for several.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Roles {
+    participating: bool,
+    controlling: bool,
+    iwf: bool,
+}
+
+impl Claim<'_> {
+    pub(crate) fn urgency(&self) -> Urgency {
+        match self {
+            Self::Addressed(addressed) if addressed.procedure == Procedure::Notification => Urgency::Emergency,
+            _ => Urgency::Ordinary,
+        }
+    }
+}
+
+/// The error is the response of a host that has nowhere else to route the request.
+pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'a>> {
+    if let Some(tag) = incoming::tag(&request.headers, "To").filter(|tag| dialog::is_ours(cx, tag)) {
+        return Ok(Claim::InDialog(tag));
+    }
+    let not_found = || Answer::refusal(404, "no mission-critical function has this Request-URI");
+    let addressee = Uri::parse(&request.uri).map_err(|_| not_found())?.without_transport();
+    let services: Vec<_> = Service::ALL.into_iter().filter(|&it| roles(cx, it, &addressee) != Roles::default()).collect();
+    if request.method == "REGISTER" && authorisation::concerns_us(cx, request, !services.is_empty()) {
+        return Ok(Claim::Registration);
+    }
+    let procedure = match (request.method.as_str(), incoming::event(request).as_str()) {
+        ("MESSAGE", _) => Procedure::Notification,
+        _ if services.is_empty() => return Err(not_found()),
+        ("PUBLISH", "presence" | "mcptt") => Procedure::Affiliation,
+        ("PUBLISH", "poc-settings") => Procedure::Authorisation,
+        ("SUBSCRIBE", "presence") => Procedure::Subscription,
+        ("PUBLISH" | "SUBSCRIBE", _) => return Err(Answer::new(489).header("Allow-Events", "presence")),
+        ("NOTIFY", _) => return Err(Answer::new(481)),
+        _ => return Err(Answer::new(405).header("Allow", "MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS")),
+    };
+    // Older clients address an alert to its group.
+    if services.is_empty() && (cx.site.group(&addressee).is_none() || !mentions_alert(request)) {
+        return Err(not_found());
+    }
+    let read = Body::parse(&request.headers, &request.body).and_then(|body| Ok((Info::find(&body)?, body)));
+    let (mut info, body) = match read {
+        Ok(read) => read,
+        Err(error) => return Ok(Claim::Unreadable(error.into())),
+    };
+    let has_indicator = |info: &Info| {
+        let indicators = [Field::Alert, Field::Emergency, Field::ImminentPeril, Field::AlertReceived];
+        indicators.into_iter().chain([Field::EmergencyReceived]).any(|field| info.flag(field).is_some())
+    };
+    if procedure == Procedure::Notification && !info.as_ref().is_some_and(has_indicator) {
+        return Err(Answer::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>"));
+    }
+    let service = info.as_ref().map_or_else(|| service_without_info(request, &body, &services), |info| info.service);
+    let mut roles = roles(cx, service, &addressee);
+    if services.is_empty() && cx.site.settings.participating(service).is_some() {
+        roles.participating = true;
+        info = info.map(|info| match info.text(Field::RequestUri) {
+            Some(_) => info,
+            None => info.with(Field::RequestUri, &addressee),
+        });
+    } else if !services.contains(&service) {
+        return Ok(Claim::Unreadable(Answer::refusal(400, format!("the Request-URI names no function of {service}"))));
+    }
+    Ok(Claim::Addressed(Box::new(Addressed { procedure, roles, service, addressee, body, info })))
+}
+
+fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
+    let settings = cx.site.settings;
+    let is = |identity: Option<&Uri>| identity.is_some_and(|identity| identity.is_same_server(addressee));
+    Roles {
+        participating: is(settings.participating(service)),
+        controlling: is(settings.controlling(service)),
+        iwf: is(settings.iwf.as_ref().map(|iwf| &iwf.identity)),
+    }
+}
+
+fn mentions_alert(request: &Request) -> bool {
+    request.body.windows(9).any(|window| window == b"alert-ind")
+}
+
+/// Which of the services behind one identity is meant, when no info body says.
+fn service_without_info(request: &Request, body: &Body, services: &[Service]) -> Service {
+    let named = |&service: &Service| {
+        let headers = &request.headers;
+        let namespace = service.namespace("PresInfo");
+        ["P-Asserted-Service", "P-Preferred-Service"].iter().any(|name| names_service(headers, name, service))
+            || accepts(headers, service)
+            || body.0.iter().any(|part| String::from_utf8_lossy(part.bytes).contains(&namespace))
+    };
+    services.iter().copied().find(named).or(services.first().copied()).unwrap_or(Service::Mcptt)
+}
+
+/// Runs the procedure, and replies unless it does so itself in a later event.
+pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) {
+    match run(cx, claim, request, arrival) {
+        Ok(None) => {}
+        Ok(Some(answer)) | Err(answer) => cx.reply(&arrival.transaction, answer),
+    }
+}
+
+fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
+    trust::require_trusted(&arrival.origin)?;
+    if cx.congested && claim.urgency() == Urgency::Ordinary {
+        cx.count(Counter::RequestsShed, 1);
+        return Err(Answer::congested());
+    }
+    match claim {
+        Claim::Unreadable(answer) => Err(answer),
+        Claim::Registration => authorisation::register(cx, request, arrival).map(Some),
+        Claim::InDialog(tag) => in_dialog(cx, &tag, request).map(Some),
+        Claim::Addressed(addressed) => {
+            let Addressed { procedure, roles, service, addressee, body, info } = *addressed;
+            let request = Incoming { service, addressee, arrival, headers: &request.headers, body, info };
+            addressed_to(cx, procedure, roles, &request)
+        }
+    }
+}
+
+fn addressed_to(cx: &Context, procedure: Procedure, roles: Roles, request: &Incoming) -> Refusable<Option<Answer>> {
+    let role = role(cx, roles, request)?;
+    Ok(Some(match (procedure, role) {
+        (Procedure::Notification, Role::Originating) => return participating::alert::receive(cx, request),
+        (Procedure::Notification, Role::Terminating) => participating::terminating::receive(cx, request)?,
+        (Procedure::Notification, Role::Controlling) => controlling::receive(cx, request)?,
+        (Procedure::Affiliation, Role::Controlling) => controlling::affiliation::receive(cx, request)?,
+        (Procedure::Subscription, Role::Controlling) => subscription::accept::to_group(cx, request)?,
+        _ if !roles.participating => return Err(Answer::refusal(403, "this function takes no requests from clients")),
+        (Procedure::Affiliation, _) => participating::publish::receive(cx, request)?,
+        (Procedure::Subscription, _) => subscription::accept::to_user(cx, request)?,
+        (Procedure::Authorisation, _) => authorisation::publish(cx, request)?,
+    }))
+}
+
+#[derive(Clone, Copy)]
+enum Role {
+    Originating,
+    Terminating,
+    Controlling,
+}
+
+/// Where an identity stands for several roles, the sender and the body tell them apart.
+fn role(cx: &Context, roles: Roles, request: &Incoming) -> Refusable<Role> {
+    if !roles.participating && !roles.iwf {
+        return Ok(Role::Controlling);
+    }
+    let Some(info) = &request.info else { return Ok(Role::Originating) };
+    let target = info.uri(Field::RequestUri)?;
+    let is_our_group = target.as_ref().is_some_and(|id| controlling::owned_group(cx, request.service, id).is_some());
+    let is_receipt = info.flag(Field::AlertReceived).or(info.flag(Field::EmergencyReceived)).is_some();
+    let names_group = info.text(Field::CallingGroup).is_some();
+    let is_user = || target.as_ref().is_some_and(|target| participating::serves(cx, request.service, target));
+    Ok(if !is_our_group && (is_receipt || names_group) {
+        Role::Terminating
+    } else if roles.participating && !trust::is_from_server(cx, request) {
+        Role::Originating
+    } else if (roles.controlling || roles.iwf) && (is_our_group || !is_user()) {
+        Role::Controlling
+    } else if is_user() {
+        Role::Terminating
+    } else {
+        Role::Originating
+    })
+}
+
+fn in_dialog(cx: &Context, tag: &str, request: &Request) -> Refusable {
+    match (dialog::owner(cx, tag), request.method.as_str()) {
+        (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => subscription::accept::refresh(cx, &key, request),
+        (Some(key), "NOTIFY") if stored::kind(&key) == participating::owner::KIND => {
+            participating::owner::notified(cx, &key, request)
+        }
+        _ => Err(Answer::new(481)),
+    }
+}

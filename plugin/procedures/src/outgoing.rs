@@ -1,0 +1,38 @@
+//! The parts that our requests share.
+
+use mcx_contract::types::{Copy, Outgoing};
+use mcx_syntax::{Header, Uri, header};
+use mcx_wire::{Body, Service};
+
+use crate::site::settings::Partner;
+
+/// One request, whose outcome someone awaits.
+pub(crate) fn single(token: &str, method: &str, sender: &str, mut headers: Vec<Header>, body: &Body, copy: Copy) -> Outgoing {
+    let mut bytes = Vec::new();
+    if !body.0.is_empty() {
+        let content_type;
+        (content_type, bytes) = body.write();
+        headers.push(content_type);
+    }
+    Outgoing {
+        token: token.to_owned(),
+        method: method.to_owned(),
+        sender: sender.to_owned(),
+        headers,
+        body: bytes,
+        insert_at: 0,
+        awaited: true,
+        dialog: None,
+        copies: vec![copy],
+    }
+}
+
+/// The copy for one of a partner's functions.
+pub(crate) fn to_partner(identity: &Uri, partner: &Partner) -> Copy {
+    Copy { number: 0, uri: identity.to_string(), destination: partner.next_hop.clone(), insert: Vec::new() }
+}
+
+/// Who sends a request, and for which service.
+pub(crate) fn asserting(identity: &Uri, service: Service) -> Vec<Header> {
+    vec![header("P-Asserted-Identity", format!("<{identity}>")), header("P-Asserted-Service", service.names().icsi)]
+}

@@ -1,0 +1,171 @@
+//! The operator's settings and documents, as the procedures look them up.
+
+pub(crate) mod documents;
+pub(crate) mod settings;
+pub(crate) mod tables;
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::rc::Rc;
+
+use mcx_contract::site::Definition;
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::documents::{Group, Profile, ServiceConfig};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::Host;
+use crate::stored::{decode, encode};
+use settings::Settings;
+
+const SETTINGS_KEY: &str = "site settings";
+
+fn group_key(group: &Uri) -> String {
+    format!("site group {group}")
+}
+
+fn profiles_prefix(service: Service, user: &Uri) -> String {
+    format!("site profile {service} {user} ")
+}
+
+fn service_config_prefix(service: Service) -> String {
+    format!("site service {service} ")
+}
+
+fn static_bindings_key(user: &Uri) -> String {
+    format!("site bindings {user}")
+}
+
+fn static_identity_key(identity: &Uri) -> String {
+    format!("site identity {identity}")
+}
+
+fn define(key: String, value: &impl Serialize, subject: String, line: u32) -> Definition {
+    Definition { entry: (key, encode(value)), subject, line }
+}
+
+/// A document's content and the file that it came from.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Sourced<T> {
+    pub(crate) file: String,
+    content: T,
+}
+
+impl<T> Sourced<T> {
+    fn new(file: &str, content: T) -> Self {
+        Self { file: file.to_owned(), content }
+    }
+}
+
+impl<T> std::ops::Deref for Sourced<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.content
+    }
+}
+
+pub(crate) type GroupDocument = Rc<Sourced<Group>>;
+pub(crate) type UserProfile = Rc<Sourced<Profile>>;
+
+/// A `[[binding]]` of the configuration.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StaticBinding {
+    pub(crate) identity: Uri,
+    pub(crate) contact: Option<String>,
+}
+
+/// Look-ups that are kept until their weight passes a bound, and then all dropped.
+pub(crate) struct Memo<K, V>(RefCell<(HashMap<K, V>, usize)>);
+
+impl<K, V> Default for Memo<K, V> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
+    /// A unit of weight is about one URI with its overhead, so a full memo takes a few megabytes.
+    const MAX_WEIGHT: usize = 50_000;
+
+    pub(crate) fn get(&self, key: &K) -> Option<V> {
+        self.0.borrow().0.get(key).cloned()
+    }
+
+    pub(crate) fn insert(&self, key: &K, value: V, weight: usize) -> V {
+        let (map, total) = &mut *self.0.borrow_mut();
+        *total += weight;
+        if *total > Self::MAX_WEIGHT {
+            map.clear();
+            *total = weight;
+        }
+        map.insert(key.clone(), value.clone());
+        value
+    }
+}
+
+/// What an instance has read of the "site " keys. The host makes a new instance when they change.
+#[derive(Default)]
+pub(crate) struct Cache {
+    settings: OnceCell<Settings>,
+    groups: Memo<Uri, Option<GroupDocument>>,
+    profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
+    bindings: Memo<Uri, Rc<[StaticBinding]>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Site<'a> {
+    pub(crate) settings: &'a Settings,
+    host: &'a dyn Host,
+    cache: &'a Cache,
+}
+
+fn load<T: DeserializeOwned>(host: &dyn Host, key: &str) -> Option<T> {
+    host.get(key).map(|bytes| decode(key, &bytes))
+}
+
+impl<'a> Site<'a> {
+    pub(crate) fn new(host: &'a dyn Host, cache: &'a Cache) -> Self {
+        Self { settings: cache.settings.get_or_init(|| load(host, SETTINGS_KEY).unwrap_or_default()), host, cache }
+    }
+
+    pub(crate) fn group(self, id: &Uri) -> Option<GroupDocument> {
+        self.cache.groups.get(id).unwrap_or_else(|| {
+            let group: Option<GroupDocument> = load(self.host, &group_key(id));
+            let members = group.as_ref().map_or(0, |group| group.members(Service::Mcptt).len());
+            self.cache.groups.insert(id, group, 10 + members)
+        })
+    }
+
+    /// The profile with the index chosen at service authorisation, else the pre-selected one, else the lowest.
+    pub(crate) fn profile(self, service: Service, user: &Uri, chosen: Option<u64>) -> Option<UserProfile> {
+        let key = (service, user.clone());
+        let all = self.cache.profiles.get(&key).unwrap_or_else(|| {
+            let entries = self.host.scan(&profiles_prefix(service, user));
+            self.cache.profiles.insert(&key, entries.iter().map(|(key, bytes)| decode(key, bytes)).collect(), 10)
+        });
+        let chosen = all.iter().find(|profile| Some(profile.index) == chosen);
+        chosen.or_else(|| all.iter().find(|profile| profile.preselected)).or(all.first()).cloned()
+    }
+
+    /// The one for the domain of our own identity, else the first.
+    pub(crate) fn service_config(self, service: Service) -> Option<Sourced<ServiceConfig>> {
+        let prefix = service_config_prefix(service);
+        let own = self.settings.controlling(service).or(self.settings.participating(service)).and_then(Uri::host);
+        own.and_then(|domain| load(self.host, &format!("{prefix}{domain}")))
+            .or_else(|| self.host.scan(&prefix).first().map(|(key, bytes)| decode(key, bytes)))
+    }
+
+    pub(crate) fn static_bindings(self, user: &Uri) -> Rc<[StaticBinding]> {
+        self.cache.bindings.get(user).unwrap_or_else(|| {
+            let bindings: Vec<StaticBinding> = load(self.host, &static_bindings_key(user)).unwrap_or_default();
+            self.cache.bindings.insert(user, bindings.into(), 2)
+        })
+    }
+
+    pub(crate) fn static_user(self, identity: &Uri) -> Option<Uri> {
+        load(self.host, &static_identity_key(identity))
+    }
+}
