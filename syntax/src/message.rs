@@ -71,6 +71,13 @@ impl Message {
         Ok(message)
     }
 
+    /// Reads a `message/sip` body. The part around it gives its length, so a wrong Content-Length is passed over.
+    pub fn parse_nested(bytes: &[u8]) -> Result<Self, Malformed> {
+        let bytes = bytes.trim_ascii_start();
+        let (head, body) = split_head(bytes).unwrap_or((bytes, &[]));
+        Ok(Self { body: body.to_vec(), ..Self::parse_head(head)?.0 })
+    }
+
     /// Reads the first message of a stream, and says how many bytes it took. None until it is all there.
     pub fn parse_stream(stream: &[u8], max_size: usize) -> Result<Option<(Self, usize)>, Malformed> {
         let too_large = || format!("the message is larger than the limit of {max_size} bytes");

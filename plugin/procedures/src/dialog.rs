@@ -21,7 +21,7 @@ pub(crate) struct Dialog {
     remote_target: String,
     routes: Vec<String>,
     pub(crate) local_sequence: u32,
-    remote_sequence: Option<u64>,
+    pub(crate) remote_sequence: Option<u64>,
     /// Where the first request goes, if not to the host's next hop.
     first_hop: Option<String>,
 }

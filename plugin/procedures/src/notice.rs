@@ -1,5 +1,6 @@
 //! What an emergency MESSAGE says, apart from whom it is for.
 
+use mcx_contract::types::Position;
 use mcx_wire::{Body, Info, Part, Service, location};
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +39,11 @@ impl Notice {
 
     pub(crate) fn info(&self) -> Info {
         Info::parse(self.service, self.template.as_bytes()).expect("we read what we write")
+    }
+
+    pub(crate) fn position(&self) -> Option<Position> {
+        let found = location::Position::from_xml(&self.location.as_ref()?.bytes)?;
+        Some(Position { latitude: found.latitude, longitude: found.longitude })
     }
 
     /// The Content-Type header, the body, and the offset at which the recipient's ID goes.

@@ -2,7 +2,7 @@
 
 use anyhow::Context as _;
 use mcx_contract::types::Origin;
-use mcx_syntax::header::{Headers, address_uri};
+use mcx_syntax::header::{Header, Headers, address_uri};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 
@@ -38,9 +38,13 @@ pub(crate) fn require_trusted(origin: &Origin) -> Refusable<()> {
 
 /// The public identities that the network vouches for.
 pub(crate) fn asserted(request: &Incoming) -> Refusable<Vec<Uri>> {
-    let texts = match &request.arrival.origin {
+    asserted_in(request.headers, &request.arrival.origin)
+}
+
+pub(crate) fn asserted_in(headers: &[Header], origin: &Origin) -> Refusable<Vec<Uri>> {
+    let texts = match origin {
         Origin::Authenticated(identity) => vec![identity.clone()],
-        Origin::Trusted => request.headers.items("P-Asserted-Identity"),
+        Origin::Trusted => headers.items("P-Asserted-Identity"),
         Origin::Untrusted => Vec::new(),
     };
     let read = |text: &String| {

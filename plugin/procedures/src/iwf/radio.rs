@@ -1,0 +1,65 @@
+//! What radios ask for: TS 29.582 X.1.1, and affiliation.
+
+use mcx_contract::lmr::{RadioAction, RadioRequest};
+use mcx_syntax::Uri;
+use mcx_wire::location::Position;
+use mcx_wire::{Field, Info, xml};
+
+use crate::answer::{Answer, Refusable};
+use crate::context::Context;
+use crate::controlling::Notification;
+use crate::notice::Location;
+use crate::participating::forward::Waiter;
+use crate::participating::{alert, reported};
+use crate::site::settings::Home;
+use crate::trust::Caller;
+
+pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
+    let service = request.service.parse()?;
+    let (user, group) = (xml::identity(&request.user)?, xml::identity(&request.group)?);
+    let Some(Home::Iwf(_)) = cx.site.settings.user_home(service, &user) else {
+        return Err(Answer::refusal(404, format!("{user} is not homed in the IWF: its domain is not that of [iwf]")));
+    };
+    let caller = Caller::vouched(cx, service, user);
+    // A radio is its user's only client, so the user's ID serves as the client ID.
+    let client = Some(caller.user.to_string());
+    match &request.action {
+        RadioAction::Affiliate => reported::affiliate(cx, &caller, client, &group),
+        RadioAction::Deaffiliate => reported::deaffiliate(cx, &caller, None, &group),
+        RadioAction::Alert(position) => {
+            let position = position.map(|position| Position::new(position.latitude, position.longitude)).transpose()?;
+            let location = position.map(|position| Location {
+                content_type: service.names().location_type.into(),
+                bytes: position.to_xml(service).into_bytes(),
+            });
+            originate(cx, &caller, Notification { location, ..notification(&caller, group, true, None) })
+        }
+        RadioAction::Cancel(originator) => {
+            let originator = originator.as_deref().map(xml::identity).transpose()?;
+            originate(cx, &caller, notification(&caller, group, false, originator))
+        }
+    }
+}
+
+/// X.1.1 step 8.
+fn notification(caller: &Caller, group: Uri, alert: bool, originated_by: Option<Uri>) -> Notification {
+    let info = Info::new(caller.service)
+        .with(Field::RequestUri, &group)
+        .with(Field::Alert, alert)
+        .with(Field::ClientId, &caller.user)
+        .with_optional(Field::OriginatedBy, originated_by.as_ref());
+    Notification {
+        info,
+        location: None,
+        names_service: true,
+        caller: caller.user.clone(),
+        profile: caller.profile.clone(),
+        client: caller.user.to_string(),
+        target: group,
+        originated_by,
+    }
+}
+
+fn originate(cx: &Context, caller: &Caller, request: Notification) -> Refusable<()> {
+    alert::originate(cx, caller, request, Waiter::Radio).map(drop)
+}

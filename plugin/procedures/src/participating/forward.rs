@@ -1,0 +1,99 @@
+//! A notification on its way to the controlling function, and what follows its answer (16.2.2.1, from step 6).
+
+use mcx_contract::types::Outcome;
+use mcx_syntax::Uri;
+use mcx_wire::headers::accept_contact;
+use mcx_wire::{Body, Field, Part, Service};
+use serde::{Deserialize, Serialize};
+
+use super::implicit::Pending;
+use crate::answer::{Answer, Refusable};
+use crate::context::{Context, TRANSACTION_LIFETIME};
+use crate::controlling::Notification;
+use crate::iwf::queue;
+use crate::notice::Location;
+use crate::outgoing;
+use crate::site::settings::Partner;
+use crate::trust::Caller;
+
+pub(crate) const KIND: &str = "forward";
+
+/// Who is told the answer.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Waiter {
+    /// By this server transaction.
+    Client(String),
+    Radio,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Forward {
+    service: Service,
+    user: Uri,
+    target: Uri,
+    raises: bool,
+    implicit: Option<Pending>,
+    waiter: Waiter,
+}
+
+/// Step 11, and TS 29.582 X.1.1 step 11: the user's public identity, or our own.
+pub(crate) fn asserted_identity<'a>(cx: &Context<'a>, caller: &'a Caller) -> &'a Uri {
+    let users = caller.identity.as_ref().filter(|_| !cx.site.settings.policy.assert_server);
+    let own = cx.site.settings.user_home(caller.service, &caller.user).map(|home| home.identity());
+    users.or(own).unwrap_or(&caller.user)
+}
+
+impl Forward {
+    pub(super) fn new(caller: &Caller, request: &Notification, implicit: Option<Pending>, waiter: Waiter) -> Self {
+        let raises = request.info.flag(Field::Alert) == Some(true);
+        Self { service: caller.service, user: caller.user.clone(), target: request.target.clone(), raises, implicit, waiter }
+    }
+
+    pub(super) fn send(self, cx: &Context, caller: &Caller, request: &Notification, controller: &Uri, partner: &Partner) {
+        let key = format!("{KIND} {}", cx.unique());
+        let identity = asserted_identity(cx, caller);
+        let mut headers = outgoing::asserting(identity, self.service);
+        headers.extend(accept_contact(self.service).into_iter().filter(|_| request.names_service));
+        let info = request.info.clone().with(Field::RequestUri, &request.target).to_xml();
+        let parts = [Part::new(self.service.names().info_type, &info)].into_iter();
+        let body = Body(parts.chain(request.location.iter().map(Location::part)).collect());
+        let copy = outgoing::to_partner(controller, partner);
+        cx.send(outgoing::single(&key, "MESSAGE", identity.as_str(), headers, &body, copy));
+        cx.put(&key, &self);
+        cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
+    }
+
+    /// "Upon receipt of a SIP 2xx response", or of any other.
+    pub(super) fn conclude(&self, cx: &Context, mut answer: Answer) -> Refusable {
+        if !answer.is_success() {
+            self.implicit.iter().for_each(|pending| pending.roll_back(cx));
+            return Err(answer);
+        }
+        self.implicit.iter().for_each(|pending| pending.complete(cx, !self.raises));
+        answer.headers.retain(|(name, _)| name == "P-Asserted-Identity");
+        let mut ok = Answer::ok();
+        ok.headers = answer.headers;
+        let own = cx.site.settings.participating(self.service).filter(|_| cx.site.settings.policy.assert_server);
+        Ok(own.into_iter().fold(ok, Answer::asserted_by))
+    }
+}
+
+pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
+    finish(cx, key, Answer::relayed(&outcome.response));
+}
+
+/// The outcome died with a host.
+pub(crate) fn on_timer(cx: &Context, key: &str) {
+    finish(cx, key, Answer::new(408));
+}
+
+fn finish(cx: &Context, key: &str, answer: Answer) {
+    let Some(forward) = cx.get::<Forward>(key) else { return };
+    cx.delete(key);
+    cx.set_timer(key, None);
+    match (&forward.waiter, forward.conclude(cx, answer)) {
+        (Waiter::Client(transaction), Ok(answer) | Err(answer)) => cx.reply(transaction, answer),
+        (Waiter::Radio, Err(answer)) => queue::refusal(cx, forward.service, &forward.user, &forward.target, &answer),
+        (Waiter::Radio, Ok(_)) => {}
+    }
+}

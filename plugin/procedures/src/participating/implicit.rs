@@ -1,0 +1,64 @@
+//! Implicit affiliation at the participating function: 8.3.2.11 to 8.3.2.14.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use serde::{Deserialize, Serialize};
+
+use super::affiliations::{Affiliations, Status};
+use super::owner;
+use crate::answer::{Answer, Refusable, warning};
+use crate::context::Context;
+use crate::trust::Caller;
+
+/// An affiliation that waits on the controlling function's answer.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Pending {
+    service: Service,
+    user: Uri,
+    client: String,
+    group: Uri,
+}
+
+/// 8.3.2.11 and 8.3.2.12. None if the client is affiliated already.
+pub(crate) fn begin(cx: &Context, caller: &Caller, client: &str, group: &Uri) -> Refusable<Option<Pending>> {
+    let mut record = Affiliations::load(cx, caller.service, &caller.user);
+    let status = record.clients.iter().find(|known| known.id == client).and_then(|known| known.status(group));
+    if status.is_some_and(|status| status != Status::Implicit) {
+        cx.note("8.3.2.11", format_args!("the client is affiliated to {group}"));
+        return Ok(None);
+    }
+    if !record.has_room_for(caller, group) && !cx.site.settings.policy.emergency_beyond_n2 {
+        let file = caller.profile.as_ref().map_or("", |profile| &profile.file);
+        cx.note("8.3.2.12", format_args!("{file}: the user has all the affiliations that <MaxAffiliationsN2> allows"));
+        return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
+    }
+    cx.note("8.3.2.12", format_args!("the client is affiliating implicitly to {group}"));
+    let entry = record.client(client, caller.identity.as_ref());
+    if entry.status(group).is_none() {
+        entry.set(cx, group, Status::Implicit);
+    }
+    record.save_quietly(cx);
+    Ok(Some(Pending { service: caller.service, user: caller.user.clone(), client: client.to_owned(), group: group.clone() }))
+}
+
+impl Pending {
+    /// 8.3.2.13. A controlling function affiliates nobody on a cancellation, so then it must be told.
+    pub(crate) fn complete(&self, cx: &Context, tell_owner: bool) {
+        let mut record = Affiliations::load(cx, self.service, &self.user);
+        let client = record.client(&self.client, None);
+        if client.groups.iter().all(|entry| entry.group != self.group || entry.status == Status::Implicit) {
+            client.set(cx, &self.group, Status::Affiliated);
+        }
+        record.save(cx);
+        if tell_owner {
+            owner::tell(cx, self.service, &self.user, &self.group);
+        }
+    }
+
+    /// 8.3.2.14: removes only what 8.3.2.12 added.
+    pub(crate) fn roll_back(&self, cx: &Context) {
+        let mut record = Affiliations::load(cx, self.service, &self.user);
+        record.settle(&self.group, |client, status| (client != self.client || status != Status::Implicit).then_some(status));
+        record.save_quietly(cx);
+    }
+}

@@ -1,0 +1,256 @@
+//! Keeping a group's owner up to date: our PUBLISH (8.3.2.6), and our subscription to it (8.3.2.7).
+
+use anyhow::Context as _;
+use mcx_contract::system::Level;
+use mcx_contract::types::{Outcome, Request};
+use mcx_syntax::header::{Header, Headers, bare, header};
+use mcx_syntax::Uri;
+use mcx_wire::headers::{self, FOREVER};
+use mcx_wire::parts::{FILTER_TYPE, filter_xml};
+use mcx_wire::pidf::{self, Item, Presence, Topic, Tuple};
+use mcx_wire::{Body, Field, Info, Part, Service, xml};
+use serde::{Deserialize, Serialize};
+
+use super::affiliations::{Affiliations, Status};
+use crate::answer::{Answer, Refusable};
+use crate::context::{Context, Instant, TRANSACTION_LIFETIME};
+use crate::controlling::affiliation;
+use crate::dialog::Dialog;
+use crate::outgoing;
+use crate::site::settings::{Home, Partner};
+
+pub(crate) const KIND: &str = "link";
+
+/// A PUBLISH's copy has a number from here up, and a SUBSCRIBE's has its CSeq.
+const PUBLISH_NUMBERS: u64 = 1 << 32;
+
+/// One user's tie to one of a partner's groups. One PUBLISH is out at a time, so that the last one sent wins.
+#[derive(Serialize, Deserialize)]
+struct Link {
+    service: Service,
+    user: Uri,
+    group: Uri,
+    /// The number of the PUBLISH that is out, and when to give up on its outcome.
+    publishing: Option<(u64, Instant)>,
+    /// The clients that the latest PUBLISH listed.
+    published: Vec<String>,
+    p_id: String,
+    subscription: Option<Dialog>,
+    /// When to subscribe again.
+    renewal: Option<Instant>,
+}
+
+/// Tells a group's owner which of a user's clients are affiliated now.
+pub(crate) fn tell(cx: &Context, service: Service, user: &Uri, group: &Uri) {
+    let mut record = Affiliations::load(cx, service, user);
+    tell_from(cx, &mut record, group);
+    record.save(cx);
+}
+
+/// As [`tell`]. The caller saves the record.
+pub(super) fn tell_from(cx: &Context, record: &mut Affiliations, group: &Uri) {
+    let (service, user) = (record.service, record.user.clone());
+    if let Some(Home::Partner(..)) = cx.site.settings.group_home(service, group) {
+        let mut link = cx.get(&key(service, &user, group)).unwrap_or_else(|| Link::new(service, &user, group));
+        if link.publishing.is_none() {
+            link.publish(cx, record);
+        }
+        return link.save(cx);
+    }
+    match affiliation::publish(cx, service, group, &user, record.clients_in(group)) {
+        Ok(()) => accept(record, group),
+        Err(refusal) => drop_group(cx, record, group, &refusal),
+    }
+}
+
+fn accept(record: &mut Affiliations, group: &Uri) {
+    record.settle(group, |_, status| (status != Status::Deaffiliating).then_some(Status::Affiliated));
+}
+
+fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &Answer) {
+    let (user, status) = (&record.user, refusal.status);
+    cx.log(Level::Info, format_args!("{user} is not affiliated to {group}: {status} {}", refusal.cause()));
+    record.settle(group, |_, _| None);
+}
+
+fn key(service: Service, user: &Uri, group: &Uri) -> String {
+    format!("{KIND} {service} {user} {group}")
+}
+
+impl Link {
+    fn new(service: Service, user: &Uri, group: &Uri) -> Self {
+        let (user, group) = (user.clone(), group.clone());
+        let (published, p_id) = Default::default();
+        Self { service, user, group, publishing: None, published, p_id, subscription: None, renewal: None }
+    }
+
+    fn key(&self) -> String {
+        key(self.service, &self.user, &self.group)
+    }
+
+    /// Our identity, the owner's, and its partner. None if the configuration has changed since.
+    fn ends<'a>(&self, cx: &Context<'a>) -> Option<(&'a Uri, &'a Uri, &'a Partner)> {
+        let settings = cx.site.settings;
+        let Home::Partner(owner, partner) = settings.group_home(self.service, &self.group)? else { return None };
+        Some((settings.user_home(self.service, &self.user)?.identity(), owner, partner))
+    }
+
+    /// The owner needs an ID for a client that has not named itself, and gets the user's.
+    fn wire_id<'a>(&'a self, client: &'a str) -> &'a str {
+        if client.is_empty() { self.user.as_str() } else { client }
+    }
+
+    fn headers(&self, own: &Uri, expires: u64) -> Vec<Header> {
+        let mut headers = outgoing::asserting(own, self.service);
+        headers.extend([header("Event", "presence"), header("Expires", expires.to_string())]);
+        headers
+    }
+
+    fn info(&self) -> String {
+        Info::new(self.service).with(Field::RequestUri, &self.group).with(Field::CallingUser, &self.user).to_xml()
+    }
+
+    /// 8.3.2.6.
+    fn publish(&mut self, cx: &Context, record: &Affiliations) {
+        self.publishing = None;
+        let Some((own, owner, partner)) = self.ends(cx) else { return };
+        (self.published, self.p_id) = (record.clients_in(&self.group), cx.unique());
+        let items = self.published.iter().map(|client| Item::new(self.wire_id(client))).collect();
+        let presence = Presence {
+            tuples: vec![Tuple { id: self.user.to_string(), items, aliases: Vec::new() }],
+            p_id: Some(self.p_id.clone()),
+            ..Presence::new(Topic::GroupAffiliations, self.group.clone())
+        };
+        let (info, presence) = (self.info(), presence.to_xml(self.service));
+        let body = Body(vec![Part::new(self.service.names().info_type, &info), Part::new(pidf::MEDIA_TYPE, &presence)]);
+        let headers = self.headers(own, if self.published.is_empty() { 0 } else { FOREVER });
+        let mut copy = outgoing::to_partner(owner, partner);
+        copy.number = cx.host.random() >> 1 | PUBLISH_NUMBERS;
+        self.publishing = Some((copy.number, cx.now + TRANSACTION_LIFETIME));
+        cx.send(outgoing::single(&self.key(), "PUBLISH", own.as_str(), headers, &body, copy));
+    }
+
+    /// 8.3.2.7. With 0 it ends the subscription.
+    fn subscribe(&mut self, cx: &Context, expires: u64) {
+        let Some((own, owner, partner)) = self.ends(cx) else { return };
+        let (key, info, filter) = (self.key(), self.info(), filter_xml(&self.user));
+        let mut headers = self.headers(own, expires);
+        headers.push(header("Accept", pidf::MEDIA_TYPE));
+        let body = Body(vec![Part::new(self.service.names().info_type, &info), Part::new(FILTER_TYPE, &filter)]);
+        let dialog = self.subscription.get_or_insert_with(|| Dialog::start(cx, own, owner, partner.next_hop.clone()));
+        dialog.register(cx, &key);
+        cx.send(dialog.request(cx, &key, "SUBSCRIBE", headers, &body));
+        self.renewal = Some(cx.now + TRANSACTION_LIFETIME);
+    }
+
+    fn forget_subscription(&mut self, cx: &Context) {
+        self.subscription.take().into_iter().for_each(|dialog| dialog.unregister(cx));
+        self.renewal = None;
+    }
+
+    fn published(&mut self, cx: &Context, record: &mut Affiliations, answer: &Answer) {
+        self.publishing = None;
+        if record.clients_in(&self.group) != self.published {
+            return self.publish(cx, record);
+        }
+        if !answer.is_success() || self.published.is_empty() {
+            if !answer.is_success() {
+                drop_group(cx, record, &self.group, answer);
+            }
+            accept(record, &self.group);
+            if self.subscription.as_ref().is_some_and(|dialog| dialog.remote_tag.is_some()) {
+                self.subscribe(cx, 0);
+            }
+            self.forget_subscription(cx);
+        } else if self.subscription.is_none() {
+            self.subscribe(cx, FOREVER);
+        }
+    }
+
+    fn subscribed(&mut self, cx: &Context, record: &mut Affiliations, outcome: &Outcome) {
+        let Some(dialog) = self.subscription.as_mut().filter(|dialog| u64::from(dialog.local_sequence) == outcome.number) else {
+            return;
+        };
+        if (200..300).contains(&outcome.response.status) {
+            dialog.confirm(&outcome.response.headers);
+            let granted = headers::expires(&outcome.response.headers).ok().flatten().unwrap_or(FOREVER);
+            self.renewal = Some(cx.after_seconds((granted / 2).max(30)));
+        } else {
+            // No NOTIFY will come, so the 200 to the PUBLISH must do.
+            self.forget_subscription(cx);
+            if self.publishing.is_none() {
+                accept(record, &self.group);
+            }
+        }
+    }
+
+    /// 8.3.2.7: a listed client is affiliated. One that is not listed has left, unless its PUBLISH is still to come.
+    fn take_status(&self, record: &mut Affiliations, presence: &Presence, is_first: bool) {
+        let tuples = presence.tuples.iter().filter(|tuple| xml::identity(&tuple.id).is_ok_and(|id| id == self.user));
+        let listed: Vec<_> = tuples.flat_map(|tuple| &tuple.items).map(|item| item.id.as_str()).collect();
+        let answers_latest = presence.p_id.as_ref() == Some(&self.p_id) || (is_first && self.publishing.is_none());
+        record.settle(&self.group, |client, status| match (status, listed.contains(&self.wire_id(client))) {
+            (Status::Affiliating, true) => Some(Status::Affiliated),
+            (Status::Affiliating, false) if answers_latest && self.published.iter().any(|id| id == client) => None,
+            (Status::Affiliated | Status::Deaffiliating, false) => None,
+            _ => Some(status),
+        });
+    }
+
+    fn save(&self, cx: &Context) {
+        let key = self.key();
+        cx.set_timer(&key, self.publishing.map(|(_, until)| until).into_iter().chain(self.renewal).min());
+        if self.publishing.is_some() || self.subscription.is_some() { cx.put(&key, self) } else { cx.delete(&key) }
+    }
+}
+
+/// Runs one event of a link, and tells the user's subscribers if it changed a status.
+fn with_link<T>(cx: &Context, key: &str, event: impl FnOnce(&mut Link, &mut Affiliations) -> T) -> Option<T> {
+    let mut link: Link = cx.get(key)?;
+    let mut record = Affiliations::load(cx, link.service, &link.user);
+    let before = record.clients.clone();
+    let result = event(&mut link, &mut record);
+    link.save(cx);
+    if record.clients != before {
+        record.save(cx);
+    }
+    Some(result)
+}
+
+pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
+    with_link(cx, key, |link, record| match link.publishing {
+        Some((number, _)) if number == outcome.number => link.published(cx, record, &Answer::relayed(&outcome.response)),
+        _ => link.subscribed(cx, record, outcome),
+    });
+}
+
+pub(crate) fn on_timer(cx: &Context, key: &str) {
+    with_link(cx, key, |link, record| {
+        if link.publishing.is_some_and(|(_, until)| until <= cx.now) {
+            link.publish(cx, record);
+        }
+        if link.renewal.take_if(|due| *due <= cx.now).is_some() {
+            link.subscribe(cx, FOREVER);
+        }
+    });
+}
+
+/// The owner's NOTIFY.
+pub(crate) fn notified(cx: &Context, key: &str, request: &Request) -> Refusable {
+    let body = Body::parse(&request.headers, &request.body)?;
+    let presence = body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(part.bytes, Topic::GroupAffiliations)).transpose()?;
+    let state = request.headers.value("Subscription-State").context("Subscription-State is missing")?;
+    let taken = with_link(cx, key, |link, record| {
+        let dialog = link.subscription.as_mut().ok_or(Answer::new(481))?;
+        let is_first = dialog.remote_sequence.is_none();
+        dialog.admit(&request.headers)?;
+        if let Some(presence) = presence.filter(|presence| presence.entity == link.group) {
+            link.take_status(record, &presence, is_first);
+        }
+        if bare(&state).eq_ignore_ascii_case("terminated") {
+            link.forget_subscription(cx);
+        }
+        Ok(Answer::ok())
+    });
+    taken.unwrap_or(Err(Answer::new(481)))
+}

@@ -1,0 +1,96 @@
+//! Changes that a host or an LMR gateway reports: an affiliation made or ended elsewhere, or a return to coverage.
+
+use mcx_contract::types::{AffiliationChange, Change};
+use mcx_syntax::Uri;
+use mcx_wire::{Service, xml};
+
+use super::affiliations::Affiliations;
+use super::publish::set_groups;
+use super::bindings;
+use crate::answer::{Answer, Refusable, warning};
+use crate::context::Context;
+use crate::controlling::{affiliation, late_alert, roster};
+use crate::incoming::client_id;
+use crate::site::settings::Home;
+use crate::trust::Caller;
+
+/// With no service named, it is enough that one of them takes the change.
+pub(crate) fn apply(cx: &Context, change: &AffiliationChange) -> Refusable<()> {
+    let settings = cx.site.settings;
+    let is_on = |service: &Service| settings.services.contains_key(service) || settings.iwf.is_some();
+    let named = change.service.as_deref().map(str::parse::<Service>).transpose()?;
+    let services = Service::ALL.into_iter().filter(is_on).filter(|&service| named.is_none_or(|named| named == service));
+    let results: Vec<_> = services.map(|service| apply_to(cx, service, change)).collect();
+    results.into_iter().reduce(|first, next| next.or(first)).unwrap_or(Err(Answer::refusal(404, "the service is off")))
+}
+
+fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refusable<()> {
+    let id = xml::identity(&change.user)?;
+    let client = change.client.as_deref().map(client_id).transpose()?;
+    let caller = bindings::caller(cx, service, &id, client.as_deref()).unwrap_or_else(|| Caller::vouched(cx, service, id));
+    let user = &caller.user;
+    match &change.change {
+        Change::Affiliated(group) => affiliate(cx, &caller, client, &xml::identity(group)?),
+        Change::Deaffiliated(group) => deaffiliate(cx, &caller, client, &xml::identity(group)?),
+        Change::InCoverage => {
+            let is_known = caller.profile.is_some() || super::serves(cx, service, user);
+            if !is_known && roster::groups_of(cx, service, user).is_empty() {
+                return Err(Answer::refusal(404, format!("there is no user {user}")));
+            }
+            late_alert::back_in_coverage(cx, service, user, client.as_deref());
+            Ok(())
+        }
+    }
+}
+
+fn is_served_here(cx: &Context, caller: &Caller) -> bool {
+    cx.site.settings.user_home(caller.service, &caller.user).is_some_and(Home::is_here)
+}
+
+fn clients_at_owner(cx: &Context, caller: &Caller, group: &Uri) -> Vec<String> {
+    roster::member(cx, caller.service, group, &caller.user).map(|member| member.clients).unwrap_or_default()
+}
+
+pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
+    let (service, user) = (caller.service, &caller.user);
+    let is_partners_group = matches!(cx.site.settings.group_home(service, group), Some(Home::Partner(..)));
+    if !is_partners_group || !is_served_here(cx, caller) {
+        let document = affiliation::admit(cx, service, group, user)?;
+        if !is_served_here(cx, caller) {
+            affiliation::implicitly(cx, service, &document, user, &client.unwrap_or_default());
+            return Ok(());
+        }
+    }
+    let mut record = Affiliations::load(cx, service, user);
+    if client.is_none() && record.includes(group) {
+        return Ok(());
+    }
+    if !record.has_room_for(caller, group) {
+        return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
+    }
+    let client = client.unwrap_or_else(|| record.unnamed_client(caller));
+    record.client(&client, caller.identity.as_ref());
+    let wanted = [record.groups_of(&client), vec![group.clone()]].concat();
+    set_groups(cx, caller, record, &client, &wanted);
+    Ok(())
+}
+
+/// With no client named, all the user's clients leave.
+pub(crate) fn deaffiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
+    let (service, user) = (caller.service, &caller.user);
+    let leaves = |known: &String| known.is_empty() || client.as_ref().is_none_or(|client| client == known);
+    if !matches!(cx.site.settings.group_home(service, group), Some(Home::Partner(..))) {
+        affiliation::admit(cx, service, group, user)?;
+    }
+    if !is_served_here(cx, caller) {
+        let staying = clients_at_owner(cx, caller, group).into_iter().filter(|known| !leaves(known)).collect();
+        return affiliation::publish(cx, service, group, user, staying);
+    }
+    let vouched = Caller { identity: None, ..caller.clone() };
+    for client in Affiliations::load(cx, service, user).clients_in(group).into_iter().filter(leaves) {
+        let record = Affiliations::load(cx, service, user);
+        let wanted: Vec<_> = record.groups_of(&client).into_iter().filter(|other| other != group).collect();
+        set_groups(cx, &vouched, record, &client, &wanted);
+    }
+    Ok(())
+}
