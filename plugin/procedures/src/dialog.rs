@@ -2,8 +2,8 @@
 
 use anyhow::Context as _;
 use mcx_contract::types::{self, Copy, Outgoing};
-use mcx_syntax::header::{self, Header, Headers, address_uri, header};
 use mcx_syntax::Uri;
+use mcx_syntax::header::{self, Header, Headers, address_uri, header};
 use mcx_wire::Body;
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +28,8 @@ pub(crate) struct Dialog {
 
 /// What our tags begin with. Another mcx behind the same proxy has another.
 fn tag_prefix(cx: &Context) -> String {
-    let hash = cx.site.settings.host().bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+    let hash =
+        cx.site.settings.host().bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
     format!("mcx{hash:08x}")
 }
 
@@ -142,7 +143,14 @@ impl Dialog {
     }
 
     /// The next request. Its outcome bears `token`, and its CSeq as the number.
-    pub(crate) fn request(&mut self, cx: &Context, token: &str, method: &str, mut headers: Vec<Header>, body: &Body) -> Outgoing {
+    pub(crate) fn request(
+        &mut self,
+        cx: &Context,
+        token: &str,
+        method: &str,
+        mut headers: Vec<Header>,
+        body: &Body,
+    ) -> Outgoing {
         self.local_sequence += 1;
         headers.extend(self.routes.iter().map(|route| header("Route", route)));
         headers.push(header("Contact", self.contact(cx)));
@@ -151,7 +159,12 @@ impl Dialog {
             (_, Some(route)) => Some(address_uri(route).to_owned()),
             (_, None) => Some(self.remote_target.clone()),
         };
-        let copy = Copy { number: self.local_sequence.into(), uri: self.remote_target.clone(), destination, insert: Vec::new() };
+        let copy = Copy {
+            number: self.local_sequence.into(),
+            uri: self.remote_target.clone(),
+            destination,
+            insert: Vec::new(),
+        };
         let dialog = types::Dialog {
             call_id: self.call_id.clone(),
             from_tag: self.local_tag.clone(),
@@ -159,6 +172,9 @@ impl Dialog {
             to_tag: self.remote_tag.clone(),
             sequence: self.local_sequence,
         };
-        Outgoing { dialog: Some(dialog), ..crate::outgoing::single(token, method, &self.local_uri, headers, body, copy) }
+        Outgoing {
+            dialog: Some(dialog),
+            ..crate::outgoing::single(token, method, &self.local_uri, headers, body, copy)
+        }
     }
 }

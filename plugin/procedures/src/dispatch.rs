@@ -64,7 +64,8 @@ pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'
     }
     let not_found = || Answer::refusal(404, "no mission-critical function has this Request-URI");
     let addressee = Uri::parse(&request.uri).map_err(|_| not_found())?.without_transport();
-    let services: Vec<_> = Service::ALL.into_iter().filter(|&it| roles(cx, it, &addressee) != Roles::default()).collect();
+    let services: Vec<_> =
+        Service::ALL.into_iter().filter(|&it| roles(cx, it, &addressee) != Roles::default()).collect();
     if request.method == "REGISTER" && authorisation::concerns_us(cx, request, !services.is_empty()) {
         return Ok(Claim::Registration);
     }
@@ -208,7 +209,9 @@ fn role(cx: &Context, roles: Roles, request: &Incoming) -> Refusable<Role> {
 
 fn in_dialog(cx: &Context, tag: &str, request: &Request) -> Refusable {
     match (dialog::owner(cx, tag), request.method.as_str()) {
-        (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => subscription::accept::refresh(cx, &key, request),
+        (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => {
+            subscription::accept::refresh(cx, &key, request)
+        }
         (Some(key), "NOTIFY") if stored::kind(&key) == participating::owner::KIND => {
             participating::owner::notified(cx, &key, request)
         }

@@ -2,8 +2,8 @@
 
 use anyhow::Context as _;
 use mcx_contract::types::{Arrival, Request};
-use mcx_syntax::header::{self, Header, Headers};
 use mcx_syntax::Uri;
+use mcx_syntax::header::{self, Header, Headers};
 use mcx_wire::{Body, Info, Service};
 
 use crate::answer::Refusable;

@@ -90,9 +90,12 @@ impl<H: Host> Plugin<H> {
         sorted.sort_by_key(|outcome| &outcome.token);
         for batch in sorted.chunk_by(|one, other| one.token == other.token) {
             let key = batch[0].token.as_str();
-            let each = |handle: fn(&Context, &str, &Outcome)| batch.iter().for_each(|outcome| handle(&cx, key, outcome));
+            let each =
+                |handle: fn(&Context, &str, &Outcome)| batch.iter().for_each(|outcome| handle(&cx, key, outcome));
             match stored::kind(key) {
-                delivery::KIND => delivery::on_outcomes(&cx, key, batch.iter().map(|it| (it.number, it.response.status))),
+                delivery::KIND => {
+                    delivery::on_outcomes(&cx, key, batch.iter().map(|it| (it.number, it.response.status)))
+                }
                 participating::forward::KIND => each(participating::forward::on_outcome),
                 participating::owner::KIND => each(participating::owner::on_outcome),
                 subscription::KIND => each(subscription::on_outcome),
@@ -125,7 +128,8 @@ impl<H: Host> Plugin<H> {
     /// `lmr.on-radio`.
     pub fn on_radio(&self, request: &RadioRequest) -> Result<Vec<Effect>, RadioRefusal> {
         let cx = self.context();
-        iwf::radio::receive(&cx, request).map_err(|answer| RadioRefusal { status: answer.status, cause: answer.cause() })?;
+        iwf::radio::receive(&cx, request)
+            .map_err(|answer| RadioRefusal { status: answer.status, cause: answer.cause() })?;
         Ok(cx.finish())
     }
 

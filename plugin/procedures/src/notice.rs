@@ -49,7 +49,8 @@ impl Notice {
     /// The Content-Type header, the body, and the offset at which the recipient's ID goes.
     pub(crate) fn render(&self) -> (mcx_syntax::Header, Vec<u8>, usize) {
         let info = Part::new(self.service.names().info_type, &self.template);
-        let (content_type, body) = Body([info].into_iter().chain(self.location.iter().map(Location::part)).collect()).write();
+        let (content_type, body) =
+            Body([info].into_iter().chain(self.location.iter().map(Location::part)).collect()).write();
         // The info part comes first, and no multipart header holds an angle bracket.
         let start = body.iter().position(|&byte| byte == b'<').unwrap_or_default();
         (content_type, body, start + self.recipient_at)

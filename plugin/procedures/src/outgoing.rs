@@ -7,7 +7,14 @@ use mcx_wire::{Body, Service};
 use crate::site::settings::Partner;
 
 /// One request, whose outcome someone awaits.
-pub(crate) fn single(token: &str, method: &str, sender: &str, mut headers: Vec<Header>, body: &Body, copy: Copy) -> Outgoing {
+pub(crate) fn single(
+    token: &str,
+    method: &str,
+    sender: &str,
+    mut headers: Vec<Header>,
+    body: &Body,
+    copy: Copy,
+) -> Outgoing {
     let mut bytes = Vec::new();
     if !body.0.is_empty() {
         let content_type;

@@ -2,8 +2,8 @@
 
 use anyhow::Context as _;
 use mcx_contract::types::Origin;
-use mcx_syntax::header::{Header, Headers, address_uri};
 use mcx_syntax::Uri;
+use mcx_syntax::header::{Header, Headers, address_uri};
 use mcx_wire::Service;
 
 use crate::answer::{Answer, Refusable, warning};
@@ -33,7 +33,11 @@ impl Caller {
 }
 
 pub(crate) fn require_trusted(origin: &Origin) -> Refusable<()> {
-    if *origin == Origin::Untrusted { Err(Answer::refusal(403, "the request comes from an untrusted address")) } else { Ok(()) }
+    if *origin == Origin::Untrusted {
+        Err(Answer::refusal(403, "the request comes from an untrusted address"))
+    } else {
+        Ok(())
+    }
 }
 
 /// The public identities that the network vouches for.

@@ -47,7 +47,8 @@ impl Info {
 
     /// Reads the first info part of a body, whichever its service.
     pub fn find(body: &Body) -> Result<Option<Self>> {
-        let mut found = Service::ALL.into_iter().filter_map(|service| Some((service, body.part(service.names().info_type)?)));
+        let mut found =
+            Service::ALL.into_iter().filter_map(|service| Some((service, body.part(service.names().info_type)?)));
         found.next().map(|(service, part)| Self::parse(service, part.bytes)).transpose()
     }
 

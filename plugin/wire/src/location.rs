@@ -74,9 +74,11 @@ mod tests {
 
     #[test]
     fn degrees_are_coded_as_in_ts_23_032() {
-        for (latitude, longitude, coded_latitude, coded_longitude) in
-            [(45.0, 90.0, 0x40_0000, 0x40_0000), (-45.0, -90.0, 0xC0_0000, 0xC0_0000), (-22.5, -180.0, 0xA0_0000, 0x80_0000)]
-        {
+        for (latitude, longitude, coded_latitude, coded_longitude) in [
+            (45.0, 90.0, 0x40_0000, 0x40_0000),
+            (-45.0, -90.0, 0xC0_0000, 0xC0_0000),
+            (-22.5, -180.0, 0xA0_0000, 0x80_0000),
+        ] {
             let position = Position::new(latitude, longitude).unwrap();
             let xml = position.to_xml(Service::Mcptt);
             assert!(xml.contains(&format!("{coded_latitude}</threebytes></latitude>")), "{xml}");

@@ -26,7 +26,9 @@ pub(crate) fn subjects(cx: &Context, request: &Incoming) -> Refusable<(Uri, Uri)
 
 /// Step 3.
 pub(crate) fn selected_expiry(request: &Incoming) -> Refusable<u64> {
-    headers::expires(request.headers)?.filter(|&seconds| seconds == 0 || seconds == FOREVER).ok_or_else(Answer::interval_too_brief)
+    headers::expires(request.headers)?
+        .filter(|&seconds| seconds == 0 || seconds == FOREVER)
+        .ok_or_else(Answer::interval_too_brief)
 }
 
 /// Steps 4 and 5.
@@ -122,7 +124,13 @@ pub(crate) fn implicitly(cx: &Context, service: Service, group: &GroupDocument, 
         clients.remove(0);
     }
     clients.push(client.to_owned());
-    update(cx, service, group, &Member { user: user.clone(), clients, expires: cx.after_seconds(FOREVER), entity_tag }, None);
+    update(
+        cx,
+        service,
+        group,
+        &Member { user: user.clone(), clients, expires: cx.after_seconds(FOREVER), entity_tag },
+        None,
+    );
 }
 
 /// Steps 9 to 14.

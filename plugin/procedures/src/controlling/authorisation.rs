@@ -66,7 +66,9 @@ impl Authority<'_> {
             let file = &profile.file;
             match target(profile) {
                 documents::Target::Nobody => self.cx.note(clause, format_args!("{file}: it has no {entry} <entry>")),
-                documents::Target::Any => self.cx.note(clause, format_args!("{file}: the {entry} <entry> allows any target")),
+                documents::Target::Any => {
+                    self.cx.note(clause, format_args!("{file}: the {entry} <entry> allows any target"))
+                }
                 documents::Target::Only(only) => {
                     self.cx.note(clause, format_args!("{file}: the {entry} <entry> allows only {only}"));
                 }

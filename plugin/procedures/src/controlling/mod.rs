@@ -94,9 +94,9 @@ impl Notification {
             participating::serves(cx, self.service(), &self.target)
                 || cx.site.profile(self.service(), &self.target, None).is_some()
         };
-        let is_preconfigured = self.profile.as_ref().is_some_and(|profile| {
-            matches!(&profile.alert_user, mcx_wire::documents::Target::Only(user) if *user == self.target)
-        });
+        let is_preconfigured = self.profile.as_ref().is_some_and(
+            |profile| matches!(&profile.alert_user, mcx_wire::documents::Target::Only(user) if *user == self.target),
+        );
         cx.site.group(&self.target).is_none()
             && (kind == "private" || kind.starts_with("one-to-one") || is_preconfigured || is_known_user())
     }

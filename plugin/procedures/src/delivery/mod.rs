@@ -141,9 +141,10 @@ impl Delivery {
                 for route in routes.iter().map(Some).chain(routes.is_empty().then_some(None)) {
                     let own = || earlier.iter().copied().chain(first_new..self.legs.len());
                     let is_stale = |leg: &Leg| leg.route.as_ref().is_none_or(|route| !routes.contains(route));
-                    let found = own()
-                        .find(|&index| route.is_some() && self.legs[index].route.as_ref() == route)
-                        .or_else(|| own().find(|&index| self.legs[index].client == *client && is_stale(&self.legs[index])));
+                    let found =
+                        own().find(|&index| route.is_some() && self.legs[index].route.as_ref() == route).or_else(
+                            || own().find(|&index| self.legs[index].client == *client && is_stale(&self.legs[index])),
+                        );
                     let index = found.unwrap_or_else(|| {
                         self.legs.push(Leg::new(user.clone(), client.clone(), route.cloned()));
                         self.legs.len() - 1

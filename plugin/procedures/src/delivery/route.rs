@@ -34,7 +34,9 @@ pub(crate) fn resolve(cx: &Context, service: Service, members: Vec<(Uri, Vec<Str
             let routes = match home {
                 Some(Home::Local(_)) => bindings::routes(cx, service, &user, &client, &authorised),
                 Some(Home::Iwf(_)) => vec![Route::Radio],
-                Some(Home::Partner(uri, partner)) => vec![Route::Sip { uri: uri.clone(), hop: partner.next_hop.clone() }],
+                Some(Home::Partner(uri, partner)) => {
+                    vec![Route::Sip { uri: uri.clone(), hop: partner.next_hop.clone() }]
+                }
                 None => Vec::new(),
             };
             addressees.push(Addressee { user: user.clone(), client, routes });

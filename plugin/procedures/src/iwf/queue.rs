@@ -25,8 +25,16 @@ struct Entry {
 #[derive(Serialize, Deserialize)]
 enum Content {
     /// The copy with this number of this delivery.
-    Notice { notice: Notice, delivery: String, number: u64 },
-    Refusal { service: Service, group: Uri, cause: String },
+    Notice {
+        notice: Notice,
+        delivery: String,
+        number: u64,
+    },
+    Refusal {
+        service: Service,
+        group: Uri,
+        cause: String,
+    },
 }
 
 fn key(id: u64) -> String {
@@ -45,7 +53,8 @@ pub(crate) fn notice(cx: &Context, user: &Uri, notice: &Notice, delivery: &str, 
 }
 
 pub(crate) fn refusal(cx: &Context, service: Service, user: &Uri, group: &Uri, answer: &Answer) {
-    let content = Content::Refusal { service, group: group.clone(), cause: format!("{} {}", answer.status, answer.cause()) };
+    let content =
+        Content::Refusal { service, group: group.clone(), cause: format!("{} {}", answer.status, answer.cause()) };
     push(cx, user, content, Some(cx.after_seconds(cx.site.settings.policy.cancellation_retry_seconds)));
 }
 

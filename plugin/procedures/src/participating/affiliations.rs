@@ -92,7 +92,8 @@ impl Affiliations {
     }
 
     pub(crate) fn save_quietly(&mut self, cx: &Context) {
-        self.clients.retain(|client| !client.is_idle() || client.entity_tag.is_some() || client.alias_entity_tag.is_some());
+        self.clients
+            .retain(|client| !client.is_idle() || client.entity_tag.is_some() || client.alias_entity_tag.is_some());
         if self.clients.is_empty() {
             cx.delete(&key(self.service, &self.user));
         } else {
@@ -105,7 +106,8 @@ impl Affiliations {
     /// At the limit an idle client makes room, else the oldest: an emergency is never refused for it.
     pub(crate) fn client(&mut self, id: &str, identity: Option<&Uri>) -> &mut Client {
         let is_stand_in = |client: &Client| {
-            client.id.is_empty() && (client.identity.is_none() || identity.is_none() || client.identity.as_ref() == identity)
+            client.id.is_empty()
+                && (client.identity.is_none() || identity.is_none() || client.identity.as_ref() == identity)
         };
         let known = self.clients.iter().position(|client| client.id == id);
         let index = known.or_else(|| self.clients.iter().position(is_stand_in)).unwrap_or_else(|| {

@@ -3,9 +3,9 @@
 use mcx_wire::Field;
 
 use super::affiliations::Affiliations;
+use super::aliases;
 use super::forward::{Forward, Waiter};
 use super::implicit::{self, Pending};
-use super::aliases;
 use crate::answer::{Answer, Refusable, warning};
 use crate::context::Context;
 use crate::controlling::{self, Notification};
@@ -21,7 +21,12 @@ pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable<Option<Answ
 }
 
 /// Steps 3 to 13.
-pub(crate) fn originate(cx: &Context, caller: &Caller, mut request: Notification, waiter: Waiter) -> Refusable<Option<Answer>> {
+pub(crate) fn originate(
+    cx: &Context,
+    caller: &Caller,
+    mut request: Notification,
+    waiter: Waiter,
+) -> Refusable<Option<Answer>> {
     if request.client.is_empty() {
         request.client = Affiliations::load(cx, caller.service, &caller.user).unnamed_client(caller);
     }
@@ -40,7 +45,12 @@ pub(crate) fn originate(cx: &Context, caller: &Caller, mut request: Notification
 }
 
 /// Step 5. An alert aimed at a user is controlled by its originator's system, which has their profile.
-fn controlling_function<'a>(cx: &Context<'a>, caller: &Caller, request: &Notification, is_one_to_one: bool) -> Refusable<Home<'a>> {
+fn controlling_function<'a>(
+    cx: &Context<'a>,
+    caller: &Caller,
+    request: &Notification,
+    is_one_to_one: bool,
+) -> Refusable<Home<'a>> {
     let owned = if is_one_to_one { request.originated_by.as_ref().unwrap_or(&caller.user) } else { &request.target };
     cx.site.settings.group_home(caller.service, owned).ok_or_else(|| {
         cx.note("16.2.2.1 step 5", format_args!("no controlling function is configured for {owned}"));

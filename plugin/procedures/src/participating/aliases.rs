@@ -22,7 +22,12 @@ pub(super) fn is_active(cx: &Context, caller: &Caller, alias: &Uri) -> bool {
     is_active
 }
 
-pub(super) fn publish(cx: &Context, caller: &Caller, mut record: Affiliations, publication: Publication) -> Refusable<()> {
+pub(super) fn publish(
+    cx: &Context,
+    caller: &Caller,
+    mut record: Affiliations,
+    publication: Publication,
+) -> Refusable<()> {
     if let Some(alias) = publication.wanted.iter().flatten().find(|alias| !is_listed(caller, alias)) {
         return Err(Answer::refusal(403, format!("the user profile does not list functional alias {alias}")));
     }

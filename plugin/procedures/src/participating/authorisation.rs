@@ -94,7 +94,11 @@ fn registration_seconds(headers: &[Header]) -> anyhow::Result<u64> {
 fn associated_identities(outer: &[Header], nested: &[Message], identity: &Uri) -> Vec<Uri> {
     let responses = nested.iter().filter(|message| message.status() == Some(200)).map(|message| &message.headers[..]);
     let items = responses.chain([outer]).flat_map(|headers| headers.items("P-Associated-URI"));
-    items.filter_map(|item| Uri::parse(address_uri(&item)).ok()).filter(|uri| uri != identity).take(MAX_ASSOCIATED).collect()
+    items
+        .filter_map(|item| Uri::parse(address_uri(&item)).ok())
+        .filter(|uri| uri != identity)
+        .take(MAX_ASSOCIATED)
+        .collect()
 }
 
 /// A refresh without a token, or with no time left a de-registration. Affiliations outlast a registration, so that
@@ -143,7 +147,11 @@ pub(crate) fn publish(cx: &Context, request: &Incoming) -> Refusable {
         let identity = identities.remove(0);
         identities.truncate(MAX_ASSOCIATED);
         let binding = Binding { client, identity, associated: identities, expires, profile, entity_tag };
-        return Ok(if bind(cx, service, &user, binding) { answer.with_info(&multiple_devices(service)) } else { answer });
+        return Ok(if bind(cx, service, &user, binding) {
+            answer.with_info(&multiple_devices(service))
+        } else {
+            answer
+        });
     }
     let caller = trust::caller(cx, request).map_err(|refusal| match refusal.status {
         404 if seconds > 0 => Answer::refusal(403, warning::AUTHORISATION_FAILED),
@@ -151,7 +159,8 @@ pub(crate) fn publish(cx: &Context, request: &Incoming) -> Refusable {
     })?;
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(str::to_owned);
     let client = published.map(|binding| binding.client).or(caller.client.clone()).or(named);
-    let client = client_id(&client.unwrap_or_else(|| Affiliations::load(cx, service, &caller.user).unnamed_client(&caller)))?;
+    let client =
+        client_id(&client.unwrap_or_else(|| Affiliations::load(cx, service, &caller.user).unnamed_client(&caller)))?;
     if seconds == 0 {
         sign_out(cx, &caller, &client);
     } else {
@@ -174,7 +183,8 @@ fn verify(cx: &Context, info: &Info) -> Refusable<(Uri, String)> {
         // A token that names a user of some services authorises no other service.
         let names_none = Service::ALL.iter().all(|any| claim(&format!("{any}_id")).is_none());
         let id = claim(&format!("{service}_id")).or(claim("sub").filter(|_| names_none));
-        let user = id.and_then(|id| xml::identity(id).ok()).ok_or(format!("it has no {service}_id claim that is a URI"))?;
+        let user =
+            id.and_then(|id| xml::identity(id).ok()).ok_or(format!("it has no {service}_id claim that is a URI"))?;
         let is_ours = matches!(cx.site.settings.user_home(service, &user), Some(Home::Local(_)));
         let is_enabled = cx.site.profile(service, &user, None).is_some_and(|profile| profile.enabled);
         if is_ours && is_enabled { Ok(user) } else { Err(format!("{user} has no enabled {service} profile here")) }

@@ -62,7 +62,12 @@ pub(crate) fn authorised_user(cx: &Context, service: Service, identity: &Uri) ->
 }
 
 /// Changes a user's bindings, and keeps the index of identities true.
-pub(crate) fn update(cx: &Context, service: Service, user: &Uri, change: impl FnOnce(&mut Vec<Binding>)) -> Vec<Binding> {
+pub(crate) fn update(
+    cx: &Context,
+    service: Service,
+    user: &Uri,
+    change: impl FnOnce(&mut Vec<Binding>),
+) -> Vec<Binding> {
     let mut bindings = of(cx, service, user);
     bindings.iter().flat_map(Binding::identities).for_each(|identity| cx.delete(&identity_key(service, identity)));
     change(&mut bindings);
@@ -116,7 +121,8 @@ pub(crate) fn routes(cx: &Context, service: Service, user: &Uri, client: &str, a
     // A device that someone else has signed in to is no longer this user's.
     let is_still_theirs = |identity: &&Uri| authorised_user(cx, service, identity).is_none_or(|owner| owner == *user);
     let configured_identities = configured.iter().map(|binding| &binding.identity).filter(is_still_theirs);
-    let mut identities: Vec<&Uri> = authorised.iter().map(|binding| &binding.identity).chain(configured_identities).collect();
+    let mut identities: Vec<&Uri> =
+        authorised.iter().map(|binding| &binding.identity).chain(configured_identities).collect();
     if (identities.len() > 1 || !authorised.is_empty())
         && let Some(spoke_from) = Affiliations::load(cx, service, user).identity_of(client)
     {

@@ -46,10 +46,24 @@ pub(crate) fn asserted_identity<'a>(cx: &Context<'a>, caller: &'a Caller) -> &'a
 impl Forward {
     pub(super) fn new(caller: &Caller, request: &Notification, implicit: Option<Pending>, waiter: Waiter) -> Self {
         let raises = request.info.flag(Field::Alert) == Some(true);
-        Self { service: caller.service, user: caller.user.clone(), target: request.target.clone(), raises, implicit, waiter }
+        Self {
+            service: caller.service,
+            user: caller.user.clone(),
+            target: request.target.clone(),
+            raises,
+            implicit,
+            waiter,
+        }
     }
 
-    pub(super) fn send(self, cx: &Context, caller: &Caller, request: &Notification, controller: &Uri, partner: &Partner) {
+    pub(super) fn send(
+        self,
+        cx: &Context,
+        caller: &Caller,
+        request: &Notification,
+        controller: &Uri,
+        partner: &Partner,
+    ) {
         let key = format!("{KIND} {}", cx.unique());
         let identity = asserted_identity(cx, caller);
         let mut headers = outgoing::asserting(identity, self.service);

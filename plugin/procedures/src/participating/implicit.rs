@@ -38,7 +38,12 @@ pub(crate) fn begin(cx: &Context, caller: &Caller, client: &str, group: &Uri) ->
         entry.set(cx, group, Status::Implicit);
     }
     record.save_quietly(cx);
-    Ok(Some(Pending { service: caller.service, user: caller.user.clone(), client: client.to_owned(), group: group.clone() }))
+    Ok(Some(Pending {
+        service: caller.service,
+        user: caller.user.clone(),
+        client: client.to_owned(),
+        group: group.clone(),
+    }))
 }
 
 impl Pending {
@@ -58,7 +63,9 @@ impl Pending {
     /// 8.3.2.14: removes only what 8.3.2.12 added.
     pub(crate) fn roll_back(&self, cx: &Context) {
         let mut record = Affiliations::load(cx, self.service, &self.user);
-        record.settle(&self.group, |client, status| (client != self.client || status != Status::Implicit).then_some(status));
+        record.settle(&self.group, |client, status| {
+            (client != self.client || status != Status::Implicit).then_some(status)
+        });
         record.save_quietly(cx);
     }
 }

@@ -3,8 +3,8 @@
 use anyhow::Context as _;
 use mcx_contract::system::Level;
 use mcx_contract::types::{Outcome, Request};
-use mcx_syntax::header::{Header, Headers, bare, header};
 use mcx_syntax::Uri;
+use mcx_syntax::header::{Header, Headers, bare, header};
 use mcx_wire::headers::{self, FOREVER};
 use mcx_wire::parts::{FILTER_TYPE, filter_xml};
 use mcx_wire::pidf::{self, Item, Presence, Topic, Tuple};
@@ -168,7 +168,9 @@ impl Link {
     }
 
     fn subscribed(&mut self, cx: &Context, record: &mut Affiliations, outcome: &Outcome) {
-        let Some(dialog) = self.subscription.as_mut().filter(|dialog| u64::from(dialog.local_sequence) == outcome.number) else {
+        let Some(dialog) =
+            self.subscription.as_mut().filter(|dialog| u64::from(dialog.local_sequence) == outcome.number)
+        else {
             return;
         };
         if (200..300).contains(&outcome.response.status) {
@@ -219,7 +221,9 @@ fn with_link<T>(cx: &Context, key: &str, event: impl FnOnce(&mut Link, &mut Affi
 
 pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
     with_link(cx, key, |link, record| match link.publishing {
-        Some((number, _)) if number == outcome.number => link.published(cx, record, &Answer::relayed(&outcome.response)),
+        Some((number, _)) if number == outcome.number => {
+            link.published(cx, record, &Answer::relayed(&outcome.response))
+        }
         _ => link.subscribed(cx, record, outcome),
     });
 }
@@ -238,7 +242,8 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
 /// The owner's NOTIFY.
 pub(crate) fn notified(cx: &Context, key: &str, request: &Request) -> Refusable {
     let body = Body::parse(&request.headers, &request.body)?;
-    let presence = body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(part.bytes, Topic::GroupAffiliations)).transpose()?;
+    let presence =
+        body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(part.bytes, Topic::GroupAffiliations)).transpose()?;
     let state = request.headers.value("Subscription-State").context("Subscription-State is missing")?;
     let taken = with_link(cx, key, |link, record| {
         let dialog = link.subscription.as_mut().ok_or(Answer::new(481))?;

@@ -32,11 +32,14 @@ pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
     let caller = trust::caller(cx, request)?;
     require_own(request, &caller)?;
     let record = Affiliations::load(cx, caller.service, &caller.user);
-    let matched = request.entity_tag().map(|tag| find_publication(&record, &tag).ok_or(Answer::new(412))).transpose()?;
+    let matched =
+        request.entity_tag().map(|tag| find_publication(&record, &tag).ok_or(Answer::new(412))).transpose()?;
     let commands = request.body.part(pidf::COMMAND_MEDIA_TYPE);
     let expires = if commands.is_some() { headers::FOREVER } else { selected_expiry(request)? };
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(client_id).transpose()?;
-    let (client, topic) = matched.clone().unwrap_or_else(|| (named.unwrap_or_else(|| record.unnamed_client(&caller)), Topic::UserAffiliations));
+    let (client, topic) = matched
+        .clone()
+        .unwrap_or_else(|| (named.unwrap_or_else(|| record.unnamed_client(&caller)), Topic::UserAffiliations));
     let entity_tag = cx.unique();
     let mut publication = Publication { client, topic, wanted: None, p_id: None, entity_tag: Some(entity_tag.clone()) };
     if let Some(part) = request.body.part(pidf::MEDIA_TYPE) {
@@ -125,7 +128,13 @@ fn publish(cx: &Context, caller: &Caller, mut record: Affiliations, publication:
 }
 
 /// Makes these a client's groups, as far as N2 allows, and tells their owners. Whether all fitted.
-pub(crate) fn set_groups(cx: &Context, caller: &Caller, mut record: Affiliations, client: &str, wanted: &[Uri]) -> bool {
+pub(crate) fn set_groups(
+    cx: &Context,
+    caller: &Caller,
+    mut record: Affiliations,
+    client: &str,
+    wanted: &[Uri],
+) -> bool {
     let identity = caller.identity.as_ref();
     record.client(client, identity);
     let mut changed = record.groups_of(client);

@@ -5,8 +5,8 @@ use mcx_syntax::Uri;
 use mcx_wire::{Service, xml};
 
 use super::affiliations::Affiliations;
-use super::publish::set_groups;
 use super::bindings;
+use super::publish::set_groups;
 use crate::answer::{Answer, Refusable, warning};
 use crate::context::Context;
 use crate::controlling::{affiliation, late_alert, roster};
@@ -27,7 +27,8 @@ pub(crate) fn apply(cx: &Context, change: &AffiliationChange) -> Refusable<()> {
 fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refusable<()> {
     let id = xml::identity(&change.user)?;
     let client = change.client.as_deref().map(client_id).transpose()?;
-    let caller = bindings::caller(cx, service, &id, client.as_deref()).unwrap_or_else(|| Caller::vouched(cx, service, id));
+    let caller =
+        bindings::caller(cx, service, &id, client.as_deref()).unwrap_or_else(|| Caller::vouched(cx, service, id));
     let user = &caller.user;
     match &change.change {
         Change::Affiliated(group) => affiliate(cx, &caller, client, &xml::identity(group)?),

@@ -27,14 +27,16 @@ pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
         let owned = group.as_ref().or(originator.as_ref()).context("the info body names no calling group or user")?;
         trust::require_partner(cx, request, owned, cx.site.settings.group_home(service, owned))?;
     }
-    let affiliated = group.as_ref().map(|group| Affiliations::load(cx, service, &user).clients_in(group)).unwrap_or_default();
+    let affiliated =
+        group.as_ref().map(|group| Affiliations::load(cx, service, &user).clients_in(group)).unwrap_or_default();
     let is_served = super::serves(cx, service, &user);
     let not_served = || Answer::refusal(404, format!("{user} is not served here"));
     // An affiliated user who has no binding just now is still owed it: the partner cannot know when they are back.
     if !is_served && affiliated.is_empty() {
         return Err(not_served());
     }
-    let raises = [Field::Alert, Field::Emergency, Field::ImminentPeril].into_iter().find_map(|it| info.flag(it)) == Some(true);
+    let raises =
+        [Field::Alert, Field::Emergency, Field::ImminentPeril].into_iter().find_map(|it| info.flag(it)) == Some(true);
     let word = Word {
         notice: Notice::new(&info.clone().without(Field::AccessToken), Location::find(&request.body, service)),
         sender: sender(cx, request, &user)?,

@@ -63,7 +63,8 @@ pub(crate) fn review(cx: &Context) -> Vec<String> {
     }
     for profile in cx.scan::<Sourced<Profile>>("site profile ") {
         let is_missing = |group| {
-            cx.site.settings.group_home(profile.service, group).is_some_and(Home::is_here) && cx.site.group(group).is_none()
+            cx.site.settings.group_home(profile.service, group).is_some_and(Home::is_here)
+                && cx.site.group(group).is_none()
         };
         let dedicated = if let Target::Only(group) = &profile.alert_group { Some(group) } else { None };
         for group in dedicated.into_iter().chain(&profile.implicit_groups).filter(|group| is_missing(group)) {

@@ -173,7 +173,11 @@ fn text(value: &Value) -> Result<&str> {
 }
 
 fn positive(value: &Value) -> Result<u64> {
-    if let Value::Integer(number @ 1..) = value { Ok(number.unsigned_abs()) } else { bail!("it must be a number above 0") }
+    if let Value::Integer(number @ 1..) = value {
+        Ok(number.unsigned_abs())
+    } else {
+        bail!("it must be a number above 0")
+    }
 }
 
 fn uri(value: &Value) -> Result<Uri> {

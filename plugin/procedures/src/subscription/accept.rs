@@ -39,7 +39,12 @@ pub(crate) fn to_group(cx: &Context, request: &Incoming) -> Refusable {
     }
     let seconds = affiliation::selected_expiry(request)?;
     affiliation::admit(cx, request.service, &group, &user)?;
-    start(cx, request, Subject { service: request.service, topic: Topic::GroupAffiliations, entity: group, member }, seconds)
+    start(
+        cx,
+        request,
+        Subject { service: request.service, topic: Topic::GroupAffiliations, entity: group, member },
+        seconds,
+    )
 }
 
 fn start(cx: &Context, request: &Incoming, subject: Subject, seconds: u64) -> Refusable {
@@ -75,7 +80,8 @@ fn make_room(cx: &Context, subject: &Subject) -> Refusable<()> {
 
 /// A SUBSCRIBE in the dialog.
 pub(crate) fn refresh(cx: &Context, key: &str, request: &Request) -> Refusable {
-    let mut subscription = cx.get::<Subscription>(key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
+    let mut subscription =
+        cx.get::<Subscription>(key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
     let default = if subscription.subject.topic == Topic::GroupAffiliations { FOREVER } else { DEFAULT_SECONDS };
     let seconds = headers::expires(&request.headers)?.unwrap_or(default);
     subscription.dialog.admit(&request.headers)?;

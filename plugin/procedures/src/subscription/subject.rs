@@ -49,7 +49,8 @@ impl Change {
     }
 
     pub(crate) fn merge_into(self, changes: &mut Vec<Self>) {
-        let is_same = |other: &&mut Self| other.service == self.service && other.user == self.user && other.group == self.group;
+        let is_same =
+            |other: &&mut Self| other.service == self.service && other.user == self.user && other.group == self.group;
         let Some(earlier) = changes.iter_mut().find(is_same) else { return changes.push(self) };
         earlier.has_aliases |= self.has_aliases;
         earlier.p_id = self.p_id.or(earlier.p_id.take());
@@ -92,7 +93,9 @@ impl Subject {
     fn members(&self, cx: &Context) -> Vec<Member> {
         match &self.member {
             Some(user) => roster::member(cx, self.service, &self.entity, user).into_iter().collect(),
-            None => cx.site.group(&self.entity).map(|group| roster::members(cx, self.service, &group)).unwrap_or_default(),
+            None => {
+                cx.site.group(&self.entity).map(|group| roster::members(cx, self.service, &group)).unwrap_or_default()
+            }
         }
     }
 
@@ -106,7 +109,11 @@ impl Subject {
             Item::notified(&entry.group, Some(status), entry.expires)
         });
         let alias = |alias| Item::notified(alias, Some("activated"), cx.after_seconds(FOREVER));
-        Tuple { id: named(&client.id, &self.entity), items: groups.collect(), aliases: client.aliases.iter().map(alias).collect() }
+        Tuple {
+            id: named(&client.id, &self.entity),
+            items: groups.collect(),
+            aliases: client.aliases.iter().map(alias).collect(),
+        }
     }
 }
 

@@ -62,7 +62,9 @@ impl Group {
             members_by_service.extend((ids != members).then_some((service, ids)));
         }
         let timeout = |state: &str| {
-            list.find(&[&format!("on-network-in-progress-{state}-state-cancellation-timeout")]).map(duration).transpose()
+            list.find(&[&format!("on-network-in-progress-{state}-state-cancellation-timeout")])
+                .map(duration)
+                .transpose()
         };
         Ok(Self {
             id: list.uri_attribute("uri")?,
@@ -109,7 +111,8 @@ fn read_rules(list: &Element) -> Result<Vec<Rule>, Fault> {
     let mut rules = vec![Rule { identities: None, allowed: allowed_actions(Some(list))? }];
     for rule in list.all(&["ruleset", "rule"]) {
         let identity = rule.find(&["conditions", "identity"]);
-        let identities = identity.map(|identity| identity.children.iter().map(Identities::read).collect()).transpose()?;
+        let identities =
+            identity.map(|identity| identity.children.iter().map(Identities::read).collect()).transpose()?;
         rules.push(Rule { identities, allowed: allowed_actions(rule.find(&["actions"]))? });
     }
     Ok(rules)

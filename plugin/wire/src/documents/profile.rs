@@ -142,7 +142,8 @@ impl Profile {
         let count = |element: &Element, text: &str| {
             number(text).ok_or_else(|| element.fault(&format!("has {text:?} where a whole number belongs")))
         };
-        let entries = |list| root.all(&["OnNetwork", list, "entry"]).into_iter().chain(root.all(&["Common", list, "entry"]));
+        let entries =
+            |list| root.all(&["OnNetwork", list, "entry"]).into_iter().chain(root.all(&["Common", list, "entry"]));
         let group_target = |call| Target::read(root, &[&["Common", group_call, call, initiation]], GROUP_MODES);
         Ok(Self {
             service,
@@ -154,7 +155,10 @@ impl Profile {
             preselected: root.find(&["Pre-selected-indication"]).is_some(),
             enabled: root.find(&["Status"]).map_or(Ok(true), Element::boolean)?,
             organisation: root.find(&["Common", "MissionCriticalOrganization"]).map(|name| name.text.clone()),
-            max_affiliations: root.find(&["OnNetwork", "MaxAffiliationsN2"]).map(|n2| count(n2, &n2.text)).transpose()?,
+            max_affiliations: root
+                .find(&["OnNetwork", "MaxAffiliationsN2"])
+                .map(|n2| count(n2, &n2.text))
+                .transpose()?,
             permissions,
             alert_group: Target::read(
                 root,

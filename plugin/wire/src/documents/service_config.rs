@@ -53,7 +53,11 @@ fn resource_priority(element: &Element) -> Result<String, Fault> {
     let token = |name: &str| {
         let child = element.find(&[name]).ok_or_else(|| element.fault(&format!("has no <{name}>")))?;
         let is_token = child.text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-!%*_+`'~".contains(&byte));
-        if is_token && !child.text.is_empty() { Ok(&child.text) } else { Err(child.fault("is not a token of RFC 4412")) }
+        if is_token && !child.text.is_empty() {
+            Ok(&child.text)
+        } else {
+            Err(child.fault("is not a token of RFC 4412"))
+        }
     };
     Ok(format!("{}.{}", token("resource-priority-namespace")?, token("resource-priority-priority")?))
 }
