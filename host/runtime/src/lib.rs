@@ -1,1 +1,55 @@
-//! x
+//! Runs the mcx component: wasmtime, limits, one transaction for each event, stores and hot swap.
+//!
+//! It opens no SIP socket and starts no thread. Read a [`Config`], open a [`Host`], pass it each [`Event`] and call
+//! [`Host::tick`] a few times a second; then carry out the [`Action`]s that come back. [`sip`] turns these into
+//! messages and back.
+
+pub mod config;
+mod events;
+mod finding;
+mod host;
+mod imports;
+mod instance;
+mod lifecycle;
+pub mod media;
+mod nodes;
+mod queries;
+mod runtime;
+mod sieve;
+pub mod sip;
+mod site;
+pub mod store;
+mod tokens;
+mod transaction;
+
+pub use config::Config;
+pub use events::{Action, Event, unavailable};
+pub use finding::{Faults, Finding};
+pub use host::{Environment, Host, Options, System};
+pub use lifecycle::{ComponentInfo, Status};
+pub use nodes::{Node, Worker};
+pub use runtime::Runtime;
+pub use sieve::Sieve;
+pub use site::check;
+
+#[allow(missing_docs, unreachable_pub, reason = "generated; `wit/` documents it")]
+mod bindings {
+    wasmtime::component::bindgen!({
+        path: "../../wit",
+        world: "plugin",
+        imports: { default: trappable },
+        additional_derives: [PartialEq, serde::Serialize, serde::Deserialize],
+    });
+}
+
+/// The types of the `mcx:plugin` WIT package, whose comments are their reference.
+pub mod wit {
+    pub use crate::bindings::exports::mcx::plugin::inspect::{
+        Affiliation, Alert, AuditEntry, GroupState, Recipient, Step,
+    };
+    pub use crate::bindings::exports::mcx::plugin::lmr::{
+        RadioAction, RadioEvent, RadioEventKind, RadioRefusal, RadioRequest,
+    };
+    pub use crate::bindings::exports::mcx::plugin::site::{Description, Setting, Table, Value};
+    pub use crate::bindings::mcx::plugin::types::*;
+}

@@ -1,0 +1,239 @@
+//! Events in, actions out. No action is returned before the writes behind it are on disk.
+
+use std::collections::VecDeque;
+
+use anyhow::Result;
+use mcx_syntax::{Headers, header, message};
+use serde::{Deserialize, Serialize};
+
+use crate::Host;
+use crate::bindings::Plugin;
+use crate::instance::{Allowance, WasmStore};
+use crate::media::Media;
+use crate::store::Access;
+use crate::wit::{
+    AffiliationChange, Arrival, Effect, MediaRequest, Outcome, Outgoing, RadioRefusal, RadioRequest, Reply, Request,
+    Response, Verdict,
+};
+
+const TIMERS_AT_ONCE: usize = 64;
+/// How long a timer whose call trapped waits to fire again, in milliseconds.
+const TIMER_RETRY: u64 = 5000;
+const PURGE_INTERVAL: u64 = 10_000;
+
+/// Something that the SIP stack saw.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Event {
+    /// A new request. `Arrival::transaction` need only be unique within the node.
+    Request(Request, Arrival),
+    /// Requests that ended.
+    Outcomes(Vec<Outcome>),
+    /// The token of an [`Action::Media`], and the media server's SDP or the reason why there is none.
+    Media(String, Result<Vec<u8>, String>),
+}
+
+/// Something for the SIP stack to do, in the order given.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    /// Answer a request.
+    Reply(Reply),
+    /// The request is not ours. A proxy routes it as before; any other host sends this reply.
+    Pass(Reply),
+    /// Send requests, and report each outcome.
+    Send(Outgoing),
+    /// Ask the outside media server, with [`Media::ask`] on a thread that may wait.
+    Media(MediaRequest),
+}
+
+impl Host {
+    /// Runs events, each on its own and all under one commit.
+    ///
+    /// It cannot fail: a request that meets a trap or a broken store is answered with 500 and Retry-After.
+    pub fn process(&mut self, events: &[Event]) -> Vec<Action> {
+        self.count("events", events.len() as u64);
+        let result = self.transact(Access::Write, |host| {
+            let mut actions = Vec::new();
+            for event in events {
+                match host.run(event) {
+                    Ok(done) => actions.extend(done),
+                    Err(error) if host.transaction.failure.is_some() => return Err(error),
+                    Err(error) => {
+                        host.note_trap(&error, &call_id(event));
+                        actions.extend(failure(event, "the component failed"));
+                    }
+                }
+            }
+            Ok(actions)
+        });
+        result.unwrap_or_else(|error| {
+            self.note_store_failure(&error);
+            events.iter().filter_map(|event| failure(event, "the store is unavailable")).collect()
+        })
+    }
+
+    /// Fires due timers and takes what other hosts have left to send. Call it about every 50 ms on one host of a node.
+    pub fn tick(&mut self) -> Vec<Action> {
+        self.try_tick().unwrap_or_else(|error| {
+            self.note_store_failure(&error);
+            Vec::new()
+        })
+    }
+
+    fn try_tick(&mut self) -> Result<Vec<Action>> {
+        let has_work = self.transact(Access::Read, |host| {
+            let now = host.transaction.now;
+            Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
+        })?;
+        if self.transaction.now >= self.next_purge {
+            self.next_purge = self.transaction.now + PURGE_INTERVAL;
+            self.transact(Access::LazyWrite, |host| host.transaction.store.purge(host.transaction.now))?;
+        }
+        if !has_work {
+            return Ok(Vec::new());
+        }
+        self.transact(Access::Write, |host| {
+            let mut actions = host.collect_outbox()?;
+            for (key, _) in host.transaction.store.timers(host.transaction.now, TIMERS_AT_ONCE)? {
+                actions.extend(host.fire(key)?);
+            }
+            Ok(actions)
+        })
+    }
+
+    fn fire(&mut self, key: String) -> Result<Vec<Action>> {
+        // An earlier timer of this transaction may have moved it.
+        if self.transaction.changes.timers.contains_key(&key) {
+            return Ok(Vec::new());
+        }
+        self.transaction.changes.timers.insert(key.clone(), None);
+        match self.event(|plugin, store| plugin.mcx_plugin_events().call_on_timer(store, &key)) {
+            Err(error) if self.transaction.failure.is_none() => {
+                self.note_trap(&error, "");
+                self.transaction.changes.timers.insert(key, Some(self.transaction.now + TIMER_RETRY));
+                Ok(Vec::new())
+            }
+            result => result,
+        }
+    }
+
+    /// Reports an affiliation made elsewhere, or a client back in coverage. The inner error is the component's refusal.
+    pub fn change_affiliation(&mut self, change: &AffiliationChange) -> Result<Result<Vec<Action>, String>> {
+        self.refusable(|plugin, store| plugin.mcx_plugin_events().call_on_affiliation_change(store, change))
+    }
+
+    /// Passes on a radio's request.
+    pub fn radio(&mut self, request: &RadioRequest) -> Result<Result<Vec<Action>, RadioRefusal>> {
+        self.refusable(|plugin, store| plugin.mcx_plugin_lmr().call_on_radio(store, request))
+    }
+
+    /// Takes events that a gateway has passed on out of the LMR queue.
+    pub fn acknowledge(&mut self, ids: &[u64]) -> Result<Vec<Action>> {
+        self.transact(Access::Write, |host| host.event(|plugin, store| plugin.mcx_plugin_lmr().call_acknowledge(store, ids)))
+    }
+
+    fn refusable<E>(
+        &mut self,
+        export: impl Fn(&Plugin, &mut WasmStore) -> wasmtime::Result<Result<Vec<Effect>, E>>,
+    ) -> Result<Result<Vec<Action>, E>> {
+        self.transact(Access::Write, |host| match host.call(Allowance::Event, "", &export, Result::is_ok)? {
+            Ok(effects) => host.apply(effects).map(Ok),
+            Err(refusal) => Ok(Err(refusal)),
+        })
+    }
+
+    fn event(&mut self, export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>) -> Result<Vec<Action>> {
+        let effects = self.call(Allowance::Event, "", export, |_| true)?;
+        self.apply(effects)
+    }
+
+    fn run(&mut self, event: &Event) -> Result<Vec<Action>> {
+        match event {
+            Event::Outcomes(outcomes) => self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, outcomes)),
+            Event::Media(token, description) => {
+                let effects = self.on_media(token, description)?;
+                self.apply(effects)
+            }
+            Event::Request(request, local) => {
+                let node = self.node.as_deref().unwrap_or_default();
+                let arrival = Arrival { transaction: format!("{node} {}", local.transaction), ..local.clone() };
+                let export = |plugin: &Plugin, store: &mut WasmStore| {
+                    plugin.mcx_plugin_events().call_on_request(store, request, &arrival)
+                };
+                match self.call(Allowance::Event, &call_id(event), export, |verdict| matches!(verdict, Verdict::Handled(_)))? {
+                    Verdict::Handled(effects) => self.apply(effects),
+                    Verdict::Pass(response) => {
+                        Ok(vec![Action::Pass(Reply { transaction: local.transaction.clone(), response, to_tag: None })])
+                    }
+                }
+            }
+        }
+    }
+
+    fn on_media(&mut self, token: &str, description: &Result<Vec<u8>, String>) -> Result<Vec<Effect>> {
+        let description = description.as_deref().map_err(String::as_str);
+        let export = |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_on_media(store, token, description);
+        self.call(Allowance::Event, "", export, |_| true)
+    }
+
+    /// Adds timers to the transaction, and turns the other effects into actions of this node or of another.
+    pub(crate) fn apply(&mut self, effects: Vec<Effect>) -> Result<Vec<Action>> {
+        let mut effects = VecDeque::from(effects);
+        let mut actions = Vec::new();
+        while let Some(effect) = effects.pop_front() {
+            match effect {
+                Effect::SetTimer(timer) => drop(self.transaction.changes.timers.insert(timer.key, Some(timer.due))),
+                Effect::CancelTimer(key) => drop(self.transaction.changes.timers.insert(key, None)),
+                Effect::Send(outgoing) => actions.push(Action::Send(outgoing)),
+                Effect::Reply(reply) => {
+                    let (node, local) = reply.transaction.split_once(' ').unwrap_or_default();
+                    let action = Action::Reply(Reply { transaction: local.to_owned(), response: reply.response, to_tag: reply.to_tag });
+                    if Some(node) == self.node.as_deref() { actions.push(action) } else { self.post(Some(node), &[action])? }
+                }
+                Effect::Media(request) => match &self.config.media {
+                    Media::Server { .. } => actions.push(Action::Media(request)),
+                    media => match media.ask(&request).map(|description| self.on_media(&request.token, &description)) {
+                        Some(Ok(more)) => effects.extend(more),
+                        Some(Err(error)) if self.transaction.failure.is_some() => return Err(error),
+                        Some(Err(error)) => self.note_trap(&error, ""),
+                        None => {}
+                    },
+                },
+            }
+        }
+        if self.node.is_none() && !actions.is_empty() {
+            self.post(None, &std::mem::take(&mut actions))?;
+        }
+        Ok(actions)
+    }
+
+    fn note_trap(&mut self, error: &anyhow::Error, call_id: &str) {
+        self.count("traps", 1);
+        tracing::error!(call_id = (!call_id.is_empty()).then_some(call_id), "{error:#}");
+    }
+
+    /// A store that is down fails every tick, and one line a second says enough.
+    fn note_store_failure(&mut self, error: &anyhow::Error) {
+        self.count("store_failures", 1);
+        let second = self.environment.now() / 1000;
+        if std::mem::replace(&mut self.last_failure_second, second) != second {
+            tracing::error!("the store failed: {error:#}");
+        }
+    }
+}
+
+fn call_id(event: &Event) -> String {
+    let Event::Request(request, _) = event else { return String::new() };
+    let id = request.headers.value("Call-ID").unwrap_or_default();
+    id[..id.floor_char_boundary(200)].to_owned()
+}
+
+/// The 500 for a request that could not be served.
+pub fn unavailable(cause: &str) -> Response {
+    let headers = vec![header("Retry-After", "2"), header("Warning", format!("399 mcx {}", header::quote(cause)))];
+    Response { status: 500, reason: message::reason(500).into(), headers, body: Vec::new() }
+}
+
+fn failure(event: &Event, cause: &str) -> Option<Action> {
+    let Event::Request(_, arrival) = event else { return None };
+    Some(Action::Reply(Reply { transaction: arrival.transaction.clone(), response: unavailable(cause), to_tag: None }))
+}

@@ -1,0 +1,188 @@
+//! A [`Host`]: one connection to the store, one instance, and the transaction that joins them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+
+use crate::bindings::Plugin;
+use crate::imports::Report;
+use crate::instance::{Allowance, Instance, WasmStore};
+use crate::lifecycle::{self, ComponentInfo};
+use crate::store::{Access, Conflict, Store};
+use crate::transaction::Transaction;
+use crate::{Config, Runtime};
+
+/// The clock and the dice, which a test may replace.
+pub trait Environment: Send + Sync {
+    /// Milliseconds since the Unix epoch.
+    fn now(&self) -> u64;
+
+    /// Unpredictable bits.
+    fn random(&self) -> u64;
+}
+
+/// The operating system's clock and randomness. It keeps no state, so forked workers share none.
+pub struct System;
+
+impl Environment for System {
+    fn now(&self) -> u64 {
+        SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+    }
+
+    fn random(&self) -> u64 {
+        getrandom::u64().expect("the operating system gives random bytes")
+    }
+}
+
+/// How to open a [`Host`].
+pub struct Options {
+    /// Names the SIP stack that carries out this host's actions; workers that share server transactions share it.
+    /// A host with none, such as a command, leaves its actions in the store for a node to carry out.
+    pub node: Option<String>,
+    /// In place of the configured store.
+    pub store: Option<Box<dyn Store>>,
+    /// The clock and the dice.
+    pub environment: Arc<dyn Environment>,
+}
+
+impl Options {
+    /// For a host that sends SIP, as a new node.
+    pub fn node() -> Self {
+        Self { node: Some(format!("{:016x}", System.random())), ..Self::command() }
+    }
+
+    /// For a host that sends no SIP itself.
+    pub fn command() -> Self {
+        Self { node: None, store: None, environment: Arc::new(System) }
+    }
+}
+
+/// The component at work on a store. It serves one call at a time; open one for each thread or process.
+///
+/// Before each transaction it follows a swap or a reload that any other host of the store has made.
+pub struct Host {
+    pub(crate) runtime: Runtime,
+    pub(crate) config: Arc<Config>,
+    pub(crate) environment: Arc<dyn Environment>,
+    pub(crate) node: Option<String>,
+    pub(crate) transaction: Transaction,
+    pub(crate) next_purge: u64,
+    pub(crate) last_failure_second: u64,
+    serving: Option<Serving>,
+    /// Of the transaction in progress.
+    report: Report,
+    counts: BTreeMap<String, u64>,
+}
+
+pub(crate) struct Serving {
+    pub(crate) generation: u64,
+    pub(crate) info: ComponentInfo,
+    pub(crate) instance: Instance,
+}
+
+impl Host {
+    /// The counters that a host adds to the component's.
+    pub const COUNTERS: [&str; 3] = ["events", "traps", "store_failures"];
+
+    /// Opens the store, loads the documents into it, and starts a new node: all that a single process needs.
+    pub fn start(runtime: &Runtime, config: Config) -> Result<Self> {
+        let mut host = Self::open(runtime, config, Options::node())?;
+        host.install()?.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(host)
+    }
+
+    /// Opens the store, and changes nothing. The site must have been loaded once, by [`Host::install`].
+    pub fn open(runtime: &Runtime, config: Config, options: Options) -> Result<Self> {
+        Ok(Self {
+            transaction: Transaction::new(options.store.map_or_else(|| config.store.open(), Ok)?),
+            runtime: runtime.clone(),
+            config: Arc::new(config),
+            environment: options.environment,
+            node: options.node,
+            next_purge: 0,
+            last_failure_second: 0,
+            serving: None,
+            report: Report::default(),
+            counts: BTreeMap::new(),
+        })
+    }
+
+    /// The configuration that it was opened with.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// The component that took the latest call, and a number that grows with each swap and reload.
+    pub fn serving(&self) -> Option<(&ComponentInfo, u64)> {
+        self.serving.as_ref().map(|serving| (&serving.info, serving.generation))
+    }
+
+    /// What was counted since this was last called.
+    pub fn take_counts(&mut self) -> BTreeMap<String, u64> {
+        std::mem::take(&mut self.counts)
+    }
+
+    pub(crate) fn count(&mut self, counter: &str, amount: u64) {
+        match self.counts.get_mut(counter) {
+            Some(sum) => *sum = sum.saturating_add(amount),
+            None => drop(self.counts.insert(counter.to_owned(), amount)),
+        }
+    }
+
+    /// Runs `work` in a transaction on the active component. After a conflict it runs again, alone.
+    pub(crate) fn transact<T>(&mut self, mut access: Access, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        const ATTEMPTS: usize = 5;
+        let mut conflicts = 0;
+        loop {
+            self.report = Report::default();
+            let result = self.begin(access).and_then(|()| work(self));
+            match self.transaction.end(access, result) {
+                Err(error) if error.is::<Conflict>() && conflicts < ATTEMPTS => {
+                    conflicts += 1;
+                    access = if access == Access::Read { access } else { Access::Exclusive };
+                }
+                Err(error) => return Err(error),
+                Ok(value) => {
+                    self.report.log();
+                    std::mem::take(&mut self.report.counts).iter().for_each(|(name, amount)| self.count(name, *amount));
+                    return Ok(value);
+                }
+            }
+        }
+    }
+
+    fn begin(&mut self, access: Access) -> Result<()> {
+        loop {
+            self.transaction.store.begin(access)?;
+            self.transaction.now = self.environment.now();
+            let generation = lifecycle::generation(&mut self.transaction)?;
+            if self.serving.as_ref().is_some_and(|serving| serving.generation == generation) {
+                return Ok(());
+            }
+            // Loading may be slow, and other writers must not wait for it.
+            self.transaction.store.rollback();
+            self.serving = Some(self.load_active()?);
+        }
+    }
+
+    /// Calls an export inside [`Host::transact`]. Its writes, logs and counts stay only if `keeps` says so.
+    pub(crate) fn call<T>(
+        &mut self,
+        allowance: Allowance,
+        call_id: &str,
+        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<T>,
+        keeps: impl FnOnce(&T) -> bool,
+    ) -> Result<T> {
+        let serving = self.serving.as_mut().context("no component is loaded")?;
+        let (value, mut report) = serving.instance.call(&mut self.transaction, allowance, export)?;
+        if keeps(&value) {
+            self.transaction.changes.state.extend(std::mem::take(&mut self.transaction.call));
+            report.lines.iter_mut().for_each(|(.., id)| call_id.clone_into(id));
+            self.report.lines.append(&mut report.lines);
+            self.report.counts.append(&mut report.counts);
+        }
+        Ok(value)
+    }
+}

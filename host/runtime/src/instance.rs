@@ -1,0 +1,94 @@
+//! One instance of a component, under limits, replaced after a trap.
+
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use wasmtime::{StoreLimitsBuilder, Trap};
+
+use crate::bindings::mcx::plugin::system::Level;
+use crate::bindings::{Plugin, PluginPre};
+use crate::imports::{Report, Surroundings};
+use crate::transaction::Transaction;
+use crate::{Config, Environment};
+
+pub(crate) type WasmStore = wasmtime::Store<Surroundings>;
+
+/// How much a call may take, as a multiple of the configured limits.
+#[derive(Clone, Copy)]
+pub(crate) enum Allowance {
+    Event = 1,
+    /// It may read all of a large site.
+    Survey = 16,
+}
+
+pub(crate) struct Instance {
+    component: PluginPre<Surroundings>,
+    config: Arc<Config>,
+    environment: Arc<dyn Environment>,
+    live: Option<(WasmStore, Plugin)>,
+}
+
+impl Instance {
+    pub(crate) fn new(component: PluginPre<Surroundings>, config: &Arc<Config>, environment: &Arc<dyn Environment>) -> Self {
+        Self { component, config: config.clone(), environment: environment.clone(), live: None }
+    }
+
+    /// Another instance of the same component, with nothing cached.
+    pub(crate) fn fresh(&self) -> Self {
+        Self::new(self.component.clone(), &self.config, &self.environment)
+    }
+
+    fn start(&self) -> Result<(WasmStore, Plugin)> {
+        let surroundings = Surroundings {
+            config: self.config.clone(),
+            environment: self.environment.clone(),
+            limits: StoreLimitsBuilder::new().memory_size(self.config.limits.memory_bytes).build(),
+            transaction: Transaction::default(),
+            written_bytes: 0,
+            report: Report::default(),
+        };
+        let mut store = WasmStore::new(self.component.engine(), surroundings);
+        store.limiter(|surroundings| &mut surroundings.limits);
+        store.set_fuel(self.config.limits.fuel)?;
+        let exports = self.component.instantiate(&mut store)?;
+        Ok((store, exports))
+    }
+
+    /// Calls an export. Its writes are left in `transaction.call`, for the caller to keep or not.
+    pub(crate) fn call<T>(
+        &mut self,
+        transaction: &mut Transaction,
+        allowance: Allowance,
+        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<T>,
+    ) -> Result<(T, Report)> {
+        transaction.call.clear();
+        let (mut store, exports) = self.live.take().map_or_else(|| self.start(), Ok)?;
+        store.set_fuel(self.config.limits.fuel.saturating_mul(allowance as u64))?;
+        let memory = self.config.limits.memory_bytes.saturating_mul(allowance as usize);
+        let surroundings = store.data_mut();
+        surroundings.limits = StoreLimitsBuilder::new().memory_size(memory).trap_on_grow_failure(true).build();
+        surroundings.written_bytes = 0;
+        std::mem::swap(&mut surroundings.transaction, transaction);
+        let result = export(&exports, &mut store);
+        std::mem::swap(&mut store.data_mut().transaction, transaction);
+        let report = std::mem::take(&mut store.data_mut().report);
+        match result {
+            Ok(value) => {
+                self.live = Some((store, exports));
+                Ok((value, report))
+            }
+            Err(error) => Err(explain_trap(&error, &report)),
+        }
+    }
+}
+
+/// A panic logs its message before it traps.
+fn explain_trap(error: &wasmtime::Error, report: &Report) -> anyhow::Error {
+    let last_words = report.lines.iter().rfind(|(level, ..)| *level == Level::Error).map(|(_, line, _)| line.as_str());
+    let cause = match (error.downcast_ref(), last_words) {
+        (Some(Trap::OutOfFuel), _) => "it ran past limits.fuel".into(),
+        (_, Some(words)) => mcx_syntax::text::one_line(words).into_owned(),
+        _ => error.root_cause().to_string(),
+    };
+    anyhow!("the component trapped: {cause}")
+}

@@ -1,0 +1,80 @@
+//! What the hosts of one store tell each other: who is alive, and what is left to send.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::store::Access;
+use crate::{Action, Host};
+
+/// How long a report stands, in milliseconds.
+const REPORT_LIFETIME: u64 = 6000;
+/// By then the transaction behind an action has ended, and the component's timers have taken over.
+const OUTBOX_LIFETIME: u64 = 30_000;
+
+/// A running edge or proxy, as it last described itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    /// Such as "edge" or "kamailio".
+    pub kind: String,
+    /// Where peers reach it.
+    pub contact: String,
+    /// Its processes that run the component.
+    pub workers: Vec<Worker>,
+    /// Totals since it started.
+    pub counters: BTreeMap<String, u64>,
+}
+
+/// One process of a [`Node`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Worker {
+    /// Its process ID.
+    pub pid: u32,
+    /// The SHA-256 of the component that took its latest call.
+    pub component: String,
+}
+
+fn outbox_prefix(node: Option<&str>) -> String {
+    format!("outbox {} ", node.unwrap_or("any"))
+}
+
+impl Host {
+    /// Tells other hosts about this node, which they take to be gone after six seconds. `None` says so at once.
+    pub fn report(&mut self, report: Option<&Node>) -> Result<()> {
+        let key = format!("node {}", self.node.as_deref().context("this host is not a node")?);
+        self.transact(Access::LazyWrite, |host| {
+            let expires = Some(host.transaction.now + REPORT_LIFETIME);
+            match report {
+                Some(report) => host.transaction.put_host_value(&key, report, expires)?,
+                None => drop(host.transaction.changes.host.insert(key.clone(), None)),
+            }
+            Ok(())
+        })
+    }
+
+    /// The nodes that are alive, by name.
+    pub fn nodes(&mut self) -> Result<BTreeMap<String, Node>> {
+        let nodes = self.transaction.run(Access::Read, self.environment.now(), |store| store.host_values("node "))?;
+        Ok(nodes.into_iter().map(|(key, node)| (key["node ".len()..].to_owned(), node)).collect())
+    }
+
+    /// Leaves actions for one node, or for any.
+    pub(crate) fn post(&mut self, node: Option<&str>, actions: &[Action]) -> Result<()> {
+        let (now, position) = (self.transaction.now, self.transaction.changes.host.len());
+        let key = format!("{}{now:020} {position:010} {:016x}", outbox_prefix(node), self.environment.random());
+        self.transaction.put_host_value(&key, &actions, Some(now + OUTBOX_LIFETIME))
+    }
+
+    pub(crate) fn collect_outbox(&mut self) -> Result<Vec<Action>> {
+        let Some(node) = self.node.as_deref() else { return Ok(Vec::new()) };
+        let mut actions = Vec::new();
+        for prefix in [outbox_prefix(Some(node)), outbox_prefix(None)] {
+            for (key, posted) in self.transaction.host_values::<Vec<Action>>(&prefix)? {
+                self.transaction.changes.host.insert(key, None);
+                actions.extend(posted);
+            }
+        }
+        Ok(actions)
+    }
+}

@@ -1,0 +1,63 @@
+//! Questions for the component. They change nothing.
+
+use anyhow::Result;
+
+use crate::bindings::Plugin;
+use crate::instance::{Allowance, WasmStore};
+use crate::store::Access;
+use crate::wit::{Affiliation, Alert, Arrival, AuditEntry, GroupState, RadioEvent, Request, Step, Urgency, Verdict};
+use crate::{Host, Sieve};
+
+impl Host {
+    fn query<T>(&mut self, export: impl Fn(&Plugin, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
+        self.transact(Access::Read, |host| host.call(Allowance::Survey, "", &export, |_| false))
+    }
+
+    /// Whether each request is ours, and how urgent. One on which the component traps counts as ordinary, so that
+    /// [`Host::process`] answers it.
+    pub fn classify(&mut self, requests: &[&Request]) -> Result<Vec<Urgency>> {
+        self.transact(Access::Read, |host| {
+            let classify = |request: &&Request| {
+                let export = |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
+                host.call(Allowance::Event, "", export, |_| false).unwrap_or(Urgency::Ordinary)
+            };
+            Ok(requests.iter().map(classify).collect())
+        })
+    }
+
+    /// A test that spares most requests of others the call of [`Host::classify`]. Ask again when
+    /// [`Host::serving`] changes.
+    pub fn sieve(&mut self) -> Result<Sieve> {
+        self.query(|plugin, store| plugin.mcx_plugin_events().call_get_sieve(store)).map(Sieve::new)
+    }
+
+    /// The alerts that stand.
+    pub fn alerts(&mut self) -> Result<Vec<Alert>> {
+        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_alerts(store))
+    }
+
+    /// The groups that are in emergency or in imminent peril.
+    pub fn group_states(&mut self) -> Result<Vec<GroupState>> {
+        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_group_states(store))
+    }
+
+    /// Who is affiliated to each of our groups.
+    pub fn affiliations(&mut self) -> Result<Vec<Affiliation>> {
+        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_affiliations(store))
+    }
+
+    /// The audit trail from `start` until before `end`, in milliseconds since the Unix epoch.
+    pub fn audit(&mut self, start: u64, end: u64) -> Result<Vec<AuditEntry>> {
+        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_audit(store, start, end))
+    }
+
+    /// What would happen to a request, step by step.
+    pub fn explain(&mut self, request: &Request, arrival: &Arrival) -> Result<(Vec<Step>, Verdict)> {
+        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_explain(store, request, arrival))
+    }
+
+    /// The oldest events that wait for an LMR gateway.
+    pub fn radio_events(&mut self, limit: u32) -> Result<Vec<RadioEvent>> {
+        self.query(|plugin, store| plugin.mcx_plugin_lmr().call_radio_events(store, limit))
+    }
+}

@@ -1,0 +1,146 @@
+//! wasmtime: the engine's settings, and components compiled once.
+
+use std::hash::{Hash, Hasher};
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::{Context, Result, ensure};
+use sha2::{Digest, Sha256};
+use wasmtime::Engine;
+use wasmtime::component::{Component, HasSelf, Linker};
+
+use crate::bindings::{Plugin, PluginPre};
+use crate::imports::Surroundings;
+
+/// The WIT package that this host speaks.
+const PACKAGE: &str = "mcx:plugin";
+const MAJOR_VERSION: &str = "1";
+/// The active one, the one before it, and one on trial.
+const KEPT_IN_MEMORY: usize = 3;
+const KEPT_ON_DISK: usize = 8;
+
+/// The engine, the built-in component, and the components that were loaded lately.
+///
+/// Clones share all that. It has no thread and no connection, so it may be made before a fork.
+#[derive(Clone)]
+pub struct Runtime(Arc<Shared>);
+
+struct Shared {
+    engine: Engine,
+    built_in: &'static [u8],
+    built_in_hash: String,
+    loaded: Mutex<Vec<(String, PluginPre<Surroundings>)>>,
+}
+
+pub(crate) fn sha256(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
+}
+
+impl Runtime {
+    /// `built_in` is the component that serves until one is swapped in, such as `mcx_builtin::COMPONENT`.
+    pub fn new(built_in: &'static [u8]) -> Result<Self> {
+        let mut config = wasmtime::Config::new();
+        // Unlike an epoch, fuel needs no thread, and does not run down while the store is slow.
+        config.consume_fuel(true);
+        let engine = Engine::new(&config)?;
+        Ok(Self(Arc::new(Shared { engine, built_in, built_in_hash: sha256(built_in), loaded: Mutex::default() })))
+    }
+
+    /// The hash and the bytes of the built-in component.
+    pub(crate) fn built_in(&self) -> (&str, &'static [u8]) {
+        (&self.0.built_in_hash, self.0.built_in)
+    }
+
+    /// The component with this hash: from memory, else from the `cache` folder, else compiled from `bytes`.
+    pub(crate) fn load(
+        &self,
+        hash: &str,
+        cache: Option<&Path>,
+        bytes: impl FnOnce() -> Result<Vec<u8>>,
+    ) -> Result<PluginPre<Surroundings>> {
+        let mut loaded = self.0.loaded.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(index) = loaded.iter().position(|(known, _)| known == hash) {
+            loaded[..=index].rotate_right(1);
+            return Ok(loaded[0].1.clone());
+        }
+        let file = cache.map(|folder| self.cache_file(folder, hash));
+        let linked = match file.as_deref().and_then(|file| self.read_cached(file)) {
+            Some(component) => self.link(&component)?,
+            None => self.compile(&bytes()?, file.as_deref())?,
+        };
+        loaded.insert(0, (hash.to_owned(), linked.clone()));
+        loaded.truncate(KEPT_IN_MEMORY);
+        Ok(linked)
+    }
+
+    fn compile(&self, bytes: &[u8], file: Option<&Path>) -> Result<PluginPre<Surroundings>> {
+        ensure!(bytes.starts_with(b"\0asm"), "it is not WebAssembly");
+        ensure!(bytes.get(6) != Some(&0), "it is a core WebAssembly module, not a component");
+        let component = Component::from_binary(&self.0.engine, bytes).map_err(anyhow::Error::from);
+        let component = component.context("it is not a valid component")?;
+        let linked = self.link(&component)?;
+        if let Some(Err(error)) = file.map(|file| write_cached(file, &component)) {
+            tracing::warn!("cannot keep the compiled component, so every start compiles it again: {error:#}");
+        }
+        Ok(linked)
+    }
+
+    fn link(&self, component: &Component) -> Result<PluginPre<Surroundings>> {
+        let engine = &self.0.engine;
+        let kind = component.component_type();
+        let ours = |name: &str| Some(name.strip_prefix(PACKAGE)?.rsplit_once('@')?.1.to_owned());
+        let version = kind.exports(engine).find_map(|(name, _)| ours(name));
+        let version = version.with_context(|| format!("it exports nothing of the WIT package {PACKAGE}"))?;
+        ensure!(
+            version.split('.').next() == Some(MAJOR_VERSION),
+            "it was built for WIT version {PACKAGE}@{version}, and this host speaks version {MAJOR_VERSION}"
+        );
+        let mut linker = Linker::new(engine);
+        linker.allow_shadowing(true);
+        // The standard library imports files, sockets and the environment. The component gets none of them.
+        linker.define_unknown_imports_as_traps(component)?;
+        Plugin::add_to_linker::<_, HasSelf<_>>(&mut linker, |surroundings| surroundings)?;
+        for (name, _) in kind.imports(engine).filter(|(name, _)| name.starts_with("wasi:random/insecure-seed")) {
+            linker.instance(name)?.func_wrap("insecure-seed", |store, (): ()| {
+                let environment = &store.data().environment;
+                Ok(((environment.random(), environment.random()),))
+            })?;
+        }
+        let linked = linker.instantiate_pre(component).and_then(PluginPre::new).map_err(anyhow::Error::from);
+        linked.with_context(|| format!("it does not fit the WIT package {PACKAGE}@{MAJOR_VERSION}"))
+    }
+
+    fn cache_file(&self, folder: &Path, hash: &str) -> PathBuf {
+        let mut settings = std::hash::DefaultHasher::new();
+        self.0.engine.precompile_compatibility_hash().hash(&mut settings);
+        folder.join(format!("{hash}-{:016x}.cwasm", settings.finish()))
+    }
+
+    fn read_cached(&self, file: &Path) -> Option<Component> {
+        let opened = std::fs::File::open(file).ok()?;
+        let metadata = opened.metadata().ok()?;
+        // SAFETY: `geteuid` only reads the process's own ID.
+        let is_trusted = [0, unsafe { libc::geteuid() }].contains(&metadata.uid()) && metadata.mode() & 0o022 == 0;
+        // SAFETY: the file is native code. Only we or root can have written it, and it was renamed into place whole.
+        is_trusted.then(|| unsafe { Component::deserialize_file(&self.0.engine, file) }.ok()).flatten()
+    }
+}
+
+fn write_cached(file: &Path, component: &Component) -> Result<()> {
+    let folder = file.parent().context("the cache has no folder")?;
+    std::fs::DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
+    let readable = std::os::unix::fs::PermissionsExt::from_mode(0o644);
+    let mut temporary = tempfile::Builder::new().permissions(readable).tempfile_in(folder)?;
+    temporary.write_all(&component.serialize()?)?;
+    temporary.as_file().sync_all()?;
+    temporary.persist(file)?;
+    let files = std::fs::read_dir(folder)?.flatten().filter(|entry| entry.path().extension() == Some("cwasm".as_ref()));
+    let mut files: Vec<_> = files.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+    files.sort();
+    for (_, old) in files.iter().rev().skip(KEPT_ON_DISK) {
+        let _ = std::fs::remove_file(old);
+    }
+    Ok(())
+}

@@ -1,0 +1,121 @@
+//! Has a component read the settings and the documents.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use walkdir::WalkDir;
+
+use crate::bindings::exports::mcx::plugin::site::Reading;
+use crate::instance::{Allowance, Instance};
+use crate::store::Stored;
+use crate::transaction::Transaction;
+use crate::{Config, Environment, Faults, Finding, Runtime, System};
+
+const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
+
+/// What a site defines, and what is wrong with it.
+#[derive(Default)]
+pub(crate) struct Site {
+    /// Each value, and the index in `files` and the line of its source.
+    definitions: BTreeMap<String, (Vec<u8>, usize, u32)>,
+    files: Vec<PathBuf>,
+    pub(crate) findings: Vec<Finding>,
+}
+
+impl Site {
+    pub(crate) fn read(instance: &mut Instance, config: &Config) -> Result<Self> {
+        let (mut site, mut nothing) = (Self::default(), Transaction::default());
+        let (settings, _) = instance.call(&mut nothing, Allowance::Survey, |plugin, store| {
+            plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
+        })?;
+        site.take(&config.file, settings);
+        // Editors and file managers leave hidden files and backups beside the documents.
+        let is_wanted = |entry: &walkdir::DirEntry| {
+            let name = entry.file_name().to_string_lossy();
+            entry.depth() == 0 || !(name.starts_with('.') || name.ends_with('~') || name == "__MACOSX")
+        };
+        for entry in WalkDir::new(&config.documents).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_wanted) {
+            match entry {
+                Ok(entry) if entry.file_type().is_file() => {
+                    let name = entry.path().strip_prefix(&config.documents).unwrap_or(entry.path()).to_string_lossy();
+                    match read_document(instance, &mut nothing, entry.path(), &name) {
+                        Ok(reading) => site.take(entry.path(), reading),
+                        Err(error) => site.findings.push(Finding::fault(entry.path(), 0, error)),
+                    }
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    let cause = error.io_error().map_or_else(|| error.to_string(), ToString::to_string);
+                    let path = error.path().unwrap_or(&config.documents);
+                    site.findings.push(Finding::fault(path, 0, format!("cannot read the documents: {cause}")));
+                }
+            }
+        }
+        Ok(site)
+    }
+
+    fn take(&mut self, file: &Path, reading: Reading) {
+        for finding in reading.findings {
+            self.findings.push(Finding { fault: finding.fault, ..Finding::fault(file, finding.line, finding.cause) });
+        }
+        for definition in reading.definitions {
+            let (key, value) = definition.entry;
+            match self.definitions.entry(key) {
+                Entry::Vacant(vacant) => drop(vacant.insert((value, self.files.len(), definition.line))),
+                Entry::Occupied(earlier) if earlier.get().0 != value => {
+                    let (_, index, line) = earlier.get();
+                    let other = self.files.get(*index).map_or(file, PathBuf::as_path).display();
+                    let cause = format!("{} is already defined in {other}, on line {line}", definition.subject);
+                    self.findings.push(Finding::fault(file, definition.line, cause));
+                }
+                Entry::Occupied(_) => {}
+            }
+        }
+        self.files.push(file.to_owned());
+    }
+
+    /// Makes these the transaction's "site " keys, and says whether any differs.
+    pub(crate) fn write(&self, transaction: &mut Transaction) -> Result<bool> {
+        let stored: BTreeMap<_, _> = transaction.scan("site ")?.into_iter().collect();
+        let writes = &mut transaction.changes.state;
+        writes.extend(stored.keys().filter(|key| !self.definitions.contains_key(*key)).map(|key| (key.clone(), None)));
+        for (key, (value, ..)) in self.definitions.iter().filter(|(key, (value, ..))| stored.get(*key) != Some(value)) {
+            writes.insert(key.clone(), Some(Stored { value: value.clone(), expires: None }));
+        }
+        Ok(!writes.is_empty())
+    }
+}
+
+fn read_document(instance: &mut Instance, nothing: &mut Transaction, path: &Path, name: &str) -> Result<Reading> {
+    ensure!(path.metadata()?.len() <= MAX_DOCUMENT_BYTES, "it is larger than the limit of {MAX_DOCUMENT_BYTES} bytes");
+    let content = std::fs::read(path)?;
+    let read = instance.call(nothing, Allowance::Survey, |plugin, store| {
+        plugin.mcx_plugin_site().call_read_document(store, name, &content)
+    });
+    Ok(read?.0)
+}
+
+/// Every fault and warning in a configuration and its documents, as the built-in component reads them.
+/// It opens no store, and writes nothing.
+pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
+    let (config, mut findings) = match Config::read(file) {
+        Ok(read) => read,
+        Err(Faults(faults)) => return Ok(faults),
+    };
+    let (hash, bytes) = runtime.built_in();
+    let component = runtime.load(hash, Some(config.cache.as_path()).filter(|cache| cache.is_dir()), || Ok(bytes.to_vec()))?;
+    let (config, environment): (_, Arc<dyn Environment>) = (Arc::new(config), Arc::new(System));
+    let mut instance = Instance::new(component, &config, &environment);
+    let mut site = Site::read(&mut instance, &config)?;
+    findings.append(&mut site.findings);
+    if !findings.iter().any(|finding| finding.fault) {
+        let mut transaction = Transaction::default();
+        site.write(&mut transaction)?;
+        let review = instance.fresh().call(&mut transaction, Allowance::Survey, |plugin, store| plugin.mcx_plugin_site().call_review(store));
+        findings.extend(review?.0.into_iter().map(|cause| Finding { fault: false, ..Finding::fault(&config.documents, 0, cause) }));
+    }
+    Ok(findings)
+}

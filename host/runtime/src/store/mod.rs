@@ -1,0 +1,153 @@
+//! Where state is kept. A store is two maps and a set of timers, with serializable transactions.
+
+mod memory;
+mod sqlite;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+pub use memory::Memory;
+pub use sqlite::Sqlite;
+
+/// The version of the tables, and of the host's own values.
+pub const FORMAT: u32 = 1;
+
+/// Where a store is.
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    /// A file.
+    Sqlite(PathBuf),
+}
+
+impl Location {
+    /// Connects, and makes the tables if need be. A connection must not cross a fork.
+    pub fn open(&self) -> Result<Box<dyn Store>> {
+        match self {
+            Self::Sqlite(path) => Ok(Box::new(Sqlite::open(path)?)),
+        }
+    }
+}
+
+/// One of the two maps.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Map {
+    /// The component's.
+    State,
+    /// The host's own: components, nodes and the outbox.
+    Host,
+}
+
+/// What a transaction may do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    /// Only read.
+    Read,
+    /// Write, and be on disk when the commit returns. It may meet a [`Conflict`].
+    Write,
+    /// As `Write`, but a power cut may undo it until a later commit is on disk.
+    LazyWrite,
+    /// As `Write`, with no other writer meanwhile.
+    Exclusive,
+}
+
+/// A value, and the time from which it is as good as deleted.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stored {
+    /// The value.
+    pub value: Vec<u8>,
+    /// In milliseconds since the Unix epoch.
+    pub expires: Option<u64>,
+}
+
+/// Writes to one map. `None` deletes.
+pub type Writes = BTreeMap<String, Option<Stored>>;
+
+/// All that a transaction writes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Changes {
+    /// To [`Map::State`].
+    pub state: Writes,
+    /// To [`Map::Host`].
+    pub host: Writes,
+    /// When each timer is due. `None` removes it.
+    pub timers: BTreeMap<String, Option<u64>>,
+}
+
+impl Changes {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.state.is_empty() && self.host.is_empty() && self.timers.is_empty()
+    }
+
+    fn maps(&self) -> [(Map, &Writes); 2] {
+        [(Map::State, &self.state), (Map::Host, &self.host)]
+    }
+}
+
+/// The error of a transaction that lost to another. Running it again may succeed.
+#[derive(Debug)]
+pub struct Conflict;
+
+impl std::fmt::Display for Conflict {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("the transaction conflicts with another")
+    }
+}
+
+impl std::error::Error for Conflict {}
+
+/// One connection. Reads lie between `begin` and `commit` or `rollback`, and skip what has expired by `now`.
+pub trait Store: Send {
+    /// Starts a transaction.
+    fn begin(&mut self, access: Access) -> Result<()>;
+
+    /// The value of each key.
+    fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>>;
+
+    /// The entries whose keys begin with `prefix`, in the byte order of the keys.
+    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>>;
+
+    /// The keys and times of the timers that are due, earliest first.
+    fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>>;
+
+    /// Frees the room of some expired entries, as part of the transaction.
+    fn purge(&mut self, now: u64) -> Result<()>;
+
+    /// Writes the changes and ends the transaction. After an error, call `rollback`.
+    fn commit(&mut self, changes: &Changes) -> Result<()>;
+
+    /// Ends the transaction, if there is one, and writes nothing.
+    fn rollback(&mut self);
+}
+
+fn require_format(found: u32) -> Result<()> {
+    ensure!(found == FORMAT, "its format is version {found}, and this mcx reads version {FORMAT}");
+    Ok(())
+}
+
+/// The databases' integers are signed.
+fn signed(instant: u64) -> i64 {
+    instant.try_into().unwrap_or(i64::MAX)
+}
+
+/// Bytes above every key that begins with `prefix`: UTF-8 has no 0xFF.
+fn above(prefix: &str) -> Vec<u8> {
+    [prefix.as_bytes(), &[0xFF]].concat()
+}
+
+/// The entries of a sorted map whose keys begin with `prefix`.
+pub(crate) fn with_prefix<'a, V>(
+    map: &'a BTreeMap<String, V>,
+    prefix: &'a str,
+) -> impl Iterator<Item = (&'a String, &'a V)> {
+    use std::ops::Bound::{Included, Unbounded};
+    map.range::<str, _>((Included(prefix), Unbounded)).take_while(move |(key, _)| key.starts_with(prefix))
+}
+
+impl Stored {
+    pub(crate) fn is_live(&self, now: u64) -> bool {
+        self.expires.is_none_or(|expires| expires > now)
+    }
+}
