@@ -128,7 +128,9 @@ impl Host {
 
     /// Takes events that a gateway has passed on out of the LMR queue.
     pub fn acknowledge(&mut self, ids: &[u64]) -> Result<Vec<Action>> {
-        self.transact(Access::Write, |host| host.event(|plugin, store| plugin.mcx_plugin_lmr().call_acknowledge(store, ids)))
+        self.transact(Access::Write, |host| {
+            host.event(|plugin, store| plugin.mcx_plugin_lmr().call_acknowledge(store, ids))
+        })
     }
 
     fn refusable<E>(
@@ -141,14 +143,19 @@ impl Host {
         })
     }
 
-    fn event(&mut self, export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>) -> Result<Vec<Action>> {
+    fn event(
+        &mut self,
+        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>,
+    ) -> Result<Vec<Action>> {
         let effects = self.call(Allowance::Event, "", export, |_| true)?;
         self.apply(effects)
     }
 
     fn run(&mut self, event: &Event) -> Result<Vec<Action>> {
         match event {
-            Event::Outcomes(outcomes) => self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, outcomes)),
+            Event::Outcomes(outcomes) => {
+                self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, outcomes))
+            }
             Event::Media(token, description) => {
                 let effects = self.on_media(token, description)?;
                 self.apply(effects)
@@ -159,7 +166,9 @@ impl Host {
                 let export = |plugin: &Plugin, store: &mut WasmStore| {
                     plugin.mcx_plugin_events().call_on_request(store, request, &arrival)
                 };
-                match self.call(Allowance::Event, &call_id(event), export, |verdict| matches!(verdict, Verdict::Handled(_)))? {
+                match self
+                    .call(Allowance::Event, &call_id(event), export, |verdict| matches!(verdict, Verdict::Handled(_)))?
+                {
                     Verdict::Handled(effects) => self.apply(effects),
                     Verdict::Pass(response) => {
                         Ok(vec![Action::Pass(Reply { transaction: local.transaction.clone(), response, to_tag: None })])
@@ -171,7 +180,9 @@ impl Host {
 
     fn on_media(&mut self, token: &str, description: &Result<Vec<u8>, String>) -> Result<Vec<Effect>> {
         let description = description.as_deref().map_err(String::as_str);
-        let export = |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_on_media(store, token, description);
+        let export = |plugin: &Plugin, store: &mut WasmStore| {
+            plugin.mcx_plugin_events().call_on_media(store, token, description)
+        };
         self.call(Allowance::Event, "", export, |_| true)
     }
 
@@ -186,8 +197,16 @@ impl Host {
                 Effect::Send(outgoing) => actions.push(Action::Send(outgoing)),
                 Effect::Reply(reply) => {
                     let (node, local) = reply.transaction.split_once(' ').unwrap_or_default();
-                    let action = Action::Reply(Reply { transaction: local.to_owned(), response: reply.response, to_tag: reply.to_tag });
-                    if Some(node) == self.node.as_deref() { actions.push(action) } else { self.post(Some(node), &[action])? }
+                    let action = Action::Reply(Reply {
+                        transaction: local.to_owned(),
+                        response: reply.response,
+                        to_tag: reply.to_tag,
+                    });
+                    if Some(node) == self.node.as_deref() {
+                        actions.push(action)
+                    } else {
+                        self.post(Some(node), &[action])?
+                    }
                 }
                 Effect::Media(request) => match &self.config.media {
                     Media::Server { .. } => actions.push(Action::Media(request)),

@@ -132,7 +132,11 @@ impl Host {
     }
 
     /// Runs `work` in a transaction on the active component. After a conflict it runs again, alone.
-    pub(crate) fn transact<T>(&mut self, mut access: Access, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+    pub(crate) fn transact<T>(
+        &mut self,
+        mut access: Access,
+        mut work: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
         const ATTEMPTS: usize = 5;
         let mut conflicts = 0;
         loop {

@@ -29,7 +29,11 @@ pub(crate) struct Instance {
 }
 
 impl Instance {
-    pub(crate) fn new(component: PluginPre<Surroundings>, config: &Arc<Config>, environment: &Arc<dyn Environment>) -> Self {
+    pub(crate) fn new(
+        component: PluginPre<Surroundings>,
+        config: &Arc<Config>,
+        environment: &Arc<dyn Environment>,
+    ) -> Self {
         Self { component, config: config.clone(), environment: environment.clone(), live: None }
     }
 

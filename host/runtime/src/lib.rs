@@ -19,6 +19,7 @@ mod sieve;
 pub mod sip;
 mod site;
 pub mod store;
+pub mod tls;
 mod tokens;
 mod transaction;
 

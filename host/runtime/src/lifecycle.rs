@@ -118,7 +118,8 @@ impl Host {
         let warnings = Faults::unless_none(std::mem::take(&mut site.findings))?;
         // The site must not stand without a component, nor a new component meet the old site.
         let changed = self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
-            let swapped_meanwhile = transaction.host_value::<Choice>(CHOICE_KEY)?.is_some_and(|choice| !choice.active.built_in);
+            let swapped_meanwhile =
+                transaction.host_value::<Choice>(CHOICE_KEY)?.is_some_and(|choice| !choice.active.built_in);
             let changed = site.write(transaction)?;
             if (!swapped_meanwhile && activate(transaction, &candidate)?) || changed {
                 advance(transaction)?;
@@ -148,7 +149,12 @@ impl Host {
     fn after_site_change(&mut self, changed: bool) -> Result<()> {
         self.transact(if changed { Access::Exclusive } else { Access::Read }, |host| {
             if changed {
-                let effects = host.call(Allowance::Survey, "", |plugin, store| plugin.mcx_plugin_events().call_on_site_change(store), |_| true)?;
+                let effects = host.call(
+                    Allowance::Survey,
+                    "",
+                    |plugin, store| plugin.mcx_plugin_events().call_on_site_change(store),
+                    |_| true,
+                )?;
                 let actions = host.apply(effects)?;
                 (!actions.is_empty()).then(|| host.post(None, &actions)).transpose()?;
             }
@@ -178,8 +184,10 @@ impl Host {
 
     fn commit_swap(&mut self, mut candidate: Candidate) -> Result<ComponentInfo> {
         let (config, now) = (self.config.clone(), self.environment.now());
-        self.read(|transaction| require_formats(transaction, &candidate).and_then(|_| try_out(transaction, &mut candidate, &config)))
-            .context("the component is refused")?;
+        self.read(|transaction| {
+            require_formats(transaction, &candidate).and_then(|_| try_out(transaction, &mut candidate, &config))
+        })
+        .context("the component is refused")?;
         self.transaction.run(Access::Exclusive, now, |transaction| {
             activate(transaction, &candidate)?.then(|| advance(transaction)).transpose()
         })?;
@@ -191,11 +199,19 @@ impl Host {
         let hash = sha256(&bytes);
         let component = self.runtime.load(&hash, Some(&self.config.cache), || Ok(bytes.clone()))?;
         let mut instance = Instance::new(component, &self.config, &self.environment);
-        let describe = instance.call(&mut Transaction::default(), Allowance::Event, |plugin, store| plugin.mcx_plugin_site().call_describe(store));
+        let describe = instance.call(&mut Transaction::default(), Allowance::Event, |plugin, store| {
+            plugin.mcx_plugin_site().call_describe(store)
+        });
         let (description, _) = describe?;
         let built_in = hash == self.runtime.built_in().0;
         Ok(Candidate {
-            info: ComponentInfo { name: description.name, version: description.version, sha256: hash, built_in, counters: description.counters },
+            info: ComponentInfo {
+                name: description.name,
+                version: description.version,
+                sha256: hash,
+                built_in,
+                counters: description.counters,
+            },
             writes_format: description.writes_format,
             reads_formats: description.reads_formats,
             bytes,
@@ -206,7 +222,8 @@ impl Host {
 
 /// The candidate must accept the settings, read the standing alerts, and decide on a request. Nothing is kept.
 fn try_out(transaction: &mut Transaction, candidate: &mut Candidate, config: &Config) -> Result<()> {
-    let request = Request { method: "OPTIONS".into(), uri: config.sip.contact(), headers: Vec::new(), body: Vec::new() };
+    let request =
+        Request { method: "OPTIONS".into(), uri: config.sip.contact(), headers: Vec::new(), body: Vec::new() };
     let arrival = Arrival { transaction: String::new(), origin: Origin::Untrusted, congested: false };
     let (settings, _) = candidate.instance.call(transaction, Allowance::Survey, |plugin, store| {
         plugin.mcx_plugin_inspect().call_alerts(&mut *store)?;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::store::Access;
 use crate::{Action, Host};
 
+pub(crate) const NODE_PREFIX: &str = "node ";
 /// How long a report stands, in milliseconds.
 const REPORT_LIFETIME: u64 = 6000;
 /// By then the transaction behind an action has ended, and the component's timers have taken over.
@@ -42,7 +43,7 @@ fn outbox_prefix(node: Option<&str>) -> String {
 impl Host {
     /// Tells other hosts about this node, which they take to be gone after six seconds. `None` says so at once.
     pub fn report(&mut self, report: Option<&Node>) -> Result<()> {
-        let key = format!("node {}", self.node.as_deref().context("this host is not a node")?);
+        let key = format!("{NODE_PREFIX}{}", self.node.as_deref().context("this host is not a node")?);
         self.transact(Access::LazyWrite, |host| {
             let expires = Some(host.transaction.now + REPORT_LIFETIME);
             match report {
@@ -55,8 +56,9 @@ impl Host {
 
     /// The nodes that are alive, by name.
     pub fn nodes(&mut self) -> Result<BTreeMap<String, Node>> {
-        let nodes = self.transaction.run(Access::Read, self.environment.now(), |store| store.host_values("node "))?;
-        Ok(nodes.into_iter().map(|(key, node)| (key["node ".len()..].to_owned(), node)).collect())
+        let nodes =
+            self.transaction.run(Access::Read, self.environment.now(), |store| store.host_values(NODE_PREFIX))?;
+        Ok(nodes.into_iter().map(|(key, node)| (key[NODE_PREFIX.len()..].to_owned(), node)).collect())
     }
 
     /// Leaves actions for one node, or for any.

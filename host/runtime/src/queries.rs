@@ -18,7 +18,8 @@ impl Host {
     pub fn classify(&mut self, requests: &[&Request]) -> Result<Vec<Urgency>> {
         self.transact(Access::Read, |host| {
             let classify = |request: &&Request| {
-                let export = |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
+                let export =
+                    |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
                 host.call(Allowance::Event, "", export, |_| false).unwrap_or(Urgency::Ordinary)
             };
             Ok(requests.iter().map(classify).collect())

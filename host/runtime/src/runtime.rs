@@ -137,7 +137,8 @@ fn write_cached(file: &Path, component: &Component) -> Result<()> {
     temporary.as_file().sync_all()?;
     temporary.persist(file)?;
     let files = std::fs::read_dir(folder)?.flatten().filter(|entry| entry.path().extension() == Some("cwasm".as_ref()));
-    let mut files: Vec<_> = files.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+    let mut files: Vec<_> =
+        files.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
     files.sort();
     for (_, old) in files.iter().rev().skip(KEPT_ON_DISK) {
         let _ = std::fs::remove_file(old);

@@ -37,7 +37,9 @@ impl Site {
             let name = entry.file_name().to_string_lossy();
             entry.depth() == 0 || !(name.starts_with('.') || name.ends_with('~') || name == "__MACOSX")
         };
-        for entry in WalkDir::new(&config.documents).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_wanted) {
+        for entry in
+            WalkDir::new(&config.documents).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_wanted)
+        {
             match entry {
                 Ok(entry) if entry.file_type().is_file() => {
                     let name = entry.path().strip_prefix(&config.documents).unwrap_or(entry.path()).to_string_lossy();
@@ -99,14 +101,15 @@ fn read_document(instance: &mut Instance, nothing: &mut Transaction, path: &Path
 }
 
 /// Every fault and warning in a configuration and its documents, as the built-in component reads them.
-/// It opens no store, and writes nothing.
+/// It opens no store.
 pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
     let (config, mut findings) = match Config::read(file) {
         Ok(read) => read,
         Err(Faults(faults)) => return Ok(faults),
     };
     let (hash, bytes) = runtime.built_in();
-    let component = runtime.load(hash, Some(config.cache.as_path()).filter(|cache| cache.is_dir()), || Ok(bytes.to_vec()))?;
+    let component =
+        runtime.load(hash, Some(config.cache.as_path()).filter(|cache| cache.is_dir()), || Ok(bytes.to_vec()))?;
     let (config, environment): (_, Arc<dyn Environment>) = (Arc::new(config), Arc::new(System));
     let mut instance = Instance::new(component, &config, &environment);
     let mut site = Site::read(&mut instance, &config)?;
@@ -114,8 +117,12 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
     if !findings.iter().any(|finding| finding.fault) {
         let mut transaction = Transaction::default();
         site.write(&mut transaction)?;
-        let review = instance.fresh().call(&mut transaction, Allowance::Survey, |plugin, store| plugin.mcx_plugin_site().call_review(store));
-        findings.extend(review?.0.into_iter().map(|cause| Finding { fault: false, ..Finding::fault(&config.documents, 0, cause) }));
+        let review = instance
+            .fresh()
+            .call(&mut transaction, Allowance::Survey, |plugin, store| plugin.mcx_plugin_site().call_review(store));
+        findings.extend(
+            review?.0.into_iter().map(|cause| Finding { fault: false, ..Finding::fault(&config.documents, 0, cause) }),
+        );
     }
     Ok(findings)
 }

@@ -1,11 +1,11 @@
 //! The WIT glue that makes the procedures a component.
 #![cfg(target_family = "wasm")]
 
-use mcx_contract::inspect::Alert;
+use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::site::{Description, Reading, Table};
 use mcx_contract::system::Level;
-use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Urgency, Verdict};
+use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Sieve, Urgency, Verdict};
 use mcx_contract::{events, inspect, lmr, site, state, system, tokens};
 use mcx_procedures::{Host, Plugin};
 
@@ -98,6 +98,18 @@ impl events::Guest for Component {
         PLUGIN.with(|plugin| plugin.on_response(&outcomes))
     }
 
+    fn get_sieve() -> Sieve {
+        PLUGIN.with(Plugin::sieve)
+    }
+
+    fn on_media(token: String, description: Result<Vec<u8>, String>) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_media(&token, description))
+    }
+
+    fn on_site_change() -> Vec<Effect> {
+        PLUGIN.with(Plugin::on_site_change)
+    }
+
     fn on_timer(key: String) -> Vec<Effect> {
         PLUGIN.with(|plugin| plugin.on_timer(&key))
     }
@@ -124,6 +136,22 @@ impl lmr::Guest for Component {
 impl inspect::Guest for Component {
     fn alerts() -> Vec<Alert> {
         PLUGIN.with(Plugin::alerts)
+    }
+
+    fn group_states() -> Vec<GroupState> {
+        PLUGIN.with(Plugin::group_states)
+    }
+
+    fn affiliations() -> Vec<Affiliation> {
+        PLUGIN.with(Plugin::affiliations)
+    }
+
+    fn audit(start: u64, end: u64) -> Vec<AuditEntry> {
+        PLUGIN.with(|plugin| plugin.audit(start, end))
+    }
+
+    fn explain(request: Request, arrival: Arrival) -> (Vec<Step>, Verdict) {
+        PLUGIN.with(|plugin| plugin.explain(&request, &arrival))
     }
 }
 

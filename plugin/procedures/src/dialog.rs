@@ -27,7 +27,7 @@ pub(crate) struct Dialog {
 }
 
 /// What our tags begin with. Another mcx behind the same proxy has another.
-fn tag_prefix(cx: &Context) -> String {
+pub(crate) fn tag_prefix(cx: &Context) -> String {
     let hash =
         cx.site.settings.host().bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
     format!("mcx{hash:08x}")

@@ -1,7 +1,8 @@
 //! Which procedure a request is for (TS 24.282, 6.3.1), if any.
 
-use mcx_contract::types::{Arrival, Request, Urgency};
+use mcx_contract::types::{Arrival, Request, Sieve, Urgency};
 use mcx_syntax::Uri;
+use mcx_syntax::uri::SipUri;
 use mcx_wire::headers::{accepts, names_service};
 use mcx_wire::{Body, Field, Info, Service};
 
@@ -11,6 +12,8 @@ use crate::counter::Counter;
 use crate::incoming::{self, Incoming};
 use crate::participating::{self, authorisation};
 use crate::{controlling, dialog, stored, subscription, trust};
+
+const ALERT_ELEMENT: &str = "alert-ind";
 
 /// A request that is ours.
 pub(crate) enum Claim<'a> {
@@ -109,6 +112,21 @@ pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'
     Ok(Claim::Addressed(Box::new(Addressed { procedure, roles, service, addressee, body, info })))
 }
 
+/// Every way in which [`claim`] can find a request ours.
+pub(crate) fn sieve(cx: &Context) -> Sieve {
+    let word = |identity: &Uri| match SipUri::split(identity.as_str()) {
+        Some(uri) => uri.user.unwrap_or(uri.host).to_ascii_lowercase(),
+        // Other schemes have many spellings of one URI.
+        None => identity.as_str().split_inclusive(':').next().unwrap_or_default().to_owned(),
+    };
+    Sieve {
+        uri_words: cx.site.settings.identities().map(word).collect(),
+        to_tag_prefix: dialog::tag_prefix(cx),
+        body_words: vec![ALERT_ELEMENT.into()],
+        third_party_register: true,
+    }
+}
+
 fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
     let settings = cx.site.settings;
     let is = |identity: Option<&Uri>| identity.is_some_and(|identity| identity.is_same_server(addressee));
@@ -120,7 +138,7 @@ fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
 }
 
 fn mentions_alert(request: &Request) -> bool {
-    request.body.windows(9).any(|window| window == b"alert-ind")
+    request.body.windows(ALERT_ELEMENT.len()).any(|window| window == ALERT_ELEMENT.as_bytes())
 }
 
 /// Which of the services behind one identity is meant, when no info body says.

@@ -1,10 +1,10 @@
 //! Views of the state for operators.
 
-use mcx_contract::inspect::{Alert, Recipient};
+use mcx_contract::inspect::{Affiliation, Alert, Recipient};
 use mcx_wire::Field;
 
 use crate::context::Context;
-use crate::controlling::standing;
+use crate::controlling::{roster, standing};
 use crate::delivery::{Delivery, Leg, Progress, Route};
 
 pub(crate) fn alerts(cx: &Context) -> Vec<Alert> {
@@ -24,6 +24,16 @@ pub(crate) fn alerts(cx: &Context) -> Vec<Alert> {
         })
     };
     standing::Alert::all(cx).into_iter().filter_map(view).collect()
+}
+
+pub(crate) fn affiliations(cx: &Context) -> Vec<Affiliation> {
+    let all: Vec<_> = roster::all(cx).collect();
+    let view = |records: &[(mcx_wire::Service, mcx_syntax::Uri, mcx_syntax::Uri)]| Affiliation {
+        service: records[0].0.to_string(),
+        group: records[0].1.to_string(),
+        users: records.iter().map(|(.., user)| user.to_string()).collect(),
+    };
+    all.chunk_by(|one, other| (one.0, &one.1) == (other.0, &other.1)).map(view).collect()
 }
 
 fn recipient(leg: &Leg) -> Recipient {

@@ -4,6 +4,7 @@
 //! Clause numbers are those of TS 24.282 unless another specification is named; TS 24.379 and TS 24.281 have twins.
 
 mod answer;
+mod audit;
 mod context;
 mod controlling;
 mod counter;
@@ -17,15 +18,16 @@ mod iwf;
 mod notice;
 mod outgoing;
 mod participating;
+mod reconcile;
 mod site;
 mod stored;
 mod subscription;
 mod trust;
 
-use mcx_contract::inspect::Alert;
+use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::site::{Description, Reading, Table};
-use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Urgency, Verdict};
+use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Sieve, Urgency, Verdict};
 
 use context::Context;
 pub use host::Host;
@@ -77,6 +79,11 @@ impl<H: Host> Plugin<H> {
         dispatch::claim(&self.context(), request).map_or(Urgency::NotOurs, |claim| claim.urgency())
     }
 
+    /// `events.get-sieve`.
+    pub fn sieve(&self) -> Sieve {
+        dispatch::sieve(&self.context())
+    }
+
     /// `events.on-request`.
     pub fn on_request(&self, request: &Request, arrival: &Arrival) -> Verdict {
         decide(&mut self.context(), request, arrival)
@@ -102,6 +109,20 @@ impl<H: Host> Plugin<H> {
                 _ => {}
             }
         }
+        cx.finish()
+    }
+
+    /// `events.on-media`.
+    pub fn on_media(&self, token: &str, description: Result<Vec<u8>, String>) -> Vec<Effect> {
+        let cx = self.context();
+        let _ = (token, description);
+        cx.finish()
+    }
+
+    /// `events.on-site-change`.
+    pub fn on_site_change(&self) -> Vec<Effect> {
+        let cx = self.context();
+        reconcile::run(&cx);
         cx.finish()
     }
 
@@ -148,6 +169,30 @@ impl<H: Host> Plugin<H> {
     /// `inspect.alerts`.
     pub fn alerts(&self) -> Vec<Alert> {
         inspect::alerts(&self.context())
+    }
+
+    /// `inspect.group-states`.
+    pub fn group_states(&self) -> Vec<GroupState> {
+        Vec::new()
+    }
+
+    /// `inspect.affiliations`.
+    pub fn affiliations(&self) -> Vec<Affiliation> {
+        inspect::affiliations(&self.context())
+    }
+
+    /// `inspect.audit`.
+    pub fn audit(&self, start: u64, end: u64) -> Vec<AuditEntry> {
+        audit::between(&self.context(), start, end)
+    }
+
+    /// `inspect.explain`.
+    pub fn explain(&self, request: &Request, arrival: &Arrival) -> (Vec<Step>, Verdict) {
+        let mut cx = self.context();
+        cx.steps = Some(Default::default());
+        let verdict = decide(&mut cx, request, arrival);
+        let steps = cx.steps.unwrap_or_default().into_inner().into_iter();
+        (steps.map(|(clause, finding)| Step { clause, finding }).collect(), verdict)
     }
 }
 

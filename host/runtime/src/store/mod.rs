@@ -1,14 +1,16 @@
 //! Where state is kept. A store is two maps and a set of timers, with serializable transactions.
 
 mod memory;
+mod postgres;
 mod sqlite;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 pub use memory::Memory;
+pub use postgres::Postgres;
 pub use sqlite::Sqlite;
 
 /// The version of the tables, and of the host's own values.
@@ -19,15 +21,50 @@ pub const FORMAT: u32 = 1;
 pub enum Location {
     /// A file.
     Sqlite(PathBuf),
+    /// A connection URL, which may hold a password.
+    Postgres(String),
 }
 
 impl Location {
+    /// Reads `sqlite:FILE` or `postgres://…`. A relative file starts at `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self> {
+        if text.starts_with("postgres://") || text.starts_with("postgresql://") {
+            return postgres::check_url(text).map(|()| Self::Postgres(text.to_owned()));
+        }
+        let file = text.strip_prefix("sqlite:").filter(|file| !file.is_empty());
+        Ok(Self::Sqlite(folder.join(file.context("it must be \"sqlite:FILE\" or \"postgres://...\"")?)))
+    }
+
     /// Connects, and makes the tables if need be. A connection must not cross a fork.
     pub fn open(&self) -> Result<Box<dyn Store>> {
         match self {
             Self::Sqlite(path) => Ok(Box::new(Sqlite::open(path)?)),
+            Self::Postgres(url) => Ok(Box::new(Postgres::open(url)?)),
         }
     }
+}
+
+/// Copies a whole site, as it is at one moment, into a store that holds none. Nodes may go on using `source`.
+pub fn copy(source: &mut dyn Store, target: &mut dyn Store, now: u64) -> Result<()> {
+    let mut read = || {
+        source.begin(Access::Read)?;
+        let mut entries =
+            |map| anyhow::Ok(source.scan(map, "", now)?.into_iter().map(|(key, stored)| (key, Some(stored))).collect());
+        let (state, mut host): (_, Writes) = (entries(Map::State)?, entries(Map::Host)?);
+        host.retain(|key, _| !key.starts_with(crate::nodes::NODE_PREFIX));
+        let timers = source.timers(u64::MAX, usize::MAX)?.into_iter().map(|(key, due)| (key, Some(due))).collect();
+        anyhow::Ok(Changes { state, host, timers })
+    };
+    let changes = read();
+    source.rollback();
+    let written = changes.and_then(|changes| {
+        ensure!(!changes.is_empty(), "the store holds no site");
+        target.begin(Access::Exclusive)?;
+        ensure!(target.scan(Map::Host, "", now)?.is_empty(), "the target already holds a site");
+        target.commit(&changes)
+    });
+    target.rollback();
+    written
 }
 
 /// One of the two maps.

@@ -121,15 +121,17 @@ impl Store for Sqlite {
             "WHERE key >= ?1 AND key < ?2 AND (expires IS NULL OR expires > ?3) ORDER BY key"
         ))?;
         let end = above(prefix);
-        let rows = statement.query_map(params![prefix, ToSqlOutput::Borrowed(ValueRef::Text(&end)), signed(now)], |row| {
-            let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
-            Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
-        })?;
+        let rows =
+            statement.query_map(params![prefix, ToSqlOutput::Borrowed(ValueRef::Text(&end)), signed(now)], |row| {
+                let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
+                Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
+            })?;
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {
-        let mut statement = self.connection.prepare_cached("SELECT key, due FROM timers WHERE due <= ?1 ORDER BY due")?;
+        let mut statement =
+            self.connection.prepare_cached("SELECT key, due FROM timers WHERE due <= ?1 ORDER BY due")?;
         let rows = statement.query_map([signed(now)], |row| Ok((row.get(0)?, row.get::<_, i64>(1)?.unsigned_abs())))?;
         Ok(rows.take(limit).collect::<Result<_, _>>()?)
     }
@@ -147,12 +149,15 @@ impl Store for Sqlite {
     fn commit(&mut self, changes: &Changes) -> Result<()> {
         for (map, writes) in changes.maps() {
             for (key, write) in writes {
-                let put = sql!(map, "INSERT INTO", "VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires = ?2, value = ?3");
+                let put =
+                    sql!(map, "INSERT INTO", "VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires = ?2, value = ?3");
                 match write {
                     Some(Stored { value, expires }) => {
                         self.connection.prepare_cached(put)?.execute(params![key, expires.map(signed), value])?
                     }
-                    None => self.connection.prepare_cached(sql!(map, "DELETE FROM", "WHERE key = ?1"))?.execute([key])?,
+                    None => {
+                        self.connection.prepare_cached(sql!(map, "DELETE FROM", "WHERE key = ?1"))?.execute([key])?
+                    }
                 };
             }
         }

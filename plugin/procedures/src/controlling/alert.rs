@@ -7,6 +7,7 @@ use mcx_wire::{Field, Info};
 use super::standing::{self, Alert};
 use super::{Notification, Target, affiliation};
 use crate::answer::{Answer, Refusable, warning};
+use crate::audit;
 use crate::context::Context;
 use crate::counter::Counter;
 use crate::delivery::{Delivery, Term, Word};
@@ -62,7 +63,10 @@ pub(crate) fn announce(cx: &Context, identity: &Uri, request: &Notification, tar
     }
     cx.count(Counter::AlertsRaised, 1);
     cx.log(Level::Info, format_args!("{service} alert raised by {user} for {}", target.id()));
+    let subject = audit::Subject::new(service, target.id(), user);
+    audit::record(cx, audit::Event::Raised, &subject, vec![user]);
     let word = Word {
+        alert: Some(subject),
         notice: Notice::new(&content(request, target), request.location.clone()),
         sender: identity.clone(),
         raises: true,

@@ -7,6 +7,7 @@ use mcx_wire::{Field, Info};
 use super::standing::{self, Alert};
 use super::{Notification, Target};
 use crate::answer::{Answer, Refusable};
+use crate::audit;
 use crate::context::Context;
 use crate::counter::Counter;
 use crate::delivery::{self, Delivery, Term, Word};
@@ -57,7 +58,10 @@ fn clear(cx: &Context, identity: &Uri, request: &Notification, target: &Target, 
     let (caller, id) = (&request.caller, aimed_at.id());
     cx.log(Level::Info, format_args!("{service} alert of {originator} for {id} cancelled by {caller}"));
     let key = standing::delivery_key(service, id, originator);
-    let mut delivery = Delivery::announce(cx, &key, service, ending(cx, identity, content));
+    let subject = audit::Subject::new(service, id, originator);
+    audit::record(cx, audit::Event::Cancelled, &subject, vec![caller]);
+    let mut delivery =
+        Delivery::announce(cx, &key, service, Word { alert: Some(subject), ..ending(cx, identity, content) });
     delivery.tell(cx, &target.audience(cx, service));
     if originator != caller {
         // The originator shows the alert too, affiliated or not.
@@ -67,7 +71,13 @@ fn clear(cx: &Context, identity: &Uri, request: &Notification, target: &Target, 
 }
 
 fn ending(cx: &Context, identity: &Uri, content: &Info) -> Word {
-    Word { notice: Notice::new(content, None), sender: identity.clone(), raises: false, term: Term::limited(cx) }
+    Word {
+        notice: Notice::new(content, None),
+        sender: identity.clone(),
+        raises: false,
+        term: Term::limited(cx),
+        alert: None,
+    }
 }
 
 /// Steps 2 g) to k). With no cancellation to ride on, the receipt is a delivery of its own.

@@ -48,6 +48,14 @@ pub(crate) fn audience(cx: &Context, service: Service, group: &GroupDocument) ->
     route::resolve(cx, service, members.collect())
 }
 
+/// Every record, in the order of service, group and user.
+pub(crate) fn all(cx: &Context) -> impl Iterator<Item = (Service, Uri, Uri)> {
+    cx.host.scan("member ").into_iter().filter_map(|(key, _)| {
+        let mut words = key.split(' ').skip(1);
+        Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?, words.next()?.parse().ok()?))
+    })
+}
+
 /// Our groups to which a user is affiliated.
 pub(crate) fn groups_of(cx: &Context, service: Service, user: &Uri) -> Vec<Uri> {
     cx.scan(&groups_prefix(service, user))

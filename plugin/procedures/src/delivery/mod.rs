@@ -14,6 +14,7 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
 
+use crate::audit;
 use crate::context::{Context, Instant};
 use crate::counter::Counter;
 use crate::iwf::queue;
@@ -35,6 +36,8 @@ pub(crate) struct Word {
     /// Something has begun, as against ended. Recipients show it until they hear the opposite.
     pub(crate) raises: bool,
     pub(crate) term: Term,
+    /// The alert that it raises or cancels.
+    pub(crate) alert: Option<audit::Subject>,
 }
 
 /// How long a word is worth sending.
@@ -231,14 +234,20 @@ fn excuse(cx: &Context, leg: &mut Leg) {
 pub(crate) fn on_outcomes(cx: &Context, key: &str, outcomes: impl Iterator<Item = (u64, u16)>) {
     let Some(mut delivery) = Delivery::load(cx, key) else { return };
     let next_round = delivery.next_round(cx);
-    let mut delivered = 0;
+    let mut told = Vec::new();
     for (number, status) in outcomes {
         if let Some(leg) = delivery.legs.get_mut((number >> ROUND_BITS) as usize) {
+            let was_waiting = leg.is_waiting();
             leg.ended(number & ((1 << ROUND_BITS) - 1), status, next_round);
-            delivered += u64::from((200..300).contains(&status));
+            told.extend((was_waiting && leg.progress == Progress::Told).then_some((number >> ROUND_BITS) as usize));
         }
     }
-    cx.count(Counter::NotificationsDelivered, delivered);
+    cx.count(Counter::NotificationsDelivered, told.len() as u64);
+    if let Some(alert) = &delivery.word.alert {
+        let event = if delivery.word.raises { audit::Event::Told } else { audit::Event::ToldCancelled };
+        let members = told.iter().map(|&index| &delivery.legs[index]).filter(|leg| leg.receipt.is_none());
+        audit::record(cx, event, alert, members.map(|leg| &leg.user).collect());
+    }
     delivery.run(cx);
 }
 

@@ -8,6 +8,7 @@ use mcx_wire::{Field, Info};
 
 use super::affiliations::Affiliations;
 use crate::answer::{Answer, Refusable};
+use crate::audit;
 use crate::context::Context;
 use crate::delivery::{self, Delivery, Term, Word, route};
 use crate::incoming::{Incoming, client_id};
@@ -37,7 +38,9 @@ pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
     }
     let raises =
         [Field::Alert, Field::Emergency, Field::ImminentPeril].into_iter().find_map(|it| info.flag(it)) == Some(true);
+    let alerter = originator.as_ref().filter(|_| !is_receipt && info.flag(Field::Alert).is_some());
     let word = Word {
+        alert: alerter.map(|alerter| audit::Subject::new(service, group.as_ref().unwrap_or(&user), alerter)),
         notice: Notice::new(&info.clone().without(Field::AccessToken), Location::find(&request.body, service)),
         sender: sender(cx, request, &user)?,
         raises,

@@ -42,11 +42,13 @@ pub(crate) struct Policy {
     pub(crate) assert_server: bool,
     pub(crate) emergency_beyond_n2: bool,
     pub(crate) cancellation_retry_seconds: u64,
+    /// 0 keeps no audit trail.
+    pub(crate) audit_days: u64,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { assert_server: false, emergency_beyond_n2: false, cancellation_retry_seconds: 86_400 }
+        Self { assert_server: false, emergency_beyond_n2: false, cancellation_retry_seconds: 86_400, audit_days: 90 }
     }
 }
 

@@ -150,6 +150,8 @@ impl Reader {
                 ("emergency-beyond-n2", Value::Flag(flag)) => policy.emergency_beyond_n2 = *flag,
                 ("emergency-beyond-n2", _) => bail!("it must be true or false"),
                 ("cancellation-retry-seconds", _) => policy.cancellation_retry_seconds = positive(value)?,
+                ("audit-retention-days", Value::Integer(days @ 0..)) => policy.audit_days = days.unsigned_abs(),
+                ("audit-retention-days", _) => bail!("it must be a number of days, or 0 for no audit trail"),
                 _ => bail!("there is no such key"),
             }
             Ok(())

@@ -1,0 +1,228 @@
+//! The host's own keys.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
+use mcx_syntax::uri::SipUri;
+
+use super::tables::Fault;
+use super::{Config, Limits, Listener, Log, Sip, Transport};
+use crate::media::Media;
+use crate::store::Location;
+use crate::tokens::{self, Tokens};
+use crate::wit::{Setting, Table, Value};
+
+const OWN_TABLES: [&str; 9] = ["", "sip", "limits", "plugin", "media", "log", "tokens", "admin", "lmr"];
+
+pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> Config {
+    let folder = file.parent().unwrap_or(file);
+    let (own, tables): (Vec<_>, _) = tables.into_iter().partition(|table| OWN_TABLES.contains(&table.name.as_str()));
+    let mut config = Config {
+        file: file.to_owned(),
+        documents: folder.join("documents"),
+        store: Location::Sqlite(folder.join("state.db")),
+        cache: PathBuf::new(),
+        sip: Sip::default(),
+        limits: Limits::default(),
+        media: Media::default(),
+        admin: None,
+        lmr: None,
+        log: Log { level: tracing::Level::INFO, json: false },
+        tokens: None,
+        tables,
+    };
+    for table in &own {
+        if let Err(error) = (Reader { table, folder, faults }).table(&mut config) {
+            faults.push((table.line, format!("[{}]: {error:#}", table.name)));
+        }
+    }
+    if config.cache.as_os_str().is_empty() {
+        let beside = if let Location::Sqlite(store) = &config.store { store } else { file };
+        config.cache = std::env::var_os("MCX_CACHE").map_or_else(|| beside.with_file_name(".mcx-cache"), PathBuf::from);
+    }
+    config
+}
+
+struct Reader<'a> {
+    table: &'a Table,
+    folder: &'a Path,
+    faults: &'a mut Vec<Fault>,
+}
+
+impl Reader<'_> {
+    /// Reads every setting, and says whether all were sound.
+    fn each(&mut self, mut read: impl FnMut(&str, &Value) -> Result<()>) -> bool {
+        let before = self.faults.len();
+        for Setting { key, line, value } in &self.table.settings {
+            if let Err(error) = read(key, value) {
+                let dot = if self.table.name.is_empty() { "" } else { "." };
+                self.faults.push((*line, format!("{}{dot}{key}: {error:#}", self.table.name)));
+            }
+        }
+        self.faults.len() == before
+    }
+
+    fn table(&mut self, config: &mut Config) -> Result<()> {
+        let folder = self.folder;
+        match self.table.name.as_str() {
+            "tokens" => config.tokens = self.tokens()?,
+            "admin" => config.admin = self.listener(9060)?,
+            "lmr" => config.lmr = self.listener(9061)?,
+            "sip" => {
+                self.each(|key, value| sip(&mut config.sip, folder, key, value));
+                check_tls(&config.sip)?;
+            }
+            name => {
+                self.each(|key, value| other(config, folder, name, key, value));
+                ensure!(name != "media" || self.table.settings.len() < 2, "give address or server, not both");
+            }
+        }
+        Ok(())
+    }
+
+    fn tokens(&mut self) -> Result<Option<Arc<Tokens>>> {
+        let folder = self.folder;
+        let (mut keys, mut issuer, mut audience, mut algorithms) = (None, None, None, None);
+        let sound = self.each(|key, value| {
+            match key {
+                "jwks" => keys = Some(tokens::KeyFile::read(folder.join(text(value)?))?),
+                "issuer" => issuer = Some(text(value)?.to_owned()),
+                "audience" => audience = Some(texts(value)?.to_vec()),
+                "algorithms" => algorithms = Some(tokens::algorithms(texts(value)?)?),
+                _ => bail!("there is no such key; use jwks, issuer, audience or algorithms"),
+            }
+            Ok(())
+        });
+        let tokens = || {
+            let (keys, issuer) = (keys.context("jwks is missing")?, issuer.context("issuer is missing")?);
+            Ok(Arc::new(Tokens::new(keys, issuer, audience.context("audience is missing")?, algorithms)))
+        };
+        sound.then(tokens).transpose()
+    }
+
+    fn listener(&mut self, port: u16) -> Result<Option<Listener>> {
+        let folder = self.folder;
+        let (mut address, mut token) = (SocketAddr::from(([127, 0, 0, 1], port)), None);
+        let sound = self.each(|key, value| {
+            match key {
+                "listen" => address = socket_address(text(value)?)?,
+                "token" => token = Some(text(value)?.to_owned()),
+                "token-file" => {
+                    let bytes = std::fs::read(folder.join(text(value)?))?;
+                    token = Some(mcx_syntax::text::decode(&bytes, None)?.trim().to_owned());
+                }
+                _ => bail!("there is no such key; use listen, token or token-file"),
+            }
+            ensure!(key == "listen" || token.as_ref().is_some_and(|token| !token.is_empty()), "the token is empty");
+            Ok(())
+        });
+        sound.then(|| Ok(Listener { address, token: token.context("token or token-file is missing")? })).transpose()
+    }
+}
+
+fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Value) -> Result<()> {
+    let limits = &mut config.limits;
+    match (table, key) {
+        ("", "documents") => config.documents = folder.join(text(value)?),
+        ("", "store") => config.store = Location::parse(text(value)?, folder)?,
+        ("plugin", "cache") => config.cache = folder.join(text(value)?),
+        ("limits", "fuel") => limits.fuel = number(value, 1_000_000, i64::MAX)? as u64,
+        ("limits", "memory-mb") => limits.memory_bytes = number(value, 4, 4096)? << 20,
+        ("limits", "message-bytes") => limits.message_bytes = number(value, 2048, 16 << 20)?,
+        ("limits", "connections") => limits.connections = number(value, 1, 1_000_000)?,
+        ("limits", "idle-seconds") => limits.idle_seconds = number(value, 1, 86_400)? as u64,
+        ("limits", "queue") => limits.queue = number(value, 10, 1_000_000)?,
+        ("media", "address") => config.media = Media::Address(socket_address(text(value)?)?),
+        ("media", "server") => {
+            ensure!(text(value)?.starts_with("http://"), "it must be a URL that begins with http://");
+            config.media = Media::Server { url: text(value)?.to_owned() };
+        }
+        ("log", "level") => {
+            config.log.level = text(value)?.parse().ok().context("it must be error, warn, info or debug")?
+        }
+        ("log", "format") => {
+            ensure!(["text", "json"].contains(&text(value)?), "it must be \"text\" or \"json\"");
+            config.log.json = text(value)? == "json";
+        }
+        _ => bail!("there is no such key"),
+    }
+    Ok(())
+}
+
+fn sip(sip: &mut Sip, folder: &Path, key: &str, value: &Value) -> Result<()> {
+    let file = || {
+        let path = folder.join(text(value)?);
+        ensure!(path.is_file(), "there is no file {}", path.display());
+        Ok(Some(path))
+    };
+    match (key, value) {
+        ("listen", _) => sip.listen = texts(value)?.iter().map(|text| listen(text)).collect::<Result<_>>()?,
+        ("next-hop", _) => sip.next_hop = Some(hop(text(value)?)?),
+        ("contact", _) => sip.contact = Some(hop(text(value)?)?),
+        ("trusted", _) => sip.trusted = texts(value)?.iter().map(|text| range(text)).collect::<Result<_>>()?,
+        ("tls.certificate", _) => sip.tls.certificate = file()?,
+        ("tls.key", _) => sip.tls.key = file()?,
+        ("tls.ca", _) => sip.tls.ca = file()?,
+        ("tls.client-certificates", Value::Flag(flag)) => sip.tls.client_certificates = *flag,
+        ("tls.client-certificates", _) => bail!("it must be true or false"),
+        _ => bail!("there is no such key; use listen, next-hop, trusted, contact or the tls table"),
+    }
+    Ok(())
+}
+
+fn check_tls(Sip { listen, tls, .. }: &Sip) -> Result<()> {
+    let listens = listen.iter().any(|(transport, _)| *transport == Transport::Tls);
+    ensure!(tls.certificate.is_some() == tls.key.is_some(), "tls.certificate and tls.key go together");
+    ensure!(!listens || tls.certificate.is_some(), "listening for TLS needs tls.certificate and tls.key");
+    ensure!(!tls.client_certificates || tls.ca.is_some(), "tls.client-certificates needs tls.ca");
+    Ok(())
+}
+
+fn text(value: &Value) -> Result<&str> {
+    if let Value::Text(text) = value { Ok(text) } else { bail!("it must be text, in quotes") }
+}
+
+fn texts(value: &Value) -> Result<&[String]> {
+    match value {
+        Value::Texts(texts) => Ok(texts),
+        Value::Text(text) => Ok(std::slice::from_ref(text)),
+        _ => bail!("it must be a list of texts"),
+    }
+}
+
+fn number(value: &Value, least: i64, most: i64) -> Result<usize> {
+    match value {
+        Value::Integer(number) if (least..=most).contains(number) => Ok(usize::try_from(*number)?),
+        _ => bail!("it must be a number from {least} to {most}"),
+    }
+}
+
+fn socket_address(text: &str) -> Result<SocketAddr> {
+    text.parse().ok().with_context(|| format!("{text:?} is not an IP address and a port, such as \"127.0.0.1:5060\""))
+}
+
+fn listen(text: &str) -> Result<(Transport, SocketAddr)> {
+    let (name, address) = text.split_once(':').unwrap_or_default();
+    let transport =
+        Transport::named(name).with_context(|| format!("{text:?} does not begin with udp:, tcp: or tls:"))?;
+    Ok((transport, socket_address(address)?))
+}
+
+fn hop(text: &str) -> Result<String> {
+    mcx_syntax::Uri::parse(text)?;
+    let uri =
+        SipUri::split(text).with_context(|| format!("{text:?} is not a SIP URI, such as \"sip:192.0.2.1:5060\""))?;
+    ensure!(
+        uri.parameter("transport").is_none_or(|name| Transport::named(name).is_some()),
+        "its transport is not udp, tcp or tls"
+    );
+    Ok(text.to_owned())
+}
+
+fn range(text: &str) -> Result<IpNet> {
+    let range = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    range.with_context(|| format!("{text:?} is not an IP address or a CIDR range"))
+}

@@ -1,0 +1,180 @@
+//! The configuration file. The host reads its own tables, and passes the others to the component.
+
+mod keys;
+mod tables;
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use crate::media::Media;
+use crate::store::Location;
+use crate::tokens::Tokens;
+use crate::wit::{Origin, Table};
+use crate::{Faults, Finding};
+
+/// A site's `mcx.toml`. Its paths are absolute.
+#[derive(Clone)]
+pub struct Config {
+    /// The file itself.
+    pub file: PathBuf,
+    /// `documents`.
+    pub documents: PathBuf,
+    /// `store`.
+    pub store: Location,
+    /// `plugin.cache`: the folder for compiled components.
+    pub cache: PathBuf,
+    /// `[sip]`.
+    pub sip: Sip,
+    /// `[limits]`.
+    pub limits: Limits,
+    /// `[media]`.
+    pub media: Media,
+    /// `[admin]`.
+    pub admin: Option<Listener>,
+    /// `[lmr]`.
+    pub lmr: Option<Listener>,
+    /// `[log]`.
+    pub log: Log,
+    pub(crate) tokens: Option<Arc<Tokens>>,
+    /// The component's.
+    pub(crate) tables: Vec<Table>,
+}
+
+/// A SIP transport.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "their names say all")]
+pub enum Transport {
+    Udp,
+    Tcp,
+    Tls,
+}
+
+impl Transport {
+    /// Its name in a Via header.
+    pub fn name(self) -> &'static str {
+        ["UDP", "TCP", "TLS"][self as usize]
+    }
+
+    /// By its name, in any letter case.
+    pub fn named(name: &str) -> Option<Self> {
+        [Self::Udp, Self::Tcp, Self::Tls].into_iter().find(|known| known.name().eq_ignore_ascii_case(name))
+    }
+}
+
+/// `[sip]`.
+#[derive(Clone, Debug)]
+pub struct Sip {
+    /// Where the edge listens.
+    pub listen: Vec<(Transport, SocketAddr)>,
+    /// The SIP URI to which new requests go. Without one, they go where their Request-URI says.
+    pub next_hop: Option<String>,
+    /// The addresses whose P-Asserted-Identity counts.
+    pub trusted: Vec<IpNet>,
+    /// The SIP URI at which peers reach this node inside a dialog.
+    pub contact: Option<String>,
+    /// `[sip.tls]`.
+    pub tls: Tls,
+}
+
+/// `[sip.tls]`. The files are PEM.
+#[derive(Clone, Debug, Default)]
+pub struct Tls {
+    /// Our certificate and its chain.
+    pub certificate: Option<PathBuf>,
+    /// Its private key.
+    pub key: Option<PathBuf>,
+    /// The authorities that vouch for peers, in place of the system's.
+    pub ca: Option<PathBuf>,
+    /// A peer that connects must show a certificate from `ca`.
+    pub client_certificates: bool,
+}
+
+/// `[limits]`.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// The component's instructions in one event, roughly.
+    pub fuel: u64,
+    /// The component's memory.
+    pub memory_bytes: usize,
+    /// One SIP message.
+    pub message_bytes: usize,
+    /// The connections that the edge accepts.
+    pub connections: usize,
+    /// How long a connection may stay silent.
+    pub idle_seconds: u64,
+    /// The requests that may wait for the component in the edge.
+    pub queue: usize,
+}
+
+/// An HTTP interface.
+#[derive(Clone)]
+pub struct Listener {
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// What a caller must present.
+    pub token: String,
+}
+
+/// `[log]`.
+#[derive(Clone, Debug)]
+pub struct Log {
+    /// The least that is logged.
+    pub level: tracing::Level,
+    /// One JSON object for each line, in place of text.
+    pub json: bool,
+}
+
+impl Default for Sip {
+    fn default() -> Self {
+        let trusted = ["127.0.0.0/8", "::1/128"].iter().flat_map(|range| range.parse()).collect();
+        Self { listen: Vec::new(), next_hop: None, trusted, contact: None, tls: Tls::default() }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let (memory_bytes, message_bytes) = (128 << 20, 256 << 10);
+        Self { fuel: 2_000_000_000, memory_bytes, message_bytes, connections: 1000, idle_seconds: 600, queue: 10_000 }
+    }
+}
+
+impl Sip {
+    /// What a request from this address counts for.
+    pub fn origin(&self, source: IpAddr) -> Origin {
+        let is_trusted = self.trusted.iter().any(|range| range.contains(&source.to_canonical()));
+        if is_trusted { Origin::Trusted } else { Origin::Untrusted }
+    }
+
+    /// `contact`, or else the first address in `listen`.
+    pub fn contact(&self) -> String {
+        self.contact.clone().unwrap_or_else(|| match self.listen.first() {
+            Some((Transport::Udp, address)) => format!("sip:{address}"),
+            Some((transport, address)) => format!("sip:{address};transport={}", transport.name().to_lowercase()),
+            None => "sip:127.0.0.1".into(),
+        })
+    }
+}
+
+impl Config {
+    /// Reads the file. The component's tables are checked when a host loads the site.
+    pub fn load(file: &Path) -> Result<Self, Faults> {
+        let (config, findings) = Self::read(file)?;
+        Faults::unless_none(findings).map(|_| config)
+    }
+
+    /// As much as can be read, and the faults in the rest.
+    pub(crate) fn read(file: &Path) -> Result<(Self, Vec<Finding>), Faults> {
+        let fault = |line, cause: String| Faults(vec![Finding::fault(file, line, cause)]);
+        let unreadable = |error: std::io::Error| fault(0, format!("cannot read the configuration: {error}"));
+        let bytes = std::fs::read(file).map_err(unreadable)?;
+        let text = mcx_syntax::text::decode(&bytes, None).map_err(|error| fault(0, error.to_string()))?;
+        // Kamailio changes its working folder when it becomes a daemon.
+        let file = std::path::absolute(file).map_err(unreadable)?;
+        let (tables, mut faults) = tables::parse(&text).map_err(|(line, cause)| fault(line, cause))?;
+        let config = keys::read(&file, tables, &mut faults);
+        Ok((config, faults.into_iter().map(|(line, cause)| Finding::fault(&file, line, cause)).collect()))
+    }
+}

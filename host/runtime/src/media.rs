@@ -1,0 +1,102 @@
+//! Who makes the server's SDP offers and answers. No media flows through mcx itself.
+
+use std::fmt::Write;
+use std::hash::{Hash, Hasher};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use sdp_types::Session;
+
+use crate::wit::{MediaAction, MediaRequest};
+
+const SERVER_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_DESCRIPTION_BYTES: u64 = 64 << 10;
+
+/// `[media]`.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Media {
+    /// Describe this address, whatever listens there. Each further stream is two ports higher.
+    Address(SocketAddr),
+    /// Ask a media server, by HTTP.
+    Server {
+        /// Where each request is posted, as JSON.
+        url: String,
+    },
+}
+
+impl Default for Media {
+    /// The discard port: calls are signalled, and carry nothing.
+    fn default() -> Self {
+        Self::Address(SocketAddr::from(([127, 0, 0, 1], 9)))
+    }
+}
+
+impl Media {
+    /// Carries out a request. For an offer or an answer it gives what [`crate::Event::Media`] needs.
+    /// With a server, it waits up to three seconds.
+    pub fn ask(&self, request: &MediaRequest) -> Option<Result<Vec<u8>, String>> {
+        let (action, sdp, has_outcome) = match &request.action {
+            MediaAction::Offer(sdp) => ("offer", &sdp[..], true),
+            MediaAction::Answer(sdp) => ("answer", &sdp[..], true),
+            MediaAction::Answered(sdp) => ("answered", &sdp[..], false),
+            MediaAction::Release => ("release", &[][..], false),
+        };
+        let result = match self {
+            Self::Address(_) if !has_outcome => return None,
+            Self::Address(address) => describe(*address, &request.leg, sdp, action == "offer"),
+            Self::Server { url } => post(url, request, action, sdp).context("the media server failed"),
+        };
+        if let Err(error) = &result {
+            tracing::warn!("no media for a call: {error:#}");
+        }
+        has_outcome.then(|| result.map_err(|error| format!("{error:#}")))
+    }
+}
+
+fn post(url: &str, request: &MediaRequest, action: &str, sdp: &[u8]) -> Result<Vec<u8>> {
+    let MediaRequest { service, call, leg, .. } = request;
+    let sdp = String::from_utf8_lossy(sdp);
+    let body = serde_json::json!({ "action": action, "service": service, "call": call, "leg": leg, "sdp": sdp });
+    let settings = ureq::Agent::config_builder().timeout_global(Some(SERVER_TIMEOUT)).proxy(None).max_redirects(0);
+    let mut response =
+        settings.build().new_agent().post(url).content_type("application/json").send(body.to_string())?;
+    let description = response.body_mut().with_config().limit(MAX_DESCRIPTION_BYTES).read_to_vec()?;
+    ensure!(!["offer", "answer"].contains(&action) || description.starts_with(b"v=0"), "its response is not SDP");
+    Ok(description)
+}
+
+/// The same streams and formats as the other party's, at our address (RFC 3264; RFC 4975 for MSRP).
+fn describe(address: SocketAddr, leg: &str, theirs: &[u8], is_offer: bool) -> Result<Vec<u8>> {
+    let theirs = Session::parse(theirs).context("the SDP is unreadable")?;
+    ensure!(!theirs.medias.is_empty(), "the SDP has no media");
+    let mut streams = String::new();
+    for (index, media) in (0..).zip(&theirs.medias) {
+        let port = if media.port == 0 { 0 } else { address.port().saturating_add(2 * index.min(1000)) };
+        write!(streams, "m={} {port} {} {}\r\n", media.media, media.proto, media.fmt)?;
+        for attribute in &media.attributes {
+            let line = match (attribute.attribute.as_str(), attribute.value.as_deref()) {
+                (
+                    name @ ("rtpmap" | "fmtp" | "ptime" | "maxptime" | "accept-types" | "accept-wrapped-types"),
+                    Some(value),
+                ) => {
+                    format!("{name}:{value}")
+                }
+                ("path", _) => format!("path:msrp://{}/{leg};tcp", SocketAddr::new(address.ip(), port)),
+                ("setup", _) if is_offer => "setup:actpass".into(),
+                ("setup", theirs) => format!("setup:{}", if theirs == Some("passive") { "active" } else { "passive" }),
+                ("sendrecv" | "sendonly" | "recvonly" | "inactive", _) if is_offer => "sendrecv".into(),
+                ("sendonly", _) => "recvonly".into(),
+                ("recvonly", _) => "sendonly".into(),
+                (name @ ("sendrecv" | "inactive"), _) => name.into(),
+                _ => continue,
+            };
+            write!(streams, "a={line}\r\n")?;
+        }
+    }
+    let mut session = std::hash::DefaultHasher::new();
+    leg.hash(&mut session);
+    let (session, origin) =
+        (session.finish() >> 2, format!("IN IP{} {}", if address.is_ipv4() { 4 } else { 6 }, address.ip()));
+    Ok(format!("v=0\r\no=mcx {session} 1 {origin}\r\ns=-\r\nc={origin}\r\nt=0 0\r\n{streams}").into_bytes())
+}

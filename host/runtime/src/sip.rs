@@ -1,0 +1,70 @@
+//! Between the component's values and SIP messages, for hosts that have no SIP stack of their own.
+
+use std::io::Write;
+
+use mcx_syntax::header::is_named;
+pub use mcx_syntax::message::Message;
+use mcx_syntax::message::{Start, reason, write_headers};
+
+use crate::wit::{Copy, Outgoing, Reply, Request, Response};
+
+/// RFC 3261 18.1.1: a larger request goes over TCP.
+pub const MAX_UDP_BYTES: usize = 1300;
+
+/// A message as the component takes it. None for a response.
+pub fn request(message: Message) -> Option<Request> {
+    let Start::Request { method, uri } = message.start else { return None };
+    Some(Request { method, uri, headers: message.headers, body: message.body })
+}
+
+/// A message as an outcome has it. None for a request.
+pub fn response(message: Message) -> Option<Response> {
+    let Start::Response { status, reason } = message.start else { return None };
+    Some(Response { status, reason, headers: message.headers, body: message.body })
+}
+
+/// A response with nothing but its status, such as the 408 or the 503 of a request that got none.
+pub fn bare_response(status: u16) -> Response {
+    Response { status, reason: reason(status).into(), headers: Vec::new(), body: Vec::new() }
+}
+
+/// The message that answers `request`. `to_tag` is used if neither the request nor the reply has one.
+pub fn reply_to(request: &Message, reply: Reply, to_tag: &str) -> Message {
+    let Response { status, reason, headers, body } = reply.response;
+    let mut message = request.response(status, &reason, reply.to_tag.as_deref().unwrap_or(to_tag));
+    if (180..300).contains(&status) {
+        message.headers.extend(request.headers.iter().filter(|(name, _)| is_named(name, "Record-Route")).cloned());
+    }
+    message.headers.extend(headers);
+    Message { body, ..message }
+}
+
+/// The body of one copy, in pieces.
+pub fn body_of<'a>(outgoing: &'a Outgoing, copy: &'a Copy) -> [&'a [u8]; 3] {
+    let (before, after) = outgoing.body.split_at(outgoing.body.len().min(outgoing.insert_at as usize));
+    [before, &copy.insert, after]
+}
+
+/// One copy on the wire. `via` is such as "SIP/2.0/UDP 192.0.2.1:5060". `unique` must be a new word for each
+/// request: it makes the branch, and outside a dialog the Call-ID and the From tag.
+pub fn render(outgoing: &Outgoing, copy: &Copy, via: &str, unique: &str) -> Vec<u8> {
+    let (Outgoing { method, sender, .. }, uri, body) = (outgoing, &copy.uri, body_of(outgoing, copy));
+    let mut out = Vec::with_capacity(768 + outgoing.body.len());
+    let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{unique}\r\nMax-Forwards: 70\r\n");
+    let _ = match &outgoing.dialog {
+        None => {
+            write!(out, "From: <{sender}>;tag={unique}\r\nTo: <{uri}>\r\nCall-ID: {unique}\r\nCSeq: 1 {method}\r\n")
+        }
+        Some(crate::wit::Dialog { call_id, from_tag, to_uri, to_tag, sequence }) => {
+            let to_tag = to_tag.as_ref().map(|tag| format!(";tag={tag}")).unwrap_or_default();
+            write!(
+                out,
+                "From: <{sender}>;tag={from_tag}\r\nTo: <{to_uri}>{to_tag}\r\nCall-ID: {call_id}\r\nCSeq: {sequence} {method}\r\n"
+            )
+        }
+    };
+    write_headers(&mut out, &outgoing.headers);
+    let _ = write!(out, "Content-Length: {}\r\n\r\n", body.iter().map(|piece| piece.len()).sum::<usize>());
+    body.into_iter().for_each(|piece| out.extend_from_slice(piece));
+    out
+}

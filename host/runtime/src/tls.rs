@@ -1,0 +1,25 @@
+//! The TLS settings that the edge and the PostgreSQL store share.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use rustls::RootCertStore;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+
+/// The certificates of a PEM file.
+pub fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let certificates = read.with_context(|| format!("cannot read the certificates in {}", file.display()))?;
+    ensure!(!certificates.is_empty(), "{} holds no certificate", file.display());
+    Ok(certificates)
+}
+
+/// The authorities in a PEM file, or else the system's.
+pub fn roots(file: Option<&Path>) -> Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(
+        file.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?,
+    );
+    Ok(roots)
+}
