@@ -80,20 +80,26 @@ impl Message {
 
     /// Reads the first message of a stream, and says how many bytes it took. None until it is all there.
     pub fn parse_stream(stream: &[u8], max_size: usize) -> Result<Option<(Self, usize)>, Malformed> {
-        let too_large = || format!("the message is larger than the limit of {max_size} bytes");
         let Some((head, rest)) = split_head(stream.trim_ascii_start()) else {
             let overflows = stream.len() > max_size;
-            return if overflows { Err(Malformed { status: 513, cause: too_large(), head: None }) } else { Ok(None) };
+            return if overflows {
+                Err(Malformed { status: 513, cause: too_large(max_size), head: None })
+            } else {
+                Ok(None)
+            };
         };
         let (mut message, length) = Self::parse_head(head)?;
         let Some(length) = length else { return Err(message.malformed(400, "Content-Length is missing")) };
-        if length.saturating_add(head.len()) > max_size {
-            return Err(message.malformed(513, &too_large()));
-        }
+        message = message.within(length.saturating_add(head.len()), max_size)?;
         Ok(rest.get(..length).map(|body| {
             message.body = body.to_vec();
             (message, stream.len() - rest.len() + length)
         }))
+    }
+
+    /// Refuses a message whose `size` on the wire is above `max_size`.
+    pub fn within(self, size: usize, max_size: usize) -> Result<Self, Malformed> {
+        if size > max_size { Err(self.malformed(513, &too_large(max_size))) } else { Ok(self) }
     }
 
     fn parse_head(head: &[u8]) -> Result<(Self, Option<usize>), Malformed> {
@@ -199,6 +205,10 @@ pub fn parse_headers(block: &[u8]) -> (Vec<Header>, bool) {
     (headers, intact)
 }
 
+fn too_large(max_size: usize) -> String {
+    format!("the message is larger than the limit of {max_size} bytes")
+}
+
 fn is_token(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&byte))
 }
@@ -219,6 +229,8 @@ fn parse_start(line: &str) -> Option<(Start, &str)> {
 /// The reason phrase of a status that mcx sends.
 pub fn reason(status: u16) -> &'static str {
     match status {
+        100 => "Trying",
+        180 => "Ringing",
         200 => "OK",
         400 => "Bad Request",
         403 => "Forbidden",
@@ -226,11 +238,17 @@ pub fn reason(status: u16) -> &'static str {
         405 => "Method Not Allowed",
         408 => "Request Timeout",
         412 => "Conditional Request Failed",
+        420 => "Bad Extension",
+        422 => "Session Interval Too Small",
         423 => "Interval Too Brief",
         480 => "Temporarily Unavailable",
         481 => "Call/Transaction Does Not Exist",
         486 => "Busy Here",
+        487 => "Request Terminated",
+        488 => "Not Acceptable Here",
         489 => "Bad Event",
+        491 => "Request Pending",
+        469 => "Bad Info Package",
         500 => "Server Internal Error",
         503 => "Service Unavailable",
         505 => "Version Not Supported",

@@ -1,1 +1,25 @@
-//! x
+//! A sample SIP edge on `mcx-host`: UDP, TCP and TLS, with the transactions of RFC 3261.
+//!
+//! [`serve`] is the whole server. [`Endpoint`] is its SIP half, which a client can use too.
+
+mod backlog;
+mod client;
+mod connection;
+mod endpoint;
+mod engine;
+mod invite;
+mod network;
+mod serve;
+mod server;
+mod tls;
+
+use std::time::Duration;
+
+pub use endpoint::{Endpoint, Incoming};
+pub use serve::serve;
+
+/// RFC 3261, 17.1.1.1.
+const T1: Duration = Duration::from_millis(500);
+const T2: Duration = Duration::from_secs(4);
+/// Timers B, F, H and J.
+const TIMEOUT: Duration = Duration::from_secs(32);

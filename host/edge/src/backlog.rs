@@ -1,0 +1,141 @@
+//! The requests that wait for the component. Emergencies go first, and their senders take turns.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use mcx_host::Event;
+use mcx_host::wit::{Arrival, Request, Urgency};
+use mcx_syntax::Headers;
+use mcx_syntax::header::address_uri;
+
+/// A request that has waited this long finds the host congested. Its sender would retransmit at 500 ms.
+const LONGEST_WAIT: Duration = Duration::from_millis(400);
+/// So does one whose sender has this many more waiting.
+const SENDERS_SHARE: usize = 32;
+const EMERGENCIES_AT_ONCE: usize = 64;
+/// Few, since an emergency that arrives meanwhile waits for them all.
+const ORDINARY_AT_ONCE: usize = 16;
+
+pub(crate) struct Waiting {
+    pub(crate) request: Request,
+    pub(crate) arrival: Arrival,
+    pub(crate) since: Instant,
+}
+
+#[derive(Default)]
+pub(crate) struct Backlog {
+    ordinary: VecDeque<Waiting>,
+    emergencies: HashMap<String, VecDeque<Waiting>>,
+    turns: VecDeque<String>,
+    length: usize,
+}
+
+fn sender(request: &Request) -> String {
+    let identity = request.headers.value("P-Asserted-Identity").or_else(|| request.headers.value("From"));
+    address_uri(&identity.unwrap_or_default()).to_owned()
+}
+
+impl Waiting {
+    fn into_event(self, congested: bool) -> Event {
+        let congested = congested || self.arrival.congested || self.since.elapsed() > LONGEST_WAIT;
+        Event::Request(self.request, Arrival { congested, ..self.arrival })
+    }
+}
+
+impl Backlog {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.length == 0
+    }
+
+    pub(crate) fn push(&mut self, waiting: Waiting, urgency: Urgency) {
+        self.length += 1;
+        if urgency != Urgency::Emergency {
+            return self.ordinary.push_back(waiting);
+        }
+        let queue = self.emergencies.entry(sender(&waiting.request)).or_insert_with_key(|sender| {
+            self.turns.push_back(sender.clone());
+            VecDeque::new()
+        });
+        queue.push_back(waiting);
+    }
+
+    /// A request to refuse while there are more than `limit`: an ordinary one, else one of the busiest sender's.
+    pub(crate) fn overflow(&mut self, limit: usize) -> Option<Waiting> {
+        if self.length <= limit {
+            return None;
+        }
+        self.length -= 1;
+        // A sender's latest request is their last word, so an older one goes.
+        self.ordinary.pop_back().or_else(|| self.emergencies.values_mut().max_by_key(|queue| queue.len())?.pop_front())
+    }
+
+    /// The requests of the next transaction.
+    pub(crate) fn take(&mut self) -> Vec<Event> {
+        let mut events = Vec::new();
+        while events.len() < EMERGENCIES_AT_ONCE
+            && let Some(sender) = self.turns.pop_front()
+        {
+            let Some(mut queue) = self.emergencies.remove(&sender) else { continue };
+            events.extend(queue.pop_front().map(|waiting| waiting.into_event(queue.len() >= SENDERS_SHARE)));
+            if !queue.is_empty() {
+                self.emergencies.insert(sender.clone(), queue);
+                self.turns.push_back(sender);
+            }
+        }
+        // Ordinary work shares a transaction with emergencies only once it is getting late.
+        let is_free = events.is_empty();
+        let limit = events.len() + ORDINARY_AT_ONCE;
+        while events.len() < limit
+            && let Some(waiting) = self.ordinary.pop_front_if(|next| is_free || next.since.elapsed() > LONGEST_WAIT / 4)
+        {
+            events.push(waiting.into_event(false));
+        }
+        self.length -= events.len();
+        events
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mcx_host::wit::Origin;
+
+    use super::*;
+
+    fn push(backlog: &mut Backlog, sender: &str, number: usize, urgency: Urgency) {
+        let headers = vec![mcx_syntax::header("P-Asserted-Identity", format!("<sip:{sender}@example>"))];
+        let request = Request { method: "MESSAGE".into(), uri: String::new(), headers, body: Vec::new() };
+        let arrival = Arrival { transaction: format!("{sender} {number}"), origin: Origin::Trusted, congested: false };
+        backlog.push(Waiting { request, arrival, since: Instant::now() + Duration::from_secs(3600) }, urgency);
+    }
+
+    fn take(backlog: &mut Backlog) -> Vec<(String, bool)> {
+        let view = |event| match event {
+            Event::Request(_, arrival) => (arrival.transaction, arrival.congested),
+            other => panic!("{other:?}"),
+        };
+        backlog.take().into_iter().map(view).collect()
+    }
+
+    #[test]
+    fn a_flood_from_one_sender_does_not_hold_up_another() {
+        let mut backlog = Backlog::default();
+        push(&mut backlog, "publisher", 0, Urgency::Ordinary);
+        (0..500).for_each(|number| push(&mut backlog, "flood", number, Urgency::Emergency));
+        push(&mut backlog, "alice", 0, Urgency::Emergency);
+        let taken = take(&mut backlog);
+        assert_eq!(taken[..3], [("flood 0".into(), true), ("alice 0".into(), false), ("flood 1".into(), true)]);
+        assert!(taken.iter().all(|(name, _)| name != "publisher 0"));
+    }
+
+    #[test]
+    fn ordinary_work_overflows_first_and_then_the_busiest_sender() {
+        let mut backlog = Backlog::default();
+        push(&mut backlog, "alice", 0, Urgency::Emergency);
+        push(&mut backlog, "publisher", 0, Urgency::Ordinary);
+        (0..3).for_each(|number| push(&mut backlog, "flood", number, Urgency::Emergency));
+        let refused: Vec<_> = std::iter::from_fn(|| backlog.overflow(2)).map(|it| it.arrival.transaction).collect();
+        assert_eq!(refused, ["publisher 0", "flood 0", "flood 1"]);
+        assert_eq!(take(&mut backlog), [("alice 0".into(), false), ("flood 2".into(), false)]);
+        assert!(backlog.is_empty());
+    }
+}

@@ -1,0 +1,124 @@
+//! One TCP or TLS connection: its framing, and the time limits that keep it from pinning the edge.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use mcx_host::sip::Message;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc::{Sender, UnboundedReceiver};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::network::{Peer, Signal};
+
+/// A peer that drops TCP in silence must not keep an alert from going over UDP.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// For a handshake, for the rest of a message, and for a write.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// A peer that has stopped sending may still wait for its responses.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// How a connection begins.
+pub(crate) enum Opening {
+    Accepted(TcpStream, Option<TlsAcceptor>),
+    /// With the name that a TLS peer must prove.
+    Dialled(Option<(TlsConnector, String)>),
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub(crate) struct Connection {
+    pub(crate) peer: Peer,
+    pub(crate) signals: Sender<Signal>,
+    /// The bytes that wait to be written.
+    pub(crate) unsent: Arc<AtomicUsize>,
+    pub(crate) max_message: usize,
+    pub(crate) idle: Duration,
+}
+
+impl Connection {
+    pub(crate) async fn run(self, opening: Opening, outbox: UnboundedReceiver<Vec<u8>>) {
+        let stream = match self.open(opening).await {
+            Ok(stream) => stream,
+            Err(error) => {
+                tracing::debug!("no {} connection with {}: {error}", self.peer.transport.name(), self.peer.address);
+                let _ = self.signals.send(Signal::Closed { peer: self.peer, was_open: false }).await;
+                return;
+            }
+        };
+        let (mut reader, writer) = tokio::io::split(stream);
+        let mut writing = std::pin::pin!(self.write(writer, outbox));
+        let can_write = tokio::select! {
+            _ = self.read(&mut reader) => true,
+            _ = &mut writing => false,
+        };
+        let _ = self.signals.send(Signal::Closed { peer: self.peer, was_open: true }).await;
+        if can_write {
+            // Closing with bytes unread would reset the connection, and the peer could lose our refusal.
+            let mut nowhere = tokio::io::sink();
+            let _ = timeout(LINGER, async { tokio::join!(writing, tokio::io::copy(&mut reader, &mut nowhere)) }).await;
+        }
+    }
+
+    async fn open(&self, opening: Opening) -> io::Result<Box<dyn Stream>> {
+        let prepare = |stream: TcpStream| stream.set_nodelay(true).map(|()| stream);
+        Ok(match opening {
+            Opening::Accepted(stream, None) => Box::new(prepare(stream)?),
+            Opening::Accepted(stream, Some(tls)) => Box::new(timeout(PATIENCE, tls.accept(prepare(stream)?)).await??),
+            Opening::Dialled(tls) => {
+                let stream = prepare(timeout(CONNECT_TIMEOUT, TcpStream::connect(self.peer.address)).await??)?;
+                let Some((tls, name)) = tls else { return Ok(Box::new(stream)) };
+                let name = ServerName::try_from(name).map_err(io::Error::other)?;
+                let secured = timeout(PATIENCE, tls.connect(name, stream)).await?;
+                Box::new(secured.inspect_err(|error| tracing::warn!("TLS to {} failed: {error}", self.peer.address))?)
+            }
+        })
+    }
+
+    async fn read(&self, reader: &mut (impl AsyncRead + Unpin)) -> Option<()> {
+        let mut buffer = Vec::new();
+        let mut deadline = Instant::now() + self.idle;
+        loop {
+            let mut is_new_message = buffer.trim_ascii_start().is_empty();
+            buffer.reserve(16 << 10);
+            timeout_at(deadline, reader.read_buf(&mut buffer)).await.ok()?.ok().filter(|&count| count > 0)?;
+            let mut taken = 0;
+            while let Some(parsed) = Message::parse_stream(&buffer[taken..], self.max_message).transpose() {
+                let length = parsed.as_ref().ok().map(|(_, length)| *length);
+                self.signals.send(Signal::Received(parsed.map(|(message, _)| message), self.peer)).await.ok()?;
+                // After a malformed message, nobody can tell where the next begins.
+                taken += length?;
+                is_new_message = true;
+            }
+            buffer.drain(..taken);
+            if buffer.trim_ascii_start().is_empty() {
+                if buffer.len() >= b"\r\n\r\n".len() {
+                    buffer.clear();
+                    self.signals.send(Signal::Ping(self.peer)).await.ok()?;
+                }
+                deadline = Instant::now() + self.idle;
+            } else if is_new_message {
+                deadline = Instant::now() + PATIENCE.min(self.idle);
+            }
+        }
+    }
+
+    async fn write(
+        &self,
+        mut writer: impl AsyncWrite + Unpin,
+        mut outbox: UnboundedReceiver<Vec<u8>>,
+    ) -> io::Result<()> {
+        let mut messages = Vec::new();
+        while outbox.recv_many(&mut messages, 64).await > 0 {
+            let bytes = std::mem::take(&mut messages).concat();
+            timeout(PATIENCE, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await??;
+            self.unsent.fetch_sub(bytes.len(), Relaxed);
+        }
+        writer.shutdown().await
+    }
+}

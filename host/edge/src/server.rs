@@ -1,0 +1,250 @@
+//! Server transactions (RFC 3261, 17.2), and where their responses go (18.2).
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mcx_host::config::Transport;
+use mcx_host::sip::{self, Message};
+use mcx_host::wit::{Reply, Response};
+use mcx_syntax::header::{self, Headers, bare, is_named, parameter, split};
+use mcx_syntax::message::Malformed;
+use mcx_syntax::uri::host_and_port;
+
+use crate::endpoint::Incoming;
+use crate::network::{Network, Peer};
+use crate::{T1, T2, TIMEOUT};
+
+/// Past it, the oldest responses are forgotten early. The procedures are safe to run twice.
+const MAX_REMEMBERED_BYTES: usize = 64 << 20;
+/// A request that the component never answers, as when its timer died with the store.
+const ABANDONED_AFTER: Duration = Duration::from_secs(200);
+
+/// A request that waits for its final response.
+struct Open {
+    key: Arc<str>,
+    /// Only the headers that a response needs.
+    head: Message,
+    peer: Peer,
+    /// Where to connect if its connection has gone.
+    sent_by: SocketAddr,
+    provisional: Option<Vec<u8>>,
+    since: Instant,
+}
+
+/// An INVITE's final response, sent again until its ACK.
+struct Unacknowledged {
+    bytes: Vec<u8>,
+    peer: Peer,
+    is_success: bool,
+    due: Instant,
+    interval: Duration,
+    deadline: Instant,
+}
+
+enum State {
+    Open(u64),
+    Completed(Vec<u8>),
+}
+
+#[derive(Default)]
+pub(crate) struct Servers {
+    states: HashMap<Arc<str>, State>,
+    open: HashMap<u64, Open>,
+    completed: VecDeque<(Instant, Arc<str>)>,
+    remembered_bytes: usize,
+    /// By Call-ID and sequence number.
+    unacknowledged: HashMap<String, Unacknowledged>,
+    last: u64,
+    secret: RandomState,
+}
+
+/// What an ACK shares with its INVITE, whatever its branch.
+fn call_and_sequence(request: &Message) -> Option<String> {
+    let sequence = header::number(request.headers.value("CSeq")?.split_whitespace().next()?)?;
+    Some(format!("{} {sequence}", request.headers.value("Call-ID")?))
+}
+
+/// Notes the source in the top Via (RFC 3581). Gives that Via's branch and sender, and the port for a response.
+fn stamp_via(request: &mut Message, source: SocketAddr) -> Option<(String, u16, bool)> {
+    let (_, value) = request.headers.iter_mut().find(|(name, _)| is_named(name, "Via"))?;
+    let text = header::unfold(value).into_owned();
+    let mut vias: Vec<String> = split(&text, ',').map(str::to_owned).collect();
+    let top = vias.first()?.clone();
+    let sent_by = bare(&top).rsplit_once('/')?.1.trim_start().split_once([' ', '\t'])?.1.trim();
+    let (host, port) = host_and_port(sent_by)?;
+    let ip = source.ip().to_canonical();
+    let (is_source, wants_rport) =
+        (host.trim_matches(['[', ']']).parse() == Ok(ip), parameter(&top, "rport").is_some());
+    if wants_rport || !is_source {
+        let kept: Vec<_> =
+            split(&top, ';').filter(|piece| !piece.starts_with("rport") && !piece.starts_with("received")).collect();
+        let rport = if wants_rport { format!(";rport={}", source.port()) } else { String::new() };
+        vias[0] = format!("{};received={ip}{rport}", kept.join(";"));
+        *value = vias.join(", ").into_bytes();
+    }
+    // A sender that does not know its own address is behind a NAT, where only its source port reaches it.
+    Some((
+        format!("{} {sent_by}", parameter(&top, "branch").unwrap_or_default()),
+        port.unwrap_or(5060),
+        is_source && !wants_rport,
+    ))
+}
+
+fn defect(request: &Message) -> Option<String> {
+    if let Some(name) = ["From", "To", "Call-ID", "CSeq"].into_iter().find(|name| request.headers.value(name).is_none())
+    {
+        return Some(format!("{name} is missing"));
+    }
+    let sequence = request.headers.value("CSeq")?;
+    match sequence.split_whitespace().collect::<Vec<_>>()[..] {
+        [number, method]
+            if header::number(number).is_some_and(|it| it < 1 << 32) && Some(method) == request.method() =>
+        {
+            None
+        }
+        _ => Some("CSeq is not a 32-bit number and the request's method".into()),
+    }
+}
+
+impl Servers {
+    pub(crate) fn is_idle(&self) -> bool {
+        self.states.is_empty() && self.unacknowledged.is_empty()
+    }
+
+    /// How many requests wait for their final response.
+    pub(crate) fn unanswered(&self) -> usize {
+        self.open.len()
+    }
+
+    /// A request that is new and well formed comes back; any other is dealt with here.
+    pub(crate) fn receive(
+        &mut self,
+        network: &mut Network,
+        parsed: Result<Message, Malformed>,
+        mut peer: Peer,
+    ) -> Option<Incoming> {
+        let (mut request, mut refusal) = match parsed {
+            Ok(request) => (request, None),
+            Err(Malformed { status, cause, head }) => (*head?, Some((status, cause))),
+        };
+        let (method, source) = (request.method()?.to_owned(), peer.address.ip());
+        let (branch, port, uses_port) = stamp_via(&mut request, peer.address)?;
+        let sent_by = SocketAddr::new(source, port);
+        if peer.transport == Transport::Udp && uses_port {
+            peer.address = sent_by;
+        }
+        refusal = refusal.or_else(|| Some((400, defect(&request)?)));
+        if let Some((status, cause)) = refusal {
+            let mut response = request.response(status, mcx_syntax::message::reason(status), "0");
+            response.headers.push(header::header("Warning", format!("399 mcx {}", header::quote(&cause))));
+            (method != "ACK").then(|| network.send(peer, response.to_bytes()));
+            return None;
+        }
+        let call = call_and_sequence(&request)?;
+        if method == "ACK" {
+            // Another node may have sent the 2xx.
+            let ends_here = self.unacknowledged.remove(&call).is_some_and(|waiting| !waiting.is_success);
+            return (!ends_here).then_some(Incoming::Request {
+                request: sip::request(request)?,
+                transaction: String::new(),
+                source,
+            });
+        }
+        let key: Arc<str> = format!("{branch} {call} {method}").into();
+        if let Some(state) = self.states.get(&key) {
+            let last = match state {
+                State::Open(number) => self.open.get(number).and_then(|open| open.provisional.as_ref()),
+                State::Completed(bytes) => Some(bytes),
+            };
+            network.send(peer, last?.clone());
+            return None;
+        }
+        let is_needed = |name: &str| {
+            ["Via", "From", "To", "Call-ID", "CSeq", "Record-Route"].iter().any(|full| is_named(name, full))
+        };
+        let headers = request.headers.iter().filter(|(name, _)| is_needed(name)).cloned().collect();
+        let head = Message { headers, ..Message::request(&method, "") };
+        self.last += 1;
+        self.states.insert(key.clone(), State::Open(self.last));
+        self.open.insert(self.last, Open { key, head, peer, sent_by, provisional: None, since: Instant::now() });
+        let transaction = self.last.to_string();
+        if method == "INVITE" {
+            self.answer(network, &transaction, sip::bare_response(100));
+        }
+        Some(Incoming::Request { request: sip::request(request)?, transaction, source })
+    }
+
+    pub(crate) fn answer(&mut self, network: &mut Network, transaction: &str, response: Response) {
+        self.reply(network, Reply { transaction: transaction.to_owned(), response, to_tag: None });
+    }
+
+    pub(crate) fn reply(&mut self, network: &mut Network, reply: Reply) -> Option<()> {
+        let (number, status): (u64, _) = (reply.transaction.parse().ok()?, reply.response.status);
+        let open = self.open.get_mut(&number)?;
+        let mut message = sip::reply_to(&open.head, reply, &format!("{:016x}", self.secret.hash_one(number)));
+        if status == 100 {
+            message.headers.clone_from(&open.head.headers);
+        }
+        let bytes = message.to_bytes();
+        if !network.send(open.peer, bytes.clone()) && open.peer.transport != Transport::Udp {
+            open.peer =
+                network.reach(open.peer.transport, open.sent_by, &open.sent_by.ip().to_string()).unwrap_or(open.peer);
+            network.send(open.peer, bytes.clone());
+        }
+        if status < 200 {
+            open.provisional = Some(bytes);
+            return None;
+        }
+        let (Open { key, head, peer, .. }, now) = (self.open.remove(&number)?, Instant::now());
+        let is_invite = head.method() == Some("INVITE");
+        if is_invite {
+            let waiting = Unacknowledged {
+                bytes: bytes.clone(),
+                peer,
+                is_success: status < 300,
+                due: now + T1,
+                interval: T1,
+                deadline: now + TIMEOUT,
+            };
+            self.unacknowledged.insert(call_and_sequence(&head)?, waiting);
+        }
+        if peer.transport == Transport::Udp || is_invite {
+            self.remembered_bytes += bytes.len() + key.len();
+            self.completed.push_back((now + TIMEOUT, key.clone()));
+            self.states.insert(key, State::Completed(bytes));
+            self.forget(now);
+        } else {
+            self.states.remove(&key);
+        }
+        None
+    }
+
+    fn forget(&mut self, now: Instant) {
+        while let Some((_, key)) =
+            self.completed.pop_front_if(|(until, _)| *until <= now || self.remembered_bytes > MAX_REMEMBERED_BYTES)
+        {
+            if let Some(State::Completed(bytes)) = self.states.remove(&key) {
+                self.remembered_bytes -= bytes.len() + key.len();
+            }
+        }
+    }
+
+    /// Timers G, H and J.
+    pub(crate) fn tick(&mut self, network: &mut Network, now: Instant) {
+        self.forget(now);
+        self.unacknowledged.retain(|_, waiting| waiting.deadline > now);
+        for waiting in self.unacknowledged.values_mut().filter(|waiting| waiting.due <= now) {
+            waiting.interval = (2 * waiting.interval).min(T2);
+            waiting.due += waiting.interval;
+            if waiting.is_success || waiting.peer.transport == Transport::Udp {
+                network.send(waiting.peer, waiting.bytes.clone());
+            }
+        }
+        for (_, abandoned) in self.open.extract_if(|_, open| open.since + ABANDONED_AFTER <= now) {
+            self.states.remove(&abandoned.key);
+        }
+    }
+}
