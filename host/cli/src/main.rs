@@ -1,2 +1,69 @@
-//! x
-fn main() {}
+//! The `mcx` command.
+
+mod admin;
+mod alerts;
+mod arguments;
+mod audit;
+mod client;
+mod demo;
+mod explain;
+mod http;
+mod import;
+mod init;
+mod lmr;
+mod plugin;
+mod serve;
+mod site;
+mod store;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
+use mcx_host::Faults;
+
+use arguments::{Arguments, Command};
+
+fn main() -> ExitCode {
+    let Arguments { config, command } = Arguments::parse();
+    if !matches!(command, Command::Serve | Command::Admin | Command::Demo | Command::Client(_)) {
+        // SAFETY: no other thread runs yet. A closed pipe then ends the command quietly, as `| head` expects.
+        unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+    }
+    match run(&config, command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            if error.chain().count() == 1 && error.is::<Faults>() {
+                eprintln!("{error}")
+            } else {
+                eprintln!("error: {error:#}")
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(config: &std::path::Path, command: Command) -> Result<()> {
+    match command {
+        Command::Demo => demo::run(),
+        Command::Init { folder } => init::run(&folder),
+        Command::Import { roster } => import::run(config, &roster),
+        Command::Check => site::check(config),
+        Command::Serve => serve::edge(config),
+        Command::Admin => serve::admin(config),
+        Command::Reload => site::reload(config),
+        Command::Alerts { json } => alerts::run(config, json),
+        Command::Status { json } => plugin::status(config, json),
+        Command::Explain(arguments) => explain::run(config, &arguments),
+        Command::Audit(arguments) => audit::run(config, &arguments),
+        Command::Plugin(command) => plugin::run(config, command),
+        Command::Store(command) => store::run(config, command),
+        Command::Client(arguments) => client::run(config, arguments),
+        Command::Lmr(command) => lmr::run(config, command),
+        Command::Completions { shell } => {
+            clap_complete::generate(shell, &mut Arguments::command(), "mcx", &mut std::io::stdout());
+            Ok(())
+        }
+        Command::Manual { folder } => Ok(clap_mangen::generate_to(Arguments::command(), folder)?),
+    }
+}

@@ -38,7 +38,7 @@ impl Engine {
                 let actions = self.host.tick();
                 next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };
                 self.emit(actions);
-                let has_changed = node.workers != self.workers();
+                let has_changed = node.workers != self.workers() || node.prepared != self.host.prepared();
                 if has_changed || Instant::now() >= next_report {
                     self.report(&mut node);
                     next_report = Instant::now() + REPORT_INTERVAL;
@@ -109,7 +109,7 @@ impl Engine {
             *node.counters.entry(name).or_default() += amount;
         }
         node.counters.insert("udp_fallbacks".into(), self.udp_fallbacks.load(Relaxed));
-        node.workers = self.workers();
+        (node.workers, node.prepared) = (self.workers(), self.host.prepared());
         // A store that is down is logged by the ticks.
         let _ = self.host.report(Some(node));
     }

@@ -81,6 +81,7 @@ impl Host {
 
     fn try_tick(&mut self) -> Result<Vec<Action>> {
         let has_work = self.transact(Access::Read, |host| {
+            host.prepare_staged()?;
             let now = host.transaction.now;
             Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
         })?;

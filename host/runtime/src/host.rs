@@ -69,6 +69,7 @@ pub struct Host {
     pub(crate) node: Option<String>,
     pub(crate) transaction: Transaction,
     pub(crate) next_purge: u64,
+    pub(crate) staged: Option<crate::staging::Staged>,
     pub(crate) last_failure_second: u64,
     serving: Option<Serving>,
     /// Of the transaction in progress.
@@ -102,6 +103,7 @@ impl Host {
             environment: options.environment,
             node: options.node,
             next_purge: 0,
+            staged: None,
             last_failure_second: 0,
             serving: None,
             report: Report::default(),

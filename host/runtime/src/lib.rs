@@ -1,6 +1,6 @@
 //! Runs the mcx component: wasmtime, limits, one transaction for each event, stores and hot swap.
 //!
-//! It opens no SIP socket and starts no thread. Read a [`Config`], open a [`Host`], pass it each [`Event`] and call
+//! It opens no SIP socket, and needs no thread of its own. Read a [`Config`], open a [`Host`], pass it each [`Event`] and call
 //! [`Host::tick`] a few times a second; then carry out the [`Action`]s that come back. [`sip`] turns these into
 //! messages and back.
 
@@ -18,6 +18,7 @@ mod runtime;
 mod sieve;
 pub mod sip;
 mod site;
+mod staging;
 pub mod store;
 pub mod tls;
 mod tokens;

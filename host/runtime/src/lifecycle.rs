@@ -183,12 +183,13 @@ impl Host {
     }
 
     fn commit_swap(&mut self, mut candidate: Candidate) -> Result<ComponentInfo> {
-        let (config, now) = (self.config.clone(), self.environment.now());
+        let config = self.config.clone();
         self.read(|transaction| {
             require_formats(transaction, &candidate).and_then(|_| try_out(transaction, &mut candidate, &config))
         })
         .context("the component is refused")?;
-        self.transaction.run(Access::Exclusive, now, |transaction| {
+        self.stage(&candidate.info.sha256, &candidate.bytes)?;
+        self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
             activate(transaction, &candidate)?.then(|| advance(transaction)).transpose()
         })?;
         tracing::info!("the active component is {}", candidate.info);

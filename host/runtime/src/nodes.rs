@@ -23,6 +23,8 @@ pub struct Node {
     pub contact: String,
     /// Its processes that run the component.
     pub workers: Vec<Worker>,
+    /// [`Host::prepared`].
+    pub prepared: Option<String>,
     /// Totals since it started.
     pub counters: BTreeMap<String, u64>,
 }

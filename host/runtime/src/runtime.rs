@@ -65,26 +65,30 @@ impl Runtime {
             loaded[..=index].rotate_right(1);
             return Ok(loaded[0].1.clone());
         }
-        let file = cache.map(|folder| self.cache_file(folder, hash));
-        let linked = match file.as_deref().and_then(|file| self.read_cached(file)) {
-            Some(component) => self.link(&component)?,
-            None => self.compile(&bytes()?, file.as_deref())?,
-        };
+        drop(loaded);
+        // All of a user's sites share the built-in component's code, so a new one starts at once.
+        let shared = user_cache().filter(|_| hash == self.0.built_in_hash);
+        let files: Vec<_> =
+            cache.into_iter().chain(shared.as_deref()).map(|folder| self.cache_file(folder, hash)).collect();
+        let found = files.iter().enumerate().find_map(|(index, file)| Some((index, self.read_cached(file)?)));
+        let (lacking, component) = found.map_or_else(|| anyhow::Ok((files.len(), self.compile(&bytes()?)?)), Ok)?;
+        let linked = self.link(&component)?;
+        for file in &files[..lacking] {
+            if let Err(error) = write_cached(file, &component) {
+                tracing::debug!("cannot keep the compiled component in {}: {error:#}", file.display());
+            }
+        }
+        let mut loaded = self.0.loaded.lock().unwrap_or_else(PoisonError::into_inner);
         loaded.insert(0, (hash.to_owned(), linked.clone()));
         loaded.truncate(KEPT_IN_MEMORY);
         Ok(linked)
     }
 
-    fn compile(&self, bytes: &[u8], file: Option<&Path>) -> Result<PluginPre<Surroundings>> {
+    fn compile(&self, bytes: &[u8]) -> Result<Component> {
         ensure!(bytes.starts_with(b"\0asm"), "it is not WebAssembly");
         ensure!(bytes.get(6) != Some(&0), "it is a core WebAssembly module, not a component");
         let component = Component::from_binary(&self.0.engine, bytes).map_err(anyhow::Error::from);
-        let component = component.context("it is not a valid component")?;
-        let linked = self.link(&component)?;
-        if let Some(Err(error)) = file.map(|file| write_cached(file, &component)) {
-            tracing::warn!("cannot keep the compiled component, so every start compiles it again: {error:#}");
-        }
-        Ok(linked)
+        component.context("it is not a valid component")
     }
 
     fn link(&self, component: &Component) -> Result<PluginPre<Surroundings>> {
@@ -101,12 +105,15 @@ impl Runtime {
         linker.allow_shadowing(true);
         // The standard library imports files, sockets and the environment. The component gets none of them.
         linker.define_unknown_imports_as_traps(component)?;
-        Plugin::add_to_linker::<_, HasSelf<_>>(&mut linker, |surroundings| surroundings)?;
+        Plugin::add_to_linker::<_, HasSelf<Surroundings>>(&mut linker, |surroundings| surroundings)?;
         for (name, _) in kind.imports(engine).filter(|(name, _)| name.starts_with("wasi:random/insecure-seed")) {
-            linker.instance(name)?.func_wrap("insecure-seed", |store, (): ()| {
-                let environment = &store.data().environment;
-                Ok(((environment.random(), environment.random()),))
-            })?;
+            linker.instance(name)?.func_wrap(
+                "insecure-seed",
+                |store: wasmtime::StoreContextMut<Surroundings>, (): ()| {
+                    let environment = &store.data().environment;
+                    Ok(((environment.random(), environment.random()),))
+                },
+            )?;
         }
         let linked = linker.instantiate_pre(component).and_then(PluginPre::new).map_err(anyhow::Error::from);
         linked.with_context(|| format!("it does not fit the WIT package {PACKAGE}@{MAJOR_VERSION}"))
@@ -126,6 +133,11 @@ impl Runtime {
         // SAFETY: the file is native code. Only we or root can have written it, and it was renamed into place whole.
         is_trusted.then(|| unsafe { Component::deserialize_file(&self.0.engine, file) }.ok()).flatten()
     }
+}
+
+fn user_cache() -> Option<PathBuf> {
+    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    Some(named.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("mcx"))
 }
 
 fn write_cached(file: &Path, component: &Component) -> Result<()> {

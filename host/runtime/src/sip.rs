@@ -6,7 +6,7 @@ use mcx_syntax::header::is_named;
 pub use mcx_syntax::message::Message;
 use mcx_syntax::message::{Start, reason, write_headers};
 
-use crate::wit::{Copy, Outgoing, Reply, Request, Response};
+use crate::wit::{Outgoing, Reply, Request, RequestCopy, Response};
 
 /// RFC 3261 18.1.1: a larger request goes over TCP.
 pub const MAX_UDP_BYTES: usize = 1300;
@@ -40,14 +40,14 @@ pub fn reply_to(request: &Message, reply: Reply, to_tag: &str) -> Message {
 }
 
 /// The body of one copy, in pieces.
-pub fn body_of<'a>(outgoing: &'a Outgoing, copy: &'a Copy) -> [&'a [u8]; 3] {
+pub fn body_of<'a>(outgoing: &'a Outgoing, copy: &'a RequestCopy) -> [&'a [u8]; 3] {
     let (before, after) = outgoing.body.split_at(outgoing.body.len().min(outgoing.insert_at as usize));
     [before, &copy.insert, after]
 }
 
 /// One copy on the wire. `via` is such as "SIP/2.0/UDP 192.0.2.1:5060". `unique` must be a new word for each
 /// request: it makes the branch, and outside a dialog the Call-ID and the From tag.
-pub fn render(outgoing: &Outgoing, copy: &Copy, via: &str, unique: &str) -> Vec<u8> {
+pub fn render(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str) -> Vec<u8> {
     let (Outgoing { method, sender, .. }, uri, body) = (outgoing, &copy.uri, body_of(outgoing, copy));
     let mut out = Vec::with_capacity(768 + outgoing.body.len());
     let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{unique}\r\nMax-Forwards: 70\r\n");

@@ -108,8 +108,7 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
         Err(Faults(faults)) => return Ok(faults),
     };
     let (hash, bytes) = runtime.built_in();
-    let component =
-        runtime.load(hash, Some(config.cache.as_path()).filter(|cache| cache.is_dir()), || Ok(bytes.to_vec()))?;
+    let component = runtime.load(hash, None, || Ok(bytes.to_vec()))?;
     let (config, environment): (_, Arc<dyn Environment>) = (Arc::new(config), Arc::new(System));
     let mut instance = Instance::new(component, &config, &environment);
     let mut site = Site::read(&mut instance, &config)?;

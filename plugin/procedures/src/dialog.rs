@@ -1,7 +1,7 @@
 //! SIP dialogs (RFC 3261, 12), kept in the state of whatever uses them.
 
 use anyhow::Context as _;
-use mcx_contract::types::{self, Copy, Outgoing};
+use mcx_contract::types::{self, Outgoing, RequestCopy};
 use mcx_syntax::Uri;
 use mcx_syntax::header::{self, Header, Headers, address_uri, header};
 use mcx_wire::Body;
@@ -159,7 +159,7 @@ impl Dialog {
             (_, Some(route)) => Some(address_uri(route).to_owned()),
             (_, None) => Some(self.remote_target.clone()),
         };
-        let copy = Copy {
+        let copy = RequestCopy {
             number: self.local_sequence.into(),
             uri: self.remote_target.clone(),
             destination,

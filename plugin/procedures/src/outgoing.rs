@@ -1,6 +1,6 @@
 //! The parts that our requests share.
 
-use mcx_contract::types::{Copy, Outgoing};
+use mcx_contract::types::{Outgoing, RequestCopy};
 use mcx_syntax::{Header, Uri, header};
 use mcx_wire::{Body, Service};
 
@@ -13,7 +13,7 @@ pub(crate) fn single(
     sender: &str,
     mut headers: Vec<Header>,
     body: &Body,
-    copy: Copy,
+    copy: RequestCopy,
 ) -> Outgoing {
     let mut bytes = Vec::new();
     if !body.0.is_empty() {
@@ -35,8 +35,8 @@ pub(crate) fn single(
 }
 
 /// The copy for one of a partner's functions.
-pub(crate) fn to_partner(identity: &Uri, partner: &Partner) -> Copy {
-    Copy { number: 0, uri: identity.to_string(), destination: partner.next_hop.clone(), insert: Vec::new() }
+pub(crate) fn to_partner(identity: &Uri, partner: &Partner) -> RequestCopy {
+    RequestCopy { number: 0, uri: identity.to_string(), destination: partner.next_hop.clone(), insert: Vec::new() }
 }
 
 /// Who sends a request, and for which service.

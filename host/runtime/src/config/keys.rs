@@ -41,7 +41,7 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
     }
     if config.cache.as_os_str().is_empty() {
         let beside = if let Location::Sqlite(store) = &config.store { store } else { file };
-        config.cache = std::env::var_os("MCX_CACHE").map_or_else(|| beside.with_file_name(".mcx-cache"), PathBuf::from);
+        config.cache = beside.with_file_name(".mcx-cache");
     }
     config
 }

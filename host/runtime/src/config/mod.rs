@@ -39,8 +39,8 @@ pub struct Config {
     /// `[log]`.
     pub log: Log,
     pub(crate) tokens: Option<Arc<Tokens>>,
-    /// The component's.
-    pub(crate) tables: Vec<Table>,
+    /// The tables that the host does not read itself.
+    pub tables: Vec<Table>,
 }
 
 /// A SIP transport.

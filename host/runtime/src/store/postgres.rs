@@ -99,9 +99,8 @@ impl Postgres {
     /// Connects, and makes the tables if need be. With TLS, the server's certificate and name are always checked.
     pub fn open(url: &str) -> Result<Self> {
         let (settings, tls, ca) = parse_url(url)?;
-        let tls = tls.then(|| crate::tls::roots(ca.as_deref())).transpose()?.map(|roots| {
-            MakeRustlsConnect::new(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
-        });
+        let tls = tls.then(|| crate::tls::client(ca.as_deref())).transpose()?;
+        let tls = tls.map(|builder| MakeRustlsConnect::new(builder.with_no_client_auth()));
         let mut store = Self { settings, tls, connection: None, failed: None };
         store.connection = Some(store.connect().context("cannot open the PostgreSQL store")?);
         Ok(store)

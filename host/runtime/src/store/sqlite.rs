@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rusqlite::types::{ToSqlOutput, ValueRef};
+
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::{Access, Changes, FORMAT, Map, Store, Stored, above, require_format, signed};
@@ -55,7 +55,7 @@ impl Sqlite {
             Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => return Err(error.into()),
             _ => {}
         }
-        let connection = Connection::open(path)?;
+        let mut connection = Connection::open(path)?;
         connection.busy_handler(Some(wait_for_lock))?;
         let mut store = Self { connection, lazy: false };
         if store.pragma("application_id")? != APPLICATION_ID {
@@ -118,14 +118,13 @@ impl Store for Sqlite {
         let mut statement = self.connection.prepare_cached(sql!(
             map,
             "SELECT key, value, expires FROM",
-            "WHERE key >= ?1 AND key < ?2 AND (expires IS NULL OR expires > ?3) ORDER BY key"
+            "WHERE key >= ?1 AND key < CAST(?2 AS TEXT) AND (expires IS NULL OR expires > ?3) ORDER BY key"
         ))?;
         let end = above(prefix);
-        let rows =
-            statement.query_map(params![prefix, ToSqlOutput::Borrowed(ValueRef::Text(&end)), signed(now)], |row| {
-                let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
-                Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
-            })?;
+        let rows = statement.query_map(params![prefix, end, signed(now)], |row| {
+            let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
+            Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
+        })?;
         Ok(rows.collect::<Result<_, _>>()?)
     }
 

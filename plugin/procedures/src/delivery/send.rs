@@ -1,6 +1,6 @@
 //! Sends the legs that are due: 6.3.7.1.2, and the terminating participating function's 16.2.2.2 and 16.2.2.3.
 
-use mcx_contract::types::{Copy, Outgoing};
+use mcx_contract::types::{Outgoing, RequestCopy};
 use mcx_wire::headers::accept_contact;
 use mcx_wire::xml::escape;
 
@@ -39,7 +39,7 @@ pub(super) fn due(cx: &Context, delivery: &mut Delivery) {
             Some(Route::Sip { uri, hop }) => {
                 let user = leg.user.as_str();
                 let insert = if user.contains('&') { escape(user).to_string() } else { user.to_owned() }.into_bytes();
-                let copy = Copy { number, uri: uri.as_str().to_owned(), destination: hop.clone(), insert };
+                let copy = RequestCopy { number, uri: uri.as_str().to_owned(), destination: hop.clone(), insert };
                 match &leg.receipt {
                     Some(receipt) => receipts.push((receipt.clone(), copy)),
                     None => copies.push(copy),
@@ -80,7 +80,7 @@ fn review(cx: &Context, delivery: &mut Delivery, index: usize) -> bool {
     !has_left
 }
 
-fn message(delivery: &Delivery, notice: &Notice, copies: Vec<Copy>) -> Outgoing {
+fn message(delivery: &Delivery, notice: &Notice, copies: Vec<RequestCopy>) -> Outgoing {
     let (content_type, body, insert_at) = notice.render();
     let mut headers = outgoing::asserting(&delivery.word.sender, delivery.service);
     headers.extend(accept_contact(delivery.service));

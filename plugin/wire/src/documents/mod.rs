@@ -3,10 +3,12 @@
 mod group;
 mod profile;
 mod service_config;
+mod write;
 
 pub use group::Group;
 pub use profile::{Permission, Profile, Target};
 pub use service_config::{Priority, ServiceConfig};
+pub use write::group_xml;
 
 use crate::Service;
 use crate::xml::{Element, Fault};

@@ -65,9 +65,9 @@ pub enum Target {
 }
 
 /// The `entry-info` that means the entry's URI alone, and the one that means any.
-type Modes = (&'static str, &'static str);
-const GROUP_MODES: Modes = ("DedicatedGroup", "UseCurrentlySelectedGroup");
-const USER_MODES: Modes = ("UsePreConfigured", "LocallyDetermined");
+pub(super) type Modes = (&'static str, &'static str);
+pub(super) const GROUP_MODES: Modes = ("DedicatedGroup", "UseCurrentlySelectedGroup");
+pub(super) const USER_MODES: Modes = ("UsePreConfigured", "LocallyDetermined");
 
 impl Target {
     /// Whether the user may aim at this group or user.

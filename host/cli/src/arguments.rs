@@ -1,0 +1,89 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+use mcx_wire::location::Position;
+
+/// Mission-critical emergency alerts for SIP proxies
+#[derive(Parser)]
+#[command(name = "mcx", version)]
+pub(crate) struct Arguments {
+    /// The site's configuration
+    #[arg(long, short, global = true, value_name = "FILE", default_value = "mcx.toml")]
+    pub(crate) config: PathBuf,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Tell the whole story on loopback, with nothing to set up
+    Demo,
+    /// Write a small working site into a folder
+    Init {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Turn a CSV roster of users and groups into documents and bindings
+    Import {
+        #[arg(value_name = "CSV")]
+        roster: PathBuf,
+    },
+    /// Check the configuration and the documents
+    Check,
+    /// Run the sample SIP edge, and any HTTP interface that is configured
+    Serve,
+    /// Run only the HTTP interfaces, beside Kamailio
+    Admin,
+    /// Load the documents and the settings again, without a restart
+    Reload,
+    /// Show the standing alerts, and who has yet to hear of each
+    Alerts {
+        /// Print a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show the component, the nodes, and the groups in emergency
+    Status {
+        /// Print a JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show, step by step, what would happen to a captured SIP request
+    Explain(crate::explain::Arguments),
+    /// Export the audit trail
+    Audit(crate::audit::Arguments),
+    /// Export, swap or roll back the component
+    #[command(subcommand)]
+    Plugin(crate::plugin::Command),
+    /// Back up the store, or copy it to another
+    #[command(subcommand)]
+    Store(crate::store::Command),
+    /// Act as a user's client
+    Client(crate::client::Arguments),
+    /// Act as the gateway to a land mobile radio system
+    #[command(subcommand)]
+    Lmr(crate::lmr::Command),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
+}
+
+/// Where someone is.
+#[derive(Args)]
+pub(crate) struct Place {
+    /// Degrees north and east, such as 48.8584,2.2945
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true, value_parser = position)]
+    pub(crate) position: Option<Position>,
+}
+
+fn position(text: &str) -> Result<Position> {
+    let degrees = |(north, east): (&str, &str)| Some((north.trim().parse().ok()?, east.trim().parse().ok()?));
+    let (latitude, longitude) =
+        text.split_once(',').and_then(degrees).context("give two numbers and a comma between")?;
+    Position::new(latitude, longitude)
+}

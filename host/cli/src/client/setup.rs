@@ -1,0 +1,75 @@
+//! A client's identity and addresses, from the site's configuration.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+
+use anyhow::{Context, Result};
+use mcx_client::{Client, Identity};
+use mcx_host::Config;
+use mcx_host::config::Sip;
+use mcx_syntax::Uri;
+use mcx_syntax::uri::SipUri;
+use mcx_wire::Service;
+use mcx_wire::documents::{Document, Profile};
+use mcx_wire::xml::Element;
+use sha2::{Digest, Sha256};
+
+use crate::site;
+
+fn resolve(uri: &str) -> Option<SocketAddr> {
+    let uri = SipUri::split(uri)?;
+    (uri.host.trim_matches(['[', ']']), uri.port.unwrap_or(5060)).to_socket_addrs().ok()?.next()
+}
+
+/// The client, and the address at which its binding says that it is reached.
+pub(crate) fn client(
+    config: &Config,
+    service: Service,
+    user: &str,
+    public: Option<&Uri>,
+) -> Result<(Client, Option<SocketAddr>)> {
+    let user = site::identity(user, site::domain(config).as_deref())?;
+    let uri = |table, key| Uri::parse(site::text(table, key)?).ok();
+    let is_theirs = |table: &&_| {
+        uri(*table, "user").as_ref() == Some(&user) && (public.is_none() || uri(*table, "identity").as_ref() == public)
+    };
+    let binding = site::tables(config, "binding").find(is_theirs);
+    let public = public.cloned().or(binding.and_then(|table| uri(table, "identity"))).unwrap_or(user.clone());
+    let server = site::tables(config, service.names().name).find_map(|table| uri(table, "participating"));
+    let server = server.with_context(|| format!("the configuration has no {service}.participating"))?;
+    // Each run is the same client, so that affiliations made by one hold for the next.
+    let hash = format!("{:x}", Sha256::digest(public.as_str()));
+    let client =
+        format!("urn:uuid:{}-{}-8{}-8{}-{}", &hash[..8], &hash[8..12], &hash[12..15], &hash[15..18], &hash[18..30]);
+    let profile = profile(config, service, &user);
+    let contact = binding.and_then(|table| resolve(site::text(table, "contact")?));
+    Ok((Client::new(Identity { service, user, public, client, server }, profile), contact))
+}
+
+/// The profile that the server would choose.
+fn profile(config: &Config, service: Service, user: &Uri) -> Option<Profile> {
+    let files = walkdir::WalkDir::new(&config.documents).follow_links(true).into_iter().flatten();
+    let read = |file: walkdir::DirEntry| match Document::read(
+        &Element::parse(&std::fs::read(file.path()).ok()?).ok()?,
+        &mut Vec::new(),
+    ) {
+        Ok(Document::Profile(profile)) if profile.service == service && profile.user == *user => Some(*profile),
+        _ => None,
+    };
+    files.filter_map(read).min_by_key(|profile| (!profile.preselected, profile.index))
+}
+
+/// How to reach the server, and an address of ours from which it can be reached.
+pub(crate) fn route(config: &Config, server: Option<String>) -> Result<(Sip, SocketAddr)> {
+    let mut own = config.sip.clone();
+    own.listen
+        .iter_mut()
+        .filter(|(_, address)| address.ip().is_unspecified())
+        .for_each(|(_, address)| address.set_ip(Ipv4Addr::LOCALHOST.into()));
+    let is_known = own.contact.is_some() || !own.listen.is_empty();
+    let server =
+        server.or(is_known.then(|| own.contact())).context("the configuration has no sip.listen; give --server")?;
+    let address = resolve(&server).with_context(|| format!("{server:?} is not the SIP URI of a known host"))?;
+    let probe = std::net::UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+    probe.connect(address)?;
+    Ok((Sip { next_hop: Some(server), ..own }, SocketAddr::new(probe.local_addr()?.ip(), 0)))
+}

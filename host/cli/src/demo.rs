@@ -1,0 +1,144 @@
+//! `mcx demo`: a real server in a process of its own, and real clients. Each line tells of a message that arrived.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use mcx_client::{Cancellation, Kind};
+use mcx_host::wit::{RadioAction, RadioEventKind, RadioRequest};
+use mcx_host::{Config, Host};
+use mcx_syntax::{Message, Uri};
+use mcx_wire::Service;
+use mcx_wire::location::Position;
+
+use crate::client::agent::Agent;
+use crate::client::{self, setup};
+use crate::{init, lmr, serve, site};
+
+const PATIENCE: Duration = Duration::from_secs(120);
+const GROUP: &str = "sip:fire@mc.example";
+const RADIO: &str = "sip:7001@lmr.example";
+/// An empty custom section named "v2": the same code, as another file.
+const NEW_SECTION: &[u8] = b"\x00\x03\x02v2";
+
+/// Killed when dropped.
+struct Server(Child);
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+pub(crate) fn run() -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let file = folder.path().join("mcx.toml");
+    init::write(folder.path())?;
+    move_to_free_ports(&file)?;
+    let mut host = site::open(&file)?;
+    serve::block_on(async {
+        let stop = serve::stop_signal()?;
+        tokio::select! { result = story(&mut host) => result, () = stop => Ok(()) }
+    })
+}
+
+fn move_to_free_ports(file: &Path) -> Result<()> {
+    let mut text = std::fs::read_to_string(file)?;
+    let mut held = Vec::new();
+    for port in [5060, 6001, 6002, 6003, 6004] {
+        let free =
+            |_| TcpListener::bind("127.0.0.1:0").and_then(|tcp| Ok((UdpSocket::bind(tcp.local_addr()?)?, tcp))).ok();
+        let sockets = (0..100).find_map(free).context("no port is free")?;
+        text = text.replace(&format!("127.0.0.1:{port}\""), &format!("{}\"", sockets.1.local_addr()?));
+        held.push(sockets);
+    }
+    Ok(std::fs::write(file, text)?)
+}
+
+async fn switch_on(config: &Config, name: &str) -> Result<Agent> {
+    let (client, contact) = setup::client(config, Service::Mcptt, name, None)?;
+    let address: SocketAddr = contact.context("the lab gives every user a contact")?;
+    Agent::start(client, address, setup::route(config, None)?.0).await
+}
+
+async fn start_server(config: &Config, prober: &mut Agent) -> Result<Server> {
+    let mut command = Command::new(std::env::current_exe()?);
+    let mut server = Server(command.args(["serve", "--config"]).arg(&config.file).stderr(Stdio::null()).spawn()?);
+    let options = Message::request("OPTIONS", &config.sip.contact());
+    prober.request(options).await.with_context(|| format!("the server did not start ({:?})", server.0.try_wait()))?;
+    println!("   the server, process {}, answers at {}", server.0.id(), config.sip.contact());
+    Ok(server)
+}
+
+async fn hear(name: &str, agent: &mut Agent, kind: Kind) -> Result<()> {
+    loop {
+        let heard =
+            tokio::time::timeout(PATIENCE, agent.hear()).await.with_context(|| format!("{name} heard nothing"))?;
+        if heard.kind == kind {
+            println!("   {name:<6} hears  {}", client::line(&heard));
+            return Ok(());
+        }
+    }
+}
+
+fn hear_on_radio(host: &mut Host, kind: RadioEventKind) -> Result<()> {
+    let event =
+        host.radio_events(10)?.into_iter().find(|event| event.kind == kind).context("the radio heard nothing")?;
+    println!("   the LMR gateway takes event {}", lmr::event_line(&event));
+    host.acknowledge(&[event.id]).map(drop)
+}
+
+async fn story(host: &mut Host) -> Result<()> {
+    let (config, group) = (host.config().clone(), [Uri::parse(GROUP)?]);
+    let (mut alice, mut bob) = (switch_on(&config, "alice").await?, switch_on(&config, "bob").await?);
+    println!("1. The server starts. Bob, Dave and a radio affiliate to {GROUP}; Dave then loses coverage.");
+    let server = start_server(&config, &mut alice).await?;
+    client::join(&mut bob, &group).await?;
+    client::join(&mut switch_on(&config, "dave").await?, &group).await?;
+    let radio = RadioRequest {
+        service: "mcptt".into(),
+        user: RADIO.into(),
+        group: GROUP.into(),
+        action: RadioAction::Affiliate,
+    };
+    ensure!(host.radio(&radio)?.is_ok(), "the radio could not affiliate");
+
+    println!("\n2. Alice presses the emergency button, under her functional alias.");
+    alice
+        .raise(&group[0], Some(Position::new(48.8584, 2.2945)?), Some(&Uri::parse("sip:engine-1@mc.example")?))
+        .await?;
+    hear("Bob", &mut bob, Kind::Alert).await?;
+    hear("Alice", &mut alice, Kind::AlertReceipt).await?;
+    hear_on_radio(host, RadioEventKind::Alert)?;
+
+    println!("\n3. Carol affiliates late.");
+    let mut carol = switch_on(&config, "carol").await?;
+    client::join(&mut carol, &group).await?;
+    hear("Carol", &mut carol, Kind::Alert).await?;
+
+    println!("\n4. The component is swapped, with no restart.");
+    println!("   before: {}", host.status()?.active);
+    println!("   after:  {}", host.swap([mcx_builtin::COMPONENT, NEW_SECTION].concat())?);
+
+    println!("\n5. The server is killed with SIGKILL, and started again. Dave comes back into coverage.");
+    drop(server);
+    for recipient in host.alerts()?.into_iter().flat_map(|alert| alert.recipients) {
+        recipient.waiting.iter().for_each(|cause| println!("   on disk: {} has yet to hear ({cause})", recipient.user));
+    }
+    let mut dave = switch_on(&config, "dave").await?;
+    let _server = start_server(&config, &mut alice).await?;
+    hear("Dave", &mut dave, Kind::Alert).await?;
+
+    println!("\n6. Alice cancels.");
+    alice.cancel(&group[0], &Cancellation::default()).await?;
+    for (name, agent) in [("Bob", &mut bob), ("Carol", &mut carol), ("Dave", &mut dave)] {
+        hear(name, agent, Kind::AlertCancelled).await?;
+    }
+    hear("Alice", &mut alice, Kind::CancellationReceipt).await?;
+    hear_on_radio(host, RadioEventKind::Cancellation)?;
+    ensure!(host.alerts()?.is_empty(), "an alert still stands");
+    println!("\nEveryone was told, and no alert stands. `mcx init DIR` writes this site for you to try.");
+    Ok(())
+}

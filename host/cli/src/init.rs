@@ -1,0 +1,39 @@
+//! `mcx init`: the site of `examples/lab`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+macro_rules! lab {
+    ($($name:literal),*) => { [$(($name, include_str!(concat!("../../../examples/lab/", $name)))),*] };
+}
+
+/// The other documents come from the roster.
+const FILES: [(&str, &str); 4] =
+    lab!("mcx.toml", "roster.csv", "documents/mcptt-service.xml", "documents/mcdata-service.xml");
+
+pub(crate) fn write(folder: &Path) -> Result<()> {
+    for name in FILES.iter().map(|(name, _)| *name).chain(["documents/roster"]) {
+        let path = folder.join(name);
+        ensure!(path.symlink_metadata().is_err(), "{} already exists, so nothing is written", path.display());
+    }
+    let write = || {
+        std::fs::create_dir_all(folder.join("documents"))?;
+        FILES.iter().try_for_each(|(name, content)| std::fs::write(folder.join(name), content))
+    };
+    write().with_context(|| format!("cannot write in {}", folder.display()))?;
+    crate::import::import(&folder.join("mcx.toml"), &folder.join("roster.csv")).map(drop)
+}
+
+pub(crate) fn run(folder: &Path) -> Result<()> {
+    write(folder)?;
+    println!(
+        "Wrote a site in {0}. Try it from there, in three terminals:\n\n  \
+         mcx serve\n  \
+         mcx client --user bob listen --group fire\n  \
+         mcx client --user alice alert --group fire --position 48.8584,2.2945\n\n\
+         To change its users and groups, edit roster.csv, and run `mcx import roster.csv` and `mcx reload`.",
+        folder.display()
+    );
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! `mcx plugin`: the component's life cycle.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use mcx_host::Host;
+use serde_json::Value;
+
+use crate::{alerts, site};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Write the built-in component to a file
+    Export { file: PathBuf },
+    /// Check a component, and have it take every later event on every node
+    Swap { file: PathBuf },
+    /// Return to the component before this one
+    Rollback,
+    /// Show the active component, and what each node runs
+    Status {
+        /// Print a JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
+    match command {
+        Command::Export { file } => {
+            std::fs::write(&file, mcx_builtin::COMPONENT)
+                .with_context(|| format!("cannot write {}", file.display()))?;
+        }
+        Command::Swap { file } => {
+            let bytes = std::fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?;
+            println!("active: {}", site::open(config)?.swap(bytes)?);
+        }
+        Command::Rollback => println!("active: {}", site::open(config)?.rollback()?),
+        Command::Status { json } => status(config, json)?,
+    }
+    Ok(())
+}
+
+pub(crate) fn status_json(host: &mut Host) -> Result<Value> {
+    let mut status = serde_json::to_value(host.status()?)?;
+    status["groups"] = host.group_states()?.iter().map(alerts::group_json).collect();
+    Ok(status)
+}
+
+pub(crate) fn status(config: &Path, json: bool) -> Result<()> {
+    let mut host = site::open(config)?;
+    if json {
+        println!("{:#}", status_json(&mut host)?);
+        return Ok(());
+    }
+    let status = host.status()?;
+    println!("active: {}", status.active);
+    status.previous.iter().for_each(|previous| println!("previous: {previous}"));
+    for (name, node) in &status.nodes {
+        println!("node {name}: {} at {}", node.kind, node.contact);
+        for worker in &node.workers {
+            let lag = if worker.component == status.active.sha256 { "" } else { ", and follows before its next event" };
+            println!("  process {} runs sha256:{}{lag}", worker.pid, worker.component);
+        }
+    }
+    if status.nodes.is_empty() {
+        println!("no node is running");
+    }
+    alerts::print_groups(&host.group_states()?);
+    Ok(())
+}

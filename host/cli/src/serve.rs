@@ -1,0 +1,66 @@
+//! `mcx serve` and `mcx admin`.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use mcx_host::Config;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{http, site};
+
+pub(crate) fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// Completes on SIGTERM or SIGINT, from the moment of this call.
+pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    })
+}
+
+pub(crate) fn edge(file: &Path) -> Result<()> {
+    let (config, runtime) = (Config::load(file)?, site::runtime()?);
+    site::log_to_stderr(&config.log);
+    let interfaces = http::Interfaces::bind(&config)?;
+    block_on(async {
+        let (stop, mut hangups, file) = (stop_signal()?, signal(SignalKind::hangup())?, config.file.clone());
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                let file = file.clone();
+                let _ = tokio::task::spawn_blocking(move || reload(&file)).await;
+            }
+        });
+        let ready = |sip: &mcx_host::config::Sip| {
+            interfaces.start(&runtime);
+            let addresses = sip.listen.iter().map(|(transport, address)| format!("{} {address}", transport.name()));
+            tracing::info!("ready on {}", addresses.collect::<Vec<_>>().join(", "));
+        };
+        mcx_edge::serve(&runtime, config, ready, stop).await
+    })?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn reload(file: &Path) {
+    match site::open(file).and_then(|mut host| host.reload()) {
+        Ok(warnings) => {
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            tracing::info!("reloaded");
+        }
+        Err(error) => format!("{error:#}").lines().for_each(|line| tracing::error!("the reload is refused: {line}")),
+    }
+}
+
+pub(crate) fn admin(file: &Path) -> Result<()> {
+    let config = site::open(file)?.config().clone();
+    site::log_to_stderr(&config.log);
+    ensure!(config.admin.is_some() || config.lmr.is_some(), "the configuration has neither [admin] nor [lmr]");
+    block_on(async {
+        let stop = stop_signal()?;
+        http::Interfaces::bind(&config)?.start(&site::runtime()?);
+        stop.await;
+        Ok(())
+    })
+}

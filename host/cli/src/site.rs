@@ -1,0 +1,88 @@
+//! What the commands share: opening a site, and looking things up in its configuration.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use mcx_host::config::Log;
+use mcx_host::wit::{Table, Value};
+use mcx_host::{Config, Host, Options, Runtime};
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+pub(crate) fn runtime() -> Result<Runtime> {
+    Runtime::new(mcx_builtin::COMPONENT)
+}
+
+pub(crate) fn log_to_stderr(log: &Log) {
+    let builder = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log.level).with_target(false);
+    let _ = if log.json { builder.json().flatten_event(true).try_init() } else { builder.try_init() };
+}
+
+/// A host that sends no SIP. It loads the documents only into a store that has never had any.
+pub(crate) fn open(file: &Path) -> Result<Host> {
+    let mut host = Host::open(&runtime()?, Config::load(file)?, Options::command())?;
+    if !host.is_installed()? {
+        host.install()?;
+    }
+    Ok(host)
+}
+
+pub(crate) fn check(file: &Path) -> Result<()> {
+    let findings = mcx_host::check(&runtime()?, file)?;
+    findings.iter().for_each(|finding| println!("{finding}"));
+    let faults = findings.iter().filter(|finding| finding.fault).count();
+    ensure!(faults == 0, "the site has {}", counted(faults, "fault"));
+    println!("{} and its documents are sound", file.display());
+    Ok(())
+}
+
+pub(crate) fn reload(file: &Path) -> Result<()> {
+    let warnings = open(file)?.reload().inspect_err(|_| eprintln!("The reload is refused, and the old site stays."))?;
+    warnings.iter().for_each(|warning| println!("{warning}"));
+    println!("reloaded");
+    Ok(())
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub(crate) fn tables<'a>(config: &'a Config, name: &'a str) -> impl Iterator<Item = &'a Table> {
+    config.tables.iter().filter(move |table| table.name == name)
+}
+
+pub(crate) fn text<'a>(table: &'a Table, key: &str) -> Option<&'a str> {
+    let setting = table.settings.iter().find(|setting| setting.key == key)?;
+    if let Value::Text(text) = &setting.value { Some(text) } else { None }
+}
+
+/// The services that have a table.
+pub(crate) fn services(config: &Config) -> Vec<Service> {
+    Service::ALL.into_iter().filter(|service| tables(config, service.names().name).next().is_some()).collect()
+}
+
+/// `preferred` if it is on, else the first service that is.
+pub(crate) fn default_service(config: &Config, preferred: Service) -> Service {
+    let on = services(config);
+    on.first().copied().filter(|_| !on.contains(&preferred)).unwrap_or(preferred)
+}
+
+/// The domain of our own identities, to which short names belong.
+pub(crate) fn domain(config: &Config) -> Option<String> {
+    let own = services(config).into_iter().flat_map(|service| tables(config, service.names().name));
+    let mut identities = own.flat_map(|table| [text(table, "participating"), text(table, "controlling")]).flatten();
+    identities.find_map(|identity| Some(Uri::parse(identity).ok()?.host()?.to_owned()))
+}
+
+/// A URI, or `name@domain`, or a name in `domain`.
+pub(crate) fn identity(name: &str, domain: Option<&str>) -> Result<Uri> {
+    let has_scheme =
+        ["sip:", "sips:", "tel:", "urn:"].iter().any(|scheme| name.to_ascii_lowercase().starts_with(scheme));
+    let text = match domain {
+        _ if has_scheme => name.to_owned(),
+        _ if name.contains('@') => format!("sip:{name}"),
+        Some(domain) => format!("sip:{name}@{domain}"),
+        None => name.to_owned(),
+    };
+    Uri::parse(&text).ok().with_context(|| format!("{name:?} is neither a URI nor a plain name"))
+}

@@ -1,0 +1,157 @@
+use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
+use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
+use mcx_contract::site::{Description, Reading, Table};
+use mcx_contract::system::Level;
+use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Sieve, Urgency, Verdict};
+use mcx_contract::{events, inspect, lmr, site, state, system, tokens};
+use mcx_procedures::{Host, Plugin};
+
+struct Imports;
+
+impl Host for Imports {
+    fn get(&self, key: &str) -> Option<Vec<u8>> {
+        state::get(key)
+    }
+
+    fn get_many(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
+        state::get_many(keys)
+    }
+
+    fn put(&self, key: &str, value: &[u8], expires: Option<u64>) {
+        state::put(key, value, expires);
+    }
+
+    fn delete(&self, key: &str) {
+        state::delete(key);
+    }
+
+    fn scan(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
+        state::scan(prefix)
+    }
+
+    fn now(&self) -> u64 {
+        system::now()
+    }
+
+    fn random(&self) -> u64 {
+        system::random()
+    }
+
+    fn contact(&self) -> String {
+        system::contact()
+    }
+
+    fn log(&self, level: Level, line: &str) {
+        system::log(level, line);
+    }
+
+    fn count(&self, counter: &str, amount: u64) {
+        system::count(counter, amount);
+    }
+
+    fn verify_token(&self, token: &str) -> Result<Vec<(String, String)>, String> {
+        tokens::verify(token)
+    }
+}
+
+thread_local! {
+    static PLUGIN: Plugin<Imports> = {
+        // There is no standard error, and a trap alone would not say why.
+        std::panic::set_hook(Box::new(|panic| system::log(Level::Error, &panic.to_string())));
+        Plugin::new(Imports)
+    };
+}
+
+struct Component;
+
+impl site::Guest for Component {
+    fn describe() -> Description {
+        mcx_procedures::describe()
+    }
+
+    fn read_settings(tables: Vec<Table>) -> Reading {
+        mcx_procedures::read_settings(&tables)
+    }
+
+    fn read_document(name: String, content: Vec<u8>) -> Reading {
+        mcx_procedures::read_document(&name, &content)
+    }
+
+    fn review() -> Vec<String> {
+        PLUGIN.with(Plugin::review)
+    }
+}
+
+impl events::Guest for Component {
+    fn classify(request: Request) -> Urgency {
+        PLUGIN.with(|plugin| plugin.classify(&request))
+    }
+
+    fn on_request(request: Request, arrival: Arrival) -> Verdict {
+        let verdict = PLUGIN.with(|plugin| plugin.on_request(&request, &arrival));
+        after_request(&request);
+        verdict
+    }
+
+    fn on_response(outcomes: Vec<Outcome>) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_response(&outcomes))
+    }
+
+    fn get_sieve() -> Sieve {
+        PLUGIN.with(Plugin::sieve)
+    }
+
+    fn on_media(token: String, description: Result<Vec<u8>, String>) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_media(&token, description))
+    }
+
+    fn on_site_change() -> Vec<Effect> {
+        PLUGIN.with(Plugin::on_site_change)
+    }
+
+    fn on_timer(key: String) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_timer(&key))
+    }
+
+    fn on_affiliation_change(change: AffiliationChange) -> Result<Vec<Effect>, String> {
+        PLUGIN.with(|plugin| plugin.on_affiliation_change(&change))
+    }
+}
+
+impl lmr::Guest for Component {
+    fn on_radio(request: RadioRequest) -> Result<Vec<Effect>, RadioRefusal> {
+        PLUGIN.with(|plugin| plugin.on_radio(&request))
+    }
+
+    fn radio_events(limit: u32) -> Vec<RadioEvent> {
+        PLUGIN.with(|plugin| plugin.radio_events(limit))
+    }
+
+    fn acknowledge(ids: Vec<u64>) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.acknowledge(&ids))
+    }
+}
+
+impl inspect::Guest for Component {
+    fn alerts() -> Vec<Alert> {
+        PLUGIN.with(Plugin::alerts)
+    }
+
+    fn group_states() -> Vec<GroupState> {
+        PLUGIN.with(Plugin::group_states)
+    }
+
+    fn affiliations() -> Vec<Affiliation> {
+        PLUGIN.with(Plugin::affiliations)
+    }
+
+    fn audit(start: u64, end: u64) -> Vec<AuditEntry> {
+        PLUGIN.with(|plugin| plugin.audit(start, end))
+    }
+
+    fn explain(request: Request, arrival: Arrival) -> (Vec<Step>, Verdict) {
+        PLUGIN.with(|plugin| plugin.explain(&request, &arrival))
+    }
+}
+
+mcx_contract::export!(Component);
