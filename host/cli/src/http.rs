@@ -69,8 +69,9 @@ struct Guard {
 }
 
 async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> Response {
-    let presented = || {
-        let (scheme, value) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let authorization = request.headers().get(AUTHORIZATION);
+let presented = || {
+        let (scheme, value) = authorization?.to_str().ok()?.split_once(' ')?;
         if scheme.eq_ignore_ascii_case("Basic") && guard.takes_password {
             let pair = String::from_utf8(base64::engine::general_purpose::STANDARD.decode(value.trim()).ok()?).ok()?;
             return Some(pair.split_once(':')?.1.to_owned());

@@ -89,7 +89,7 @@ impl Endpoint {
             };
             match signal {
                 Signal::Received(Ok(message), _) if message.status().is_some() => {
-                    drop(clients.receive(network, message))
+                    _ = clients.receive(network, message)
                 }
                 Signal::Received(parsed, peer) => clients.ready.extend(servers.receive(network, parsed, peer)),
                 Signal::Closed { peer, was_open } => clients.closed(network, peer, was_open),

@@ -151,7 +151,7 @@ impl Network {
                 }
                 Signal::Closed { peer, .. } => self.dialled.retain(|_, link| *link != peer.link),
                 Signal::Resolved(ref name, Some(address)) => {
-                    drop(self.names.insert(name.clone(), (Some(address), Instant::now())))
+                    _ = self.names.insert(name.clone(), (Some(address), Instant::now()));
                 }
                 Signal::Resolved(ref name, None) => {
                     self.names.retain(|known, (address, _)| known != name || address.is_some())

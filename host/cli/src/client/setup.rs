@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use mcx_client::{Client, Identity};
 use mcx_host::Config;
 use mcx_host::config::Sip;
+use mcx_host::wit::Table;
 use mcx_syntax::Uri;
 use mcx_syntax::uri::SipUri;
 use mcx_wire::Service;
@@ -28,9 +29,9 @@ pub(crate) fn client(
     public: Option<&Uri>,
 ) -> Result<(Client, Option<SocketAddr>)> {
     let user = site::identity(user, site::domain(config).as_deref())?;
-    let uri = |table, key| Uri::parse(site::text(table, key)?).ok();
-    let is_theirs = |table: &&_| {
-        uri(*table, "user").as_ref() == Some(&user) && (public.is_none() || uri(*table, "identity").as_ref() == public)
+    let uri = |table: &Table, key| Uri::parse(site::text(table, key)?).ok();
+    let is_theirs = |table: &&Table| {
+        uri(table, "user").as_ref() == Some(&user) && (public.is_none() || uri(table, "identity").as_ref() == public)
     };
     let binding = site::tables(config, "binding").find(is_theirs);
     let public = public.cloned().or(binding.and_then(|table| uri(table, "identity"))).unwrap_or(user.clone());
