@@ -70,7 +70,7 @@ struct Guard {
 
 async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> Response {
     let authorization = request.headers().get(AUTHORIZATION);
-let presented = || {
+    let presented = || {
         let (scheme, value) = authorization?.to_str().ok()?.split_once(' ')?;
         if scheme.eq_ignore_ascii_case("Basic") && guard.takes_password {
             let pair = String::from_utf8(base64::engine::general_purpose::STANDARD.decode(value.trim()).ok()?).ok()?;

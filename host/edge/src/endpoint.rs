@@ -88,9 +88,7 @@ impl Endpoint {
                 }
             };
             match signal {
-                Signal::Received(Ok(message), _) if message.status().is_some() => {
-                    _ = clients.receive(network, message)
-                }
+                Signal::Received(Ok(message), _) if message.status().is_some() => _ = clients.receive(network, message),
                 Signal::Received(parsed, peer) => clients.ready.extend(servers.receive(network, parsed, peer)),
                 Signal::Closed { peer, was_open } => clients.closed(network, peer, was_open),
                 Signal::Resolved(name, address) => clients.resolved(network, &name, address.is_some()),

@@ -68,6 +68,7 @@ impl Runtime {
         drop(loaded);
         // All of a user's sites share the built-in component's code, so a new one starts at once.
         let shared = user_cache().filter(|_| hash == self.0.built_in_hash);
+        let cache = cache.filter(|folder| folder.is_absolute());
         let files: Vec<_> =
             cache.into_iter().chain(shared.as_deref()).map(|folder| self.cache_file(folder, hash)).collect();
         let found = files.iter().enumerate().find_map(|(index, file)| Some((index, self.read_cached(file)?)));

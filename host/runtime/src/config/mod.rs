@@ -24,7 +24,7 @@ pub struct Config {
     pub documents: PathBuf,
     /// `store`.
     pub store: Location,
-    /// `plugin.cache`: the folder for compiled components.
+    /// `plugin.cache`: the folder for compiled components. An empty path keeps none.
     pub cache: PathBuf,
     /// `[sip]`.
     pub sip: Sip,

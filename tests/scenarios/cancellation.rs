@@ -1,0 +1,108 @@
+//! Cancelling an alert where no emergency is in progress: TS 29.582 X.2.2, and TS 24.282 16.2.3.2.
+
+use crate::prelude::*;
+
+/// Alice's alert stands, and Bob and Carol have heard it.
+fn alerted(site: &Site, service: Service) -> (Lab, [Device; 3]) {
+    let [alice, bob, carol] = devices(service, ["alice", "bob", "carol"]);
+    let mut lab = lab_with(site, &[&bob, &carol]);
+    lab.accepted(alice.alert("fire"));
+    lab.deliver();
+    (lab, [alice, bob, carol])
+}
+
+#[test]
+fn step_1_a_an_unauthorised_cancellation_gets_403_with_alert_ind_true() {
+    for service in Service::ALL {
+        let (mut lab, [alice, ..]) = alerted(&site().profiles("alice", forbid(Permission::CancelAlert)), service);
+        let response = lab.refused(alice.cancel("fire"), 403);
+        assert_eq!([response.flag("alert-ind"), response.flag("emergency-ind")], [Some(true), None]);
+    }
+}
+
+#[test]
+fn step_2_b_ones_own_alert_is_cleared_and_the_members_are_told() {
+    for service in Service::ALL {
+        // The permission to raise an alert has no bearing on cancelling.
+        let site = site();
+        let (mut lab, [alice, bob, _]) = alerted(&site, service);
+        let site = site.profiles("alice", forbid(Permission::RaiseAlert));
+        lab.host.reload().unwrap();
+        lab.accepted(alice.cancel("fire"));
+        let sent = lab.deliver();
+        let told = sent.only(&bob);
+        let values =
+            ["request-uri", "calling-user-id", "calling-group-id", "alert-ind"].map(|it| told.text(it).unwrap());
+        assert_eq!(values, [&bob.user, &alice.user, "sip:fire@mc.example", "false"]);
+        assert_eq!([told.text("originated-by"), told.text("emergency-ind")], [None, None]);
+        let receipts: Vec<_> = sent.iter().filter(|sent| sent.flag("alert-ind-rcvd") == Some(true)).collect();
+        assert_eq!((receipts.len(), receipts[0].uri()), (1, Some(&*alice.identity)));
+        assert_eq!((receipts[0].flag("alert-ind"), receipts[0].text("client-id")), (Some(false), Some(alice.client)));
+        assert!(lab.host.alerts().unwrap().is_empty());
+        assert_eq!(affiliated(&mut lab, "fire"), ["alice", "bob", "carol"]);
+        drop(site);
+    }
+}
+
+#[test]
+fn step_2_a_anothers_alert_is_cleared_by_originated_by() {
+    for service in Service::ALL {
+        let (mut lab, [alice, bob, carol]) = alerted(&site(), service);
+        lab.accepted(bob.alert("fire"));
+        lab.deliver();
+        lab.accepted(bob.cancel_for("fire", "alice"));
+        let sent = lab.deliver();
+        for told in [sent.only(&alice), sent.only(&carol)] {
+            assert_eq!(
+                ["calling-user-id", "originated-by", "alert-ind"].map(|it| told.text(it).unwrap()),
+                [&bob.user, &alice.user, "false"]
+            );
+        }
+        assert_eq!(lab.host.alerts().unwrap().iter().map(|alert| &alert.user).collect::<Vec<_>>(), [&bob.user]);
+    }
+}
+
+#[test]
+fn anothers_alert_needs_membership_and_in_mcdata_the_any_user_permission() {
+    let site = site().profiles("bob", forbid(Permission::CancelAnyAlert));
+    let (mut lab, [_, bob, _]) = alerted(&site, Mcdata);
+    assert_eq!(lab.refused(bob.cancel_for("fire", "alice"), 403).flag("alert-ind"), Some(true));
+    let (mut lab, [_, bob, _]) = alerted(&site, Mcptt);
+    lab.refused(Device::named(Mcptt, "eve").cancel_for("fire", "alice"), 403);
+    lab.accepted(bob.cancel_for("fire", "alice"));
+}
+
+#[test]
+fn with_no_alert_standing_only_the_receipt_is_sent() {
+    let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
+    let mut lab = lab_with(&site(), &[&bob]);
+    lab.accepted(alice.cancel("fire"));
+    let receipt = lab.deliver().single();
+    assert_eq!(
+        (receipt.uri(), receipt.flag("alert-ind"), receipt.flag("alert-ind-rcvd")),
+        (Some(&*alice.identity), Some(false), Some(true))
+    );
+}
+
+#[test]
+fn an_unaffiliated_canceller_is_affiliated_unless_at_n2() {
+    let site = site().profiles("dave", |profile| profile.max_affiliations = Some(0));
+    let (mut lab, [alice, ..]) = alerted(&site, Mcptt);
+    lab.accepted(Device::named(Mcptt, "dave").cancel_for("fire", "alice"));
+    assert!(lab.host.alerts().unwrap().is_empty());
+    assert_eq!(affiliated(&mut lab, "fire"), ["alice", "bob", "carol"]);
+    lab.accepted(alice.cancel("medics"));
+    assert_eq!(affiliated(&mut lab, "medics"), ["alice"]);
+
+    lab.deliver();
+    lab.begin(alice.cancel(POLICE));
+    assert_eq!(lab.deliver().of("PUBLISH").single().text("request-uri"), Some(id(POLICE)));
+}
+
+#[test]
+fn it_reaches_those_who_heard_the_alert_and_have_left() {
+    let (mut lab, [alice, bob, _]) = alerted(&site(), Mcdata);
+    lab.accepted(bob.affiliate(&[]));
+    lab.accepted(alice.cancel("fire"));
+    assert_eq!(lab.deliver().only(&bob).flag("alert-ind"), Some(false));
+}

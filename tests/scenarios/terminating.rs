@@ -1,0 +1,64 @@
+//! The terminating participating function: TS 24.282 16.2.2.2 and 16.2.2.3.
+
+use crate::prelude::*;
+
+/// What the owner of the partner's group sends for one of our users.
+pub(crate) fn from_owner(service: Service, user: &str, values: &[(&str, &str)]) -> Message {
+    let owner = Device { identity: format!("sip:{service}-cf@partner.example"), ..Device::named(service, "alice") };
+    let ids = [id(user), id(PAT), id(POLICE)];
+    let known = [("request-uri", &*ids[0]), ("calling-user-id", &*ids[1]), ("calling-group-id", &*ids[2])];
+    owner.request("MESSAGE", &[info(service, &[&known, values].concat()), location(service)])
+}
+
+#[test]
+fn a_notification_goes_to_the_bound_identity() {
+    for service in Service::ALL {
+        let (mut lab, bob) = (Lab::of(&site()), Device::named(service, "bob"));
+        lab.accepted(from_owner(service, "bob", &[("alert-ind", "true"), ("mc-org", "Police")]));
+        let told = lab.deliver().only(&bob);
+        let values = ["request-uri", "calling-user-id", "calling-group-id", "alert-ind", "mc-org"]
+            .map(|it| told.text(it).unwrap());
+        assert_eq!(values, [&bob.user, &id(PAT), &id(POLICE), "true", "Police"]);
+        assert_eq!(told.part("location"), Some(location(service).1));
+    }
+}
+
+#[test]
+fn a_receipt_goes_to_the_bound_identity() {
+    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    lab.accepted(from_owner(
+        Mcptt,
+        "alice",
+        &[("alert-ind", "true"), ("client-id", &alice.client), ("alert-ind-rcvd", "true")],
+    ));
+    let receipt = lab.deliver().only(&alice);
+    assert_eq!((receipt.flag("alert-ind-rcvd"), receipt.text("client-id")), (Some(true), Some(alice.client)));
+}
+
+#[test]
+fn a_user_with_no_binding_gives_404() {
+    Lab::of(&site()).refused(from_owner(Mcdata, "stranger", &[("alert-ind", "true")]), 404);
+}
+
+#[test]
+fn only_the_groups_own_partner_may_notify() {
+    let mut lab = Lab::of(&site().partner("third.example"));
+    let alert = || from_owner(Mcptt, "bob", &[("alert-ind", "true")]);
+    for impostor in ["<sip:alice@ims.mc.example>", "<sip:mcptt-cf@mc.example>", "<sip:mcptt-cf@third.example>"] {
+        lab.refused(alert().with("P-Asserted-Identity", impostor), 403);
+    }
+    lab.refused(alert().replacing(&id(POLICE), &id("fire")), 403);
+}
+
+#[test]
+fn what_was_accepted_from_a_partner_is_owed_until_it_is_delivered_or_cancelled() {
+    let (mut lab, bob) = (Lab::of(&site()), Device::named(Mcdata, "bob"));
+    lab.accepted(from_owner(Mcdata, "bob", &[("alert-ind", "true")]));
+    lab.restart();
+    lab.advance(5);
+    let retry = lab.take().only(&bob);
+    lab.answer(&retry, 480);
+    lab.accepted(from_owner(Mcdata, "bob", &[("alert-ind", "false")]));
+    lab.advance(120);
+    assert!(lab.deliver().iter().all(|sent| sent.flag("alert-ind") == Some(false)));
+}

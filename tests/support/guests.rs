@@ -1,0 +1,32 @@
+//! Components other than the built-in one.
+
+use std::path::Path;
+use std::process::Command;
+use std::sync::LazyLock;
+
+/// The same code as another file: it has an empty custom section at its end.
+pub(crate) fn rebuilt() -> Vec<u8> {
+    [mcx_builtin::COMPONENT, b"\x00\x03\x02v2"].concat()
+}
+
+/// The component of `tests/faulty`.
+pub(crate) fn faulty() -> Vec<u8> {
+    static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("guest");
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.args([
+            "build",
+            "--quiet",
+            "--locked",
+            "--package",
+            "mcx-faulty",
+            "--profile",
+            "component",
+            "--target",
+            "wasm32-wasip2",
+        ]);
+        assert!(cargo.arg("--target-dir").arg(&folder).env_remove("RUSTFLAGS").status().unwrap().success());
+        std::fs::read(folder.join("wasm32-wasip2/component/mcx_faulty.wasm")).unwrap()
+    });
+    BYTES.clone()
+}
