@@ -26,7 +26,7 @@ fn step_2_b_ones_own_alert_is_cleared_and_the_members_are_told() {
         // The permission to raise an alert has no bearing on cancelling.
         let site = site();
         let (mut lab, [alice, bob, _]) = alerted(&site, service);
-        let site = site.profiles("alice", forbid(Permission::RaiseAlert));
+        let _site = site.profiles("alice", forbid(Permission::RaiseAlert));
         lab.host.reload().unwrap();
         lab.accepted(alice.cancel("fire"));
         let sent = lab.deliver();
@@ -40,7 +40,6 @@ fn step_2_b_ones_own_alert_is_cleared_and_the_members_are_told() {
         assert_eq!((receipts[0].flag("alert-ind"), receipts[0].text("client-id")), (Some(false), Some(alice.client)));
         assert!(lab.host.alerts().unwrap().is_empty());
         assert_eq!(affiliated(&mut lab, "fire"), ["alice", "bob", "carol"]);
-        drop(site);
     }
 }
 

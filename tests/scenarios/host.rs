@@ -91,11 +91,11 @@ fn classify_and_the_sieve_agree_with_on_request() {
         (in_dialog(alice.subscribe("alice").to("sip:127.0.0.1"), &response, 2), Urgency::Ordinary),
         (alice.request("MESSAGE", &[]).to("sip:bob@ims.mc.example"), Urgency::NotOurs),
     ] {
-        let (tag, request) = (message.tag("To").unwrap_or_default(), sip::request(message.clone()).unwrap());
+        let request = sip::request(message.clone()).unwrap();
         let is_ours = urgency != Urgency::NotOurs;
         assert_eq!(lab.host.classify(&[&request]).unwrap(), [urgency]);
         assert_eq!(
-            (sieve.admits(request.uri.as_bytes(), tag.as_bytes(), &request.body, false), !lab.passes(message)),
+            (sieve.admits(request.uri.as_bytes(), &message.to_bytes(), false), !lab.passes(message)),
             (is_ours, is_ours)
         );
     }

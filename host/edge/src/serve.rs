@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use mcx_host::config::Sip;
-use mcx_host::media::Media;
 use mcx_host::wit::{Arrival, MediaRequest, Outcome, Request, Response};
 use mcx_host::{Action, Config, Event, Host, Runtime, sip};
 use mcx_syntax::uri::SipUri;
@@ -44,7 +43,8 @@ pub async fn serve(
     let ((work, inbox), (outbox, actions)) = (mpsc::channel(), unbounded_channel());
     let (started, starting) = tokio::sync::oneshot::channel();
     let udp_fallbacks = Arc::<AtomicU64>::default();
-    let media = media_thread(config.media.clone(), work.clone());
+    let descriptions = work.clone();
+    let media = config.media.clone().spawn(move |event| _ = descriptions.send(Work::Event(event)));
     let server = Server {
         endpoint,
         work,
@@ -81,18 +81,6 @@ fn outward_address(sip: &Sip) -> IpAddr {
         Some(socket.local_addr().ok()?.ip())
     };
     find().unwrap_or(IpAddr::from([127, 0, 0, 1]))
-}
-
-/// One thread, so that a leg's requests reach the media server in order.
-fn media_thread(media: Media, work: mpsc::Sender<Work>) -> mpsc::Sender<MediaRequest> {
-    let (sender, requests) = mpsc::channel::<MediaRequest>();
-    std::thread::spawn(move || {
-        for request in requests {
-            let _ =
-                media.ask(&request).map(|description| work.send(Work::Event(Event::Media(request.token, description))));
-        }
-    });
-    sender
 }
 
 struct Server {

@@ -41,7 +41,7 @@ pub enum Action {
     Pass(Reply),
     /// Send requests, and report each outcome.
     Send(Outgoing),
-    /// Ask the outside media server, with [`Media::ask`] on a thread that may wait.
+    /// Ask the outside media server, through [`Media::spawn`].
     Media(MediaRequest),
 }
 

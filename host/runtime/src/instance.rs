@@ -42,6 +42,14 @@ impl Instance {
         Self::new(self.component.clone(), &self.config, &self.environment)
     }
 
+    pub(crate) fn describe(&mut self) -> Result<crate::wit::Description> {
+        Ok(self
+            .call(&mut Transaction::default(), Allowance::Event, |plugin, store| {
+                plugin.mcx_plugin_site().call_describe(store)
+            })?
+            .0)
+    }
+
     fn start(&self) -> Result<(WasmStore, Plugin)> {
         let surroundings = Surroundings {
             config: self.config.clone(),

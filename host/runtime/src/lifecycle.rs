@@ -200,10 +200,7 @@ impl Host {
         let hash = sha256(&bytes);
         let component = self.runtime.load(&hash, Some(&self.config.cache), || Ok(bytes.clone()))?;
         let mut instance = Instance::new(component, &self.config, &self.environment);
-        let describe = instance.call(&mut Transaction::default(), Allowance::Event, |plugin, store| {
-            plugin.mcx_plugin_site().call_describe(store)
-        });
-        let (description, _) = describe?;
+        let description = instance.describe()?;
         let built_in = hash == self.runtime.built_in().0;
         Ok(Candidate {
             info: ComponentInfo {

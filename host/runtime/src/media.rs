@@ -3,11 +3,13 @@
 use std::fmt::Write;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
+use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use sdp_types::Session;
 
+use crate::Event;
 use crate::wit::{MediaAction, MediaRequest};
 
 const SERVER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -33,7 +35,18 @@ impl Default for Media {
 }
 
 impl Media {
-    /// Carries out a request. For an offer or an answer it gives what [`crate::Event::Media`] needs.
+    /// Starts a thread that carries out the requests sent to it, in order, and passes each outcome to `deliver`.
+    /// It ends when the sender is dropped.
+    pub fn spawn(self, deliver: impl Fn(Event) + Send + 'static) -> mpsc::Sender<MediaRequest> {
+        let (sender, requests) = mpsc::channel::<MediaRequest>();
+        if matches!(self, Self::Server { .. }) {
+            let ask = move |request: MediaRequest| Some(Event::Media(request.token.clone(), self.ask(&request)?));
+            std::thread::spawn(move || requests.into_iter().filter_map(ask).for_each(deliver));
+        }
+        sender
+    }
+
+    /// Carries out a request. For an offer or an answer it gives what [`Event::Media`] needs.
     /// With a server, it waits up to three seconds.
     pub fn ask(&self, request: &MediaRequest) -> Option<Result<Vec<u8>, String>> {
         let (action, sdp, has_outcome) = match &request.action {

@@ -13,6 +13,9 @@ use wasmtime::component::{Component, HasSelf, Linker};
 
 use crate::bindings::{Plugin, PluginPre};
 use crate::imports::Surroundings;
+use crate::instance::Instance;
+use crate::wit::Description;
+use crate::{Config, Environment, System};
 
 /// The WIT package that this host speaks.
 const PACKAGE: &str = "mcx:plugin";
@@ -51,6 +54,16 @@ impl Runtime {
     /// The hash and the bytes of the built-in component.
     pub(crate) fn built_in(&self) -> (&str, &'static [u8]) {
         (&self.0.built_in_hash, self.0.built_in)
+    }
+
+    /// What the built-in component says of itself. It opens no store.
+    pub fn describe(&self, config: &Config) -> Result<Description> {
+        self.built_in_instance(config)?.describe()
+    }
+
+    pub(crate) fn built_in_instance(&self, config: &Config) -> Result<Instance> {
+        let component = self.load(&self.0.built_in_hash, None, || Ok(self.0.built_in.to_vec()))?;
+        Ok(Instance::new(component, &Arc::new(config.clone()), &(Arc::new(System) as Arc<dyn Environment>)))
     }
 
     /// The component with this hash: from memory, else from the `cache` folder, else compiled from `bytes`.
@@ -104,7 +117,7 @@ impl Runtime {
         );
         let mut linker = Linker::new(engine);
         linker.allow_shadowing(true);
-        // The standard library imports files, sockets and the environment. The component gets none of them.
+        // The standard library imports files and streams. The component gets none, and an empty environment.
         linker.define_unknown_imports_as_traps(component)?;
         Plugin::add_to_linker::<_, HasSelf<Surroundings>>(&mut linker, |surroundings| surroundings)?;
         for (name, _) in kind.imports(engine).filter(|(name, _)| name.starts_with("wasi:random/insecure-seed")) {
@@ -115,6 +128,9 @@ impl Runtime {
                     Ok(((environment.random(), environment.random()),))
                 },
             )?;
+        }
+        for (name, _) in kind.imports(engine).filter(|(name, _)| name.starts_with("wasi:cli/environment")) {
+            linker.instance(name)?.func_wrap("get-environment", |_, (): ()| Ok((Vec::<(String, String)>::new(),)))?;
         }
         let linked = linker.instantiate_pre(component).and_then(PluginPre::new).map_err(anyhow::Error::from);
         linked.with_context(|| format!("it does not fit the WIT package {PACKAGE}@{MAJOR_VERSION}"))

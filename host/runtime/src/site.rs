@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use walkdir::WalkDir;
@@ -12,7 +11,7 @@ use crate::bindings::exports::mcx::plugin::site::Reading;
 use crate::instance::{Allowance, Instance};
 use crate::store::Stored;
 use crate::transaction::Transaction;
-use crate::{Config, Environment, Faults, Finding, Runtime, System};
+use crate::{Config, Faults, Finding, Runtime};
 
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
 
@@ -107,10 +106,7 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
         Ok(read) => read,
         Err(Faults(faults)) => return Ok(faults),
     };
-    let (hash, bytes) = runtime.built_in();
-    let component = runtime.load(hash, None, || Ok(bytes.to_vec()))?;
-    let (config, environment): (_, Arc<dyn Environment>) = (Arc::new(config), Arc::new(System));
-    let mut instance = Instance::new(component, &config, &environment);
+    let mut instance = runtime.built_in_instance(&config)?;
     let mut site = Site::read(&mut instance, &config)?;
     findings.append(&mut site.findings);
     if !findings.iter().any(|finding| finding.fault) {

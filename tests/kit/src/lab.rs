@@ -137,12 +137,16 @@ pub struct Lab {
     transactions: Vec<(Message, Vec<Message>)>,
     passed: HashMap<usize, Message>,
     bodies: BTreeSet<Vec<u8>>,
+    /// A restart reads the documents again.
+    folder: Option<Arc<tempfile::TempDir>>,
 }
 
 impl Lab {
     /// Loads a site that was made for the test.
     pub fn of(site: &Site) -> Self {
-        Self::open(site.config())
+        let mut lab = Self::open(site.config());
+        lab.folder = Some(site.folder.clone());
+        lab
     }
 
     /// Loads the site of a configuration file. Its store and its listeners are left alone.
@@ -164,6 +168,7 @@ impl Lab {
             transactions,
             passed,
             bodies,
+            folder: None,
         }
     }
 

@@ -1,6 +1,7 @@
 //! A site made for one test.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use mcx_syntax::Uri;
 use mcx_wire::documents::group_xml;
@@ -9,7 +10,7 @@ use crate::{Device, Permission, Profile, Service, Target, id};
 
 /// A configuration and its documents, in a temporary folder.
 pub struct Site {
-    folder: tempfile::TempDir,
+    pub(crate) folder: Arc<tempfile::TempDir>,
 }
 
 fn uri(name: &str) -> Uri {
@@ -30,7 +31,7 @@ impl Site {
 
     /// The same for another domain. Its functions are `sip:SERVICE-pf@DOMAIN` and `sip:SERVICE-cf@DOMAIN`.
     pub fn of_domain(domain: &str) -> Self {
-        let site = Self { folder: tempfile::tempdir().expect("a temporary folder") };
+        let site = Self { folder: tempfile::tempdir().expect("a temporary folder").into() };
         std::fs::create_dir(site.path("documents")).expect("a writable folder");
         let table =
             |it| format!("[{it}]\nparticipating = \"sip:{it}-pf@{domain}\"\ncontrolling = \"sip:{it}-cf@{domain}\"\n");

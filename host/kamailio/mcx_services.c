@@ -1,0 +1,204 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* What the Rust half asks of Kamailio: transactions, shared memory, counters and the log. */
+
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+#include <sys/time.h>
+
+#include <linux/sock_diag.h>
+#include <linux/sockios.h>
+
+#include "core/counters.h"
+#include "core/globals.h"
+#include "core/locking.h"
+#include "core/mem/shm_mem.h"
+#include "core/parser/parse_uri.h"
+#include "core/resolve.h"
+#include "core/tcp_conn.h"
+#include "modules/tm/tm_load.h"
+
+#include "mcx_services.h"
+
+#define REPLY_LOCKS 64
+/* Longer than the component waits for a partner or a callee, so that its answer goes out and not tm's own 408. */
+#define DEFERRED_MILLISECONDS 200000
+
+static struct tm_binds tm;
+static gen_lock_set_t *reply_locks;
+
+int mcx_load_services(void)
+{
+	if(load_tm_api(&tm) != 0) {
+		LM_ERR("the tm module must be loaded\n");
+		return -1;
+	}
+	reply_locks = lock_set_alloc(REPLY_LOCKS);
+	return reply_locks && lock_set_init(reply_locks) ? 0 : -1;
+}
+
+static void write_log(int level, str line)
+{
+	LOG(level, "%.*s\n", line.len, line.s);
+}
+
+static void *allocate(size_t size)
+{
+	return shm_malloc(size);
+}
+
+static void release(void *memory)
+{
+	shm_free(memory);
+}
+
+static int add_counter(const char *name)
+{
+	counter_handle_t handle;
+	return counter_register(&handle, "mcx", name, 0, NULL, NULL, "see the mcx manual", 0) < 0 ? -1 : handle.id;
+}
+
+static void count(int counter, long amount)
+{
+	counter_add((counter_handle_t){counter}, amount);
+}
+
+static long counted(int counter)
+{
+	return counter_get_val((counter_handle_t){counter});
+}
+
+static int begin(void *message, unsigned int *numbers)
+{
+	sip_msg_t *msg = message;
+	struct cell *t = tm.t_gett();
+	/* The script may have made the transaction already. An ACK gets none, and only ends its INVITE's. */
+	int made = t && t != T_UNDEFINED ? 1 : tm.t_newtran(msg);
+	if(msg->REQ_METHOD == METHOD_ACK)
+		return 1;
+	if(made <= 0)
+		return made < 0 ? -1 : 0;
+	return tm.t_get_trans_ident(msg, &numbers[0], &numbers[1]) < 0 ? -1 : 1;
+}
+
+static void defer(void *message)
+{
+	unsigned int hash, label;
+	tm.set_fr(message, DEFERRED_MILLISECONDS, DEFERRED_MILLISECONDS);
+	tm.t_suspend(message, &hash, &label);
+}
+
+/* A look-up changes tm's current transaction, which tm would later release a second time. */
+#define KEEPING_CURRENT_TRANSACTION(statement)   \
+	do {                                         \
+		struct cell *current = tm.t_gett();      \
+		int current_branch = tm.t_gett_branch(); \
+		statement;                               \
+		tm.t_sett(current, current_branch);      \
+	} while(0)
+
+static void reply_to(struct cell *t, unsigned int status, str reason, str headers, str body, str to_tag)
+{
+	/* tm builds the reply on the shared request, and takes no lock for that. */
+	int lock = t->hash_index % REPLY_LOCKS;
+	lock_set_get(reply_locks, lock);
+	if(t->uas.status >= 200 || (to_tag.len == 0 && tm.t_get_reply_totag(t->uas.request, &to_tag) < 0))
+		tm.unref_cell(t);
+	else
+		tm.t_reply_with_body(t, status, &reason, &body, &headers, &to_tag);
+	lock_set_release(reply_locks, lock);
+}
+
+static void reply(const unsigned int *numbers, unsigned int status, str reason, str headers, str body, str to_tag)
+{
+	struct cell *t;
+	KEEPING_CURRENT_TRANSACTION(
+			if(tm.t_lookup_ident(&t, numbers[0], numbers[1]) >= 0) reply_to(t, status, reason, headers, body, to_tag));
+}
+
+static void on_transaction(struct cell *t, int type, struct tmcb_params *event)
+{
+	int is_real = event->rpl && event->rpl != FAKED_REPLY;
+	if(type == TMCB_DESTROY)
+		mcx_released(*event->param);
+	else if(type == TMCB_LOCAL_COMPLETED || (event->code > 100 && event->code < 200))
+		mcx_responded(*event->param, event->code, is_real ? (str){event->rpl->buf, event->rpl->len} : (str)STR_NULL);
+}
+
+static int send_request(mcx_request_t *request, void *ticket)
+{
+	/* t_request() has no way to give the tags or the sequence number. tm keeps no pointer into the dialog. */
+	dlg_t dialog = {.id = {.call_id = request->call_id, .loc_tag = request->from_tag, .rem_tag = request->to_tag},
+			.loc_seq = {.value = request->sequence, .is_set = 1},
+			.loc_uri = request->from,
+			.rem_uri = request->to,
+			.rem_target = request->uri,
+			.dst_uri = request->hop,
+			.state = DLG_CONFIRMED};
+	int is_invite = STR_EQ(request->method, ((str)str_init("INVITE")));
+	uac_req_t uac;
+	set_uac_req(&uac, &request->method, &request->headers, request->body.len ? &request->body : NULL, &dialog,
+			TMCB_LOCAL_COMPLETED | TMCB_DESTROY | (is_invite ? TMCB_RESPONSE_IN : 0), on_transaction, ticket);
+	/* An event route that drops the request gives 0. */
+	return tm.t_uac(&uac) > 0 ? 0 : -1;
+}
+
+static void cancel(str call_id, str sequence)
+{
+	struct cell *t;
+	KEEPING_CURRENT_TRANSACTION(if(tm.t_lookup_callid(&t, call_id, sequence) >= 0) tm.cancel_all_uacs(t, F_CANCEL_UNREF));
+}
+
+static int tcp_state(str hop)
+{
+	struct sip_uri uri;
+	union sockaddr_union address;
+	struct ip_addr ip;
+	char protocol = PROTO_TCP;
+	if(tcp_disable || !tcp_listen || parse_uri(hop.s, hop.len, &uri) < 0
+			|| sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
+		return MCX_TCP_IMPOSSIBLE;
+	su2ip_addr(&ip, &address);
+	struct tcp_connection *connection = tcpconn_get(0, &ip, su_getport(&address), NULL, 0);
+	if(!connection)
+		return MCX_TCP_CLOSED;
+	int state = connection->state;
+	tcpconn_put(connection);
+	if(state == S_CONN_OK || state == S_CONN_ACCEPT)
+		return MCX_TCP_OPEN;
+	return state == S_CONN_INIT || state == S_CONN_CONNECT ? MCX_TCP_OPENING : MCX_TCP_CLOSED;
+}
+
+static void pressure(void *message, long *waited, int *socket_percent, int *memory_percent)
+{
+	struct receive_info *received = &((sip_msg_t *)message)->rcv;
+	struct timeval arrival, now;
+	uint32_t memory[SK_MEMINFO_VARS];
+	socklen_t length = sizeof(memory);
+	*memory_percent = 100 - shm_available_safe() / (shm_mem_size / 100);
+	*waited = *socket_percent = 0;
+	if(received->proto != PROTO_UDP || !received->bind_address)
+		return;
+	int socket = received->bind_address->socket;
+	if(ioctl(socket, SIOCGSTAMP, &arrival) == 0 && gettimeofday(&now, NULL) == 0)
+		*waited = (now.tv_sec - arrival.tv_sec) * 1000000L + now.tv_usec - arrival.tv_usec;
+	if(*waited > 1000 && getsockopt(socket, SOL_SOCKET, SO_MEMINFO, memory, &length) == 0)
+		*socket_percent = 100ULL * memory[SK_MEMINFO_RMEM_ALLOC] / memory[SK_MEMINFO_RCVBUF];
+}
+
+static void rpc_field(void *opaque, const char *name, str value)
+{
+	mcx_rpc_call_t *call = opaque;
+	if(!name && call->rpc->add(call->context, "{", &call->record) < 0)
+		call->record = NULL;
+	else if(name && call->record)
+		call->rpc->struct_add(call->record, "S", name, &value);
+}
+
+static void rpc_fault(void *opaque, str cause)
+{
+	mcx_rpc_call_t *call = opaque;
+	call->rpc->fault(call->context, 500, "%.*s", cause.len, cause.s);
+}
+
+const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
+		send_request, cancel, tcp_state, pressure, rpc_field, rpc_fault};

@@ -1,0 +1,105 @@
+//! The Rust half of the Kamailio module: the functions that `mcx.h` declares.
+//!
+//! Each SIP worker runs the component for its own requests. Responses land in any process, and are queued in shared
+//! memory. The module's own process takes them from there, fires the timers, and watches new TCP connections.
+#![allow(clippy::missing_safety_doc, reason = "only the module's C calls these, as `mcx.h` describes")]
+
+mod kamailio;
+mod module;
+mod own_process;
+mod queue;
+mod request;
+mod rpc;
+mod send;
+mod ticket;
+mod worker;
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+
+use mcx_host::wit::{AffiliationChange, Change};
+
+use kamailio::{Kamailio, Str};
+use module::Module;
+use ticket::Ticket;
+use worker::guarded;
+
+/// Reads the configuration and compiles the component, before the fork.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_configure(kamailio: &'static Kamailio, file: Str) -> c_int {
+    kamailio.install();
+    guarded(|| Module::configure(&file.text())).map_or(-1, |()| 0)
+}
+
+/// Loads the site into the store, before the fork.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_install(contact: Str) -> c_int {
+    guarded(|| Module::get()?.install(contact.optional().map(|contact| contact.text()))).map_or(-1, |()| 0)
+}
+
+/// Opens a worker's own connection.
+#[unsafe(no_mangle)]
+pub extern "C" fn mcx_start_worker() {
+    guarded(|| worker::with(worker::Worker::refresh_sieve));
+}
+
+/// One round of the module's own process.
+#[unsafe(no_mangle)]
+pub extern "C" fn mcx_step() {
+    if guarded(own_process::step).is_none() {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+    }
+}
+
+/// `mcx_handle()`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_request(
+    message: *mut c_void,
+    raw: Str,
+    uri: Str,
+    source: Str,
+    is_third_party_register: c_int,
+    identity: Str,
+) -> c_int {
+    let (raw, uri, source, identity) = (raw.bytes(), uri.bytes(), source.bytes(), identity.optional());
+    let received = request::Received {
+        message,
+        raw,
+        uri,
+        source,
+        is_third_party_register: is_third_party_register != 0,
+        identity,
+    };
+    if request::handle(&received) { 1 } else { -1 }
+}
+
+/// `mcx_in_coverage()`, `mcx_affiliated()` and `mcx_deaffiliated()`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_report(user: Str, group: Str, is_affiliated: c_int) -> c_int {
+    let change = match group.optional().map(|group| group.text()) {
+        None => Change::InCoverage,
+        Some(group) if is_affiliated != 0 => Change::Affiliated(group),
+        Some(group) => Change::Deaffiliated(group),
+    };
+    let change = AffiliationChange { service: None, user: user.text(), client: None, change };
+    if guarded(|| worker::with(|worker| worker.report(&change))) == Some(true) { 1 } else { -1 }
+}
+
+/// A response, or a timeout, for a request of ours.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_responded(ticket: Ticket, status: c_int, raw: Str) {
+    guarded(|| ticket.responded(status as u16, raw.bytes()));
+}
+
+/// tm has let go of a request of ours.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_released(ticket: Ticket) {
+    ticket.release();
+}
+
+/// An RPC command.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_rpc(call: *mut c_void, command: *const c_char, argument: Str) {
+    // SAFETY: the C passes a literal.
+    let command = unsafe { CStr::from_ptr(command) }.to_string_lossy();
+    rpc::run(call, &command, &argument.text());
+}

@@ -1,0 +1,116 @@
+//! The module's own process: outcomes, timers, new connections, the media server, and the node's report.
+
+use std::cell::RefCell;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use mcx_host::wit::MediaRequest;
+use mcx_host::{Event, Node};
+use serde::{Deserialize, Serialize};
+
+use crate::module::Module;
+use crate::send::Watch;
+use crate::ticket::take_outcomes;
+use crate::worker::{self, Worker};
+
+/// How long outcomes that nobody awaits gather, so that one commit records many.
+const GATHERING: Duration = Duration::from_millis(25);
+const TICK: Duration = Duration::from_millis(50);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Work that a worker leaves to this process.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Chore {
+    Watch(Watch),
+    Media(MediaRequest),
+    Serving(mcx_host::Worker),
+}
+
+impl Chore {
+    /// False if shared memory is full.
+    pub(crate) fn post(&self, module: &Module) -> bool {
+        let is_posted = module.shared.chores.push(self);
+        module.ring();
+        is_posted
+    }
+}
+
+struct OwnProcess {
+    watches: Vec<(Watch, Instant)>,
+    media: Sender<MediaRequest>,
+    descriptions: Receiver<Event>,
+    node: Node,
+    next_tick: Instant,
+    next_report: Instant,
+}
+
+pub(crate) fn step() -> Result<()> {
+    thread_local! { static PROCESS: RefCell<Option<OwnProcess>> = const { RefCell::new(None) } }
+    let module = Module::get()?;
+    PROCESS.with_borrow_mut(|process| {
+        let process = process.get_or_insert_with(|| OwnProcess::new(module));
+        let longest = if process.watches.is_empty() { GATHERING } else { Duration::from_millis(1) };
+        module.wait(
+            process.next_tick.saturating_duration_since(Instant::now()).min(longest) + Duration::from_micros(999),
+        );
+        process.do_chores(module);
+        worker::with(|worker| {
+            process.run(worker);
+            Ok(())
+        })
+    })
+}
+
+impl OwnProcess {
+    fn new(module: &'static Module) -> Self {
+        let (sender, descriptions) = channel();
+        let media = module.config().media.clone().spawn(move |event| {
+            let _ = sender.send(event);
+            module.ring();
+        });
+        let node = Node { kind: "kamailio".into(), contact: module.config().sip.contact(), ..Node::default() };
+        Self { watches: Vec::new(), media, descriptions, node, next_tick: Instant::now(), next_report: Instant::now() }
+    }
+
+    fn do_chores(&mut self, module: &Module) {
+        for chore in module.shared.chores.take(|bytes| postcard::from_bytes(bytes).ok()) {
+            match chore {
+                Chore::Watch(watch) => self.watches.push((watch, Instant::now())),
+                Chore::Media(request) => _ = self.media.send(request),
+                Chore::Serving(worker) => {
+                    self.node.workers.retain(|other| other.pid != worker.pid);
+                    self.node.workers.push(worker);
+                    self.node.workers.sort_by_key(|worker| worker.pid);
+                    self.next_report = Instant::now();
+                }
+            }
+        }
+        for (watch, since) in std::mem::take(&mut self.watches) {
+            match watch.verdict(since.elapsed()) {
+                Some(has_opened) => watch.end(module, has_opened),
+                None => self.watches.push((watch, since)),
+            }
+        }
+    }
+
+    fn run(&mut self, worker: &mut Worker) {
+        let outcomes = Some(take_outcomes(worker.module)).filter(|outcomes| !outcomes.is_empty()).map(Event::Outcomes);
+        let events: Vec<_> = outcomes.into_iter().chain(self.descriptions.try_iter()).collect();
+        if !events.is_empty() {
+            let actions = worker.host.process(&events);
+            worker.carry_out(actions);
+        }
+        if Instant::now() >= self.next_tick {
+            let actions = worker.host.tick();
+            self.next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };
+            worker.carry_out(actions);
+        }
+        if Instant::now() >= self.next_report || self.node.prepared != worker.host.prepared() {
+            (self.node.prepared, self.node.counters) = (worker.host.prepared(), worker.module.counts());
+            // A store that is down is logged by the ticks.
+            let _ = worker.host.report(Some(&self.node));
+            self.next_report = Instant::now() + REPORT_INTERVAL;
+        }
+    }
+}

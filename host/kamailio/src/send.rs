@@ -1,0 +1,200 @@
+//! Requests through tm, and the choice of their transport (RFC 3261, 18.1.1).
+//!
+//! tm reports a refused connection only as a timeout, and overflows the queue of one that is still opening. So the
+//! first copy for a hop with no connection goes alone, and the module's own process watches what becomes of it.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::time::Duration;
+
+use mcx_host::sip::{self, MAX_UDP_BYTES};
+use mcx_host::wit::{Dialog, Outgoing, RequestCopy};
+use mcx_host::{Environment, System};
+use mcx_syntax::uri::SipUri;
+use serde::{Deserialize, Serialize};
+
+use crate::kamailio::{Request, Str, Tcp, kamailio};
+use crate::module::Module;
+use crate::own_process::Chore;
+use crate::ticket::{self, Ticket};
+
+/// The most that tm adds to the pieces that we give it: the first line's rest, Via, header names and User-Agent.
+const ADDED_BY_TM: usize = 290;
+/// The connection is in Kamailio's table before the send returns, so by then it is either there or has failed.
+const REFUSED_AFTER: Duration = Duration::from_millis(50);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Copies that wait for a connection. The first has been sent, to open it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Watch {
+    outgoing: Outgoing,
+    hop: String,
+    /// They go over TCP only for their size.
+    may_use_udp: bool,
+    ticket: usize,
+}
+
+struct Sender<'a> {
+    module: &'a Module,
+    outgoing: &'a Outgoing,
+    headers: Vec<u8>,
+    /// For Call-IDs and tags, with a count after it.
+    unique: u64,
+    body: Vec<u8>,
+    id: String,
+}
+
+fn over_tcp(hop: &str) -> String {
+    let kept: Vec<_> = hop.split(';').filter(|piece| !piece.to_ascii_lowercase().starts_with("transport=")).collect();
+    kept.join(";") + ";transport=tcp"
+}
+
+/// How the copies for one hop go.
+enum Way {
+    /// To this URI.
+    Direct(String),
+    /// For want of TCP.
+    Udp,
+    Watched(Box<Watch>),
+}
+
+pub(crate) fn send(module: &Module, outgoing: &Outgoing) {
+    if let ("CANCEL", Some(dialog)) = (outgoing.method.as_str(), &outgoing.dialog) {
+        return (kamailio().cancel)(Str::of(&dialog.call_id), Str::of(&dialog.sequence.to_string()));
+    }
+    let mut sender = Sender::new(module, outgoing);
+    let mut ways = HashMap::new();
+    for copy in &outgoing.copies {
+        let hop = copy.destination.as_ref().or(module.config().sip.next_hop.as_ref()).unwrap_or(&copy.uri);
+        let is_large = sender.size(copy) > MAX_UDP_BYTES;
+        match ways.entry((hop, is_large)).or_insert_with(|| sender.choose(hop, is_large, copy)) {
+            Way::Direct(hop) => sender.send(copy, hop),
+            Way::Udp => sender.fall_back(copy, hop),
+            Way::Watched(watch) => watch.outgoing.copies.push(copy.clone()),
+        }
+    }
+    for way in ways.into_values() {
+        let Way::Watched(watch) = way else { continue };
+        let chore = Chore::Watch(*watch);
+        if let (false, Chore::Watch(watch)) = (chore.post(module), chore) {
+            watch.end(module, true);
+        }
+    }
+}
+
+impl<'a> Sender<'a> {
+    fn new(module: &'a Module, outgoing: &'a Outgoing) -> Self {
+        let mut headers = Vec::new();
+        mcx_syntax::message::write_headers(&mut headers, &outgoing.headers);
+        Self { module, outgoing, headers, unique: System.random(), body: Vec::new(), id: String::new() }
+    }
+
+    fn size(&self, copy: &RequestCopy) -> usize {
+        let Outgoing { sender, body, dialog, .. } = self.outgoing;
+        let identifiers = dialog.as_ref().map_or(copy.uri.len() + 32, |dialog| {
+            dialog.call_id.len()
+                + dialog.from_tag.len()
+                + dialog.to_uri.len()
+                + dialog.to_tag.as_ref().map_or(0, String::len)
+        });
+        ADDED_BY_TM + copy.uri.len() + sender.len() + identifiers + self.headers.len() + body.len() + copy.insert.len()
+    }
+
+    fn choose(&mut self, hop: &str, is_large: bool, first: &RequestCopy) -> Way {
+        let Some(uri) = SipUri::split(hop).filter(|uri| !uri.secure) else { return Way::Direct(hop.to_owned()) };
+        let transport = uri.parameter("transport").unwrap_or("udp").to_ascii_lowercase();
+        let may_use_udp = transport == "udp";
+        if transport != "tcp" && !(may_use_udp && is_large) {
+            return Way::Direct(hop.to_owned());
+        }
+        match (kamailio().tcp_state)(Str::of(hop)) {
+            Tcp::Open => Way::Direct(over_tcp(hop)),
+            Tcp::Impossible if may_use_udp => Way::Udp,
+            Tcp::Impossible => Way::Direct(hop.to_owned()),
+            _ if may_use_udp && self.module.shared.is_udp_only(hop) => Way::Udp,
+            Tcp::Closed | Tcp::Opening => {
+                let ticket = self.transmit(first, &over_tcp(hop), 2).map_or(0, Ticket::address);
+                let outgoing = Outgoing { copies: Vec::new(), ..self.outgoing.clone() };
+                Way::Watched(Box::new(Watch { outgoing, hop: hop.to_owned(), may_use_udp, ticket }))
+            }
+        }
+    }
+
+    fn transmit(&mut self, copy: &RequestCopy, hop: &str, holders: u32) -> Option<Ticket> {
+        self.unique = self.unique.wrapping_add(1);
+        self.id.clear();
+        let _ = write!(self.id, "{:016x}", self.unique);
+        self.body.clear();
+        sip::body_of(self.outgoing, copy).into_iter().for_each(|piece| self.body.extend_from_slice(piece));
+        let dialog = self.outgoing.dialog.as_ref();
+        let either = |field: fn(&Dialog) -> &String, otherwise| Str::of(dialog.map_or(otherwise, field));
+        let mut request = Request {
+            method: Str::of(&self.outgoing.method),
+            uri: Str::of(&copy.uri),
+            hop: Str::of(hop),
+            from: Str::of(&self.outgoing.sender),
+            from_tag: either(|dialog| &dialog.from_tag, &self.id),
+            to: either(|dialog| &dialog.to_uri, &copy.uri),
+            to_tag: Str::of(dialog.and_then(|dialog| dialog.to_tag.as_deref()).unwrap_or_default()),
+            call_id: either(|dialog| &dialog.call_id, &self.id),
+            headers: Str::of(&self.headers),
+            body: Str::of(&self.body),
+            sequence: dialog.map_or(1, |dialog| dialog.sequence),
+        };
+        let ticket = Ticket::new(self.outgoing, copy.number, holders)?;
+        if (kamailio().send)(&mut request, ticket) < 0 {
+            (0..holders).for_each(|_| ticket.release());
+            return None;
+        }
+        Some(ticket)
+    }
+
+    fn send(&mut self, copy: &RequestCopy, hop: &str) {
+        if self.transmit(copy, hop, 1).is_none() {
+            self.fail(copy);
+        }
+    }
+
+    fn fall_back(&mut self, copy: &RequestCopy, hop: &str) {
+        self.module.count("udp_fallbacks", 1);
+        self.send(copy, hop);
+    }
+
+    fn fail(&self, copy: &RequestCopy) {
+        self.module.count("send_failures", 1);
+        ticket::report(self.module, (&self.outgoing.token, copy.number, 503, &[]), self.outgoing.awaited);
+    }
+}
+
+impl Watch {
+    fn ticket(&self) -> Option<Ticket> {
+        // SAFETY: a watch is one of its ticket's two holders until it ends.
+        unsafe { Ticket::at(self.ticket) }
+    }
+
+    /// Whether the connection has opened, once that is known.
+    pub(crate) fn verdict(&self, age: Duration) -> Option<bool> {
+        match (kamailio().tcp_state)(Str::of(&self.hop)) {
+            _ if self.ticket().is_some_and(Ticket::is_settled) => Some(true),
+            Tcp::Open => Some(true),
+            Tcp::Opening => (age > CONNECT_TIMEOUT).then_some(false),
+            Tcp::Closed | Tcp::Impossible => (age > REFUSED_AFTER).then_some(false),
+        }
+    }
+
+    pub(crate) fn end(self, module: &Module, has_opened: bool) {
+        let is_first_on_its_way = self.ticket().is_some_and(|ticket| has_opened || !ticket.settle());
+        self.ticket().into_iter().for_each(Ticket::release);
+        if !has_opened && self.may_use_udp {
+            module.shared.remember_udp_only(&self.hop);
+        }
+        let (mut sender, tcp) = (Sender::new(module, &self.outgoing), over_tcp(&self.hop));
+        for copy in &self.outgoing.copies[usize::from(is_first_on_its_way)..] {
+            match (has_opened, self.may_use_udp) {
+                (true, _) => sender.send(copy, &tcp),
+                (false, true) => sender.fall_back(copy, &self.hop),
+                (false, false) => sender.fail(copy),
+            }
+        }
+    }
+}

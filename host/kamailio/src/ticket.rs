@@ -1,0 +1,106 @@
+//! What a request of ours carries through tm, and how its outcome comes back.
+
+use std::ptr::NonNull;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use anyhow::Result;
+use mcx_host::sip::{self, Message};
+use mcx_host::wit::{Outcome, Outgoing};
+
+use crate::kamailio::kamailio;
+use crate::module::Module;
+
+/// In shared memory. The token follows it.
+struct Content {
+    holders: AtomicU32,
+    /// Its one final outcome has been given.
+    settled: AtomicBool,
+    awaited: bool,
+    number: u64,
+    token_length: usize,
+}
+
+/// A counted reference, which each holder releases once.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct Ticket(NonNull<Content>);
+
+/// A token, a number, a status, and the whole response if someone awaits it.
+type Queued<'a> = (&'a str, u64, u16, &'a [u8]);
+
+impl Ticket {
+    pub(crate) fn new(outgoing: &Outgoing, number: u64, holders: u32) -> Option<Self> {
+        let (awaited, token) = (outgoing.awaited, outgoing.token.as_bytes());
+        let memory = NonNull::new((kamailio().allocate)(size_of::<Content>() + token.len()))?.cast::<Content>();
+        // SAFETY: the memory is new, and has room for both.
+        unsafe {
+            memory.write(Content {
+                holders: holders.into(),
+                settled: false.into(),
+                awaited,
+                number,
+                token_length: token.len(),
+            });
+            memory.add(1).cast::<u8>().as_ptr().copy_from_nonoverlapping(token.as_ptr(), token.len());
+        }
+        Some(Self(memory))
+    }
+
+    /// Shared memory has the same addresses in every process.
+    pub(crate) fn address(self) -> usize {
+        self.0.as_ptr().expose_provenance()
+    }
+
+    /// # Safety
+    /// The address must be that of a ticket which the caller holds.
+    pub(crate) unsafe fn at(address: usize) -> Option<Self> {
+        NonNull::new(std::ptr::with_exposed_provenance_mut(address)).map(Self)
+    }
+
+    fn content(&self) -> &Content {
+        // SAFETY: a holder has not released it yet.
+        unsafe { self.0.as_ref() }
+    }
+
+    pub(crate) fn is_settled(self) -> bool {
+        self.content().settled.load(Acquire)
+    }
+
+    /// Takes the right to give the final outcome, if nobody has.
+    pub(crate) fn settle(self) -> bool {
+        !self.content().settled.swap(true, AcqRel)
+    }
+
+    pub(crate) fn responded(self, status: u16, raw: &[u8]) -> Result<()> {
+        if if status < 200 { !self.is_settled() } else { self.settle() } {
+            let Content { awaited, number, token_length, .. } = *self.content();
+            // SAFETY: `new` put that many bytes there.
+            let token = unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), token_length) };
+            report(Module::get()?, (str::from_utf8(token)?, number, status, if awaited { raw } else { &[] }), awaited);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn release(self) {
+        if self.content().holders.fetch_sub(1, AcqRel) == 1 {
+            // SAFETY: this was the last holder.
+            unsafe { (kamailio().release)(self.0.as_ptr().cast()) };
+        }
+    }
+}
+
+/// An outcome that finds shared memory full is lost, and the component's timer makes up for it.
+pub(crate) fn report(module: &Module, outcome: Queued, awaited: bool) {
+    if module.shared.outcomes.push(&outcome) && awaited {
+        module.ring();
+    }
+}
+
+pub(crate) fn take_outcomes(module: &Module) -> Vec<Outcome> {
+    module.shared.outcomes.take(|bytes| {
+        let (token, number, status, raw): Queued = postcard::from_bytes(bytes).ok()?;
+        let whole = (!raw.is_empty()).then(|| sip::response(Message::parse(raw).ok()?)).flatten();
+        Some(Outcome { token: token.to_owned(), number, response: whole.unwrap_or_else(|| sip::bare_response(status)) })
+    })
+}
