@@ -68,7 +68,11 @@ fn others_info_bodies_and_profiles_read_correctly() {
     let encrypted = alice.request("MESSAGE", &[(info(Mcptt, &[]).0, sample("ella/encrypted.xml"))]);
     assert!(lab.refused(encrypted, 403).warning().starts_with("140"));
     let all = mcx_wire::Info::parse(Mcptt, sample("ella/all.xml").as_bytes()).unwrap();
-    assert_eq!(mcx_wire::Info::parse(Mcptt, all.to_xml().as_bytes()).unwrap(), all);
+    assert_eq!(mcx_wire::Info::parse(Mcptt, all.to_xml().as_bytes()).unwrap().to_xml(), all.to_xml());
+    assert_eq!(
+        [all.text(mcx_wire::Field::Organisation), all.text(mcx_wire::Field::Alert)],
+        [Some("Fire Department"), Some("false")]
+    );
     validate(&path("spec/schemas/all.xsd"), [&all.to_xml().into_bytes()]);
 
     let text = sample("mcop/user-profile.xml");

@@ -17,8 +17,14 @@ pub(crate) mod warning {
     pub(crate) const NOT_AFFILIATED: &str = "120 user is not affiliated to this group";
     pub(crate) const CANNOT_DECRYPT: &str = "140 unable to decrypt XML content";
     pub(crate) const UNKNOWN_USER: &str = "141 user unknown to the participating function";
+    pub(crate) const NO_CALLED_PARTY: &str = "145 unable to determine called party";
+    pub(crate) const INFO_PENDING: &str = "149 SIP INFO request pending";
+    pub(crate) const INVALID_COMBINATION: &str = "150 invalid combinations of data received in MIME body";
     pub(crate) const UNKNOWN_GROUP: &str = "163 the group identity indicated in the request does not exist";
+    pub(crate) const PRECONFIGURED_CALL: &str = "167 call is not allowed on the preconfigured group";
     pub(crate) const PRECONFIGURED_ALERT: &str = "168 alert is not allowed on the preconfigured group";
+    pub(crate) const NO_EMERGENCY: &str = "user not authorised to initiate emergency communication";
+    pub(crate) const NO_PERIL: &str = "user not authorised to initiate imminent peril communication";
 }
 
 #[derive(Clone, Debug)]
@@ -84,6 +90,10 @@ impl Answer {
     pub(crate) fn header(mut self, name: &str, value: impl AsRef<str>) -> Self {
         self.headers.push(header(name, value));
         self
+    }
+
+    pub(crate) fn tagged(self, to_tag: &str) -> Self {
+        Self { to_tag: Some(to_tag.to_owned()), ..self }
     }
 
     pub(crate) fn asserted_by(mut self, identity: &Uri) -> Self {

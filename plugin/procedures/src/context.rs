@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::fmt::Arguments;
 
 use mcx_contract::system::Level;
-use mcx_contract::types::{Effect, Outgoing, Reply, Timer};
+use mcx_contract::types::{Effect, MediaRequest, Outgoing, Reply, Timer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -85,6 +85,10 @@ impl<'a> Context<'a> {
 
     pub(crate) fn send(&self, outgoing: Outgoing) {
         self.effects.borrow_mut().push(Effect::Send(outgoing));
+    }
+
+    pub(crate) fn ask_media(&self, request: MediaRequest) {
+        self.effects.borrow_mut().push(Effect::Media(request));
     }
 
     /// Sets the timer of a record, or with `None` removes it.

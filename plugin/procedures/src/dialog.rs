@@ -24,6 +24,8 @@ pub(crate) struct Dialog {
     pub(crate) remote_sequence: Option<u64>,
     /// Where the first request goes, if not to the host's next hop.
     first_hop: Option<String>,
+    /// We started it, and so own its Call-ID.
+    pub(crate) is_ours: bool,
 }
 
 /// What our tags begin with. Another mcx behind the same proxy has another.
@@ -65,6 +67,7 @@ impl Dialog {
             local_sequence: 0,
             remote_sequence: Some(sequence(headers)?),
             first_hop: None,
+            is_ours: false,
         })
     }
 
@@ -81,6 +84,7 @@ impl Dialog {
             local_sequence: 0,
             remote_sequence: None,
             first_hop,
+            is_ours: true,
         }
     }
 
@@ -132,14 +136,36 @@ impl Dialog {
         Ok(())
     }
 
-    pub(crate) fn contact(&self, cx: &Context) -> String {
-        format!("<{}>", cx.host.contact())
+    /// Its user part names the dialog, so it serves as the identity of a session.
+    fn contact(&self, cx: &Context) -> String {
+        let contact = cx.host.contact();
+        let (scheme, address) = contact.split_once(':').unwrap_or_default();
+        format!("<{scheme}:{}@{}>", self.local_tag, address.rsplit('@').next().unwrap_or_default())
     }
 
     /// A response that starts the dialog or refreshes its target.
-    pub(crate) fn answer(&self, cx: &Context, mut answer: Answer) -> Answer {
-        answer.to_tag = Some(self.local_tag.clone());
-        answer.header("Contact", self.contact(cx))
+    pub(crate) fn answer(&self, cx: &Context, answer: Answer) -> Answer {
+        answer.tagged(&self.local_tag).header("Contact", self.contact(cx))
+    }
+
+    /// The CANCEL of the INVITE with this sequence number, which had a To tag only if the dialog `was_confirmed`.
+    pub(crate) fn cancellation(&self, token: &str, sequence: u64, was_confirmed: bool) -> Outgoing {
+        let copy =
+            RequestCopy { number: sequence, uri: self.remote_target.clone(), destination: None, insert: Vec::new() };
+        let dialog = types::Dialog {
+            to_tag: self.remote_tag.clone().filter(|_| was_confirmed),
+            sequence: sequence as u32,
+            ..self.identifiers()
+        };
+        Outgoing {
+            dialog: Some(dialog),
+            ..crate::outgoing::single(token, "CANCEL", &self.local_uri, Vec::new(), &Body(Vec::new()), copy)
+        }
+    }
+
+    fn identifiers(&self) -> types::Dialog {
+        let (call_id, from_tag, to_uri) = (self.call_id.clone(), self.local_tag.clone(), self.remote_uri.clone());
+        types::Dialog { call_id, from_tag, to_uri, to_tag: self.remote_tag.clone(), sequence: self.local_sequence }
     }
 
     /// The next request. Its outcome bears `token`, and its CSeq as the number.
@@ -165,15 +191,8 @@ impl Dialog {
             destination,
             insert: Vec::new(),
         };
-        let dialog = types::Dialog {
-            call_id: self.call_id.clone(),
-            from_tag: self.local_tag.clone(),
-            to_uri: self.remote_uri.clone(),
-            to_tag: self.remote_tag.clone(),
-            sequence: self.local_sequence,
-        };
         Outgoing {
-            dialog: Some(dialog),
+            dialog: Some(self.identifiers()),
             ..crate::outgoing::single(token, method, &self.local_uri, headers, body, copy)
         }
     }

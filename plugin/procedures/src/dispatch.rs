@@ -11,9 +11,10 @@ use crate::context::Context;
 use crate::counter::Counter;
 use crate::incoming::{self, Incoming};
 use crate::participating::{self, authorisation};
-use crate::{controlling, dialog, stored, subscription, trust};
+use crate::{calls, controlling, dialog, stored, subscription, trust};
 
 const ALERT_ELEMENT: &str = "alert-ind";
+const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminentperil-ind"];
 
 /// A request that is ours.
 pub(crate) enum Claim<'a> {
@@ -21,9 +22,13 @@ pub(crate) enum Claim<'a> {
     Addressed(Box<Addressed<'a>>),
     /// It lies in a dialog, in which this is our tag.
     InDialog(String),
+    /// A REFER that names the session in which this is our tag.
+    Referral(String),
+    /// An ACK or a CANCEL for an INVITE to one of our functions.
+    Companion,
     Registration,
-    /// It is ours, and cannot be read.
-    Unreadable(Answer),
+    /// It is ours, and cannot be read or has no dialog.
+    Refused(Answer),
 }
 
 pub(crate) struct Addressed<'a> {
@@ -41,6 +46,7 @@ enum Procedure {
     Affiliation,
     Authorisation,
     Subscription,
+    Call,
 }
 
 /// The functions that a Request-URI names. One identity may stand for several.
@@ -52,8 +58,16 @@ struct Roles {
 }
 
 impl Claim<'_> {
-    pub(crate) fn urgency(&self) -> Urgency {
+    pub(crate) fn urgency(&self, request: &Request) -> Urgency {
+        let has_indicator = || INDICATOR_ELEMENTS.iter().any(|name| mentions(request, name));
         match self {
+            Self::Addressed(addressed)
+                if addressed.procedure == Procedure::Call
+                    && addressed.info.as_ref().is_some_and(calls::set_up::is_urgent) =>
+            {
+                Urgency::Emergency
+            }
+            Self::InDialog(_) | Self::Referral(_) if has_indicator() => Urgency::Emergency,
             Self::Addressed(addressed) if addressed.procedure == Procedure::Notification => Urgency::Emergency,
             _ => Urgency::Ordinary,
         }
@@ -64,6 +78,11 @@ impl Claim<'_> {
 pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'a>> {
     if let Some(tag) = incoming::tag(&request.headers, "To").filter(|tag| dialog::is_ours(cx, tag)) {
         return Ok(Claim::InDialog(tag));
+    }
+    if request.method == "REFER"
+        && let Some(tag) = calls::pre_established::named_tags(request).into_iter().find(|tag| dialog::is_ours(cx, tag))
+    {
+        return Ok(Claim::Referral(tag));
     }
     let not_found = || Answer::refusal(404, "no mission-critical function has this Request-URI");
     let addressee = Uri::parse(&request.uri).map_err(|_| not_found())?.without_transport();
@@ -79,17 +98,25 @@ pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'
         ("PUBLISH", "poc-settings") => Procedure::Authorisation,
         ("SUBSCRIBE", "presence") => Procedure::Subscription,
         ("PUBLISH" | "SUBSCRIBE", _) => return Err(Answer::new(489).header("Allow-Events", "presence")),
+        ("INVITE", _) if incoming::tag(&request.headers, "To").is_none() => Procedure::Call,
+        ("ACK" | "CANCEL", _) => return Ok(Claim::Companion),
+        ("INVITE" | "BYE" | "INFO" | "UPDATE" | "REFER", _) => return Ok(Claim::Refused(Answer::new(481))),
         ("NOTIFY", _) => return Err(Answer::new(481)),
-        _ => return Err(Answer::new(405).header("Allow", "MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS")),
+        _ => {
+            return Err(Answer::new(405).header(
+                "Allow",
+                format!("{}, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS", calls::METHODS),
+            ));
+        }
     };
     // Older clients address an alert to its group.
-    if services.is_empty() && (cx.site.group(&addressee).is_none() || !mentions_alert(request)) {
+    if services.is_empty() && (cx.site.group(&addressee).is_none() || !mentions(request, ALERT_ELEMENT)) {
         return Err(not_found());
     }
     let read = Body::parse(&request.headers, &request.body).and_then(|body| Ok((Info::find(&body)?, body)));
     let (mut info, body) = match read {
         Ok(read) => read,
-        Err(error) => return Ok(Claim::Unreadable(error.into())),
+        Err(error) => return Ok(Claim::Refused(error.into())),
     };
     let has_indicator = |info: &Info| {
         let indicators = [Field::Alert, Field::Emergency, Field::ImminentPeril, Field::AlertReceived];
@@ -107,7 +134,7 @@ pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'
             None => info.with(Field::RequestUri, &addressee),
         });
     } else if !services.contains(&service) {
-        return Ok(Claim::Unreadable(Answer::refusal(400, format!("the Request-URI names no function of {service}"))));
+        return Ok(Claim::Refused(Answer::refusal(400, format!("the Request-URI names no function of {service}"))));
     }
     Ok(Claim::Addressed(Box::new(Addressed { procedure, roles, service, addressee, body, info })))
 }
@@ -137,8 +164,8 @@ fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
     }
 }
 
-fn mentions_alert(request: &Request) -> bool {
-    request.body.windows(ALERT_ELEMENT.len()).any(|window| window == ALERT_ELEMENT.as_bytes())
+fn mentions(request: &Request, element: &str) -> bool {
+    request.body.windows(element.len()).any(|window| window == element.as_bytes())
 }
 
 /// Which of the services behind one identity is meant, when no info body says.
@@ -157,20 +184,29 @@ fn service_without_info(request: &Request, body: &Body, services: &[Service]) ->
 pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) {
     match run(cx, claim, request, arrival) {
         Ok(None) => {}
+        _ if request.method == "ACK" => {}
         Ok(Some(answer)) | Err(answer) => cx.reply(&arrival.transaction, answer),
     }
 }
 
 fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
     trust::require_trusted(&arrival.origin)?;
-    if cx.congested && claim.urgency() == Urgency::Ordinary {
+    // What ends or keeps a call that was taken is never refused.
+    let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE"].contains(&request.method.as_str());
+    if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary {
         cx.count(Counter::RequestsShed, 1);
         return Err(Answer::congested());
     }
     match claim {
-        Claim::Unreadable(answer) => Err(answer),
+        Claim::Refused(answer) => Err(answer),
         Claim::Registration => authorisation::register(cx, request, arrival).map(Some),
-        Claim::InDialog(tag) => in_dialog(cx, &tag, request).map(Some),
+        Claim::InDialog(tag) => in_dialog(cx, &tag, request, arrival),
+        Claim::Referral(tag) => {
+            let key = dialog::owner(cx, &tag).filter(|key| stored::kind(key) == calls::KIND).ok_or(Answer::new(481))?;
+            calls::pre_established::refer_outside(cx, &key, request, arrival).map(|()| None)
+        }
+        Claim::Companion if request.method == "CANCEL" => calls::cancel(cx, request, arrival),
+        Claim::Companion => Ok(None),
         Claim::Addressed(addressed) => {
             let Addressed { procedure, roles, service, addressee, body, info } = *addressed;
             let request = Incoming { service, addressee, arrival, headers: &request.headers, body, info };
@@ -185,9 +221,12 @@ fn addressed_to(cx: &Context, procedure: Procedure, roles: Roles, request: &Inco
         (Procedure::Notification, Role::Originating) => return participating::alert::receive(cx, request),
         (Procedure::Notification, Role::Terminating) => participating::terminating::receive(cx, request)?,
         (Procedure::Notification, Role::Controlling) => controlling::receive(cx, request)?,
+        (Procedure::Call, Role::Controlling) => return calls::set_up::from_participating(cx, request).map(|()| None),
+        (Procedure::Call, Role::Terminating) => return calls::set_up::from_controlling(cx, request).map(|()| None),
         (Procedure::Affiliation, Role::Controlling) => controlling::affiliation::receive(cx, request)?,
         (Procedure::Subscription, Role::Controlling) => subscription::accept::to_group(cx, request)?,
         _ if !roles.participating => return Err(Answer::refusal(403, "this function takes no requests from clients")),
+        (Procedure::Call, _) => return calls::set_up::from_client(cx, request).map(|()| None),
         (Procedure::Affiliation, _) => participating::publish::receive(cx, request)?,
         (Procedure::Subscription, _) => subscription::accept::to_user(cx, request)?,
         (Procedure::Authorisation, _) => authorisation::publish(cx, request)?,
@@ -225,13 +264,14 @@ fn role(cx: &Context, roles: Roles, request: &Incoming) -> Refusable<Role> {
     })
 }
 
-fn in_dialog(cx: &Context, tag: &str, request: &Request) -> Refusable {
+fn in_dialog(cx: &Context, tag: &str, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
     match (dialog::owner(cx, tag), request.method.as_str()) {
+        (Some(key), _) if stored::kind(&key) == calls::KIND => calls::in_dialog(cx, &key, request, arrival),
         (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => {
-            subscription::accept::refresh(cx, &key, request)
+            subscription::accept::refresh(cx, &key, request).map(Some)
         }
         (Some(key), "NOTIFY") if stored::kind(&key) == participating::owner::KIND => {
-            participating::owner::notified(cx, &key, request)
+            participating::owner::notified(cx, &key, request).map(Some)
         }
         _ => Err(Answer::new(481)),
     }

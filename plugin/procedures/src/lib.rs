@@ -5,6 +5,7 @@
 
 mod answer;
 mod audit;
+mod calls;
 mod context;
 mod controlling;
 mod counter;
@@ -76,7 +77,7 @@ impl<H: Host> Plugin<H> {
 
     /// `events.classify`.
     pub fn classify(&self, request: &Request) -> Urgency {
-        dispatch::claim(&self.context(), request).map_or(Urgency::NotOurs, |claim| claim.urgency())
+        dispatch::claim(&self.context(), request).map_or(Urgency::NotOurs, |claim| claim.urgency(request))
     }
 
     /// `events.get-sieve`.
@@ -106,6 +107,7 @@ impl<H: Host> Plugin<H> {
                 participating::forward::KIND => each(participating::forward::on_outcome),
                 participating::owner::KIND => each(participating::owner::on_outcome),
                 subscription::KIND => each(subscription::on_outcome),
+                calls::KIND => each(calls::on_outcome),
                 _ => {}
             }
         }
@@ -115,7 +117,7 @@ impl<H: Host> Plugin<H> {
     /// `events.on-media`.
     pub fn on_media(&self, token: &str, description: Result<Vec<u8>, String>) -> Vec<Effect> {
         let cx = self.context();
-        let _ = (token, description);
+        calls::on_media(&cx, token, description);
         cx.finish()
     }
 
@@ -134,6 +136,8 @@ impl<H: Host> Plugin<H> {
             participating::forward::KIND => participating::forward::on_timer(&cx, key),
             participating::owner::KIND => participating::owner::on_timer(&cx, key),
             subscription::KIND => subscription::on_timer(&cx, key),
+            calls::KIND => calls::on_timer(&cx, key),
+            controlling::group_state::KIND => controlling::group_state::on_timer(&cx, key),
             _ => {}
         }
         cx.finish()
@@ -173,7 +177,7 @@ impl<H: Host> Plugin<H> {
 
     /// `inspect.group-states`.
     pub fn group_states(&self) -> Vec<GroupState> {
-        Vec::new()
+        controlling::group_state::all(&self.context())
     }
 
     /// `inspect.affiliations`.

@@ -1,8 +1,13 @@
 //! What an emergency MESSAGE says, apart from whom it is for.
 
 use mcx_contract::types::Position;
-use mcx_wire::{Body, Info, Part, Service, location};
+use mcx_syntax::Uri;
+use mcx_wire::documents::Priority;
+use mcx_wire::{Body, Field, Info, Part, Service, location};
 use serde::{Deserialize, Serialize};
+
+use crate::context::Context;
+use crate::controlling::group_state;
 
 /// A location body, kept byte for byte.
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,12 +34,27 @@ pub(crate) struct Notice {
     template: String,
     recipient_at: usize,
     pub(crate) location: Option<Location>,
+    /// The group and the priority that its emergency and imminent peril indicators tell of.
+    told_state: Option<(Uri, Priority)>,
 }
 
 impl Notice {
     pub(crate) fn new(info: &Info, location: Option<Location>) -> Self {
         let (template, recipient_at) = info.to_template();
-        Self { service: info.service, template, recipient_at, location }
+        Self { service: info.service, template, recipient_at, location, told_state: None }
+    }
+
+    pub(crate) fn true_while(self, group: &Uri, priority: Priority) -> Self {
+        Self { told_state: Some((group.clone(), priority)), ..self }
+    }
+
+    /// A notice that is sent again must not tell of a state that the group has left since.
+    pub(crate) fn drop_stale_state(&mut self, cx: &Context) {
+        if self.told_state.as_ref().is_some_and(|(group, told)| group_state::priority(cx, self.service, group) != *told)
+        {
+            *self =
+                Self::new(&self.info().without(Field::Emergency).without(Field::ImminentPeril), self.location.take());
+        }
     }
 
     pub(crate) fn info(&self) -> Info {

@@ -51,6 +51,14 @@ pub fn listed_resources(body: &Body) -> Result<Vec<String>> {
     root.all(&["list", "entry"]).into_iter().map(uri).collect()
 }
 
+/// A resource list of one user.
+pub fn resource_list_xml(user: &Uri) -> String {
+    let entry = format!("<entry uri=\"{}\"/>", escape(user.as_str()));
+    format!(
+        "{DECLARATION}<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>{entry}</list></resource-lists>"
+    )
+}
+
 /// The user that a resource list of one entry names.
 pub fn listed_user(body: &Body) -> Result<Option<Uri>> {
     match &listed_resources(body)?[..] {

@@ -9,6 +9,7 @@ use mcx_wire::{Field, Service};
 use super::roster::{self, Member};
 use super::{late_alert, owned_group, partners_user};
 use crate::answer::{Answer, Refusable};
+use crate::calls;
 use crate::context::Context;
 use crate::incoming::{Incoming, client_id};
 use crate::participating::affiliations::MAX_CLIENTS;
@@ -108,6 +109,7 @@ pub(crate) fn expel(cx: &Context, service: Service, group: &Uri, user: &Uri) {
     if let Some(member) = roster::member(cx, service, group, user) {
         roster::save(cx, service, group, &Member { clients: Vec::new(), ..member });
         cx.changed(Change::in_group(service, group, user, None));
+        calls::group::dismiss(cx, service, group, user);
     }
 }
 
@@ -138,9 +140,12 @@ fn update(cx: &Context, service: Service, group: &GroupDocument, member: &Member
     let before = roster::member(cx, service, &group.id, &member.user).map(|member| member.clients).unwrap_or_default();
     roster::save(cx, service, &group.id, member);
     cx.changed(Change::in_group(service, &group.id, &member.user, p_id));
+    if member.clients.is_empty() {
+        calls::group::dismiss(cx, service, &group.id, &member.user);
+    }
     // A client that had not named itself stood for all the user's devices, so they have heard already.
     if !before.iter().any(String::is_empty) {
         let newcomers = member.clients.iter().filter(|client| !before.contains(client)).cloned().collect();
-        late_alert::tell(cx, service, &group.id, &member.user, newcomers);
+        late_alert::tell(cx, service, &group.id, &member.user, newcomers, true);
     }
 }

@@ -2,7 +2,7 @@
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;
-use mcx_wire::documents::{self, Permission};
+use mcx_wire::documents::{self, Permission, Priority};
 
 use super::Target;
 use crate::context::Context;
@@ -41,6 +41,46 @@ impl Authority<'_> {
                 }
         };
         self.has(CLAUSE, Permission::CancelAlert) && (originator == self.user || may_cancel_others())
+    }
+
+    /// 6.3.7.2.6. `target` is None for a group whose document only its owner has.
+    pub(crate) fn may_start_emergency(&self, id: &Uri, target: Option<&Target>) -> bool {
+        const CLAUSE: &str = "6.3.7.2.6";
+        if let Some(Target::User(user)) = target {
+            return self.has(CLAUSE, Permission::PrivateEmergency)
+                && self.aims(CLAUSE, "private EmergencyCall", |profile| &profile.emergency_user, user);
+        }
+        self.has(CLAUSE, Permission::GroupEmergency)
+            && self.aims(CLAUSE, "EmergencyCall", |profile| &profile.emergency_group, id)
+            && self.document_allows(CLAUSE, target, self.service.names().group_emergency_action)
+    }
+
+    /// 6.3.7.2.4. Imminent peril is only for groups.
+    pub(crate) fn may_start_peril(&self, id: &Uri, target: Option<&Target>) -> bool {
+        const CLAUSE: &str = "6.3.7.2.4";
+        // The entry only narrows the permission: a profile may have none.
+        let has_entry = self.profile.is_some_and(|profile| profile.peril_group != documents::Target::Nobody);
+        !matches!(target, Some(Target::User(_)))
+            && self.has(CLAUSE, Permission::ImminentPeril)
+            && (!has_entry || self.aims(CLAUSE, "ImminentPerilCall", |profile| &profile.peril_group, id))
+            && self.document_allows(CLAUSE, target, self.service.names().group_peril_action)
+    }
+
+    /// 6.3.7.2.3 and 6.3.7.2.5.
+    pub(crate) fn may_end(&self, state: Priority, target: &Target) -> bool {
+        match (state, target) {
+            (_, Target::User(_)) => self.has("6.3.7.2.3", Permission::CancelPrivateEmergency),
+            (Priority::Emergency, Target::Group(group)) => {
+                self.has("6.3.7.2.3", Permission::CancelGroupEmergency) && self.is_member("6.3.7.2.3", group)
+            }
+            (_, Target::Group(group)) => {
+                self.has("6.3.7.2.5", Permission::CancelImminentPeril) && self.is_member("6.3.7.2.5", group)
+            }
+        }
+    }
+
+    fn document_allows(&self, clause: &str, target: Option<&Target>, action: &str) -> bool {
+        if let Some(Target::Group(group)) = target { self.group_allows(clause, group, action) } else { true }
     }
 
     pub(crate) fn is_member(&self, clause: &str, group: &GroupDocument) -> bool {

@@ -3,7 +3,8 @@
 pub(crate) mod affiliation;
 pub(crate) mod alert;
 pub(crate) mod authorisation;
-mod cancellation;
+pub(crate) mod cancellation;
+pub(crate) mod group_state;
 pub(crate) mod late_alert;
 pub(crate) mod roster;
 pub(crate) mod standing;
@@ -26,6 +27,8 @@ pub(crate) struct Notification {
     pub(crate) location: Option<Location>,
     /// Its Accept-Contact names the service.
     pub(crate) names_service: bool,
+    /// A resource list names its target.
+    pub(crate) names_user: bool,
     pub(crate) caller: Uri,
     /// The caller's.
     pub(crate) profile: Option<UserProfile>,
@@ -68,11 +71,13 @@ impl Notification {
     pub(crate) fn read(request: &Incoming, caller: Uri, profile: Option<UserProfile>) -> Refusable<Self> {
         let info = request.required_info()?;
         info.uri(Field::FunctionalAlias)?;
+        let listed = mcx_wire::parts::listed_user(&request.body)?;
         Ok(Self {
+            names_user: listed.is_some(),
             location: Location::find(&request.body, request.service),
             names_service: accepts(request.headers, request.service),
             client: client_id(info.text(Field::ClientId).unwrap_or_default())?,
-            target: match mcx_wire::parts::listed_user(&request.body)? {
+            target: match listed {
                 Some(user) => user,
                 None => info.required_uri(Field::RequestUri)?,
             },
@@ -98,7 +103,11 @@ impl Notification {
             |profile| matches!(&profile.alert_user, mcx_wire::documents::Target::Only(user) if *user == self.target),
         );
         cx.site.group(&self.target).is_none()
-            && (kind == "private" || kind.starts_with("one-to-one") || is_preconfigured || is_known_user())
+            && (self.names_user
+                || kind == "private"
+                || kind.starts_with("one-to-one")
+                || is_preconfigured
+                || is_known_user())
     }
 
     /// 6.3.7.1.5: the start of the receipt. It echoes the client ID of the request.
@@ -134,25 +143,30 @@ pub(crate) fn owned_group(cx: &Context, service: Service, id: &Uri) -> Option<Gr
     cx.site.settings.group_home(service, id).filter(|home| home.is_here()).and_then(|_| cx.site.group(id))
 }
 
-/// 16.2.3.1 and TS 29.582 X.2.1, steps 2 to 4. `identity` is the controlling function's own.
-pub(crate) fn handle(cx: &Context, identity: &Uri, request: &Notification) -> Refusable {
+/// 16.2.3.1 step 2, and what the request is aimed at.
+pub(crate) fn target(cx: &Context, request: &Notification) -> Refusable<Target> {
     let service = request.service();
     if !request.names_service {
         cx.note("16.2.3.1 step 2", format_args!("Accept-Contact lacks the ICSI {}", service.names().icsi));
         return Err(Answer::refusal(403, format!("Accept-Contact does not name the {service} service")));
     }
-    let target = match owned_group(cx, service, &request.target) {
-        Some(group) => Target::Group(group),
-        None if request.is_one_to_one(cx) => Target::User(request.target.clone()),
+    match owned_group(cx, service, &request.target) {
+        Some(group) => Ok(Target::Group(group)),
+        None if request.is_one_to_one(cx) => Ok(Target::User(request.target.clone())),
         None => {
             cx.note("16.2.3.1", format_args!("no group document has <list-service uri=\"{}\">", request.target));
-            return Err(Answer::refusal(404, warning::UNKNOWN_GROUP));
+            Err(Answer::refusal(404, warning::UNKNOWN_GROUP))
         }
-    };
+    }
+}
+
+/// 16.2.3.1 and TS 29.582 X.2.1, steps 2 to 4. `identity` is the controlling function's own.
+pub(crate) fn handle(cx: &Context, identity: &Uri, request: &Notification) -> Refusable {
+    let target = target(cx, request)?;
     match request.info.flag(Field::Alert) {
         Some(true) => alert::raise(cx, identity, request, &target)?,
         Some(false) => cancellation::cancel(cx, identity, request, &target)?,
-        None => return Err(Answer::refusal(400, "<alert-ind> is missing")),
+        None => cancellation::cancel_state(cx, identity, request, &target)?,
     }
     Ok(Answer::ok().asserted_by(identity))
 }

@@ -4,6 +4,7 @@
 //! word turns, as when an alert is cancelled, copies of the old word may still arrive; the new one is therefore sent
 //! at once, and again whenever such a copy ends.
 
+mod carried;
 mod leg;
 pub(crate) mod route;
 mod send;
@@ -19,6 +20,7 @@ use crate::context::{Context, Instant};
 use crate::counter::Counter;
 use crate::iwf::queue;
 use crate::notice::Notice;
+pub(crate) use carried::{Carried, on_carried};
 pub(crate) use leg::{Leg, Progress};
 pub(crate) use route::{Addressee, Route};
 

@@ -21,6 +21,7 @@ pub(super) fn due(cx: &Context, delivery: &mut Delivery) {
     let round = delivery.next_round(cx);
     delivery.round = round;
     let jitter = cx.host.random() & 255;
+    delivery.word.notice.drop_stale_state(cx);
     let (mut copies, mut receipts, mut retries) = (Vec::new(), Vec::new(), 0);
     for index in 0..delivery.legs.len() {
         if !is_due(&delivery.legs[index]) || !review(cx, delivery, index) {
@@ -28,6 +29,7 @@ pub(super) fn due(cx: &Context, delivery: &mut Delivery) {
         }
         let number = (index as u64) << ROUND_BITS | round;
         let leg = &mut delivery.legs[index];
+        leg.receipt.iter_mut().for_each(|receipt| receipt.drop_stale_state(cx));
         leg.attempted(cx.now, jitter);
         leg.showing |= delivery.word.raises && leg.route.is_some();
         match &leg.route {

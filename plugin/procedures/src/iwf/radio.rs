@@ -52,6 +52,7 @@ fn notification(caller: &Caller, group: Uri, alert: bool, originated_by: Option<
         info,
         location: None,
         names_service: true,
+        names_user: false,
         caller: caller.user.clone(),
         profile: caller.profile.clone(),
         client: caller.user.to_string(),

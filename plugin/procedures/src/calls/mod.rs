@@ -1,0 +1,176 @@
+//! Communications, as a back-to-back user agent. A [`Session`] is one INVITE dialog. A one-to-one call, or a call in
+//! a partner's group, is a bridge of two; a call in one of our groups has one for each member.
+//!
+//! A function that changes a session saves it before it touches another, since that may come back to the first.
+
+mod bridge;
+mod content;
+pub(crate) mod group;
+mod inbound;
+mod outbound;
+pub(crate) mod pre_established;
+mod priority;
+mod ruling;
+mod session;
+mod session_timer;
+pub(crate) mod set_up;
+
+use mcx_contract::types::{Arrival, Outcome, Request};
+use mcx_syntax::header::{Headers, bare};
+use mcx_wire::{Body, Info};
+
+use crate::answer::{Answer, Refusable};
+use crate::context::Context;
+use crate::incoming::Incoming;
+use crate::{delivery, dialog};
+pub(crate) use content::News;
+pub(crate) use inbound::cancel;
+use outbound::Offer;
+use session::{Role, Session};
+
+pub(crate) const KIND: &str = "session";
+pub(crate) const METHODS: &str = "INVITE, ACK, CANCEL, BYE, INFO, REFER, UPDATE";
+
+/// A request in a session's dialog. None when it is answered later, or not at all.
+pub(crate) fn in_dialog(cx: &Context, key: &str, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
+    let mut session =
+        Session::load(cx, key).filter(|it| it.dialog.matches(&request.headers)).ok_or(Answer::new(481))?;
+    match request.method.as_str() {
+        "ACK" => {
+            session.acknowledged(cx, dialog::sequence(&request.headers)?, request);
+            return Ok(None);
+        }
+        "CANCEL" => return session.cancelled(cx, request, arrival),
+        _ => session.dialog.admit(&request.headers)?,
+    }
+    if request.method == "BYE" {
+        cx.reply(&arrival.transaction, Answer::ok());
+        session.has_left = true;
+        release(cx, session);
+        return Ok(None);
+    }
+    if session.role == Role::Closing {
+        return Err(Answer::new(481));
+    }
+    let body = Body::parse(&request.headers, &request.body)?;
+    let info = Info::find(&body)?.filter(|info| info.service == session.service);
+    let request_of = |session: &Session| Incoming {
+        service: session.service,
+        addressee: session.own.clone(),
+        arrival,
+        headers: &request.headers,
+        body,
+        info,
+    };
+    let incoming = request_of(&session);
+    match request.method.as_str() {
+        "INVITE" => reinvite(cx, session, &incoming).map(|()| None),
+        "UPDATE" => session.update(cx, &incoming).map(Some),
+        "INFO" => take_info(cx, session, &incoming).map(Some),
+        "REFER" => pre_established::refer(cx, session, &incoming).map(|()| None),
+        "OPTIONS" => Ok(Some(Answer::ok().header("Allow", METHODS))),
+        _ => Err(Answer::new(405).header("Allow", METHODS)),
+    }
+}
+
+fn reinvite(cx: &Context, mut session: Session, request: &Incoming) -> Refusable<()> {
+    session.take_invite(cx, request)?;
+    let has_news = request.info.as_ref().is_some_and(priority::has_indicator);
+    match session.role.clone() {
+        Role::Bridge(bridge) if has_news || !(session.is_anchored || session.is_offer_unchanged()) => {
+            bridge::reinvite(cx, session, &bridge, request)
+        }
+        Role::Member(group) if has_news => group::reinvite(cx, session, &group, request),
+        Role::Idle if has_news => Err(Answer::refusal(403, "the pre-established session has no communication")),
+        _ => {
+            session.accept(cx, inbound::Acceptance::default());
+            session.run(cx);
+            Ok(())
+        }
+    }
+}
+
+/// RFC 6086. Only a server's word on the call's state is passed on.
+fn take_info(cx: &Context, session: Session, request: &Incoming) -> Refusable {
+    let package = content::info_package(session.service);
+    if request.headers.value("Info-Package").is_some_and(|named| !bare(&named).eq_ignore_ascii_case(&package)) {
+        return Err(Answer::new(469).header("Recv-Info", package));
+    }
+    let other = match &session.role {
+        Role::Bridge(bridge) if session.party.is_server => Some(bridge.other.clone()),
+        _ => None,
+    };
+    session.run(cx);
+    if let (Some(mut other), Some(info)) = (other.and_then(|key| Session::load(cx, &key)), &request.info) {
+        other.correction = Some(info.to_xml());
+        other.run(cx);
+    }
+    Ok(Answer::ok())
+}
+
+/// Ends a session, and its part in a call.
+fn release(cx: &Context, mut session: Session) {
+    let (role, key) = (std::mem::replace(&mut session.role, Role::Closing), session.key());
+    let (service, offers) = (session.service, session.abandon(cx));
+    session.run(cx);
+    leave(cx, service, &key, &role);
+    offers.iter().for_each(|offer| settle(cx, offer, false));
+}
+
+/// The rest of a call goes on without the session with this key, or ends.
+fn leave(cx: &Context, service: mcx_wire::Service, key: &str, role: &Role) {
+    match role {
+        Role::Bridge(bridge) => bridge::hang_up(cx, &bridge.other),
+        Role::Member(group) => group::left(cx, service, group, key),
+        Role::Idle | Role::Closing => {}
+    }
+}
+
+/// Tells the deliveries whose word an INVITE carried whether it arrived.
+fn settle(cx: &Context, offer: &Offer, has_arrived: bool) {
+    offer.carries.iter().for_each(|carried| delivery::on_carried(cx, carried, has_arrived));
+}
+
+pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
+    let is_awaited =
+        |session: &Session| session.outbound.as_ref().is_some_and(|it| it.sequence == Some(outcome.number));
+    if let Some(session) = Session::load(cx, key).filter(is_awaited) {
+        outbound::answered(cx, session, &outcome.response);
+    }
+}
+
+pub(crate) fn on_media(cx: &Context, key: &str, description: Result<Vec<u8>, String>) {
+    let Some(mut session) = Session::load(cx, key) else { return };
+    let acceptance = session.inbound.as_mut().and_then(|inbound| inbound.acceptance.take());
+    let awaits_offer = session.outbound.as_ref().is_some_and(|outbound| outbound.sequence.is_none());
+    match (description, acceptance) {
+        (Ok(sdp), Some(acceptance)) => {
+            session.send_acceptance(cx, acceptance, sdp);
+            session.run(cx);
+        }
+        (Err(cause), Some(_)) => inbound::refuse(cx, session, Answer::refusal(488, cause)),
+        (Ok(sdp), None) if awaits_offer => {
+            session.local_sdp = sdp;
+            session.transmit(cx);
+            session.run(cx);
+        }
+        (Err(_), None) if awaits_offer => outbound::failed(cx, session, 488),
+        _ => {}
+    }
+}
+
+/// Clears whatever was abandoned: by a peer, by a media server, or by a host that died.
+pub(crate) fn on_timer(cx: &Context, key: &str) {
+    let Some(mut session) = Session::load(cx, key) else { return };
+    let is_due = |deadline: Option<u64>| deadline.is_some_and(|deadline| deadline <= cx.now);
+    if is_due(session.outbound.as_ref().map(|outbound| outbound.deadline)) {
+        session.cancel_invite(cx);
+        outbound::failed(cx, session, 408);
+    } else if is_due(session.inbound.as_ref().map(|inbound| inbound.deadline)) {
+        inbound::refuse(cx, session, Answer::new(408));
+    } else if session.unacknowledged.take_if(|(_, deadline)| *deadline <= cx.now).is_some() || session.has_expired(cx) {
+        release(cx, session);
+    } else {
+        session.run(cx);
+    }
+}

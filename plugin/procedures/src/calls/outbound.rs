@@ -1,0 +1,173 @@
+//! Our INVITEs: RFC 3261, 13.2 and 14.1, with 6.3.7.1.13.
+
+use mcx_contract::types::{MediaAction, Response};
+use mcx_syntax::header::{Header, Headers, header};
+use mcx_wire::documents::Priority;
+use mcx_wire::headers::accept_contact;
+use mcx_wire::{Body, Field, Info, Part, Service};
+use serde::{Deserialize, Serialize};
+
+use super::content::{self, SDP};
+use super::inbound::{MEDIA_PATIENCE, RINGING_LIFETIME};
+use super::session::{Role, Session};
+use super::{METHODS, bridge, group, priority, release, settle};
+use crate::context::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
+use crate::delivery::Carried;
+use crate::outgoing;
+
+/// Each holds the whole state, so beyond this many the oldest can go. What it carried is then sent by MESSAGE.
+const MAX_QUEUED: usize = 8;
+
+/// What an INVITE of ours is to say. The default only refreshes the session.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Offer {
+    /// In place of those that we would write: P-Asserted-Identity and Resource-Priority.
+    pub(super) headers: Vec<Header>,
+    pub(super) priority: Option<Priority>,
+    pub(super) info: Option<String>,
+    /// Other parts, by their media types.
+    pub(super) parts: Vec<(String, Vec<u8>)>,
+    /// The other party's. An anchored session uses it only as the model for its first offer.
+    pub(super) sdp: Option<Vec<u8>>,
+    /// Its response is passed to the other side of the bridge.
+    pub(super) is_relayed: bool,
+    /// It waits for the INFO that warning 149 announced.
+    pub(super) awaits_correction: bool,
+    pub(super) carries: Vec<Carried>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Outbound {
+    pub(super) offer: Offer,
+    /// None while the media server makes the SDP.
+    pub(super) sequence: Option<u64>,
+    pub(super) deadline: Instant,
+}
+
+impl Offer {
+    /// 6.3.7.1.16, second part, step 4.
+    pub(super) fn correct(&mut self, service: Service, correction: &str) {
+        let read = |xml: &str| Info::parse(service, xml.as_bytes()).expect("we read what we write");
+        let (own, correction) = (self.info.as_deref().map_or_else(|| Info::new(service), read), read(correction));
+        let copy = |info: Info, field| info.with_optional(field, correction.flag(field));
+        self.info = Some([Field::Alert, Field::Emergency, Field::ImminentPeril].into_iter().fold(own, copy).to_xml());
+        self.awaits_correction = false;
+    }
+}
+
+impl Session {
+    pub(super) fn invite(&mut self, offer: Offer) {
+        if self.queue.len() >= MAX_QUEUED {
+            self.queue.pop_front();
+        }
+        self.queue.push_back(offer);
+    }
+
+    pub(super) fn send_next(&mut self, cx: &Context) {
+        if self.paused_until.is_some() {
+            return;
+        }
+        let Some(offer) = self.queue.pop_front().or_else(|| self.timer.take_refresh(cx).then(Offer::default)) else {
+            return;
+        };
+        let model = offer.sdp.clone().filter(|_| self.is_anchored && self.local_sdp.is_empty());
+        self.outbound = Some(Outbound { offer, sequence: None, deadline: cx.now + MEDIA_PATIENCE });
+        match model {
+            Some(model) => self.ask_media(cx, MediaAction::Offer(model)),
+            None => self.transmit(cx),
+        }
+    }
+
+    pub(super) fn transmit(&mut self, cx: &Context) {
+        let key = self.key();
+        let Some(Outbound { offer, sequence, deadline }) = &mut self.outbound else { return };
+        let mut headers = outgoing::asserting(&self.own, self.service);
+        headers.extend(priority::resource_priority(cx, self.service, offer.priority.unwrap_or(self.priority)));
+        headers.retain(|(name, _)| offer.headers.value(name).is_none());
+        headers.extend(offer.headers.iter().cloned().chain(self.timer.request_headers()));
+        headers.extend(accept_contact(self.service).into_iter().filter(|_| !self.is_confirmed));
+        headers.extend([header("Allow", METHODS), header("Recv-Info", content::info_package(self.service))]);
+        let sdp = offer.sdp.as_ref().filter(|_| !self.is_anchored).unwrap_or(&self.local_sdp);
+        let info = offer.info.iter().map(|info| Part::new(self.service.names().info_type, info));
+        let others = offer.parts.iter().map(|(kind, bytes)| Part::new(kind, bytes));
+        let body = Body([Part::new(SDP, sdp)].into_iter().chain(info).chain(others).collect());
+        cx.send(self.dialog.request(cx, &key, "INVITE", headers, &body));
+        (*sequence, *deadline) = (Some(self.dialog.local_sequence.into()), cx.now + TRANSACTION_LIFETIME);
+    }
+
+    pub(super) fn cancel_invite(&mut self, cx: &Context) {
+        let key = self.key();
+        if let Some(Outbound { sequence: Some(sequence), deadline, .. }) = &mut self.outbound {
+            *deadline = cx.now + TRANSACTION_LIFETIME;
+            cx.send(self.dialog.cancellation(&key, *sequence, self.is_confirmed));
+        }
+    }
+
+    pub(super) fn take_answer(&mut self, cx: &Context, sdp: Vec<u8>) {
+        if self.is_anchored {
+            self.ask_media(cx, MediaAction::Answered(sdp.clone()));
+        }
+        self.remote_sdp = sdp;
+    }
+}
+
+/// Our INVITE has ended without a response.
+pub(super) fn failed(cx: &Context, session: Session, status: u16) {
+    let reason = mcx_syntax::message::reason(status).into();
+    answered(cx, session, &Response { status, reason, headers: Vec::new(), body: Vec::new() });
+}
+
+pub(super) fn answered(cx: &Context, mut session: Session, response: &Response) {
+    let Some(mut outbound) = session.outbound.take() else { return };
+    let role = session.role.clone();
+    let relay = |offer: &Offer| match &role {
+        Role::Bridge(bridge) if offer.is_relayed => Some(bridge.clone()),
+        _ => None,
+    };
+    if response.status < 200 {
+        let bridge = relay(&outbound.offer);
+        outbound.deadline = if role == Role::Closing { outbound.deadline } else { cx.now + RINGING_LIFETIME };
+        session.outbound = Some(outbound);
+        session.run(cx);
+        return bridge.iter().for_each(|bridge| bridge::progress(cx, bridge, response));
+    }
+    let offer = outbound.offer;
+    let is_glare = response.status == 491 && !offer.is_relayed;
+    if role != Role::Closing && (is_glare || (response.status == 422 && session.timer.lengthen(&response.headers))) {
+        // 14.1: the owner of the Call-ID waits longer.
+        let least = if session.dialog.is_ours { 2100 } else { 0 };
+        session.paused_until = is_glare.then(|| cx.now + least + cx.host.random() % (19 * SECOND / 10));
+        session.queue.push_front(offer);
+        return session.run(cx);
+    }
+    let (is_accepted, is_first) = (response.status < 300, !session.is_confirmed);
+    if is_accepted {
+        confirm(cx, &mut session, &offer, response);
+    }
+    session.timer.heard(cx);
+    let (service, key, is_from_server) = (session.service, session.key(), session.party.is_server);
+    let is_over = !is_accepted && (is_first || [408, 481].contains(&response.status));
+    session.has_left |= response.status == 481;
+    session.run(cx);
+    match (relay(&offer), &role) {
+        (Some(bridge), _) => bridge::answered(cx, &bridge, &offer, response, is_from_server),
+        (None, Role::Member(group)) if is_accepted && is_first => group::joined(cx, service, group, &key),
+        _ => {}
+    }
+    if let Some(session) = Session::load(cx, &key).filter(|_| is_over) {
+        release(cx, session);
+    }
+    settle(cx, &offer, is_accepted);
+}
+
+fn confirm(cx: &Context, session: &mut Session, offer: &Offer, response: &Response) {
+    session.dialog.confirm(&response.headers);
+    session.timer.granted(cx, &response.headers);
+    (session.is_confirmed, session.priority) = (true, offer.priority.unwrap_or(session.priority));
+    if let Some(sdp) = offer.sdp.clone().filter(|_| !session.is_anchored) {
+        session.local_sdp = sdp;
+    }
+    if let Some(sdp) = Body::parse(&response.headers, &response.body).ok().and_then(|body| content::sdp(&body).ok()?) {
+        session.take_answer(cx, sdp);
+    }
+}

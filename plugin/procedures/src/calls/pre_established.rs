@@ -1,0 +1,145 @@
+//! Pre-established sessions: their set-up (18.3.2), calls by REFER (9.2.5), and 6.3.7.1.16.
+
+use anyhow::Context as _;
+use mcx_contract::types::{Arrival, Request};
+use mcx_syntax::header::{self, Headers, address_uri, header};
+use mcx_syntax::uri::{SipUri, percent_decode};
+use mcx_wire::documents::Priority;
+use mcx_wire::{Body, Field, Info, headers, parts, xml};
+
+use super::inbound::{self, Acceptance, Inbound};
+use super::outbound::Offer;
+use super::session::{Role, Session};
+use super::{bridge, leave, set_up};
+use crate::answer::{Answer, Refusable, warning};
+use crate::context::{Context, SECOND};
+use crate::incoming::Incoming;
+use crate::trust;
+
+/// How long the INFO that warning 149 announces may take. The client is then told without it.
+const INFO_PATIENCE: u64 = 4 * SECOND;
+
+/// MCData has an indicator for it. The other services' request just names nobody to call.
+pub(super) fn is_asked_for(request: &Incoming) -> Refusable<bool> {
+    Ok(match &request.info {
+        Some(info) => info.flag(Field::PreEstablishedSession) == Some(true),
+        None => parts::listed_resources(&request.body)?.is_empty(),
+    })
+}
+
+pub(super) fn start(cx: &Context, mut session: Session) {
+    (session.is_pre_established, session.is_anchored) = (true, true);
+    session.accept(cx, Acceptance::default());
+    session.run(cx);
+}
+
+/// The tags by which a REFER outside the dialog may name its session: in Target-Dialog, or in the Request-URI.
+pub(crate) fn named_tags(request: &Request) -> Vec<String> {
+    let target = request.headers.value("Target-Dialog").unwrap_or_default();
+    let tags = ["remote-tag", "local-tag"].map(|name| header::parameter(&target, name));
+    tags.into_iter()
+        .chain([SipUri::split(&request.uri).and_then(|uri| uri.user)])
+        .flatten()
+        .map(str::to_owned)
+        .collect()
+}
+
+/// A REFER outside the dialog, which only the session's own user may send.
+pub(crate) fn refer_outside(cx: &Context, key: &str, request: &Request, arrival: &Arrival) -> Refusable<()> {
+    let session = Session::load(cx, key).filter(|session| session.role != Role::Closing).ok_or(Answer::new(481))?;
+    let body = Body::parse(&request.headers, &request.body)?;
+    let (service, addressee, info) = (session.service, session.own.clone(), Info::find(&body)?);
+    let request = Incoming { service, addressee, arrival, headers: &request.headers, body, info };
+    if trust::caller(cx, &request)?.user != session.party.user {
+        return Err(Answer::refusal(403, "the session is another user's"));
+    }
+    refer(cx, session, &request)
+}
+
+/// 9.2.5.2.2.1, 9.2.5.3.2.1 and 9.2.5.4.2.1.
+pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> Refusable<()> {
+    if !session.is_pre_established {
+        return Err(Answer::refusal(403, "the session is not a pre-established one"));
+    }
+    let accept = || cx.reply(&request.arrival.transaction, Answer::ok().header("Refer-Sub", "false"));
+    let (referred, is_listed) = referred(request)?;
+    let (address, fields) = referred.split_once('?').unwrap_or((&referred, ""));
+    if address.to_ascii_lowercase().contains(";method=bye") {
+        accept();
+        session.inbound.take().into_iter().for_each(|inbound| inbound.refuse(cx, Answer::new(487)));
+        detach(cx, session, "terminated");
+        return Ok(());
+    }
+    if session.role != Role::Idle || session.is_busy() {
+        return Err(if session.role == Role::Idle {
+            Answer::new(491)
+        } else {
+            Answer::refusal(486, "the session is in another communication")
+        });
+    }
+    let (embedded_headers, embedded_body) = embedded(fields, request.service);
+    let embedded = Body::parse(&embedded_headers, &embedded_body)?;
+    let info = request.info.clone().or(Info::find(&embedded)?).filter(|info| info.service == request.service);
+    let body = Body(request.body.0.iter().chain(&embedded.0).cloned().collect());
+    let whole = Incoming { body, info, addressee: request.addressee.clone(), ..*request };
+    let target = xml::identity(address.split(";method=").next().unwrap_or_default())?;
+    let (caller, mut call) = bridge::read_reinvite(cx, &session, &target, &whole)?;
+    call.names_user = is_listed && call.info.text(Field::RequestType).or(call.info.text(Field::SessionType)).is_none();
+    session.inbound = Some(Inbound::referral(cx));
+    let target = set_up::check_at_origin(cx, &mut session, &caller, &mut call)?;
+    accept();
+    if let Err((session, refusal)) = set_up::originate(cx, session, &caller, &call, target, request.headers) {
+        inbound::refuse(cx, *session, refusal);
+    }
+    Ok(())
+}
+
+/// The URI that Refer-To names, itself or as the one entry of a resource list; and which of the two.
+fn referred(request: &Incoming) -> Refusable<(String, bool)> {
+    let value = request.headers.value("Refer-To").context("Refer-To is missing")?;
+    let uri = address_uri(&value);
+    if !uri.to_ascii_lowercase().starts_with("cid:") {
+        return Ok((uri.to_owned(), false));
+    }
+    match &parts::listed_resources(&request.body)?[..] {
+        [only] => Ok((only.clone(), true)),
+        _ => Err(Answer::refusal(403, warning::NO_CALLED_PARTY)),
+    }
+}
+
+/// The Content-Type and the body in a URI's header fields (RFC 3261, 19.1.1).
+fn embedded(fields: &str, service: mcx_wire::Service) -> (Vec<mcx_syntax::Header>, Vec<u8>) {
+    let field = |name: &str| {
+        let mut pairs = fields.split('&').filter_map(|field| field.split_once('='));
+        pairs.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| percent_decode(value))
+    };
+    let kind = field("Content-Type").unwrap_or(service.names().info_type.to_owned());
+    (vec![header("Content-Type", kind)], field("body").unwrap_or_default().into_bytes())
+}
+
+fn state_offer(session: &Session, state: &str) -> Offer {
+    let info = Info::new(session.service).with(Field::CommunicationState, state);
+    Offer { priority: Some(session.priority), info: Some(info.to_xml()), ..Offer::default() }
+}
+
+/// 6.3.7.1.16: the controlling function has accepted the call. The re-INVITE goes to the client, with the priority of
+/// our INVITE; after warning 149 it first waits for the INFO.
+pub(super) fn established(cx: &Context, session: &mut Session, acceptance: &Acceptance) {
+    let own_correction = session.inbound.take().and_then(|inbound| inbound.correction);
+    let is_announced = headers::warnings(&acceptance.headers).iter().any(|text| text.starts_with("149"));
+    let awaits_correction = is_announced || own_correction.is_some();
+    session.correction = own_correction.or(session.correction.take());
+    session.paused_until = awaits_correction.then_some(cx.now + INFO_PATIENCE);
+    session.invite(Offer { awaits_correction, ..state_offer(session, "establish-success") });
+}
+
+/// The session's call has ended, or never began. The session stays, at normal priority.
+pub(super) fn detach(cx: &Context, mut session: Session, state: &str) {
+    let (role, key, service) = (std::mem::replace(&mut session.role, Role::Idle), session.key(), session.service);
+    session.inbound.take().into_iter().for_each(|inbound| inbound.refuse(cx, Answer::new(487)));
+    (session.priority, session.correction, session.paused_until) = (Priority::Normal, None, None);
+    session.queue.clear();
+    session.invite(state_offer(&session, state));
+    session.run(cx);
+    leave(cx, service, &key, &role);
+}

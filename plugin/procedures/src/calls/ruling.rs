@@ -1,0 +1,104 @@
+//! What the controlling function makes of the indicators on an INVITE: 6.3.7.1.19 to 6.3.7.1.22, and their twins
+//! for groups.
+
+use mcx_syntax::{Header, Uri};
+use mcx_wire::documents::Priority;
+use mcx_wire::{Field, Info, Service};
+
+use super::{News, priority};
+use crate::answer::{Answer, Refusable, warning};
+use crate::context::Context;
+use crate::controlling::{Notification, Target, alert, cancellation};
+
+/// A request that has been authorised. Nothing has been written for it yet.
+pub(super) struct Ruling {
+    pub(super) priority: Priority,
+    /// An alert to raise, or with false to cancel.
+    alert: Option<bool>,
+    /// What the requester must be told by INFO, since a part of their request is refused.
+    pub(super) correction: Option<Info>,
+}
+
+/// 6.3.7.2.6 and 6.3.7.2.4, with the refusal of 6.3.7.2.7. `target` is None for a group whose document a partner has.
+pub(super) fn authorise_start(cx: &Context, request: &Notification, target: Option<&Target>) -> Refusable<()> {
+    let (authority, body) = (request.authority(cx), Info::new(request.service()));
+    let (body, code, cause) = if request.info.flag(Field::Emergency) == Some(true)
+        && !authority.may_start_emergency(&request.target, target)
+    {
+        (body.with(Field::Emergency, false).with(Field::Alert, false), 233, warning::NO_EMERGENCY)
+    } else if request.info.flag(Field::ImminentPeril) == Some(true)
+        && !authority.may_start_peril(&request.target, target)
+    {
+        (body.with(Field::ImminentPeril, false), 236, warning::NO_PERIL)
+    } else {
+        return Ok(());
+    };
+    // Only MCData gives these warnings a number.
+    let cause = if request.service() == Service::Mcdata { format!("{code} {cause}") } else { cause.to_owned() };
+    Err(Answer::refusal(403, cause).with_info(&body))
+}
+
+impl Ruling {
+    /// `current` is the call's priority, or the group's. A request that starts or joins a call ends nothing.
+    pub(super) fn on(
+        cx: &Context,
+        request: &Notification,
+        headers: &[Header],
+        target: &Target,
+        current: Priority,
+        is_first: bool,
+    ) -> Refusable<Self> {
+        let (info, authority) = (&request.info, request.authority(cx));
+        priority::check_combination(cx, info)?;
+        authorise_start(cx, request, Some(target))?;
+        let priority = priority::after(info, current).max(if is_first { current } else { Priority::Normal });
+        let ends_alert =
+            !is_first && info.flag(Field::Emergency) != Some(true) && info.flag(Field::ImminentPeril).is_none();
+        let asked = info.flag(Field::Alert).filter(|raises| *raises || ends_alert);
+        let alert = asked.filter(|raises| {
+            if *raises { authority.may_raise_alert(target) } else { cancellation::is_authorised(cx, request, target) }
+        });
+        let unchanged_alert = asked.filter(|_| alert.is_none()).map(|raises| !raises);
+        let body = Info::new(info.service).with_optional(Field::Alert, unchanged_alert);
+        if priority < current && !authority.may_end(current, target) {
+            let field = if current == Priority::Emergency { Field::Emergency } else { Field::ImminentPeril };
+            return Err(Answer::refusal(403, "the user is not authorised to end this priority")
+                .with_info(&body.with(field, true)));
+        }
+        priority::check_claim(cx, info.service, headers, priority)?;
+        let correction = if info.flag(Field::ImminentPeril) == Some(true) && priority == Priority::Emergency {
+            Some(body.with(Field::Emergency, true).with(Field::ImminentPeril, false))
+        } else {
+            unchanged_alert
+                .map(|_| body.with_optional(Field::Emergency, (priority == Priority::Emergency).then_some(true)))
+        };
+        Ok(Self { priority, alert, correction })
+    }
+
+    /// Raises or cancels the alert, as any other. Gives what the others are to learn of it, and from whom.
+    pub(super) fn carry_out(&self, cx: &Context, identity: &Uri, request: &Notification, target: &Target) -> News {
+        let (info, delivery) = match self.alert {
+            Some(true) => (alert::content(request, target), Some(alert::announce(cx, identity, request, target))),
+            Some(false) => {
+                let mut delivery = cancellation::clear(cx, identity, request, target);
+                // The 200 tells the requester.
+                delivery.iter_mut().for_each(|delivery| {
+                    delivery.waive(cx, |leg| leg.user == request.caller && leg.client == request.client)
+                });
+                (cancellation::content(request, target), delivery)
+            }
+            None => {
+                let info = Info::new(request.service())
+                    .with(Field::CallingUser, &request.caller)
+                    .with_optional(Field::CallingGroup, target.group());
+                (info.with_optional(Field::FunctionalAlias, request.info.text(Field::FunctionalAlias)), None)
+            }
+        };
+        News {
+            info,
+            location: request.location.clone(),
+            priority: self.priority,
+            deliveries: delivery.into_iter().collect(),
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! One INVITE dialog, and what is in progress in it.
+
+use std::collections::VecDeque;
+
+use mcx_contract::types::{MediaAction, MediaRequest};
+use mcx_syntax::{Uri, header};
+use mcx_wire::documents::Priority;
+use mcx_wire::{Body, Part, Service};
+use serde::{Deserialize, Serialize};
+
+use super::bridge::Bridge;
+use super::inbound::Inbound;
+use super::outbound::{Offer, Outbound};
+use super::session_timer::SessionTimer;
+use super::{KIND, content};
+use crate::answer::Answer;
+use crate::context::{Context, Instant};
+use crate::dialog::Dialog;
+use crate::outgoing;
+
+/// Who is at the far end.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Party {
+    pub(super) user: Uri,
+    pub(super) client: String,
+    /// The client's public identity, or the server's.
+    pub(super) address: Uri,
+    /// A partner's server, which speaks for the user.
+    pub(super) is_server: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) enum Role {
+    /// A pre-established session with no call.
+    Idle,
+    Bridge(Bridge),
+    /// In the call of this group of ours.
+    Member(Uri),
+    /// It ends as soon as its transactions allow.
+    Closing,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Session {
+    pub(super) service: Service,
+    pub(super) dialog: Dialog,
+    pub(super) party: Party,
+    /// The identity of our function.
+    pub(super) own: Uri,
+    pub(super) role: Role,
+    pub(super) priority: Priority,
+    pub(super) is_pre_established: bool,
+    /// Its media end at the media server, and not at another party.
+    pub(super) is_anchored: bool,
+    /// Its first INVITE has had a 2xx.
+    pub(super) is_confirmed: bool,
+    /// The party has sent BYE.
+    pub(super) has_left: bool,
+    #[serde(with = "serde_bytes")]
+    pub(super) local_sdp: Vec<u8>,
+    #[serde(with = "serde_bytes")]
+    pub(super) remote_sdp: Vec<u8>,
+    pub(super) inbound: Option<Inbound>,
+    /// The CSeq of the INVITE whose ACK is awaited, and until when.
+    pub(super) unacknowledged: Option<(u64, Instant)>,
+    pub(super) outbound: Option<Outbound>,
+    /// Our INVITEs that wait their turn, and the time before which none may go.
+    pub(super) queue: VecDeque<Offer>,
+    pub(super) paused_until: Option<Instant>,
+    /// The info body that follows warning 149.
+    pub(super) correction: Option<String>,
+    pub(super) timer: SessionTimer,
+}
+
+impl Session {
+    pub(super) fn new(cx: &Context, service: Service, dialog: Dialog, party: Party, own: &Uri) -> Self {
+        Self {
+            service,
+            dialog,
+            party,
+            own: own.clone(),
+            role: Role::Idle,
+            priority: Priority::Normal,
+            is_pre_established: false,
+            is_anchored: false,
+            is_confirmed: false,
+            has_left: false,
+            local_sdp: Vec::new(),
+            remote_sdp: Vec::new(),
+            inbound: None,
+            unacknowledged: None,
+            outbound: None,
+            queue: VecDeque::new(),
+            paused_until: None,
+            correction: None,
+            timer: SessionTimer::new(cx),
+        }
+    }
+
+    /// One that our INVITE will start.
+    pub(super) fn towards(cx: &Context, service: Service, party: Party, hop: Option<String>, own: &Uri) -> Self {
+        Self::new(cx, service, Dialog::start(cx, own, &party.address, hop), party, own)
+    }
+
+    pub(crate) fn load(cx: &Context, key: &str) -> Option<Self> {
+        cx.get(key)
+    }
+
+    pub(super) fn key(&self) -> String {
+        format!("{KIND} {}", self.dialog.local_tag)
+    }
+
+    /// Whether an INVITE is in progress, in either direction (RFC 3261, 14.1).
+    pub(super) fn is_busy(&self) -> bool {
+        self.inbound.is_some() || self.outbound.is_some()
+    }
+
+    pub(super) fn ask_media(&self, cx: &Context, action: MediaAction) {
+        let leg = self.dialog.local_tag.clone();
+        let call = match &self.role {
+            Role::Member(group) => group.to_string(),
+            Role::Bridge(bridge) if !self.is_pre_established => bridge.other[KIND.len() + 1..].to_owned(),
+            _ => leg.clone(),
+        };
+        cx.ask_media(MediaRequest { token: self.key(), service: self.service.to_string(), call, leg, action });
+    }
+
+    /// Refuses the party's INVITE and cancels ours. Gives the offers that will now never be answered.
+    pub(super) fn abandon(&mut self, cx: &Context) -> Vec<Offer> {
+        if let Some(inbound) = self.inbound.take() {
+            inbound.refuse(cx, Answer::new(487));
+        }
+        if !self.is_confirmed {
+            self.cancel_invite(cx);
+        }
+        let mut offers: Vec<_> = self.queue.drain(..).collect();
+        offers.extend(self.outbound.as_mut().map(|outbound| std::mem::take(&mut outbound.offer)));
+        // A cancelled INVITE may still be answered, and then needs a BYE.
+        self.outbound.take_if(|outbound| self.is_confirmed || outbound.sequence.is_none());
+        offers
+    }
+
+    /// Sends what may go now, and stores the rest.
+    pub(super) fn run(mut self, cx: &Context) {
+        let key = self.key();
+        let is_settled = self.unacknowledged.is_none() && !self.is_busy();
+        if self.role == Role::Closing && (is_settled || self.has_left) {
+            return self.remove(cx);
+        }
+        self.paused_until.take_if(|until| *until <= cx.now);
+        if is_settled {
+            self.send_correction(cx);
+            self.send_next(cx);
+        }
+        let deadlines = [
+            self.inbound.as_ref().map(|inbound| inbound.deadline),
+            self.outbound.as_ref().map(|outbound| outbound.deadline),
+            self.unacknowledged.map(|(_, deadline)| deadline),
+            self.paused_until,
+            Some(self.timer.next_event(cx)),
+        ];
+        cx.set_timer(&key, deadlines.into_iter().flatten().min());
+        self.dialog.register(cx, &key);
+        cx.put(&key, &self);
+    }
+
+    /// 6.3.7.1.10; or in a pre-established session, the end of 6.3.7.1.16.
+    fn send_correction(&mut self, cx: &Context) {
+        let Some(info) = self.correction.take_if(|_| self.is_confirmed) else { return };
+        if let Some(offer) = self.queue.front_mut().filter(|offer| offer.awaits_correction) {
+            offer.correct(self.service, &info);
+            self.paused_until = None;
+            return;
+        }
+        let mut headers = outgoing::asserting(&self.own, self.service);
+        headers.extend([
+            header("Info-Package", content::info_package(self.service)),
+            header("Content-Disposition", "Info-Package"),
+        ]);
+        let (key, body) = (self.key(), Body(vec![Part::new(self.service.names().info_type, &info)]));
+        cx.send(self.dialog.request(cx, &key, "INFO", headers, &body));
+    }
+
+    fn remove(mut self, cx: &Context) {
+        let key = self.key();
+        if self.is_confirmed && !self.has_left {
+            cx.send(self.dialog.request(
+                cx,
+                &key,
+                "BYE",
+                outgoing::asserting(&self.own, self.service),
+                &Body(Vec::new()),
+            ));
+        }
+        if self.is_anchored {
+            self.ask_media(cx, MediaAction::Release);
+        }
+        self.dialog.unregister(cx);
+        cx.delete(&key);
+        cx.set_timer(&key, None);
+    }
+}
