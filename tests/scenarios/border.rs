@@ -14,7 +14,10 @@ impl Border {
     pub(crate) fn new(ours: Site) -> Self {
         let theirs =
             Site::of_domain("partner.example").partner("mc.example").user(PAT).user(QUINN).profiles("alice", |_| {});
-        let theirs = theirs.profiles("bob", |_| {}).group(POLICE, &["alice", "bob", PAT, QUINN]);
+        let theirs = theirs
+            .profiles("bob", |_| {})
+            .priorities("partner", [2, 4, 6])
+            .group(POLICE, &["alice", "bob", PAT, QUINN]);
         let contact =
             |site: Site, domain| Lab::of(&site.settings(&format!("[sip]\ncontact = \"sip:server.{domain}\"")));
         Self { labs: [contact(ours, "mc.example"), contact(theirs, "partner.example")], crossing: Vec::new() }

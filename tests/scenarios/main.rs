@@ -5,6 +5,7 @@ mod aliases;
 mod audit;
 mod authorisation;
 mod border;
+mod calls;
 mod cancellation;
 mod client;
 mod controlling;
@@ -19,6 +20,7 @@ mod late_alert;
 mod originating;
 mod owner;
 mod reference;
+mod simulation;
 mod subscriptions;
 mod terminating;
 #[path = "../support/tokens.rs"]

@@ -14,12 +14,14 @@
 //!
 //! Its functions panic where a test should fail. A plain name stands for `sip:NAME@mc.example`.
 
+mod call;
 mod device;
 mod lab;
 mod message;
 mod schema;
 mod site;
 
+pub use call::{Dialog, answer, sdp};
 pub use device::{Device, body, info, location, presence};
 pub use lab::{Clock, Lab, Sent, Traffic, runtime};
 pub use mcx_syntax::Message;

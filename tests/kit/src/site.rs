@@ -129,6 +129,22 @@ impl Site {
         self
     }
 
+    /// Adds a service configuration document with these Resource-Priority values: normal, imminent peril, emergency.
+    #[must_use]
+    pub fn priorities(self, namespace: &str, values: [u8; 3]) -> Self {
+        let element = |(name, value)| {
+            format!(
+                "<{name}-resource-priority><resource-priority-namespace>{namespace}</resource-priority-namespace>\
+<resource-priority-priority>{value}</resource-priority-priority></{name}-resource-priority>"
+            )
+        };
+        let elements: String = ["normal", "imminent-peril", "emergency"].into_iter().zip(values).map(element).collect();
+        let params = format!(
+            "<service-configuration-params><on-network><anyExt>{elements}</anyExt></on-network></service-configuration-params>"
+        );
+        self.file("documents/service.xml", format!("<service-configuration-info>{params}</service-configuration-info>"))
+    }
+
     /// Adds a group that allows everything, as `documents/NAME.xml`.
     #[must_use]
     pub fn group(self, name: &str, members: &[&str]) -> Self {

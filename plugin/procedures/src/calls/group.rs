@@ -188,7 +188,7 @@ pub(super) fn join(
     accept(cx, session, &call.identity, request, &ruling);
     affiliation::implicitly(cx, service, group, user, &request.client);
     let mut news = spread(cx, &call.identity, request, group, &ruling);
-    if invites {
+    if let Some(call) = Call::load(cx, service, &group.id).filter(|_| invites) {
         let mut others = roster::audience(cx, service, group);
         others.retain(|addressee| addressee.user != *user);
         call.invite(cx, &others, &mut news);
