@@ -54,9 +54,10 @@ impl Store for Unreliable {
             (Some(Mishap::Conflict), _) => Err(Conflict.into()),
             (Some(Mishap::Refused), _) => bail!("the disk is full"),
             (Some(Mishap::Unconfirmed), _) => self.inner.commit(changes).and_then(|()| bail!("the connection is lost")),
-            (None, Some(Fault::TimersAreNotStored)) => {
-                self.inner.commit(&Changes { timers: changes.timers.keys().map(|key| (key.clone(), None)).collect(), ..changes.clone() })
-            }
+            (None, Some(Fault::TimersAreNotStored)) => self.inner.commit(&Changes {
+                timers: changes.timers.keys().map(|key| (key.clone(), None)).collect(),
+                ..changes.clone()
+            }),
             (None, _) => self.inner.commit(changes),
         }
     }

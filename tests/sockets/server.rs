@@ -1,0 +1,234 @@
+//! The hosts under test. To put another under the scenarios of `hosts.rs`, give it a variant and a command here.
+
+use std::io::Read;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use crate::prelude::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Host {
+    Edge,
+    Kamailio,
+    /// With its routing in Lua.
+    Kemi,
+}
+
+/// A process and its children, which end with the test.
+pub(crate) struct Process {
+    child: Child,
+    output: Arc<Mutex<Vec<u8>>>,
+}
+
+impl Process {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        let (mut reader, writer) = std::io::pipe().unwrap();
+        let child = command
+            .process_group(0)
+            .stdin(Stdio::null())
+            .stdout(writer.try_clone().unwrap())
+            .stderr(writer)
+            .spawn()
+            .unwrap();
+        let output = Arc::<Mutex<Vec<u8>>>::default();
+        let kept = output.clone();
+        std::thread::spawn(move || {
+            let mut chunk = [0; 4096];
+            while let Ok(count @ 1..) = reader.read(&mut chunk) {
+                kept.lock().unwrap().extend_from_slice(&chunk[..count]);
+            }
+        });
+        Self { child, output }
+    }
+
+    pub(crate) fn id(&self) -> i32 {
+        self.child.id() as i32
+    }
+
+    pub(crate) fn output(&self) -> String {
+        String::from_utf8_lossy(&self.output.lock().unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub(crate) fn says(&self, text: &str) {
+        eventually(text, || self.output().contains(text).then_some(()));
+    }
+
+    /// Its own ID and its children's.
+    pub(crate) fn ids(&self) -> Vec<i32> {
+        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.id())).unwrap_or_default();
+        [self.id()].into_iter().chain(children.split_whitespace().flat_map(str::parse::<i32>)).collect()
+    }
+
+    pub(crate) fn signal(&self, signal: i32) {
+        // SAFETY: it takes no pointer, and the child has not been reaped.
+        unsafe { libc::kill(self.id(), signal) };
+    }
+
+    pub(crate) fn has_ended(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
+    }
+
+    /// SIGKILL for all of them at once.
+    pub(crate) fn kill(&mut self) {
+        if self.has_ended().is_none() {
+            let ids = self.ids();
+            // SAFETY: it takes no pointer, and the group is the child's own.
+            unsafe { libc::kill(-self.id(), libc::SIGKILL) };
+            let _ = self.child.wait();
+            let is_gone =
+                |id: &i32| std::fs::read_dir(format!("/proc/{id}/fd")).map_or(true, |mut open| open.next().is_none());
+            eventually("the children to end", || ids.iter().all(is_gone).then_some(()));
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!(
+                "{}",
+                self.output()
+                    .lines()
+                    .rev()
+                    .take(30)
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .rev()
+                    .collect::<Vec<_>>()
+                    .join("\n")
+            );
+        }
+    }
+}
+
+pub(crate) fn module_folder() -> PathBuf {
+    let folder = PathBuf::from(env!("CARGO_BIN_EXE_mcx")).with_file_name("kamailio");
+    let folder = if cfg!(debug_assertions) { folder } else { folder.parent().unwrap().with_file_name("kamailio") };
+    assert!(folder.join("mcx.so").exists(), "the Kamailio module is not built; run scripts/test");
+    folder
+}
+
+pub(crate) struct Server {
+    pub(crate) process: Process,
+    pub(crate) site: Site,
+    pub(crate) core: Arc<Core>,
+    pub(crate) port: u16,
+    host: Host,
+}
+
+impl Host {
+    /// Runs the site's `mcx.toml` on this port, for UDP and TCP.
+    pub(crate) fn command(self, site: &Site, port: u16) -> Command {
+        if self == Self::Edge {
+            return mcx(site, "serve");
+        }
+        let mut kamailio = Command::new(std::env::var("MCX_KAMAILIO").unwrap_or("/usr/sbin/kamailio".into()));
+        let quoted = |name: &str, path: PathBuf| format!("{name}=\"{}\"", path.display());
+        kamailio
+            .args(["-DD", "-E", "-m", "128", "-l", &format!("127.0.0.1:{port}"), "-f"])
+            .arg(repository("tests/sockets/kamailio.cfg"));
+        for define in [
+            quoted("MODULE", module_folder().join("mcx.so")),
+            quoted("CONFIG", site.config()),
+            quoted("CONTROL", site.path("ctl")),
+        ] {
+            kamailio.args(["-A", &define]);
+        }
+        if self == Self::Kemi {
+            kamailio.args(["-A", &quoted("LUA", repository("tests/sockets/kamailio.lua"))]);
+        }
+        kamailio.arg("-Y").arg(site.path(""));
+        kamailio
+    }
+}
+
+impl Server {
+    pub(crate) fn start(host: Host, site: Site) -> Self {
+        Self::behind(Core::new().into(), host, site, "")
+    }
+
+    /// `more` continues the `[sip]` table.
+    pub(crate) fn behind(core: Arc<Core>, host: Host, site: Site, more: &str) -> Self {
+        let port = free_port();
+        let listen = if more.contains("listen") {
+            String::new()
+        } else {
+            format!("listen = [\"udp:127.0.0.1:{port}\", \"tcp:127.0.0.1:{port}\"]")
+        };
+        let next_hop = if more.contains("next-hop") {
+            String::new()
+        } else {
+            format!("next-hop = \"sip:127.0.0.1:{}\"", core.port)
+        };
+        let site = site.settings(&format!("[sip]\n{listen}\n{next_hop}\n{}", more.replace("PORT", &port.to_string())));
+        let mut server = Self { process: Process::start(&mut host.command(&site, port)), site, core, port, host };
+        server.await_readiness();
+        server
+    }
+
+    fn await_readiness(&mut self) {
+        eventually("the server to start", || {
+            assert_eq!(self.process.has_ended(), None);
+            let options = Device::named(Mcptt, "alice").request("OPTIONS", &[]).to("sip:127.0.0.1");
+            self.core.try_request(&self.udp(), options, Duration::from_millis(20))
+        });
+    }
+
+    /// SIGKILL, and a new start.
+    pub(crate) fn crash(&mut self) {
+        self.process.kill();
+        self.process = Process::start(&mut self.host.command(&self.site, self.port));
+        self.await_readiness();
+    }
+
+    pub(crate) fn udp(&self) -> Via {
+        self.core.udp(self.port)
+    }
+
+    #[track_caller]
+    pub(crate) fn request(&self, request: Message) -> Message {
+        self.core.request(&self.udp(), request)
+    }
+
+    #[track_caller]
+    pub(crate) fn accepted(&self, request: Message) -> Message {
+        let response = self.request(request);
+        assert_eq!(response.code(), 200, "{}", response.warning());
+        response
+    }
+
+    pub(crate) fn send(&self, request: Message) -> Message {
+        self.core.send(&self.udp(), request)
+    }
+
+    pub(crate) fn affiliate<'a>(&self, devices: impl IntoIterator<Item = &'a Device>) {
+        devices.into_iter().for_each(|device| drop(self.accepted(device.affiliate(&["fire"]))));
+    }
+
+    #[track_caller]
+    pub(crate) fn run(&self, words: &str) -> String {
+        succeeds(&mut mcx(&self.site, words))
+    }
+
+    /// Waits until a counter, summed over the nodes, is at least this.
+    #[track_caller]
+    pub(crate) fn counts(&self, counter: &str, least: u64) {
+        eventually(counter, || {
+            let status = json(&self.site, "status --json");
+            (status["nodes"].as_object()?.values().filter_map(|node| node["counters"][counter].as_u64()).sum::<u64>()
+                >= least)
+                .then_some(())
+        });
+    }
+
+    /// Waits until the store shows that everyone has been told of every alert.
+    #[track_caller]
+    pub(crate) fn settles(&self) {
+        eventually("all to be told", || (!self.run("alerts").contains("not told")).then_some(()));
+    }
+}

@@ -1,0 +1,210 @@
+//! The stores: one suite for every back end, several nodes, failures, copies, and the stores of released versions.
+
+use std::sync::Arc;
+
+use mcx_host::store::{Access, Changes, Conflict, Location, Map, Memory, Store, Stored};
+
+use crate::guests;
+use crate::postgres::{Postgres, stored_in};
+use crate::prelude::*;
+
+fn write(store: &mut dyn Store, changes: &Changes) {
+    store.begin(Access::Write).and_then(|()| store.commit(changes)).unwrap();
+}
+
+fn read<T>(store: &mut dyn Store, query: impl FnOnce(&mut dyn Store) -> anyhow::Result<T>) -> T {
+    let value = store.begin(Access::Read).and_then(|()| query(store)).unwrap();
+    store.rollback();
+    value
+}
+
+fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
+    let (store, other) = (&mut *open(), &mut *open());
+    let long: String =
+        (0..1500_u32).map(|number| format!("{:04x}", number.wrapping_mul(2_654_435_761) >> 16)).collect();
+    let keys = [
+        "a",
+        "a ",
+        "a %",
+        "a '; DROP TABLE state; --",
+        "a B",
+        "a a",
+        "a \u{e9}",
+        "a \u{10ffff}",
+        "a!",
+        &format!("{long}1"),
+        &format!("{long}2"),
+    ];
+    let entry =
+        |key: &str, expires| (key.to_owned(), Some(Stored { value: [key.as_bytes(), &[0, 255]].concat(), expires }));
+    let state =
+        keys.iter().map(|key| entry(key, None)).chain([entry("b", Some(100)), entry("c", Some(u64::MAX))]).collect();
+    let timers =
+        [("late", 30), ("early", 10), ("never", u64::MAX)].map(|(key, due)| (key.to_owned(), Some(due))).into();
+    write(store, &Changes { state, host: [entry("a host's", None)].into(), timers });
+
+    let scan = |store: &mut dyn Store, prefix, now| {
+        read(store, |it| it.scan(Map::State, prefix, now)).into_iter().map(|(key, _)| key).collect::<Vec<_>>()
+    };
+    assert_eq!(scan(other, "a ", 0), keys[1..8]);
+    assert_eq!((scan(other, "a %", 0).len(), scan(other, &long, 0).len(), scan(other, keys[10], 0).len()), (1, 2, 1));
+    assert_eq!([scan(other, "b", 99).len(), scan(other, "b", 100).len(), scan(other, "c", 1 << 60).len()], [1, 0, 1]);
+    let values = read(other, |it| it.get(Map::State, &["b", "a", "a host's", "a"], 100));
+    assert_eq!(values, [None, Some(b"a\0\xff".to_vec()), None, Some(b"a\0\xff".to_vec())]);
+    assert_eq!(read(other, |it| it.timers(30, 9)), [("early".to_owned(), 10), ("late".to_owned(), 30)]);
+
+    let timers = [("early".to_owned(), None), ("late".to_owned(), Some(5)), ("never".to_owned(), Some(6))].into();
+    write(
+        store,
+        &Changes { state: [("a".to_owned(), None), entry("c", Some(1))].into(), timers, ..Changes::default() },
+    );
+    assert_eq!(read(other, |it| it.timers(30, 1)), [("late".to_owned(), 5)]);
+    store
+        .begin(Access::LazyWrite)
+        .and_then(|()| store.purge(50))
+        .and_then(|()| store.commit(&Changes::default()))
+        .unwrap();
+    assert_eq!(
+        read(other, |it| it.get(Map::State, &["a", "b", "c"], 0)).iter().map(Option::is_some).collect::<Vec<_>>(),
+        [false, true, false]
+    );
+
+    // Each transaction adds a key that is named for how many it found. If two overlapped, one would be missing.
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                let mut store = open();
+                let mut add = |access| {
+                    let count =
+                        store.begin(access).and_then(|()| store.scan(Map::State, "n ", 0)).map(|found| found.len());
+                    let added = count.and_then(|count| {
+                        store.commit(&Changes {
+                            state: [entry(&format!("n {count}"), None)].into(),
+                            ..Changes::default()
+                        })
+                    });
+                    store.rollback();
+                    added.map_err(|error| assert!(error.is::<Conflict>(), "{error:#}")).ok()
+                };
+                (0..25).for_each(|_| {
+                    add(Access::Write).unwrap_or_else(|| eventually("a commit", || add(Access::Exclusive)))
+                });
+            });
+        }
+    });
+    assert_eq!(scan(store, "n ", 0).len(), 100);
+}
+
+#[test]
+fn the_suite_passes_in_memory() {
+    let store = Memory::default();
+    suite(&|| Box::new(store.clone()));
+}
+
+#[test]
+fn the_suite_passes_on_sqlite() {
+    let site = Site::new();
+    suite(&|| Location::Sqlite(site.path("state.db")).open().unwrap());
+    let store = rusqlite::Connection::open(site.path("state.db")).unwrap();
+    assert_eq!(store.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0)).unwrap(), "wal");
+    store.execute_batch("PRAGMA user_version = 99").unwrap();
+    fails(&mut mcx(&site, "alerts"), "format is version 99");
+}
+
+#[test]
+fn the_suite_passes_on_postgresql_over_tls() {
+    let server = Postgres::new();
+    let secure = |ca: &Site| {
+        Location::Postgres(format!("{}?sslmode=verify-full&sslrootcert={}", server.url(), ca.path("ca.pem").display()))
+    };
+    suite(&|| secure(&server.folder).open().unwrap());
+    let error = secure(&crate::tls::certificates(Site::new())).open().err().unwrap();
+    assert!(format!("{error:#}").contains("certificate"), "{error:#}");
+}
+
+#[test]
+fn nodes_share_postgresql_and_take_over_from_one_that_dies() {
+    let (mut postgres, core, [alice, bob]) = (Postgres::new(), Arc::new(Core::new()), devices(Mcptt, ["alice", "bob"]));
+    let node = |host| {
+        Server::behind(core.clone(), host, stored_in(site(), &postgres.url()).file("next.wasm", guests::rebuilt()), "")
+    };
+    let mut nodes = [node(Host::Edge), node(Host::Kamailio)];
+    nodes[1].affiliate([&bob]);
+    nodes[0].run("plugin swap next.wasm");
+    eventually("the swap to reach both", || {
+        let status = json(&nodes[1].site, "status --json");
+        let has_followed = |node: &&serde_json::Value| {
+            node["workers"].to_string().contains(status["active"]["sha256"].as_str().unwrap())
+        };
+        (status["nodes"].as_object()?.values().filter(has_followed).count() == 2
+            && status["active"]["built_in"] == false)
+            .then_some(())
+    });
+    for (dying, surviving) in [(0, 1), (1, 0)] {
+        core.answer_by(|_| None);
+        nodes[dying].accepted(alice.alert("fire"));
+        core.told(&bob, true);
+        nodes[dying].process.kill();
+        core.answer_by(|_| Some(200));
+        nodes[surviving].settles();
+        nodes[dying].crash();
+        core.drain();
+    }
+
+    postgres.stop();
+    for node in &nodes {
+        let response = node.request(alice.cancel("fire"));
+        assert_eq!((response.code(), response.header("Retry-After").is_some()), (500, true));
+    }
+    postgres.start();
+    for node in &nodes {
+        eventually("service to return", || (node.request(alice.cancel("fire")).code() == 200).then_some(()));
+    }
+    core.told(&bob, false);
+}
+
+#[test]
+fn a_full_disk_gives_500_and_service_returns_by_itself() {
+    // SAFETY: ignoring a signal installs no handler. The server inherits it, and so sees an error in its place.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    let (server, [alice, bob]) = (Server::start(Host::Edge, site()), devices(Mcptt, ["alice", "bob"]));
+    let limit_files = |bytes| {
+        let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
+        // SAFETY: the pointer is to a live value, and the process is our child.
+        assert_eq!(unsafe { libc::prlimit(server.process.id(), libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) }, 0);
+    };
+    server.affiliate([&bob]);
+    limit_files(0);
+    let response = server.request(alice.alert("fire"));
+    assert_eq!((response.code(), response.header("Retry-After").is_some()), (500, true));
+    limit_files(libc::RLIM_INFINITY);
+    assert_eq!(server.run("alerts"), "no alert stands\n");
+    assert!(core_is_silent(&server));
+    server.accepted(alice.alert("fire"));
+    server.core.told(&bob, true);
+}
+
+fn core_is_silent(server: &Server) -> bool {
+    server.core.drain().iter().all(|arrived| arrived.method().is_none())
+}
+
+#[test]
+fn a_live_site_is_backed_up_and_copied_into_postgresql_and_back() {
+    let (postgres, server, [alice, bob]) =
+        (Postgres::new(), Server::start(Host::Edge, site()), devices(Mcptt, ["alice", "bob"]));
+    server.core.answer_by(|_| None);
+    server.affiliate([&bob]);
+    server.accepted(alice.alert("fire"));
+    server.run("store backup copy.db");
+    fails(&mut mcx(&server.site, "store backup copy.db"), "already exists");
+    let restored = stored_in(site(), &format!("sqlite:{}", server.site.path("copy.db").display()));
+    succeeds(&mut mcx(&restored, &format!("store copy {}", postgres.url())));
+    fails(&mut mcx(&restored, &format!("store copy {}", postgres.url())), "already holds a site");
+    let moved = Server::start(Host::Edge, stored_in(site(), &postgres.url()));
+    moved.core.told(&bob, true);
+    moved.run("store backup state.db");
+    assert!(
+        succeeds(&mut mcx(&site().file("state.db", std::fs::read(moved.site.path("state.db")).unwrap()), "alerts"))
+            .contains("sip:alice")
+    );
+}
