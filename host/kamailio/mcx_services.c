@@ -137,7 +137,7 @@ static int send_request(mcx_request_t *request, void *ticket)
 	int is_invite = STR_EQ(request->method, ((str)str_init("INVITE")));
 	uac_req_t uac;
 	set_uac_req(&uac, &request->method, &request->headers, request->body.len ? &request->body : NULL, &dialog,
-			TMCB_LOCAL_COMPLETED | TMCB_DESTROY | (is_invite ? TMCB_RESPONSE_IN : 0), on_transaction, ticket);
+			TMCB_LOCAL_COMPLETED | TMCB_DESTROY | (is_invite ? TMCB_LOCAL_RESPONSE_IN : 0), on_transaction, ticket);
 	/* An event route that drops the request gives 0. */
 	return tm.t_uac(&uac) > 0 ? 0 : -1;
 }

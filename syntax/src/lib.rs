@@ -1,5 +1,6 @@
 //! SIP syntax and text decoding, shared by the component and its hosts. No I/O and nothing of 3GPP.
 
+pub mod capture;
 pub mod header;
 pub mod message;
 pub mod text;

@@ -23,6 +23,19 @@ impl Uri {
         canonical(text).map(Self).with_context(|| format!("{text:?} is not a URI"))
     }
 
+    /// What a person types: a URI, or `name@domain`, or a name in `domain`.
+    pub fn named(name: &str, domain: Option<&str>) -> Result<Self> {
+        let has_scheme =
+            ["sip:", "sips:", "tel:", "urn:"].iter().any(|scheme| name.to_ascii_lowercase().starts_with(scheme));
+        let text = match domain {
+            _ if has_scheme => name.to_owned(),
+            _ if name.contains('@') => format!("sip:{name}"),
+            Some(domain) => format!("sip:{name}@{domain}"),
+            None => name.to_owned(),
+        };
+        Self::parse(&text).ok().with_context(|| format!("{name:?} is neither a URI nor a plain name"))
+    }
+
     /// The canonical text.
     pub fn as_str(&self) -> &str {
         &self.0

@@ -19,6 +19,7 @@ mod iwf;
 mod late_alert;
 mod originating;
 mod owner;
+mod properties;
 mod reference;
 mod simulation;
 mod subscriptions;

@@ -60,7 +60,9 @@ fn an_alert_is_raised_heard_late_and_cancelled(host: Host) {
             [&service.to_string(), &id("fire"), &alice.user]
         );
         server.accepted(alice.cancel("fire"));
-        [&bob, &carol, &alice].map(|device| server.core.told(device, false));
+        for device in [&bob, &carol, &alice] {
+            server.core.told(device, false);
+        }
         server.core.expect_for("MESSAGE", &alice);
         assert_eq!(json(&server.site, "alerts --json"), serde_json::json!([]));
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use mcx_host::config::Log;
 use mcx_host::wit::{Table, Value};
 use mcx_host::{Config, Host, Options, Runtime};
@@ -72,17 +72,4 @@ pub(crate) fn domain(config: &Config) -> Option<String> {
     let own = services(config).into_iter().flat_map(|service| tables(config, service.names().name));
     let mut identities = own.flat_map(|table| [text(table, "participating"), text(table, "controlling")]).flatten();
     identities.find_map(|identity| Some(Uri::parse(identity).ok()?.host()?.to_owned()))
-}
-
-/// A URI, or `name@domain`, or a name in `domain`.
-pub(crate) fn identity(name: &str, domain: Option<&str>) -> Result<Uri> {
-    let has_scheme =
-        ["sip:", "sips:", "tel:", "urn:"].iter().any(|scheme| name.to_ascii_lowercase().starts_with(scheme));
-    let text = match domain {
-        _ if has_scheme => name.to_owned(),
-        _ if name.contains('@') => format!("sip:{name}"),
-        Some(domain) => format!("sip:{name}@{domain}"),
-        None => name.to_owned(),
-    };
-    Uri::parse(&text).ok().with_context(|| format!("{name:?} is neither a URI nor a plain name"))
 }

@@ -152,7 +152,7 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
 }
 
 async fn act(agent: &mut Agent, domain: Option<&str>, arguments: &Arguments, is_reachable: bool) -> Result<()> {
-    let id = |name: &String| site::identity(name, domain);
+    let id = |name: &String| Uri::named(name, domain);
     let ids = |names: &[String]| names.iter().map(id).collect::<Result<Vec<_>>>();
     let target =
         |name: &Option<String>, agent: &Agent| match (name, agent.client.profile.as_ref().map(|it| &it.alert_group)) {

@@ -28,7 +28,7 @@ pub(crate) fn client(
     user: &str,
     public: Option<&Uri>,
 ) -> Result<(Client, Option<SocketAddr>)> {
-    let user = site::identity(user, site::domain(config).as_deref())?;
+    let user = Uri::named(user, site::domain(config).as_deref())?;
     let uri = |table: &Table, key| Uri::parse(site::text(table, key)?).ok();
     let is_theirs = |table: &&Table| {
         uri(table, "user").as_ref() == Some(&user) && (public.is_none() || uri(table, "identity").as_ref() == public)

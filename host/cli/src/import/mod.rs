@@ -10,7 +10,7 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use mcx_host::{Config, Faults};
+use mcx_host::{Config, Faults, Finding};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::{Permission, Profile, Target, group_xml};
@@ -32,8 +32,10 @@ pub(crate) fn run(config: &Path, roster: &Path) -> Result<()> {
 pub(crate) fn import(file: &Path, source: &Path) -> Result<String> {
     let config = Config::load(file)?;
     ensure!(!site::services(&config).is_empty(), "{} has no [mcptt], [mcdata] or [mcvideo] table", file.display());
-    let roster = Roster::read(source, site::domain(&config).as_deref())?;
-    roster.warnings.iter().for_each(|warning| eprintln!("{warning}"));
+    let bytes = std::fs::read(source).with_context(|| format!("cannot read {}", source.display()))?;
+    let roster = Roster::read(&bytes, site::domain(&config).as_deref());
+    roster.ignored.iter().for_each(|heading| eprintln!("{}: warning: column {heading:?} is ignored", source.display()));
+    Faults::unless_none(roster.faults.iter().map(|(row, cause)| Finding::fault(source, *row, cause)).collect())?;
     let stem = source.file_stem().unwrap_or_default().to_string_lossy();
     let name = stem.replace(|c: char| !c.is_alphanumeric() && c != '_', "-");
     let folder = config.documents.join(&name);

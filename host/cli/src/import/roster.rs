@@ -2,14 +2,10 @@
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use mcx_host::{Faults, Finding};
 use mcx_syntax::Uri;
 use mcx_syntax::uri::SipUri;
-
-use crate::site;
 
 /// Each column, and the other headings that mean it.
 const COLUMNS: [(&str, &[&str]); 9] = [
@@ -40,7 +36,10 @@ pub(super) struct User {
 #[derive(Default)]
 pub(super) struct Roster {
     pub(super) users: BTreeMap<Uri, User>,
-    pub(super) warnings: Vec<Finding>,
+    /// The headings of columns that mean nothing to us.
+    pub(super) ignored: Vec<String>,
+    /// Each with its row.
+    pub(super) faults: Vec<(u32, String)>,
     owners: BTreeMap<Uri, Uri>,
 }
 
@@ -82,33 +81,34 @@ fn headings(text: &str) -> Option<(u8, u32, Vec<String>)> {
 }
 
 impl Roster {
-    pub(super) fn read(file: &Path, domain: Option<&str>) -> Result<Self> {
-        let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-        let refuse = |cause: &str| Faults(vec![Finding::fault(file, 0, cause)]);
-        if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
-            return Err(refuse("it is a workbook; save it as CSV").into());
+    /// As much as can be read. It may be used only if it has no `faults`.
+    pub(super) fn read(bytes: &[u8], domain: Option<&str>) -> Self {
+        let mut roster = Self::default();
+        if let Err(error) = roster.add_all(bytes, domain) {
+            roster.faults.push((0, error.to_string()));
         }
-        let text = mcx_syntax::text::decode(&bytes, None).map_err(|error| refuse(&error.to_string()))?;
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        let (delimiter, first, headings) =
-            headings(&text).ok_or_else(|| refuse("no row of headings has a \"user\" column"))?;
-        let (mut roster, mut findings) = (Self::default(), Vec::new());
+        roster
+    }
+
+    fn add_all(&mut self, bytes: &[u8], domain: Option<&str>) -> Result<()> {
+        ensure!(
+            !bytes.starts_with(b"PK\x03\x04") && !bytes.starts_with(b"\xD0\xCF\x11\xE0"),
+            "it is a workbook; save it as CSV"
+        );
+        let text = mcx_syntax::text::decode(bytes, None)?.replace("\r\n", "\n").replace('\r', "\n");
+        let (delimiter, first, headings) = headings(&text).context("no row of headings has a \"user\" column")?;
         let columns: Vec<_> = headings.iter().map(|heading| column(heading)).collect();
-        for heading in headings.iter().filter(|heading| !heading.is_empty() && column(heading).is_none()) {
-            findings.push(Finding {
-                fault: false,
-                ..Finding::fault(file, first, format!("column {heading:?} is ignored"))
-            });
-        }
+        self.ignored =
+            headings.into_iter().filter(|heading| !heading.is_empty() && column(heading).is_none()).collect();
         for (number, cells) in
             rows(&text, delimiter).filter(|(number, cells)| *number > first && !cells.concat().is_empty())
         {
-            if let Err(error) = roster.add(&columns, &cells, domain) {
-                findings.push(Finding::fault(file, number, format!("row {number}: {error:#}")));
+            if let Err(error) = self.add(&columns, &cells, domain) {
+                self.faults.push((number, format!("row {number}: {error:#}")));
             }
         }
-        roster.warnings = Faults::unless_none(findings)?;
-        if roster.users.is_empty() { Err(refuse("it lists no user").into()) } else { Ok(roster) }
+        ensure!(!self.users.is_empty() || !self.faults.is_empty(), "it lists no user");
+        Ok(())
     }
 
     fn add(&mut self, columns: &[Option<&str>], cells: &[String], domain: Option<&str>) -> Result<()> {
@@ -185,7 +185,7 @@ fn name(cell: &str, domain: Option<&str>) -> Result<Uri> {
     refuse_rounded(cell)?;
     ensure!(!cell.contains('\n'), "it runs over several lines; is a closing quote missing?");
     if cell.contains([':', '@']) {
-        return site::identity(cell, domain);
+        return Uri::named(cell, domain);
     }
     let words = cell.to_lowercase().split_whitespace().collect::<Vec<_>>().join("-");
     let encode = |byte: u8| {
@@ -195,7 +195,7 @@ fn name(cell: &str, domain: Option<&str>) -> Result<Uri> {
             format!("%{byte:02X}")
         }
     };
-    site::identity(&words.bytes().map(encode).collect::<String>(), domain)
+    Uri::named(&words.bytes().map(encode).collect::<String>(), domain)
 }
 
 fn public_identity(cell: &str, domain: Option<&str>) -> Result<Uri> {

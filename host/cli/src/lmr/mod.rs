@@ -109,7 +109,7 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
         ),
         Command::Cancel { radio, originated_by } => {
             let domain = site::domain(host.config());
-            let originator = originated_by.map(|name| site::identity(&name, domain.as_deref())).transpose()?;
+            let originator = originated_by.map(|name| mcx_syntax::Uri::named(&name, domain.as_deref())).transpose()?;
             (radio, RadioAction::Cancel(originator.map(|id| id.to_string())))
         }
         Command::Affiliate(radio) => (radio, RadioAction::Affiliate),
@@ -123,8 +123,8 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
     let radio_domain = site::tables(config, "iwf").find_map(|table| site::text(table, "domain"));
     let request = RadioRequest {
         service: radio.service.unwrap_or(site::default_service(config, Service::Mcdata)).to_string(),
-        user: site::identity(&radio.user, radio_domain)?.to_string(),
-        group: site::identity(&radio.group, site::domain(config).as_deref().or(radio_domain))?.to_string(),
+        user: mcx_syntax::Uri::named(&radio.user, radio_domain)?.to_string(),
+        group: mcx_syntax::Uri::named(&radio.group, site::domain(config).as_deref().or(radio_domain))?.to_string(),
         action,
     };
     host.radio(&request)?.map_err(|refusal| anyhow!("refused with {}: {}", refusal.status, refusal.cause))?;

@@ -1,0 +1,81 @@
+//! The procedures without wasm, on a map in memory.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ops::Bound::{Included, Unbounded};
+use std::rc::Rc;
+
+use mcx_contract::site::{Reading, Setting, Table, Value};
+use mcx_contract::system::Level;
+
+type Entries = BTreeMap<String, (Vec<u8>, Option<u64>)>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Native {
+    pub(crate) state: Rc<RefCell<Entries>>,
+    pub(crate) now: Rc<Cell<u64>>,
+    throws: Rc<Cell<u64>>,
+}
+
+/// A table whose values are all text.
+pub(crate) fn table(name: &str, settings: &[(&str, &str)]) -> Table {
+    let setting =
+        |(key, text): &(&str, &str)| Setting { key: key.to_string(), line: 0, value: Value::Text(text.to_string()) };
+    Table { name: name.into(), line: 0, settings: settings.iter().map(setting).collect() }
+}
+
+impl Native {
+    pub(crate) fn define(&self, reading: Reading) {
+        assert!(!reading.findings.iter().any(|finding| finding.fault), "{:?}", reading.findings);
+        self.state.borrow_mut().extend(reading.definitions.into_iter().map(|it| (it.entry.0, (it.entry.1, None))));
+    }
+
+    fn live(&self, (value, expires): &(Vec<u8>, Option<u64>)) -> Option<Vec<u8>> {
+        expires.is_none_or(|expires| expires > self.now.get()).then(|| value.clone())
+    }
+}
+
+impl mcx_procedures::Host for Native {
+    fn get(&self, key: &str) -> Option<Vec<u8>> {
+        self.live(self.state.borrow().get(key)?)
+    }
+
+    fn get_many(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
+        keys.iter().map(|key| self.get(key)).collect()
+    }
+
+    fn put(&self, key: &str, value: &[u8], expires: Option<u64>) {
+        self.state.borrow_mut().insert(key.to_owned(), (value.to_vec(), expires));
+    }
+
+    fn delete(&self, key: &str) {
+        self.state.borrow_mut().remove(key);
+    }
+
+    fn scan(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
+        let state = self.state.borrow();
+        let found = state.range::<str, _>((Included(prefix), Unbounded)).take_while(|(key, _)| key.starts_with(prefix));
+        found.filter_map(|(key, entry)| Some((key.clone(), self.live(entry)?))).collect()
+    }
+
+    fn now(&self) -> u64 {
+        self.now.get()
+    }
+
+    /// They count up, so that an input can name a dialog.
+    fn random(&self) -> u64 {
+        self.throws.replace(self.throws.get() + 1)
+    }
+
+    fn contact(&self) -> String {
+        "sip:127.0.0.1".into()
+    }
+
+    fn log(&self, _: Level, _: &str) {}
+
+    fn count(&self, _: &str, _: u64) {}
+
+    fn verify_token(&self, token: &str) -> Result<Vec<(String, String)>, String> {
+        Ok(vec![("sub".into(), token.into())])
+    }
+}
