@@ -1,7 +1,6 @@
 //! The commands, as a user runs them.
 
 use crate::prelude::*;
-use crate::server::Process;
 
 /// The site of `mcx init`, on free ports.
 pub(crate) fn lab() -> Site {

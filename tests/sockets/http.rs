@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use crate::prelude::*;
-use crate::server::Process;
 
 const TOKEN: &str = "open-sesame";
 

@@ -4,7 +4,6 @@ use std::process::Command;
 
 use crate::guests;
 use crate::prelude::*;
-use crate::server::Process;
 
 fn rpc(server: &Server, words: &str) -> String {
     let mut kamcmd = Command::new("/usr/sbin/kamcmd");

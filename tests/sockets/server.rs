@@ -1,10 +1,8 @@
 //! The hosts under test. To put another under the scenarios of `hosts.rs`, give it a variant and a command here.
 
-use std::io::Read;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::{Arc, Mutex};
+use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::prelude::*;
@@ -15,102 +13,6 @@ pub(crate) enum Host {
     Kamailio,
     /// With its routing in Lua.
     Kemi,
-}
-
-/// A process and its children, which end with the test.
-pub(crate) struct Process {
-    child: Child,
-    output: Arc<Mutex<Vec<u8>>>,
-}
-
-impl Process {
-    pub(crate) fn start(command: &mut Command) -> Self {
-        let (mut reader, writer) = std::io::pipe().unwrap();
-        let child = command
-            .process_group(0)
-            .stdin(Stdio::null())
-            .stdout(writer.try_clone().unwrap())
-            .stderr(writer)
-            .spawn()
-            .unwrap();
-        let output = Arc::<Mutex<Vec<u8>>>::default();
-        let kept = output.clone();
-        std::thread::spawn(move || {
-            let mut chunk = [0; 4096];
-            while let Ok(count @ 1..) = reader.read(&mut chunk) {
-                kept.lock().unwrap().extend_from_slice(&chunk[..count]);
-            }
-        });
-        Self { child, output }
-    }
-
-    pub(crate) fn id(&self) -> i32 {
-        self.child.id() as i32
-    }
-
-    pub(crate) fn output(&self) -> String {
-        String::from_utf8_lossy(&self.output.lock().unwrap()).into_owned()
-    }
-
-    #[track_caller]
-    pub(crate) fn says(&self, text: &str) {
-        eventually(text, || self.output().contains(text).then_some(()));
-    }
-
-    /// Its own ID and its children's.
-    pub(crate) fn ids(&self) -> Vec<i32> {
-        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.id())).unwrap_or_default();
-        [self.id()].into_iter().chain(children.split_whitespace().flat_map(str::parse::<i32>)).collect()
-    }
-
-    pub(crate) fn signal(&self, signal: i32) {
-        // SAFETY: it takes no pointer, and the child has not been reaped.
-        unsafe { libc::kill(self.id(), signal) };
-    }
-
-    pub(crate) fn has_ended(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().unwrap()
-    }
-
-    /// SIGKILL for all of them at once.
-    pub(crate) fn kill(&mut self) {
-        if self.has_ended().is_none() {
-            let ids = self.ids();
-            // SAFETY: it takes no pointer, and the group is the child's own.
-            unsafe { libc::kill(-self.id(), libc::SIGKILL) };
-            let _ = self.child.wait();
-            let is_gone =
-                |id: &i32| std::fs::read_dir(format!("/proc/{id}/fd")).map_or(true, |mut open| open.next().is_none());
-            eventually("the children to end", || ids.iter().all(is_gone).then_some(()));
-        }
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        self.kill();
-        if std::thread::panicking() {
-            eprintln!(
-                "{}",
-                self.output()
-                    .lines()
-                    .rev()
-                    .take(30)
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .rev()
-                    .collect::<Vec<_>>()
-                    .join("\n")
-            );
-        }
-    }
-}
-
-pub(crate) fn module_folder() -> PathBuf {
-    let folder = PathBuf::from(env!("CARGO_BIN_EXE_mcx")).with_file_name("kamailio");
-    let folder = if cfg!(debug_assertions) { folder } else { folder.parent().unwrap().with_file_name("kamailio") };
-    assert!(folder.join("mcx.so").exists(), "the Kamailio module is not built; run scripts/test");
-    folder
 }
 
 pub(crate) struct Server {

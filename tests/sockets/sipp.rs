@@ -3,7 +3,6 @@
 use std::process::Command;
 
 use crate::prelude::*;
-use crate::server::Process;
 
 fn sipp(site: &Site, scenario: &str, port: u16) -> Command {
     let mut sipp = Command::new("sipp");

@@ -118,7 +118,7 @@ fn the_suite_passes_on_postgresql_over_tls() {
         Location::Postgres(format!("{}?sslmode=verify-full&sslrootcert={}", server.url(), ca.path("ca.pem").display()))
     };
     suite(&|| secure(&server.folder).open().unwrap());
-    let error = secure(&crate::tls::certificates(Site::new())).open().err().unwrap();
+    let error = secure(&certificates(Site::new())).open().err().unwrap();
     assert!(format!("{error:#}").contains("certificate"), "{error:#}");
 }
 

@@ -1,20 +1,8 @@
 //! SIP over TLS.
 
 use std::io::{Read, Write};
-use std::process::Command;
 
 use crate::prelude::*;
-
-/// An authority, as `ca.pem`, and its certificate for 127.0.0.1, as `own.pem` and `own.key`.
-pub(crate) fn certificates(site: Site) -> Site {
-    let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-    let script = format!(
-        "{new} -subj /CN=ca -keyout ca.key -out ca.pem && {new} -subj /CN=own -keyout own.key -out own.pem -CA ca.pem -CAkey ca.key \
-         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
-    );
-    succeeds(Command::new("sh").args(["-c", &script]).current_dir(site.path("")));
-    site
-}
 
 const SETTINGS: &str =
     "tls = { certificate = \"own.pem\", key = \"own.key\", ca = \"ca.pem\", client-certificates = true }";

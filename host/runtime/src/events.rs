@@ -50,6 +50,9 @@ impl Host {
     ///
     /// It cannot fail: a request that meets a trap or a broken store is answered with 500 and Retry-After.
     pub fn process(&mut self, events: &[Event]) -> Vec<Action> {
+        if events.is_empty() {
+            return Vec::new();
+        }
         self.count("events", events.len() as u64);
         let result = self.transact(Access::Write, |host| {
             let mut actions = Vec::new();

@@ -4,8 +4,9 @@ use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use crate::prelude::*;
-use crate::server::Process;
+use mcx_testkit::Site;
+
+use crate::process::*;
 
 /// PostgreSQL does not run as root.
 const NOBODY: u32 = 65_534;
@@ -19,7 +20,7 @@ pub(crate) struct Postgres {
 
 impl Postgres {
     pub(crate) fn new() -> Self {
-        let mut server = Self { process: None, folder: crate::tls::certificates(Site::new()), port: free_port() };
+        let mut server = Self { process: None, folder: certificates(Site::new()), port: free_port() };
         if server.folder.path("ca.pem").metadata().unwrap().uid() == 0 {
             ["", "own.key"]
                 .iter()

@@ -1,0 +1,290 @@
+//! The load generator and the sink, in one thread that parses no more than it must.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use mcx_testkit::{Device, Edit, Message, Service};
+
+use crate::Sample;
+use crate::process::{eventually, free_port};
+use crate::servers::Shape;
+
+/// With nothing heard for this long, something was lost, and the run is void.
+const SILENCE: Duration = Duration::from_secs(10);
+const UNIQUE: &str = "################";
+
+pub(crate) struct Run {
+    /// Of notifications, with the originator's receipt; or of relayed requests.
+    pub(crate) count: usize,
+    pub(crate) seconds: f64,
+    /// From each alert to its last member.
+    pub(crate) milliseconds: Sample,
+}
+
+/// A request, and where its Call-ID and its branch must be made new.
+struct Template(Vec<u8>, Vec<usize>);
+
+impl Template {
+    fn new(request: Message, port: u16) -> Self {
+        let via = format!("SIP/2.0/UDP 127.0.0.1:{port};branch=z9hG4bK{UNIQUE}");
+        let bytes = request.with("Call-ID", UNIQUE).with("Via", &via).to_bytes();
+        let places = memchr::memmem::find_iter(&bytes, UNIQUE).collect();
+        Self(bytes, places)
+    }
+
+    fn renew(&mut self) -> &[u8] {
+        static SENT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        let number = SENT.fetch_add(1, Relaxed);
+        self.1.iter().for_each(|&at| _ = write!(&mut self.0[at..], "{number:016x}"));
+        &self.0
+    }
+}
+
+fn user(number: usize) -> Device {
+    Device::named(Service::Mcptt, &format!("u{number}"))
+}
+
+fn affiliation(number: usize, shape: Shape, port: u16) -> Template {
+    Template::new(user(number).affiliate(&[&format!("g{}", number / shape.size)]), port)
+}
+
+enum Heard {
+    /// A request for this user, which has been answered.
+    Request(usize),
+    Response {
+        is_ok: bool,
+    },
+}
+
+pub(crate) struct Load {
+    port: u16,
+    socket: UdpSocket,
+    listener: TcpListener,
+    streams: Vec<(TcpStream, Vec<u8>)>,
+    chunk: Vec<u8>,
+    /// The longest request so far.
+    specimen: Vec<u8>,
+}
+
+/// Appends the 200 for the request that `bytes` begins with, and gives its user and its length, if it is whole.
+fn answer(bytes: &[u8], out: &mut Vec<u8>) -> Option<(usize, usize)> {
+    let number = |text: &[u8]| {
+        text.iter().take_while(|byte| byte.is_ascii_digit()).fold(0, |sum, digit| sum * 10 + usize::from(digit - b'0'))
+    };
+    let (before, mut start, mut length) = (out.len(), 0, 0);
+    out.extend_from_slice(b"SIP/2.0 200 OK\r\n");
+    for end in memchr::memchr_iter(b'\n', bytes) {
+        match &bytes[std::mem::replace(&mut start, end + 1)..=end] {
+            b"\r\n" if start + length <= bytes.len() => {
+                out.extend_from_slice(b"Content-Length: 0\r\n\r\n");
+                return Some((number(&bytes["MESSAGE sip:u".len()..]), start + length));
+            }
+            b"\r\n" => break,
+            line @ ([b'V' | b'F' | b'T', ..] | [b'C', b'a' | b'S', ..]) => out.extend_from_slice(line),
+            line => length = line.strip_prefix(b"Content-Length: ").map_or(length, number),
+        }
+    }
+    out.truncate(before);
+    None
+}
+
+impl Load {
+    pub(crate) fn new() -> Self {
+        let port = free_port();
+        let (socket, listener) =
+            (UdpSocket::bind(("127.0.0.1", port)).unwrap(), TcpListener::bind(("127.0.0.1", port)).unwrap());
+        socket.set_nonblocking(true).unwrap();
+        Self { port, socket, listener, streams: Vec::new(), chunk: vec![0; 1 << 18], specimen: Vec::new() }
+    }
+
+    pub(crate) fn hop(&self) -> String {
+        format!("sip:127.0.0.1:{};transport=tcp", self.port)
+    }
+
+    /// The headers of a notification that its sender's SIP stack did not add, and the length of its body.
+    pub(crate) fn specimen(&self) -> (String, usize) {
+        let message = Message::parse(&self.specimen).unwrap();
+        let own = message
+            .headers
+            .iter()
+            .filter(|(name, _)| ["P-", "Accept-", "Content-Type"].iter().any(|start| name.starts_with(start)));
+        (
+            own.map(|(name, value)| format!("{name}: {}\r\n", String::from_utf8_lossy(value))).collect(),
+            message.body.len(),
+        )
+    }
+
+    pub(crate) fn await_server(&self, port: u16) {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let mut options = Template::new(user(0).request("OPTIONS", &[]), socket.local_addr().unwrap().port());
+        socket.set_read_timeout(Some(Duration::from_millis(5))).unwrap();
+        eventually("the server to start", || {
+            socket.send_to(options.renew(), ("127.0.0.1", port)).and_then(|_| socket.recv(&mut [0; 2000])).ok()
+        });
+    }
+
+    fn send(&self, template: &mut Template, port: u16) {
+        self.socket.send_to(template.renew(), ("127.0.0.1", port)).unwrap();
+    }
+
+    /// Takes what arrives within `patience`. False if nothing did.
+    fn poll(&mut self, patience: Duration, mut hear: impl FnMut(Heard)) -> bool {
+        let descriptors = [self.socket.as_raw_fd(), self.listener.as_raw_fd()]
+            .into_iter()
+            .chain(self.streams.iter().map(|(stream, _)| stream.as_raw_fd()));
+        let mut watched: Vec<_> = descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
+        // SAFETY: the pointer and the length are the vector's.
+        let ready = unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as _, patience.as_millis() as _) };
+        let (mut is_ready, mut out) = (watched.iter().map(|watched| watched.revents != 0), Vec::new());
+        let (has_datagrams, has_caller) = (is_ready.next() == Some(true), is_ready.next() == Some(true));
+        while has_datagrams && let Ok((length, from)) = self.socket.recv_from(&mut self.chunk) {
+            if self.chunk.starts_with(b"SIP/2.0") {
+                hear(Heard::Response { is_ok: self.chunk[8] == b'2' });
+            } else if answer(&self.chunk[..length], &mut out).is_some() {
+                self.socket.send_to(&std::mem::take(&mut out), from).unwrap();
+            }
+        }
+        self.streams.retain_mut(|(stream, buffer)| {
+            let count =
+                if is_ready.next() == Some(true) { stream.read(&mut self.chunk).unwrap_or(0) } else { return true };
+            buffer.extend_from_slice(&self.chunk[..count]);
+            let mut taken = 0;
+            while let Some((user, length)) = answer(&buffer[taken..], &mut out) {
+                if length > self.specimen.len() {
+                    self.specimen = buffer[taken..][..length].to_vec();
+                }
+                hear(Heard::Request(user));
+                taken += length;
+            }
+            buffer.drain(..taken);
+            stream.write_all(&std::mem::take(&mut out)).is_ok() && count > 0
+        });
+        if has_caller {
+            let (stream, _) = self.listener.accept().unwrap();
+            stream.set_nodelay(true).unwrap();
+            self.streams.push((stream, Vec::new()));
+        }
+        ready > 0
+    }
+
+    /// Keeps 32 requests in flight, for as long as `next` gives any. All must get a 200.
+    fn exchange(&mut self, port: u16, mut next: impl FnMut(usize) -> Option<Vec<u8>>) -> Run {
+        let (start, mut sent, mut count) = (Instant::now(), 0, 0);
+        loop {
+            while sent < count + 32
+                && let Some(request) = next(sent)
+            {
+                self.socket.send_to(&request, ("127.0.0.1", port)).unwrap();
+                sent += 1;
+            }
+            if count == sent {
+                return Run { count, seconds: start.elapsed().as_secs_f64(), milliseconds: Sample::default() };
+            }
+            assert!(
+                self.poll(SILENCE, |heard| count += usize::from(matches!(heard, Heard::Response { is_ok: true }))),
+                "void: a request was lost or refused"
+            );
+        }
+    }
+
+    /// Affiliates every user, and gives how many that was a second.
+    pub(crate) fn affiliate(&mut self, port: u16, shape: Shape) -> f64 {
+        let own = self.port;
+        let run = self.exchange(port, |number| {
+            (number < shape.users()).then(|| affiliation(number, shape, own).renew().to_vec())
+        });
+        run.count as f64 / run.seconds
+    }
+
+    /// MESSAGEs that are not mcx's, which the server relays back here.
+    pub(crate) fn others(&mut self, port: u16, length: Duration) -> Run {
+        let message = user(0)
+            .request("MESSAGE", &[("text/plain".into(), "x".repeat(200))])
+            .to(&format!("sip:u0@127.0.0.1:{}", self.port));
+        let (mut template, start) = (Template::new(message, self.port), Instant::now());
+        self.exchange(port, |_| (start.elapsed() < length).then(|| template.renew().to_vec()))
+    }
+
+    /// Each group's first user alerts in turn, `at_once` at a time, for `length` and at least once in each group.
+    pub(crate) fn alerts(&mut self, ports: &[u16], shape: Shape, at_once: usize, length: Duration) -> Run {
+        self.alerts_apart(ports, shape, at_once, length, Duration::ZERO)
+    }
+
+    /// The times of alerts that go one at a time, at most 100 a second.
+    pub(crate) fn paced(&mut self, port: u16, shape: Shape, length: Duration) -> Sample {
+        self.alerts_apart(&[port], shape, 1, length, Duration::from_millis(10)).milliseconds
+    }
+
+    fn alerts_apart(&mut self, ports: &[u16], shape: Shape, at_once: usize, length: Duration, gap: Duration) -> Run {
+        let alert = |group| Template::new(user(group * shape.size).alert(&format!("g{group}")), self.port);
+        let mut templates: Vec<_> = (0..shape.groups).map(alert).collect();
+        // For each group, when its alert went and how many have yet to hear; for each user, whether they have.
+        let (mut flights, mut has_heard) = (vec![(Instant::now(), 0); shape.groups], vec![true; shape.users()]);
+        let (start, mut sent, mut accepted, mut milliseconds) = (Instant::now(), 0, 0, Vec::new());
+        let (mut last_sent, mut last_heard) = (start - gap, start);
+        loop {
+            let goes_on = |sent| sent < shape.groups || start.elapsed() < length;
+            while goes_on(sent)
+                && sent < milliseconds.len() + at_once
+                && flights[sent % shape.groups].1 == 0
+                && last_sent.elapsed() >= gap
+            {
+                let group = sent % shape.groups;
+                has_heard[group * shape.size..][..shape.size].fill(false);
+                last_sent = Instant::now();
+                flights[group] = (last_sent, shape.size);
+                self.send(&mut templates[group], ports[group % ports.len()]);
+                sent += 1;
+            }
+            if !goes_on(sent) && milliseconds.len() == sent && accepted >= sent {
+                return Run {
+                    count: sent * shape.size,
+                    seconds: start.elapsed().as_secs_f64(),
+                    milliseconds: Sample(milliseconds),
+                };
+            }
+            let has_arrived =
+                self.poll(Duration::from_millis(if gap.is_zero() { 100 } else { 1 }), |heard| match heard {
+                    Heard::Response { is_ok } => accepted += usize::from(is_ok),
+                    Heard::Request(user) if !std::mem::replace(&mut has_heard[user], true) => {
+                        let (since, waiting) = &mut flights[user / shape.size];
+                        *waiting -= 1;
+                        milliseconds.extend((*waiting == 0).then(|| since.elapsed().as_secs_f64() * 1000.0));
+                    }
+                    Heard::Request(_) => {}
+                });
+            last_heard = if has_arrived { Instant::now() } else { last_heard };
+            assert!(
+                last_heard.elapsed() < SILENCE,
+                "void: of {sent} alerts, {accepted} were accepted and {} reached all",
+                milliseconds.len()
+            );
+        }
+    }
+}
+
+/// Sends affiliations at up to `rate` a second while `work` lasts, and gives the rate that it reached.
+pub(crate) fn while_flooding<T>(port: u16, shape: Shape, rate: f64, work: impl FnOnce() -> T) -> (T, f64) {
+    let (socket, is_done) = (UdpSocket::bind("127.0.0.1:0").unwrap(), AtomicBool::new(false));
+    let mut templates: Vec<_> =
+        (0..shape.users()).map(|number| affiliation(number, shape, socket.local_addr().unwrap().port())).collect();
+    std::thread::scope(|scope| {
+        let flood = scope.spawn(|| {
+            let (start, mut sent) = (Instant::now(), 0);
+            while !is_done.load(Relaxed) {
+                if (sent as f64) < rate * start.elapsed().as_secs_f64() {
+                    socket.send_to(templates[sent % shape.users()].renew(), ("127.0.0.1", port)).unwrap();
+                    sent += 1;
+                } else {
+                    std::thread::sleep(Duration::from_micros(200));
+                }
+            }
+            sent as f64 / start.elapsed().as_secs_f64()
+        });
+        std::thread::sleep(Duration::from_secs(1));
+        ((work(), is_done.store(true, Relaxed)).0, flood.join().unwrap())
+    })
+}

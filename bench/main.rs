@@ -1,0 +1,186 @@
+//! What the component costs, beside a Kamailio script that does next to nothing. `scripts/bench` runs it.
+//!
+//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `scale` and `nodes`.
+
+mod load;
+#[path = "../tests/support/native.rs"]
+mod native;
+#[path = "../tests/support/postgres.rs"]
+mod postgres;
+#[path = "../tests/support/process.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+mod process;
+mod servers;
+mod wasm;
+
+use std::time::{Duration, Instant};
+
+use load::{Load, Run};
+use servers::{Kind, Server, Shape};
+
+const ROUNDS: usize = 5;
+const RUN: Duration = Duration::from_millis(1500);
+
+/// One figure from each round.
+#[derive(Default)]
+struct Sample(Vec<f64>);
+
+impl Sample {
+    fn quantile(&self, fraction: f64) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted[((sorted.len() - 1) as f64 * fraction).round() as usize]
+    }
+
+    fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+}
+
+impl FromIterator<f64> for Sample {
+    fn from_iter<T: IntoIterator<Item = f64>>(figures: T) -> Self {
+        Self(figures.into_iter().collect())
+    }
+}
+
+impl std::fmt::Display for Sample {
+    /// The median, and the least and the most.
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let digits = usize::from(self.median() < 100.0);
+        write!(
+            formatter,
+            "{:.digits$} ({:.digits$}–{:.digits$})",
+            self.median(),
+            self.quantile(0.0),
+            self.quantile(1.0)
+        )
+    }
+}
+
+/// A run, and the server's CPU seconds for it, with those that it spends afterwards on freeing and recording.
+fn metered(server: &Server, work: impl FnOnce() -> Run) -> (Run, f64) {
+    let before = server.cpu_seconds();
+    let run = work();
+    std::thread::sleep(Duration::from_millis(600));
+    (run, server.cpu_seconds() - before)
+}
+
+fn fan_out() {
+    println!(
+        "| Group | Server | Notifications/s | CPU µs each | p50 ms | p99 ms | Memory MB |\n|---|---|---|---|---|---|---|"
+    );
+    let mut ratios = Vec::new();
+    for (size, groups, at_once) in [(10, 200, 64), (100, 40, 8), (1000, 4, 1)] {
+        let (mut load, shape) = (Load::new(), Shape { size, groups });
+        let module = Server::start(Kind::Module, shape, &mut load, None);
+        load.alerts(&[module.port], shape, at_once, Duration::ZERO);
+        let servers = [Server::script(shape, &load), module, Server::start(Kind::Edge, shape, &mut load, None)];
+        let mut round =
+            || servers.each_ref().map(|server| metered(server, || load.alerts(&[server.port], shape, at_once, RUN)));
+        let rounds: Vec<_> = (0..=ROUNDS).map(|_| round()).skip(1).collect();
+        let figures = [0, 1, 2].map(|index| {
+            let sample = |figure: &dyn Fn(&Run, f64) -> f64| {
+                rounds.iter().map(|round| figure(&round[index].0, round[index].1)).collect::<Sample>()
+            };
+            let (rate, cpu) =
+                (sample(&|run, _| run.count as f64 / run.seconds), sample(&|run, cpu| cpu * 1e6 / run.count as f64));
+            let [p50, p99] = [0.5, 0.99].map(|fraction| sample(&|run, _| run.milliseconds.quantile(fraction)));
+            println!(
+                "| {size} | {:?} | {rate} | {cpu} | {p50} | {p99} | {:.0} |",
+                servers[index].kind,
+                servers[index].megabytes("Pss")
+            );
+            (cpu.median(), p50.median())
+        });
+        for (name, (cpu, p50)) in [("module", figures[1]), ("edge", figures[2])] {
+            let (efficiency, latency) = (figures[0].0 / cpu, p50 / figures[0].1);
+            ratios.push(format!("groups of {size}, {name}: {efficiency:.2} of the script's notifications per CPU second, {latency:.2} times its p50"));
+        }
+    }
+    println!("\n{}", ratios.join("\n"));
+}
+
+fn pass() {
+    let (mut load, shape) = (Load::new(), Shape { size: 10, groups: 1 });
+    let servers = [Kind::Relay, Kind::Module].map(|kind| Server::start(kind, shape, &mut load, None));
+    let mut round = || {
+        servers
+            .each_ref()
+            .map(|server| metered(server, || load.others(server.port, RUN / 2)))
+            .map(|(run, cpu)| cpu * 1e6 / run.count as f64)
+    };
+    let rounds: Vec<_> = (0..3 * ROUNDS).map(|_| round()).collect();
+    let [without, with] = [0, 1].map(|index| rounds.iter().map(|round| round[index]).collect::<Sample>());
+    let more: Sample = rounds.iter().map(|[without, with]| (with / without - 1.0) * 100.0).collect();
+    println!(
+        "a relayed request, CPU µs: {without} without the module, {with} through mcx_handle(); {more} percent more"
+    );
+}
+
+fn tail() {
+    for kind in [Kind::Edge, Kind::Module] {
+        let (mut load, shape) = (Load::new(), Shape { size: 100, groups: 40 });
+        let server = Server::start(kind, shape, &mut load, None);
+        let capacity = (0..3).map(|_| load.affiliate(server.port, shape)).collect::<Sample>().median();
+        server.prepare_swaps();
+        let (mut quiet, mut swapping, mut flooded, mut offered) = <(Sample, Sample, Sample, Sample)>::default();
+        for _ in 0..ROUNDS {
+            let mut p99 = || load.paced(server.port, shape, RUN).quantile(0.99);
+            quiet.0.push(p99());
+            swapping.0.push(server.while_swapping(&mut p99));
+            let (figure, rate) = load::while_flooding(server.port, shape, 10.0 * capacity, &mut p99);
+            flooded.0.push(figure);
+            offered.0.push(rate / capacity);
+            std::thread::sleep(Duration::from_millis(1200));
+        }
+        println!(
+            "{kind:?}, p99 ms: quiet {quiet}; during swaps {swapping}; at {offered} times its {capacity:.0} affiliations/s {flooded}"
+        );
+    }
+}
+
+fn scale() {
+    for (kind, groups) in [(Kind::Edge, 1000), (Kind::Edge, 10_000), (Kind::Module, 10_000)] {
+        let (mut load, shape) = (Load::new(), Shape { size: 10, groups });
+        let mut server = Server::start(kind, shape, &mut load, None);
+        load.alerts(&[server.port], shape, 64, Duration::ZERO);
+        let (resident, peak, start) = (server.largest("VmRSS"), server.largest("VmHWM"), Instant::now());
+        let first = server.start_up.as_secs_f64();
+        server.restart(&mut load);
+        let (users, again) = (10 * groups, start.elapsed().as_secs_f64());
+        println!(
+            "{kind:?}, {users} users: starts in {first:.2} s, again in {again:.2} s; largest process {resident:.0} MB, at its peak {peak:.0} MB"
+        );
+    }
+}
+
+fn nodes() {
+    let (mut load, shape, postgres) = (Load::new(), Shape { size: 100, groups: 40 }, postgres::Postgres::new());
+    let mut nodes = Vec::new();
+    for count in 1..=3 {
+        nodes.push(Server::start(Kind::Edge, shape, &mut load, Some(&postgres.url())));
+        let ports: Vec<_> = nodes.iter().map(|node| node.port).collect();
+        let rate: Sample = (0..ROUNDS)
+            .map(|_| load.alerts(&ports, shape, 12, RUN))
+            .map(|run| run.count as f64 / run.seconds)
+            .collect();
+        println!("{count} edge nodes on PostgreSQL, groups of 100: {rate} notifications/s");
+    }
+}
+
+fn main() {
+    let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    for (name, part) in [
+        ("fan-out", fan_out as fn()),
+        ("wasm", wasm::compare),
+        ("pass", pass),
+        ("tail", tail),
+        ("scale", scale),
+        ("nodes", nodes),
+    ] {
+        if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
+            println!("\n## {name}\n");
+            part();
+        }
+    }
+}

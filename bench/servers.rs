@@ -1,0 +1,164 @@
+//! The servers under measurement.
+
+use std::fmt::Write;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use mcx_testkit::Site;
+
+use crate::load::Load;
+use crate::process::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    /// Kamailio, sending canned MESSAGEs.
+    Script,
+    /// Kamailio with the module.
+    Module,
+    /// Kamailio, only relaying.
+    Relay,
+    Edge,
+}
+
+/// User `uN` is in group `g(N / size)`.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) size: usize,
+    pub(crate) groups: usize,
+}
+
+pub(crate) struct Server {
+    pub(crate) kind: Kind,
+    pub(crate) port: u16,
+    pub(crate) start_up: Duration,
+    process: Process,
+    command: Command,
+    site: Site,
+}
+
+impl Shape {
+    pub(crate) fn users(self) -> usize {
+        self.size * self.groups
+    }
+
+    fn site(self, settings: &str) -> Site {
+        let mut roster = String::from("user,groups,identity,organisation\n");
+        (0..self.users())
+            .for_each(|user| _ = writeln!(roster, "u{user},g{},u{user}@ims.mc.example,City Fire", user / self.size));
+        let services =
+            "[mcptt]\nparticipating = \"sip:mcptt-pf@mc.example\"\ncontrolling = \"sip:mcptt-cf@mc.example\"";
+        let site = Site::new().file("mcx.toml", format!("{settings}\n{services}")).file("roster.csv", roster);
+        succeeds(&mut mcx(&site, "import roster.csv"));
+        site
+    }
+}
+
+fn kamailio(site: &Site, port: u16, defines: &[(&str, String)]) -> Command {
+    let mut command = Command::new("/usr/sbin/kamailio");
+    command
+        .args(["-DD", "-E", "-x", "tlsf", "-m", "2048", "-l", &format!("127.0.0.1:{port}"), "-f"])
+        .arg(repository("bench/kamailio.cfg"));
+    defines.iter().for_each(|(name, value)| _ = command.args(["-A", &format!("{name}=\"{value}\"")]));
+    command.arg("-Y").arg(site.path(""));
+    command
+}
+
+impl Server {
+    /// With every user affiliated.
+    pub(crate) fn start(kind: Kind, shape: Shape, load: &mut Load, store: Option<&str>) -> Self {
+        let (port, store) = (free_port(), store.unwrap_or("sqlite:state.db"));
+        let site = shape.site(&format!("store = \"{store}\"\n[log]\nlevel = \"warn\"\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"{}\"", load.hop()));
+        let module = [("MODULE", module_folder().join("mcx.so")), ("CONFIG", site.config())]
+            .map(|(name, path)| (name, path.display().to_string()));
+        let command = match kind {
+            Kind::Edge => mcx(&site, "serve"),
+            Kind::Module => kamailio(&site, port, &module),
+            Kind::Relay | Kind::Script => kamailio(&site, port, &[]),
+        };
+        let server = Self::launch(kind, port, command, site, load);
+        (kind != Kind::Relay).then(|| load.affiliate(port, shape));
+        server
+    }
+
+    /// Its MESSAGEs have the headers and the body length of the last one that the load took.
+    pub(crate) fn script(shape: Shape, load: &Load) -> Self {
+        let (site, port, (headers, length)) = (Site::new(), free_port(), load.specimen());
+        let headers = headers.replace('"', "'").replace("\r\n", "\\r\\n");
+        site.write(
+            "canned.cfg",
+            format!(
+                "$uac_req(hdrs) = \"{headers}\";\n$uac_req(body) = \"{}\";\n$var(size) = {};\n",
+                "x".repeat(length),
+                shape.size
+            ),
+        );
+        std::fs::copy(repository("bench/kamailio.cfg"), site.path("kamailio.cfg")).unwrap();
+        let mut command = kamailio(&site, port, &[("HOP", load.hop())]);
+        command.arg("-f").arg(site.path("kamailio.cfg"));
+        Self::launch(Kind::Script, port, command, site, load)
+    }
+
+    fn launch(kind: Kind, port: u16, mut command: Command, site: Site, load: &Load) -> Self {
+        let (start, process) = (Instant::now(), Process::start(&mut command));
+        load.await_server(port);
+        Self { kind, port, start_up: start.elapsed(), process, command, site }
+    }
+
+    pub(crate) fn restart(&mut self, load: &mut Load) {
+        self.process.kill();
+        self.process = Process::start(&mut self.command);
+        load.await_server(self.port);
+    }
+
+    fn read(&self, file: &str) -> Vec<String> {
+        self.process.ids().iter().map(|id| std::fs::read_to_string(format!("/proc/{id}/{file}")).unwrap()).collect()
+    }
+
+    /// Of all its processes and threads.
+    pub(crate) fn cpu_seconds(&self) -> f64 {
+        let threads = self
+            .process
+            .ids()
+            .into_iter()
+            .flat_map(|id| std::fs::read_dir(format!("/proc/{id}/task")).unwrap().flatten());
+        let nanoseconds = |thread: std::fs::DirEntry| {
+            std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+        };
+        threads.filter_map(nanoseconds).sum::<f64>() / 1e9
+    }
+
+    /// A field of `smaps_rollup`, summed over its processes.
+    pub(crate) fn megabytes(&self, field: &str) -> f64 {
+        self.read("smaps_rollup").iter().map(|text| megabytes(text, field)).sum()
+    }
+
+    /// A field of `status`, in the process where it is largest, without Kamailio's shared memory.
+    pub(crate) fn largest(&self, field: &str) -> f64 {
+        self.read("status").iter().map(|text| megabytes(text, field) - megabytes(text, "RssShmem")).fold(0.0, f64::max)
+    }
+
+    pub(crate) fn prepare_swaps(&self) {
+        self.site.write("other.wasm", [mcx_builtin::COMPONENT, b"\x00\x03\x02v2"].concat());
+        succeeds(&mut mcx(&self.site, "plugin swap other.wasm"));
+    }
+
+    /// Swaps follow each other, 200 ms apart, for as long as `work` lasts.
+    pub(crate) fn while_swapping<T>(&self, work: impl FnOnce() -> T) -> T {
+        let is_done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    succeeds(&mut mcx(&self.site, "plugin rollback"));
+                    std::thread::sleep(Duration::from_millis(200));
+                }
+            });
+            (work(), is_done.store(true, Relaxed)).0
+        })
+    }
+}
+
+fn megabytes(text: &str, field: &str) -> f64 {
+    text.split(&format!("\n{field}:")).nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap()
+        / 1024.0
+}
