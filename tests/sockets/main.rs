@@ -8,11 +8,13 @@ mod examples;
 mod guests;
 mod hosts;
 mod http;
+mod installation;
 mod kamailio;
 #[path = "../support/postgres.rs"]
 mod postgres;
 #[path = "../support/process.rs"]
 mod process;
+mod released;
 mod server;
 mod sipp;
 mod stores;

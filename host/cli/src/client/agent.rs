@@ -8,14 +8,21 @@ use mcx_client::{Cancellation, Client, Indication};
 use mcx_edge::{Endpoint, Incoming};
 use mcx_host::config::{Limits, Sip, Transport};
 use mcx_host::sip::bare_response;
-use mcx_host::wit::{Outgoing, RequestCopy, Response};
+use mcx_host::wit::{Dialog, Outgoing, RequestCopy, Response};
+use mcx_host::{Environment, System};
+use mcx_syntax::uri::SipUri;
 use mcx_syntax::{Message, Uri, header};
 use mcx_wire::location::Position;
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Body, headers};
 
+use super::digest;
+
+pub(crate) const REGISTRATION_INTERVAL: std::time::Duration = std::time::Duration::from_secs(300);
+
 pub(crate) struct Agent {
     pub(crate) client: Client,
+    pub(crate) password: Option<String>,
     endpoint: Endpoint,
     heard: VecDeque<Indication>,
     /// The body of the latest NOTIFY.
@@ -27,7 +34,7 @@ impl Agent {
     pub(crate) async fn start(client: Client, address: SocketAddr, sip: Sip) -> Result<Self> {
         let listen = vec![(Transport::Udp, address), (Transport::Tcp, address)];
         let endpoint = Endpoint::bind(&Sip { listen, contact: None, ..sip }, &Limits::default()).await?;
-        Ok(Self { client, endpoint, heard: VecDeque::new(), status: None })
+        Ok(Self { client, password: None, endpoint, heard: VecDeque::new(), status: None })
     }
 
     /// Takes one request or outcome.
@@ -66,35 +73,53 @@ impl Agent {
         Ok(200)
     }
 
-    async fn exchange(&mut self, request: Message) -> Response {
-        let sender = self.client.identity.public.to_string();
-        let copy = RequestCopy {
-            number: 0,
-            uri: request.uri().unwrap_or_default().to_owned(),
-            destination: None,
-            insert: Vec::new(),
-        };
-        let method = request.method().unwrap_or_default().to_owned();
-        let Message { mut headers, body, .. } = request;
+    /// Sends a request, and once more if it is challenged.
+    async fn exchange(&mut self, mut request: Message) -> Response {
+        let (public, unique) = (self.client.identity.public.to_string(), format!("{:016x}", System.random()));
+        let (method, uri) =
+            (request.method().unwrap_or_default().to_owned(), request.uri().unwrap_or_default().to_owned());
         // In a lab no SIP core stands between, to assert it. A core replaces it.
-        headers.push(header("P-Asserted-Identity", format!("<{sender}>")));
-        let outgoing = Outgoing {
+        request.headers.push(header("P-Asserted-Identity", format!("<{public}>")));
+        let to_uri = if method == "REGISTER" { public.clone() } else { uri.clone() };
+        let dialog = Dialog { call_id: unique.clone(), from_tag: unique.clone(), to_uri, to_tag: None, sequence: 1 };
+        let mut outgoing = Outgoing {
             token: String::new(),
-            method,
-            sender,
-            headers,
-            body,
+            method: method.clone(),
+            sender: public.clone(),
+            headers: request.headers,
+            body: request.body,
             insert_at: 0,
             awaited: true,
-            dialog: None,
-            copies: vec![copy],
+            dialog: Some(dialog.clone()),
+            copies: vec![RequestCopy { number: 0, uri: uri.clone(), destination: None, insert: Vec::new() }],
         };
+        let response = self.transact(outgoing.clone()).await;
+        let name = SipUri::split(&public).and_then(|uri| uri.user).unwrap_or_default();
+        let meet = |password: &String| digest::credentials(&response, [name, password], [&method, &uri], &unique);
+        let Some(credentials) = self.password.as_ref().and_then(meet) else { return response };
+        outgoing.headers.push(credentials);
+        self.transact(Outgoing { dialog: Some(Dialog { sequence: 2, ..dialog }), ..outgoing }).await
+    }
+
+    async fn transact(&mut self, outgoing: Outgoing) -> Response {
         self.endpoint.send(outgoing);
         loop {
             if let Some(response) = self.step().await {
                 return response;
             }
         }
+    }
+
+    /// Tells a registrar where the client is, for twice [`REGISTRATION_INTERVAL`].
+    pub(crate) async fn register(&mut self) -> Result<()> {
+        let mut request =
+            Message::request("REGISTER", &format!("sip:{}", self.client.identity.public.host().unwrap_or_default()));
+        let seconds = 2 * REGISTRATION_INTERVAL.as_secs();
+        request.headers = vec![
+            header("Contact", format!("<{}>", self.endpoint.sip().contact())),
+            header("Expires", seconds.to_string()),
+        ];
+        self.request(request).await.map(drop)
     }
 
     /// Sends a request. Anything but a 2xx is an error.

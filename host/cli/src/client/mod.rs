@@ -1,6 +1,7 @@
 //! `mcx client`: the reference client.
 
 pub(crate) mod agent;
+mod digest;
 pub(crate) mod setup;
 
 use std::io::Write;
@@ -15,15 +16,16 @@ use mcx_host::Config;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::Target;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::arguments::Place;
 use crate::{alerts, serve, site};
-use agent::Agent;
+use agent::{Agent, REGISTRATION_INTERVAL};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
+#[command(after_help = "With a password in MCX_PASSWORD, it registers, and meets digest challenges.")]
 pub(crate) struct Arguments {
     /// The user's ID, or their name in the site's domain
     #[arg(long, global = true, value_name = "ID")]
@@ -139,6 +141,10 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
             // A listener of the same user may hold the port. What the server sends then goes to it.
             (Err(_), _) => Agent::start(client, anywhere, sip).await?,
         };
+        agent.password = std::env::var("MCX_PASSWORD").ok();
+        if agent.password.is_some() && is_reachable {
+            agent.register().await?;
+        }
         if let Some(file) = &arguments.token_file {
             let token = std::fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
             agent.request(agent.client.authorise(token.trim())).await?;
@@ -211,8 +217,16 @@ async fn listen(agent: &mut Agent, groups: &[Uri], count: Option<usize>, json: b
         tokio::select! { result = affiliate(agent, groups) => result?, () = &mut stop => return Ok(()) }
     }
     eprintln!("listening as {}", agent.client.identity.user);
-    for _ in 0..count.unwrap_or(usize::MAX) {
-        tokio::select! { heard = agent.hear() => show(&heard, json)?, () = &mut stop => break }
+    let (mut left, mut renewal) = (count.unwrap_or(usize::MAX), Instant::now() + REGISTRATION_INTERVAL);
+    while left > 0 {
+        tokio::select! {
+            heard = agent.hear() => left -= show(&heard, json).map(|()| 1)?,
+            () = sleep_until(renewal), if agent.password.is_some() => {
+                let registered = agent.register().await.inspect_err(|error| eprintln!("warning: cannot register: {error}"));
+                renewal = Instant::now() + if registered.is_ok() { REGISTRATION_INTERVAL } else { PATIENCE };
+            }
+            () = &mut stop => break,
+        }
     }
     Ok(())
 }
