@@ -6,6 +6,7 @@ mod load;
 #[path = "../tests/support/native.rs"]
 mod native;
 #[path = "../tests/support/postgres.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
 mod postgres;
 #[path = "../tests/support/process.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]

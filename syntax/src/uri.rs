@@ -19,8 +19,12 @@ impl Uri {
     /// Reads a URI of any scheme.
     pub fn parse(text: &str) -> Result<Self> {
         let text = text.trim();
-        ensure!(text.len() <= MAX_LENGTH, "a URI is longer than the limit of {MAX_LENGTH} bytes");
-        canonical(text).map(Self).with_context(|| format!("{text:?} is not a URI"))
+        let too_long = || format!("a URI is longer than the limit of {MAX_LENGTH} bytes");
+        ensure!(text.len() <= MAX_LENGTH, too_long());
+        let canonical = canonical(text).with_context(|| format!("{text:?} is not a URI"))?;
+        // Escaping may lengthen it, and what we write must be readable again.
+        ensure!(canonical.len() <= MAX_LENGTH, too_long());
+        Ok(Self(canonical))
     }
 
     /// What a person types: a URI, or `name@domain`, or a name in `domain`.

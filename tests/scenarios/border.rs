@@ -40,7 +40,7 @@ impl Border {
                 }
             }
             for (side, sent, transaction, returned) in &mut self.crossing {
-                for response in self.labs[1 - *side].responses(*transaction)[*returned..].to_vec() {
+                while let Some(response) = self.labs[1 - *side].responses(*transaction).get(*returned).cloned() {
                     (*returned, is_quiet) = (*returned + 1, false);
                     if sent.method() == Some("INVITE") && response.code() == 200 {
                         let sequence = sent.header("CSeq").unwrap().split(' ').next().unwrap().parse().unwrap();
@@ -81,7 +81,7 @@ fn our_publish_to_the_owner_is_as_8_3_2_6_says() {
     let headers = ["P-Asserted-Identity", "Event", "Expires"].map(|name| publish.header(name).unwrap());
     assert_eq!(headers, ["<sip:mcdata-pf@mc.example>", "presence", "4294967295"]);
     assert_eq!([publish.text("request-uri"), publish.text("calling-user-id")], [Some(id(POLICE)), Some(id("alice"))]);
-    assert_eq!(listed(&publish), [alice.client.clone()]);
+    assert_eq!(listed(&publish), ["urn:client:alice"]);
     lab.answer(&publish, 403);
     assert!(status_of(&mut lab, &alice).is_empty());
 }

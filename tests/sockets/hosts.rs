@@ -422,7 +422,9 @@ fn an_outside_media_server_makes_the_sdp(host: Host) {
     let request = server.send(Device::named(Mcptt, "alice").call_group("fire", &EMERGENCY));
     let (mut stream, mut asked, description) = (listener.accept().unwrap().0, Vec::new(), sdp(7000).1);
     while !asked.ends_with(b"}") {
-        asked.extend((&stream).bytes().next().unwrap());
+        let mut byte = [0];
+        stream.read_exact(&mut byte).unwrap();
+        asked.extend(byte);
     }
     write!(stream, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{description}", description.len()).unwrap();
     let asked: serde_json::Value = serde_json::from_slice(mcx_syntax::message::split_head(&asked).unwrap().1).unwrap();

@@ -53,7 +53,7 @@ fn run(name: &str, first: &Server, ports: &[u16], pause: u64) -> impl FnOnce(&mu
                 .unwrap()
                 .extend(response.filter(|it| it.code() == 200).map(|_| (id(group), sender.user.clone())));
             std::thread::sleep(Duration::from_millis(pause));
-            (number % 20 == 0).then(|| core.drain());
+            number.is_multiple_of(20).then(|| core.drain());
             Some(())
         };
         std::thread::scope(|scope| {
