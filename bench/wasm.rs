@@ -22,7 +22,7 @@ fn in_wasm(host: &mut Host, request: Message) {
             Action::Send(sent) => outcomes.extend(sent.copies.iter().map(|copy| wit::Outcome {
                 token: sent.token.clone(),
                 number: copy.number,
-                response: sip::bare_response(200),
+                response: wit::Response { status: 200, reason: String::new(), headers: Vec::new(), body: Vec::new() },
             })),
             other => assert!(matches!(other, Action::Reply(reply) if reply.response.status == 200)),
         }
@@ -37,20 +37,18 @@ fn natively(plugin: &Plugin<Native>, request: Message) {
     else {
         panic!()
     };
-    let (mut outcomes, ok) =
-        (Vec::new(), || guest::Response { status: 200, reason: "OK".into(), headers: Vec::new(), body: Vec::new() });
+    let (mut token, mut statuses) = (String::new(), Vec::new());
     for effect in effects {
         match effect {
-            guest::Effect::Send(sent) => outcomes.extend(sent.copies.iter().map(|copy| guest::Outcome {
-                token: sent.token.clone(),
-                number: copy.number,
-                response: ok(),
-            })),
+            guest::Effect::Send(sent) => {
+                statuses.extend(sent.copies.iter().map(|copy| (copy.number, 200)));
+                token = sent.token;
+            }
             guest::Effect::Reply(reply) => assert_eq!(reply.response.status, 200),
             _ => {}
         }
     }
-    plugin.on_response(&outcomes);
+    plugin.on_statuses(&token, &statuses);
 }
 
 pub(crate) fn compare() {

@@ -31,8 +31,8 @@ typedef struct {
 	int (*send)(mcx_request_t *request, void *ticket);
 	void (*cancel)(str call_id, str sequence);
 	int (*tcp_state)(str hop);
-	/* How long the latest datagram waited in its socket, in microseconds, and how full that and shared memory are. */
-	void (*pressure)(void *message, long *waited, int *socket_percent, int *memory_percent);
+	/* How full shared memory is. */
+	int (*memory_percent)(void);
 	/* A null name starts a record. */
 	void (*rpc_field)(void *call, const char *name, str value);
 	void (*rpc_fault)(void *call, str cause);

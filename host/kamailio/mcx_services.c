@@ -1,13 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* What the Rust half asks of Kamailio: transactions, shared memory, counters and the log. */
 
-#include <sys/ioctl.h>
-#include <sys/socket.h>
-#include <sys/time.h>
-
-#include <linux/sock_diag.h>
-#include <linux/sockios.h>
-
 #include "core/counters.h"
 #include "core/globals.h"
 #include "core/locking.h"
@@ -168,21 +161,9 @@ static int tcp_state(str hop)
 	return state == S_CONN_INIT || state == S_CONN_CONNECT ? MCX_TCP_OPENING : MCX_TCP_CLOSED;
 }
 
-static void pressure(void *message, long *waited, int *socket_percent, int *memory_percent)
+static int memory_percent(void)
 {
-	struct receive_info *received = &((sip_msg_t *)message)->rcv;
-	struct timeval arrival, now;
-	uint32_t memory[SK_MEMINFO_VARS];
-	socklen_t length = sizeof(memory);
-	*memory_percent = 100 - shm_available_safe() / (shm_mem_size / 100);
-	*waited = *socket_percent = 0;
-	if(received->proto != PROTO_UDP || !received->bind_address)
-		return;
-	int socket = received->bind_address->socket;
-	if(ioctl(socket, SIOCGSTAMP, &arrival) == 0 && gettimeofday(&now, NULL) == 0)
-		*waited = (now.tv_sec - arrival.tv_sec) * 1000000L + now.tv_usec - arrival.tv_usec;
-	if(*waited > 1000 && getsockopt(socket, SOL_SOCKET, SO_MEMINFO, memory, &length) == 0)
-		*socket_percent = 100ULL * memory[SK_MEMINFO_RMEM_ALLOC] / memory[SK_MEMINFO_RCVBUF];
+	return 100 - shm_available_safe() / (shm_mem_size / 100);
 }
 
 static void rpc_field(void *opaque, const char *name, str value)
@@ -201,4 +182,4 @@ static void rpc_fault(void *opaque, str cause)
 }
 
 const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
-		send_request, cancel, tcp_state, pressure, rpc_field, rpc_fault};
+		send_request, cancel, tcp_state, memory_percent, rpc_field, rpc_fault};

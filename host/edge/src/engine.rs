@@ -5,11 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use mcx_host::wit::{Reply, Urgency};
-use mcx_host::{Action, Event, Host, Node, Worker};
+use mcx_host::wit::Urgency;
+use mcx_host::{Action, Backlog, Event, Host, Node, Waiting, Worker};
 use tokio::sync::mpsc::UnboundedSender;
-
-use crate::backlog::{Backlog, Waiting};
 
 const TICK: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -84,8 +82,7 @@ impl Engine {
         }
         while let Some(refused) = backlog.overflow(self.host.config().limits.queue) {
             *node.counters.entry("queue_overflows".into()).or_default() += 1;
-            let response = mcx_host::unavailable("more requests wait than limits.queue");
-            self.emit(vec![Action::Reply(Reply { transaction: refused.arrival.transaction, response, to_tag: None })]);
+            self.emit(vec![refused]);
         }
         events
     }

@@ -2,7 +2,6 @@
 //!
 //! [`serve`] is the whole server. [`Endpoint`] is its SIP half, which a client can use too.
 
-mod backlog;
 mod client;
 mod connection;
 mod endpoint;

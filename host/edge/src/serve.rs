@@ -13,9 +13,9 @@ use mcx_syntax::uri::SipUri;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{Instant, sleep_until};
 
-use crate::backlog::Waiting;
 use crate::engine::{Engine, Work};
 use crate::{Endpoint, Incoming};
+use mcx_host::Waiting;
 
 /// How long outcomes that nobody awaits gather, so that one commit records many.
 const GATHERING: Duration = Duration::from_millis(20);

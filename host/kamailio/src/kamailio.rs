@@ -80,7 +80,7 @@ pub struct Kamailio {
     pub(crate) send: extern "C" fn(&mut Request, Ticket) -> c_int,
     pub(crate) cancel: extern "C" fn(Str, Str),
     pub(crate) tcp_state: extern "C" fn(Str) -> Tcp,
-    pub(crate) pressure: extern "C" fn(*mut c_void, &mut c_long, &mut c_int, &mut c_int),
+    pub(crate) memory_percent: extern "C" fn() -> c_int,
     pub(crate) rpc_field: extern "C" fn(*mut c_void, *const c_char, Str),
     pub(crate) rpc_fault: extern "C" fn(*mut c_void, Str),
 }

@@ -1,7 +1,8 @@
 //! The Rust half of the Kamailio module: the functions that `mcx.h` declares.
 //!
-//! Each SIP worker runs the component for its own requests. Responses land in any process, and are queued in shared
-//! memory. The module's own process takes them from there, fires the timers, and watches new TCP connections.
+//! A SIP worker runs the component for its request, unless another is at work. Such requests, and all responses, are
+//! queued in shared memory. The module's own process takes many under one commit, fires the timers, and watches new
+//! TCP connections.
 #![allow(clippy::missing_safety_doc, reason = "only the module's C calls these, as `mcx.h` describes")]
 
 mod kamailio;

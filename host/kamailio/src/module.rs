@@ -5,7 +5,7 @@ use std::ffi::{CString, c_int};
 use std::hash::{Hash, Hasher};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -24,6 +24,10 @@ pub(crate) struct Shared {
     pub(crate) outcomes: Queue,
     /// For the module's own process.
     pub(crate) chores: Queue,
+    /// Requests that came while the component was at work, for the same process.
+    pub(crate) requests: Queue,
+    /// How many requests are at work or waiting.
+    pub(crate) busy: AtomicUsize,
     /// Grows with each swap and reload.
     pub(crate) generation: AtomicU64,
     /// The hash of a hop, and until when it gets only UDP.
@@ -51,7 +55,8 @@ impl Module {
     pub(crate) fn configure(file: &str) -> Result<()> {
         let (as_read, runtime) = (Config::load(file.as_ref())?, Runtime::new(mcx_builtin::COMPONENT)?);
         let mut counters = BTreeMap::new();
-        let own = Host::COUNTERS.into_iter().chain(["udp_fallbacks", "send_failures"]).map(str::to_owned);
+        let own =
+            Host::COUNTERS.into_iter().chain(["udp_fallbacks", "send_failures", "queue_overflows"]).map(str::to_owned);
         for name in runtime.describe(&as_read)?.counters.into_iter().chain(own) {
             let counter = (kamailio().add_counter)(CString::new(name.clone())?.as_ptr());
             ensure!(counter >= 0, "cannot register the counter {name}");

@@ -1,4 +1,4 @@
-//! The module's own process: outcomes, timers, new connections, the media server, and the node's report.
+//! The module's own process: requests that had to wait, outcomes, timers, new connections, the media server, and the node's report.
 
 use std::cell::RefCell;
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mcx_host::wit::MediaRequest;
-use mcx_host::{Event, Node};
+use mcx_host::{Backlog, Event, Node};
 use serde::{Deserialize, Serialize};
 
 use crate::module::Module;
+use crate::request::{Turns, take_queued};
 use crate::send::Watch;
 use crate::ticket::take_outcomes;
 use crate::worker::{self, Worker};
@@ -37,6 +38,7 @@ impl Chore {
 }
 
 struct OwnProcess {
+    backlog: Backlog,
     watches: Vec<(Watch, Instant)>,
     media: Sender<MediaRequest>,
     descriptions: Receiver<Event>,
@@ -51,9 +53,11 @@ pub(crate) fn step() -> Result<()> {
     PROCESS.with_borrow_mut(|process| {
         let process = process.get_or_insert_with(|| OwnProcess::new(module));
         let longest = if process.watches.is_empty() { GATHERING } else { Duration::from_millis(1) };
-        module.wait(
-            process.next_tick.saturating_duration_since(Instant::now()).min(longest) + Duration::from_micros(999),
-        );
+        if process.backlog.is_empty() {
+            module.wait(
+                process.next_tick.saturating_duration_since(Instant::now()).min(longest) + Duration::from_micros(999),
+            );
+        }
         process.do_chores(module);
         worker::with(|worker| {
             process.run(worker);
@@ -70,7 +74,15 @@ impl OwnProcess {
             module.ring();
         });
         let node = Node { kind: "kamailio".into(), contact: module.config().sip.contact(), ..Node::default() };
-        Self { watches: Vec::new(), media, descriptions, node, next_tick: Instant::now(), next_report: Instant::now() }
+        Self {
+            backlog: Backlog::default(),
+            watches: Vec::new(),
+            media,
+            descriptions,
+            node,
+            next_tick: Instant::now(),
+            next_report: Instant::now(),
+        }
     }
 
     fn do_chores(&mut self, module: &Module) {
@@ -95,12 +107,20 @@ impl OwnProcess {
     }
 
     fn run(&mut self, worker: &mut Worker) {
-        let outcomes = Some(take_outcomes(worker.module)).filter(|outcomes| !outcomes.is_empty()).map(Event::Outcomes);
-        let events: Vec<_> = outcomes.into_iter().chain(self.descriptions.try_iter()).collect();
+        let module = worker.module;
+        take_queued(module).into_iter().for_each(|(waiting, urgency)| self.backlog.push(waiting, urgency));
+        let refusals: Vec<_> = std::iter::from_fn(|| self.backlog.overflow(module.config().limits.queue)).collect();
+        let requests = self.backlog.take();
+        let turns = Turns(module, refusals.len() + requests.len());
+        let events: Vec<_> =
+            take_outcomes(module).into_iter().chain(self.descriptions.try_iter()).chain(requests).collect();
         if !events.is_empty() {
             let actions = worker.host.process(&events);
             worker.carry_out(actions);
         }
+        module.count("queue_overflows", refusals.len() as u64);
+        worker.carry_out(refusals);
+        drop(turns);
         if Instant::now() >= self.next_tick {
             let actions = worker.host.tick();
             self.next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };

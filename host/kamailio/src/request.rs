@@ -1,19 +1,23 @@
 //! `mcx_handle()`.
 
-use std::cell::Cell;
 use std::ffi::c_void;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use anyhow::Result;
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Arrival, Origin, Reply, Request, Response, Urgency};
-use mcx_host::{Action, Event};
+use mcx_host::{Action, Event, Waiting};
 use mcx_syntax::header::{header, quote};
+use serde_bytes::Bytes;
 
 use crate::kamailio::{Str, kamailio};
+use crate::module::Module;
 use crate::ticket::take_outcomes;
 use crate::worker::{self, Worker, guarded, send_reply};
+
+const CONGESTED_MEMORY_PERCENT: i32 = 85;
 
 /// As the C passed it in.
 pub(crate) struct Received<'a> {
@@ -62,7 +66,8 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         };
     let Some(request) = message.and_then(sip::request) else { return Ok(false) };
     let request = Request { uri: String::from_utf8_lossy(received.uri).into_owned(), ..request };
-    if worker.host.classify(&[&request])? == [Urgency::NotOurs] {
+    let urgency = worker.host.classify(&[&request])?[0];
+    if urgency == Urgency::NotOurs {
         return Ok(false);
     }
     if let Some(defect) = defect {
@@ -80,34 +85,59 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         Some(identity) => Origin::Authenticated(identity),
         None => config.sip.origin(source),
     };
-    let is_ack = request.method == "ACK";
+    let arrival = Arrival { transaction, origin, congested: (kamailio().memory_percent)() > CONGESTED_MEMORY_PERCENT };
+    let (module, defer) = (worker.module, request.method != "ACK");
+    let (ahead, turn) = (module.shared.busy.fetch_add(1, Relaxed), Turns(module, 1));
+    if ahead == 0 {
+        serve_here(worker, received, request, arrival);
+        return Ok(true);
+    }
+    // The store has one writer, so waiting for it here would only stop this worker from reading.
+    defer.then(|| (kamailio().defer)(received.message));
+    let queued: Queued = (Bytes::new(received.raw), &request.uri, arrival, urgency);
+    if ahead < 4 * config.limits.queue && module.shared.requests.push(&queued) {
+        std::mem::forget(turn);
+        module.ring();
+    } else {
+        let response = mcx_host::unavailable("more requests wait than limits.queue, or than shared memory holds");
+        send_reply(&Reply { transaction: queued.2.transaction, response, to_tag: None });
+    }
+    Ok(true)
+}
+
+fn serve_here(worker: &mut Worker, received: &Received, request: Request, arrival: Arrival) {
+    let (is_ack, transaction) = (request.method == "ACK", arrival.transaction.clone());
     // A cancellation should find the alert's copies ended, or it is sent twice.
-    let outcomes = Some(take_outcomes(worker.module)).filter(|outcomes| !outcomes.is_empty()).map(Event::Outcomes);
-    let arrival = Arrival { transaction: transaction.clone(), origin, congested: is_congested(received) };
+    let outcomes = take_outcomes(worker.module);
     let actions =
         worker.host.process(&outcomes.into_iter().chain([Event::Request(request, arrival)]).collect::<Vec<_>>());
-    let answers = |action: &Action| matches!(action, Action::Reply(reply) | Action::Pass(reply) if reply.transaction == transaction && reply.response.status >= 200);
+    let answers = |action: &Action| match action {
+        Action::Reply(reply) | Action::Pass(reply) => reply.transaction == transaction && reply.response.status >= 200,
+        _ => false,
+    };
     if !is_ack && !actions.iter().any(answers) {
         (kamailio().defer)(received.message);
     }
     worker.carry_out(actions);
-    Ok(true)
 }
 
-/// Kamailio's only queue is its socket's, where an alert cannot overtake. A burst may fill it for a while; once it has
-/// stayed full, ordinary work is refused whenever it has waited at all, so that the queue stays short.
-fn is_congested(received: &Received) -> bool {
-    const MEMORY: Duration = Duration::from_secs(1);
-    thread_local! { static LAST_CONGESTED: Cell<Option<Instant>> = const { Cell::new(None) } }
-    let (mut microseconds, mut socket_percent, mut memory_percent) = (0, 0, 0);
-    (kamailio().pressure)(received.message, &mut microseconds, &mut socket_percent, &mut memory_percent);
-    let patience = match LAST_CONGESTED.get().is_some_and(|when| when.elapsed() < MEMORY) {
-        true => 1000,
-        false if socket_percent > 50 => 100_000,
-        false => 400_000,
-    };
-    if microseconds > patience {
-        LAST_CONGESTED.set(Some(Instant::now()));
+/// So many of `Shared::busy`, which are given back when it is dropped, by a panic too.
+pub(crate) struct Turns<'a>(pub(crate) &'a Module, pub(crate) usize);
+
+impl Drop for Turns<'_> {
+    fn drop(&mut self) {
+        self.0.shared.busy.fetch_sub(self.1, Relaxed);
     }
-    microseconds > patience || memory_percent > 85
+}
+
+/// The message as it arrived, and its current Request-URI.
+type Queued<'a> = (&'a Bytes, &'a str, Arrival, Urgency);
+
+/// The requests that workers have left. Each holds one of [`Turns`].
+pub(crate) fn take_queued(module: &Module) -> Vec<(Waiting, Urgency)> {
+    module.shared.requests.take(|bytes| {
+        let (raw, uri, arrival, urgency): Queued = postcard::from_bytes(bytes).ok()?;
+        let request = Request { uri: uri.to_owned(), ..sip::request(Message::parse(raw).ok()?)? };
+        Some((Waiting { request, arrival, since: Instant::now() }, urgency))
+    })
 }

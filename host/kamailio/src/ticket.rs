@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use anyhow::Result;
+use mcx_host::Event;
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Outcome, Outgoing};
 
@@ -97,10 +98,11 @@ pub(crate) fn report(module: &Module, outcome: Queued, awaited: bool) {
     }
 }
 
-pub(crate) fn take_outcomes(module: &Module) -> Vec<Outcome> {
-    module.shared.outcomes.take(|bytes| {
+pub(crate) fn take_outcomes(module: &Module) -> Option<Event> {
+    let outcomes = module.shared.outcomes.take(|bytes| {
         let (token, number, status, raw): Queued = postcard::from_bytes(bytes).ok()?;
         let whole = (!raw.is_empty()).then(|| sip::response(Message::parse(raw).ok()?)).flatten();
         Some(Outcome { token: token.to_owned(), number, response: whole.unwrap_or_else(|| sip::bare_response(status)) })
-    })
+    });
+    (!outcomes.is_empty()).then_some(Event::Outcomes(outcomes))
 }

@@ -1,6 +1,6 @@
 //! Events in, actions out. No action is returned before the writes behind it are on disk.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use anyhow::Result;
 use mcx_syntax::{Headers, header, message};
@@ -54,7 +54,11 @@ impl Host {
             return Vec::new();
         }
         self.count("events", events.len() as u64);
-        let result = self.transact(Access::Write, |host| {
+        // To lose the mark that a member was told would only tell them again, so marks alone do not wait for the disk.
+        let is_lazy = events
+            .iter()
+            .all(|event| matches!(event, Event::Outcomes(all) if all.iter().all(|it| it.response.headers.is_empty())));
+        let result = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, |host| {
             let mut actions = Vec::new();
             for event in events {
                 match host.run(event) {
@@ -67,6 +71,11 @@ impl Host {
                 }
             }
             Ok(actions)
+        });
+        let result = result.and_then(|actions| {
+            // A commit that is on disk takes all earlier ones with it.
+            let flush = |host: &mut Self| host.transaction.put_host_value("flush", &host.environment.random(), None);
+            (is_lazy && !actions.is_empty()).then(|| self.transact(Access::Write, flush)).transpose().map(|_| actions)
         });
         result.unwrap_or_else(|error| {
             self.note_store_failure(&error);
@@ -157,9 +166,7 @@ impl Host {
 
     fn run(&mut self, event: &Event) -> Result<Vec<Action>> {
         match event {
-            Event::Outcomes(outcomes) => {
-                self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, outcomes))
-            }
+            Event::Outcomes(outcomes) => self.take_outcomes(outcomes),
             Event::Media(token, description) => {
                 let effects = self.on_media(token, description)?;
                 self.apply(effects)
@@ -179,6 +186,40 @@ impl Host {
                     }
                 }
             }
+        }
+    }
+
+    /// A call for each token, so that a trap on one delivery spares the others.
+    fn take_outcomes(&mut self, outcomes: &[Outcome]) -> Result<Vec<Action>> {
+        let (mut whole, mut bare) = (Vec::new(), BTreeMap::<&str, Vec<_>>::new());
+        for outcome @ Outcome { token, number, response } in outcomes {
+            if response.headers.is_empty() && response.body.is_empty() {
+                bare.entry(token).or_default().push((*number, response.status))
+            } else {
+                whole.push(outcome.clone())
+            }
+        }
+        let mut actions = Vec::new();
+        if !whole.is_empty() {
+            let result = self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, &whole));
+            actions.extend(self.unless_trapped(result)?);
+        }
+        for (token, statuses) in bare {
+            let result =
+                self.event(|plugin, store| plugin.mcx_plugin_events().call_on_statuses(store, token, &statuses));
+            actions.extend(self.unless_trapped(result)?);
+        }
+        Ok(actions)
+    }
+
+    /// A trap gives nothing. Only a failure of the store is an error.
+    fn unless_trapped<T>(&mut self, result: Result<Vec<T>>) -> Result<Vec<T>> {
+        match result {
+            Err(error) if self.transaction.failure.is_none() => {
+                self.note_trap(&error, "");
+                Ok(Vec::new())
+            }
+            result => result,
         }
     }
 
@@ -215,9 +256,7 @@ impl Host {
                 Effect::Media(request) => match &self.config.media {
                     Media::Server { .. } => actions.push(Action::Media(request)),
                     media => match media.ask(&request).map(|description| self.on_media(&request.token, &description)) {
-                        Some(Ok(more)) => effects.extend(more),
-                        Some(Err(error)) if self.transaction.failure.is_some() => return Err(error),
-                        Some(Err(error)) => self.note_trap(&error, ""),
+                        Some(more) => effects.extend(self.unless_trapped(more)?),
                         None => {}
                     },
                 },

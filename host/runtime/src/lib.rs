@@ -4,6 +4,7 @@
 //! [`Host::tick`] a few times a second; then carry out the [`Action`]s that come back. [`sip`] turns these into
 //! messages and back.
 
+mod backlog;
 pub mod config;
 mod events;
 mod finding;
@@ -24,6 +25,7 @@ pub mod tls;
 mod tokens;
 mod transaction;
 
+pub use backlog::{Backlog, Waiting};
 pub use config::Config;
 pub use events::{Action, Event, unavailable};
 pub use finding::{Faults, Finding};

@@ -126,6 +126,13 @@ impl Host {
             }
             Ok(changed)
         })?;
+        drop((site, candidate));
+        // A large site is read into many small blocks, which glibc would keep for the life of the process.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it takes no pointer.
+        unsafe {
+            libc::malloc_trim(0);
+        }
         self.after_site_change(changed)?;
         Ok(warnings)
     }

@@ -8,6 +8,9 @@ use crate::store::Access;
 use crate::wit::{Affiliation, Alert, Arrival, AuditEntry, GroupState, RadioEvent, Request, Step, Urgency, Verdict};
 use crate::{Host, Sieve};
 
+/// How far classification may lag behind a swap or a reload.
+const FRESH_MILLISECONDS: u64 = 20;
+
 impl Host {
     fn query<T>(&mut self, export: impl Fn(&Plugin, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
         self.transact(Access::Read, |host| host.call(Allowance::Survey, "", &export, |_| false))
@@ -16,14 +19,17 @@ impl Host {
     /// Whether each request is ours, and how urgent. One on which the component traps counts as ordinary, so that
     /// [`Host::process`] answers it.
     pub fn classify(&mut self, requests: &[&Request]) -> Result<Vec<Urgency>> {
-        self.transact(Access::Read, |host| {
-            let classify = |request: &&Request| {
-                let export =
-                    |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
-                host.call(Allowance::Event, "", export, |_| false).unwrap_or(Urgency::Ordinary)
-            };
-            Ok(requests.iter().map(classify).collect())
-        })
+        // It nearly always reads only what the instance has cached, so a transaction would be most of its cost.
+        if self.serving().is_none() || self.environment.now().abs_diff(self.transaction.now) > FRESH_MILLISECONDS {
+            self.transact(Access::Read, |_| Ok(()))?;
+        }
+        let classify = |request: &&Request| {
+            let export =
+                |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
+            self.call(Allowance::Event, "", export, |_| false).unwrap_or(Urgency::Ordinary)
+        };
+        let urgencies = requests.iter().map(classify).collect();
+        self.transaction.failure.take().map_or(Ok(urgencies), Err)
     }
 
     /// A test that spares most requests of others the call of [`Host::classify`]. Ask again when

@@ -97,6 +97,10 @@ impl events::Guest for Component {
         PLUGIN.with(|plugin| plugin.on_response(&outcomes))
     }
 
+    fn on_statuses(token: String, statuses: Vec<(u64, u16)>) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_statuses(&token, &statuses))
+    }
+
     fn get_sieve() -> Sieve {
         PLUGIN.with(Plugin::sieve)
     }

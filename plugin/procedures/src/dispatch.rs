@@ -20,6 +20,8 @@ const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminent
 pub(crate) enum Claim<'a> {
     /// It is addressed to one of our functions.
     Addressed(Box<Addressed<'a>>),
+    /// The same, and known to be ours before its body is read. With the services that have this Request-URI.
+    Unread(Procedure, Uri, Vec<Service>),
     /// It lies in a dialog, in which this is our tag.
     InDialog(String),
     /// A REFER that names the session in which this is our tag.
@@ -41,7 +43,7 @@ pub(crate) struct Addressed<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Procedure {
+pub(crate) enum Procedure {
     Notification,
     Affiliation,
     Authorisation,
@@ -67,6 +69,7 @@ impl Claim<'_> {
             {
                 Urgency::Emergency
             }
+            Self::Unread(Procedure::Notification, ..) => Urgency::Emergency,
             Self::InDialog(_) | Self::Referral(_) if has_indicator() => Urgency::Emergency,
             Self::Addressed(addressed) if addressed.procedure == Procedure::Notification => Urgency::Emergency,
             _ => Urgency::Ordinary,
@@ -113,6 +116,29 @@ pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'
     if services.is_empty() && (cx.site.group(&addressee).is_none() || !mentions(request, ALERT_ELEMENT)) {
         return Err(not_found());
     }
+    // A proxy classifies a request before it passes it in, and load is shed before any work: neither should parse XML.
+    match procedure {
+        Procedure::Call => read(cx, request, procedure, addressee, &services),
+        Procedure::Notification if services.is_empty() || !has_alert_element(request) => {
+            read(cx, request, procedure, addressee, &services)
+        }
+        _ => Ok(Claim::Unread(procedure, addressee, services)),
+    }
+}
+
+fn has_alert_element(request: &Request) -> bool {
+    let Ok(body) = Body::parse(&request.headers, &request.body) else { return false };
+    let mut parts = Service::ALL.into_iter().filter_map(|service| body.part(service.names().info_type));
+    parts.any(|part| memchr::memmem::find(part.bytes, b"<alert-ind").is_some())
+}
+
+fn read<'a>(
+    cx: &Context,
+    request: &'a Request,
+    procedure: Procedure,
+    addressee: Uri,
+    services: &[Service],
+) -> Refusable<Claim<'a>> {
     let read = Body::parse(&request.headers, &request.body).and_then(|body| Ok((Info::find(&body)?, body)));
     let (mut info, body) = match read {
         Ok(read) => read,
@@ -125,7 +151,7 @@ pub(crate) fn claim<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'
     if procedure == Procedure::Notification && !info.as_ref().is_some_and(has_indicator) {
         return Err(Answer::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>"));
     }
-    let service = info.as_ref().map_or_else(|| service_without_info(request, &body, &services), |info| info.service);
+    let service = info.as_ref().map_or_else(|| service_without_info(request, &body, services), |info| info.service);
     let mut roles = roles(cx, service, &addressee);
     if services.is_empty() && cx.site.settings.participating(service).is_some() {
         roles.participating = true;
@@ -165,7 +191,7 @@ fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
 }
 
 fn mentions(request: &Request, element: &str) -> bool {
-    request.body.windows(element.len()).any(|window| window == element.as_bytes())
+    memchr::memmem::find(&request.body, element.as_bytes()).is_some()
 }
 
 /// Which of the services behind one identity is meant, when no info body says.
@@ -193,12 +219,16 @@ fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refu
     trust::require_trusted(&arrival.origin)?;
     // What ends or keeps a call that was taken is never refused.
     let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE"].contains(&request.method.as_str());
-    if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary {
+    if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary && !matches!(claim, Claim::Refused(_))
+    {
         cx.count(Counter::RequestsShed, 1);
         return Err(Answer::congested());
     }
     match claim {
         Claim::Refused(answer) => Err(answer),
+        Claim::Unread(procedure, addressee, services) => {
+            run(cx, read(cx, request, procedure, addressee, &services)?, request, arrival)
+        }
         Claim::Registration => authorisation::register(cx, request, arrival).map(Some),
         Claim::InDialog(tag) => in_dialog(cx, &tag, request, arrival),
         Claim::Referral(tag) => {

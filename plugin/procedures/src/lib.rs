@@ -114,6 +114,21 @@ impl<H: Host> Plugin<H> {
         cx.finish()
     }
 
+    /// `events.on-statuses`.
+    pub fn on_statuses(&self, token: &str, statuses: &[(u64, u16)]) -> Vec<Effect> {
+        if stored::kind(token) == delivery::KIND {
+            let cx = self.context();
+            delivery::on_outcomes(&cx, token, statuses.iter().copied());
+            return cx.finish();
+        }
+        let outcome = |&(number, status): &(u64, u16)| Outcome {
+            token: token.to_owned(),
+            number,
+            response: answer::Answer::new(status).into_response(""),
+        };
+        self.on_response(&statuses.iter().map(outcome).collect::<Vec<_>>())
+    }
+
     /// `events.on-media`.
     pub fn on_media(&self, token: &str, description: Result<Vec<u8>, String>) -> Vec<Effect> {
         let cx = self.context();

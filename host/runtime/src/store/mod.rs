@@ -135,7 +135,7 @@ impl std::fmt::Display for Conflict {
 
 impl std::error::Error for Conflict {}
 
-/// One connection. Reads lie between `begin` and `commit` or `rollback`, and skip what has expired by `now`.
+/// One connection. Reads skip what has expired by `now`. One outside a transaction sees the latest commit.
 pub trait Store: Send {
     /// Starts a transaction.
     fn begin(&mut self, access: Access) -> Result<()>;

@@ -14,7 +14,7 @@ use super::{News, bridge, content, release};
 use crate::answer::{Answer, Refusable, warning};
 use crate::context::Context;
 use crate::controlling::standing::Alert;
-use crate::controlling::{self, Notification, Target, affiliation, group_state, roster};
+use crate::controlling::{self, Notification, Target, affiliation, audience, group_state, roster};
 use crate::delivery::Addressee;
 use crate::incoming::Incoming;
 use crate::site::GroupDocument;
@@ -189,7 +189,7 @@ pub(super) fn join(
     affiliation::implicitly(cx, service, group, user, &request.client);
     let mut news = spread(cx, &call.identity, request, group, &ruling);
     if let Some(call) = Call::load(cx, service, &group.id).filter(|_| invites) {
-        let mut others = roster::audience(cx, service, group);
+        let mut others = audience::of(cx, service, group).to_vec();
         others.retain(|addressee| addressee.user != *user);
         call.invite(cx, &others, &mut news);
     }

@@ -72,11 +72,11 @@ pub(crate) fn announce(cx: &Context, identity: &Uri, request: &Notification, tar
         raises: true,
         term: Term::Standing(target.group().cloned()),
     };
-    let mut others = target.audience(cx, service);
-    others.retain(|addressee| addressee.user != *user);
+    let audience = target.audience(cx, service);
+    let others: Vec<_> = audience.iter().filter(|addressee| addressee.user != *user).collect();
     cx.note("16.2.3.1 step 4 b) ii)", format_args!("{} other affiliated clients are to be told", others.len()));
     let mut delivery = Delivery::announce(cx, &standing::delivery_key(service, target.id(), user), service, word);
-    delivery.tell(cx, &others);
+    delivery.tell(cx, others);
     delivery
 }
 

@@ -125,7 +125,7 @@ pub(crate) fn clear(cx: &Context, identity: &Uri, request: &Notification, target
     audit::record(cx, audit::Event::Cancelled, &subject, vec![caller]);
     let word = Word { alert: Some(subject), ..ending(cx, identity, &content(request, target)) };
     let mut delivery = Delivery::announce(cx, &standing::delivery_key(service, id, originator), service, word);
-    delivery.tell(cx, &target.audience(cx, service));
+    delivery.tell(cx, target.audience(cx, service).iter());
     if originator != caller {
         // The originator shows the alert too, affiliated or not.
         delivery.tell_senders(cx, originator);

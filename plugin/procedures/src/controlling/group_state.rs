@@ -7,7 +7,7 @@ use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, Service};
 use serde::{Deserialize, Serialize};
 
-use super::{owned_group, roster};
+use super::{audience, owned_group};
 use crate::calls::News;
 use crate::calls::group::Call;
 use crate::context::{Context, Instant};
@@ -77,7 +77,7 @@ pub(crate) fn set(cx: &Context, identity: &Uri, group: &GroupDocument, user: &Ur
     let term = if raises { Term::Standing(Some(group.id.clone())) } else { Term::limited(cx) };
     let word = Word { notice: Notice::new(&told, None), sender: identity.clone(), raises, term, alert: None };
     let mut delivery = Delivery::announce(cx, &delivery_key(service, &group.id), service, word);
-    delivery.tell(cx, &roster::audience(cx, service, group));
+    delivery.tell(cx, audience::of(cx, service, group).iter());
     let with_state = |info: Info| {
         [Field::Emergency, Field::ImminentPeril]
             .into_iter()

@@ -2,6 +2,7 @@
 
 pub(crate) mod affiliation;
 pub(crate) mod alert;
+pub(crate) mod audience;
 pub(crate) mod authorisation;
 pub(crate) mod cancellation;
 pub(crate) mod group_state;
@@ -58,10 +59,10 @@ impl Target {
     }
 
     /// The affiliated members of the group, or the user.
-    fn audience(&self, cx: &Context, service: Service) -> Vec<Addressee> {
+    fn audience(&self, cx: &Context, service: Service) -> std::rc::Rc<[Addressee]> {
         match self {
-            Self::Group(group) => roster::audience(cx, service, group),
-            Self::User(user) => route::resolve_one(cx, service, user, ""),
+            Self::Group(group) => audience::of(cx, service, group),
+            Self::User(user) => route::resolve_one(cx, service, user, "").into(),
         }
     }
 }

@@ -5,7 +5,6 @@ use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
 
 use crate::context::{Context, Instant};
-use crate::delivery::{Addressee, route};
 use crate::site::GroupDocument;
 
 #[derive(Serialize, Deserialize)]
@@ -43,11 +42,6 @@ pub(crate) fn members(cx: &Context, service: Service, group: &GroupDocument) -> 
     members
 }
 
-pub(crate) fn audience(cx: &Context, service: Service, group: &GroupDocument) -> Vec<Addressee> {
-    let members = members(cx, service, group).into_iter().map(|member| (member.user, member.clients));
-    route::resolve(cx, service, members.collect())
-}
-
 /// Every record, in the order of service, group and user.
 pub(crate) fn all(cx: &Context) -> impl Iterator<Item = (Service, Uri, Uri)> {
     cx.host.scan("member ").into_iter().filter_map(|(key, _)| {
@@ -64,6 +58,7 @@ pub(crate) fn groups_of(cx: &Context, service: Service, user: &Uri) -> Vec<Uri> 
 /// A member without clients is removed.
 pub(super) fn save(cx: &Context, service: Service, group: &Uri, member: &Member) {
     let (key, index) = (key(service, group, &member.user), groups_prefix(service, &member.user) + group.as_str());
+    super::audience::forget(cx, service, group);
     if member.clients.is_empty() {
         cx.delete(&key);
         cx.delete(&index);

@@ -9,8 +9,6 @@ mod leg;
 pub(crate) mod route;
 mod send;
 
-use std::collections::HashMap;
-
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
@@ -111,8 +109,8 @@ impl Delivery {
     }
 
     /// Owes the word to these, once for each route of a user.
-    pub(crate) fn tell(&mut self, cx: &Context, addressees: &[Addressee]) {
-        self.add(cx, addressees, None);
+    pub(crate) fn tell<'a>(&mut self, cx: &Context, addressees: impl IntoIterator<Item = &'a Addressee>) {
+        self.add(cx, &addressees.into_iter().collect::<Vec<_>>(), None);
     }
 
     /// Owes the word to each client of this user that was owed a receipt.
@@ -124,23 +122,26 @@ impl Delivery {
 
     /// Owes a receipt to these, in place of any earlier one.
     pub(crate) fn confirm(&mut self, cx: &Context, addressees: &[Addressee], receipt: &Notice) {
-        self.add(cx, addressees, Some(receipt));
+        self.add(cx, &addressees.iter().collect::<Vec<_>>(), Some(receipt));
     }
 
     /// `addressees` has each user's clients together.
-    fn add(&mut self, cx: &Context, addressees: &[Addressee], receipt: Option<&Notice>) {
+    fn add(&mut self, cx: &Context, addressees: &[&Addressee], receipt: Option<&Notice>) {
         let round = self.next_round(cx);
-        let mut existing = HashMap::<&Uri, Vec<usize>>::new();
-        let same_kind = |leg: &Leg| leg.receipt.is_some() == receipt.is_some();
-        if self.legs.iter().any(same_kind) {
-            existing.extend(addressees.iter().map(|addressee| (&addressee.user, Vec::new())));
-            for (index, leg) in self.legs.iter().enumerate().filter(|(_, leg)| same_kind(leg)) {
-                existing.get_mut(&leg.user).into_iter().for_each(|indexes| indexes.push(index));
-            }
-        }
+        let mut existing: Vec<_> =
+            (0..self.legs.len()).filter(|&index| self.legs[index].receipt.is_some() == receipt.is_some()).collect();
+        existing.sort_by_key(|&index| &self.legs[index].user);
+        let mut next = 0;
         self.legs.reserve(addressees.len().saturating_sub(self.legs.len()) + 1);
         for clients in addressees.chunk_by(|one, other| one.user == other.user) {
-            let earlier = existing.remove(&clients[0].user).unwrap_or_default();
+            let user = &clients[0].user;
+            // Both are nearly always in the same order, so the next leg is looked at before any search.
+            if existing.get(next).is_none_or(|&index| self.legs[index].user != *user) {
+                next = existing.partition_point(|&index| self.legs[index].user < *user);
+            }
+            let earlier = &existing[next..]
+                [..existing[next..].iter().take_while(|&&index| self.legs[index].user == *user).count()];
+            next += earlier.len();
             let first_new = self.legs.len();
             for Addressee { user, client, routes } in clients {
                 for route in routes.iter().map(Some).chain(routes.is_empty().then_some(None)) {
@@ -155,7 +156,7 @@ impl Delivery {
                         self.legs.len() - 1
                     });
                     let leg = &mut self.legs[index];
-                    if found.is_some() {
+                    if leg.route.as_ref() != route || leg.client != *client {
                         leg.route = route.cloned();
                         leg.client.clone_from(client);
                     }

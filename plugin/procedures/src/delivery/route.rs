@@ -5,7 +5,7 @@ use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
-use crate::participating::bindings;
+use crate::participating::bindings::{self, Binding};
 use crate::site::settings::Home;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -27,6 +27,16 @@ pub(crate) struct Addressee {
 /// The addressees for these clients of these users. An empty client ID stands for all of a user's devices.
 pub(crate) fn resolve(cx: &Context, service: Service, members: Vec<(Uri, Vec<String>)>) -> Vec<Addressee> {
     let authorised = bindings::of_each(cx, service, members.iter().map(|(user, _)| user));
+    resolve_with(cx, service, members, authorised)
+}
+
+/// The same, given each user's `authorised` bindings.
+pub(crate) fn resolve_with(
+    cx: &Context,
+    service: Service,
+    members: Vec<(Uri, Vec<String>)>,
+    authorised: Vec<Vec<Binding>>,
+) -> Vec<Addressee> {
     let mut addressees = Vec::with_capacity(members.len());
     for ((user, clients), authorised) in members.into_iter().zip(authorised) {
         let home = cx.site.settings.user_home(service, &user);

@@ -8,6 +8,7 @@ use mcx_wire::headers::FOREVER;
 use serde::{Deserialize, Serialize};
 
 use crate::context::{Context, Instant};
+use crate::controlling::audience;
 use crate::subscription::Change;
 use crate::trust::Caller;
 
@@ -48,6 +49,8 @@ pub(crate) struct Affiliations {
     pub(crate) service: Service,
     pub(crate) user: Uri,
     pub(crate) clients: Vec<Client>,
+    /// A client has come, gone, or spoken from another identity.
+    has_moved: bool,
 }
 
 fn key(service: Service, user: &Uri) -> String {
@@ -82,7 +85,7 @@ impl Affiliations {
     pub(crate) fn load(cx: &Context, service: Service, user: &Uri) -> Self {
         let mut clients: Vec<Client> = cx.get(&key(service, user)).unwrap_or_default();
         clients.iter_mut().for_each(|client| client.groups.retain(|entry| entry.expires > cx.now));
-        Self { service, user: user.clone(), clients }
+        Self { service, user: user.clone(), clients, has_moved: false }
     }
 
     /// Stores it, and tells its subscribers (8.3.2.5).
@@ -92,8 +95,12 @@ impl Affiliations {
     }
 
     pub(crate) fn save_quietly(&mut self, cx: &Context) {
+        let count = self.clients.len();
         self.clients
             .retain(|client| !client.is_idle() || client.entity_tag.is_some() || client.alias_entity_tag.is_some());
+        if std::mem::take(&mut self.has_moved) || self.clients.len() < count {
+            audience::forget_user(cx, self.service, &self.user);
+        }
         if self.clients.is_empty() {
             cx.delete(&key(self.service, &self.user));
         } else {
@@ -118,6 +125,8 @@ impl Affiliations {
             self.clients.len() - 1
         });
         let client = &mut self.clients[index];
+        self.has_moved |=
+            known.is_none() || identity.is_some_and(|identity| client.identity.as_ref() != Some(identity));
         id.clone_into(&mut client.id);
         client.identity = identity.cloned().or(client.identity.take());
         client

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::affiliations::{Affiliations, MAX_CLIENTS};
 use crate::context::{Context, Instant};
+use crate::controlling::audience;
 use crate::delivery::Route;
 use crate::site::settings::Home;
 use crate::trust::Caller;
@@ -69,8 +70,14 @@ pub(crate) fn update(
     change: impl FnOnce(&mut Vec<Binding>),
 ) -> Vec<Binding> {
     let mut bindings = of(cx, service, user);
-    bindings.iter().flat_map(Binding::identities).for_each(|identity| cx.delete(&identity_key(service, identity)));
+    let before: Vec<_> = bindings.iter().flat_map(Binding::identities).cloned().collect();
+    before.iter().for_each(|identity| cx.delete(&identity_key(service, identity)));
     change(&mut bindings);
+    let displaced = before
+        .iter()
+        .chain(bindings.iter().flat_map(Binding::identities))
+        .filter_map(|identity| cx.site.static_user(identity));
+    displaced.chain([user.clone()]).for_each(|user| audience::forget_user(cx, service, &user));
     bindings.drain(..bindings.len().saturating_sub(MAX_CLIENTS));
     for identity in bindings.iter().flat_map(Binding::identities) {
         let expires = bindings.iter().filter(|binding| binding.covers(identity)).map(|binding| binding.expires).max();

@@ -17,6 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::Host;
+use crate::delivery::Addressee;
 use crate::stored::{decode, encode};
 use settings::Settings;
 
@@ -106,6 +107,9 @@ impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
     }
 }
 
+/// Each with the stamp under which it holds.
+pub(crate) type Audiences = Memo<String, (u64, Rc<[Addressee]>)>;
+
 /// What an instance has read of the "site " keys. The host makes a new instance when they change.
 #[derive(Default)]
 pub(crate) struct Cache {
@@ -113,6 +117,7 @@ pub(crate) struct Cache {
     groups: Memo<Uri, Option<GroupDocument>>,
     profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
     bindings: Memo<Uri, Rc<[StaticBinding]>>,
+    audiences: Audiences,
 }
 
 #[derive(Clone, Copy)]
@@ -163,6 +168,10 @@ impl<'a> Site<'a> {
             let bindings: Vec<StaticBinding> = load(self.host, &static_bindings_key(user)).unwrap_or_default();
             self.cache.bindings.insert(user, bindings.into(), 2)
         })
+    }
+
+    pub(crate) fn audiences(self) -> &'a Audiences {
+        &self.cache.audiences
     }
 
     pub(crate) fn static_user(self, identity: &Uri) -> Option<Uri> {

@@ -3,10 +3,11 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use mcx_host::Event;
-use mcx_host::wit::{Arrival, Request, Urgency};
 use mcx_syntax::Headers;
 use mcx_syntax::header::address_uri;
+
+use crate::wit::{Arrival, Origin, Reply, Request, Urgency};
+use crate::{Action, Event, unavailable};
 
 /// A request that has waited this long finds the host congested. Its sender would retransmit at 500 ms.
 const LONGEST_WAIT: Duration = Duration::from_millis(400);
@@ -16,21 +17,29 @@ const EMERGENCIES_AT_ONCE: usize = 64;
 /// Few, since an emergency that arrives meanwhile waits for them all.
 const ORDINARY_AT_ONCE: usize = 16;
 
-pub(crate) struct Waiting {
-    pub(crate) request: Request,
-    pub(crate) arrival: Arrival,
-    pub(crate) since: Instant,
+/// A request in a [`Backlog`].
+pub struct Waiting {
+    /// The request.
+    pub request: Request,
+    /// Its circumstances.
+    pub arrival: Arrival,
+    /// When it came.
+    pub since: Instant,
 }
 
+/// A bounded queue in front of [`crate::Host::process`], which also says when the host is congested.
 #[derive(Default)]
-pub(crate) struct Backlog {
+pub struct Backlog {
     ordinary: VecDeque<Waiting>,
     emergencies: HashMap<String, VecDeque<Waiting>>,
     turns: VecDeque<String>,
     length: usize,
 }
 
-fn sender(request: &Request) -> String {
+fn sender(Waiting { request, arrival, .. }: &Waiting) -> String {
+    if let Origin::Authenticated(identity) = &arrival.origin {
+        return identity.clone();
+    }
     let identity = request.headers.value("P-Asserted-Identity").or_else(|| request.headers.value("From"));
     address_uri(&identity.unwrap_or_default()).to_owned()
 }
@@ -43,34 +52,41 @@ impl Waiting {
 }
 
 impl Backlog {
-    pub(crate) fn is_empty(&self) -> bool {
+    /// Whether nothing waits.
+    pub fn is_empty(&self) -> bool {
         self.length == 0
     }
 
-    pub(crate) fn push(&mut self, waiting: Waiting, urgency: Urgency) {
+    /// Adds a request, with what [`crate::Host::classify`] said of it.
+    pub fn push(&mut self, waiting: Waiting, urgency: Urgency) {
         self.length += 1;
         if urgency != Urgency::Emergency {
             return self.ordinary.push_back(waiting);
         }
-        let queue = self.emergencies.entry(sender(&waiting.request)).or_insert_with_key(|sender| {
+        let queue = self.emergencies.entry(sender(&waiting)).or_insert_with_key(|sender| {
             self.turns.push_back(sender.clone());
             VecDeque::new()
         });
         queue.push_back(waiting);
     }
 
-    /// A request to refuse while there are more than `limit`: an ordinary one, else one of the busiest sender's.
-    pub(crate) fn overflow(&mut self, limit: usize) -> Option<Waiting> {
+    /// The refusal of a request, while there are more than `limit`: an ordinary one, else one of the busiest sender's.
+    pub fn overflow(&mut self, limit: usize) -> Option<Action> {
         if self.length <= limit {
             return None;
         }
         self.length -= 1;
         // A sender's latest request is their last word, so an older one goes.
-        self.ordinary.pop_back().or_else(|| self.emergencies.values_mut().max_by_key(|queue| queue.len())?.pop_front())
+        let refused = self
+            .ordinary
+            .pop_back()
+            .or_else(|| self.emergencies.values_mut().max_by_key(|queue| queue.len())?.pop_front())?;
+        let response = unavailable("more requests wait than limits.queue");
+        Some(Action::Reply(Reply { transaction: refused.arrival.transaction, response, to_tag: None }))
     }
 
     /// The requests of the next transaction.
-    pub(crate) fn take(&mut self) -> Vec<Event> {
+    pub fn take(&mut self) -> Vec<Event> {
         let mut events = Vec::new();
         while events.len() < EMERGENCIES_AT_ONCE
             && let Some(sender) = self.turns.pop_front()
@@ -97,8 +113,6 @@ impl Backlog {
 
 #[cfg(test)]
 mod tests {
-    use mcx_host::wit::Origin;
-
     use super::*;
 
     fn push(backlog: &mut Backlog, sender: &str, number: usize, urgency: Urgency) {
@@ -133,7 +147,9 @@ mod tests {
         push(&mut backlog, "alice", 0, Urgency::Emergency);
         push(&mut backlog, "publisher", 0, Urgency::Ordinary);
         (0..3).for_each(|number| push(&mut backlog, "flood", number, Urgency::Emergency));
-        let refused: Vec<_> = std::iter::from_fn(|| backlog.overflow(2)).map(|it| it.arrival.transaction).collect();
+        let refused: Vec<_> = std::iter::from_fn(|| backlog.overflow(2))
+            .map(|it| if let Action::Reply(reply) = it { reply.transaction } else { String::new() })
+            .collect();
         assert_eq!(refused, ["publisher 0", "flood 0", "flood 1"]);
         assert_eq!(take(&mut backlog), [("alice 0".into(), false), ("flood 2".into(), false)]);
         assert!(backlog.is_empty());
