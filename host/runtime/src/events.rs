@@ -255,10 +255,12 @@ impl Host {
                 }
                 Effect::Media(request) => match &self.config.media {
                     Media::Server { .. } => actions.push(Action::Media(request)),
-                    media => match media.ask(&request).map(|description| self.on_media(&request.token, &description)) {
-                        Some(more) => effects.extend(self.unless_trapped(more)?),
-                        None => {}
-                    },
+                    media => {
+                        if let Some(description) = media.ask(&request) {
+                            let more = self.on_media(&request.token, &description);
+                            effects.extend(self.unless_trapped(more)?);
+                        }
+                    }
                 },
             }
         }

@@ -13,7 +13,7 @@ fn after_request(request: &Request) {
         Some(b"memory") => loop {
             std::hint::black_box(Vec::<u8>::with_capacity(8 << 20).leak());
         },
-        Some(b"writes") => (0_u64..).for_each(|number| state::put(&number.to_string(), &[0; 100_000], None)),
+        Some(b"writes") => (0..u64::MAX).for_each(|number| state::put(&number.to_string(), &[0; 100_000], None)),
         Some(b"site") => state::delete("site settings"),
         Some(b"file") => drop(std::fs::read("mcx.toml")),
         _ => {}
