@@ -67,7 +67,10 @@ fn others_info_bodies_and_profiles_read_correctly() {
     let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
     let encrypted = alice.request("MESSAGE", &[(info(Mcptt, &[]).0, sample("ella/encrypted.xml"))]);
     assert!(lab.refused(encrypted, 403).warning().starts_with("140"));
-    let all = mcx_wire::Info::parse(Mcptt, sample("ella/all.xml").as_bytes()).unwrap();
+    // Key material is copied as it came, and the sample's is a placeholder that the schema refuses.
+    let all = sample("ella/all.xml").replace("<g:GKTP>opaque<", "<g:GKTP id=\"1\">C0DE<");
+    let all = mcx_wire::Info::parse(Mcptt, all.as_bytes()).unwrap();
+    assert!(all.to_xml().contains(">C0DE<"));
     assert_eq!(mcx_wire::Info::parse(Mcptt, all.to_xml().as_bytes()).unwrap().to_xml(), all.to_xml());
     assert_eq!(
         [all.text(mcx_wire::Field::Organisation), all.text(mcx_wire::Field::Alert)],
