@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ use crate::servers::Shape;
 
 /// With nothing heard for this long, something was lost, and the run is void.
 const SILENCE: Duration = Duration::from_secs(10);
+const T1: Duration = Duration::from_millis(500);
 const UNIQUE: &str = "################";
 
 pub(crate) struct Run {
@@ -239,6 +241,12 @@ impl Load {
                 self.send(&mut templates[group], ports[group % ports.len()]);
                 sent += 1;
             }
+            // As a client would, since the kernel drops what a flooded server has not read.
+            if at_once == 1 && accepted < sent && last_sent.elapsed() > T1 {
+                let group = (sent - 1) % shape.groups;
+                self.socket.send_to(&templates[group].0, ("127.0.0.1", ports[group % ports.len()])).unwrap();
+                last_sent = Instant::now();
+            }
             if !goes_on(sent) && milliseconds.len() == sent && accepted >= sent {
                 return Run {
                     count: sent * shape.size,
@@ -266,25 +274,38 @@ impl Load {
     }
 }
 
+/// Runs `work` while another thread repeats `chore`. The thread stops even if `work` panics.
+pub(crate) fn beside<T>(mut chore: impl FnMut() + Send, work: impl FnOnce() -> T) -> T {
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                chore();
+            }
+        });
+        let result = catch_unwind(AssertUnwindSafe(work));
+        is_done.store(true, Relaxed);
+        result.unwrap_or_else(|panic| resume_unwind(panic))
+    })
+}
+
 /// Sends affiliations at up to `rate` a second while `work` lasts, and gives the rate that it reached.
 pub(crate) fn while_flooding<T>(port: u16, shape: Shape, rate: f64, work: impl FnOnce() -> T) -> (T, f64) {
-    let (socket, is_done) = (UdpSocket::bind("127.0.0.1:0").unwrap(), AtomicBool::new(false));
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let mut templates: Vec<_> =
         (0..shape.users()).map(|number| affiliation(number, shape, socket.local_addr().unwrap().port())).collect();
-    std::thread::scope(|scope| {
-        let flood = scope.spawn(|| {
-            let (start, mut sent) = (Instant::now(), 0);
-            while !is_done.load(Relaxed) {
-                if (sent as f64) < rate * start.elapsed().as_secs_f64() {
-                    socket.send_to(templates[sent % shape.users()].renew(), ("127.0.0.1", port)).unwrap();
-                    sent += 1;
-                } else {
-                    std::thread::sleep(Duration::from_micros(200));
-                }
-            }
-            sent as f64 / start.elapsed().as_secs_f64()
-        });
+    let (start, mut sent) = (Instant::now(), 0);
+    let flood = || {
+        if (sent as f64) < rate * start.elapsed().as_secs_f64() {
+            socket.send_to(templates[sent % shape.users()].renew(), ("127.0.0.1", port)).unwrap();
+            sent += 1;
+        } else {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    };
+    let result = beside(flood, || {
         std::thread::sleep(Duration::from_secs(1));
-        ((work(), is_done.store(true, Relaxed)).0, flood.join().unwrap())
-    })
+        work()
+    });
+    (result, sent as f64 / start.elapsed().as_secs_f64())
 }

@@ -14,7 +14,7 @@ mod process;
 mod servers;
 mod wasm;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use load::{Load, Run};
 use servers::{Kind, Server, Shape};
@@ -47,7 +47,7 @@ impl FromIterator<f64> for Sample {
 impl std::fmt::Display for Sample {
     /// The median, and the least and the most.
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let digits = usize::from(self.median() < 100.0);
+        let digits = usize::from(self.median() < 100.0) + usize::from(self.median() < 2.0);
         write!(
             formatter,
             "{:.digits$} ({:.digits$}–{:.digits$})",
@@ -119,8 +119,8 @@ fn pass() {
 }
 
 fn tail() {
-    for kind in [Kind::Edge, Kind::Module] {
-        let (mut load, shape) = (Load::new(), Shape { size: 100, groups: 40 });
+    for kind in [Kind::Edge, Kind::Module, Kind::ModuleApart] {
+        let (mut load, shape) = (Load::new(), Shape { size: 100, groups: 20 });
         let server = Server::start(kind, shape, &mut load, None);
         let capacity = (0..3).map(|_| load.affiliate(server.port, shape)).collect::<Sample>().median();
         server.prepare_swaps();
@@ -129,7 +129,7 @@ fn tail() {
             let mut p99 = || load.paced(server.port, shape, RUN).quantile(0.99);
             quiet.0.push(p99());
             swapping.0.push(server.while_swapping(&mut p99));
-            let (figure, rate) = load::while_flooding(server.port, shape, 10.0 * capacity, &mut p99);
+            let (figure, rate) = load::while_flooding(server.flood_port, shape, 10.0 * capacity, &mut p99);
             flooded.0.push(figure);
             offered.0.push(rate / capacity);
             std::thread::sleep(Duration::from_millis(1200));
@@ -141,17 +141,17 @@ fn tail() {
 }
 
 fn scale() {
+    println!("| Server | Users | First start s | Restart s | CPU µs an alert | Memory MB | At its peak |");
+    println!("|---|---|---|---|---|---|---|");
     for (kind, groups) in [(Kind::Edge, 1000), (Kind::Edge, 10_000), (Kind::Module, 10_000)] {
         let (mut load, shape) = (Load::new(), Shape { size: 10, groups });
         let mut server = Server::start(kind, shape, &mut load, None);
-        load.alerts(&[server.port], shape, 64, Duration::ZERO);
-        let (resident, peak, start) = (server.largest("VmRSS"), server.largest("VmHWM"), Instant::now());
-        let first = server.start_up.as_secs_f64();
-        server.restart(&mut load);
-        let (users, again) = (10 * groups, start.elapsed().as_secs_f64());
-        println!(
-            "{kind:?}, {users} users: starts in {first:.2} s, again in {again:.2} s; largest process {resident:.0} MB, at its peak {peak:.0} MB"
-        );
+        let mut round = || metered(&server, || load.alerts(&[server.port], shape, 64, RUN));
+        let cpu: Sample = (0..=3).map(|_| round()).skip(1).map(|(run, cpu)| cpu * 1e7 / run.count as f64).collect();
+        let (resident, peak) = (server.largest("VmRSS"), server.largest("VmHWM"));
+        let [first, again] = [false, true]
+            .map(|keeps_store| (0..3).map(|_| server.restart(&load, keeps_store).as_secs_f64()).collect::<Sample>());
+        println!("| {kind:?} | {} | {first} | {again} | {cpu} | {resident:.0} | {peak:.0} |", shape.users());
     }
 }
 

@@ -2,12 +2,11 @@
 
 use std::fmt::Write;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use mcx_testkit::Site;
 
-use crate::load::Load;
+use crate::load::{Load, beside};
 use crate::process::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,6 +15,8 @@ pub(crate) enum Kind {
     Script,
     /// Kamailio with the module.
     Module,
+    /// The same, with a second port and its workers for a flood.
+    ModuleApart,
     /// Kamailio, only relaying.
     Relay,
     Edge,
@@ -31,7 +32,8 @@ pub(crate) struct Shape {
 pub(crate) struct Server {
     pub(crate) kind: Kind,
     pub(crate) port: u16,
-    pub(crate) start_up: Duration,
+    pub(crate) flood_port: u16,
+
     process: Process,
     command: Command,
     site: Site,
@@ -71,12 +73,14 @@ impl Server {
         let site = shape.site(&format!("store = \"{store}\"\n[log]\nlevel = \"warn\"\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"{}\"", load.hop()));
         let module = [("MODULE", module_folder().join("mcx.so")), ("CONFIG", site.config())]
             .map(|(name, path)| (name, path.display().to_string()));
-        let command = match kind {
+        let mut command = match kind {
             Kind::Edge => mcx(&site, "serve"),
-            Kind::Module => kamailio(&site, port, &module),
+            Kind::Module | Kind::ModuleApart => kamailio(&site, port, &module),
             Kind::Relay | Kind::Script => kamailio(&site, port, &[]),
         };
-        let server = Self::launch(kind, port, command, site, load);
+        let flood_port = if kind == Kind::ModuleApart { free_port() } else { port };
+        (flood_port != port).then(|| command.args(["-l", &format!("udp:127.0.0.1:{flood_port}")]));
+        let server = Self { flood_port, ..Self::launch(kind, port, command, site, load) };
         (kind != Kind::Relay).then(|| load.affiliate(port, shape));
         server
     }
@@ -100,15 +104,23 @@ impl Server {
     }
 
     fn launch(kind: Kind, port: u16, mut command: Command, site: Site, load: &Load) -> Self {
-        let (start, process) = (Instant::now(), Process::start(&mut command));
+        let process = Process::start(&mut command);
         load.await_server(port);
-        Self { kind, port, start_up: start.elapsed(), process, command, site }
+        Self { kind, port, flood_port: port, process, command, site }
     }
 
-    pub(crate) fn restart(&mut self, load: &mut Load) {
+    /// How long it takes to serve again after SIGKILL.
+    pub(crate) fn restart(&mut self, load: &Load, keeps_store: bool) -> Duration {
         self.process.kill();
+        if !keeps_store {
+            ["state.db", "state.db-wal", "state.db-shm"]
+                .iter()
+                .for_each(|file| _ = std::fs::remove_file(self.site.path(file)));
+        }
+        let start = Instant::now();
         self.process = Process::start(&mut self.command);
         load.await_server(self.port);
+        start.elapsed()
     }
 
     fn read(&self, file: &str) -> Vec<String> {
@@ -145,16 +157,11 @@ impl Server {
 
     /// Swaps follow each other, 200 ms apart, for as long as `work` lasts.
     pub(crate) fn while_swapping<T>(&self, work: impl FnOnce() -> T) -> T {
-        let is_done = AtomicBool::new(false);
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                while !is_done.load(Relaxed) {
-                    succeeds(&mut mcx(&self.site, "plugin rollback"));
-                    std::thread::sleep(Duration::from_millis(200));
-                }
-            });
-            (work(), is_done.store(true, Relaxed)).0
-        })
+        let swap = || {
+            succeeds(&mut mcx(&self.site, "plugin rollback"));
+            std::thread::sleep(Duration::from_millis(200));
+        };
+        beside(swap, work)
     }
 }
 

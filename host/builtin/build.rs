@@ -36,10 +36,14 @@ fn build() -> Result<PathBuf, String> {
     let folder = outer.join("guest");
     let mut cargo = Command::new(variable("CARGO")?);
     cargo.args(["build", "--locked", "--package", "mcx-plugin", "--profile", "component", "--target", TARGET]);
-    // The outer build's flags are for another target, and clippy's wrapper would check instead of building.
-    for name in ["CARGO_ENCODED_RUSTFLAGS", "RUSTFLAGS", "RUSTC_WORKSPACE_WRAPPER", "CLIPPY_ARGS"] {
+    // Clippy's wrapper would check instead of building.
+    for name in ["RUSTC_WORKSPACE_WRAPPER", "CLIPPY_ARGS"] {
         cargo.env_remove(name);
     }
+    // A panic's message names its source file, which must not give away the builder's home.
+    let home = variable("CARGO_HOME").or_else(|_| variable("HOME")).unwrap_or("/root".into());
+    let flags = ["-Ctarget-feature=+simd128".into(), format!("--remap-path-prefix={}=cargo", home.display())];
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
     let status = cargo.arg("--target-dir").arg(&folder).current_dir(workspace).status();
     match status {
         Ok(status) if status.success() => Ok(folder.join(TARGET).join("component/mcx_plugin.wasm")),

@@ -27,6 +27,8 @@ typedef struct {
 	int (*begin)(void *message, unsigned int *numbers);
 	void (*defer)(void *message);
 	void (*reply)(const unsigned int *numbers, unsigned int status, str reason, str headers, str body, str to_tag);
+	/* -1 if the sl module is not loaded. */
+	int (*reply_statelessly)(void *message, unsigned int status, str reason, str headers);
 	/* Unless it fails, mcx_responded() and at last mcx_released() follow with the ticket, in any process. */
 	int (*send)(mcx_request_t *request, void *ticket);
 	void (*cancel)(str call_id, str sequence);

@@ -2,12 +2,14 @@
 /* What the Rust half asks of Kamailio: transactions, shared memory, counters and the log. */
 
 #include "core/counters.h"
+#include "core/data_lump_rpl.h"
 #include "core/globals.h"
 #include "core/locking.h"
 #include "core/mem/shm_mem.h"
 #include "core/parser/parse_uri.h"
 #include "core/resolve.h"
 #include "core/tcp_conn.h"
+#include "modules/sl/sl.h"
 #include "modules/tm/tm_load.h"
 
 #include "mcx_services.h"
@@ -17,6 +19,7 @@
 #define DEFERRED_MILLISECONDS 200000
 
 static struct tm_binds tm;
+static sl_api_t sl;
 static gen_lock_set_t *reply_locks;
 
 int mcx_load_services(void)
@@ -25,6 +28,8 @@ int mcx_load_services(void)
 		LM_ERR("the tm module must be loaded\n");
 		return -1;
 	}
+	if(module_loaded("sl") && sl_load_api(&sl) != 0)
+		return -1;
 	reply_locks = lock_set_alloc(REPLY_LOCKS);
 	return reply_locks && lock_set_init(reply_locks) ? 0 : -1;
 }
@@ -108,6 +113,15 @@ static void reply(const unsigned int *numbers, unsigned int status, str reason, 
 			if(tm.t_lookup_ident(&t, numbers[0], numbers[1]) >= 0) reply_to(t, status, reason, headers, body, to_tag));
 }
 
+/* sl turns to tm if the script has made a transaction. */
+static int reply_statelessly(void *message, unsigned int status, str reason, str headers)
+{
+	if(!sl.freply || !add_lump_rpl(message, headers.s, headers.len, LUMP_RPL_HDR))
+		return -1;
+	sl.freply(message, status, &reason);
+	return 0;
+}
+
 static void on_transaction(struct cell *t, int type, struct tmcb_params *event)
 {
 	int is_real = event->rpl && event->rpl != FAKED_REPLY;
@@ -182,4 +196,4 @@ static void rpc_fault(void *opaque, str cause)
 }
 
 const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
-		send_request, cancel, tcp_state, memory_percent, rpc_field, rpc_fault};
+		reply_statelessly, send_request, cancel, tcp_state, memory_percent, rpc_field, rpc_fault};

@@ -66,7 +66,8 @@ impl Headers for [Header] {
 
 /// A header's value on one line.
 pub fn unfold(value: &[u8]) -> Cow<'_, str> {
-    let text = String::from_utf8_lossy(value.trim_ascii());
+    let value = value.trim_ascii();
+    let text = str::from_utf8(value).map_or_else(|_| String::from_utf8_lossy(value), Cow::Borrowed);
     if memchr::memchr2(b'\r', b'\n', value).is_none() {
         return text;
     }

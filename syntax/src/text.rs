@@ -46,7 +46,9 @@ impl Lines {
 /// Someone else's text as one harmless line: control characters are spelled out.
 pub fn one_line(text: &str) -> Cow<'_, str> {
     let unsafe_in_a_line = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
-    if !text.contains(unsafe_in_a_line) {
+    // With no early exit, the first test is vectorised.
+    let is_plain = text.bytes().fold(true, |is_plain, byte| is_plain & (b' '..=b'~').contains(&byte));
+    if is_plain || !text.contains(unsafe_in_a_line) {
         return text.into();
     }
     let spell = |c: char| if unsafe_in_a_line(c) { c.escape_default().to_string() } else { c.to_string() };

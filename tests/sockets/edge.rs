@@ -86,25 +86,6 @@ fn slow_and_idle_connections_cannot_pin_the_edge() {
 }
 
 #[test]
-fn a_full_queue_refuses_ordinary_work_and_keeps_the_alert() {
-    let server = Server::start(Host::Edge, site().settings("[limits]\nqueue = 10"));
-    // The engine waits for this lock while the requests pile up.
-    let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
-    store.execute_batch("BEGIN IMMEDIATE").unwrap();
-    let publishes: Vec<_> = (0..30).map(|_| server.send(alice().affiliate(&["fire"]))).collect();
-    let alert = server.send(alice().alert("fire"));
-    server.accepted(alice().request("OPTIONS", &[]));
-    drop(store);
-    assert_eq!(server.core.response_to(&alert).code(), 200);
-    let refusals: Vec<_> = publishes
-        .iter()
-        .map(|it| server.core.response_to(it))
-        .filter(|it| it.warning().contains("limits.queue"))
-        .collect();
-    assert!(!refusals.is_empty() && refusals.iter().all(|it| it.code() == 500 && it.header("Retry-After").is_some()));
-}
-
-#[test]
 fn hostile_input_is_refused_under_a_cap_on_memory_and_time() {
     let server = Server::start(Host::Edge, site().settings("[limits]\nmemory-mb = 8\nfuel = 100000000"));
     let many = |piece: &str| {
@@ -150,4 +131,36 @@ fn the_valid_messages_of_rfc_4475_upset_nothing() {
         }
     }
     server.accepted(alice().alert("fire"));
+}
+
+#[test]
+fn a_flood_of_routine_requests_leaves_room_for_an_alert_in_the_kernel() {
+    let server = Server::start(Host::Edge, site());
+    let flood = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    server.process.signal(libc::SIGSTOP);
+    for start in ["PUBLISH ", "SUBSCRIBE ", "REGISTER "] {
+        // Far more than a socket's buffer, in pieces that leave no gap for the alert.
+        (0..20_000).for_each(|_| drop(flood.send_to(format!("{start:1000}").as_bytes(), ("127.0.0.1", server.port))));
+    }
+    let alert = server.send(alice().alert("fire"));
+    server.process.signal(libc::SIGCONT);
+    assert_eq!(server.core.response_to(&alert).code(), 200);
+}
+
+#[test]
+fn a_restart_skips_only_documents_that_have_not_changed() {
+    let mut server = Server::start(Host::Edge, site().file("documents/notes.txt", "notes"));
+    let (file, bob) = (server.site.path("documents/fire.xml"), Device::named(Mcptt, "bob"));
+    let age = |name| server.site.path(name).metadata().unwrap().modified().unwrap().elapsed().unwrap().as_secs();
+    eventually("the files to be old enough to trust", || (age("mcx.toml") > 3).then_some(()));
+    for _ in 0..2 {
+        server.crash();
+        server.process.says("notes.txt: warning");
+        server.accepted(bob.alert("fire"));
+    }
+    let modified = file.metadata().unwrap().modified().unwrap();
+    server.site.edit("documents/fire.xml", "sip:bob@", "sip:rob@");
+    std::fs::File::open(&file).unwrap().set_modified(modified).unwrap();
+    server.crash();
+    assert_eq!(server.request(bob.alert("fire")).code(), 403);
 }

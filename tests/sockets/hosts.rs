@@ -25,6 +25,7 @@ under_both_hosts! {
     a_message_above_the_limit_gets_513,
     a_reply_waits_on_a_partner_and_holds_up_nothing,
     a_trap_or_an_endless_loop_costs_one_request,
+    a_full_queue_refuses_ordinary_work_and_keeps_the_alert,
     a_fan_out_is_finished_after_sigkill,
     fifty_swaps_under_load_lose_nothing,
     authorisation_subscription_alias_and_logs,
@@ -179,6 +180,22 @@ fn a_trap_or_an_endless_loop_costs_one_request(host: Host) {
     server.accepted(alice.alert("fire"));
     server.counts("traps", 4);
     assert_eq!(server.process.ids(), ids);
+}
+
+fn a_full_queue_refuses_ordinary_work_and_keeps_the_alert(host: Host) {
+    let (server, alice) = (Server::start(host, site().settings("[limits]\nqueue = 10")), Device::named(Mcptt, "alice"));
+    // The component waits for this lock while the requests pile up.
+    let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
+    store.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let publishes: Vec<_> = (0..60).map(|_| server.send(alice.affiliate(&["fire"]))).collect();
+    let refusal = server.core.response_to(&publishes[59]);
+    assert!(refusal.code() == 500 && refusal.header("Retry-After").is_some());
+    assert!(refusal.warning().contains("limits.queue"));
+    let alert = server.send(alice.alert("fire"));
+    server.accepted(alice.request("OPTIONS", &[]).to("sip:127.0.0.1"));
+    drop(store);
+    assert_eq!(server.core.response_to(&alert).code(), 200);
+    server.counts("queue_overflows", 40);
 }
 
 fn a_fan_out_is_finished_after_sigkill(host: Host) {

@@ -74,11 +74,15 @@ impl Server {
     }
 
     fn await_readiness(&mut self) {
+        let options = || Device::named(Mcptt, "alice").request("OPTIONS", &[]).to("sip:127.0.0.1");
         eventually("the server to start", || {
             assert_eq!(self.process.has_ended(), None);
-            let options = Device::named(Mcptt, "alice").request("OPTIONS", &[]).to("sip:127.0.0.1");
-            self.core.try_request(&self.udp(), options, Duration::from_millis(20))
+            self.core.try_request(&self.udp(), options(), Duration::from_millis(20))
         });
+        if self.host != Host::Edge {
+            // Kamailio answers over UDP while it still forks. The process that accepts connections comes last.
+            self.core.request(&self.core.tcp(self.port), options());
+        }
     }
 
     /// SIGKILL, and a new start.

@@ -12,7 +12,7 @@ pub(crate) fn rebuilt() -> Vec<u8> {
 /// The component of `tests/faulty`.
 pub(crate) fn faulty() -> Vec<u8> {
     static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
-        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("guest");
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("faulty");
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args([
             "build",

@@ -86,6 +86,8 @@ pub(crate) struct Process {
 impl Process {
     pub(crate) fn start(command: &mut Command) -> Self {
         let (mut reader, writer) = std::io::pipe().unwrap();
+        // SAFETY: `prctl` is safe between fork and exec. It ends the child with a run that is interrupted.
+        unsafe { command.pre_exec(|| Ok(_ = libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM))) };
         let child = command
             .process_group(0)
             .stdin(Stdio::null())

@@ -1,12 +1,12 @@
 //! The thread that runs the component, so that a commit never holds up the network.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use mcx_host::wit::Urgency;
-use mcx_host::{Action, Backlog, Event, Host, Node, Waiting, Worker};
+use mcx_host::{Action, Backlog, Event, Host, Node, ROUTINE_METHODS, Waiting, Worker};
 use tokio::sync::mpsc::UnboundedSender;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -18,11 +18,20 @@ pub(crate) enum Work {
     Event(Event),
 }
 
+/// What the two threads tell each other without a message.
+#[derive(Default)]
+pub(crate) struct Gauges {
+    pub(crate) udp_fallbacks: AtomicU64,
+    pub(crate) queue_overflows: AtomicU64,
+    /// [`Backlog::is_behind`].
+    pub(crate) is_behind: AtomicBool,
+}
+
 pub(crate) struct Engine {
     pub(crate) host: Host,
     pub(crate) work: Receiver<Work>,
     pub(crate) actions: UnboundedSender<Vec<Action>>,
-    pub(crate) udp_fallbacks: Arc<AtomicU64>,
+    pub(crate) gauges: Arc<Gauges>,
 }
 
 impl Engine {
@@ -48,8 +57,9 @@ impl Engine {
                 Err(RecvTimeoutError::Disconnected) if backlog.is_empty() => break,
                 first => first.ok(),
             };
-            let mut events = self.sort(first, &mut backlog, &mut node);
+            let mut events = self.sort(first, &mut backlog);
             events.append(&mut backlog.take());
+            self.gauges.is_behind.store(backlog.is_behind(), Relaxed);
             if !events.is_empty() {
                 let actions = self.host.process(&events);
                 self.emit(actions);
@@ -59,10 +69,13 @@ impl Engine {
     }
 
     /// Puts new requests in the backlog, and gives the other events.
-    fn sort(&mut self, first: Option<Work>, backlog: &mut Backlog, node: &mut Node) -> Vec<Event> {
+    fn sort(&mut self, first: Option<Work>, backlog: &mut Backlog) -> Vec<Event> {
         let (mut requests, mut events) = (Vec::new(), Vec::new());
         for work in first.into_iter().chain(self.work.try_iter()) {
             match (work, events.last_mut()) {
+                (Work::Request(waiting), _) if ROUTINE_METHODS.contains(&&*waiting.request.method) => {
+                    backlog.push(waiting, Urgency::Ordinary)
+                }
                 (Work::Request(waiting), _) => requests.push(waiting),
                 (Work::Event(Event::Outcomes(mut more)), Some(Event::Outcomes(earlier))) => earlier.append(&mut more),
                 (Work::Event(event), _) => events.push(event),
@@ -81,7 +94,7 @@ impl Engine {
             backlog.push(waiting, urgencies.get(index).copied().unwrap_or(Urgency::Ordinary));
         }
         while let Some(refused) = backlog.overflow(self.host.config().limits.queue) {
-            *node.counters.entry("queue_overflows".into()).or_default() += 1;
+            self.gauges.queue_overflows.fetch_add(1, Relaxed);
             self.emit(vec![refused]);
         }
         events
@@ -105,7 +118,8 @@ impl Engine {
         for (name, amount) in self.host.take_counts() {
             *node.counters.entry(name).or_default() += amount;
         }
-        node.counters.insert("udp_fallbacks".into(), self.udp_fallbacks.load(Relaxed));
+        node.counters.insert("udp_fallbacks".into(), self.gauges.udp_fallbacks.load(Relaxed));
+        node.counters.insert("queue_overflows".into(), self.gauges.queue_overflows.load(Relaxed));
         (node.workers, node.prepared) = (self.workers(), self.host.prepared());
         // A store that is down is logged by the ticks.
         let _ = self.host.report(Some(node));

@@ -4,6 +4,7 @@
 
 mod client;
 mod connection;
+mod datagrams;
 mod endpoint;
 mod engine;
 mod invite;

@@ -18,10 +18,9 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::connection::{Connection, Opening};
-use crate::tls;
+use crate::{datagrams, tls};
 
-/// Room for the responses to a large fan-out. The kernel may grant less.
-const UDP_BUFFER_BYTES: usize = 8 << 20;
+const ROUTINE_AT_ONCE: usize = 8;
 /// Above a fan-out to the largest group.
 const MAX_UNSENT_BYTES: usize = 64 << 20;
 const NAME_LIFETIME: Duration = Duration::from_secs(30);
@@ -91,22 +90,32 @@ impl Network {
     }
 
     fn listen_udp(&mut self, address: SocketAddr) -> Result<SocketAddr> {
-        let socket = std::net::UdpSocket::bind(address)?;
-        socket.set_nonblocking(true)?;
-        let _ = SockRef::from(&socket).set_recv_buffer_size(UDP_BUFFER_BYTES);
-        let _ = SockRef::from(&socket).set_send_buffer_size(UDP_BUFFER_BYTES);
+        let socket = datagrams::bind(address)?;
+        match datagrams::bind_routine(&socket) {
+            Ok(routine) => self.read_udp(Arc::new(UdpSocket::from_std(routine)?), ROUTINE_AT_ONCE),
+            Err(error) => tracing::debug!("routine requests share the socket of alerts: {error}"),
+        }
         let (bound, socket) = (socket.local_addr()?, Arc::new(UdpSocket::from_std(socket)?));
+        self.read_udp(socket.clone(), usize::MAX);
+        self.udp.push((socket, bound));
+        Ok(bound)
+    }
+
+    /// For the link that is added next. After `at_once` datagrams, every other socket has its turn.
+    fn read_udp(&mut self, socket: Arc<UdpSocket>, at_once: usize) {
         let (link, signals, limit) = (self.udp.len(), self.sender.clone(), self.limits.message_bytes);
-        self.udp.push((socket.clone(), bound));
         self.tasks.spawn(async move {
             let mut buffer = vec![0; 65_536];
             loop {
-                let Ok((length, address)) = socket.recv_from(&mut buffer).await else { continue };
-                let parsed = Message::parse(&buffer[..length]).and_then(|message| message.within(length, limit));
-                let _ = signals.send(Signal::Received(parsed, Peer { transport: Transport::Udp, address, link })).await;
+                for _ in 0..at_once {
+                    let Ok((length, address)) = socket.recv_from(&mut buffer).await else { continue };
+                    let parsed = Message::parse(&buffer[..length]).and_then(|message| message.within(length, limit));
+                    let _ =
+                        signals.send(Signal::Received(parsed, Peer { transport: Transport::Udp, address, link })).await;
+                }
+                tokio::task::yield_now().await;
             }
         });
-        Ok(bound)
     }
 
     async fn listen_stream(&mut self, transport: Transport, address: SocketAddr) -> Result<SocketAddr> {

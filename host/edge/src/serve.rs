@@ -1,21 +1,20 @@
 //! The server: an [`Endpoint`] on this thread, and the component on another.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use mcx_host::config::Sip;
 use mcx_host::wit::{Arrival, MediaRequest, Outcome, Request, Response};
-use mcx_host::{Action, Config, Event, Host, Runtime, sip};
+use mcx_host::{Action, Backlog, Config, Event, Host, Runtime, Waiting, sip};
 use mcx_syntax::uri::SipUri;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{Instant, sleep_until};
 
-use crate::engine::{Engine, Work};
+use crate::engine::{Engine, Gauges, Work};
 use crate::{Endpoint, Incoming};
-use mcx_host::Waiting;
 
 /// How long outcomes that nobody awaits gather, so that one commit records many.
 const GATHERING: Duration = Duration::from_millis(20);
@@ -42,7 +41,7 @@ pub async fn serve(
     config.sip = endpoint.sip().clone();
     let ((work, inbox), (outbox, actions)) = (mpsc::channel(), unbounded_channel());
     let (started, starting) = tokio::sync::oneshot::channel();
-    let udp_fallbacks = Arc::<AtomicU64>::default();
+    let gauges = Arc::<Gauges>::default();
     let descriptions = work.clone();
     let media = config.media.clone().spawn(move |event| _ = descriptions.send(Work::Event(event)));
     let server = Server {
@@ -51,7 +50,7 @@ pub async fn serve(
         actions,
         media,
         outcomes: Vec::new(),
-        udp_fallbacks: udp_fallbacks.clone(),
+        gauges: gauges.clone(),
         queue: config.limits.queue,
     };
     let runtime = runtime.clone();
@@ -60,7 +59,7 @@ pub async fn serve(
         std::thread::Builder::new().name("engine".into()).spawn(move || match Host::start(&runtime, config) {
             Ok(host) => {
                 let _ = started.send(Ok(()));
-                Engine { host, work: inbox, actions: outbox, udp_fallbacks }.run();
+                Engine { host, work: inbox, actions: outbox, gauges }.run();
             }
             Err(error) => drop(started.send(Err(error))),
         })?;
@@ -89,7 +88,7 @@ struct Server {
     actions: UnboundedReceiver<Vec<Action>>,
     media: mpsc::Sender<MediaRequest>,
     outcomes: Vec<Outcome>,
-    udp_fallbacks: Arc<AtomicU64>,
+    gauges: Arc<Gauges>,
     queue: usize,
 }
 
@@ -142,9 +141,10 @@ impl Server {
             );
             return self.endpoint.answer(&transaction, Response { headers: vec![allow], ..sip::bare_response(200) });
         }
-        // The engine bounds its backlog with more care. This holds while it is stuck on the store.
-        if self.endpoint.servers.unanswered() > 4 * self.queue {
-            return self.endpoint.answer(&transaction, mcx_host::unavailable("more requests wait than limits.queue"));
+        let (waiting, is_behind) = (self.endpoint.servers.unanswered(), self.gauges.is_behind.load(Relaxed));
+        if let Some(refusal) = Backlog::turn_away(&request.method, waiting, self.queue, is_behind) {
+            self.gauges.queue_overflows.fetch_add(1, Relaxed);
+            return self.endpoint.answer(&transaction, refusal);
         }
         // A cancellation should find the alert's copies ended, or it is sent twice.
         self.pass_outcomes();
@@ -155,7 +155,7 @@ impl Server {
 
     fn pass_outcomes(&mut self) {
         if !self.outcomes.is_empty() {
-            self.udp_fallbacks.store(self.endpoint.clients.udp_fallbacks, Relaxed);
+            self.gauges.udp_fallbacks.store(self.endpoint.clients.udp_fallbacks, Relaxed);
             let _ = self.work.send(Work::Event(Event::Outcomes(std::mem::take(&mut self.outcomes))));
         }
     }

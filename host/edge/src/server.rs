@@ -211,7 +211,8 @@ impl Servers {
             };
             self.unacknowledged.insert(call_and_sequence(&head)?, waiting);
         }
-        if peer.transport == Transport::Udp || is_invite {
+        // After a 500 the request may as well run again, and a flood of refusals then costs no memory.
+        if (peer.transport == Transport::Udp && status != 500) || is_invite {
             self.remembered_bytes += bytes.len() + key.len();
             self.completed.push_back((now + TIMEOUT, key.clone()));
             self.states.insert(key, State::Completed(bytes));

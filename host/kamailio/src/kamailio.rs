@@ -77,6 +77,7 @@ pub struct Kamailio {
     pub(crate) begin: extern "C" fn(*mut c_void, &mut [c_uint; 2]) -> c_int,
     pub(crate) defer: extern "C" fn(*mut c_void),
     pub(crate) reply: extern "C" fn(&[c_uint; 2], c_uint, Str, Str, Str, Str),
+    pub(crate) reply_statelessly: extern "C" fn(*mut c_void, c_uint, Str, Str) -> c_int,
     pub(crate) send: extern "C" fn(&mut Request, Ticket) -> c_int,
     pub(crate) cancel: extern "C" fn(Str, Str),
     pub(crate) tcp_state: extern "C" fn(Str) -> Tcp,

@@ -5,7 +5,7 @@ use std::ffi::{CString, c_int};
 use std::hash::{Hash, Hasher};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -28,6 +28,8 @@ pub(crate) struct Shared {
     pub(crate) requests: Queue,
     /// How many requests are at work or waiting.
     pub(crate) busy: AtomicUsize,
+    /// [`mcx_host::Backlog::is_behind`].
+    pub(crate) is_behind: AtomicBool,
     /// Grows with each swap and reload.
     pub(crate) generation: AtomicU64,
     /// The hash of a hop, and until when it gets only UDP.

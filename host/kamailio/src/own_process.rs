@@ -1,6 +1,7 @@
 //! The module's own process: requests that had to wait, outcomes, timers, new connections, the media server, and the node's report.
 
 use std::cell::RefCell;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
@@ -111,6 +112,7 @@ impl OwnProcess {
         take_queued(module).into_iter().for_each(|(waiting, urgency)| self.backlog.push(waiting, urgency));
         let refusals: Vec<_> = std::iter::from_fn(|| self.backlog.overflow(module.config().limits.queue)).collect();
         let requests = self.backlog.take();
+        module.shared.is_behind.store(self.backlog.is_behind(), Relaxed);
         let turns = Turns(module, refusals.len() + requests.len());
         let events: Vec<_> =
             take_outcomes(module).into_iter().chain(self.descriptions.try_iter()).chain(requests).collect();

@@ -8,8 +8,9 @@ use std::time::Instant;
 use anyhow::Result;
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Arrival, Origin, Reply, Request, Response, Urgency};
-use mcx_host::{Action, Event, Waiting};
+use mcx_host::{Action, Backlog, Event, Waiting};
 use mcx_syntax::header::{header, quote};
+use mcx_syntax::message::write_headers;
 use serde_bytes::Bytes;
 
 use crate::kamailio::{Str, kamailio};
@@ -18,6 +19,7 @@ use crate::ticket::take_outcomes;
 use crate::worker::{self, Worker, guarded, send_reply};
 
 const CONGESTED_MEMORY_PERCENT: i32 = 85;
+const PUBLISH_URIS: usize = 8;
 
 /// As the C passed it in.
 pub(crate) struct Received<'a> {
@@ -48,17 +50,43 @@ fn begin(received: &Received) -> Option<String> {
     ((kamailio().begin)(received.message, &mut numbers) > 0).then(|| format!("{} {}", numbers[0], numbers[1]))
 }
 
+/// Without a transaction if it can, since tm would hold memory for five seconds, and a flood leave none for alerts.
 fn refuse(received: &Received, response: Response) {
+    let mut headers = Vec::new();
+    write_headers(&mut headers, &response.headers);
+    let (status, reason) = (response.status.into(), Str::of(&response.reason));
+    if (kamailio().reply_statelessly)(received.message, status, reason, Str::of(&headers)) == 0 {
+        return;
+    }
     begin(received)
         .into_iter()
         .for_each(|transaction| send_reply(&Reply { transaction, response: response.clone(), to_tag: None }));
+}
+
+fn is_short_of_memory() -> bool {
+    (kamailio().memory_percent)() > CONGESTED_MEMORY_PERCENT
+}
+
+/// Refuses a request of ours for which there is no room.
+fn turns_away(module: &Module, received: &Received, method: &str) -> bool {
+    let is_behind = module.shared.is_behind.load(Relaxed) || is_short_of_memory();
+    let refusal = Backlog::turn_away(method, module.shared.busy.load(Relaxed), module.config().limits.queue, is_behind);
+    module.count("queue_overflows", refusal.is_some().into());
+    refusal.map(|refusal| refuse(received, refusal)).is_some()
 }
 
 fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
     // Only in the tests' build.
     #[cfg(debug_assertions)]
     assert!(!received.raw.windows(19).any(|line| line == b"X-Fault: host-panic"), "the planted panic");
-    let config = worker.module.config();
+    let (module, config) = (worker.module, worker.module.config());
+    let is_publish = received.raw.starts_with(b"PUBLISH ");
+    if is_publish
+        && worker.publish_uris.iter().any(|uri| uri == received.uri)
+        && turns_away(module, received, "PUBLISH")
+    {
+        return Ok(true);
+    }
     let (message, defect) =
         match Message::parse(received.raw).and_then(|it| it.within(received.raw.len(), config.limits.message_bytes)) {
             Ok(message) => (Some(message), None),
@@ -75,6 +103,13 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         refuse(received, Response { headers, ..sip::bare_response(defect.status) });
         return Ok(true);
     }
+    if turns_away(module, received, &request.method) {
+        if is_publish {
+            worker.publish_uris.truncate(PUBLISH_URIS - 1);
+            worker.publish_uris.push_front(received.uri.to_vec());
+        }
+        return Ok(true);
+    }
     let Some(transaction) = begin(received) else { return Ok(true) };
     let source = <[u8; 4]>::try_from(received.source)
         .map(IpAddr::from)
@@ -85,21 +120,20 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         Some(identity) => Origin::Authenticated(identity),
         None => config.sip.origin(source),
     };
-    let arrival = Arrival { transaction, origin, congested: (kamailio().memory_percent)() > CONGESTED_MEMORY_PERCENT };
-    let (module, defer) = (worker.module, request.method != "ACK");
+    let arrival = Arrival { transaction, origin, congested: is_short_of_memory() };
     let (ahead, turn) = (module.shared.busy.fetch_add(1, Relaxed), Turns(module, 1));
     if ahead == 0 {
         serve_here(worker, received, request, arrival);
         return Ok(true);
     }
     // The store has one writer, so waiting for it here would only stop this worker from reading.
-    defer.then(|| (kamailio().defer)(received.message));
+    (request.method != "ACK").then(|| (kamailio().defer)(received.message));
     let queued: Queued = (Bytes::new(received.raw), &request.uri, arrival, urgency);
-    if ahead < 4 * config.limits.queue && module.shared.requests.push(&queued) {
+    if module.shared.requests.push(&queued) {
         std::mem::forget(turn);
         module.ring();
     } else {
-        let response = mcx_host::unavailable("more requests wait than limits.queue, or than shared memory holds");
+        let response = mcx_host::unavailable("shared memory is full");
         send_reply(&Reply { transaction: queued.2.transaction, response, to_tag: None });
     }
     Ok(true)

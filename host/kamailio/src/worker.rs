@@ -1,6 +1,7 @@
 //! One process's host, and what it does with the host's actions.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +17,8 @@ use crate::send;
 pub(crate) struct Worker {
     pub(crate) module: &'static Module,
     pub(crate) host: Host,
+    /// Where the latest PUBLISH requests that were turned away went. More of such a flood is refused unread.
+    pub(crate) publish_uris: VecDeque<Vec<u8>>,
     /// The generation that the module's own process has been told of.
     announced: u64,
 }
@@ -35,9 +38,10 @@ pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Option<T> {
 /// Lends this process's worker. A panic drops it with its transaction, and the next call opens another.
 pub(crate) fn with<T>(work: impl FnOnce(&mut Worker) -> Result<T>) -> Result<T> {
     let module = Module::get()?;
-    let mut worker = WORKER
-        .take()
-        .map_or_else(|| module.open(true).map(|host| Box::new(Worker { module, host, announced: 0 })), Ok)?;
+    let mut worker = WORKER.take().map_or_else(
+        || module.open(true).map(|host| Box::new(Worker { module, host, publish_uris: VecDeque::new(), announced: 0 })),
+        Ok,
+    )?;
     let result = work(&mut worker);
     worker.host.take_counts().iter().for_each(|(name, amount)| module.count(name, *amount));
     worker.announce();
@@ -70,6 +74,7 @@ impl Worker {
         else {
             return;
         };
+        self.publish_uris.clear();
         self.module.shared.generation.fetch_max(generation, Relaxed);
         if Chore::Serving(mcx_host::Worker { pid: std::process::id(), component: info.sha256.clone() })
             .post(self.module)

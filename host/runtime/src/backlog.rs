@@ -6,13 +6,17 @@ use std::time::{Duration, Instant};
 use mcx_syntax::Headers;
 use mcx_syntax::header::address_uri;
 
-use crate::wit::{Arrival, Origin, Reply, Request, Urgency};
+use crate::wit::{Arrival, Origin, Reply, Request, Response, Urgency};
 use crate::{Action, Event, unavailable};
+
+/// Never an emergency, so a host that is short of time may refuse them unread.
+pub const ROUTINE_METHODS: [&str; 3] = ["PUBLISH", "SUBSCRIBE", "REGISTER"];
 
 /// A request that has waited this long finds the host congested. Its sender would retransmit at 500 ms.
 const LONGEST_WAIT: Duration = Duration::from_millis(400);
 /// So does one whose sender has this many more waiting.
 const SENDERS_SHARE: usize = 32;
+const FULL: &str = "more requests wait than limits.queue";
 const EMERGENCIES_AT_ONCE: usize = 64;
 /// Few, since an emergency that arrives meanwhile waits for them all.
 const ORDINARY_AT_ONCE: usize = 16;
@@ -34,6 +38,10 @@ pub struct Backlog {
     emergencies: HashMap<String, VecDeque<Waiting>>,
     turns: VecDeque<String>,
     length: usize,
+    /// The time that an ordinary request takes, as a moving average.
+    pace: Duration,
+    /// When a full batch of them was last taken, if more were left waiting.
+    pressed_since: Option<Instant>,
 }
 
 fn sender(Waiting { request, arrival, .. }: &Waiting) -> String {
@@ -52,9 +60,25 @@ impl Waiting {
 }
 
 impl Backlog {
+    /// The refusal of a request that is best not even queued. It is for the thread or process that receives, and so
+    /// holds while the backlog's own is stuck on the store. `waiting` counts the requests that have no answer yet.
+    pub fn turn_away(method: &str, waiting: usize, limit: usize, is_behind: bool) -> Option<Response> {
+        let is_routine = ROUTINE_METHODS.contains(&method);
+        // `overflow` chooses among the others with more care, so they get room to reach it.
+        if waiting > limit * if is_routine { 1 } else { 4 } {
+            return Some(unavailable(FULL));
+        }
+        (is_routine && is_behind).then(|| unavailable("the server is congested"))
+    }
+
     /// Whether nothing waits.
     pub fn is_empty(&self) -> bool {
         self.length == 0
+    }
+
+    /// Whether more ordinary work would risk being late, so that it is best refused on arrival.
+    pub fn is_behind(&self) -> bool {
+        self.pace * self.ordinary.len() as u32 > LONGEST_WAIT * 3 / 4
     }
 
     /// Adds a request, with what [`crate::Host::classify`] said of it.
@@ -81,7 +105,7 @@ impl Backlog {
             .ordinary
             .pop_back()
             .or_else(|| self.emergencies.values_mut().max_by_key(|queue| queue.len())?.pop_front())?;
-        let response = unavailable("more requests wait than limits.queue");
+        let response = unavailable(FULL);
         Some(Action::Reply(Reply { transaction: refused.arrival.transaction, response, to_tag: None }))
     }
 
@@ -106,6 +130,10 @@ impl Backlog {
         {
             events.push(waiting.into_event(false));
         }
+        if let Some(since) = self.pressed_since.take() {
+            self.pace = (self.pace * 15 + since.elapsed() / ORDINARY_AT_ONCE as u32) / 16;
+        }
+        self.pressed_since = (events.len() == limit && !self.ordinary.is_empty()).then(Instant::now);
         self.length -= events.len();
         events
     }
@@ -139,6 +167,21 @@ mod tests {
         let taken = take(&mut backlog);
         assert_eq!(taken[..3], [("flood 0".into(), true), ("alice 0".into(), false), ("flood 1".into(), true)]);
         assert!(taken.iter().all(|(name, _)| name != "publisher 0"));
+    }
+
+    #[test]
+    fn it_is_behind_while_more_waits_than_its_pace_would_serve() {
+        let mut backlog = Backlog::default();
+        (0..1000).for_each(|number| push(&mut backlog, "publisher", number, Urgency::Ordinary));
+        take(&mut backlog);
+        assert!(!backlog.is_behind());
+        backlog.pressed_since = backlog.pressed_since.map(|since| since - Duration::from_secs(1));
+        take(&mut backlog);
+        assert!(backlog.is_behind());
+        let turned_away = |method| Backlog::turn_away(method, 968, 10_000, true).map(|refusal| refusal.status);
+        assert_eq!([turned_away("PUBLISH"), turned_away("MESSAGE")], [Some(500), None]);
+        while !take(&mut backlog).is_empty() {}
+        assert!(!backlog.is_behind());
     }
 
     #[test]

@@ -4,9 +4,10 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use mcx_syntax::text::one_line;
+use serde::{Deserialize, Serialize};
 
 /// A fault or a warning.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finding {
     /// A fault refuses the whole site.
     pub fault: bool,

@@ -12,6 +12,7 @@ mod host;
 mod imports;
 mod instance;
 mod lifecycle;
+mod loading;
 pub mod media;
 mod nodes;
 mod queries;
@@ -25,7 +26,7 @@ pub mod tls;
 mod tokens;
 mod transaction;
 
-pub use backlog::{Backlog, Waiting};
+pub use backlog::{Backlog, ROUTINE_METHODS, Waiting};
 pub use config::Config;
 pub use events::{Action, Event, unavailable};
 pub use finding::{Faults, Finding};

@@ -1,4 +1,4 @@
-//! Which component and which site serve a store: install, reload, swap and rollback.
+//! Which component serves a store: swap and rollback.
 //!
 //! The choice and the component's bytes are in the store, so one swap reaches every node and outlives a restart.
 
@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use crate::host::Serving;
 use crate::instance::{Allowance, Instance};
 use crate::runtime::sha256;
-use crate::site::Site;
 use crate::store::{Access, Stored};
 use crate::transaction::Transaction;
 use crate::wit::{Arrival, Origin, Request};
@@ -70,16 +69,16 @@ fn bytes_key(hash: &str) -> String {
 }
 
 /// A component that has passed its trial, and is not yet committed.
-struct Candidate {
-    info: ComponentInfo,
+pub(crate) struct Candidate {
+    pub(crate) info: ComponentInfo,
     writes_format: u32,
     reads_formats: Vec<u32>,
     bytes: Vec<u8>,
-    instance: Instance,
+    pub(crate) instance: Instance,
 }
 
 impl Host {
-    fn read<T>(&mut self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+    pub(crate) fn read<T>(&mut self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         self.transaction.run(Access::Read, self.environment.now(), work)
     }
 
@@ -106,67 +105,13 @@ impl Host {
         Ok(self.choice()?.is_some())
     }
 
-    /// What a node does when it starts: loads the documents, and unless a component was swapped in, makes the
-    /// built-in one active. It gives the warnings; the error of a broken site is [`Faults`].
-    pub fn install(&mut self) -> Result<Vec<Finding>> {
+    /// What a node starts with: the component that was swapped in, else its built-in one.
+    pub(crate) fn first_candidate(&mut self) -> Result<Candidate> {
         let bytes = match self.choice()? {
             Some(choice) if !choice.active.built_in => self.stored_component(&choice.active.sha256)?,
             _ => self.runtime.built_in().1.to_vec(),
         };
-        let mut candidate = self.candidate(bytes)?;
-        let mut site = Site::read(&mut candidate.instance, &self.config)?;
-        let warnings = Faults::unless_none(std::mem::take(&mut site.findings))?;
-        // The site must not stand without a component, nor a new component meet the old site.
-        let changed = self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
-            let swapped_meanwhile =
-                transaction.host_value::<Choice>(CHOICE_KEY)?.is_some_and(|choice| !choice.active.built_in);
-            let changed = site.write(transaction)?;
-            if (!swapped_meanwhile && activate(transaction, &candidate)?) || changed {
-                advance(transaction)?;
-            }
-            Ok(changed)
-        })?;
-        drop((site, candidate));
-        // A large site is read into many small blocks, which glibc would keep for the life of the process.
-        #[cfg(target_env = "gnu")]
-        // SAFETY: it takes no pointer.
-        unsafe {
-            libc::malloc_trim(0);
-        }
-        self.after_site_change(changed)?;
-        Ok(warnings)
-    }
-
-    /// Reads the configuration file and the documents again, all or nothing. Every host of the store follows.
-    /// The tables that belong to the host, such as `[sip]`, take effect only at a restart.
-    pub fn reload(&mut self) -> Result<Vec<Finding>> {
-        let config = Config::load(&self.config.file)?;
-        let mut site = Site::read(&mut self.load_active()?.instance, &config)?;
-        let warnings = Faults::unless_none(std::mem::take(&mut site.findings))?;
-        let changed = self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
-            let changed = site.write(transaction)?;
-            changed.then(|| advance(transaction)).transpose()?;
-            Ok(changed)
-        })?;
-        self.after_site_change(changed)?;
-        Ok(warnings)
-    }
-
-    /// What this sends is left in the store, since a node that is starting cannot send yet.
-    fn after_site_change(&mut self, changed: bool) -> Result<()> {
-        self.transact(if changed { Access::Exclusive } else { Access::Read }, |host| {
-            if changed {
-                let effects = host.call(
-                    Allowance::Survey,
-                    "",
-                    |plugin, store| plugin.mcx_plugin_events().call_on_site_change(store),
-                    |_| true,
-                )?;
-                let actions = host.apply(effects)?;
-                (!actions.is_empty()).then(|| host.post(None, &actions)).transpose()?;
-            }
-            Ok(())
-        })
+        self.candidate(bytes)
     }
 
     /// Checks a component, and makes it the one that takes every later event on every node.
@@ -253,6 +198,12 @@ fn require_formats(transaction: &mut Transaction, candidate: &Candidate) -> Resu
     Ok(choice)
 }
 
+/// Like [`activate`], but it leaves a component that was swapped in, even a moment ago.
+pub(crate) fn activate_by_default(transaction: &mut Transaction, candidate: &Candidate) -> Result<bool> {
+    let is_chosen = transaction.host_value::<Choice>(CHOICE_KEY)?.is_some_and(|choice| !choice.active.built_in);
+    Ok(!is_chosen && activate(transaction, candidate)?)
+}
+
 /// Whether it was not active already.
 fn activate(transaction: &mut Transaction, candidate: &Candidate) -> Result<bool> {
     let hash = &candidate.info.sha256;
@@ -271,7 +222,7 @@ fn activate(transaction: &mut Transaction, candidate: &Candidate) -> Result<bool
 }
 
 /// Has every host make a new instance.
-fn advance(transaction: &mut Transaction) -> Result<()> {
+pub(crate) fn advance(transaction: &mut Transaction) -> Result<()> {
     let next = generation(transaction)? + 1;
     transaction.put_host_value(GENERATION_KEY, &next, None)
 }

@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use walkdir::WalkDir;
+use sha2::{Digest, Sha256};
+use walkdir::{DirEntry, WalkDir};
 
 use crate::bindings::exports::mcx::plugin::site::Reading;
 use crate::instance::{Allowance, Instance};
 use crate::store::Stored;
 use crate::transaction::Transaction;
-use crate::{Config, Faults, Finding, Runtime};
+use crate::{Config, Environment, Faults, Finding, Runtime, System};
 
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
 
@@ -31,14 +33,7 @@ impl Site {
             plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
         })?;
         site.take(&config.file, settings);
-        // Editors and file managers leave hidden files and backups beside the documents.
-        let is_wanted = |entry: &walkdir::DirEntry| {
-            let name = entry.file_name().to_string_lossy();
-            entry.depth() == 0 || !(name.starts_with('.') || name.ends_with('~') || name == "__MACOSX")
-        };
-        for entry in
-            WalkDir::new(&config.documents).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_wanted)
-        {
+        for entry in documents(config) {
             match entry {
                 Ok(entry) if entry.file_type().is_file() => {
                     let name = entry.path().strip_prefix(&config.documents).unwrap_or(entry.path()).to_string_lossy();
@@ -88,6 +83,32 @@ impl Site {
         }
         Ok(!writes.is_empty())
     }
+}
+
+fn documents(config: &Config) -> impl Iterator<Item = walkdir::Result<DirEntry>> {
+    // Editors and file managers leave hidden files and backups beside the documents.
+    let is_wanted = |entry: &DirEntry| {
+        let name = entry.file_name().to_string_lossy();
+        entry.depth() == 0 || !(name.starts_with('.') || name.ends_with('~') || name == "__MACOSX")
+    };
+    let by_bytes = |one: &DirEntry, other: &DirEntry| one.path().as_os_str().cmp(other.path().as_os_str());
+    WalkDir::new(&config.documents).follow_links(true).sort_by(by_bytes).into_iter().filter_entry(is_wanted)
+}
+
+/// Differs whenever [`Site::read`] might, and reads no file. A file's change time, unlike its other time, cannot be set.
+pub(crate) fn fingerprint(component: &str, config: &Config) -> String {
+    let mut digest = Sha256::new_with_prefix(format!("{component} {:?}", config.tables));
+    let now = System.now();
+    for entry in documents(config) {
+        let stamp = |entry: DirEntry| {
+            let file = entry.metadata()?;
+            // A file system's clock is coarse, so a file this new could change again unnoticed. It matches nothing later.
+            let doubt = ((now / 1000).abs_diff(file.ctime().unsigned_abs()) <= 2).then(|| System.random());
+            Ok(format!("{:?}", (entry.path(), file.ino(), file.len(), file.ctime(), file.ctime_nsec(), doubt)))
+        };
+        digest.update(entry.and_then(stamp).unwrap_or_else(|error| error.to_string()));
+    }
+    format!("{:x}", digest.finalize())
 }
 
 fn read_document(instance: &mut Instance, nothing: &mut Transaction, path: &Path, name: &str) -> Result<Reading> {

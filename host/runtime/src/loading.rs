@@ -1,0 +1,101 @@
+//! Puts a site into the store, when a node starts and on a reload.
+
+use anyhow::Result;
+
+use crate::instance::{Allowance, Instance};
+use crate::lifecycle::{activate_by_default, advance};
+use crate::site::{Site, fingerprint};
+use crate::store::Access;
+use crate::transaction::Transaction;
+use crate::{Config, Faults, Finding, Host};
+
+/// The fingerprint of the files that the stored site came from, and their warnings.
+const SOURCE_KEY: &str = "source";
+/// Stands from a change of the site until the component has acted on it, so that a crash between them loses nothing.
+const CHANGED_KEY: &str = "changed";
+
+/// A site without faults.
+struct Accepted {
+    site: Site,
+    fingerprint: String,
+    warnings: Vec<Finding>,
+}
+
+impl Accepted {
+    fn read(instance: &mut Instance, config: &Config, fingerprint: String) -> Result<Self> {
+        let mut site = Site::read(instance, config)?;
+        let warnings = Faults::unless_none(std::mem::take(&mut site.findings))?;
+        Ok(Self { site, fingerprint, warnings })
+    }
+
+    /// Whether the stored site differed.
+    fn write(&self, transaction: &mut Transaction) -> Result<bool> {
+        // JSON has no form for a file name that is not UTF-8. Such a site is read at every start.
+        if transaction.put_host_value(SOURCE_KEY, &(&self.fingerprint, &self.warnings), None).is_err() {
+            transaction.changes.host.insert(SOURCE_KEY.into(), None);
+        }
+        let changed = self.site.write(transaction)?;
+        changed.then(|| transaction.put_host_value(CHANGED_KEY, &true, None)).transpose()?;
+        Ok(changed)
+    }
+}
+
+impl Host {
+    /// What a node does when it starts: loads the documents, and unless a component was swapped in, makes the
+    /// built-in one active. It gives the warnings; the error of a broken site is [`Faults`].
+    ///
+    /// Documents that the store already holds are not read again, so a large site restarts quickly.
+    pub fn install(&mut self) -> Result<Vec<Finding>> {
+        let mut candidate = self.first_candidate()?;
+        let fingerprint = fingerprint(&candidate.info.sha256, &self.config);
+        let (accepted, warnings) = match self.read(|store| store.host_value::<(String, _)>(SOURCE_KEY))? {
+            Some((known, warnings)) if known == fingerprint => (None, warnings),
+            _ => (Some(Accepted::read(&mut candidate.instance, &self.config, fingerprint)?), Vec::new()),
+        };
+        // The site must not stand without a component, nor a new component meet the old site.
+        self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
+            let changed = accepted.as_ref().map_or(Ok(false), |accepted| accepted.write(transaction))?;
+            (activate_by_default(transaction, &candidate)? || changed).then(|| advance(transaction)).transpose()
+        })?;
+        let warnings = accepted.map_or(warnings, |accepted| accepted.warnings);
+        drop(candidate);
+        // A large site is read into many small blocks, which glibc would keep for the life of the process.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it takes no pointer.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+        self.act_on_change()?;
+        Ok(warnings)
+    }
+
+    /// Reads the configuration file and the documents again, all or nothing. Every host of the store follows.
+    /// The tables that belong to the host, such as `[sip]`, take effect only at a restart.
+    pub fn reload(&mut self) -> Result<Vec<Finding>> {
+        let (config, mut active) = (Config::load(&self.config.file)?, self.load_active()?);
+        let accepted = Accepted::read(&mut active.instance, &config, fingerprint(&active.info.sha256, &config))?;
+        self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
+            accepted.write(transaction)?.then(|| advance(transaction)).transpose()
+        })?;
+        self.act_on_change()?;
+        Ok(accepted.warnings)
+    }
+
+    /// What this sends is left in the store, since a node that is starting cannot send yet.
+    fn act_on_change(&mut self) -> Result<()> {
+        if self.transact(Access::Read, |host| host.transaction.host_bytes(CHANGED_KEY))?.is_none() {
+            return Ok(());
+        }
+        self.transact(Access::Exclusive, |host| {
+            host.transaction.changes.host.insert(CHANGED_KEY.into(), None);
+            let effects = host.call(
+                Allowance::Survey,
+                "",
+                |plugin, store| plugin.mcx_plugin_events().call_on_site_change(store),
+                |_| true,
+            )?;
+            let actions = host.apply(effects)?;
+            (!actions.is_empty()).then(|| host.post(None, &actions)).transpose().map(drop)
+        })
+    }
+}
