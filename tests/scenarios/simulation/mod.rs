@@ -17,10 +17,16 @@ fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
 
 #[test]
 fn the_promise_holds() {
-    let (template, mut checked) = (Template::new(), 0);
-    for seed in seeds(0..300) {
-        checked += template.run(seed, None).unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
-    }
+    let cores = std::thread::available_parallelism().unwrap().get();
+    let share = |core| {
+        let template = Template::new();
+        let run = |seed| template.run(seed, None).unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
+        seeds(0..300).skip(core).step_by(cores).map(run).sum::<usize>()
+    };
+    let checked: usize = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..cores).map(|core| scope.spawn(move || share(core))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+    });
     println!("{checked} last words were checked");
     assert!(checked > 0);
 }
