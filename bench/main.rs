@@ -2,6 +2,7 @@
 //!
 //! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `scale` and `nodes`.
 
+mod bare;
 mod load;
 #[path = "../tests/support/native.rs"]
 mod native;

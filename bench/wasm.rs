@@ -1,20 +1,20 @@
-//! The procedures in wasm against the same code native, both on a map in memory: an alert, and its outcomes.
+//! The procedures in wasm against the same code native, all on a map in memory: an alert, and its outcomes.
 
 use std::time::Instant;
 
-use mcx_contract::types as guest;
 use mcx_host::store::Memory;
 use mcx_host::{Action, Config, Event, Host, Options, sip, wit};
 use mcx_procedures::{Plugin, read_document, read_settings};
 use mcx_testkit::{Device, Message, Service, Site, runtime};
 
-use crate::Sample;
 use crate::native::{Native, table};
+use crate::{Sample, bare};
 
 const MEMBERS: usize = 100;
-const ALERTS: usize = 500;
+/// In each of many short turns, so that the sides meet the same noise.
+const ALERTS: usize = 100;
 
-fn in_wasm(host: &mut Host, request: Message) {
+fn hosted(host: &mut Host, request: Message) {
     let arrival = wit::Arrival { transaction: String::new(), origin: wit::Origin::Trusted, congested: false };
     let mut outcomes = Vec::new();
     for action in host.process(&[Event::Request(sip::request(request).unwrap(), arrival)]) {
@@ -30,25 +30,45 @@ fn in_wasm(host: &mut Host, request: Message) {
     host.process(&[Event::Outcomes(outcomes)]);
 }
 
-fn natively(plugin: &Plugin<Native>, request: Message) {
-    let wit::Request { method, uri, headers, body } = sip::request(request).unwrap();
-    let arrival = guest::Arrival { transaction: String::new(), origin: guest::Origin::Trusted, congested: false };
-    let guest::Verdict::Handled(effects) = plugin.on_request(&guest::Request { method, uri, headers, body }, &arrival)
-    else {
-        panic!()
-    };
-    let (mut token, mut statuses) = (String::new(), Vec::new());
-    for effect in effects {
-        match effect {
-            guest::Effect::Send(sent) => {
-                statuses.extend(sent.copies.iter().map(|copy| (copy.number, 200)));
-                token = sent.token;
+/// A side that calls the exports itself. It is a macro since each side has its own copy of the contract's types.
+macro_rules! directly {
+    ($($types:ident)::+, |$request:ident, $arrival:ident| $on_request:expr, |$token:ident, $statuses:ident| $on_statuses:expr) => {
+        |request: Message| {
+            use $($types)::+::{Arrival, Effect, Origin, Request, Verdict};
+            let wit::Request { method, uri, headers, body } = sip::request(request).unwrap();
+            let $request = &Request { method, uri, headers, body };
+            let $arrival = &Arrival { transaction: String::new(), origin: Origin::Trusted, congested: false };
+            let Verdict::Handled(effects) = $on_request else { panic!() };
+            let (mut $token, mut $statuses) = (String::new(), Vec::new());
+            for effect in effects {
+                match effect {
+                    Effect::Send(sent) => {
+                        $statuses.extend(sent.copies.iter().map(|copy| (copy.number, 200)));
+                        $token = sent.token;
+                    }
+                    Effect::Reply(reply) => assert_eq!(reply.response.status, 200),
+                    _ => {}
+                }
             }
-            guest::Effect::Reply(reply) => assert_eq!(reply.response.status, 200),
-            _ => {}
+            $on_statuses;
         }
+    };
+}
+
+/// A map that holds the site.
+fn map(site: &Site, devices: &[Device]) -> Native {
+    let native = Native::default();
+    let mut tables: Vec<_> =
+        devices.iter().map(|it| table("binding", &[("user", &it.user), ("identity", &it.identity)])).collect();
+    tables.push(table(
+        "mcptt",
+        &[("participating", "sip:mcptt-pf@mc.example"), ("controlling", "sip:mcptt-cf@mc.example")],
+    ));
+    native.define(read_settings(&tables));
+    for file in site.path("documents").read_dir().unwrap().flatten() {
+        native.define(read_document("", &std::fs::read(file.path()).unwrap()));
     }
-    plugin.on_statuses(&token, &statuses);
+    native
 }
 
 pub(crate) fn compare() {
@@ -60,33 +80,34 @@ pub(crate) fn compare() {
     let mut host = Host::open(runtime(), Config::load(&site.config()).unwrap(), options).unwrap();
     host.install().unwrap();
 
-    let native = Native::default();
-    let mut tables: Vec<_> =
-        devices.iter().map(|it| table("binding", &[("user", &it.user), ("identity", &it.identity)])).collect();
-    tables.push(table(
-        "mcptt",
-        &[("participating", "sip:mcptt-pf@mc.example"), ("controlling", "sip:mcptt-cf@mc.example")],
-    ));
-    native.define(read_settings(&tables));
-    site.path("documents")
-        .read_dir()
-        .unwrap()
-        .flatten()
-        .for_each(|file| native.define(read_document("", &std::fs::read(file.path()).unwrap())));
-    let plugin = Plugin::new(native);
+    let native = Plugin::new(map(&site, &devices));
+    let (component, mut store) = bare::instantiate(map(&site, &devices)).unwrap();
+    let events = component.mcx_plugin_events();
 
-    let mut sides: [&mut dyn FnMut(Message); 2] =
-        [&mut |request| natively(&plugin, request), &mut |request| in_wasm(&mut host, request)];
+    let mut sides: [&mut dyn FnMut(Message); 3] = [
+        &mut directly!(
+            mcx_contract::types,
+            |request, arrival| native.on_request(request, arrival),
+            |token, statuses| native.on_statuses(&token, &statuses)
+        ),
+        &mut directly!(
+            bare::types,
+            |request, arrival| events.call_on_request(&mut store, request, arrival).unwrap(),
+            |token, statuses| events.call_on_statuses(&mut store, &token, &statuses).unwrap()
+        ),
+        &mut |request| hosted(&mut host, request),
+    ];
     sides.iter_mut().for_each(|side| devices.iter().for_each(|device| side(device.affiliate(&["fire"]))));
     let time = |side: &mut dyn FnMut(Message)| {
         let (alerts, start) = (vec![devices[0].alert("fire"); ALERTS], Instant::now());
         alerts.into_iter().for_each(side);
         start.elapsed().as_secs_f64() * 1e6 / ALERTS as f64
     };
-    let rounds: Vec<_> = (0..3 * crate::ROUNDS).map(|_| sides.each_mut().map(|side| time(*side))).collect();
-    let [native, wasm] = [0, 1].map(|index| rounds.iter().map(|round| round[index]).collect::<Sample>());
-    println!(
-        "µs for an alert to {MEMBERS} and its outcomes: {native} native, {wasm} in wasm; {:.2} times",
-        wasm.median() / native.median()
-    );
+    let rounds: Vec<_> = (0..20 * crate::ROUNDS).map(|_| sides.each_mut().map(|side| time(*side))).collect();
+    println!("| An alert to {MEMBERS}, and its outcomes | µs | Times native |\n|---|---|---|");
+    for (index, name) in ["Native", "In wasm", "In wasm, in mcx-host's transactions"].iter().enumerate() {
+        let time: Sample = rounds.iter().map(|round| round[index]).collect();
+        let ratio: Sample = rounds.iter().map(|round| round[index] / round[0]).collect();
+        println!("| {name} | {time} | {ratio} |");
+    }
 }
