@@ -33,6 +33,9 @@ typedef struct {
 	int (*send)(mcx_request_t *request, void *ticket);
 	void (*cancel)(str call_id, str sequence);
 	int (*tcp_state)(str hop);
+	/* Between the two, what goes to the hop over TCP leaves only in full packets. */
+	void (*cork)(str hop);
+	void (*uncork)(void);
 	/* How full shared memory is. */
 	int (*memory_percent)(void);
 	/* A null name starts a record. */

@@ -6,13 +6,11 @@
 #include "core/globals.h"
 #include "core/locking.h"
 #include "core/mem/shm_mem.h"
-#include "core/parser/parse_uri.h"
-#include "core/resolve.h"
-#include "core/tcp_conn.h"
 #include "modules/sl/sl.h"
 #include "modules/tm/tm_load.h"
 
 #include "mcx_services.h"
+#include "mcx_tcp.h"
 
 #define REPLY_LOCKS 64
 /* Longer than the component waits for a partner or a callee, so that its answer goes out and not tm's own 408. */
@@ -155,26 +153,6 @@ static void cancel(str call_id, str sequence)
 	KEEPING_CURRENT_TRANSACTION(if(tm.t_lookup_callid(&t, call_id, sequence) >= 0) tm.cancel_all_uacs(t, F_CANCEL_UNREF));
 }
 
-static int tcp_state(str hop)
-{
-	struct sip_uri uri;
-	union sockaddr_union address;
-	struct ip_addr ip;
-	char protocol = PROTO_TCP;
-	if(tcp_disable || !tcp_listen || parse_uri(hop.s, hop.len, &uri) < 0
-			|| sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
-		return MCX_TCP_IMPOSSIBLE;
-	su2ip_addr(&ip, &address);
-	struct tcp_connection *connection = tcpconn_get(0, &ip, su_getport(&address), NULL, 0);
-	if(!connection)
-		return MCX_TCP_CLOSED;
-	int state = connection->state;
-	tcpconn_put(connection);
-	if(state == S_CONN_OK || state == S_CONN_ACCEPT)
-		return MCX_TCP_OPEN;
-	return state == S_CONN_INIT || state == S_CONN_CONNECT ? MCX_TCP_OPENING : MCX_TCP_CLOSED;
-}
-
 static int memory_percent(void)
 {
 	return 100 - shm_available_safe() / (shm_mem_size / 100);
@@ -196,4 +174,4 @@ static void rpc_fault(void *opaque, str cause)
 }
 
 const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
-		reply_statelessly, send_request, cancel, tcp_state, memory_percent, rpc_field, rpc_fault};
+		reply_statelessly, send_request, cancel, mcx_tcp_state, mcx_cork, mcx_uncork, memory_percent, rpc_field, rpc_fault};

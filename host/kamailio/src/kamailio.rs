@@ -81,6 +81,8 @@ pub struct Kamailio {
     pub(crate) send: extern "C" fn(&mut Request, Ticket) -> c_int,
     pub(crate) cancel: extern "C" fn(Str, Str),
     pub(crate) tcp_state: extern "C" fn(Str) -> Tcp,
+    pub(crate) cork: extern "C" fn(Str),
+    pub(crate) uncork: extern "C" fn(),
     pub(crate) memory_percent: extern "C" fn() -> c_int,
     pub(crate) rpc_field: extern "C" fn(*mut c_void, *const c_char, Str),
     pub(crate) rpc_fault: extern "C" fn(*mut c_void, Str),

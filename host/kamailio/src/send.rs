@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use mcx_host::sip::{self, MAX_UDP_BYTES};
 use mcx_host::wit::{Dialog, Outgoing, RequestCopy};
-use mcx_host::{Environment, System};
+use mcx_host::{Action, Environment, System};
 use mcx_syntax::uri::SipUri;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +23,27 @@ const ADDED_BY_TM: usize = 290;
 /// The connection is in Kamailio's table before the send returns, so by then it is either there or has failed.
 const REFUSED_AFTER: Duration = Duration::from_millis(50);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Fewer copies than this save less than a [`Cork`] costs.
+const WORTH_A_CORK: usize = 4;
+
+/// While it lasts, copies for the next hop share packets. tm writes each by itself, and the kernel's work on a packet is
+/// the largest cost of a notification.
+pub(crate) struct Cork;
+
+impl Cork {
+    pub(crate) fn if_worthwhile(module: &Module, actions: &[Action]) -> Option<Self> {
+        let sent = actions.iter().filter_map(|action| if let Action::Send(it) = action { Some(it) } else { None });
+        sent.flat_map(|it| &it.copies).filter(|copy| copy.destination.is_none()).nth(WORTH_A_CORK - 1)?;
+        (kamailio().cork)(Str::of(module.config().sip.next_hop.as_ref()?));
+        Some(Self)
+    }
+}
+
+impl Drop for Cork {
+    fn drop(&mut self) {
+        (kamailio().uncork)();
+    }
+}
 
 /// Copies that wait for a connection. The first has been sent, to open it.
 #[derive(Serialize, Deserialize)]

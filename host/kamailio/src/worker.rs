@@ -93,6 +93,7 @@ impl Worker {
     }
 
     pub(crate) fn carry_out(&self, actions: Vec<Action>) {
+        let _cork = send::Cork::if_worthwhile(self.module, &actions);
         for action in actions {
             match action {
                 Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),

@@ -1,0 +1,90 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Kamailio's connection to a hop: whether there is one, and how a fan-out shares its packets. */
+
+#include <netinet/tcp.h>
+#include <unistd.h>
+
+#include "core/cfg/cfg.h"
+#include "core/globals.h"
+#include "core/parser/parse_uri.h"
+#include "core/pass_fd.h"
+#include "core/resolve.h"
+#include "core/tcp_conn.h"
+#include "core/tcp_options.h"
+
+#include "mcx_tcp.h"
+
+/* This process's descriptor for the connection that it corked last. */
+static int held_id, held_socket = -1;
+
+/* False if the hop cannot be reached over TCP. Else the caller must put back the connection, if there is one. */
+static int find_connection(str hop, struct tcp_connection **connection)
+{
+	struct sip_uri uri;
+	union sockaddr_union address;
+	struct ip_addr ip;
+	char protocol = PROTO_TCP;
+	if(tcp_disable || !tcp_listen || parse_uri(hop.s, hop.len, &uri) < 0
+			|| sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
+		return 0;
+	su2ip_addr(&ip, &address);
+	*connection = tcpconn_get(0, &ip, su_getport(&address), NULL, 0);
+	return 1;
+}
+
+static int is_open(int state)
+{
+	return state == S_CONN_OK || state == S_CONN_ACCEPT;
+}
+
+int mcx_tcp_state(str hop)
+{
+	struct tcp_connection *connection;
+	if(!find_connection(hop, &connection))
+		return MCX_TCP_IMPOSSIBLE;
+	if(!connection)
+		return MCX_TCP_CLOSED;
+	int state = connection->state;
+	tcpconn_put(connection);
+	if(is_open(state))
+		return MCX_TCP_OPEN;
+	return state == S_CONN_INIT || state == S_CONN_CONNECT ? MCX_TCP_OPENING : MCX_TCP_CLOSED;
+}
+
+/* Only Kamailio's main TCP process has every socket. It answers without one if the connection has just closed. */
+static void hold(struct tcp_connection *connection)
+{
+	long request[2] = {(long)connection, CONN_GET_FD};
+	struct tcp_connection *answer;
+	if(held_socket >= 0)
+		close(held_socket);
+	held_id = connection->id;
+	if(send_all(unix_tcp_sock, request, sizeof(request)) <= 0
+			|| receive_fd(unix_tcp_sock, &answer, sizeof(answer), &held_socket, MSG_WAITALL) <= 0)
+		held_socket = -1;
+}
+
+static void set_cork(int is_on)
+{
+	if(held_socket >= 0)
+		setsockopt(held_socket, IPPROTO_TCP, TCP_CORK, &is_on, sizeof(is_on));
+}
+
+void mcx_cork(str hop)
+{
+	struct tcp_connection *connection;
+	/* Without its own cache of descriptors Kamailio does not shut a socket down, so ours would keep it open. */
+	if(!cfg_get(tcp, tcp_cfg, fd_cache) || !find_connection(hop, &connection) || !connection)
+		return;
+	if(is_open(connection->state)) {
+		if(held_socket < 0 || held_id != connection->id)
+			hold(connection);
+		set_cork(1);
+	}
+	tcpconn_put(connection);
+}
+
+void mcx_uncork(void)
+{
+	set_cork(0);
+}
