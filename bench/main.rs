@@ -21,6 +21,8 @@ use load::{Load, Run};
 use servers::{Kind, Server, Shape};
 
 const ROUNDS: usize = 5;
+/// The fan-out is a ratio of two noisy figures, so it needs more.
+const FAN_OUT_ROUNDS: usize = 11;
 const RUN: Duration = Duration::from_millis(1500);
 
 /// One figure from each round.
@@ -36,6 +38,11 @@ impl Sample {
 
     fn median(&self) -> f64 {
         self.quantile(0.5)
+    }
+
+    /// The ratio in each round.
+    fn over(&self, other: &Self) -> Self {
+        self.0.iter().zip(&other.0).map(|(own, other)| own / other).collect()
     }
 }
 
@@ -79,7 +86,7 @@ fn fan_out() {
         let servers = [Server::script(shape, &load), module, Server::start(Kind::Edge, shape, &mut load, None)];
         let mut round =
             || servers.each_ref().map(|server| metered(server, || load.alerts(&[server.port], shape, at_once, RUN)));
-        let rounds: Vec<_> = (0..=ROUNDS).map(|_| round()).skip(1).collect();
+        let rounds: Vec<_> = (0..=FAN_OUT_ROUNDS).map(|_| round()).skip(1).collect();
         let figures = [0, 1, 2].map(|index| {
             let sample = |figure: &dyn Fn(&Run, f64) -> f64| {
                 rounds.iter().map(|round| figure(&round[index].0, round[index].1)).collect::<Sample>()
@@ -92,11 +99,12 @@ fn fan_out() {
                 servers[index].kind,
                 servers[index].megabytes("Pss")
             );
-            (cpu.median(), p50.median())
+            (cpu, p50)
         });
-        for (name, (cpu, p50)) in [("module", figures[1]), ("edge", figures[2])] {
-            let (efficiency, latency) = (figures[0].0 / cpu, p50 / figures[0].1);
-            ratios.push(format!("groups of {size}, {name}: {efficiency:.2} of the script's notifications per CPU second, {latency:.2} times its p50"));
+        let [script, module, edge] = &figures;
+        for (name, (cpu, p50)) in [("module", module), ("edge", edge)] {
+            let (efficiency, latency) = (script.0.over(cpu), p50.over(&script.1));
+            ratios.push(format!("groups of {size}, {name}: {efficiency} of the script's notifications per CPU second, {latency} times its p50"));
         }
     }
     println!("\n{}", ratios.join("\n"));
