@@ -26,6 +26,7 @@ under_both_hosts! {
     a_reply_waits_on_a_partner_and_holds_up_nothing,
     a_trap_or_an_endless_loop_costs_one_request,
     a_full_queue_refuses_ordinary_work_and_keeps_the_alert,
+    fan_outs_go_on_over_a_new_connection_when_the_next_hop_closes_one,
     a_fan_out_is_finished_after_sigkill,
     fifty_swaps_under_load_lose_nothing,
     authorisation_subscription_alias_and_logs,
@@ -81,6 +82,28 @@ fn large_requests_go_over_tcp_and_small_ones_over_udp(host: Host) {
         [small.via.name(), large.via.name(), &large.header("Via").unwrap()[..11]],
         ["UDP", "TCP", "SIP/2.0/TCP"]
     );
+}
+
+fn fan_outs_go_on_over_a_new_connection_when_the_next_hop_closes_one(host: Host) {
+    let (site, members) = crowd(12);
+    let server = Server::start(host, site);
+    server.affiliate(&members);
+    let alert = |originator: &Device| {
+        server.accepted(originator.alert("fire"));
+        let is_this_alert = |message: &Message| message.text("calling-user-id").as_ref() == Some(&originator.user);
+        let heard = |member: &Device| server.core.expect(|it| it.uri() == Some(&member.identity) && is_this_alert(it));
+        let mut copies: Vec<_> = members[6..].iter().map(heard).collect();
+        server.settles();
+        copies.swap_remove(0).via
+    };
+    for originators in members[..6].chunks(2) {
+        // The first alert opens the connection, and the second finds it open.
+        alert(&originators[0]);
+        let Via::Tcp(stream) = alert(&originators[1]) else { panic!("it came over UDP") };
+        stream.shutdown(std::net::Shutdown::Write).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        eventually("the server to close its side", || stream.peek(&mut [0]).ok().filter(|count| *count == 0));
+    }
 }
 
 fn a_peer_that_speaks_only_udp_gets_its_alert(host: Host) {
