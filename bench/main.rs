@@ -1,6 +1,6 @@
 //! What the component costs, beside a Kamailio script that does next to nothing. `scripts/bench` runs it.
 //!
-//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `scale` and `nodes`.
+//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users` and `nodes`.
 
 mod bare;
 mod load;
@@ -12,6 +12,7 @@ mod postgres;
 #[path = "../tests/support/process.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod process;
+mod scale;
 mod servers;
 mod wasm;
 
@@ -56,13 +57,11 @@ impl std::fmt::Display for Sample {
     /// The median, and the least and the most.
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         let digits = usize::from(self.median() < 100.0) + usize::from(self.median() < 2.0);
-        write!(
-            formatter,
-            "{:.digits$} ({:.digits$}–{:.digits$})",
-            self.median(),
-            self.quantile(0.0),
-            self.quantile(1.0)
-        )
+        write!(formatter, "{:.digits$}", self.median())?;
+        if self.0.len() > 1 {
+            write!(formatter, " ({:.digits$}–{:.digits$})", self.quantile(0.0), self.quantile(1.0))?;
+        }
+        Ok(())
     }
 }
 
@@ -149,21 +148,6 @@ fn tail() {
     }
 }
 
-fn scale() {
-    println!("| Server | Users | First start s | Restart s | CPU µs an alert | Memory MB | At its peak |");
-    println!("|---|---|---|---|---|---|---|");
-    for (kind, groups) in [(Kind::Edge, 1000), (Kind::Edge, 10_000), (Kind::Module, 10_000)] {
-        let (mut load, shape) = (Load::new(), Shape { size: 10, groups });
-        let mut server = Server::start(kind, shape, &mut load, None);
-        let mut round = || metered(&server, || load.alerts(&[server.port], shape, 64, RUN));
-        let cpu: Sample = (0..=3).map(|_| round()).skip(1).map(|(run, cpu)| cpu * 1e7 / run.count as f64).collect();
-        let (resident, peak) = (server.largest("VmRSS"), server.largest("VmHWM"));
-        let [first, again] = [false, true]
-            .map(|keeps_store| (0..3).map(|_| server.restart(&load, keeps_store).as_secs_f64()).collect::<Sample>());
-        println!("| {kind:?} | {} | {first} | {again} | {cpu} | {resident:.0} | {peak:.0} |", shape.users());
-    }
-}
-
 fn nodes() {
     let (mut load, shape, postgres) = (Load::new(), Shape { size: 100, groups: 40 }, postgres::Postgres::new());
     let mut nodes = Vec::new();
@@ -185,7 +169,8 @@ fn main() {
         ("wasm", wasm::compare),
         ("pass", pass),
         ("tail", tail),
-        ("scale", scale),
+        ("members", scale::members),
+        ("users", scale::users),
         ("nodes", nodes),
     ] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {

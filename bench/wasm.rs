@@ -104,10 +104,9 @@ pub(crate) fn compare() {
         start.elapsed().as_secs_f64() * 1e6 / ALERTS as f64
     };
     let rounds: Vec<_> = (0..20 * crate::ROUNDS).map(|_| sides.each_mut().map(|side| time(*side))).collect();
+    let side = |index: usize| rounds.iter().map(|round| round[index]).collect::<Sample>();
     println!("| An alert to {MEMBERS}, and its outcomes | µs | Times native |\n|---|---|---|");
     for (index, name) in ["Native", "In wasm", "In wasm, in mcx-host's transactions"].iter().enumerate() {
-        let time: Sample = rounds.iter().map(|round| round[index]).collect();
-        let ratio: Sample = rounds.iter().map(|round| round[index] / round[0]).collect();
-        println!("| {name} | {time} | {ratio} |");
+        println!("| {name} | {} | {} |", side(index), side(index).over(&side(0)));
     }
 }
