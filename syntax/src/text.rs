@@ -9,12 +9,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 ///
 /// Editors change a file's encoding and leave its declaration, so a declared UTF that the bytes belie is ignored.
 pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str>> {
-    let (marked, bytes) = match (Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, length)), _) => (Some(encoding), &bytes[length..]),
-        (None, [1..=127, 0, ..]) => (Some(UTF_16LE), bytes),
-        (None, [0, 1..=127, ..]) => (Some(UTF_16BE), bytes),
-        (None, _) => (None, bytes),
-    };
+    let (marked, bytes) = mark(bytes);
     let encoding = match (marked, declared) {
         (Some(encoding), _) => encoding,
         (None, Some(label)) => Encoding::for_label_no_replacement(label.as_bytes())
@@ -25,6 +20,21 @@ pub fn decode<'a>(bytes: &'a [u8], declared: Option<&str>) -> Result<Cow<'a, str
     match encoding.decode_without_bom_handling_and_without_replacement(bytes) {
         None if encoding == UTF_8 && marked.is_none() => Ok(WINDOWS_1252.decode_without_bom_handling(bytes).0),
         text => text.with_context(|| format!("the text is not valid {}", encoding.name())),
+    }
+}
+
+/// Whether [`decode`], with nothing declared, can only guess that these bytes are Windows-1252.
+pub fn is_guessed(bytes: &[u8]) -> bool {
+    mark(bytes).0.is_none() && str::from_utf8(bytes).is_err()
+}
+
+/// The encoding that the first bytes give away, and the text after any byte-order mark.
+fn mark(bytes: &[u8]) -> (Option<&'static Encoding>, &[u8]) {
+    match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, length)), _) => (Some(encoding), &bytes[length..]),
+        (None, [1..=127, 0, ..]) => (Some(UTF_16LE), bytes),
+        (None, [0, 1..=127, ..]) => (Some(UTF_16BE), bytes),
+        (None, _) => (None, bytes),
     }
 }
 

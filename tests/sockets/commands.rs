@@ -151,10 +151,25 @@ fn a_roster_reads_the_same_however_it_was_saved() {
         format!("\u{feff}{}", clean.replace('\n', "\r\n")).into_bytes(),
         clean.replace('\n', "\r").chars().map(|letter| u8::try_from(letter).unwrap()).collect(),
         format!("\u{feff}{tabs}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        "sep=;\nStaff list;;;\n;;;\n USER ; Group ;Identity;Org;Notes\nann;Fire North;+15550001;Évry, <A&B>;x\n;;;\nann;medics\nben;Fire North".into(),
+        clean.replace('É', "E\u{301}").replace("Fire North,,", "Ｆｉｒｅ North,,").into(),
+ "sep=;\nStaff list;;;\n;;;\n USER ; Group ;Identity;Org;Notes\nann;Fire North;+15550001;Évry, <A&B>;x\n;;;\nann;medics\nben;Fire North".into(),
     ] {
         assert_eq!(imported(saved), expected);
     }
+}
+
+#[test]
+fn a_roster_in_another_code_page_gets_a_warning_until_it_is_named() {
+    let site = Site::new().file("staff.csv", b"user,organisation\nann,\xcc\xd7\xd1\n");
+    let warnings = |words| {
+        let output = mcx(&site, words).output().unwrap();
+        assert!(output.status.success());
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(warnings("import staff.csv").contains("is read as Windows-1252"));
+    assert_eq!(warnings("import staff.csv --encoding windows-1251"), "");
+    assert!(site.read("documents/staff/users/ann@mc.example.mcptt.xml").contains(">МЧС<"));
+    fails(&mut mcx(&site, "import staff.csv --encoding klingon"), "unknown encoding \"klingon\"");
 }
 
 #[test]
@@ -166,6 +181,7 @@ fn a_faulty_roster_names_the_row_and_leaves_the_site_as_it_was() {
         ("user,identity\nann,+1\nben,+1\n", "row 3: identity: tel:+1 is already sip:ann@mc.example's"),
         ("user,may-alert\nann,perhaps\n", "row 2: may-alert"),
         ("user,groups\n,fire\n", "row 2: it names no user"),
+        ("user,groups\nann,fire\n---\n", "row 3: user: \"---\" is no name"),
         ("name,groups\nann,fire\n", "\"user\" column"),
         ("PK\x03\x04", "save it as CSV"),
         ("user,groups\nalice,other\n", "is already defined"),

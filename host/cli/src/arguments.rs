@@ -30,6 +30,9 @@ pub(crate) enum Command {
     Import {
         #[arg(value_name = "CSV")]
         roster: PathBuf,
+        /// Its code page, such as windows-1251 or shift_jis, if it is neither Unicode nor Windows-1252
+        #[arg(long, value_name = "NAME")]
+        encoding: Option<String>,
     },
     /// Check the configuration and the documents
     Check,

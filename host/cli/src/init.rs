@@ -22,7 +22,7 @@ pub(crate) fn write(folder: &Path) -> Result<()> {
         FILES.iter().try_for_each(|(name, content)| std::fs::write(folder.join(name), content))
     };
     write().with_context(|| format!("cannot write in {}", folder.display()))?;
-    crate::import::import(&folder.join("mcx.toml"), &folder.join("roster.csv")).map(drop)
+    crate::import::import(&folder.join("mcx.toml"), &folder.join("roster.csv"), None).map(drop)
 }
 
 pub(crate) fn run(folder: &Path) -> Result<()> {

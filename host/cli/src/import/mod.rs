@@ -23,19 +23,23 @@ use roster::{Roster, User};
 const MARKER: &str = ".imported";
 const PROGRESS_STEP: usize = 5000;
 
-pub(crate) fn run(config: &Path, roster: &Path) -> Result<()> {
-    println!("{}\nIf the site is running, `mcx reload` puts them to use.", import(config, roster)?);
+pub(crate) fn run(config: &Path, roster: &Path, encoding: Option<&str>) -> Result<()> {
+    println!("{}\nIf the site is running, `mcx reload` puts them to use.", import(config, roster, encoding)?);
     Ok(())
 }
 
 /// Gives a line that says what was written. After an error the site is as it was.
-pub(crate) fn import(file: &Path, source: &Path) -> Result<String> {
+pub(crate) fn import(file: &Path, source: &Path, encoding: Option<&str>) -> Result<String> {
     let config = Config::load(file)?;
     ensure!(!site::services(&config).is_empty(), "{} has no [mcptt], [mcdata] or [mcvideo] table", file.display());
     let bytes = std::fs::read(source).with_context(|| format!("cannot read {}", source.display()))?;
-    let roster = Roster::read(&bytes, site::domain(&config).as_deref());
+    let roster = Roster::read(&bytes, encoding, site::domain(&config).as_deref());
     roster.ignored.iter().for_each(|heading| eprintln!("{}: warning: column {heading:?} is ignored", source.display()));
     Faults::unless_none(roster.faults.iter().map(|(row, cause)| Finding::fault(source, *row, cause)).collect())?;
+    if encoding.is_none() && mcx_syntax::text::is_guessed(&bytes) {
+        let advice = "if it is in another code page, import it again with --encoding";
+        eprintln!("{}: warning: it is not UTF-8, and is read as Windows-1252; {advice}", source.display());
+    }
     let stem = source.file_stem().unwrap_or_default().to_string_lossy();
     let name = stem.replace(|c: char| !c.is_alphanumeric() && c != '_', "-");
     let folder = config.documents.join(&name);

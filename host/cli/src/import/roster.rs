@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, bail, ensure};
 use mcx_syntax::Uri;
 use mcx_syntax::uri::SipUri;
+use unicode_normalization::UnicodeNormalization;
 
 /// Each column, and the other headings that mean it.
 const COLUMNS: [(&str, &[&str]); 9] = [
@@ -82,20 +83,22 @@ fn headings(text: &str) -> Option<(u8, u32, Vec<String>)> {
 
 impl Roster {
     /// As much as can be read. It may be used only if it has no `faults`.
-    pub(super) fn read(bytes: &[u8], domain: Option<&str>) -> Self {
+    pub(super) fn read(bytes: &[u8], encoding: Option<&str>, domain: Option<&str>) -> Self {
         let mut roster = Self::default();
-        if let Err(error) = roster.add_all(bytes, domain) {
+        if let Err(error) = roster.add_all(bytes, encoding, domain) {
             roster.faults.push((0, error.to_string()));
         }
         roster
     }
 
-    fn add_all(&mut self, bytes: &[u8], domain: Option<&str>) -> Result<()> {
+    fn add_all(&mut self, bytes: &[u8], encoding: Option<&str>, domain: Option<&str>) -> Result<()> {
         ensure!(
             !bytes.starts_with(b"PK\x03\x04") && !bytes.starts_with(b"\xD0\xCF\x11\xE0"),
             "it is a workbook; save it as CSV"
         );
-        let text = mcx_syntax::text::decode(bytes, None)?.replace("\r\n", "\n").replace('\r', "\n");
+        // Some programs save an accent apart from its letter, which would make two groups of one name.
+        let text: String = mcx_syntax::text::decode(bytes, encoding)?.nfc().collect();
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let (delimiter, first, headings) = headings(&text).context("no row of headings has a \"user\" column")?;
         let columns: Vec<_> = headings.iter().map(|heading| column(heading)).collect();
         self.ignored =
@@ -187,7 +190,8 @@ fn name(cell: &str, domain: Option<&str>) -> Result<Uri> {
     if cell.contains([':', '@']) {
         return Uri::named(cell, domain);
     }
-    let words = cell.to_lowercase().split_whitespace().collect::<Vec<_>>().join("-");
+    ensure!(cell.contains(char::is_alphanumeric), "{cell:?} is no name, since it has no letter or digit");
+    let words = cell.nfkc().collect::<String>().to_lowercase().split_whitespace().collect::<Vec<_>>().join("-");
     let encode = |byte: u8| {
         if byte.is_ascii_alphanumeric() || b"-_.+".contains(&byte) {
             char::from(byte).to_string()
