@@ -39,15 +39,11 @@ fn run(name: &str, first: &Server, ports: &[u16], pause: u64) -> impl FnOnce(&mu
     });
     move |trouble| {
         let (is_over, next, accepted) = (AtomicBool::new(false), AtomicU64::new(0), Mutex::new(Vec::new()));
-        let raise = || {
+        let raise = |port| {
             let number = next.fetch_add(1, Relaxed) as usize;
             let (group, sender) =
                 (&groups[number % GROUPS], members.get(number / GROUPS).filter(|_| !is_over.load(Relaxed))?);
-            let response = core.try_request(
-                &core.udp(ports[number % ports.len()]),
-                sender.alert(group),
-                Duration::from_millis(1100),
-            );
+            let response = core.try_request(&core.udp(port), sender.alert(group), Duration::from_millis(1100));
             accepted
                 .lock()
                 .unwrap()
@@ -57,12 +53,14 @@ fn run(name: &str, first: &Server, ports: &[u16], pause: u64) -> impl FnOnce(&mu
             Some(())
         };
         std::thread::scope(|scope| {
-            (0..4).for_each(|_| drop(scope.spawn(|| while raise().is_some() {})));
+            // A sender keeps to one port, so that a dead node does not slow the load on the others.
+            for &port in ports.iter().cycle().take(4) {
+                scope.spawn(move || while raise(port).is_some() {});
+            }
             let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(trouble));
-            assert!(
-                !is_over.swap(true, Relaxed) && outcome.is_ok() && (next.load(Relaxed) as usize) < GROUPS * MEMBERS,
-                "the load ran out"
-            );
+            is_over.store(true, Relaxed);
+            outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            assert!((next.load(Relaxed) as usize) < GROUPS * MEMBERS, "the load ran out");
         });
         let owed = accepted.into_inner().unwrap().into_iter().flat_map(|(group, sender)| {
             members
