@@ -24,6 +24,8 @@ use servers::{Kind, Server, Shape};
 const ROUNDS: usize = 5;
 /// The fan-out is a ratio of two noisy figures, so it needs more.
 const FAN_OUT_ROUNDS: usize = 11;
+/// What a request that is not ours costs is far less than the noise of one round.
+const PASS_ROUNDS: usize = 51;
 const RUN: Duration = Duration::from_millis(1500);
 
 /// One figure from each round.
@@ -118,7 +120,7 @@ fn pass() {
             .map(|server| metered(server, || load.others(server.port, RUN / 2)))
             .map(|(run, cpu)| cpu * 1e6 / run.count as f64)
     };
-    let rounds: Vec<_> = (0..3 * ROUNDS).map(|_| round()).collect();
+    let rounds: Vec<_> = (0..PASS_ROUNDS).map(|_| round()).collect();
     let [without, with] = [0, 1].map(|index| rounds.iter().map(|round| round[index]).collect::<Sample>());
     let more: Sample = rounds.iter().map(|[without, with]| (with / without - 1.0) * 100.0).collect();
     println!(
