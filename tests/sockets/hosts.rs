@@ -239,7 +239,9 @@ fn a_fan_out_is_finished_after_sigkill(host: Host) {
 
 fn fifty_swaps_under_load_lose_nothing(host: Host) {
     let (site, members) = crowd(6);
-    let mut server = Server::start(host, site.file("0.wasm", guests::rebuilt()).file("1.wasm", mcx_builtin::COMPONENT));
+    let site = site.file("0.wasm", guests::rebuilt()).file("1.wasm", mcx_builtin::COMPONENT);
+    // The load is as fast as the machine, and tm keeps each notification for five seconds: some 150 MB on two cores.
+    let mut server = Server::with_memory(host, site, 2048);
     let (ids, is_done) = (server.process.ids(), AtomicBool::new(false));
     server.affiliate(&members);
     let rounds = std::thread::scope(|scope| {

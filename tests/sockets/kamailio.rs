@@ -89,8 +89,29 @@ fn a_bad_configuration_document_or_component_stops_start_up_with_its_reason() {
         (site().file("documents/broken.xml", "<group>"), "broken.xml:1"),
         (damaged, "not WebAssembly"),
     ] {
-        let mut process = Process::start(&mut Host::Kamailio.command(&site, free_port()));
+        let mut process =
+            Process::start(&mut Host::Kamailio.command(&site, free_port(), crate::server::SHARED_MEGABYTES));
         assert!(!eventually("Kamailio to stop", || process.has_ended()).success());
         process.says(reason);
+    }
+}
+
+/// 6.3.7.2.1, step 1.
+#[test]
+fn short_of_shared_memory_it_refuses_a_repeat_and_takes_a_new_alert() {
+    let (site, members) = crowd(100);
+    let server = Server::with_memory(Host::Kamailio, site, 16);
+    server.affiliate(&members);
+    let refusal = eventually("shared memory to run short", || {
+        Some(server.request(members[0].alert("fire"))).filter(|response| response.code() != 200)
+    });
+    assert_eq!((refusal.code(), refusal.header("Retry-After").is_some()), (500, true));
+    assert!(refusal.warning().contains("congested"));
+
+    server.accepted(members[1].alert("fire"));
+    for member in members.iter().filter(|member| member.user != members[1].user) {
+        server.core.expect(|it| {
+            it.uri() == Some(&member.identity) && it.text("calling-user-id").as_ref() == Some(&members[1].user)
+        });
     }
 }

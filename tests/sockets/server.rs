@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use crate::prelude::*;
 
+/// Kamailio's shared memory, unless a scenario asks for another size.
+pub(crate) const SHARED_MEGABYTES: u32 = 128;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Host {
     Edge,
@@ -21,18 +24,19 @@ pub(crate) struct Server {
     pub(crate) core: Arc<Core>,
     pub(crate) port: u16,
     host: Host,
+    shared_megabytes: u32,
 }
 
 impl Host {
     /// Runs the site's `mcx.toml` on this port, for UDP and TCP.
-    pub(crate) fn command(self, site: &Site, port: u16) -> Command {
+    pub(crate) fn command(self, site: &Site, port: u16, shared_megabytes: u32) -> Command {
         if self == Self::Edge {
             return mcx(site, "serve");
         }
         let mut kamailio = Command::new(std::env::var("MCX_KAMAILIO").unwrap_or("/usr/sbin/kamailio".into()));
         let quoted = |name: &str, path: PathBuf| format!("{name}=\"{}\"", path.display());
         kamailio
-            .args(["-DD", "-E", "-m", "128", "-l", &format!("127.0.0.1:{port}"), "-f"])
+            .args(["-DD", "-E", "-m", &shared_megabytes.to_string(), "-l", &format!("127.0.0.1:{port}"), "-f"])
             .arg(repository("tests/sockets/kamailio.cfg"));
         for define in [
             quoted("MODULE", module_folder().join("mcx.so")),
@@ -56,6 +60,15 @@ impl Server {
 
     /// `more` continues the `[sip]` table.
     pub(crate) fn behind(core: Arc<Core>, host: Host, site: Site, more: &str) -> Self {
+        Self::launch(core, host, site, more, SHARED_MEGABYTES)
+    }
+
+    /// The size is that of Kamailio's shared memory. The edge has none.
+    pub(crate) fn with_memory(host: Host, site: Site, shared_megabytes: u32) -> Self {
+        Self::launch(Core::new().into(), host, site, "", shared_megabytes)
+    }
+
+    fn launch(core: Arc<Core>, host: Host, site: Site, more: &str, shared_megabytes: u32) -> Self {
         let port = free_port();
         let listen = if more.contains("listen") {
             String::new()
@@ -68,7 +81,8 @@ impl Server {
             format!("next-hop = \"sip:127.0.0.1:{}\"", core.port)
         };
         let site = site.settings(&format!("[sip]\n{listen}\n{next_hop}\n{}", more.replace("PORT", &port.to_string())));
-        let mut server = Self { process: Process::start(&mut host.command(&site, port)), site, core, port, host };
+        let process = Process::start(&mut host.command(&site, port, shared_megabytes));
+        let mut server = Self { process, site, core, port, host, shared_megabytes };
         server.await_readiness();
         server
     }
@@ -88,7 +102,7 @@ impl Server {
     /// SIGKILL, and a new start.
     pub(crate) fn crash(&mut self) {
         self.process.kill();
-        self.process = Process::start(&mut self.host.command(&self.site, self.port));
+        self.process = Process::start(&mut self.host.command(&self.site, self.port, self.shared_megabytes));
         self.await_readiness();
     }
 
