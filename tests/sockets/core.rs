@@ -227,6 +227,14 @@ impl Core {
         })
     }
 
+    /// The next message to the device that names this originator.
+    #[track_caller]
+    pub(crate) fn heard_from(&self, device: &Device, originator: &Device) -> Arrived {
+        self.expect(|it| {
+            it.uri() == Some(&device.identity) && it.text("calling-user-id").as_ref() == Some(&originator.user)
+        })
+    }
+
     /// All that has come and was not taken.
     pub(crate) fn drain(&self) -> Vec<Arrived> {
         std::mem::take(&mut self.shared.inbox.lock().unwrap())

@@ -90,9 +90,7 @@ fn fan_outs_go_on_over_a_new_connection_when_the_next_hop_closes_one(host: Host)
     server.affiliate(&members);
     let alert = |originator: &Device| {
         server.accepted(originator.alert("fire"));
-        let is_this_alert = |message: &Message| message.text("calling-user-id").as_ref() == Some(&originator.user);
-        let heard = |member: &Device| server.core.expect(|it| it.uri() == Some(&member.identity) && is_this_alert(it));
-        let mut copies: Vec<_> = members[6..].iter().map(heard).collect();
+        let mut copies: Vec<_> = members[6..].iter().map(|member| server.core.heard_from(member, originator)).collect();
         server.settles();
         copies.swap_remove(0).via
     };

@@ -110,8 +110,6 @@ fn short_of_shared_memory_it_refuses_a_repeat_and_takes_a_new_alert() {
 
     server.accepted(members[1].alert("fire"));
     for member in members.iter().filter(|member| member.user != members[1].user) {
-        server.core.expect(|it| {
-            it.uri() == Some(&member.identity) && it.text("calling-user-id").as_ref() == Some(&members[1].user)
-        });
+        server.core.heard_from(member, &members[1]);
     }
 }
