@@ -173,6 +173,17 @@ fn a_roster_in_another_code_page_gets_a_warning_until_it_is_named() {
 }
 
 #[test]
+fn a_long_roster_shows_its_progress() {
+    let site = lab();
+    let rows: String = (0..5001).map(|row| format!("u{row},g{}\n", row / 100)).collect();
+    site.write("staff.csv", format!("user,groups\n{rows}"));
+    let mut import = Process::start(&mut mcx(&site, "import staff.csv"));
+    import.says("5000 of 5001 users written");
+    import.says("checking the site");
+    assert!(eventually("the import to end", || import.has_ended()).success());
+}
+
+#[test]
 fn a_faulty_roster_names_the_row_and_leaves_the_site_as_it_was() {
     let site = lab();
     let before = site.read("mcx.toml");
