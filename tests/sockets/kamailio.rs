@@ -96,7 +96,7 @@ fn a_bad_configuration_document_or_component_stops_start_up_with_its_reason() {
     }
 }
 
-/// 6.3.7.2.1, step 1.
+/// Step 1 of TS 24.379 12.1.2.1 and of TS 24.282 16.2.2.1.
 #[test]
 fn short_of_shared_memory_it_refuses_a_repeat_and_takes_a_new_alert() {
     let (site, members) = crowd(100);
