@@ -26,7 +26,7 @@ fn variable(name: &str) -> Result<PathBuf, String> {
 
 fn build() -> Result<PathBuf, String> {
     let workspace = variable("CARGO_MANIFEST_DIR")?.join("../..");
-    for source in ["wit", "syntax", "plugin", "Cargo.toml", "Cargo.lock"] {
+    for source in ["wit", "plugin", "Cargo.toml", "Cargo.lock"] {
         println!("cargo::rerun-if-changed={}", workspace.join(source).display());
     }
     require_target()?;

@@ -83,7 +83,7 @@ fn holds(target: &str, invariant: fn(&[u8])) {
             .for_each(|(number, sample)| std::fs::write(corpus.join(number.to_string()), sample).unwrap());
     }
     let found = std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../../fuzz/found")
+        .join("../../tests/fuzz/found")
         .join(target)
         .read_dir()
         .into_iter()

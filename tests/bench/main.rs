@@ -4,12 +4,12 @@
 
 mod bare;
 mod load;
-#[path = "../tests/support/native.rs"]
+#[path = "../support/native.rs"]
 mod native;
-#[path = "../tests/support/postgres.rs"]
+#[path = "../support/postgres.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod postgres;
-#[path = "../tests/support/process.rs"]
+#[path = "../support/process.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod process;
 mod scale;

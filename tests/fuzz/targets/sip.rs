@@ -1,6 +1,6 @@
 #![no_main]
 
-#[path = "../../tests/support/invariants.rs"]
+#[path = "../../support/invariants.rs"]
 mod invariants;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| invariants::sip(input));

@@ -60,7 +60,7 @@ fn kamailio(site: &Site, port: u16, defines: &[(&str, String)]) -> Command {
     let mut command = Command::new("/usr/sbin/kamailio");
     command
         .args(["-DD", "-E", "-x", "tlsf", "-m", "2048", "-l", &format!("127.0.0.1:{port}"), "-f"])
-        .arg(repository("bench/kamailio.cfg"));
+        .arg(repository("tests/bench/kamailio.cfg"));
     defines.iter().for_each(|(name, value)| _ = command.args(["-A", &format!("{name}=\"{value}\"")]));
     command.arg("-Y").arg(site.path(""));
     command
@@ -97,7 +97,7 @@ impl Server {
                 shape.size
             ),
         );
-        std::fs::copy(repository("bench/kamailio.cfg"), site.path("kamailio.cfg")).unwrap();
+        std::fs::copy(repository("tests/bench/kamailio.cfg"), site.path("kamailio.cfg")).unwrap();
         let mut command = kamailio(&site, port, &[("HOP", load.hop())]);
         command.arg("-f").arg(site.path("kamailio.cfg"));
         Self::launch(Kind::Script, port, command, site, load)
