@@ -1,4 +1,4 @@
-//! The requests that wait for the component. Emergencies go first, and their senders take turns.
+//! The requests that wait for the component. Emergencies go first, round robin among their senders.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -36,7 +36,8 @@ pub struct Waiting {
 pub struct Backlog {
     ordinary: VecDeque<Waiting>,
     emergencies: HashMap<String, VecDeque<Waiting>>,
-    turns: VecDeque<String>,
+    /// The senders of `emergencies`, in the order in which they are next served.
+    round_robin: VecDeque<String>,
     length: usize,
     /// The time that an ordinary request takes, as a moving average.
     pace: Duration,
@@ -62,13 +63,18 @@ impl Waiting {
 impl Backlog {
     /// The refusal of a request that is best not even queued. It is for the thread or process that receives, and so
     /// holds while the backlog's own is stuck on the store. `waiting` counts the requests that have no answer yet.
-    pub fn turn_away(method: &str, waiting: usize, limit: usize, is_behind: bool) -> Option<Response> {
+    pub fn early_refusal(method: &str, waiting: usize, limit: usize, is_behind: bool) -> Option<Response> {
         let is_routine = ROUTINE_METHODS.contains(&method);
         // `overflow` chooses among the others with more care, so they get room to reach it.
         if waiting > limit * if is_routine { 1 } else { 4 } {
             return Some(unavailable(FULL));
         }
         (is_routine && is_behind).then(|| unavailable("the server is congested"))
+    }
+
+    /// Another name for [`Backlog::early_refusal`].
+    pub fn turn_away(method: &str, waiting: usize, limit: usize, is_behind: bool) -> Option<Response> {
+        Self::early_refusal(method, waiting, limit, is_behind)
     }
 
     /// Whether nothing waits.
@@ -88,7 +94,7 @@ impl Backlog {
             return self.ordinary.push_back(waiting);
         }
         let queue = self.emergencies.entry(sender(&waiting)).or_insert_with_key(|sender| {
-            self.turns.push_back(sender.clone());
+            self.round_robin.push_back(sender.clone());
             VecDeque::new()
         });
         queue.push_back(waiting);
@@ -100,7 +106,7 @@ impl Backlog {
             return None;
         }
         self.length -= 1;
-        // A sender's latest request is their last word, so an older one goes.
+        // A sender's latest request supersedes the others, so an older one goes.
         let refused = self
             .ordinary
             .pop_back()
@@ -113,13 +119,13 @@ impl Backlog {
     pub fn take(&mut self) -> Vec<Event> {
         let mut events = Vec::new();
         while events.len() < EMERGENCIES_AT_ONCE
-            && let Some(sender) = self.turns.pop_front()
+            && let Some(sender) = self.round_robin.pop_front()
         {
             let Some(mut queue) = self.emergencies.remove(&sender) else { continue };
             events.extend(queue.pop_front().map(|waiting| waiting.into_event(queue.len() >= SENDERS_SHARE)));
             if !queue.is_empty() {
                 self.emergencies.insert(sender.clone(), queue);
-                self.turns.push_back(sender);
+                self.round_robin.push_back(sender);
             }
         }
         // Ordinary work shares a transaction with emergencies only once it is getting late.
@@ -178,8 +184,8 @@ mod tests {
         backlog.pressed_since = backlog.pressed_since.map(|since| since - Duration::from_secs(1));
         take(&mut backlog);
         assert!(backlog.is_behind());
-        let turned_away = |method| Backlog::turn_away(method, 968, 10_000, true).map(|refusal| refusal.status);
-        assert_eq!([turned_away("PUBLISH"), turned_away("MESSAGE")], [Some(500), None]);
+        let refused = |method| Backlog::early_refusal(method, 968, 10_000, true).map(|refusal| refusal.status);
+        assert_eq!([refused("PUBLISH"), refused("MESSAGE")], [Some(500), None]);
         while !take(&mut backlog).is_empty() {}
         assert!(!backlog.is_behind());
     }

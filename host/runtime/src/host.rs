@@ -2,39 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 
 use crate::bindings::Plugin;
+use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
+use crate::environment::{Environment, System};
 use crate::imports::Report;
 use crate::instance::{Allowance, Instance, WasmStore};
-use crate::lifecycle::{self, ComponentInfo};
+use crate::runtime::Compilation;
 use crate::store::{Access, Conflict, Store};
 use crate::transaction::Transaction;
 use crate::{Config, Runtime};
-
-/// The clock and the dice, which a test may replace.
-pub trait Environment: Send + Sync {
-    /// Milliseconds since the Unix epoch.
-    fn now(&self) -> u64;
-
-    /// Unpredictable bits.
-    fn random(&self) -> u64;
-}
-
-/// The operating system's clock and randomness. It keeps no state, so forked workers share none.
-pub struct System;
-
-impl Environment for System {
-    fn now(&self) -> u64 {
-        SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
-    }
-
-    fn random(&self) -> u64 {
-        getrandom::u64().expect("the operating system gives random bytes")
-    }
-}
 
 /// How to open a [`Host`].
 pub struct Options {
@@ -43,7 +22,7 @@ pub struct Options {
     pub node: Option<String>,
     /// In place of the configured store.
     pub store: Option<Box<dyn Store>>,
-    /// The clock and the dice.
+    /// Time and randomness.
     pub environment: Arc<dyn Environment>,
 }
 
@@ -69,7 +48,8 @@ pub struct Host {
     pub(crate) node: Option<String>,
     pub(crate) transaction: Transaction,
     pub(crate) next_purge: u64,
-    pub(crate) staged: Option<crate::staging::Staged>,
+    /// The component that a swap is about to activate.
+    pub(crate) staged: Option<Compilation>,
     pub(crate) last_failure_second: u64,
     serving: Option<Serving>,
     /// Of the transaction in progress.
@@ -86,13 +66,6 @@ pub(crate) struct Serving {
 impl Host {
     /// The counters that a host adds to the component's.
     pub const COUNTERS: [&str; 3] = ["events", "traps", "store_failures"];
-
-    /// Opens the store, loads the documents into it, and starts a new node: all that a single process needs.
-    pub fn start(runtime: &Runtime, config: Config) -> Result<Self> {
-        let mut host = Self::open(runtime, config, Options::node())?;
-        host.install()?.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(host)
-    }
 
     /// Opens the store, and changes nothing. The site must have been loaded once, by [`Host::install`].
     pub fn open(runtime: &Runtime, config: Config, options: Options) -> Result<Self> {
@@ -163,7 +136,7 @@ impl Host {
         loop {
             self.transaction.store.begin(access)?;
             self.transaction.now = self.environment.now();
-            let generation = lifecycle::generation(&mut self.transaction)?;
+            let generation = generation(&mut self.transaction)?;
             if self.serving.as_ref().is_some_and(|serving| serving.generation == generation) {
                 return Ok(());
             }
@@ -171,6 +144,24 @@ impl Host {
             self.transaction.store.rollback();
             self.serving = Some(self.load_active()?);
         }
+    }
+
+    pub(crate) fn read<T>(&mut self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.transaction.run(Access::Read, self.environment.now(), work)
+    }
+
+    pub(crate) fn stored_component(&mut self, hash: &str) -> Result<Vec<u8>> {
+        self.read(|transaction| transaction.host_bytes(&bytes_key(hash)))?.context("the store has lost the component")
+    }
+
+    pub(crate) fn load_active(&mut self) -> Result<Serving> {
+        let (generation, choice) =
+            self.read(|transaction| Ok((generation(transaction)?, Choice::read(transaction)?)))?;
+        let info = choice.context("no site has been loaded into the store")?.active;
+        let (runtime, config) = (self.runtime.clone(), self.config.clone());
+        let component = runtime.load(&info.sha256, Some(&config.cache), || self.stored_component(&info.sha256));
+        let component = component.with_context(|| format!("cannot load the component {info}"))?;
+        Ok(Serving { generation, info, instance: Instance::new(component, &config, &self.environment) })
     }
 
     /// Calls an export inside [`Host::transact`]. Its writes, logs and counts stay only if `keeps` says so.

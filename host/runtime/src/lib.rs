@@ -5,9 +5,12 @@
 //! messages and back.
 
 mod backlog;
+mod choice;
 pub mod config;
+mod environment;
 mod events;
 mod finding;
+mod hash;
 mod host;
 mod imports;
 mod instance;
@@ -15,6 +18,7 @@ mod lifecycle;
 mod loading;
 pub mod media;
 mod nodes;
+mod process;
 mod queries;
 mod runtime;
 mod sieve;
@@ -27,11 +31,13 @@ mod tokens;
 mod transaction;
 
 pub use backlog::{Backlog, ROUTINE_METHODS, Waiting};
+pub use choice::ComponentInfo;
 pub use config::Config;
+pub use environment::{Environment, System};
 pub use events::{Action, Event, unavailable};
 pub use finding::{Faults, Finding};
-pub use host::{Environment, Host, Options, System};
-pub use lifecycle::{ComponentInfo, Status};
+pub use host::{Host, Options};
+pub use lifecycle::Status;
 pub use nodes::{Node, Worker};
 pub use runtime::Runtime;
 pub use sieve::Sieve;

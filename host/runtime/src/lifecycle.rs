@@ -1,45 +1,17 @@
-//! Which component serves a store: swap and rollback.
-//!
-//! The choice and the component's bytes are in the store, so one swap reaches every node and outlives a restart.
+//! Changes which component serves a store: trial, swap and rollback.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use crate::host::Serving;
+use crate::choice::{Choice, ComponentInfo, advance, bytes_key};
+use crate::hash::sha256;
 use crate::instance::{Allowance, Instance};
-use crate::runtime::sha256;
 use crate::store::{Access, Stored};
 use crate::transaction::Transaction;
 use crate::wit::{Arrival, Origin, Request};
 use crate::{Config, Faults, Finding, Host, Node};
-
-const CHOICE_KEY: &str = "choice";
-/// Read by every transaction, so it stands apart from the choice.
-const GENERATION_KEY: &str = "generation";
-
-/// A component that was accepted.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ComponentInfo {
-    /// As it names itself.
-    pub name: String,
-    /// As it gives it.
-    pub version: String,
-    /// The SHA-256 of its file.
-    pub sha256: String,
-    /// It came with a host, so the start of a newer host replaces it.
-    pub built_in: bool,
-    /// The names of its counters.
-    pub counters: Vec<String>,
-}
-
-impl std::fmt::Display for ComponentInfo {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let name = mcx_syntax::text::one_line(&format!("{} {}", self.name, self.version)).into_owned();
-        write!(formatter, "{name} sha256:{}{}", self.sha256, if self.built_in { " (built in)" } else { "" })
-    }
-}
 
 /// Which component serves a store, and where.
 #[derive(Clone, Debug, Serialize)]
@@ -52,22 +24,6 @@ pub struct Status {
     pub nodes: BTreeMap<String, Node>,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Choice {
-    active: ComponentInfo,
-    previous: Option<ComponentInfo>,
-    /// Of every component that has been active.
-    formats: BTreeSet<u32>,
-}
-
-pub(crate) fn generation(transaction: &mut Transaction) -> Result<u64> {
-    Ok(transaction.host_value(GENERATION_KEY)?.unwrap_or(0))
-}
-
-fn bytes_key(hash: &str) -> String {
-    format!("component {hash}")
-}
-
 /// A component that has passed its trial, and is not yet committed.
 pub(crate) struct Candidate {
     pub(crate) info: ComponentInfo,
@@ -78,26 +34,8 @@ pub(crate) struct Candidate {
 }
 
 impl Host {
-    pub(crate) fn read<T>(&mut self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
-        self.transaction.run(Access::Read, self.environment.now(), work)
-    }
-
     fn choice(&mut self) -> Result<Option<Choice>> {
-        self.read(|transaction| transaction.host_value(CHOICE_KEY))
-    }
-
-    fn stored_component(&mut self, hash: &str) -> Result<Vec<u8>> {
-        self.read(|transaction| transaction.host_bytes(&bytes_key(hash)))?.context("the store has lost the component")
-    }
-
-    pub(crate) fn load_active(&mut self) -> Result<Serving> {
-        let (generation, choice) =
-            self.read(|transaction| Ok((generation(transaction)?, transaction.host_value::<Choice>(CHOICE_KEY)?)))?;
-        let info = choice.context("no site has been loaded into the store")?.active;
-        let (runtime, config) = (self.runtime.clone(), self.config.clone());
-        let component = runtime.load(&info.sha256, Some(&config.cache), || self.stored_component(&info.sha256));
-        let component = component.with_context(|| format!("cannot load the component {info}"))?;
-        Ok(Serving { generation, info, instance: Instance::new(component, &config, &self.environment) })
+        self.read(Choice::read)
     }
 
     /// Whether a site has ever been loaded into the store.
@@ -186,7 +124,7 @@ fn try_out(transaction: &mut Transaction, candidate: &mut Candidate, config: &Co
 }
 
 fn require_formats(transaction: &mut Transaction, candidate: &Candidate) -> Result<Option<Choice>> {
-    let choice = transaction.host_value::<Choice>(CHOICE_KEY)?;
+    let choice = Choice::read(transaction)?;
     for format in choice.iter().flat_map(|choice| &choice.formats) {
         ensure!(
             candidate.reads_formats.contains(format),
@@ -200,7 +138,7 @@ fn require_formats(transaction: &mut Transaction, candidate: &Candidate) -> Resu
 
 /// Like [`activate`], but it leaves a component that was swapped in, even a moment ago.
 pub(crate) fn activate_by_default(transaction: &mut Transaction, candidate: &Candidate) -> Result<bool> {
-    let is_chosen = transaction.host_value::<Choice>(CHOICE_KEY)?.is_some_and(|choice| !choice.active.built_in);
+    let is_chosen = Choice::read(transaction)?.is_some_and(|choice| !choice.active.built_in);
     Ok(!is_chosen && activate(transaction, candidate)?)
 }
 
@@ -217,12 +155,6 @@ fn activate(transaction: &mut Transaction, candidate: &Candidate) -> Result<bool
     };
     formats.insert(candidate.writes_format);
     transaction.changes.host.insert(bytes_key(hash), Some(Stored { value: candidate.bytes.clone(), expires: None }));
-    transaction.put_host_value(CHOICE_KEY, &Choice { active: candidate.info.clone(), previous, formats }, None)?;
+    Choice { active: candidate.info.clone(), previous, formats }.write(transaction)?;
     Ok(true)
-}
-
-/// Has every host make a new instance.
-pub(crate) fn advance(transaction: &mut Transaction) -> Result<()> {
-    let next = generation(transaction)? + 1;
-    transaction.put_host_value(GENERATION_KEY, &next, None)
 }

@@ -2,12 +2,13 @@
 
 use anyhow::Result;
 
+use crate::choice::advance;
 use crate::instance::{Allowance, Instance};
-use crate::lifecycle::{activate_by_default, advance};
+use crate::lifecycle::activate_by_default;
 use crate::site::{Site, fingerprint};
 use crate::store::Access;
 use crate::transaction::Transaction;
-use crate::{Config, Faults, Finding, Host};
+use crate::{Config, Faults, Finding, Host, Options, Runtime};
 
 /// The fingerprint of the files that the stored site came from, and their warnings.
 const SOURCE_KEY: &str = "source";
@@ -41,6 +42,13 @@ impl Accepted {
 }
 
 impl Host {
+    /// Opens the store, loads the documents into it, and starts a new node: all that a single process needs.
+    pub fn start(runtime: &Runtime, config: Config) -> Result<Self> {
+        let mut host = Self::open(runtime, config, Options::node())?;
+        host.install()?.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(host)
+    }
+
     /// What a node does when it starts: loads the documents, and unless a component was swapped in, makes the
     /// built-in one active. It gives the warnings; the error of a broken site is [`Faults`].
     ///

@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::store::Access;
+use crate::store::{Access, NODE_PREFIX};
 use crate::{Action, Host};
 
-pub(crate) const NODE_PREFIX: &str = "node ";
 /// How long a report stands, in milliseconds.
 const REPORT_LIFETIME: u64 = 6000;
 /// By then the transaction behind an action has ended, and the component's timers have taken over.

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
-use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, Linker};
 
 use crate::bindings::{Plugin, PluginPre};
+use crate::hash::sha256;
 use crate::imports::Surroundings;
 use crate::instance::Instance;
 use crate::wit::Description;
@@ -37,8 +37,16 @@ struct Shared {
     loaded: Mutex<Vec<(String, PluginPre<Surroundings>)>>,
 }
 
-pub(crate) fn sha256(bytes: &[u8]) -> String {
-    format!("{:x}", Sha256::digest(bytes))
+/// A component that is being compiled on a thread of its own.
+pub(crate) struct Compilation {
+    pub(crate) hash: String,
+    thread: Option<std::thread::JoinHandle<()>>,
+}
+
+impl Compilation {
+    pub(crate) fn has_ended(&self) -> bool {
+        self.thread.as_ref().is_none_or(|thread| thread.is_finished())
+    }
 }
 
 impl Runtime {
@@ -96,6 +104,13 @@ impl Runtime {
         loaded.insert(0, (hash.to_owned(), linked.clone()));
         loaded.truncate(KEPT_IN_MEMORY);
         Ok(linked)
+    }
+
+    /// Makes a later [`Runtime::load`] quick. That load reports any failure.
+    pub(crate) fn compile_in_background(&self, hash: String, cache: PathBuf, bytes: Vec<u8>) -> Compilation {
+        let (runtime, wanted) = (self.clone(), hash.clone());
+        let compile = move || drop(runtime.load(&wanted, Some(&cache), || Ok(bytes)));
+        Compilation { hash, thread: std::thread::Builder::new().spawn(compile).ok() }
     }
 
     fn compile(&self, bytes: &[u8]) -> Result<Component> {

@@ -11,12 +11,6 @@ const STAGED_KEY: &str = "staged";
 /// After it the swap goes ahead, and a node that is not ready compiles when it follows.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// The component on its way, and the thread that compiles it.
-pub(crate) struct Staged {
-    hash: String,
-    compiling: Option<std::thread::JoinHandle<()>>,
-}
-
 fn bytes_key(hash: &str) -> String {
     format!("{STAGED_KEY} {hash}")
 }
@@ -49,16 +43,13 @@ impl Host {
         let Some(hash) = self.transaction.host_value::<String>(STAGED_KEY)? else { return Ok(()) };
         if self.staged.as_ref().is_none_or(|staged| staged.hash != hash) {
             let bytes = self.transaction.host_bytes(&bytes_key(&hash))?.unwrap_or_default();
-            let (runtime, config, wanted) = (self.runtime.clone(), self.config.clone(), hash.clone());
-            let compile = move || drop(runtime.load(&wanted, Some(&config.cache), || Ok(bytes)));
-            self.staged = Some(Staged { hash, compiling: std::thread::Builder::new().spawn(compile).ok() });
+            self.staged = Some(self.runtime.compile_in_background(hash, self.config.cache.clone(), bytes));
         }
         Ok(())
     }
 
     /// What [`crate::Node::prepared`] should say. A swap waits for it, so report it soon after it changes.
     pub fn prepared(&self) -> Option<String> {
-        let is_ready = |staged: &&Staged| staged.compiling.as_ref().is_none_or(|thread| thread.is_finished());
-        self.staged.as_ref().filter(is_ready).map(|staged| staged.hash.clone())
+        self.staged.as_ref().filter(|staged| staged.has_ended()).map(|staged| staged.hash.clone())
     }
 }

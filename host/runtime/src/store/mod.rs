@@ -15,6 +15,8 @@ pub use sqlite::Sqlite;
 
 /// The version of the tables, and of the host's own values.
 pub const FORMAT: u32 = 1;
+/// Starts the keys of the nodes' reports in [`Map::Host`]. They are no part of the site.
+pub(crate) const NODE_PREFIX: &str = "node ";
 
 /// Where a store is.
 #[derive(Clone, PartialEq)]
@@ -51,7 +53,7 @@ pub fn copy(source: &mut dyn Store, target: &mut dyn Store, now: u64) -> Result<
         let mut entries =
             |map| anyhow::Ok(source.scan(map, "", now)?.into_iter().map(|(key, stored)| (key, Some(stored))).collect());
         let (state, mut host): (_, Writes) = (entries(Map::State)?, entries(Map::Host)?);
-        host.retain(|key, _| !key.starts_with(crate::nodes::NODE_PREFIX));
+        host.retain(|key, _| !key.starts_with(NODE_PREFIX));
         let timers = source.timers(u64::MAX, usize::MAX)?.into_iter().map(|(key, due)| (key, Some(due))).collect();
         anyhow::Ok(Changes { state, host, timers })
     };

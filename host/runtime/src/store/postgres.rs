@@ -91,7 +91,7 @@ fn explain(error: postgres::Error) -> anyhow::Error {
 }
 
 fn id(key: &str) -> Vec<u8> {
-    let hash = if key.len() > INDEXED_BYTES { crate::runtime::sha256(key.as_bytes()) } else { String::new() };
+    let hash = if key.len() > INDEXED_BYTES { crate::hash::sha256(key.as_bytes()) } else { String::new() };
     [&key.as_bytes()[..key.len().min(INDEXED_BYTES)], hash.as_bytes()].concat()
 }
 

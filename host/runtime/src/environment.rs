@@ -1,0 +1,25 @@
+//! The clock and the source of randomness.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+/// Time and randomness, which a test may replace.
+pub trait Environment: Send + Sync {
+    /// Milliseconds since the Unix epoch.
+    fn now(&self) -> u64;
+
+    /// Unpredictable bits.
+    fn random(&self) -> u64;
+}
+
+/// The operating system's clock and randomness. It keeps no state, so forked workers share none.
+pub struct System;
+
+impl Environment for System {
+    fn now(&self) -> u64 {
+        SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+    }
+
+    fn random(&self) -> u64 {
+        getrandom::u64().expect("the operating system gives random bytes")
+    }
+}

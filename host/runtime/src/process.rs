@@ -1,0 +1,270 @@
+//! Events in, actions out. No action is returned before the writes behind it are on disk.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use anyhow::Result;
+use mcx_syntax::Headers;
+
+use crate::Host;
+use crate::bindings::Plugin;
+use crate::events::{Action, Event, unavailable};
+use crate::instance::{Allowance, WasmStore};
+use crate::media::Media;
+use crate::store::Access;
+use crate::wit::{AffiliationChange, Arrival, Effect, Outcome, RadioRefusal, RadioRequest, Reply, Verdict};
+
+const TIMERS_AT_ONCE: usize = 64;
+/// How long a timer whose call trapped waits to fire again, in milliseconds.
+const TIMER_RETRY: u64 = 5000;
+const PURGE_INTERVAL: u64 = 10_000;
+
+impl Host {
+    /// Runs events, each on its own and all under one commit.
+    ///
+    /// It cannot fail: a request that meets a trap or a broken store is answered with 500 and Retry-After.
+    pub fn process(&mut self, events: &[Event]) -> Vec<Action> {
+        if events.is_empty() {
+            return Vec::new();
+        }
+        self.count("events", events.len() as u64);
+        // To lose the mark that a member was told would only tell them again, so marks alone do not wait for the disk.
+        let is_lazy = events
+            .iter()
+            .all(|event| matches!(event, Event::Outcomes(all) if all.iter().all(|it| it.response.headers.is_empty())));
+        let result = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, |host| {
+            let mut actions = Vec::new();
+            for event in events {
+                match host.run(event) {
+                    Ok(done) => actions.extend(done),
+                    Err(error) if host.transaction.failure.is_some() => return Err(error),
+                    Err(error) => {
+                        host.note_trap(&error, &call_id(event));
+                        actions.extend(failure(event, "the component failed"));
+                    }
+                }
+            }
+            Ok(actions)
+        });
+        let result = result.and_then(|actions| {
+            // A commit that is on disk takes all earlier ones with it.
+            let flush = |host: &mut Self| host.transaction.put_host_value("flush", &host.environment.random(), None);
+            (is_lazy && !actions.is_empty()).then(|| self.transact(Access::Write, flush)).transpose().map(|_| actions)
+        });
+        result.unwrap_or_else(|error| {
+            self.note_store_failure(&error);
+            events.iter().filter_map(|event| failure(event, "the store is unavailable")).collect()
+        })
+    }
+
+    /// Fires due timers and takes what other hosts have left to send. Call it about every 50 ms on one host of a node.
+    pub fn tick(&mut self) -> Vec<Action> {
+        self.try_tick().unwrap_or_else(|error| {
+            self.note_store_failure(&error);
+            Vec::new()
+        })
+    }
+
+    fn try_tick(&mut self) -> Result<Vec<Action>> {
+        let has_work = self.transact(Access::Read, |host| {
+            host.prepare_staged()?;
+            let now = host.transaction.now;
+            Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
+        })?;
+        if self.transaction.now >= self.next_purge {
+            self.next_purge = self.transaction.now + PURGE_INTERVAL;
+            self.transact(Access::LazyWrite, |host| host.transaction.store.purge(host.transaction.now))?;
+        }
+        if !has_work {
+            return Ok(Vec::new());
+        }
+        self.transact(Access::Write, |host| {
+            let mut actions = host.collect_outbox()?;
+            for (key, _) in host.transaction.store.timers(host.transaction.now, TIMERS_AT_ONCE)? {
+                actions.extend(host.fire(key)?);
+            }
+            Ok(actions)
+        })
+    }
+
+    fn fire(&mut self, key: String) -> Result<Vec<Action>> {
+        // An earlier timer of this transaction may have moved it.
+        if self.transaction.changes.timers.contains_key(&key) {
+            return Ok(Vec::new());
+        }
+        self.transaction.changes.timers.insert(key.clone(), None);
+        match self.event(|plugin, store| plugin.mcx_plugin_events().call_on_timer(store, &key)) {
+            Err(error) if self.transaction.failure.is_none() => {
+                self.note_trap(&error, "");
+                self.transaction.changes.timers.insert(key, Some(self.transaction.now + TIMER_RETRY));
+                Ok(Vec::new())
+            }
+            result => result,
+        }
+    }
+
+    /// Reports an affiliation made elsewhere, or a client back in coverage. The inner error is the component's refusal.
+    pub fn change_affiliation(&mut self, change: &AffiliationChange) -> Result<Result<Vec<Action>, String>> {
+        self.refusable(|plugin, store| plugin.mcx_plugin_events().call_on_affiliation_change(store, change))
+    }
+
+    /// Passes on a radio's request.
+    pub fn radio(&mut self, request: &RadioRequest) -> Result<Result<Vec<Action>, RadioRefusal>> {
+        self.refusable(|plugin, store| plugin.mcx_plugin_lmr().call_on_radio(store, request))
+    }
+
+    /// Takes events that a gateway has passed on out of the LMR queue.
+    pub fn acknowledge(&mut self, ids: &[u64]) -> Result<Vec<Action>> {
+        self.transact(Access::Write, |host| {
+            host.event(|plugin, store| plugin.mcx_plugin_lmr().call_acknowledge(store, ids))
+        })
+    }
+
+    fn refusable<E>(
+        &mut self,
+        export: impl Fn(&Plugin, &mut WasmStore) -> wasmtime::Result<Result<Vec<Effect>, E>>,
+    ) -> Result<Result<Vec<Action>, E>> {
+        self.transact(Access::Write, |host| match host.call(Allowance::Event, "", &export, Result::is_ok)? {
+            Ok(effects) => host.apply(effects).map(Ok),
+            Err(refusal) => Ok(Err(refusal)),
+        })
+    }
+
+    fn event(
+        &mut self,
+        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>,
+    ) -> Result<Vec<Action>> {
+        let effects = self.call(Allowance::Event, "", export, |_| true)?;
+        self.apply(effects)
+    }
+
+    fn run(&mut self, event: &Event) -> Result<Vec<Action>> {
+        match event {
+            Event::Outcomes(outcomes) => self.take_outcomes(outcomes),
+            Event::Media(token, description) => {
+                let effects = self.on_media(token, description)?;
+                self.apply(effects)
+            }
+            Event::Request(request, local) => {
+                let node = self.node.as_deref().unwrap_or_default();
+                let arrival = Arrival { transaction: format!("{node} {}", local.transaction), ..local.clone() };
+                let export = |plugin: &Plugin, store: &mut WasmStore| {
+                    plugin.mcx_plugin_events().call_on_request(store, request, &arrival)
+                };
+                match self
+                    .call(Allowance::Event, &call_id(event), export, |verdict| matches!(verdict, Verdict::Handled(_)))?
+                {
+                    Verdict::Handled(effects) => self.apply(effects),
+                    Verdict::Pass(response) => {
+                        Ok(vec![Action::Pass(Reply { transaction: local.transaction.clone(), response, to_tag: None })])
+                    }
+                }
+            }
+        }
+    }
+
+    /// A call for each token, so that a trap on one delivery spares the others.
+    fn take_outcomes(&mut self, outcomes: &[Outcome]) -> Result<Vec<Action>> {
+        let (mut whole, mut bare) = (Vec::new(), BTreeMap::<&str, Vec<_>>::new());
+        for outcome @ Outcome { token, number, response } in outcomes {
+            if response.headers.is_empty() && response.body.is_empty() {
+                bare.entry(token).or_default().push((*number, response.status))
+            } else {
+                whole.push(outcome.clone())
+            }
+        }
+        let mut actions = Vec::new();
+        if !whole.is_empty() {
+            let result = self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, &whole));
+            actions.extend(self.unless_trapped(result)?);
+        }
+        for (token, statuses) in bare {
+            let result =
+                self.event(|plugin, store| plugin.mcx_plugin_events().call_on_statuses(store, token, &statuses));
+            actions.extend(self.unless_trapped(result)?);
+        }
+        Ok(actions)
+    }
+
+    /// A trap gives nothing. Only a failure of the store is an error.
+    fn unless_trapped<T>(&mut self, result: Result<Vec<T>>) -> Result<Vec<T>> {
+        match result {
+            Err(error) if self.transaction.failure.is_none() => {
+                self.note_trap(&error, "");
+                Ok(Vec::new())
+            }
+            result => result,
+        }
+    }
+
+    fn on_media(&mut self, token: &str, description: &Result<Vec<u8>, String>) -> Result<Vec<Effect>> {
+        let description = description.as_deref().map_err(String::as_str);
+        let export = |plugin: &Plugin, store: &mut WasmStore| {
+            plugin.mcx_plugin_events().call_on_media(store, token, description)
+        };
+        self.call(Allowance::Event, "", export, |_| true)
+    }
+
+    /// Adds timers to the transaction, and turns the other effects into actions of this node or of another.
+    pub(crate) fn apply(&mut self, effects: Vec<Effect>) -> Result<Vec<Action>> {
+        let mut effects = VecDeque::from(effects);
+        let mut actions = Vec::new();
+        while let Some(effect) = effects.pop_front() {
+            match effect {
+                Effect::SetTimer(timer) => drop(self.transaction.changes.timers.insert(timer.key, Some(timer.due))),
+                Effect::CancelTimer(key) => drop(self.transaction.changes.timers.insert(key, None)),
+                Effect::Send(outgoing) => actions.push(Action::Send(outgoing)),
+                Effect::Reply(reply) => {
+                    let (node, local) = reply.transaction.split_once(' ').unwrap_or_default();
+                    let action = Action::Reply(Reply {
+                        transaction: local.to_owned(),
+                        response: reply.response,
+                        to_tag: reply.to_tag,
+                    });
+                    if Some(node) == self.node.as_deref() {
+                        actions.push(action)
+                    } else {
+                        self.post(Some(node), &[action])?
+                    }
+                }
+                Effect::Media(request) => match &self.config.media {
+                    Media::Server { .. } => actions.push(Action::Media(request)),
+                    media => {
+                        if let Some(description) = media.ask(&request) {
+                            let more = self.on_media(&request.token, &description);
+                            effects.extend(self.unless_trapped(more)?);
+                        }
+                    }
+                },
+            }
+        }
+        if self.node.is_none() && !actions.is_empty() {
+            self.post(None, &std::mem::take(&mut actions))?;
+        }
+        Ok(actions)
+    }
+
+    fn note_trap(&mut self, error: &anyhow::Error, call_id: &str) {
+        self.count("traps", 1);
+        tracing::error!(call_id = (!call_id.is_empty()).then_some(call_id), "{error:#}");
+    }
+
+    /// A store that is down fails every tick, and one line a second says enough.
+    fn note_store_failure(&mut self, error: &anyhow::Error) {
+        self.count("store_failures", 1);
+        let second = self.environment.now() / 1000;
+        if std::mem::replace(&mut self.last_failure_second, second) != second {
+            tracing::error!("the store failed: {error:#}");
+        }
+    }
+}
+
+fn call_id(event: &Event) -> String {
+    let Event::Request(request, _) = event else { return String::new() };
+    let id = request.headers.value("Call-ID").unwrap_or_default();
+    id[..id.floor_char_boundary(200)].to_owned()
+}
+
+fn failure(event: &Event, cause: &str) -> Option<Action> {
+    let Event::Request(_, arrival) = event else { return None };
+    Some(Action::Reply(Reply { transaction: arrival.transaction.clone(), response: unavailable(cause), to_tag: None }))
+}
