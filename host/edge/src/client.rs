@@ -13,8 +13,9 @@ use mcx_syntax::Headers;
 use mcx_syntax::header::{parameter, split};
 use mcx_syntax::uri::SipUri;
 
-use crate::endpoint::Incoming;
-use crate::network::{Network, Peer};
+use crate::incoming::Incoming;
+use crate::network::Network;
+use crate::signal::Peer;
 use crate::{T1, T2, TIMEOUT, invite};
 
 /// How long a hop that refused TCP is spared the attempt.

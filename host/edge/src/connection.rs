@@ -13,7 +13,7 @@ use tokio::sync::mpsc::{Sender, UnboundedReceiver};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::network::{Peer, Signal};
+use crate::signal::{Peer, Signal};
 
 /// A peer that drops TCP in silence must not keep an alert from going over UDP.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);

@@ -1,39 +1,19 @@
 //! A SIP endpoint: the network under both kinds of transaction.
 
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mcx_host::config::{Limits, Sip};
-use mcx_host::wit::{Outcome, Outgoing, Reply, Request, Response};
+use mcx_host::wit::{Outgoing, Reply, Response};
 use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::client::Clients;
-use crate::network::{Network, Signal};
+use crate::incoming::Incoming;
+use crate::network::Network;
 use crate::server::Servers;
+use crate::signal::Signal;
 
 const TIMER_RESOLUTION: Duration = Duration::from_millis(25);
-
-/// What an [`Endpoint`] has for its user.
-#[derive(Debug)]
-pub enum Incoming {
-    /// A new request. Its retransmissions are absorbed.
-    Request {
-        /// The request.
-        request: Request,
-        /// What a reply must quote. Empty for an ACK.
-        transaction: String,
-        /// The address that it came from.
-        source: IpAddr,
-    },
-    /// The end of a request that was sent.
-    Outcome {
-        /// The outcome.
-        outcome: Outcome,
-        /// `Outgoing::awaited`.
-        awaited: bool,
-    },
-}
 
 /// Sends and receives SIP. It works only while [`Endpoint::next`] is awaited, inside a tokio runtime.
 pub struct Endpoint {

@@ -14,7 +14,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) enum Work {
     Request(Waiting),
-    /// Anything else, which never waits its turn.
+    /// Anything else, which bypasses the backlog.
     Event(Event),
 }
 

@@ -7,15 +7,18 @@ mod connection;
 mod datagrams;
 mod endpoint;
 mod engine;
+mod incoming;
 mod invite;
 mod network;
 mod serve;
 mod server;
+mod signal;
 mod tls;
 
 use std::time::Duration;
 
-pub use endpoint::{Endpoint, Incoming};
+pub use endpoint::Endpoint;
+pub use incoming::Incoming;
 pub use serve::serve;
 
 /// RFC 3261, 17.1.1.1.

@@ -10,41 +10,20 @@ use anyhow::{Context, Result};
 use mcx_host::config::{Limits, Sip, Transport};
 use mcx_host::sip::Message;
 use mcx_host::wit::Origin;
-use mcx_syntax::message::Malformed;
 use socket2::SockRef;
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpListener, UdpSocket};
 use tokio::sync::mpsc::{self, Receiver, Sender, UnboundedSender};
 use tokio::task::{AbortHandle, JoinSet};
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_rustls::TlsConnector;
 
 use crate::connection::{Connection, Opening};
+use crate::signal::{Peer, Signal};
 use crate::{datagrams, tls};
 
 const ROUTINE_AT_ONCE: usize = 8;
 /// Above a fan-out to the largest group.
 const MAX_UNSENT_BYTES: usize = 64 << 20;
 const NAME_LIFETIME: Duration = Duration::from_secs(30);
-
-/// The other end of a message, and the way to it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Peer {
-    pub(crate) transport: Transport,
-    pub(crate) address: SocketAddr,
-    /// The index of a UDP socket, or the number of a connection.
-    link: usize,
-}
-
-pub(crate) enum Signal {
-    Received(Result<Message, Malformed>, Peer),
-    Accepted(TcpStream, SocketAddr, Option<TlsAcceptor>),
-    /// A keep-alive (RFC 5626, 3.5.1).
-    Ping(Peer),
-    Closed {
-        peer: Peer,
-        was_open: bool,
-    },
-    Resolved(String, Option<IpAddr>),
-}
 
 /// Our end of a [`Connection`].
 struct Link {
@@ -101,7 +80,7 @@ impl Network {
         Ok(bound)
     }
 
-    /// For the link that is added next. After `at_once` datagrams, every other socket has its turn.
+    /// For the link that is added next. After `at_once` datagrams, it yields to the other sockets.
     fn read_udp(&mut self, socket: Arc<UdpSocket>, at_once: usize) {
         let (link, signals, limit) = (self.udp.len(), self.sender.clone(), self.limits.message_bytes);
         self.tasks.spawn(async move {

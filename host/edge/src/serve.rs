@@ -142,7 +142,7 @@ impl Server {
             return self.endpoint.answer(&transaction, Response { headers: vec![allow], ..sip::bare_response(200) });
         }
         let (waiting, is_behind) = (self.endpoint.servers.unanswered(), self.gauges.is_behind.load(Relaxed));
-        if let Some(refusal) = Backlog::turn_away(&request.method, waiting, self.queue, is_behind) {
+        if let Some(refusal) = Backlog::early_refusal(&request.method, waiting, self.queue, is_behind) {
             self.gauges.queue_overflows.fetch_add(1, Relaxed);
             return self.endpoint.answer(&transaction, refusal);
         }

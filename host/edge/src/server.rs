@@ -13,8 +13,9 @@ use mcx_syntax::header::{self, Headers, bare, is_named, parameter, split};
 use mcx_syntax::message::Malformed;
 use mcx_syntax::uri::host_and_port;
 
-use crate::endpoint::Incoming;
-use crate::network::{Network, Peer};
+use crate::incoming::Incoming;
+use crate::network::Network;
+use crate::signal::Peer;
 use crate::{T1, T2, TIMEOUT};
 
 /// Past it, the oldest responses are forgotten early. The procedures are safe to run twice.

@@ -1,0 +1,26 @@
+//! What the transactions pass up to their user.
+
+use std::net::IpAddr;
+
+use mcx_host::wit::{Outcome, Request};
+
+/// What an [`Endpoint`](crate::Endpoint) has for its user.
+#[derive(Debug)]
+pub enum Incoming {
+    /// A new request. Its retransmissions are absorbed.
+    Request {
+        /// The request.
+        request: Request,
+        /// What a reply must quote. Empty for an ACK.
+        transaction: String,
+        /// The address that it came from.
+        source: IpAddr,
+    },
+    /// The end of a request that was sent.
+    Outcome {
+        /// The outcome.
+        outcome: Outcome,
+        /// `Outgoing::awaited`.
+        awaited: bool,
+    },
+}

@@ -1,0 +1,30 @@
+//! What the tasks of sockets, connections and name look-ups report, and of whom.
+
+use std::net::{IpAddr, SocketAddr};
+
+use mcx_host::config::Transport;
+use mcx_host::sip::Message;
+use mcx_syntax::message::Malformed;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+/// The other end of a message, and the way to it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Peer {
+    pub(crate) transport: Transport,
+    pub(crate) address: SocketAddr,
+    /// The index of a UDP socket, or the number of a connection.
+    pub(crate) link: usize,
+}
+
+pub(crate) enum Signal {
+    Received(Result<Message, Malformed>, Peer),
+    Accepted(TcpStream, SocketAddr, Option<TlsAcceptor>),
+    /// A keep-alive (RFC 5626, 3.5.1).
+    Ping(Peer),
+    Closed {
+        peer: Peer,
+        was_open: bool,
+    },
+    Resolved(String, Option<IpAddr>),
+}
