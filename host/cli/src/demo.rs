@@ -15,7 +15,7 @@ use mcx_wire::location::Position;
 
 use crate::client::agent::Agent;
 use crate::client::{self, setup};
-use crate::{init, lmr, serve, site};
+use crate::{executor, init, lmr, site};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const GROUP: &str = "sip:fire@mc.example";
@@ -38,8 +38,8 @@ pub(crate) fn run() -> Result<()> {
     init::write(folder.path())?;
     move_to_free_ports(&file)?;
     let mut host = site::open(&file)?;
-    serve::block_on(async {
-        let stop = serve::stop_signal()?;
+    executor::block_on(async {
+        let stop = executor::stop_signal()?;
         tokio::select! { result = story(&mut host) => result, () = stop => Ok(()) }
     })
 }

@@ -1,65 +1,22 @@
-//! What the HTTP interfaces share: their listeners, their token check, and their way to the component.
+//! The listeners of the HTTP interfaces, and their token check.
 
 use std::net::TcpListener;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router};
 use base64::Engine;
 use mcx_host::config::Listener;
-use mcx_host::{Config, Host, Options, Runtime};
+use mcx_host::{Config, Runtime};
 use sha2::{Digest, Sha256};
 
-use crate::{admin, lmr, serve};
-
-/// A status and its cause, sent as `{"error": cause}`.
-pub(crate) struct Failure(pub(crate) StatusCode, pub(crate) String);
-
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        (self.0, Json(serde_json::json!({ "error": self.1 }))).into_response()
-    }
-}
-
-type Job = Box<dyn FnOnce(Result<&mut Host>) + Send>;
-
-/// A host on a thread of its own, since its calls block.
-#[derive(Clone)]
-pub(crate) struct Backend(mpsc::SyncSender<Job>);
-
-impl Backend {
-    const MAX_WAITING: usize = 1000;
-
-    fn start(runtime: Runtime, config: Config) -> Self {
-        let (sender, jobs) = mpsc::sync_channel::<Job>(Self::MAX_WAITING);
-        std::thread::spawn(move || {
-            let mut kept = None;
-            for job in jobs {
-                match kept.take().map_or_else(|| Host::open(&runtime, config.clone(), Options::command()), Ok) {
-                    Ok(host) => job(Ok(kept.insert(host))),
-                    Err(error) => job(Err(error)),
-                }
-            }
-        });
-        Self(sender)
-    }
-
-    /// A failure of the store or of the component is a 503.
-    pub(crate) async fn call<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Host) -> Result<T> + Send + 'static,
-    ) -> Result<T, Failure> {
-        let (sender, result) = tokio::sync::oneshot::channel();
-        let _ = self.0.try_send(Box::new(|host| drop(sender.send(host.and_then(work)))));
-        let result = result.await.context("too many requests are waiting").and_then(|result| result);
-        result.map_err(|error| Failure(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))
-    }
-}
+use crate::backend::{Backend, Failure};
+use crate::{admin, executor, lmr};
 
 #[derive(Clone)]
 struct Guard {
@@ -116,7 +73,7 @@ impl Interfaces {
         for (name, socket, routes) in self.0 {
             let routes = routes.with_state(Backend::start(runtime.clone(), self.1.clone()));
             std::thread::spawn(move || {
-                let served = serve::block_on(async {
+                let served = executor::block_on(async {
                     tracing::info!("[{name}] is on http://{}/", socket.local_addr()?);
                     Ok(axum::serve(tokio::net::TcpListener::from_std(socket)?, routes).await?)
                 });

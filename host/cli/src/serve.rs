@@ -6,19 +6,8 @@ use anyhow::{Result, ensure};
 use mcx_host::Config;
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::executor::{block_on, stop_signal};
 use crate::{http, site};
-
-pub(crate) fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
-}
-
-/// Completes on SIGTERM or SIGINT, from the moment of this call.
-pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-    })
-}
 
 pub(crate) fn edge(file: &Path) -> Result<()> {
     let (config, runtime) = (Config::load(file)?, site::runtime()?);

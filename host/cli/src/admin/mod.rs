@@ -11,7 +11,7 @@ use axum::{Json, Router};
 use mcx_host::{Environment, Host, System};
 use serde_json::{Value, json};
 
-use crate::http::Backend;
+use crate::backend::Backend;
 use crate::{alerts, plugin};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";

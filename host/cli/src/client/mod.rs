@@ -18,8 +18,8 @@ use mcx_wire::Service;
 use mcx_wire::documents::Target;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::arguments::Place;
-use crate::{alerts, serve, site};
+use crate::place::Place;
+use crate::{alerts, executor, site};
 use agent::{Agent, REGISTRATION_INTERVAL};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -132,7 +132,7 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
         .bind
         .or(contact)
         .with_context(|| format!("no [[binding]] gives {} a contact; give --bind", client.identity.user));
-    serve::block_on(async {
+    executor::block_on(async {
         let at_home = async { Agent::start(client.clone(), home?, sip.clone()).await }.await;
         let is_reachable = at_home.is_ok();
         let mut agent = match (at_home, &arguments.command) {
@@ -212,7 +212,7 @@ async fn affiliate(agent: &mut Agent, groups: &[Uri]) -> Result<()> {
 }
 
 async fn listen(agent: &mut Agent, groups: &[Uri], count: Option<usize>, json: bool) -> Result<()> {
-    let mut stop = std::pin::pin!(serve::stop_signal()?);
+    let mut stop = std::pin::pin!(executor::stop_signal()?);
     if !groups.is_empty() {
         tokio::select! { result = affiliate(agent, groups) => result?, () = &mut stop => return Ok(()) }
     }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::http::{Backend, Failure};
+use crate::backend::{Backend, Failure};
 use crate::site;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);

@@ -11,7 +11,7 @@ use mcx_host::wit::{Position, RadioAction, RadioEvent, RadioEventKind, RadioRequ
 use mcx_wire::Service;
 use serde_json::{Value, json};
 
-use crate::arguments::Place;
+use crate::place::Place;
 use crate::{alerts, site};
 
 #[derive(Subcommand)]

@@ -1,0 +1,16 @@
+//! Runs a command's asynchronous part, and tells it when to stop.
+
+use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
+
+pub(crate) fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// Completes on SIGTERM or SIGINT, from the moment of this call.
+pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    })
+}
