@@ -29,8 +29,8 @@ typedef struct {
 	void (*reply)(const unsigned int *numbers, unsigned int status, str reason, str headers, str body, str to_tag);
 	/* -1 if the sl module is not loaded. */
 	int (*reply_statelessly)(void *message, unsigned int status, str reason, str headers);
-	/* Unless it fails, mcx_responded() and at last mcx_released() follow with the ticket, in any process. */
-	int (*send)(mcx_request_t *request, void *ticket);
+	/* Unless it fails, mcx_responded() and at last mcx_released() follow with the transaction, in any process. */
+	int (*send)(mcx_request_t *request, void *transaction);
 	void (*cancel)(str call_id, str sequence);
 	int (*tcp_state)(str hop);
 	/* Between the two, what goes to the hop over TCP leaves only in full packets. */
@@ -54,8 +54,8 @@ void mcx_step(void);
 int mcx_request(void *message, str raw, str uri, str source, int is_third_party_register, str identity);
 /* A null group reports a return to coverage. */
 int mcx_report(str user, str group, int is_affiliated);
-void mcx_responded(void *ticket, int status, str raw);
-void mcx_released(void *ticket);
+void mcx_responded(void *transaction, int status, str raw);
+void mcx_released(void *transaction);
 void mcx_rpc(void *call, const char *command, str argument);
 
 #endif

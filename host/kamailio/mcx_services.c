@@ -129,7 +129,7 @@ static void on_transaction(struct cell *t, int type, struct tmcb_params *event)
 		mcx_responded(*event->param, event->code, is_real ? (str){event->rpl->buf, event->rpl->len} : (str)STR_NULL);
 }
 
-static int send_request(mcx_request_t *request, void *ticket)
+static int send_request(mcx_request_t *request, void *transaction)
 {
 	/* t_request() has no way to give the tags or the sequence number. tm keeps no pointer into the dialog. */
 	dlg_t dialog = {.id = {.call_id = request->call_id, .loc_tag = request->from_tag, .rem_tag = request->to_tag},
@@ -142,7 +142,8 @@ static int send_request(mcx_request_t *request, void *ticket)
 	int is_invite = STR_EQ(request->method, ((str)str_init("INVITE")));
 	uac_req_t uac;
 	set_uac_req(&uac, &request->method, &request->headers, request->body.len ? &request->body : NULL, &dialog,
-			TMCB_LOCAL_COMPLETED | TMCB_DESTROY | (is_invite ? TMCB_LOCAL_RESPONSE_IN : 0), on_transaction, ticket);
+			TMCB_LOCAL_COMPLETED | TMCB_DESTROY | (is_invite ? TMCB_LOCAL_RESPONSE_IN : 0), on_transaction,
+			transaction);
 	/* An event route that drops the request gives 0. */
 	return tm.t_uac(&uac) > 0 ? 0 : -1;
 }

@@ -7,8 +7,6 @@ use std::sync::OnceLock;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
-use crate::ticket::Ticket;
-
 /// Kamailio's `str`.
 #[repr(C)]
 #[derive(Clone, Copy)]
@@ -78,7 +76,7 @@ pub struct Kamailio {
     pub(crate) defer: extern "C" fn(*mut c_void),
     pub(crate) reply: extern "C" fn(&[c_uint; 2], c_uint, Str, Str, Str, Str),
     pub(crate) reply_statelessly: extern "C" fn(*mut c_void, c_uint, Str, Str) -> c_int,
-    pub(crate) send: extern "C" fn(&mut Request, Ticket) -> c_int,
+    pub(crate) send: extern "C" fn(&mut Request, *mut c_void) -> c_int,
     pub(crate) cancel: extern "C" fn(Str, Str),
     pub(crate) tcp_state: extern "C" fn(Str) -> Tcp,
     pub(crate) cork: extern "C" fn(Str),

@@ -5,6 +5,7 @@
 //! TCP connections.
 #![allow(clippy::missing_safety_doc, reason = "only the module's C calls these, as `mcx.h` describes")]
 
+mod client_transaction;
 mod kamailio;
 mod module;
 mod own_process;
@@ -12,16 +13,17 @@ mod queue;
 mod request;
 mod rpc;
 mod send;
-mod ticket;
+mod task;
+mod watch;
 mod worker;
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 use mcx_host::wit::{AffiliationChange, Change};
 
+use client_transaction::ClientTransaction;
 use kamailio::{Kamailio, Str};
 use module::Module;
-use ticket::Ticket;
 use worker::guarded;
 
 /// Reads the configuration and compiles the component, before the fork.
@@ -87,14 +89,14 @@ pub unsafe extern "C" fn mcx_report(user: Str, group: Str, is_affiliated: c_int)
 
 /// A response, or a timeout, for a request of ours.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_responded(ticket: Ticket, status: c_int, raw: Str) {
-    guarded(|| ticket.responded(status as u16, raw.bytes()));
+pub unsafe extern "C" fn mcx_responded(transaction: ClientTransaction, status: c_int, raw: Str) {
+    guarded(|| transaction.responded(status as u16, raw.bytes()));
 }
 
 /// tm has let go of a request of ours.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_released(ticket: Ticket) {
-    ticket.release();
+pub unsafe extern "C" fn mcx_released(transaction: ClientTransaction) {
+    transaction.release();
 }
 
 /// An RPC command.

@@ -23,7 +23,7 @@ pub(crate) struct Shared {
     /// Any process may take these.
     pub(crate) outcomes: Queue,
     /// For the module's own process.
-    pub(crate) chores: Queue,
+    pub(crate) tasks: Queue,
     /// Requests that came while the component was at work, for the same process.
     pub(crate) requests: Queue,
     /// How many requests are at work or waiting.
@@ -44,7 +44,7 @@ pub(crate) struct Module {
     node: Option<String>,
     counters: BTreeMap<String, c_int>,
     /// An eventfd that wakes the module's own process.
-    bell: OwnedFd,
+    wakeup: OwnedFd,
 }
 
 static MODULE: OnceLock<Module> = OnceLock::new();
@@ -66,12 +66,12 @@ impl Module {
         }
         let memory = (kamailio().allocate)(size_of::<Shared>()).cast::<Shared>();
         // SAFETY: `eventfd` takes no pointer.
-        let bell = unsafe { libc::eventfd(0, libc::EFD_NONBLOCK | libc::EFD_CLOEXEC) };
-        ensure!(!memory.is_null() && bell >= 0, "out of shared memory or of file descriptors");
+        let wakeup = unsafe { libc::eventfd(0, libc::EFD_NONBLOCK | libc::EFD_CLOEXEC) };
+        ensure!(!memory.is_null() && wakeup >= 0, "out of shared memory or of file descriptors");
         // SAFETY: both are new and ours. The memory is large enough, is never freed, and is valid as zeros.
-        let (shared, bell) = unsafe {
+        let (shared, wakeup) = unsafe {
             memory.write_bytes(0, 1);
-            (&*memory, OwnedFd::from_raw_fd(bell))
+            (&*memory, OwnedFd::from_raw_fd(wakeup))
         };
         let _ = MODULE.set(Self {
             shared,
@@ -80,7 +80,7 @@ impl Module {
             installed: OnceLock::new(),
             node: Options::node().node,
             counters,
-            bell,
+            wakeup,
         });
         Ok(())
     }
@@ -115,18 +115,18 @@ impl Module {
         self.counters.iter().map(|(name, counter)| (name.clone(), (kamailio().counted)(*counter) as u64)).collect()
     }
 
-    pub(crate) fn ring(&self) {
+    pub(crate) fn wake(&self) {
         // SAFETY: the descriptor is open.
-        unsafe { libc::eventfd_write(self.bell.as_raw_fd(), 1) };
+        unsafe { libc::eventfd_write(self.wakeup.as_raw_fd(), 1) };
     }
 
-    /// Until the bell rings, or `patience` has passed.
+    /// Until [`Module::wake`] is called, or `patience` has passed.
     pub(crate) fn wait(&self, patience: Duration) {
-        let mut bell = libc::pollfd { fd: self.bell.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        let mut wakeup = libc::pollfd { fd: self.wakeup.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         // SAFETY: both pointers are to live values, and the descriptor is open.
         unsafe {
-            if libc::poll(&mut bell, 1, patience.as_millis() as c_int) > 0 {
-                libc::eventfd_read(bell.fd, &mut 0);
+            if libc::poll(&mut wakeup, 1, patience.as_millis() as c_int) > 0 {
+                libc::eventfd_read(wakeup.fd, &mut 0);
             }
         }
     }

@@ -8,35 +8,19 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use mcx_host::wit::MediaRequest;
 use mcx_host::{Backlog, Event, Node};
-use serde::{Deserialize, Serialize};
 
+use crate::client_transaction::take_outcomes;
 use crate::module::Module;
-use crate::request::{Turns, take_queued};
-use crate::send::Watch;
-use crate::ticket::take_outcomes;
+use crate::request::{InFlight, take_queued};
+use crate::send;
+use crate::task::Task;
+use crate::watch::Watch;
 use crate::worker::{self, Worker};
 
 /// How long outcomes that nobody awaits gather, so that one commit records many.
 const GATHERING: Duration = Duration::from_millis(25);
 const TICK: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Work that a worker leaves to this process.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Chore {
-    Watch(Watch),
-    Media(MediaRequest),
-    Serving(mcx_host::Worker),
-}
-
-impl Chore {
-    /// False if shared memory is full.
-    pub(crate) fn post(&self, module: &Module) -> bool {
-        let is_posted = module.shared.chores.push(self);
-        module.ring();
-        is_posted
-    }
-}
 
 struct OwnProcess {
     backlog: Backlog,
@@ -59,7 +43,7 @@ pub(crate) fn step() -> Result<()> {
                 process.next_tick.saturating_duration_since(Instant::now()).min(longest) + Duration::from_micros(999),
             );
         }
-        process.do_chores(module);
+        process.run_tasks(module);
         worker::with(|worker| {
             process.run(worker);
             Ok(())
@@ -72,7 +56,7 @@ impl OwnProcess {
         let (sender, descriptions) = channel();
         let media = module.config().media.clone().spawn(move |event| {
             let _ = sender.send(event);
-            module.ring();
+            module.wake();
         });
         let node = Node { kind: "kamailio".into(), contact: module.config().sip.contact(), ..Node::default() };
         Self {
@@ -86,12 +70,12 @@ impl OwnProcess {
         }
     }
 
-    fn do_chores(&mut self, module: &Module) {
-        for chore in module.shared.chores.take(|bytes| postcard::from_bytes(bytes).ok()) {
-            match chore {
-                Chore::Watch(watch) => self.watches.push((watch, Instant::now())),
-                Chore::Media(request) => _ = self.media.send(request),
-                Chore::Serving(worker) => {
+    fn run_tasks(&mut self, module: &Module) {
+        for task in Task::take_all(module) {
+            match task {
+                Task::Watch(watch) => self.watches.push((watch, Instant::now())),
+                Task::Media(request) => _ = self.media.send(request),
+                Task::Serving(worker) => {
                     self.node.workers.retain(|other| other.pid != worker.pid);
                     self.node.workers.push(worker);
                     self.node.workers.sort_by_key(|worker| worker.pid);
@@ -101,7 +85,7 @@ impl OwnProcess {
         }
         for (watch, since) in std::mem::take(&mut self.watches) {
             match watch.verdict(since.elapsed()) {
-                Some(has_opened) => watch.end(module, has_opened),
+                Some(has_opened) => send::resume(module, watch, has_opened),
                 None => self.watches.push((watch, since)),
             }
         }
@@ -113,7 +97,7 @@ impl OwnProcess {
         let refusals: Vec<_> = std::iter::from_fn(|| self.backlog.overflow(module.config().limits.queue)).collect();
         let requests = self.backlog.take();
         module.shared.is_behind.store(self.backlog.is_behind(), Relaxed);
-        let turns = Turns(module, refusals.len() + requests.len());
+        let in_flight = InFlight(module, refusals.len() + requests.len());
         let events: Vec<_> =
             take_outcomes(module).into_iter().chain(self.descriptions.try_iter()).chain(requests).collect();
         if !events.is_empty() {
@@ -122,7 +106,7 @@ impl OwnProcess {
         }
         module.count("queue_overflows", refusals.len() as u64);
         worker.carry_out(refusals);
-        drop(turns);
+        drop(in_flight);
         if Instant::now() >= self.next_tick {
             let actions = worker.host.tick();
             self.next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };

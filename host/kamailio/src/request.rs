@@ -13,9 +13,9 @@ use mcx_syntax::header::{header, quote};
 use mcx_syntax::message::write_headers;
 use serde_bytes::Bytes;
 
+use crate::client_transaction::take_outcomes;
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
-use crate::ticket::take_outcomes;
 use crate::worker::{self, Worker, guarded, send_reply};
 
 const CONGESTED_MEMORY_PERCENT: i32 = 85;
@@ -68,9 +68,10 @@ fn is_short_of_memory() -> bool {
 }
 
 /// Refuses a request of ours for which there is no room.
-fn turns_away(module: &Module, received: &Received, method: &str) -> bool {
+fn refuse_if_overloaded(module: &Module, received: &Received, method: &str) -> bool {
     let is_behind = module.shared.is_behind.load(Relaxed) || is_short_of_memory();
-    let refusal = Backlog::turn_away(method, module.shared.busy.load(Relaxed), module.config().limits.queue, is_behind);
+    let refusal =
+        Backlog::early_refusal(method, module.shared.busy.load(Relaxed), module.config().limits.queue, is_behind);
     module.count("queue_overflows", refusal.is_some().into());
     refusal.map(|refusal| refuse(received, refusal)).is_some()
 }
@@ -83,7 +84,7 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
     let is_publish = received.raw.starts_with(b"PUBLISH ");
     if is_publish
         && worker.publish_uris.iter().any(|uri| uri == received.uri)
-        && turns_away(module, received, "PUBLISH")
+        && refuse_if_overloaded(module, received, "PUBLISH")
     {
         return Ok(true);
     }
@@ -103,7 +104,7 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         refuse(received, Response { headers, ..sip::bare_response(defect.status) });
         return Ok(true);
     }
-    if turns_away(module, received, &request.method) {
+    if refuse_if_overloaded(module, received, &request.method) {
         if is_publish {
             worker.publish_uris.truncate(PUBLISH_URIS - 1);
             worker.publish_uris.push_front(received.uri.to_vec());
@@ -121,7 +122,7 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         None => config.sip.origin(source),
     };
     let arrival = Arrival { transaction, origin, congested: is_short_of_memory() };
-    let (ahead, turn) = (module.shared.busy.fetch_add(1, Relaxed), Turns(module, 1));
+    let (ahead, in_flight) = (module.shared.busy.fetch_add(1, Relaxed), InFlight(module, 1));
     if ahead == 0 {
         serve_here(worker, received, request, arrival);
         return Ok(true);
@@ -130,8 +131,8 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
     (request.method != "ACK").then(|| (kamailio().defer)(received.message));
     let queued: Queued = (Bytes::new(received.raw), &request.uri, arrival, urgency);
     if module.shared.requests.push(&queued) {
-        std::mem::forget(turn);
-        module.ring();
+        std::mem::forget(in_flight);
+        module.wake();
     } else {
         let response = mcx_host::unavailable("shared memory is full");
         send_reply(&Reply { transaction: queued.2.transaction, response, to_tag: None });
@@ -155,10 +156,10 @@ fn serve_here(worker: &mut Worker, received: &Received, request: Request, arriva
     worker.carry_out(actions);
 }
 
-/// So many of `Shared::busy`, which are given back when it is dropped, by a panic too.
-pub(crate) struct Turns<'a>(pub(crate) &'a Module, pub(crate) usize);
+/// So many requests, which stop counting in `Shared::busy` when it is dropped, by a panic too.
+pub(crate) struct InFlight<'a>(pub(crate) &'a Module, pub(crate) usize);
 
-impl Drop for Turns<'_> {
+impl Drop for InFlight<'_> {
     fn drop(&mut self) {
         self.0.shared.busy.fetch_sub(self.1, Relaxed);
     }
@@ -167,7 +168,7 @@ impl Drop for Turns<'_> {
 /// The message as it arrived, and its current Request-URI.
 type Queued<'a> = (&'a Bytes, &'a str, Arrival, Urgency);
 
-/// The requests that workers have left. Each holds one of [`Turns`].
+/// The requests that workers have left. Each still counts in `Shared::busy`.
 pub(crate) fn take_queued(module: &Module) -> Vec<(Waiting, Urgency)> {
     module.shared.requests.take(|bytes| {
         let (raw, uri, arrival, urgency): Queued = postcard::from_bytes(bytes).ok()?;

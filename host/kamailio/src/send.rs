@@ -5,24 +5,20 @@
 
 use std::collections::HashMap;
 use std::fmt::Write;
-use std::time::Duration;
 
 use mcx_host::sip::{self, MAX_UDP_BYTES};
 use mcx_host::wit::{Dialog, Outgoing, RequestCopy};
 use mcx_host::{Action, Environment, System};
 use mcx_syntax::uri::SipUri;
-use serde::{Deserialize, Serialize};
 
+use crate::client_transaction::{self, ClientTransaction};
 use crate::kamailio::{Request, Str, Tcp, kamailio};
 use crate::module::Module;
-use crate::own_process::Chore;
-use crate::ticket::{self, Ticket};
+use crate::task::Task;
+use crate::watch::Watch;
 
 /// The most that tm adds to the pieces that we give it: the first line's rest, Via, header names and User-Agent.
 const ADDED_BY_TM: usize = 290;
-/// The connection is in Kamailio's table before the send returns, so by then it is either there or has failed.
-const REFUSED_AFTER: Duration = Duration::from_millis(50);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Fewer copies than this save less than a [`Cork`] costs.
 const WORTH_A_CORK: usize = 4;
 
@@ -45,16 +41,6 @@ impl Drop for Cork {
     }
 }
 
-/// Copies that wait for a connection. The first has been sent, to open it.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Watch {
-    outgoing: Outgoing,
-    hop: String,
-    /// They go over TCP only for their size.
-    may_use_udp: bool,
-    ticket: usize,
-}
-
 struct Sender<'a> {
     module: &'a Module,
     outgoing: &'a Outgoing,
@@ -71,7 +57,7 @@ fn over_tcp(hop: &str) -> String {
 }
 
 /// How the copies for one hop go.
-enum Way {
+enum Plan {
     /// To this URI.
     Direct(String),
     /// For want of TCP.
@@ -84,21 +70,21 @@ pub(crate) fn send(module: &Module, outgoing: &Outgoing) {
         return (kamailio().cancel)(Str::of(&dialog.call_id), Str::of(&dialog.sequence.to_string()));
     }
     let mut sender = Sender::new(module, outgoing);
-    let mut ways = HashMap::new();
+    let mut plans = HashMap::new();
     for copy in &outgoing.copies {
         let hop = copy.destination.as_ref().or(module.config().sip.next_hop.as_ref()).unwrap_or(&copy.uri);
         let is_large = sender.size(copy) > MAX_UDP_BYTES;
-        match ways.entry((hop, is_large)).or_insert_with(|| sender.choose(hop, is_large, copy)) {
-            Way::Direct(hop) => sender.send(copy, hop),
-            Way::Udp => sender.fall_back(copy, hop),
-            Way::Watched(watch) => watch.outgoing.copies.push(copy.clone()),
+        match plans.entry((hop, is_large)).or_insert_with(|| sender.choose(hop, is_large, copy)) {
+            Plan::Direct(hop) => sender.send(copy, hop),
+            Plan::Udp => sender.fall_back(copy, hop),
+            Plan::Watched(watch) => watch.outgoing.copies.push(copy.clone()),
         }
     }
-    for way in ways.into_values() {
-        let Way::Watched(watch) = way else { continue };
-        let chore = Chore::Watch(*watch);
-        if let (false, Chore::Watch(watch)) = (chore.post(module), chore) {
-            watch.end(module, true);
+    for plan in plans.into_values() {
+        let Plan::Watched(watch) = plan else { continue };
+        let task = Task::Watch(*watch);
+        if let (false, Task::Watch(watch)) = (task.post(module), task) {
+            resume(module, watch, true);
         }
     }
 }
@@ -121,27 +107,27 @@ impl<'a> Sender<'a> {
         ADDED_BY_TM + copy.uri.len() + sender.len() + identifiers + self.headers.len() + body.len() + copy.insert.len()
     }
 
-    fn choose(&mut self, hop: &str, is_large: bool, first: &RequestCopy) -> Way {
-        let Some(uri) = SipUri::split(hop).filter(|uri| !uri.secure) else { return Way::Direct(hop.to_owned()) };
+    fn choose(&mut self, hop: &str, is_large: bool, first: &RequestCopy) -> Plan {
+        let Some(uri) = SipUri::split(hop).filter(|uri| !uri.secure) else { return Plan::Direct(hop.to_owned()) };
         let transport = uri.parameter("transport").unwrap_or("udp").to_ascii_lowercase();
         let may_use_udp = transport == "udp";
         if transport != "tcp" && !(may_use_udp && is_large) {
-            return Way::Direct(hop.to_owned());
+            return Plan::Direct(hop.to_owned());
         }
         match (kamailio().tcp_state)(Str::of(hop)) {
-            Tcp::Open => Way::Direct(over_tcp(hop)),
-            Tcp::Impossible if may_use_udp => Way::Udp,
-            Tcp::Impossible => Way::Direct(hop.to_owned()),
-            _ if may_use_udp && self.module.shared.is_udp_only(hop) => Way::Udp,
+            Tcp::Open => Plan::Direct(over_tcp(hop)),
+            Tcp::Impossible if may_use_udp => Plan::Udp,
+            Tcp::Impossible => Plan::Direct(hop.to_owned()),
+            _ if may_use_udp && self.module.shared.is_udp_only(hop) => Plan::Udp,
             Tcp::Closed | Tcp::Opening => {
-                let ticket = self.transmit(first, &over_tcp(hop), 2).map_or(0, Ticket::address);
+                let first = self.transmit(first, &over_tcp(hop), 2).map_or(0, ClientTransaction::address);
                 let outgoing = Outgoing { copies: Vec::new(), ..self.outgoing.clone() };
-                Way::Watched(Box::new(Watch { outgoing, hop: hop.to_owned(), may_use_udp, ticket }))
+                Plan::Watched(Box::new(Watch { outgoing, hop: hop.to_owned(), may_use_udp, first }))
             }
         }
     }
 
-    fn transmit(&mut self, copy: &RequestCopy, hop: &str, holders: u32) -> Option<Ticket> {
+    fn transmit(&mut self, copy: &RequestCopy, hop: &str, holders: u32) -> Option<ClientTransaction> {
         self.unique = self.unique.wrapping_add(1);
         self.id.clear();
         let _ = write!(self.id, "{:016x}", self.unique);
@@ -162,12 +148,12 @@ impl<'a> Sender<'a> {
             body: Str::of(&self.body),
             sequence: dialog.map_or(1, |dialog| dialog.sequence),
         };
-        let ticket = Ticket::new(self.outgoing, copy.number, holders)?;
-        if (kamailio().send)(&mut request, ticket) < 0 {
-            (0..holders).for_each(|_| ticket.release());
+        let transaction = ClientTransaction::new(self.outgoing, copy.number, holders)?;
+        if (kamailio().send)(&mut request, transaction.as_ptr()) < 0 {
+            (0..holders).for_each(|_| transaction.release());
             return None;
         }
-        Some(ticket)
+        Some(transaction)
     }
 
     fn send(&mut self, copy: &RequestCopy, hop: &str) {
@@ -183,39 +169,22 @@ impl<'a> Sender<'a> {
 
     fn fail(&self, copy: &RequestCopy) {
         self.module.count("send_failures", 1);
-        ticket::report(self.module, (&self.outgoing.token, copy.number, 503, &[]), self.outgoing.awaited);
+        client_transaction::report(self.module, (&self.outgoing.token, copy.number, 503, &[]), self.outgoing.awaited);
     }
 }
 
-impl Watch {
-    fn ticket(&self) -> Option<Ticket> {
-        // SAFETY: a watch is one of its ticket's two holders until it ends.
-        unsafe { Ticket::at(self.ticket) }
+/// Sends the copies that waited for a connection, over it or without it.
+pub(crate) fn resume(module: &Module, mut watch: Watch, has_opened: bool) {
+    let is_first_on_its_way = watch.release_first(has_opened);
+    if !has_opened && watch.may_use_udp {
+        module.shared.remember_udp_only(&watch.hop);
     }
-
-    /// Whether the connection has opened, once that is known.
-    pub(crate) fn verdict(&self, age: Duration) -> Option<bool> {
-        match (kamailio().tcp_state)(Str::of(&self.hop)) {
-            _ if self.ticket().is_some_and(Ticket::is_settled) => Some(true),
-            Tcp::Open => Some(true),
-            Tcp::Opening => (age > CONNECT_TIMEOUT).then_some(false),
-            Tcp::Closed | Tcp::Impossible => (age > REFUSED_AFTER).then_some(false),
-        }
-    }
-
-    pub(crate) fn end(self, module: &Module, has_opened: bool) {
-        let is_first_on_its_way = self.ticket().is_some_and(|ticket| has_opened || !ticket.settle());
-        self.ticket().into_iter().for_each(Ticket::release);
-        if !has_opened && self.may_use_udp {
-            module.shared.remember_udp_only(&self.hop);
-        }
-        let (mut sender, tcp) = (Sender::new(module, &self.outgoing), over_tcp(&self.hop));
-        for copy in &self.outgoing.copies[usize::from(is_first_on_its_way)..] {
-            match (has_opened, self.may_use_udp) {
-                (true, _) => sender.send(copy, &tcp),
-                (false, true) => sender.fall_back(copy, &self.hop),
-                (false, false) => sender.fail(copy),
-            }
+    let (mut sender, tcp) = (Sender::new(module, &watch.outgoing), over_tcp(&watch.hop));
+    for copy in &watch.outgoing.copies[usize::from(is_first_on_its_way)..] {
+        match (has_opened, watch.may_use_udp) {
+            (true, _) => sender.send(copy, &tcp),
+            (false, true) => sender.fall_back(copy, &watch.hop),
+            (false, false) => sender.fail(copy),
         }
     }
 }

@@ -11,13 +11,13 @@ use mcx_host::{Action, Host, Sieve};
 
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
-use crate::own_process::Chore;
 use crate::send;
+use crate::task::Task;
 
 pub(crate) struct Worker {
     pub(crate) module: &'static Module,
     pub(crate) host: Host,
-    /// Where the latest PUBLISH requests that were turned away went. More of such a flood is refused unread.
+    /// Where the latest PUBLISH requests that were refused went. More of such a flood is refused unread.
     pub(crate) publish_uris: VecDeque<Vec<u8>>,
     /// The generation that the module's own process has been told of.
     announced: u64,
@@ -76,8 +76,7 @@ impl Worker {
         };
         self.publish_uris.clear();
         self.module.shared.generation.fetch_max(generation, Relaxed);
-        if Chore::Serving(mcx_host::Worker { pid: std::process::id(), component: info.sha256.clone() })
-            .post(self.module)
+        if Task::Serving(mcx_host::Worker { pid: std::process::id(), component: info.sha256.clone() }).post(self.module)
         {
             self.announced = generation;
         }
@@ -98,7 +97,7 @@ impl Worker {
             match action {
                 Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),
                 Action::Send(outgoing) => send::send(self.module, &outgoing),
-                Action::Media(request) => _ = Chore::Media(request).post(self.module),
+                Action::Media(request) => _ = Task::Media(request).post(self.module),
             }
         }
     }

@@ -1,5 +1,6 @@
-//! What a request of ours carries through tm, and how its outcome comes back.
+//! Our part of one of tm's client transactions, and how its outcome comes back.
 
+use std::ffi::c_void;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -25,12 +26,12 @@ struct Content {
 /// A counted reference, which each holder releases once.
 #[repr(transparent)]
 #[derive(Clone, Copy)]
-pub struct Ticket(NonNull<Content>);
+pub struct ClientTransaction(NonNull<Content>);
 
 /// A token, a number, a status, and the whole response if someone awaits it.
 type Queued<'a> = (&'a str, u64, u16, &'a [u8]);
 
-impl Ticket {
+impl ClientTransaction {
     pub(crate) fn new(outgoing: &Outgoing, number: u64, holders: u32) -> Option<Self> {
         let (awaited, token) = (outgoing.awaited, outgoing.token.as_bytes());
         let memory = NonNull::new((kamailio().allocate)(size_of::<Content>() + token.len()))?.cast::<Content>();
@@ -48,13 +49,18 @@ impl Ticket {
         Some(Self(memory))
     }
 
+    /// As tm's callback parameter.
+    pub(crate) fn as_ptr(self) -> *mut c_void {
+        self.0.as_ptr().cast()
+    }
+
     /// Shared memory has the same addresses in every process.
     pub(crate) fn address(self) -> usize {
         self.0.as_ptr().expose_provenance()
     }
 
     /// # Safety
-    /// The address must be that of a ticket which the caller holds.
+    /// The address must be that of a transaction which the caller holds.
     pub(crate) unsafe fn at(address: usize) -> Option<Self> {
         NonNull::new(std::ptr::with_exposed_provenance_mut(address)).map(Self)
     }
@@ -86,7 +92,7 @@ impl Ticket {
     pub(crate) fn release(self) {
         if self.content().holders.fetch_sub(1, AcqRel) == 1 {
             // SAFETY: this was the last holder.
-            unsafe { (kamailio().release)(self.0.as_ptr().cast()) };
+            unsafe { (kamailio().release)(self.as_ptr()) };
         }
     }
 }
@@ -94,7 +100,7 @@ impl Ticket {
 /// An outcome that finds shared memory full is lost, and the component's timer makes up for it.
 pub(crate) fn report(module: &Module, outcome: Queued, awaited: bool) {
     if module.shared.outcomes.push(&outcome) && awaited {
-        module.ring();
+        module.wake();
     }
 }
 
