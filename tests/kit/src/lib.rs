@@ -29,7 +29,7 @@ pub use mcx_wire::Service;
 pub use mcx_wire::documents::{Permission, Profile, Target};
 pub use message::{Edit, Inspect};
 pub use schema::validate;
-pub use site::Site;
+pub use site::{Site, permissive_profile};
 
 /// A URI as it is, `name@domain` as a SIP URI, and a plain name as one of `mc.example`.
 pub fn id(name: &str) -> String {

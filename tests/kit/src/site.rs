@@ -17,6 +17,20 @@ fn uri(name: &str) -> Uri {
     Uri::parse(&id(name)).expect("a test names a URI")
 }
 
+/// The profile of a user who may do everything.
+pub fn permissive_profile(service: Service, name: &str) -> Profile {
+    Profile {
+        organisation: Some("City Fire".into()),
+        permissions: Permission::ALL.into(),
+        alert_group: Target::Any,
+        alert_user: Target::Any,
+        emergency_group: Target::Any,
+        emergency_user: Target::Any,
+        peril_group: Target::Any,
+        ..Profile::new(service, uri(name))
+    }
+}
+
 impl Default for Site {
     fn default() -> Self {
         Self::new()
@@ -113,16 +127,7 @@ impl Site {
     #[must_use]
     pub fn profiles(self, name: &str, change: impl Fn(&mut Profile)) -> Self {
         for service in Service::ALL {
-            let mut profile = Profile {
-                organisation: Some("City Fire".into()),
-                permissions: Permission::ALL.into(),
-                alert_group: Target::Any,
-                alert_user: Target::Any,
-                emergency_group: Target::Any,
-                emergency_user: Target::Any,
-                peril_group: Target::Any,
-                ..Profile::new(service, uri(name))
-            };
+            let mut profile = permissive_profile(service, name);
             change(&mut profile);
             self.write(&format!("documents/{name}-{service}-{}.xml", profile.index), profile.to_xml());
         }

@@ -1,48 +1,111 @@
-//! A deterministic simulation: two nodes of the real host and component on one store, in a world that loses,
-//! duplicates, delays, crashes and swaps. A model that knows only what clients saw checks the promise.
+//! A deterministic simulation: two partner systems of the real host and component, and their users' devices, in a
+//! world that loses, refuses, delays, crashes, swaps and reloads. A model that knows only what the devices saw checks
+//! the promise.
 //!
-//! `MCX_SEEDS=FIRST..END` chooses the seeds.
+//! `MCX_SEEDS=FIRST..END` chooses the seeds. A failure is reported with the trace of the shortest script that still
+//! shows it.
 
+mod cast;
+mod checks;
+mod devices;
+mod dice;
+mod faults;
+mod gateway;
+mod history;
+mod indicators;
 mod model;
+mod network;
+mod nodes;
+mod requests;
+mod script;
+mod sites;
 mod store;
+mod wind_down;
 mod world;
 
-use world::{Fault, Template};
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
+use checks::Breach;
+use faults::Fault;
+use script::Script;
+use sites::Templates;
+use world::Verdict;
+
+fn seeds(default: Range<u64>) -> Range<u64> {
     let Ok(text) = std::env::var("MCX_SEEDS") else { return default };
     let (first, end) = text.split_once("..").expect("MCX_SEEDS is FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
 }
 
+fn run_on_all_cores(templates: &Templates, seeds: Range<u64>) -> BTreeMap<u64, Verdict> {
+    let cores = std::thread::available_parallelism().unwrap().get();
+    let run = |seed| (seed, world::run(templates, &Script::new(seed), None));
+    let share = |core| seeds.clone().skip(core).step_by(cores).map(run).collect::<Vec<_>>();
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..cores).map(|core| scope.spawn(move || share(core))).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+/// A seed's script, without all that its breach does not need.
+fn shortened(templates: &Templates, seed: u64, breach: Breach) -> Script {
+    let still_fails = |script: &Script| world::run(templates, script, None).is_err_and(|it| it.breach == breach);
+    let mut script = Script::new(seed);
+    for index in (0..script.steps.len()).rev() {
+        let mut shorter = script.clone();
+        shorter.steps.remove(index);
+        script = if still_fails(&shorter) { shorter } else { script };
+    }
+    std::iter::successors(Some(script), |script| script.simpler().into_iter().find(still_fails)).last().unwrap()
+}
+
+/// The first seed's whole trace, and the steps of the next few.
+fn report(templates: &Templates, breach: Breach, seeds: &[u64]) {
+    for (index, &seed) in seeds.iter().take(6).enumerate() {
+        let script = shortened(templates, seed, breach);
+        let (verdict, trace) = world::trace(templates, &script, None);
+        println!("\nseed {seed}, {breach:?}: {}\n{script}", verdict.expect_err("a run is repeatable").detail);
+        trace.iter().filter(|line| index == 0 || line.contains("==")).for_each(|line| println!("{line}"));
+    }
+}
+
 #[test]
 fn the_promise_holds() {
-    let cores = std::thread::available_parallelism().unwrap().get();
-    let share = |core| {
-        let template = Template::new();
-        let run = |seed| template.run(seed, None).unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
-        seeds(0..300).skip(core).step_by(cores).map(run).sum::<usize>()
-    };
-    let checked: usize = std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..cores).map(|core| scope.spawn(move || share(core))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
-    });
+    let templates = Templates::default();
+    let (mut checked, mut broken) = (0, BTreeMap::<_, Vec<_>>::new());
+    for (seed, verdict) in run_on_all_cores(&templates, seeds(0..300)) {
+        match verdict {
+            Ok(count) => checked += count,
+            Err(violation) => broken.entry(violation.breach).or_default().push(seed),
+        }
+    }
+    broken.iter().for_each(|(breach, seeds)| report(&templates, *breach, seeds));
     println!("{checked} last words were checked");
+    assert!(broken.is_empty(), "the seeds of each breach: {broken:?}");
     assert!(checked > 0);
 }
 
 #[test]
 fn a_seed_always_runs_the_same_way() {
-    let template = Template::new();
-    let run = || (0..40).map(|seed| template.run(seed, Some(Fault::TimersAreNotStored))).collect::<Vec<_>>();
+    let run = || {
+        let templates = Templates::default();
+        (0..20).map(|seed| world::trace(&templates, &Script::new(seed), None)).collect::<Vec<_>>()
+    };
     assert_eq!(run(), run());
 }
 
 #[test]
 fn each_planted_fault_is_caught() {
-    let template = Template::new();
-    for fault in Fault::ALL {
-        let caught = (0..2000).find_map(|seed| Some((seed, template.run(seed, Some(fault)).err()?)));
-        println!("{fault:?}: {:?}", caught.unwrap_or_else(|| panic!("{fault:?} was not caught")));
-    }
+    let templates = Templates::default();
+    let missed = Fault::ALL.into_iter().filter(|&(fault, feature, breach)| {
+        let mut scripts = (0..20_000).map(Script::new).filter(|script| feature.is_none_or(|it| script.has(it)));
+        let caught = scripts.find_map(|script| {
+            let violation = world::run(&templates, &script, Some(fault)).err().filter(|it| it.breach == breach)?;
+            // The fault, and nothing else, must be the cause.
+            world::run(&templates, &script, None).is_ok().then_some((script.seed, violation.detail))
+        });
+        caught.inspect(|(seed, detail)| println!("{fault:?}: seed {seed}, {breach:?}: {detail}")).is_none()
+    });
+    assert_eq!(missed.collect::<Vec<_>>(), []);
 }

@@ -1,235 +1,309 @@
-//! The nodes, the network and the users of one run.
+//! One run: its clock and agenda, the script's steps, and the healing after them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use mcx_host::store::{Memory, Store};
-use mcx_host::wit::{Arrival, Outcome, Outgoing};
-use mcx_host::{Action, Config, Environment, Event, Host, Options, sip};
+use mcx_host::Environment;
 
+use super::cast::{Client, Domain, Group, User};
+use super::checks::{Breach, Roll, Violation};
+use super::devices::Handset;
+use super::dice::Dice;
+use super::faults::Fault;
 use super::model::Model;
-use super::store::{Mishap, Unreliable};
-use crate::guests;
+use super::network::{Progress, Transaction};
+use super::nodes::System;
+use super::script::{Action, Feature, LONG_REGISTRATION, Script, Step};
+use super::sites::{Revision, Templates};
 use crate::prelude::*;
 
-const USERS: [&str; 4] = ["u0", "u1", "u2", "u3"];
-const STEPS: usize = 24;
-/// Timer F: a copy arrives within it, or never.
-const TRANSACTION: u64 = 32_000;
-/// Longer than the longest back-off and a transaction, twice over.
-const HEALING: u64 = 200_000;
+/// An INVITE's ringing, and then a transaction and the longest back-off for each of two systems.
+const HEALING: u64 = 420_000;
+/// Longer than a transaction and the longest back-off.
+const QUIET: u64 = 100_000;
+/// Far more than any run needs. Past it, the systems are in a loop.
+const MAX_HAPPENINGS: usize = 20_000;
 
-/// A mistake that a host could make.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Fault {
-    SendsBeforeTheCommit,
-    ConflictsAreIgnored,
-    TimersAreNotStored,
-    FailuresCountAsSent,
-    OutcomesComeBeforeTheCopy,
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    /// Nothing goes wrong.
+    Calm,
+    Trouble,
+    /// Nothing goes wrong, and there should be nothing left to send.
+    Quiet,
 }
 
-impl Fault {
-    pub(super) const ALL: [Self; 5] = [
-        Self::SendsBeforeTheCommit,
-        Self::ConflictsAreIgnored,
-        Self::TimersAreNotStored,
-        Self::FailuresCountAsSent,
-        Self::OutcomesComeBeforeTheCopy,
-    ];
+/// The numbers are those of transactions.
+pub(super) enum Happening {
+    Arrival(usize),
+    Response(usize, Message),
+    Timeout(usize, Progress),
+    PickUp(Client, usize),
+    /// The nodes look into the outbox.
+    Tick(Domain),
+    /// Of these events in the LMR queue.
+    Acknowledgement(Vec<u64>),
 }
 
-/// A store with the site in it, and a second component to roll back to.
-pub(super) struct Template {
-    config: Config,
-    store: Memory,
-    _site: Site,
+pub(super) struct World<'a> {
+    pub(super) script: &'a Script,
+    pub(super) fault: Option<Fault>,
+    pub(super) phase: Phase,
+    pub(super) clock: Arc<Clock>,
+    pub(super) dice: Dice,
+    pub(super) systems: Vec<System>,
+    pub(super) handsets: BTreeMap<Client, Handset>,
+    pub(super) transactions: Vec<Transaction>,
+    pub(super) model: Model<'a>,
+    /// What NOTIFYs have listed as affiliated since the latest check began.
+    pub(super) listed: BTreeSet<(Client, Group)>,
+    /// A planted fault is to lose the next commit.
+    pub(super) is_forgetful: bool,
+    /// By time, and then in the order planned.
+    agenda: BTreeMap<(u64, usize), Happening>,
+    happenings: usize,
+    violation: Option<Violation>,
+    trace: Option<Vec<String>>,
 }
 
-enum Happening {
-    /// A member, an originator, and whether the alert stands.
-    Arrives(usize, usize, bool),
-    /// At a node, unless it has crashed since.
-    Ends { node: usize, life: u64, outcome: Outcome },
+/// How many last words were checked, or the first violation.
+pub(super) type Verdict = Result<usize, Violation>;
+
+pub(super) fn run(templates: &Templates, script: &Script, fault: Option<Fault>) -> Verdict {
+    World::new(templates, script, fault).run()
 }
 
-struct World<'a> {
-    template: &'a Template,
-    clock: Arc<Clock>,
-    store: Unreliable,
-    /// Each with a number that a crash changes.
-    nodes: Vec<(Host, u64)>,
-    /// By time, and then at random.
-    agenda: BTreeMap<(u64, u64), Happening>,
-    model: Model,
-    is_healed: bool,
-    out_of_coverage: [bool; USERS.len()],
+/// The same run, with all that happened in it.
+pub(super) fn trace(templates: &Templates, script: &Script, fault: Option<Fault>) -> (Verdict, Vec<String>) {
+    let mut world = World { trace: Some(Vec::new()), ..World::new(templates, script, fault) };
+    (world.run(), world.trace.unwrap_or_default())
 }
 
-impl Template {
-    pub(super) fn new() -> Self {
-        let site = USERS.into_iter().fold(Site::new(), Site::user).group("fire", &USERS);
-        let (config, store) = (Config::load(&site.config()).unwrap(), Memory::default());
-        let mut host = Host::open(
-            runtime(),
-            config.clone(),
-            Options { store: Some(Box::new(store.clone())), ..Options::command() },
-        )
-        .unwrap();
-        host.install().unwrap();
-        host.swap(guests::rebuilt()).unwrap();
-        Self { config, store, _site: site }
-    }
-
-    pub(super) fn run(&self, seed: u64, fault: Option<Fault>) -> Result<usize, String> {
-        let (clock, store) =
-            (Arc::new(Clock::new(seed)), Unreliable { inner: self.store.duplicate(), next: Arc::default(), fault });
-        let (nodes, agenda, model, out_of_coverage) = Default::default();
-        let mut world = World { template: self, clock, store, nodes, agenda, model, is_healed: false, out_of_coverage };
-        world.nodes = vec![world.start(), world.start()];
-        (0..STEPS).for_each(|_| world.step());
-        (world.is_healed, world.out_of_coverage) = (true, Default::default());
-        world.pass(HEALING);
-        world.model.check(USERS.len())
-    }
-}
-
-impl World<'_> {
-    fn below(&self, limit: usize) -> usize {
-        (self.clock.random() % limit as u64) as usize
-    }
-
-    fn mishap(&self, percent: usize) -> bool {
-        !self.is_healed && self.below(100) < percent
-    }
-
-    fn start(&self) -> (Host, u64) {
-        let life = self.clock.random();
-        let options = Options {
-            node: Some(life.to_string()),
-            store: Some(Box::new(self.store.clone())),
-            environment: self.clock.clone(),
+impl<'a> World<'a> {
+    fn new(templates: &Templates, script: &'a Script, fault: Option<Fault>) -> Self {
+        let clock = Arc::new(Clock::new(script.seed));
+        let mut world = Self {
+            script,
+            fault,
+            phase: Phase::Calm,
+            dice: Dice(script.seed),
+            systems: Vec::new(),
+            handsets: script.clients.iter().map(|client| (*client, Handset::new(script, *client))).collect(),
+            transactions: Vec::new(),
+            model: Model::new(script, clock.clone()),
+            clock,
+            listed: BTreeSet::new(),
+            is_forgetful: false,
+            agenda: BTreeMap::new(),
+            happenings: 0,
+            violation: None,
+            trace: None,
         };
-        (Host::open(runtime(), self.template.config.clone(), options).unwrap(), life)
-    }
-
-    fn step(&mut self) {
-        let (user, other, node) = (self.below(USERS.len()), self.below(USERS.len()), self.below(2));
-        let device = Device::named(Mcptt, USERS[user]);
-        match self.below(20) {
-            choice @ 0..10 => {
-                let (stands, originator) = (choice < 5, if choice < 8 { user } else { other });
-                let is_confirmed = self.request(
-                    node,
-                    if stands { device.alert("fire") } else { device.cancel_for("fire", USERS[originator]) },
-                );
-                self.model.alert(user, originator, stands, is_confirmed);
+        for domain in [Domain::Home].into_iter().chain(script.has(Feature::Partner).then_some(Domain::Partner)) {
+            let template = templates.get(script, domain);
+            let mut config = template.config.clone();
+            if fault == Some(Fault::FuelRunsOut) {
+                config.limits.fuel = 100_000;
             }
-            choice @ 10..15 => {
-                let is_confirmed = self.request(node, device.affiliate(if choice < 13 { &["fire"] } else { &[] }));
-                self.model.affiliation(user, choice < 13, is_confirmed);
-            }
-            15 | 16 => self.out_of_coverage[user] ^= true,
-            17 => {
-                let change =
-                    AffiliationChange { service: None, user: device.user, client: None, change: Change::InCoverage };
-                self.call(node, |host| host.change_affiliation(&change).ok().and_then(Result::ok).unwrap_or_default());
-            }
-            18 => self.nodes[node] = self.start(),
-            // Hashing a component is slow beside the rest.
-            _ if self.mishap(20) => drop(self.nodes[node].0.rollback().unwrap()),
-            _ => {}
+            world.systems.push(System { config, store: template.image.open(fault), nodes: Vec::new() });
+            let count = if script.has(Feature::Crashes) { 2 } else { 1 };
+            world.systems[domain as usize].nodes = (0..count).map(|_| world.start_node(domain)).collect();
         }
-        self.pass([0, 10, 1000, 5000, 40_000][self.below(5)]);
+        world
     }
 
-    /// Whether its sender saw a 200. The request may reach both nodes.
-    fn request(&mut self, node: usize, request: Message) -> bool {
-        let event = [Event::Request(
-            sip::request(request).unwrap(),
-            Arrival { transaction: "0".into(), origin: Origin::Trusted, congested: false },
-        )];
-        let is_confirmed = self.call(node, |host| host.process(&event));
-        (self.mishap(10) && self.call(1 - node, |host| host.process(&event))) || is_confirmed
+    fn run(&mut self) -> Verdict {
+        let script = self.script;
+        // The same in every run, and so of no interest to a reader.
+        let trace = self.trace.take();
+        self.bring_back(None);
+        script.affiliations.iter().filter(|it| !it.1.is_empty()).for_each(|it| self.affiliate(it.0, &it.1));
+        self.pass(2000);
+        self.trace = trace;
+        self.note(|| format!("== affiliated: {:?}", script.affiliations));
+        self.model.is_trunk_sound = !script.has(Feature::LossyTrunk) && !script.has(Feature::Crashes);
+        script.steps.iter().for_each(|step| self.step(step));
+        self.note(|| "== the network heals".into());
+        (self.phase, self.dice) = (Phase::Calm, Dice(!script.seed));
+        self.bring_back(script.absentee);
+        let checked = self.settle_and_check()?;
+        Ok(checked + if script.has(Feature::WindDown) { self.wind_down()? } else { 0 })
     }
 
-    /// One call of a host, which the store may fail, and a crash may cut at any action. Whether a 200 left.
-    fn call(&mut self, node: usize, work: impl FnOnce(&mut Host) -> Vec<Action>) -> bool {
-        let mishap = [Mishap::Conflict, Mishap::Refused, Mishap::Unconfirmed][self.below(3)];
-        *self.store.next.lock().unwrap() = self.mishap(15).then_some(mishap);
-        let actions = work(&mut self.nodes[node].0);
-        *self.store.next.lock().unwrap() = None;
-        let mut left_before_crash = if self.mishap(10) { self.below(5) } else { usize::MAX };
-        let (crashes, mut is_confirmed) = (left_before_crash < usize::MAX, false);
-        let mut survives = || left_before_crash.checked_sub(1).map(|left| left_before_crash = left).is_some();
-        for action in actions {
-            match action {
-                Action::Reply(reply) => is_confirmed |= survives() && reply.response.status == 200,
-                Action::Send(outgoing) => {
-                    (0..outgoing.copies.len()).filter(|_| survives()).for_each(|copy| self.send(node, &outgoing, copy))
-                }
-                other => panic!("{other:?}"),
-            }
+    pub(super) fn note(&mut self, line: impl FnOnce() -> String) {
+        let seconds = (self.clock.now() - Clock::START) as f64 / 1000.0;
+        if let (Some(trace), None) = (&mut self.trace, &self.violation) {
+            trace.push(format!("{seconds:8.3} {}", line()));
         }
-        if crashes {
-            self.nodes[node] = self.start();
-        }
-        is_confirmed
     }
 
-    fn send(&mut self, node: usize, outgoing: &Outgoing, copy: usize) {
-        let copy = &outgoing.copies[copy];
-        let body = String::from_utf8(sip::body_of(outgoing, copy).concat()).unwrap();
-        let user = |text: &str| text.split_once("sip:u").map(|(_, rest)| usize::from(rest.as_bytes()[0] - b'0'));
-        let named = |element: &str| user(body.split_once(element)?.1);
-        let member = user(&copy.uri).unwrap();
-        let delay = if self.mishap(30) { self.below(TRANSACTION as usize - 1000) } else { self.below(100) } as u64;
-        let (arrives, mut status) = match self.out_of_coverage[member] || self.mishap(20) {
-            true => (false, [408, 480, 503][self.below(3)]),
-            false => (true, if self.mishap(10) { 408 } else { 200 }),
-        };
-        if arrives && !body.contains("alert-ind-rcvd") {
-            let (originator, stands) =
-                (named("<originated-by").or(named("calling-user-id")).unwrap(), body.contains("Boolean>true"));
-            self.plan(delay, Happening::Arrives(member, originator, stands));
-            if self.mishap(10) {
-                self.plan(self.below(delay as usize + 1) as u64, Happening::Arrives(member, originator, stands));
-            }
-        }
-        let ends = match self.store.fault {
-            Some(Fault::OutcomesComeBeforeTheCopy) => 0,
-            _ if status == 408 => TRANSACTION,
-            _ => delay + 1 + self.below(50) as u64,
-        };
-        if self.store.fault == Some(Fault::FailuresCountAsSent) {
-            status = 200;
-        }
-        let outcome =
-            Outcome { token: outgoing.token.clone(), number: copy.number, response: sip::bare_response(status) };
-        self.plan(ends, Happening::Ends { node, life: self.nodes[node].1, outcome });
+    pub(super) fn violate(&mut self, violation: Violation) {
+        self.violation.get_or_insert(violation);
     }
 
-    fn plan(&mut self, delay: u64, happening: Happening) {
-        self.agenda.insert((self.clock.now() + delay, self.clock.random()), happening);
+    pub(super) fn require(&mut self, check: Result<(), Violation>) {
+        check.unwrap_or_else(|violation| self.violate(violation));
     }
 
-    fn pass(&mut self, milliseconds: u64) {
+    pub(super) fn verdict(&self) -> Result<(), Violation> {
+        self.violation.clone().map_or(Ok(()), Err)
+    }
+
+    pub(super) fn mishap(&mut self, feature: Feature, percent: u64) -> bool {
+        // Thrown in any case, so that a run without one feature goes much the same way.
+        self.dice.chance(percent) && self.phase == Phase::Trouble && self.script.has(feature)
+    }
+
+    pub(super) fn plan(&mut self, delay: u64, happening: Happening) {
+        self.happenings += 1;
+        self.agenda.insert((self.clock.now() + delay, self.happenings), happening);
+    }
+
+    pub(super) fn pass(&mut self, milliseconds: u64) {
         let end = self.clock.now() + milliseconds;
-        loop {
-            let timer = self.store.inner.timers(end, 1).unwrap().first().map(|(_, due)| *due);
+        while self.violation.is_none() {
             let planned = self.agenda.first_key_value().map(|((time, _), _)| *time).filter(|time| *time <= end);
-            let next = timer.into_iter().chain(planned).min();
+            let timer = self.next_timer(planned.unwrap_or(end));
+            let next = timer.map(|(due, _)| due).or(planned);
             self.clock.advance(next.unwrap_or(end).saturating_sub(self.clock.now()));
-            match self.agenda.first_entry().filter(|_| planned.is_some() && next == planned).map(|entry| entry.remove())
-            {
-                Some(Happening::Arrives(member, originator, stands)) => self.model.heard(member, originator, stands),
-                Some(Happening::Ends { node, life, outcome }) if self.nodes[node].1 == life => {
-                    self.call(node, |host| host.process(&[Event::Outcomes(vec![outcome])]));
-                }
-                Some(Happening::Ends { .. }) => {}
-                None if next.is_some() => _ = self.call(self.below(2), Host::tick),
-                None => return,
+            if let Some((_, domain)) = timer {
+                self.happenings += 1;
+                let node = self.any_node(domain);
+                self.call(node, |host| Ok(host.tick()));
+            } else if planned.is_some() {
+                let (_, happening) = self.agenda.pop_first().expect("it is planned");
+                self.happen(happening);
+            } else {
+                return;
+            }
+            if self.happenings > MAX_HAPPENINGS {
+                self.violate(Breach::NeverQuiet.because("the systems are in a loop".into()));
             }
         }
+    }
+
+    fn happen(&mut self, happening: Happening) {
+        match happening {
+            Happening::Arrival(number) => self.arrive(number),
+            Happening::Response(number, response) => self.take_response(number, response),
+            Happening::Timeout(number, progress) => self.time_out(number, progress),
+            Happening::PickUp(client, number) => self.pick_up(client, number),
+            Happening::Tick(domain) => self.tick_all(domain),
+            Happening::Acknowledgement(ids) => self.acknowledge_events(ids),
+        }
+    }
+
+    fn step(&mut self, &Step { client, ref action, pause, seed, is_calm }: &Step) {
+        self.note(|| format!("== {client:?}: {action:?}"));
+        (self.phase, self.dice) = (if is_calm { Phase::Calm } else { Phase::Trouble }, Dice(seed));
+        if matches!(action, Action::Affiliate(_) | Action::Message(..) | Action::Call(..) | Action::HangUp) {
+            // Whoever sends a request is on the air.
+            self.set_coverage(client, true);
+            if !self.model.is_registered(client) {
+                self.register(client, LONG_REGISTRATION, false);
+            }
+        }
+        let node = self.any_node(client.user.domain());
+        match *action {
+            Action::Affiliate(ref groups) => self.affiliate(client, groups),
+            Action::Message(target, indicators) => self.notify(client, target, indicators),
+            Action::Call(group, indicators) => self.invite(client, group, indicators),
+            Action::HangUp => self.hang_up(client),
+            Action::LoseCoverage => self.set_coverage(client, false),
+            Action::RegainCoverage { is_reported } => {
+                self.set_coverage(client, true);
+                let (user, change) = (client.user.id().to_owned(), Change::InCoverage);
+                let change = AffiliationChange { service: None, user, client: None, change };
+                is_reported.then(|| self.call(node, |host| Ok(host.change_affiliation(&change)?.unwrap_or_default())));
+            }
+            Action::Register(seconds) => self.register(client, seconds, seed % 2 == 0),
+            Action::ChangeIdentity => {
+                if seed % 2 == 0 {
+                    self.register(client, 0, false);
+                }
+                self.move_to(client, client.identity(self.handsets[&client].identities.len()));
+            }
+            Action::Restart => {
+                self.handset(client).drop_calls();
+                self.model.restarted(client);
+                self.register(client, LONG_REGISTRATION, seed % 2 == 0);
+            }
+            Action::ReadLmrQueue => self.read_lmr_queue(),
+            Action::Reload(domain, revision) => self.revise(domain, revision),
+            Action::Crash => self.crash(node),
+            Action::Swap => drop(self.host(node).rollback().unwrap()),
+        }
+        self.pass(pause);
+    }
+
+    fn set_coverage(&mut self, client: Client, has_coverage: bool) {
+        for client in self.clients_at(self.handsets[&client].identity()) {
+            self.handset(client).has_coverage = has_coverage;
+        }
+    }
+
+    fn move_to(&mut self, client: Client, identity: String) {
+        self.handset(client).drop_calls();
+        self.handset(client).identities.push(identity);
+        self.register(client, LONG_REGISTRATION, false);
+    }
+
+    /// A reload, and the move of any client whose static binding it changes.
+    pub(super) fn revise(&mut self, domain: Domain, revision: Option<Revision>) {
+        let rebound = |world: &Self, user: User| world.model.is_revised(Revision::Rebind(user));
+        let before = User::ALL.map(|user| (user, rebound(self, user)));
+        self.reload(domain, revision);
+        for (user, was_rebound) in before {
+            if rebound(self, user) != was_rebound {
+                self.move_to(Client::first(user), Client::first(user).identity((!was_rebound).into()));
+            }
+        }
+    }
+
+    /// Only a client that must registers again, since a REGISTER would make good much that had been lost.
+    pub(super) fn bring_back(&mut self, absentee: Option<Client>) {
+        for &client in &self.script.clients {
+            self.set_coverage(client, true);
+            let lasts = self.model.registrations[&client].expires > self.clock.now() + 10 * HEALING;
+            let is_settled = self.model.is_bound(client) || !self.model.is_in_service(client.user);
+            if !(lasts && is_settled) && Some(client) != absentee {
+                self.register(client, LONG_REGISTRATION, false);
+            }
+        }
+        absentee.into_iter().for_each(|client| self.set_coverage(client, false));
+    }
+
+    /// Lets time pass, while the gateway reads its queue now and then.
+    pub(super) fn settle(&mut self) {
+        for _ in 0..4 {
+            self.pass(HEALING / 4);
+            if self.script.has(Feature::Lmr) {
+                self.read_lmr_queue();
+            }
+        }
+    }
+
+    pub(super) fn settle_and_check(&mut self) -> Verdict {
+        self.settle();
+        self.pass(1000);
+        let mut reachable = self.script.clients.clone();
+        reachable.retain(|client| self.is_reachable(*client));
+        self.listed.clear();
+        for &client in &reachable {
+            let is_in_doubt = self.script.groups.iter().any(|group| self.model.is_affiliation_in_doubt(client, *group));
+            if is_in_doubt && client != Client::RADIO {
+                self.fetch_affiliations(client);
+            }
+        }
+        self.pass(1000);
+        self.verdict()?;
+        let checked = self.model.check(&Roll { reachable, listed: self.listed.clone() })?;
+        self.phase = Phase::Quiet;
+        self.pass(QUIET);
+        if self.script.has(Feature::Lmr) {
+            self.read_lmr_queue();
+        }
+        self.phase = Phase::Calm;
+        self.verdict().map(|()| checked)
     }
 }

@@ -1,0 +1,79 @@
+//! The end of an incident: all that stands is ended, everyone leaves, and the stores must come back to empty.
+
+use mcx_host::Environment;
+
+use super::cast::{Client, Domain, User};
+use super::checks::Breach;
+use super::indicators::{Indicators, Subject};
+use super::script::Target;
+use super::world::{Verdict, World};
+
+const DAY: u64 = 86_400_000;
+/// A store may keep a counter for ever, such as that of the LMR events' IDs.
+const PERMANENT_KEYS: usize = 1;
+
+impl World<'_> {
+    pub(super) fn wind_down(&mut self) -> Verdict {
+        let script = self.script;
+        self.note(|| "== all that stands is ended".into());
+        self.model.revisions.clone().into_keys().for_each(|domain| self.revise(domain, None));
+        self.bring_back(script.absentee);
+        script.clients.iter().for_each(|client| self.hang_up(*client));
+        for subject in self.model.subjects.clone() {
+            if self.model.may_stand(subject, true) {
+                self.end(subject);
+                self.pass(1000);
+            }
+        }
+        let checked = self.settle_and_check()?;
+        self.note(|| "== two days on, everyone leaves".into());
+        self.skip(2 * DAY);
+        self.bring_back(None);
+        // An affiliation whose answer was lost may be known only to the group's owner. Joining and leaving ends it.
+        for groups in script.groups.chunks(1).chain([&[][..]]) {
+            script.clients.iter().for_each(|client| self.affiliate(*client, &[]));
+            script.clients.iter().filter(|_| !groups.is_empty()).for_each(|client| self.affiliate(*client, groups));
+            self.pass(2000);
+        }
+        self.settle();
+        self.skip(100 * DAY);
+        self.verdict()?;
+        for domain in [Domain::Home, Domain::Partner].into_iter().take(self.systems.len()) {
+            let now = self.clock.now();
+            let keys = self.store(domain).keys(now);
+            if keys.len() > PERMANENT_KEYS {
+                return Err(Breach::StoreNotEmptied.because(format!("{domain:?} still holds {keys:?}")));
+            }
+        }
+        match self.next_timer(u64::MAX) {
+            Some((_, domain)) => Err(Breach::StoreNotEmptied.because(format!("{domain:?} still has a timer"))),
+            None => Ok(checked),
+        }
+    }
+
+    /// As though the nodes had been off meanwhile, since a day's retries would cost more than a run.
+    fn skip(&mut self, milliseconds: u64) {
+        self.clock.advance(milliseconds);
+        self.settle();
+    }
+
+    fn end(&mut self, subject: Subject) {
+        let (user, target) = match subject.group() {
+            Some(group) => (User::Ben, Target::Group(group)),
+            None => {
+                let [one, other] = self.script.pair;
+                let is_absent = self.script.absentee.is_some_and(|client| client.user == one);
+                if is_absent { (other, Target::User(one)) } else { (one, Target::User(other)) }
+            }
+        };
+        let indicators = match subject {
+            Subject::Alert(_, originator) => {
+                let originated_by = Some(originator).filter(|originator| *originator != user);
+                Indicators { alert: Some(false), originated_by, ..Indicators::NONE }
+            }
+            Subject::Emergency(_) => Indicators { emergency: Some(false), ..Indicators::NONE },
+            Subject::Peril(_) => Indicators { peril: Some(false), ..Indicators::NONE },
+        };
+        self.notify(Client::first(user), target, indicators);
+    }
+}
