@@ -42,32 +42,32 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    /// Each, with the feature that it needs and the breach by which it must be caught.
-    pub(super) const ALL: [(Self, Option<Feature>, Breach); 24] = [
-        (Self::SendsBeforeTheCommit, Some(Feature::Crashes), Breach::AlertNotShown),
-        (Self::ConflictsAreIgnored, Some(Feature::Crashes), Breach::AlertNotShown),
-        (Self::TimersAreNotStored, None, Breach::AlertNotShown),
-        (Self::FailuresCountAsSent, None, Breach::AlertNotShown),
-        (Self::FailuresCountAsSent, Some(Feature::LossyTrunk), Breach::DevicesDisagree),
-        (Self::OutcomesComeBeforeTheCopy, None, Breach::EndedAlertShown),
-        (Self::RefusalsAreNotRetried, None, Breach::AlertNotShown),
-        (Self::CancellationsGoOnce, None, Breach::EndedAlertShown),
-        (Self::PartnersAlertsAreNotStored, Some(Feature::Partner), Breach::AlertNotShown),
-        (Self::SecondDevicesAreSkipped, Some(Feature::SecondDevices), Breach::AlertNotShown),
-        (Self::NewIdentitiesAreNotStored, Some(Feature::Registrations), Breach::AlertNotShown),
-        (Self::DeregistrationsAreNotStored, Some(Feature::N2), Breach::WronglyRefused),
-        (Self::DeaffiliationsAreNotStored, None, Breach::OutsiderTold),
-        (Self::DeclinedInvitesCountAsTold, Some(Feature::Calls), Breach::AlertNotShown),
-        (Self::ReinvitesAreDropped, Some(Feature::Calls), Breach::EndedStateShown),
-        (Self::EmergenciesAreLeftOut, Some(Feature::Calls), Breach::StateNotShown),
-        (Self::EndsOfPerilAreLeftOut, Some(Feature::Calls), Breach::EndedStateShown),
-        (Self::ReceiptsAreDropped, None, Breach::WrongReceipt),
-        (Self::UnreadLmrEventsAreAcknowledged, Some(Feature::Lmr), Breach::EndedAlertShown),
-        (Self::ReloadsAreIgnored, Some(Feature::Reloads), Breach::WronglyAccepted),
-        (Self::RemovedUsersHearNothing, Some(Feature::Reloads), Breach::EndedAlertShown),
-        (Self::SuccessesCountAsFailures, None, Breach::NeverQuiet),
-        (Self::DeletionsAreLost, Some(Feature::WindDown), Breach::StoreNotEmptied),
-        (Self::FuelRunsOut, None, Breach::Trap),
+    /// Each, with the features that it needs and the breach by which it must be caught.
+    pub(super) const ALL: [(Self, &[Feature], Breach); 24] = [
+        (Self::SendsBeforeTheCommit, &[Feature::Crashes], Breach::AlertNotShown),
+        (Self::ConflictsAreIgnored, &[Feature::Crashes], Breach::AlertNotShown),
+        (Self::TimersAreNotStored, &[Feature::LossyAccess], Breach::AlertNotShown),
+        (Self::FailuresCountAsSent, &[Feature::LossyAccess], Breach::AlertNotShown),
+        (Self::FailuresCountAsSent, &[Feature::LossyTrunk], Breach::DevicesDisagree),
+        (Self::OutcomesComeBeforeTheCopy, &[Feature::LossyAccess], Breach::EndedAlertShown),
+        (Self::RefusalsAreNotRetried, &[Feature::LossyAccess], Breach::AlertNotShown),
+        (Self::CancellationsGoOnce, &[Feature::LossyAccess], Breach::EndedAlertShown),
+        (Self::PartnersAlertsAreNotStored, &[Feature::Partner], Breach::AlertNotShown),
+        (Self::SecondDevicesAreSkipped, &[Feature::SecondDevices], Breach::AlertNotShown),
+        (Self::NewIdentitiesAreNotStored, &[Feature::Registrations], Breach::AlertNotShown),
+        (Self::DeregistrationsAreNotStored, &[Feature::N2, Feature::Registrations], Breach::WronglyRefused),
+        (Self::DeaffiliationsAreNotStored, &[], Breach::OutsiderTold),
+        (Self::DeclinedInvitesCountAsTold, &[Feature::Calls], Breach::AlertNotShown),
+        (Self::ReinvitesAreDropped, &[Feature::Calls], Breach::EndedStateShown),
+        (Self::EmergenciesAreLeftOut, &[Feature::Calls], Breach::StateNotShown),
+        (Self::EndsOfPerilAreLeftOut, &[Feature::Calls], Breach::EndedStateShown),
+        (Self::ReceiptsAreDropped, &[], Breach::WrongReceipt),
+        (Self::UnreadLmrEventsAreAcknowledged, &[Feature::Lmr], Breach::EndedAlertShown),
+        (Self::ReloadsAreIgnored, &[Feature::Reloads], Breach::WronglyAccepted),
+        (Self::RemovedUsersHearNothing, &[Feature::Reloads], Breach::EndedAlertShown),
+        (Self::SuccessesCountAsFailures, &[], Breach::NeverQuiet),
+        (Self::DeletionsAreLost, &[Feature::WindDown], Breach::StoreNotEmptied),
+        (Self::FuelRunsOut, &[], Breach::Trap),
     ];
 
     /// What is stored in place of these changes, if anything else.

@@ -98,8 +98,8 @@ fn a_seed_always_runs_the_same_way() {
 #[test]
 fn each_planted_fault_is_caught() {
     let templates = Templates::default();
-    let missed = Fault::ALL.into_iter().filter(|&(fault, feature, breach)| {
-        let mut scripts = (0..20_000).map(Script::new).filter(|script| feature.is_none_or(|it| script.has(it)));
+    let missed = Fault::ALL.into_iter().filter(|&(fault, features, breach)| {
+        let mut scripts = (0..20_000).map(Script::new).filter(|script| features.iter().all(|it| script.has(*it)));
         let caught = scripts.find_map(|script| {
             let violation = world::run(&templates, &script, Some(fault)).err().filter(|it| it.breach == breach)?;
             // The fault, and nothing else, must be the cause.

@@ -67,7 +67,7 @@ impl World<'_> {
     /// One call of a host, which the store may fail, and a crash may cut at any action. Whether neither happened.
     pub(super) fn call(&mut self, node: Node, work: impl FnOnce(&mut Host) -> anyhow::Result<Vec<Action>>) -> bool {
         let kind = self.dice.pick(&[Mishap::Conflict, Mishap::Refused, Mishap::Unconfirmed]);
-        let mishap = self.mishap(Feature::Crashes, 10).then_some(kind);
+        let mishap = self.mishap(Feature::Crashes, 15).then_some(kind);
         let planted = self.planted_mishap(mishap);
         self.store(node.domain).signals().next = planted;
         let result = work(self.host(node));

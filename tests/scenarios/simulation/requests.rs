@@ -82,8 +82,11 @@ impl World<'_> {
             Target::Group(group) => group.id(),
             Target::User(user) => user.id(),
         };
-        if matches!(target, Target::User(_)) && indicators.is_urgent() {
-            values.push(device.kind(false));
+        // What a client may add, and need not.
+        match target {
+            Target::User(_) if indicators.is_urgent() => values.push(device.kind(false)),
+            Target::Group(_) if self.dice.chance(10) => values.push(("calling-group-id", id)),
+            _ => {}
         }
         let request = match self.script.has(Feature::UnnamedClients) {
             true => device.request("MESSAGE", &[info(device.service, &[&[("request-uri", id)], &values[..]].concat())]),
@@ -109,7 +112,13 @@ impl World<'_> {
         let pending = Pending::Invitation(self.model.asked(client, carrier, target, indicators), entitlement, group);
         let number = match reinvite {
             Some(request) => self.submit(client, request, pending),
-            None => self.submit_new(client, device.call_group(group.id(), &values), pending),
+            None => {
+                // Nobody is invited to a chat.
+                let (element, kind) = device.kind(true);
+                let kind = (element, if self.dice.chance(15) { "chat" } else { kind });
+                let request = device.invite(&[device.info(group.id(), &[&[kind], &values[..]].concat())]);
+                self.submit_new(client, request, pending)
+            }
         };
         self.plan(2 * TRANSACTION, Happening::Timeout(number, Progress::Trying));
     }

@@ -117,7 +117,7 @@ fn features(dice: &mut Dice) -> BTreeSet<Feature> {
         (SharedIdentity, 25, &[SecondDevices], &[Calls, StaticBindings]),
         (UnnamedClients, 15, &[], &[SharedIdentity]),
         (Registrations, 45, &[], &[]),
-        (N2, 15, &[], &[]),
+        (N2, 25, &[SecondDevices], &[]),
         (OneToOne, 25, &[], &[]),
         (StateTimeouts, 15, &[Calls], &[]),
         (Lmr, 25, &[], &[]),
@@ -178,6 +178,10 @@ impl Script {
     /// None if the dice chose something that this run or that client does not do.
     fn action(&self, dice: &mut Dice) -> Option<(Client, Action)> {
         let (mut client, group) = (dice.pick(&self.clients), dice.pick(&self.groups));
+        // It takes several steps of one user to reach N2, or to set one of their devices against the other.
+        if self.has(Feature::SecondDevices) && dice.chance(if self.has(Feature::N2) { 60 } else { 20 }) {
+            client = Client { user: User::Ana, is_second: dice.chance(50) };
+        }
         let is_sip = client != Client::RADIO;
         let has_calls = is_sip && self.has(Feature::Calls);
         let registers = is_sip && self.has(Feature::Registrations);
