@@ -9,11 +9,12 @@ pub(crate) enum Counter {
     NotificationsDelivered,
     RequestsRefused,
     RequestsShed,
+    RecordsDamaged,
 }
 
 impl Counter {
     /// In the order of the variants.
-    pub(crate) const NAMES: [&str; 7] = [
+    pub(crate) const NAMES: [&str; 8] = [
         "alerts_raised",
         "alerts_cancelled",
         "notifications_sent",
@@ -21,5 +22,6 @@ impl Counter {
         "notifications_delivered",
         "requests_refused",
         "requests_shed",
+        "records_damaged",
     ];
 }

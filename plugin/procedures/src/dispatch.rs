@@ -6,12 +6,15 @@ use mcx_syntax::uri::SipUri;
 use mcx_wire::headers::{accepts, names_service};
 use mcx_wire::{Body, Field, Info, Service};
 
-use crate::answer::{Answer, Refusable};
-use crate::context::Context;
 use crate::counter::Counter;
-use crate::incoming::{self, Incoming};
+use crate::event::Context;
 use crate::participating::{self, authorisation};
-use crate::{calls, controlling, dialog, stored, subscription, trust};
+use crate::records::users;
+use crate::sip::answer::{Answer, Refusable, reply};
+use crate::sip::dialog;
+use crate::sip::incoming::{self, Incoming};
+use crate::trust::{Caller, Speaker};
+use crate::{calls, controlling, stored, subscription};
 
 const ALERT_ELEMENT: &str = "alert-ind";
 const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminentperil-ind"];
@@ -211,12 +214,12 @@ pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Ar
     match run(cx, claim, request, arrival) {
         Ok(None) => {}
         _ if request.method == "ACK" => {}
-        Ok(Some(answer)) | Err(answer) => cx.reply(&arrival.transaction, answer),
+        Ok(Some(answer)) | Err(answer) => reply(cx, &arrival.transaction, answer),
     }
 }
 
 fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
-    trust::require_trusted(&arrival.origin)?;
+    let speaker = &Speaker::identify(&request.headers, &arrival.origin)?;
     // What ends or keeps a call that was taken is never refused.
     let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE"].contains(&request.method.as_str());
     if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary && !matches!(claim, Claim::Refused(_))
@@ -224,42 +227,74 @@ fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refu
         cx.count(Counter::RequestsShed, 1);
         return Err(Answer::congested());
     }
+    serve(cx, speaker, claim, request, arrival)
+}
+
+fn serve(
+    cx: &Context,
+    speaker: &Speaker,
+    claim: Claim,
+    request: &Request,
+    arrival: &Arrival,
+) -> Refusable<Option<Answer>> {
     match claim {
         Claim::Refused(answer) => Err(answer),
         Claim::Unread(procedure, addressee, services) => {
-            run(cx, read(cx, request, procedure, addressee, &services)?, request, arrival)
+            serve(cx, speaker, read(cx, request, procedure, addressee, &services)?, request, arrival)
         }
-        Claim::Registration => authorisation::register(cx, request, arrival).map(Some),
-        Claim::InDialog(tag) => in_dialog(cx, &tag, request, arrival),
+        Claim::Registration => authorisation::register(cx, speaker, request).map(Some),
+        Claim::InDialog(tag) => in_dialog(cx, &tag, speaker, request, arrival),
         Claim::Referral(tag) => {
             let key = dialog::owner(cx, &tag).filter(|key| stored::kind(key) == calls::KIND).ok_or(Answer::new(481))?;
-            calls::pre_established::refer_outside(cx, &key, request, arrival).map(|()| None)
+            calls::pre_established::refer_outside(cx, &key, speaker, request, arrival).map(|()| None)
         }
-        Claim::Companion if request.method == "CANCEL" => calls::cancel(cx, request, arrival),
+        Claim::Companion if request.method == "CANCEL" => calls::cancel(cx, speaker, request, arrival),
         Claim::Companion => Ok(None),
         Claim::Addressed(addressed) => {
             let Addressed { procedure, roles, service, addressee, body, info } = *addressed;
             let request = Incoming { service, addressee, arrival, headers: &request.headers, body, info };
-            addressed_to(cx, procedure, roles, &request)
+            addressed_to(cx, speaker, procedure, roles, &request)
         }
     }
 }
 
-fn addressed_to(cx: &Context, procedure: Procedure, roles: Roles, request: &Incoming) -> Refusable<Option<Answer>> {
-    let role = role(cx, roles, request)?;
-    Ok(Some(match (procedure, role) {
-        (Procedure::Notification, Role::Originating) => return participating::alert::receive(cx, request),
-        (Procedure::Notification, Role::Terminating) => participating::terminating::receive(cx, request)?,
-        (Procedure::Notification, Role::Controlling) => controlling::receive(cx, request)?,
-        (Procedure::Call, Role::Controlling) => return calls::set_up::from_participating(cx, request).map(|()| None),
-        (Procedure::Call, Role::Terminating) => return calls::set_up::from_controlling(cx, request).map(|()| None),
-        (Procedure::Affiliation, Role::Controlling) => controlling::affiliation::receive(cx, request)?,
-        (Procedure::Subscription, Role::Controlling) => subscription::accept::to_group(cx, request)?,
+/// Each procedure gets only what the gate makes of the speaker: our caller, a partner's user, or a partner's news.
+fn addressed_to(
+    cx: &Context,
+    speaker: &Speaker,
+    procedure: Procedure,
+    roles: Roles,
+    request: &Incoming,
+) -> Refusable<Option<Answer>> {
+    let caller = || speaker.caller(cx, request);
+    let partners_user = || speaker.partners_user(cx, request);
+    let reported = |user| Caller::reported(cx, request.service, user);
+    Ok(Some(match (procedure, role(cx, speaker, roles, request)?) {
+        (Procedure::Notification, Role::Originating) => return participating::alert::receive(cx, &caller()?, request),
+        (Procedure::Notification, Role::Terminating) => {
+            participating::terminating::receive(cx, &request.addressee, &speaker.relayed(cx, request)?)?
+        }
+        (Procedure::Notification, Role::Controlling) => {
+            controlling::receive(cx, &reported(partners_user()?.0), request)?
+        }
+        (Procedure::Call, Role::Controlling) => {
+            let (user, server) = partners_user()?;
+            return calls::set_up::from_participating(cx, &reported(user), server, request).map(|()| None);
+        }
+        (Procedure::Call, Role::Terminating) => {
+            return calls::set_up::from_controlling(cx, &speaker.relayed(cx, request)?, request).map(|()| None);
+        }
+        (Procedure::Affiliation, Role::Controlling) => {
+            controlling::affiliation::receive(cx, partners_user()?.0, request)?
+        }
+        (Procedure::Subscription, Role::Controlling) => {
+            subscription::accept::to_group(cx, partners_user()?.0, request)?
+        }
         _ if !roles.participating => return Err(Answer::refusal(403, "this function takes no requests from clients")),
-        (Procedure::Call, _) => return calls::set_up::from_client(cx, request).map(|()| None),
-        (Procedure::Affiliation, _) => participating::publish::receive(cx, request)?,
-        (Procedure::Subscription, _) => subscription::accept::to_user(cx, request)?,
-        (Procedure::Authorisation, _) => authorisation::publish(cx, request)?,
+        (Procedure::Call, _) => return calls::set_up::from_client(cx, caller()?, request).map(|()| None),
+        (Procedure::Affiliation, _) => participating::publish::receive(cx, &caller()?, request)?,
+        (Procedure::Subscription, _) => subscription::accept::to_user(cx, caller()?, request)?,
+        (Procedure::Authorisation, _) => authorisation::publish(cx, speaker, request)?,
     }))
 }
 
@@ -271,7 +306,7 @@ enum Role {
 }
 
 /// Where an identity stands for several roles, the sender and the body tell them apart.
-fn role(cx: &Context, roles: Roles, request: &Incoming) -> Refusable<Role> {
+fn role(cx: &Context, speaker: &Speaker, roles: Roles, request: &Incoming) -> Refusable<Role> {
     if !roles.participating && !roles.iwf {
         return Ok(Role::Controlling);
     }
@@ -279,29 +314,34 @@ fn role(cx: &Context, roles: Roles, request: &Incoming) -> Refusable<Role> {
     let target = info.uri(Field::RequestUri)?;
     let is_our_group = target.as_ref().is_some_and(|id| controlling::owned_group(cx, request.service, id).is_some());
     let is_receipt = info.flag(Field::AlertReceived).or(info.flag(Field::EmergencyReceived)).is_some();
-    let names_group = info.text(Field::CallingGroup).is_some();
-    let is_user = || target.as_ref().is_some_and(|target| participating::serves(cx, request.service, target));
+    // A client may name its group twice.
+    let names_group = info.uri(Field::CallingGroup)?.is_some_and(|group| Some(group) != target);
+    let is_user = || target.as_ref().is_some_and(|target| users::exists(cx, request.service, target));
     Ok(if !is_our_group && (is_receipt || names_group) {
         Role::Terminating
-    } else if roles.participating && !trust::is_from_server(cx, request) {
+    } else if roles.participating && !speaker.is_server(cx) {
         Role::Originating
     } else if (roles.controlling || roles.iwf) && (is_our_group || !is_user()) {
         Role::Controlling
-    } else if is_user() {
-        Role::Terminating
     } else {
-        Role::Originating
+        Role::Terminating
     })
 }
 
-fn in_dialog(cx: &Context, tag: &str, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
+fn in_dialog(
+    cx: &Context,
+    tag: &str,
+    speaker: &Speaker,
+    request: &Request,
+    arrival: &Arrival,
+) -> Refusable<Option<Answer>> {
     match (dialog::owner(cx, tag), request.method.as_str()) {
-        (Some(key), _) if stored::kind(&key) == calls::KIND => calls::in_dialog(cx, &key, request, arrival),
+        (Some(key), _) if stored::kind(&key) == calls::KIND => calls::in_dialog(cx, &key, speaker, request, arrival),
         (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => {
-            subscription::accept::refresh(cx, &key, request).map(Some)
+            subscription::accept::refresh(cx, &key, speaker, request).map(Some)
         }
         (Some(key), "NOTIFY") if stored::kind(&key) == participating::owner::KIND => {
-            participating::owner::notified(cx, &key, request).map(Some)
+            participating::owner::notified(cx, &key, speaker, request).map(Some)
         }
         _ => Err(Answer::new(481)),
     }

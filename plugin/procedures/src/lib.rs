@@ -3,23 +3,19 @@
 //! [`Plugin`] has a method for each export of the WIT world, and reaches its surroundings through a [`Host`].
 //! Clause numbers are those of TS 24.282 unless another specification is named; TS 24.379 and TS 24.281 have twins.
 
-mod answer;
-mod audit;
 mod calls;
-mod context;
 mod controlling;
 mod counter;
 mod delivery;
-mod dialog;
 mod dispatch;
+mod event;
+mod follow;
 mod host;
-mod incoming;
-mod inspect;
 mod iwf;
-mod notice;
-mod outgoing;
+mod operator;
 mod participating;
-mod reconcile;
+mod records;
+mod sip;
 mod site;
 mod stored;
 mod subscription;
@@ -30,8 +26,13 @@ use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::site::{Description, Reading, Table};
 use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Sieve, Urgency, Verdict};
 
-use context::Context;
+use delivery::Delivery;
+use event::Context;
+use event::dry_run::DryRun;
 pub use host::Host;
+use operator::{inspect, reconcile};
+use records::{audit, format_1, page};
+use sip::answer::Answer;
 
 /// The procedures on one host. Make a new one whenever the "site " keys change.
 pub struct Plugin<H> {
@@ -45,7 +46,7 @@ pub fn describe() -> Description {
         name: "mcx".into(),
         version: env!("CARGO_PKG_VERSION").into(),
         writes_format: stored::FORMAT.into(),
-        reads_formats: vec![stored::FORMAT.into()],
+        reads_formats: vec![stored::FIRST_FORMAT.into(), stored::FORMAT.into()],
         counters: counter::Counter::NAMES.map(str::to_owned).into(),
     }
 }
@@ -70,9 +71,15 @@ impl<H: Host> Plugin<H> {
         Context::new(&self.host, site::Site::new(&self.host, &self.cache))
     }
 
+    /// Reading a record of an older format moves it, and these calls must write nothing.
+    fn view<T>(&self, read: impl FnOnce(&Context) -> T) -> T {
+        let host = DryRun::new(&self.host);
+        read(&Context::new(&host, site::Site::new(&self.host, &self.cache)))
+    }
+
     /// `site.review`.
     pub fn review(&self) -> Vec<String> {
-        site::documents::review(&self.context())
+        site::documents::review(self.context().site)
     }
 
     /// `events.classify`.
@@ -93,6 +100,7 @@ impl<H: Host> Plugin<H> {
     /// `events.on-response`.
     pub fn on_response(&self, outcomes: &[Outcome]) -> Vec<Effect> {
         let cx = self.context();
+        let mut delivery = Delivery::new(&cx);
         // The outcomes of one fan-out are taken together, so that its record is read and written once.
         let mut sorted: Vec<&Outcome> = outcomes.iter().collect();
         sorted.sort_by_key(|outcome| &outcome.token);
@@ -101,9 +109,7 @@ impl<H: Host> Plugin<H> {
             let each =
                 |handle: fn(&Context, &str, &Outcome)| batch.iter().for_each(|outcome| handle(&cx, key, outcome));
             match stored::kind(key) {
-                delivery::KIND => {
-                    delivery::on_outcomes(&cx, key, batch.iter().map(|it| (it.number, it.response.status)))
-                }
+                delivery::KIND => delivery.on_outcomes(key, batch.iter().map(|it| (it.number, it.response.status))),
                 participating::forward::KIND => each(participating::forward::on_outcome),
                 participating::owner::KIND => each(participating::owner::on_outcome),
                 subscription::KIND => each(subscription::on_outcome),
@@ -111,20 +117,21 @@ impl<H: Host> Plugin<H> {
                 _ => {}
             }
         }
-        cx.finish()
+        follow::finish_with(&cx, delivery)
     }
 
     /// `events.on-statuses`.
     pub fn on_statuses(&self, token: &str, statuses: &[(u64, u16)]) -> Vec<Effect> {
         if stored::kind(token) == delivery::KIND {
             let cx = self.context();
-            delivery::on_outcomes(&cx, token, statuses.iter().copied());
-            return cx.finish();
+            let mut delivery = Delivery::new(&cx);
+            delivery.on_outcomes(token, statuses.iter().copied());
+            return follow::finish_with(&cx, delivery);
         }
         let outcome = |&(number, status): &(u64, u16)| Outcome {
             token: token.to_owned(),
             number,
-            response: answer::Answer::new(status).into_response(""),
+            response: Answer::new(status).into_response(""),
         };
         self.on_response(&statuses.iter().map(outcome).collect::<Vec<_>>())
     }
@@ -133,21 +140,23 @@ impl<H: Host> Plugin<H> {
     pub fn on_media(&self, token: &str, description: Result<Vec<u8>, String>) -> Vec<Effect> {
         let cx = self.context();
         calls::on_media(&cx, token, description);
-        cx.finish()
+        follow::finish(&cx)
     }
 
     /// `events.on-site-change`.
     pub fn on_site_change(&self) -> Vec<Effect> {
         let cx = self.context();
         reconcile::run(&cx);
-        cx.finish()
+        follow::finish(&cx)
     }
 
     /// `events.on-timer`.
     pub fn on_timer(&self, key: &str) -> Vec<Effect> {
         let cx = self.context();
+        let mut delivery = Delivery::new(&cx);
         match stored::kind(key) {
-            delivery::KIND => delivery::on_timer(&cx, key),
+            page::KIND => delivery.on_timer(key),
+            format_1::KIND => _ = format_1::upgrade_key(&cx, key),
             participating::forward::KIND => participating::forward::on_timer(&cx, key),
             participating::owner::KIND => participating::owner::on_timer(&cx, key),
             subscription::KIND => subscription::on_timer(&cx, key),
@@ -155,14 +164,14 @@ impl<H: Host> Plugin<H> {
             controlling::group_state::KIND => controlling::group_state::on_timer(&cx, key),
             _ => {}
         }
-        cx.finish()
+        follow::finish_with(&cx, delivery)
     }
 
     /// `events.on-affiliation-change`.
     pub fn on_affiliation_change(&self, change: &AffiliationChange) -> Result<Vec<Effect>, String> {
         let cx = self.context();
         participating::reported::apply(&cx, change).map_err(|answer| answer.cause())?;
-        Ok(cx.finish())
+        Ok(follow::finish(&cx))
     }
 
     /// `lmr.on-radio`.
@@ -170,29 +179,30 @@ impl<H: Host> Plugin<H> {
         let cx = self.context();
         iwf::radio::receive(&cx, request)
             .map_err(|answer| RadioRefusal { status: answer.status, cause: answer.cause() })?;
-        Ok(cx.finish())
+        Ok(follow::finish(&cx))
     }
 
     /// `lmr.radio-events`.
     pub fn radio_events(&self, limit: u32) -> Vec<RadioEvent> {
-        iwf::queue::pending(&self.context(), limit)
+        self.view(|cx| iwf::queue::pending(cx, limit))
     }
 
     /// `lmr.acknowledge`.
     pub fn acknowledge(&self, ids: &[u64]) -> Vec<Effect> {
         let cx = self.context();
-        iwf::queue::acknowledge(&cx, ids);
-        cx.finish()
+        let mut delivery = Delivery::new(&cx);
+        iwf::queue::acknowledge(&cx, &mut delivery, ids);
+        follow::finish_with(&cx, delivery)
     }
 
     /// `inspect.alerts`.
     pub fn alerts(&self) -> Vec<Alert> {
-        inspect::alerts(&self.context())
+        self.view(inspect::alerts)
     }
 
     /// `inspect.group-states`.
     pub fn group_states(&self) -> Vec<GroupState> {
-        controlling::group_state::all(&self.context())
+        self.view(inspect::group_states)
     }
 
     /// `inspect.affiliations`.
@@ -220,7 +230,7 @@ fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
     match dispatch::claim(cx, request) {
         Ok(claim) => {
             dispatch::handle(cx, claim, request, arrival);
-            Verdict::Handled(cx.finish())
+            Verdict::Handled(follow::finish(cx))
         }
         Err(answer) => Verdict::Pass(answer.into_response(cx.site.settings.host())),
     }

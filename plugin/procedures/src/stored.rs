@@ -4,19 +4,46 @@
 //! A key is words with spaces between them; the first says what kind of record it is. A record's key is also the
 //! key of its timer and the token of its requests.
 
+use mcx_contract::system::Level;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) const FORMAT: u8 = 1;
+use crate::counter::Counter;
+use crate::host::Host;
+
+pub(crate) const FORMAT: u8 = 2;
+pub(crate) const FIRST_FORMAT: u8 = 1;
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(value, vec![FORMAT]).expect("every stored type is serializable")
 }
 
-/// Traps on a value that it cannot read: to treat one as absent would lose an alert in silence.
-pub(crate) fn decode<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> T {
-    let value = bytes.strip_prefix(&[FORMAT]).and_then(|rest| postcard::from_bytes(rest).ok());
-    value.unwrap_or_else(|| panic!("the stored value of {key:?} is damaged, or of another format"))
+/// For a type that is the same in every format. A damaged value is reported, and gives None.
+pub(crate) fn decode<T: DeserializeOwned>(host: &dyn Host, key: &str, bytes: &[u8]) -> Option<T> {
+    decode_or_upgrade(host, key, bytes, |same: T| same)
+}
+
+/// For a type that was `Old` in format 1.
+pub(crate) fn decode_or_upgrade<Old: DeserializeOwned, T: DeserializeOwned>(
+    host: &dyn Host,
+    key: &str,
+    bytes: &[u8],
+    upgrade: impl FnOnce(Old) -> T,
+) -> Option<T> {
+    let value = match bytes.split_first() {
+        Some((&FORMAT, rest)) => postcard::from_bytes(rest).ok(),
+        Some((&FIRST_FORMAT, rest)) => postcard::from_bytes(rest).ok().map(upgrade),
+        _ => None,
+    };
+    if value.is_none() {
+        report_damage(host, key);
+    }
+    value
+}
+
+fn report_damage(host: &dyn Host, key: &str) {
+    host.log(Level::Error, &format!("the stored value of {key:?} is damaged, and what it held is lost"));
+    host.count(Counter::NAMES[Counter::RecordsDamaged as usize], 1);
 }
 
 /// The kind of record that a key names.

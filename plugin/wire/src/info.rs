@@ -163,6 +163,26 @@ impl Info {
         self.with_optional(field, None::<bool>)
     }
 
+    /// A copy with only these fields. Extensions stay, unless they are deep or could be taken for a field.
+    #[must_use]
+    pub fn only(&self, fields: &[Field]) -> Self {
+        // Far enough below the reader's limit that the copy reads back, wherever its extensions are written.
+        const MAX_EXTENSION_DEPTH: usize = 8;
+        let harmless =
+            |elements: &[Element]| elements.iter().filter(|it| is_harmless(it, MAX_EXTENSION_DEPTH)).cloned().collect();
+        let values = self.values.iter().filter(|(field, _)| fields.contains(field));
+        let is_wanted =
+            |it: &&Element| fields.contains(&Field::KeyTransport) && holds_no_field(it, 2 * MAX_EXTENSION_DEPTH);
+        Self {
+            service: self.service,
+            values: values.map(|(field, value)| (*field, value.clone())).collect(),
+            foreign: harmless(&self.foreign),
+            extensions: harmless(&self.extensions),
+            outer_extensions: harmless(&self.outer_extensions),
+            key_transport: self.key_transport.as_ref().filter(is_wanted).cloned(),
+        }
+    }
+
     /// The body, in the order and the forms of the service's schema.
     pub fn to_xml(&self) -> String {
         self.write().0
@@ -204,6 +224,17 @@ impl Info {
         let _ = write!(out, "</{service}info>");
         (out, request_uri_at)
     }
+}
+
+fn is_harmless(element: &Element, depth: usize) -> bool {
+    let is_field = |service: Service| {
+        layout::of(service).iter().any(|slot| layout::has_name(&element.name, service.names().name, slot.name))
+    };
+    depth > 0 && !Service::ALL.into_iter().any(is_field) && holds_no_field(element, depth)
+}
+
+fn holds_no_field(element: &Element, depth: usize) -> bool {
+    element.children.iter().all(|child| is_harmless(child, depth - 1))
 }
 
 fn write_any_ext(out: &mut String, mut content: String, elements: &[Element], namespace: &str) {

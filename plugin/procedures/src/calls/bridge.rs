@@ -2,27 +2,28 @@
 
 use mcx_contract::types::Response;
 use mcx_syntax::Uri;
-use mcx_syntax::header::{Header, Headers, header, is_named};
+use mcx_syntax::header::{Header, header, is_named};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Body, Field, Info, parts};
+use mcx_wire::{Body, Field, Info, Part, parts};
 use serde::{Deserialize, Serialize};
 
+use super::carriage::Carried;
 use super::inbound::{self, Acceptance};
 use super::outbound::Offer;
 use super::ruling::{self, Ruling};
 use super::session::{Party, Role, Session};
 use super::set_up::Refused;
-use super::{content, pre_established, priority, release};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::controlling::{Notification, Target};
-use crate::delivery::route;
-use crate::incoming::Incoming;
-use crate::notice::Location;
-use crate::participating::affiliations::Affiliations;
-use crate::participating::{alert, bindings, forward};
-use crate::site::settings::{Home, Partner};
-use crate::trust::Caller;
+use super::{content, end_call, partner, priority};
+use crate::controlling::{ServiceRequest, Target};
+use crate::event::Context;
+use crate::participating::forward;
+use crate::records::affiliations::Affiliations;
+use crate::records::devices::Directory;
+use crate::records::users;
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::Incoming;
+use crate::site::settings::Partner;
+use crate::trust::{self, Caller, Relayed};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Bridge {
@@ -35,6 +36,22 @@ pub(super) struct Bridge {
     is_for_group: bool,
 }
 
+impl Bridge {
+    /// Whether this party of its session is the controlling function.
+    pub(super) fn is_controlled_by(&self, party: &Party) -> bool {
+        party.is_server && self.controller.is_none()
+    }
+
+    fn group(&self) -> Option<&Uri> {
+        self.is_for_group.then_some(&self.target)
+    }
+
+    /// What the controlling `server` may tell our `user` in this call.
+    pub(super) fn check(&self, request: &Incoming, server: &Party, user: Uri) -> Refusable<Relayed> {
+        Relayed::in_call(request, &user, self.group(), &server.user, &server.address)
+    }
+}
+
 /// Joins two sessions, and passes the first one's request on as `offer`. `bridge` is as the first one sees it.
 fn join(cx: &Context, mut caller: Session, mut callee: Session, bridge: Bridge, offer: Offer) {
     let target = if bridge.is_for_group { bridge.target.clone() } else { caller.party.user.clone() };
@@ -45,17 +62,20 @@ fn join(cx: &Context, mut caller: Session, mut callee: Session, bridge: Bridge, 
 }
 
 fn relay(cx: &Context, from: Session, mut to: Session, offer: Offer) {
-    to.invite(Offer { sdp: Some(from.offer().to_vec()), is_relayed: true, ..offer });
+    to.invite(cx, Offer { sdp: Some(from.offer().to_vec()), is_relayed: true, ..offer });
     from.run(cx);
     to.run(cx);
 }
 
-/// A session towards a user's client, or towards their own system.
-fn reach(cx: &Context, from: &Session, user: &Uri, client: &str, own: &Uri) -> Refusable<Session> {
-    let routes = route::resolve_one(cx, from.service, user, client).swap_remove(0).routes;
-    let route = routes.first().ok_or_else(|| Answer::refusal(404, format!("{user} has no binding")))?;
-    let (party, hop) = content::party_at(cx, from.service, user, client, route)
-        .ok_or(Answer::refusal(480, "calls do not reach radios"))?;
+/// A session towards the first of these clients that can be reached, or with none any of the user's; or towards
+/// their own system.
+fn reach(cx: &Context, from: &Session, user: &Uri, clients: &[String], own: &Uri) -> Refusable<Session> {
+    let directory = Directory::of(cx, from.service, user);
+    let devices = if clients.is_empty() { directory.all() } else { directory.of_clients(clients) };
+    let device = devices.iter().find(|device| device.route.is_some());
+    let device = device.ok_or_else(|| Answer::refusal(404, format!("{user} has no binding")))?;
+    let (party, hop) =
+        content::party_at(cx, from.service, device).ok_or(Answer::refusal(480, "calls do not reach radios"))?;
     Ok(Session::towards(cx, from.service, party, hop, own))
 }
 
@@ -64,12 +84,12 @@ pub(super) fn connect(
     cx: &Context,
     mut session: Session,
     identity: &Uri,
-    call: &Notification,
+    call: &ServiceRequest,
     headers: &[Header],
 ) -> Result<(), Refused> {
     let ruling = Ruling::on(cx, call, headers, &Target::User(call.target.clone()), Priority::Normal, true);
     let (ruling, callee) =
-        match ruling.and_then(|ruling| Ok((ruling, reach(cx, &session, &call.target, "", identity)?))) {
+        match ruling.and_then(|ruling| Ok((ruling, reach(cx, &session, &call.target, &[], identity)?))) {
             Ok(both) => both,
             Err(refusal) => return Err((session.into(), refusal)),
         };
@@ -84,37 +104,31 @@ pub(super) fn connect(
     Ok(())
 }
 
-/// 6.3.7.1.21 and 6.3.7.1.22: a copy of the request's info, with what the controlling function has granted.
+/// 6.3.7.1.21 and 6.3.7.1.22: the request's account of the call, with what the controlling function has granted.
 fn controlled_offer(
     cx: &Context,
     session: &mut Session,
     identity: &Uri,
-    call: &Notification,
+    call: &ServiceRequest,
     ruling: Ruling,
     callee: &Party,
 ) -> Offer {
-    const DECIDED: [Field; 10] = [
-        Field::CallingUser,
-        Field::CallingGroup,
-        Field::Alert,
-        Field::Organisation,
-        Field::OriginatedBy,
-        Field::ClientId,
-        Field::ImminentPeril,
-        Field::AlertReceived,
-        Field::EmergencyReceived,
-        Field::CommunicationState,
-    ];
-    let mut news = ruling.carry_out(cx, identity, call, &Target::User(call.target.clone()));
-    news.info =
-        DECIDED.into_iter().fold(call.info.clone(), |info, field| info.with_optional(field, news.info.text(field)));
-    if call.info.flag(Field::Emergency) == Some(true) && news.info.flag(Field::Alert).is_none() {
-        news.info = news.info.with(Field::Alert, false);
-    }
-    let offer = news.offer_for(cx, callee);
-    news.finish(cx);
+    let alert = ruling.carry_out(cx, session, identity, call, &Target::User(call.target.clone()));
+    let emergency = call.info.flag(Field::Emergency);
+    let info = trust::content::call_details(&call.info)
+        .with(Field::RequestUri, &callee.user)
+        .with(Field::CallingUser, &call.caller)
+        .with_optional(Field::FunctionalAlias, call.info.text(Field::FunctionalAlias))
+        .with_optional(Field::Emergency, emergency)
+        .with_optional(Field::Alert, (emergency == Some(true)).then_some(false));
     session.promise(ruling.correction);
-    offer
+    Offer {
+        priority: Some(ruling.priority),
+        info: Some(info.to_xml()),
+        parts: call.location.iter().filter(|_| alert.is_none()).map(content::location_part).collect(),
+        carries: alert.iter().map(Carried::new).collect(),
+        ..Offer::default()
+    }
 }
 
 /// The originating participating function passes a call to a partner's controlling function.
@@ -122,7 +136,7 @@ pub(super) fn forward(
     cx: &Context,
     session: Session,
     caller: &Caller,
-    call: &Notification,
+    call: &ServiceRequest,
     (controller, partner): (&Uri, &Partner),
     is_for_group: bool,
 ) {
@@ -135,7 +149,13 @@ pub(super) fn forward(
 }
 
 /// 6.3.7.1.18. The priority is ours to set, and never the client's.
-fn forwarded_offer(cx: &Context, caller: &Caller, call: &Notification, current: Priority, is_for_group: bool) -> Offer {
+fn forwarded_offer(
+    cx: &Context,
+    caller: &Caller,
+    call: &ServiceRequest,
+    current: Priority,
+    is_for_group: bool,
+) -> Offer {
     let callee = (!is_for_group)
         .then(|| (parts::RESOURCE_LISTS_TYPE.to_owned(), parts::resource_list_xml(&call.target).into_bytes()));
     Offer {
@@ -148,51 +168,24 @@ fn forwarded_offer(cx: &Context, caller: &Caller, call: &Notification, current: 
                 .with_optional(Field::ClientId, Some(&call.client).filter(|id| !id.is_empty()))
                 .to_xml(),
         ),
-        parts: call.location.iter().map(|it| (it.content_type.clone(), it.bytes.clone())).chain(callee).collect(),
+        parts: call.location.iter().map(content::location_part).chain(callee).collect(),
         ..Offer::default()
     }
 }
 
 /// The terminating participating function passes a partner's call to our user.
-pub(super) fn terminate(
-    cx: &Context,
-    session: Session,
-    request: &Incoming,
-    user: &Uri,
-    group: Option<Uri>,
-) -> Refusable<()> {
-    if !cx.site.settings.user_home(request.service, user).is_some_and(Home::is_here) {
+pub(super) fn terminate(cx: &Context, session: Session, request: &Incoming, relayed: &Relayed) -> Refusable<()> {
+    let Relayed { user, group, .. } = relayed;
+    if !users::exists(cx, request.service, user) {
         return Err(Answer::refusal(404, format!("{user} is not served here")));
     }
-    let affiliated =
-        group.as_ref().and_then(|group| Affiliations::load(cx, request.service, user).clients_in(group).pop());
-    let callee = reach(cx, &session, user, &affiliated.unwrap_or_default(), &request.addressee)?;
-    let bridge = Bridge {
-        other: callee.key(),
-        controller: None,
-        is_for_group: group.is_some(),
-        target: group.unwrap_or(user.clone()),
-    };
-    join(cx, session, callee, bridge, copied_offer(request, Priority::Normal));
+    let record = Affiliations::load(cx, request.service, user);
+    let latest_first: Vec<_> = group.iter().flat_map(|group| record.clients_in(group)).rev().collect();
+    let callee = reach(cx, &session, user, &latest_first, &request.addressee)?;
+    let target = group.as_ref().unwrap_or(user).clone();
+    let bridge = Bridge { other: callee.key(), controller: None, is_for_group: group.is_some(), target };
+    join(cx, session, callee, bridge, partner::offer(cx, relayed, request.headers, Priority::Normal)?);
     Ok(())
-}
-
-/// 6.3.7.1.17: whichever of the identity, the priority, the info and the location a partner's request has.
-fn copied_offer(request: &Incoming, current: Priority) -> Offer {
-    let copy = |name| request.headers.values(name).map(move |value| header(name, value));
-    let list =
-        request.body.part(parts::RESOURCE_LISTS_TYPE).map(|part| (part.content_type.clone(), part.bytes.to_vec()));
-    Offer {
-        headers: copy("P-Asserted-Identity").chain(copy("Resource-Priority")).collect(),
-        priority: request.info.as_ref().map(|info| priority::after(info, current)),
-        info: request.info.clone().map(|info| info.without(Field::AccessToken).to_xml()),
-        parts: Location::find(&request.body, request.service)
-            .map(|it| (it.content_type, it.bytes))
-            .into_iter()
-            .chain(list)
-            .collect(),
-        ..Offer::default()
-    }
 }
 
 /// A re-INVITE's content, as the session's party may say it. For a client, that is 6.3.7.1.18 up to its forwarding.
@@ -201,26 +194,16 @@ pub(super) fn read_reinvite(
     session: &Session,
     target: &Uri,
     request: &Incoming,
-) -> Refusable<(Caller, Notification)> {
+) -> Refusable<(Caller, ServiceRequest)> {
     let Party { user, client, address, is_server } = &session.party;
     let caller = match is_server {
-        true => Caller::vouched(cx, session.service, user.clone()),
-        false => bindings::caller(cx, session.service, address, Some(client))
+        true => Caller::reported(cx, session.service, user.clone()),
+        false => Caller::at(cx, session.service, address, Some(client))
             .filter(|caller| caller.user == *user)
             .ok_or(Answer::refusal(404, warning::UNKNOWN_USER))?,
     };
-    let info = request.info.clone().unwrap_or(Info::new(session.service));
-    let call = Notification {
-        location: Location::find(&request.body, session.service),
-        names_service: true,
-        names_user: false,
-        caller: user.clone(),
-        profile: caller.profile.clone(),
-        client: client.clone(),
-        target: target.clone(),
-        originated_by: info.uri(Field::OriginatedBy)?,
-        info: if *is_server { info } else { alert::vouch(cx, &caller, info)? },
-    };
+    let call =
+        ServiceRequest { client: client.clone(), ..ServiceRequest::aimed_at(cx, request, &caller, target.clone())? };
     Ok((caller, call))
 }
 
@@ -229,15 +212,13 @@ pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, requ
     if other.is_busy() || !other.queue.is_empty() {
         return Err(Answer::new(491));
     }
-    if !other.party.is_server {
-        require_binding(
-            cx,
-            &other,
-            request.info.as_ref().filter(|_| session.party.is_server && bridge.controller.is_none()),
-        )?;
+    let user = &other.party.user;
+    if !other.party.is_server && !users::is_served(cx, other.service, user) {
+        cx.note("6.3.7.1.15 step 3", format_args!("{user} has no binding for this session"));
+        return Err(Answer::refusal(404, format!("{user} has no binding")));
     }
-    let offer = if session.party.is_server && bridge.controller.is_none() {
-        copied_offer(request, session.priority)
+    let offer = if bridge.is_controlled_by(&session.party) {
+        partner::offer(cx, &bridge.check(request, &session.party, user.clone())?, request.headers, session.priority)?
     } else {
         let (caller, call) = read_reinvite(cx, &session, &bridge.target, request)?;
         let target = if bridge.is_for_group {
@@ -258,29 +239,20 @@ pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, requ
     Ok(())
 }
 
-/// 6.3.7.1.15, steps 2 and 3. `info` is the controlling function's, if that is a partner's.
-fn require_binding(cx: &Context, session: &Session, info: Option<&Info>) -> Refusable<()> {
-    let named = info.map(|info| info.uri(Field::RequestUri)).transpose()?.flatten();
-    let user = named.as_ref().unwrap_or(&session.party.user);
-    if *user != session.party.user || !bindings::has_any(cx, session.service, user) {
-        cx.note("6.3.7.1.15 step 3", format_args!("{user} has no binding for this session"));
-        return Err(Answer::refusal(404, format!("{user} has no binding")));
-    }
-    Ok(())
-}
-
 /// Passes a provisional response back. An anchored session's media are not the other party's.
 pub(super) fn progress(cx: &Context, bridge: &Bridge, response: &Response) {
     if let Some(other) = Session::load(cx, &bridge.other) {
-        let bare = Response { headers: Vec::new(), body: Vec::new(), ..response.clone() };
-        other.progress(cx, Answer::relayed(if other.is_anchored { &bare } else { response }));
+        let body = Body::parse(&response.headers, &response.body).unwrap_or_default();
+        let sdp = content::sdp(&body).ok().flatten().filter(|_| !other.is_anchored);
+        let with_sdp = |answer: Answer, sdp: Vec<u8>| answer.with_body(&Body(vec![Part::new(content::SDP, &sdp)]));
+        other.progress(cx, sdp.into_iter().fold(Answer::relayed(response), with_sdp));
     }
 }
 
 /// Passes a final response back: the end of 6.3.7.1.15 and of 6.3.7.1.18, and 6.3.7.1.23.
-pub(super) fn answered(cx: &Context, bridge: &Bridge, offer: &Offer, response: &Response, is_from_server: bool) {
+pub(super) fn answered(cx: &Context, bridge: &Bridge, offer: &Offer, response: &Response, from: &Party) {
     let Some(mut other) = Session::load(cx, &bridge.other) else { return };
-    let mut relayed = Answer::relayed(response);
+    let mut relayed = trust::content::refusal(other.service, response);
     if response.status >= 300 {
         // A challenge, or a demand on the session timer, was meant for us.
         relayed.status = if [401, 407, 422].contains(&response.status) { 480 } else { response.status };
@@ -291,12 +263,21 @@ pub(super) fn answered(cx: &Context, bridge: &Bridge, offer: &Offer, response: &
         is_named(name, "Warning") || (is_named(name, "P-Asserted-Identity") && bridge.controller.is_none())
     };
     relayed.headers.retain(|(name, _)| {
-        is_passed_on(name) && (is_from_server || !is_named(name, "Warning") || bridge.controller.is_none())
+        is_passed_on(name) && (from.is_server || !is_named(name, "Warning") || bridge.controller.is_none())
     });
     relayed
         .headers
         .extend(bridge.controller.iter().map(|identity| header("P-Asserted-Identity", format!("<{identity}>"))));
-    let info = Info::find(&body).ok().flatten().filter(|info| info.service == other.service).map(|info| info.to_xml());
+    let is_from_controller = bridge.is_controlled_by(from);
+    let asked = offer.info.as_ref().and_then(|xml| Info::parse(other.service, xml.as_bytes()).ok());
+    if let Some(asked) = asked.filter(|_| is_from_controller) {
+        partner::granted(cx, &mut other, from, bridge.group(), &asked, response);
+    }
+    // Only a controlling function says how a request has turned out.
+    let info = trust::content::response_info(other.service, response).map(|info| match is_from_controller {
+        true => info.with_optional(Field::CallingGroup, bridge.group()).to_xml(),
+        false => trust::content::call_details(&info).to_xml(),
+    });
     other.priority = offer.priority.unwrap_or(other.priority);
     other.accept(cx, Acceptance { headers: relayed.headers, info, sdp: content::sdp(&body).ok().flatten() });
     other.run(cx);
@@ -308,5 +289,5 @@ pub(super) fn hang_up(cx: &Context, key: &str) {
         return;
     };
     session.role = Role::Idle;
-    if session.is_pre_established { pre_established::detach(cx, session, "terminated") } else { release(cx, session) }
+    end_call(cx, session);
 }

@@ -1,15 +1,12 @@
 //! What the requests of a call say.
 
-use mcx_syntax::Uri;
-use mcx_wire::documents::Priority;
-use mcx_wire::{Body, Field, Info, Service};
+use mcx_wire::{Body, Service};
 
-use super::outbound::Offer;
 use super::session::Party;
-use crate::answer::{Answer, Refusable};
-use crate::context::Context;
-use crate::delivery::{Delivery, Route};
-use crate::notice::Location;
+use crate::event::Context;
+use crate::records::devices::{Device, Route};
+use crate::sip::answer::{Answer, Refusable};
+use crate::sip::location::Location;
 
 pub(super) const SDP: &str = "application/sdp";
 
@@ -28,61 +25,14 @@ pub(super) fn sdp(body: &Body) -> Refusable<Option<Vec<u8>>> {
     Ok(Some(if part.bytes.ends_with(b"\n") { part.bytes.to_vec() } else { [part.bytes, b"\r\n"].concat() }))
 }
 
-/// What the others in a call are to learn, and the deliveries that owe them the same by MESSAGE.
-pub(crate) struct News {
-    pub(crate) info: Info,
-    pub(crate) location: Option<Location>,
-    pub(crate) priority: Priority,
-    pub(crate) deliveries: Vec<Delivery>,
+pub(super) fn location_part(location: &Location) -> (String, Vec<u8>) {
+    (location.content_type.clone(), location.bytes.clone())
 }
 
-impl News {
-    /// The INVITE that tells one party. It counts as the deliveries' first attempt.
-    pub(super) fn offer_for(&mut self, cx: &Context, party: &Party) -> Offer {
-        let reaches =
-            |route: &Route| matches!(route, Route::Sip { uri, .. } if party.is_server || *uri == party.address);
-        Offer {
-            priority: Some(self.priority),
-            info: Some(self.info.clone().with(Field::RequestUri, &party.user).to_xml()),
-            parts: self
-                .location
-                .iter()
-                .map(|location| (location.content_type.clone(), location.bytes.clone()))
-                .collect(),
-            carries: self
-                .deliveries
-                .iter_mut()
-                .filter_map(|delivery| delivery.entrust(cx, &party.user, reaches))
-                .collect(),
-            ..Offer::default()
-        }
-    }
-
-    /// The same words, which no delivery waits on.
-    pub(super) fn copy(&self) -> Self {
-        Self {
-            info: self.info.clone(),
-            location: self.location.clone(),
-            priority: self.priority,
-            deliveries: Vec::new(),
-        }
-    }
-
-    /// Sends by MESSAGE whatever no INVITE carries.
-    pub(crate) fn finish(self, cx: &Context) {
-        self.deliveries.into_iter().for_each(|delivery| delivery.run(cx));
-    }
-}
-
-/// The party at the end of a route, and the hop to it. Calls do not reach radios.
-pub(super) fn party_at(
-    cx: &Context,
-    service: Service,
-    user: &Uri,
-    client: &str,
-    route: &Route,
-) -> Option<(Party, Option<String>)> {
-    let Route::Sip { uri, hop } = route else { return None };
-    let is_server = !cx.site.settings.user_home(service, user)?.is_here();
-    Some((Party { user: user.clone(), client: client.to_owned(), address: uri.clone(), is_server }, hop.clone()))
+/// The party at a device, and the hop to it. Calls do not reach radios.
+pub(super) fn party_at(cx: &Context, service: Service, device: &Device) -> Option<(Party, Option<String>)> {
+    let Some(Route::Sip { uri, hop }) = &device.route else { return None };
+    let (user, client) = (device.user.clone(), device.client.clone());
+    let is_server = !cx.site.settings.user_home(service, &user)?.is_here();
+    Some((Party { user, client, address: uri.clone(), is_server }, hop.clone()))
 }

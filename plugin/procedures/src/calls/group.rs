@@ -3,141 +3,26 @@
 use mcx_syntax::{Header, Uri, header};
 use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, Service};
-use serde::{Deserialize, Serialize};
 
+use super::carriage::Carried;
 use super::inbound::Acceptance;
 use super::outbound::Offer;
 use super::ruling::Ruling;
+use super::seats::{Call, Seat};
 use super::session::{Party, Role, Session};
 use super::set_up::{Refused, is_urgent};
-use super::{News, bridge, content, release};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::controlling::standing::Alert;
-use crate::controlling::{self, Notification, Target, affiliation, audience, group_state, roster};
-use crate::delivery::Addressee;
-use crate::incoming::Incoming;
+use super::{bridge, content, end_call, release};
+use crate::controlling::{self, ServiceRequest, Target, affiliation, group_state};
+use crate::event::Context;
+use crate::event::change::{Confirmation, Returning};
+use crate::event::subject::SubjectId;
+use crate::records::devices::{Device, Directory, Reach};
+use crate::records::{audience, roster, subjects};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::Incoming;
 use crate::site::GroupDocument;
 
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Call {
-    service: Service,
-    group: Uri,
-    /// The controlling function's.
-    identity: Uri,
-    initiator: Uri,
-    /// The first request's session type or request type.
-    kind: Option<String>,
-    /// The first offer, on which the others are modelled.
-    #[serde(with = "serde_bytes")]
-    model: Vec<u8>,
-    seats: Vec<Seat>,
-}
-
-/// A session in the call.
-#[derive(Serialize, Deserialize)]
-struct Seat {
-    key: String,
-    party: Party,
-    /// False while it is being invited.
-    has_joined: bool,
-}
-
-fn key(service: Service, group: &Uri) -> String {
-    format!("call {service} {group}")
-}
-
-impl Call {
-    /// The communication that is ongoing in a group.
-    pub(crate) fn load(cx: &Context, service: Service, group: &Uri) -> Option<Self> {
-        cx.get(&key(service, group))
-    }
-
-    fn save(&self, cx: &Context) {
-        cx.put(&key(self.service, &self.group), self);
-    }
-
-    /// 6.3.7.1.11: invites those of these clients that are not in the call.
-    pub(crate) fn invite(mut self, cx: &Context, addressees: &[Addressee], news: &mut News) {
-        news.info = self.introduction(cx, &news.info, news.priority);
-        let mut seated: std::collections::HashSet<_> = self.seats.iter().map(|seat| seat.party.place()).collect();
-        for Addressee { user, client, routes } in addressees {
-            for (party, hop) in
-                routes.iter().filter_map(|route| content::party_at(cx, self.service, user, client, route))
-            {
-                if !seated.insert(party.place()) {
-                    continue;
-                }
-                let mut session = Session::towards(cx, self.service, party.clone(), hop, &self.identity);
-                (session.role, session.is_anchored) = (Role::Member(self.group.clone()), true);
-                session.invite(Offer { sdp: Some(self.model.clone()), ..news.offer_for(cx, &party) });
-                self.seats.push(Seat { key: session.key(), party, has_joined: false });
-                session.run(cx);
-            }
-        }
-        self.save(cx);
-    }
-
-    /// What a newcomer is told: the news, the kind of call, and the group's state.
-    fn introduction(&self, cx: &Context, news: &Info, priority: Priority) -> Info {
-        let kind = if self.service == Service::Mcdata { Field::RequestType } else { Field::SessionType };
-        let user = news.uri(Field::CallingUser).ok().flatten().unwrap_or(self.initiator.clone());
-        let info = news
-            .clone()
-            .with_optional(kind, self.kind.as_ref())
-            .with(Field::CallingUser, &user)
-            .with(Field::CallingGroup, &self.group);
-        let info = info.with_optional(Field::Emergency, (priority == Priority::Emergency).then_some(true));
-        self.with_alert_indicator(
-            cx,
-            info.with_optional(Field::ImminentPeril, (priority == Priority::ImminentPeril).then_some(true)),
-        )
-    }
-
-    /// An emergency without an alert says so, unless that would read as the end of an alert that stands.
-    fn with_alert_indicator(&self, cx: &Context, info: Info) -> Info {
-        let stands = |user| Alert::find(cx, self.service, &self.group, &user).is_some();
-        let lacks_alert = info.flag(Field::Emergency) == Some(true) && info.flag(Field::Alert).is_none();
-        if lacks_alert && !info.uri(Field::CallingUser).ok().flatten().is_some_and(stands) {
-            info.with(Field::Alert, false)
-        } else {
-            info
-        }
-    }
-
-    /// 6.3.7.1.1: a re-INVITE to each member in the call but `actor`. One who is still being invited gets it on joining.
-    pub(crate) fn tell_joined(&self, cx: &Context, news: &mut News, actor: Option<&Uri>) {
-        news.info = self.with_alert_indicator(cx, news.info.clone());
-        for seat in &self.seats {
-            let Some(mut session) = Session::load(cx, &seat.key) else { continue };
-            session.priority = news.priority;
-            if Some(&seat.party.user) != actor {
-                // A re-INVITE that waits for a member to pick up must not hold back the MESSAGE.
-                let offer = if seat.has_joined {
-                    news.offer_for(cx, &seat.party)
-                } else {
-                    news.copy().offer_for(cx, &seat.party)
-                };
-                session.invite(offer);
-            }
-            session.run(cx);
-        }
-    }
-
-    /// The keys of a user's sessions.
-    fn sessions_of<'a>(&'a self, user: &'a Uri) -> impl Iterator<Item = &'a str> {
-        self.seats.iter().filter(move |seat| seat.party.user == *user).map(|seat| seat.key.as_str())
-    }
-}
-
-impl Party {
-    /// A partner's server stands for all of a user's clients.
-    fn place(&self) -> (Uri, Option<Uri>) {
-        (self.user.clone(), (!self.is_server).then(|| self.address.clone()))
-    }
-}
-
-fn admit(cx: &Context, call: &Notification, group: &GroupDocument, headers: &[Header]) -> Refusable<Ruling> {
+fn admit(cx: &Context, call: &ServiceRequest, group: &GroupDocument, headers: &[Header]) -> Refusable<Ruling> {
     let service = call.service();
     // Only an urgent call affiliates implicitly.
     if !call.authority(cx).is_member("6.3.5", group)
@@ -152,7 +37,7 @@ fn admit(cx: &Context, call: &Notification, group: &GroupDocument, headers: &[He
     if group.disabled {
         return Err(Answer::refusal(403, "the group is disabled"));
     }
-    Ruling::on(cx, call, headers, &Target::Group(group.clone()), group_state::priority(cx, service, &group.id), true)
+    Ruling::on(cx, call, headers, &Target::Group(group.clone()), subjects::priority(cx, service, &group.id), true)
 }
 
 /// A member starts the group's call, or joins it. The one who starts it invites the rest, except in a chat.
@@ -160,7 +45,7 @@ pub(super) fn join(
     cx: &Context,
     mut session: Session,
     identity: &Uri,
-    request: &Notification,
+    request: &ServiceRequest,
     group: &GroupDocument,
     headers: &[Header],
 ) -> Result<(), Refused> {
@@ -169,57 +54,27 @@ pub(super) fn join(
         Ok(ruling) => ruling,
         Err(refusal) => return Err((session.into(), refusal)),
     };
-    let kind = request.info.text(Field::SessionType).or(request.info.text(Field::RequestType)).map(str::to_owned);
     let ongoing = Call::load(cx, service, &group.id);
-    let invites = ongoing.is_none() && kind.as_deref() != Some("chat");
-    let (identity, initiator, model) = (identity.clone(), user.clone(), session.offer().to_vec());
-    let mut call = ongoing.unwrap_or(Call {
+    let is_first = ongoing.is_none();
+    let mut call = ongoing.unwrap_or_else(|| Call {
         service,
         group: group.id.clone(),
-        identity,
-        initiator,
-        kind,
-        model,
-        seats: Vec::new(),
+        identity: identity.clone(),
+        initiator: user.clone(),
+        kind: request.info.text(Field::SessionType).or(request.info.text(Field::RequestType)).map(str::to_owned),
+        model: session.offer().to_vec(),
+        joined: 0,
     });
-    call.seats.push(Seat { key: session.key(), party: session.party.clone(), has_joined: true });
-    call.save(cx);
+    call.seat(cx, &Seat { key: session.key(), party: session.party.clone(), has_joined: true });
     (session.role, session.is_anchored) = (Role::Member(group.id.clone()), true);
-    accept(cx, session, &call.identity, request, &ruling);
     affiliation::implicitly(cx, service, group, user, &request.client);
-    let mut news = spread(cx, &call.identity, request, group, &ruling);
-    if let Some(call) = Call::load(cx, service, &group.id).filter(|_| invites) {
-        let mut others = audience::of(cx, service, group).to_vec();
-        others.retain(|addressee| addressee.user != *user);
-        call.invite(cx, &others, &mut news);
+    let alert = grant(cx, session, &call.identity, request, group, &ruling);
+    if is_first && !call.is_chat() {
+        let audience = audience::of(cx, service, group);
+        let others = audience.chunk_by(|one, other| one.user == other.user).filter(|devices| devices[0].user != *user);
+        others.for_each(|devices| invite(cx, &mut call, devices, Vec::new(), Some(request), alert.as_ref()));
     }
-    news.finish(cx);
     Ok(())
-}
-
-/// Someone who enters a call of a higher priority than they asked for is told so in the 200.
-fn accept(cx: &Context, mut session: Session, identity: &Uri, request: &Notification, ruling: &Ruling) {
-    let state = group_state::indicators(request.service(), Priority::Normal, ruling.priority);
-    let is_surprise = ruling.priority > Priority::Normal && !is_urgent(&request.info);
-    let info = is_surprise.then(|| state.with(Field::CallingGroup, &request.target).to_xml());
-    session.priority = ruling.priority;
-    session.promise(ruling.correction.clone().map(|correction| correction.with(Field::CallingGroup, &request.target)));
-    session.accept(
-        cx,
-        Acceptance { headers: vec![header("P-Asserted-Identity", format!("<{identity}>"))], info, sdp: None },
-    );
-    session.run(cx);
-}
-
-/// Carries out a ruling. What is left of the news is for the caller to finish.
-fn spread(cx: &Context, identity: &Uri, request: &Notification, group: &GroupDocument, ruling: &Ruling) -> News {
-    let mut news = ruling.carry_out(cx, identity, request, &Target::Group(group.clone()));
-    let current = group_state::priority(cx, request.service(), &group.id);
-    let field = if current == Priority::Emergency { Field::Emergency } else { Field::ImminentPeril };
-    if ruling.priority != current || request.info.flag(field) == Some(true) {
-        group_state::set(cx, identity, group, &request.caller, true, &mut news);
-    }
-    news
 }
 
 /// An upgrade, a cancellation or an alert from a member in the call.
@@ -228,44 +83,150 @@ pub(super) fn reinvite(cx: &Context, session: Session, group: &Uri, request: &In
     let document = controlling::owned_group(cx, service, group).ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?;
     let identity = Call::load(cx, service, group).ok_or(Answer::new(481))?.identity;
     let (_, call) = bridge::read_reinvite(cx, &session, group, request)?;
-    let ruling = Ruling::on(
-        cx,
-        &call,
-        request.headers,
-        &Target::Group(document.clone()),
-        group_state::priority(cx, service, group),
-        false,
-    )?;
-    accept(cx, session, &identity, &call, &ruling);
-    spread(cx, &identity, &call, &document, &ruling).finish(cx);
+    let (target, current) = (Target::Group(document.clone()), subjects::priority(cx, service, group));
+    let ruling = Ruling::on(cx, &call, request.headers, &target, current, false)?;
+    grant(cx, session, &identity, &call, &document, &ruling);
     Ok(())
 }
 
-pub(super) fn joined(cx: &Context, service: Service, group: &Uri, key: &str) {
-    if let Some(mut call) = Call::load(cx, service, group) {
-        call.seats.iter_mut().filter(|seat| seat.key == key).for_each(|seat| seat.has_joined = true);
-        call.save(cx);
+/// Carries out a ruling, and answers the member. Gives the alert that it has raised or cancelled.
+fn grant(
+    cx: &Context,
+    mut session: Session,
+    identity: &Uri,
+    request: &ServiceRequest,
+    group: &GroupDocument,
+    ruling: &Ruling,
+) -> Option<SubjectId> {
+    let service = request.service();
+    let alert = ruling.carry_out(cx, &mut session, identity, request, &Target::Group(group.clone()));
+    let current = subjects::priority(cx, service, &group.id);
+    let field = if current == Priority::Emergency { Field::Emergency } else { Field::ImminentPeril };
+    if ruling.priority != current || request.info.flag(field) == Some(true) {
+        let statement = request.statement(cx, identity).of_state(alert.as_ref().and_then(SubjectId::originator));
+        let requester = request.requester(Confirmation::Response);
+        session.confirms.extend(group_state::set(
+            cx,
+            (service, &group.id),
+            ruling.priority,
+            &statement,
+            Some(&requester),
+        ));
+    }
+    // Someone who enters a call of a higher priority than they asked for is told so in the 200.
+    let is_surprise = ruling.priority > Priority::Normal && !is_urgent(&request.info);
+    let info = is_surprise.then(|| Info::new(service).with(field, true).with(Field::CallingGroup, &group.id).to_xml());
+    session.priority = ruling.priority;
+    session.promise(ruling.correction.clone().map(|correction| correction.with(Field::CallingGroup, &group.id)));
+    let headers = vec![header("P-Asserted-Identity", format!("<{identity}>"))];
+    session.accept(cx, Acceptance { headers, info, sdp: None });
+    session.run(cx);
+    alert
+}
+
+/// 6.3.7.1.11: invites those of one user's devices that are not `seated`.
+fn invite(
+    cx: &Context,
+    call: &mut Call,
+    devices: &[Device],
+    mut seated: Vec<Party>,
+    request: Option<&ServiceRequest>,
+    alert: Option<&SubjectId>,
+) {
+    let service = call.service;
+    let kind = if service == Service::Mcdata { Field::RequestType } else { Field::SessionType };
+    let info = Info::new(service)
+        .with_optional(kind, call.kind.as_ref())
+        .with(Field::CallingUser, &call.initiator)
+        .with(Field::CallingGroup, &call.group)
+        .with_optional(Field::FunctionalAlias, request.and_then(|it| it.info.text(Field::FunctionalAlias)));
+    for (party, hop) in devices.iter().filter_map(|device| content::party_at(cx, service, device)) {
+        // A partner's server stands for all of a user's clients.
+        if seated.iter().any(|other| party.is_server || other.address == party.address) {
+            continue;
+        }
+        let mut session = Session::towards(cx, service, party.clone(), hop, &call.identity);
+        (session.role, session.is_anchored) = (Role::Member(call.group.clone()), true);
+        let location = request.filter(|_| alert.is_none()).and_then(|it| it.location.as_ref());
+        let offer = Offer {
+            sdp: Some(call.model.clone()),
+            info: Some(info.to_xml()),
+            parts: location.map(content::location_part).into_iter().collect(),
+            carries: Carried::in_group(service, &call.group, alert),
+            ..Offer::default()
+        };
+        session.invite(cx, offer);
+        call.seat(cx, &Seat { key: session.key(), party: party.clone(), has_joined: false });
+        seated.push(party);
+        session.run(cx);
     }
 }
 
-pub(super) fn left(cx: &Context, service: Service, group: &Uri, session: &str) {
-    let Some(mut call) = Call::load(cx, service, group) else { return };
-    call.seats.retain(|seat| seat.key != session);
-    if call.seats.iter().any(|seat| seat.has_joined) {
-        return call.save(cx);
-    }
-    cx.delete(&key(service, group));
-    call.seats.iter().filter_map(|seat| Session::load(cx, &seat.key)).for_each(|invited| release(cx, invited));
-}
-
-/// Someone who is no longer affiliated leaves the call.
-pub(crate) fn dismiss(cx: &Context, service: Service, group: &Uri, user: &Uri) {
+/// 6.3.7.1.1: a re-INVITE to each member in the call. One who is still being invited gets it on joining.
+pub(super) fn priority_changed(cx: &Context, service: Service, group: &Uri, alert: Option<&Uri>) {
     let Some(call) = Call::load(cx, service, group) else { return };
-    for session in call.sessions_of(user).filter_map(|key| Session::load(cx, key)) {
-        if session.is_pre_established {
-            super::pre_established::detach(cx, session, "terminated")
-        } else {
-            release(cx, session)
+    let (current, alert) =
+        (subjects::priority(cx, service, group), alert.map(|it| SubjectId::alert(service, group, it)));
+    for mut session in call.seats(cx).iter().filter_map(|seat| Session::load(cx, &seat.key)) {
+        if session.priority != current || session.outbound.is_some() {
+            session.queue.retain(|waiting| waiting.carries.is_empty());
+            session.invite(cx, state_update(service, group, alert.as_ref()));
+            session.run(cx);
         }
     }
+}
+
+/// A re-INVITE that says how the group's state stands when it is sent.
+pub(super) fn state_update(service: Service, group: &Uri, alert: Option<&SubjectId>) -> Offer {
+    let info = Some(Info::new(service).with(Field::CallingGroup, group).to_xml());
+    Offer { info, carries: Carried::in_group(service, group, alert), ..Offer::default() }
+}
+
+/// 16.2.3.3: a newcomer is invited into the call. Someone who is no longer affiliated leaves it.
+pub(super) fn affiliation_changed(cx: &Context, service: Service, group: &Uri, user: &Uri, joined: &[String]) {
+    let Some(call) = Call::load(cx, service, group) else { return };
+    let mut clients = roster::clients(cx, service, group, user);
+    if clients.is_empty() {
+        return call
+            .seats_of(cx, user)
+            .iter()
+            .filter_map(|seat| Session::load(cx, &seat.key))
+            .for_each(|it| end_call(cx, it));
+    }
+    clients.retain(|client| joined.contains(client));
+    invite_late(cx, call, user, &Directory::of(cx, service, user).of_clients(&clients), true);
+}
+
+pub(super) fn returned(cx: &Context, service: Service, user: &Uri, returning: &Returning) {
+    for call in roster::groups_of(cx, service, user).iter().filter_map(|group| Call::load(cx, service, group)) {
+        let mut devices = Directory::of(cx, service, user).of_clients(&roster::clients(cx, service, &call.group, user));
+        devices.retain(|device| device.is(returning));
+        invite_late(cx, call, user, &devices, false);
+    }
+}
+
+/// The INVITE carries the first alert. One who has only come back is invited only if there is something to tell:
+/// they may have declined the call before.
+fn invite_late(cx: &Context, mut call: Call, user: &Uri, devices: &[Device], is_new: bool) {
+    if call.is_chat() || devices.iter().all(|device| device.reach == Reach::Unbound) {
+        return;
+    }
+    let mut news = subjects::standing_for(cx, call.service, &call.group);
+    news.retain(|subject| subject.id.originator() != Some(user));
+    if is_new || !news.is_empty() {
+        let alert = news.iter().map(|subject| &subject.id).find(|id| id.originator().is_some());
+        let seated = call.seats_of(cx, user).into_iter().map(|seat| seat.party).collect();
+        invite(cx, &mut call, devices, seated, None, alert);
+    }
+}
+
+pub(super) fn joined(cx: &Context, service: Service, group: &Uri, key: &str, party: &Party) {
+    if let Some(mut call) = Call::load(cx, service, group) {
+        call.seat(cx, &Seat { key: key.to_owned(), party: party.clone(), has_joined: true });
+    }
+}
+
+pub(super) fn left(cx: &Context, service: Service, group: &Uri, key: &str, user: &Uri) {
+    let invited = Call::load(cx, service, group).map(|call| call.vacate(cx, user, key)).unwrap_or_default();
+    invited.iter().filter_map(|seat| Session::load(cx, &seat.key)).for_each(|session| release(cx, session));
 }

@@ -9,11 +9,12 @@ use super::content::{self, SDP};
 use super::session::{Party, Role, Session};
 use super::session_timer::SessionTimer;
 use super::{METHODS, pre_established, release};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
-use crate::dialog::{self, Dialog};
-use crate::incoming::{self, Incoming};
+use crate::event::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
 use crate::participating::implicit::Pending;
+use crate::sip::answer::{Answer, Refusable, reply, warning};
+use crate::sip::dialog::{self, Dialog};
+use crate::sip::incoming::{self, Incoming};
+use crate::trust::Speaker;
 
 /// How long an INVITE may ring (timer C), and then some.
 pub(super) const RINGING_LIFETIME: u64 = 185 * SECOND;
@@ -63,7 +64,7 @@ impl Inbound {
 
     pub(super) fn refuse(self, cx: &Context, answer: Answer) {
         self.implicit.iter().for_each(|pending| pending.roll_back(cx));
-        self.transaction.iter().for_each(|transaction| cx.reply(transaction, answer.clone()));
+        self.transaction.iter().for_each(|transaction| reply(cx, transaction, answer.clone()));
     }
 }
 
@@ -128,6 +129,7 @@ impl Session {
         self.dialog.retarget(request.headers);
         // The party could not send this without having had our last 200.
         self.unacknowledged = None;
+        self.confirm_subjects(cx);
         Ok(())
     }
 
@@ -143,7 +145,7 @@ impl Session {
     /// Passes on a provisional response.
     pub(super) fn progress(&self, cx: &Context, answer: Answer) {
         if let Some(transaction) = self.inbound.as_ref().and_then(|inbound| inbound.transaction.as_ref()) {
-            cx.reply(transaction, self.dialog.answer(cx, answer));
+            reply(cx, transaction, self.dialog.answer(cx, answer));
         }
     }
 
@@ -180,6 +182,7 @@ impl Session {
             answer = answer.asserted_by(&self.own);
         }
         answer.headers.extend(acceptance.headers);
+        answer = self.imposed_identity(cx).into_iter().fold(answer, Answer::asserted_by);
         if self.is_pre_established {
             answer = answer.header("Supported", "tdialog, norefersub");
         }
@@ -189,7 +192,7 @@ impl Session {
         let info = acceptance.info.iter().map(|info| Part::new(self.service.names().info_type, info));
         let answer = answer.with_body(&Body([Part::new(SDP, &sdp)].into_iter().chain(info).collect()));
         self.timer = timer;
-        cx.reply(&transaction, self.timer.grant(cx, answer));
+        reply(cx, &transaction, self.timer.grant(cx, answer));
         (self.local_sdp, self.is_confirmed) = (sdp, true);
         self.remote_sdp = offer.unwrap_or(std::mem::take(&mut self.remote_sdp));
         self.unacknowledged = Some((sequence, cx.now + TRANSACTION_LIFETIME));
@@ -202,6 +205,7 @@ impl Session {
 
     pub(super) fn acknowledged(mut self, cx: &Context, sequence: u64, ack: &Request) {
         if self.unacknowledged.take_if(|(awaited, _)| *awaited == sequence).is_some() {
+            self.confirm_subjects(cx);
             // The answer to the offer in our 200, where the INVITE had none.
             if let Some(sdp) = Body::parse(&ack.headers, &ack.body).ok().and_then(|body| content::sdp(&body).ok()?) {
                 self.take_answer(cx, sdp);
@@ -230,7 +234,7 @@ impl Session {
         if self.dialog.remote_sequence != Some(dialog::sequence(&request.headers)?) {
             return Err(Answer::new(481));
         }
-        cx.reply(&arrival.transaction, Answer::ok().tagged(&self.dialog.local_tag));
+        reply(cx, &arrival.transaction, Answer::ok().tagged(&self.dialog.local_tag));
         if !self.is_confirmed && self.inbound.is_some() {
             refuse(cx, self, Answer::new(487));
         }
@@ -239,14 +243,22 @@ impl Session {
 }
 
 /// A CANCEL outside any dialog.
-pub(crate) fn cancel(cx: &Context, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
+pub(crate) fn cancel(
+    cx: &Context,
+    speaker: &Speaker,
+    request: &Request,
+    arrival: &Arrival,
+) -> Refusable<Option<Answer>> {
     let session = cx.get::<String>(&cancellation_key(&request.headers)?).and_then(|key| Session::load(cx, &key));
-    session.ok_or(Answer::new(481))?.cancelled(cx, request, arrival)
+    let session = session.ok_or(Answer::new(481))?;
+    speaker.require_peer(cx, &session.peer(), &request.method)?;
+    session.cancelled(cx, request, arrival)
 }
 
 /// Refuses the party's request. A session that it was to start ends; any other goes on as it was.
 pub(super) fn refuse(cx: &Context, mut session: Session, answer: Answer) {
     let Some(inbound) = session.inbound.take() else { return session.run(cx) };
+    session.confirms.clear();
     let is_referral = inbound.transaction.is_none();
     inbound.refuse(cx, answer.tagged(&session.dialog.local_tag));
     if is_referral {

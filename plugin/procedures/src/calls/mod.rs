@@ -4,13 +4,16 @@
 //! A function that changes a session saves it before it touches another, since that may come back to the first.
 
 mod bridge;
+mod carriage;
 mod content;
-pub(crate) mod group;
+mod group;
 mod inbound;
 mod outbound;
+mod partner;
 pub(crate) mod pre_established;
 mod priority;
 mod ruling;
+mod seats;
 mod session;
 mod session_timer;
 pub(crate) mod set_up;
@@ -19,22 +22,51 @@ use mcx_contract::types::{Arrival, Outcome, Request};
 use mcx_syntax::header::{Headers, bare};
 use mcx_wire::{Body, Info};
 
-use crate::answer::{Answer, Refusable};
-use crate::context::Context;
-use crate::incoming::Incoming;
-use crate::{delivery, dialog};
-pub(crate) use content::News;
+use crate::delivery::Delivery;
+use crate::event::Context;
+use crate::event::change::Change;
+use crate::records::users;
+use crate::sip::answer::{Answer, Refusable, reply};
+use crate::sip::dialog;
+use crate::sip::incoming::Incoming;
+use crate::trust::{self, Speaker};
 pub(crate) use inbound::cancel;
-use outbound::Offer;
 use session::{Role, Session};
 
 pub(crate) const KIND: &str = "session";
 pub(crate) const METHODS: &str = "INVITE, ACK, CANCEL, BYE, INFO, REFER, UPDATE";
 
+/// Acts on what a procedure has changed.
+pub(crate) fn follow(cx: &Context, delivery: &mut Delivery, change: &Change) {
+    match change {
+        Change::InviteReady(key) => {
+            Session::load(cx, key).into_iter().for_each(|session| session.transmit(cx, delivery))
+        }
+        Change::Priority { service, group, alert } => group::priority_changed(cx, *service, group, alert.as_ref()),
+        Change::Affiliation { service, group, user, joined } => {
+            group::affiliation_changed(cx, *service, group, user, joined)
+        }
+        Change::Returned { service, user, device } => group::returned(cx, *service, user, device),
+        Change::UsersBarred => {
+            let sessions = cx.keys(&format!("{KIND} ")).into_iter().filter_map(|key| Session::load(cx, &key));
+            let is_barred = |it: &Session| !it.party.is_server && users::is_barred(cx, it.service, &it.party.user);
+            sessions.filter(is_barred).for_each(|session| release(cx, session));
+        }
+        _ => {}
+    }
+}
+
 /// A request in a session's dialog. None when it is answered later, or not at all.
-pub(crate) fn in_dialog(cx: &Context, key: &str, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
+pub(crate) fn in_dialog(
+    cx: &Context,
+    key: &str,
+    speaker: &Speaker,
+    request: &Request,
+    arrival: &Arrival,
+) -> Refusable<Option<Answer>> {
     let mut session =
         Session::load(cx, key).filter(|it| it.dialog.matches(&request.headers)).ok_or(Answer::new(481))?;
+    speaker.require_peer(cx, &session.peer(), &request.method)?;
     match request.method.as_str() {
         "ACK" => {
             session.acknowledged(cx, dialog::sequence(&request.headers)?, request);
@@ -44,7 +76,7 @@ pub(crate) fn in_dialog(cx: &Context, key: &str, request: &Request, arrival: &Ar
         _ => session.dialog.admit(&request.headers)?,
     }
     if request.method == "BYE" {
-        cx.reply(&arrival.transaction, Answer::ok());
+        reply(cx, &arrival.transaction, Answer::ok());
         session.has_left = true;
         release(cx, session);
         return Ok(None);
@@ -90,19 +122,26 @@ fn reinvite(cx: &Context, mut session: Session, request: &Incoming) -> Refusable
     }
 }
 
-/// RFC 6086. Only a server's word on the call's state is passed on.
+/// RFC 6086. Only the controlling function's indicators are passed on.
 fn take_info(cx: &Context, session: Session, request: &Incoming) -> Refusable {
     let package = content::info_package(session.service);
     if request.headers.value("Info-Package").is_some_and(|named| !bare(&named).eq_ignore_ascii_case(&package)) {
         return Err(Answer::new(469).header("Recv-Info", package));
     }
     let other = match &session.role {
-        Role::Bridge(bridge) if session.party.is_server => Some(bridge.other.clone()),
+        Role::Bridge(bridge) if bridge.is_controlled_by(&session.party) => {
+            bridge.check(
+                request,
+                &session.party,
+                Session::load(cx, &bridge.other).ok_or(Answer::new(481))?.party.user,
+            )?;
+            Some(bridge.other.clone())
+        }
         _ => None,
     };
     session.run(cx);
     if let (Some(mut other), Some(info)) = (other.and_then(|key| Session::load(cx, &key)), &request.info) {
-        other.correction = Some(info.to_xml());
+        other.correction = Some(trust::content::indicators(info).to_xml());
         other.run(cx);
     }
     Ok(Answer::ok())
@@ -111,24 +150,24 @@ fn take_info(cx: &Context, session: Session, request: &Incoming) -> Refusable {
 /// Ends a session, and its part in a call.
 fn release(cx: &Context, mut session: Session) {
     let (role, key) = (std::mem::replace(&mut session.role, Role::Closing), session.key());
-    let (service, offers) = (session.service, session.abandon(cx));
+    let (service, user) = (session.service, session.party.user.clone());
+    session.abandon(cx);
     session.run(cx);
-    leave(cx, service, &key, &role);
-    offers.iter().for_each(|offer| settle(cx, offer, false));
+    leave(cx, service, &key, &user, &role);
+}
+
+/// Takes a session out of its call. A pre-established one stays for the next.
+fn end_call(cx: &Context, session: Session) {
+    if session.is_pre_established { pre_established::detach(cx, session, "terminated") } else { release(cx, session) }
 }
 
 /// The rest of a call goes on without the session with this key, or ends.
-fn leave(cx: &Context, service: mcx_wire::Service, key: &str, role: &Role) {
+fn leave(cx: &Context, service: mcx_wire::Service, key: &str, user: &mcx_syntax::Uri, role: &Role) {
     match role {
         Role::Bridge(bridge) => bridge::hang_up(cx, &bridge.other),
-        Role::Member(group) => group::left(cx, service, group, key),
+        Role::Member(group) => group::left(cx, service, group, key, user),
         Role::Idle | Role::Closing => {}
     }
-}
-
-/// Tells the deliveries whose word an INVITE carried whether it arrived.
-fn settle(cx: &Context, offer: &Offer, has_arrived: bool) {
-    offer.carries.iter().for_each(|carried| delivery::on_carried(cx, carried, has_arrived));
 }
 
 pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
@@ -151,7 +190,7 @@ pub(crate) fn on_media(cx: &Context, key: &str, description: Result<Vec<u8>, Str
         (Err(cause), Some(_)) => inbound::refuse(cx, session, Answer::refusal(488, cause)),
         (Ok(sdp), None) if awaits_offer => {
             session.local_sdp = sdp;
-            session.transmit(cx);
+            cx.changed(Change::InviteReady(session.key()));
             session.run(cx);
         }
         (Err(_), None) if awaits_offer => outbound::failed(cx, session, 488),

@@ -7,15 +7,17 @@ use mcx_wire::headers::accept_contact;
 use mcx_wire::{Body, Field, Info, Part, Service};
 use serde::{Deserialize, Serialize};
 
+use super::carriage::Carried;
 use super::content::{self, SDP};
 use super::inbound::{MEDIA_PATIENCE, RINGING_LIFETIME};
 use super::session::{Role, Session};
-use super::{METHODS, bridge, group, priority, release, settle};
-use crate::context::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
-use crate::delivery::Carried;
-use crate::outgoing;
+use super::{METHODS, bridge, group, priority, release};
+use crate::delivery::Delivery;
+use crate::event::change::Change;
+use crate::event::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
+use crate::sip::location::Location;
 
-/// Each holds the whole state, so beyond this many the oldest can go. What it carried is then sent by MESSAGE.
+/// Beyond this many the oldest can go. What it was to carry is then sent by MESSAGE.
 const MAX_QUEUED: usize = 8;
 
 /// What an INVITE of ours is to say. The default only refreshes the session.
@@ -24,6 +26,7 @@ pub(super) struct Offer {
     /// In place of those that we would write: P-Asserted-Identity and Resource-Priority.
     pub(super) headers: Vec<Header>,
     pub(super) priority: Option<Priority>,
+    /// What it says of the call itself.
     pub(super) info: Option<String>,
     /// Other parts, by their media types.
     pub(super) parts: Vec<(String, Vec<u8>)>,
@@ -39,7 +42,7 @@ pub(super) struct Offer {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Outbound {
     pub(super) offer: Offer,
-    /// None while the media server makes the SDP.
+    /// None until it is sent, as while the media server makes the SDP.
     pub(super) sequence: Option<u64>,
     pub(super) deadline: Instant,
 }
@@ -47,7 +50,7 @@ pub(super) struct Outbound {
 impl Offer {
     /// 6.3.7.1.16, second part, step 4.
     pub(super) fn correct(&mut self, service: Service, correction: &str) {
-        let read = |xml: &str| Info::parse(service, xml.as_bytes()).expect("we read what we write");
+        let read = |xml: &str| Info::parse(service, xml.as_bytes()).unwrap_or(Info::new(service));
         let (own, correction) = (self.info.as_deref().map_or_else(|| Info::new(service), read), read(correction));
         let copy = |info: Info, field| info.with_optional(field, correction.flag(field));
         self.info = Some([Field::Alert, Field::Emergency, Field::ImminentPeril].into_iter().fold(own, copy).to_xml());
@@ -56,7 +59,12 @@ impl Offer {
 }
 
 impl Session {
-    pub(super) fn invite(&mut self, offer: Offer) {
+    pub(super) fn invite(&mut self, cx: &Context, offer: Offer) {
+        // A re-INVITE that waits for a member to pick up must not hold back the MESSAGE.
+        if self.is_confirmed || self.outbound.is_none() {
+            let subjects = offer.carries.iter().filter_map(Carried::id);
+            subjects.for_each(|id| cx.changed(Change::Inviting { id, to: self.party.client_ref() }));
+        }
         if self.queue.len() >= MAX_QUEUED {
             self.queue.pop_front();
         }
@@ -74,25 +82,34 @@ impl Session {
         self.outbound = Some(Outbound { offer, sequence: None, deadline: cx.now + MEDIA_PATIENCE });
         match model {
             Some(model) => self.ask_media(cx, MediaAction::Offer(model)),
-            None => self.transmit(cx),
+            None => cx.changed(Change::InviteReady(self.key())),
         }
     }
 
-    pub(super) fn transmit(&mut self, cx: &Context) {
-        let key = self.key();
-        let Some(Outbound { offer, sequence, deadline }) = &mut self.outbound else { return };
-        let mut headers = outgoing::asserting(&self.own, self.service);
+    /// Sends the INVITE that is ready, with what is true now.
+    pub(super) fn transmit(mut self, cx: &Context, delivery: &mut Delivery) {
+        let Some(Outbound { mut offer, .. }) = self.outbound.take_if(|outbound| outbound.sequence.is_none()) else {
+            return;
+        };
+        let Some(said) = self.content(cx, delivery, &mut offer) else { return self.run(cx) };
+        if self.imposed_identity(cx).is_some() {
+            offer.headers.retain(|(name, _)| name != "P-Asserted-Identity");
+        }
+        let (key, mut headers) = (self.key(), self.asserting(cx));
         headers.extend(priority::resource_priority(cx, self.service, offer.priority.unwrap_or(self.priority)));
         headers.retain(|(name, _)| offer.headers.value(name).is_none());
         headers.extend(offer.headers.iter().cloned().chain(self.timer.request_headers()));
         headers.extend(accept_contact(self.service).into_iter().filter(|_| !self.is_confirmed));
         headers.extend([header("Allow", METHODS), header("Recv-Info", content::info_package(self.service))]);
         let sdp = offer.sdp.as_ref().filter(|_| !self.is_anchored).unwrap_or(&self.local_sdp);
-        let info = offer.info.iter().map(|info| Part::new(self.service.names().info_type, info));
-        let others = offer.parts.iter().map(|(kind, bytes)| Part::new(kind, bytes));
+        let info = said.info.iter().map(|info| Part::new(self.service.names().info_type, info));
+        let others = offer.parts.iter().filter(|_| said.location.is_none()).map(|(kind, bytes)| Part::new(kind, bytes));
+        let others = others.chain(said.location.iter().map(Location::part));
         let body = Body([Part::new(SDP, sdp)].into_iter().chain(info).chain(others).collect());
         cx.send(self.dialog.request(cx, &key, "INVITE", headers, &body));
-        (*sequence, *deadline) = (Some(self.dialog.local_sequence.into()), cx.now + TRANSACTION_LIFETIME);
+        let (sequence, deadline) = (Some(self.dialog.local_sequence.into()), cx.now + TRANSACTION_LIFETIME);
+        self.outbound = Some(Outbound { offer, sequence, deadline });
+        self.run(cx);
     }
 
     pub(super) fn cancel_invite(&mut self, cx: &Context) {
@@ -131,12 +148,13 @@ pub(super) fn answered(cx: &Context, mut session: Session, response: &Response) 
         session.run(cx);
         return bridge.iter().for_each(|bridge| bridge::progress(cx, bridge, response));
     }
-    let offer = outbound.offer;
+    let (mut offer, party) = (outbound.offer, session.party.clone());
     let is_glare = response.status == 491 && !offer.is_relayed;
     if role != Role::Closing && (is_glare || (response.status == 422 && session.timer.lengthen(&response.headers))) {
         // 14.1: the owner of the Call-ID waits longer.
         let least = if session.dialog.is_ours { 2100 } else { 0 };
         session.paused_until = is_glare.then(|| cx.now + least + cx.host.random() % (19 * SECOND / 10));
+        offer.settle(cx, &party.client_ref(), 491);
         session.queue.push_front(offer);
         return session.run(cx);
     }
@@ -144,20 +162,24 @@ pub(super) fn answered(cx: &Context, mut session: Session, response: &Response) 
     if is_accepted {
         confirm(cx, &mut session, &offer, response);
     }
+    if let (Role::Member(_), Some(told)) = (&role, offer.priority) {
+        // A member who refuses the re-INVITE hears of the state by MESSAGE.
+        session.priority = told;
+    }
+    offer.settle(cx, &party.client_ref(), if response.status == 491 { 480 } else { response.status });
     session.timer.heard(cx);
-    let (service, key, is_from_server) = (session.service, session.key(), session.party.is_server);
+    let (service, key) = (session.service, session.key());
     let is_over = !is_accepted && (is_first || [408, 481].contains(&response.status));
     session.has_left |= response.status == 481;
     session.run(cx);
     match (relay(&offer), &role) {
-        (Some(bridge), _) => bridge::answered(cx, &bridge, &offer, response, is_from_server),
-        (None, Role::Member(group)) if is_accepted && is_first => group::joined(cx, service, group, &key),
+        (Some(bridge), _) => bridge::answered(cx, &bridge, &offer, response, &party),
+        (None, Role::Member(group)) if is_accepted && is_first => group::joined(cx, service, group, &key, &party),
         _ => {}
     }
     if let Some(session) = Session::load(cx, &key).filter(|_| is_over) {
         release(cx, session);
     }
-    settle(cx, &offer, is_accepted);
 }
 
 fn confirm(cx: &Context, session: &mut Session, offer: &Offer, response: &Response) {

@@ -11,10 +11,10 @@ use super::inbound::{self, Acceptance, Inbound};
 use super::outbound::Offer;
 use super::session::{Role, Session};
 use super::{bridge, leave, set_up};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::{Context, SECOND};
-use crate::incoming::Incoming;
-use crate::trust;
+use crate::event::{Context, SECOND};
+use crate::sip::answer::{Answer, Refusable, reply, warning};
+use crate::sip::incoming::Incoming;
+use crate::trust::Speaker;
 
 /// How long the INFO that warning 149 announces may take. The client is then told without it.
 const INFO_PATIENCE: u64 = 4 * SECOND;
@@ -45,12 +45,18 @@ pub(crate) fn named_tags(request: &Request) -> Vec<String> {
 }
 
 /// A REFER outside the dialog, which only the session's own user may send.
-pub(crate) fn refer_outside(cx: &Context, key: &str, request: &Request, arrival: &Arrival) -> Refusable<()> {
+pub(crate) fn refer_outside(
+    cx: &Context,
+    key: &str,
+    speaker: &Speaker,
+    request: &Request,
+    arrival: &Arrival,
+) -> Refusable<()> {
     let session = Session::load(cx, key).filter(|session| session.role != Role::Closing).ok_or(Answer::new(481))?;
     let body = Body::parse(&request.headers, &request.body)?;
     let (service, addressee, info) = (session.service, session.own.clone(), Info::find(&body)?);
     let request = Incoming { service, addressee, arrival, headers: &request.headers, body, info };
-    if trust::caller(cx, &request)?.user != session.party.user {
+    if speaker.caller(cx, &request)?.user != session.party.user {
         return Err(Answer::refusal(403, "the session is another user's"));
     }
     refer(cx, session, &request)
@@ -61,7 +67,7 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
     if !session.is_pre_established {
         return Err(Answer::refusal(403, "the session is not a pre-established one"));
     }
-    let accept = || cx.reply(&request.arrival.transaction, Answer::ok().header("Refer-Sub", "false"));
+    let accept = || reply(cx, &request.arrival.transaction, Answer::ok().header("Refer-Sub", "false"));
     let (referred, is_listed) = referred(request)?;
     let (address, fields) = referred.split_once('?').unwrap_or((&referred, ""));
     if address.to_ascii_lowercase().contains(";method=bye") {
@@ -130,7 +136,8 @@ pub(super) fn established(cx: &Context, session: &mut Session, acceptance: &Acce
     let awaits_correction = is_announced || own_correction.is_some();
     session.correction = own_correction.or(session.correction.take());
     session.paused_until = awaits_correction.then_some(cx.now + INFO_PATIENCE);
-    session.invite(Offer { awaits_correction, ..state_offer(session, "establish-success") });
+    session.confirm_subjects(cx);
+    session.invite(cx, Offer { awaits_correction, ..state_offer(session, "establish-success") });
 }
 
 /// The session's call has ended, or never began. The session stays, at normal priority.
@@ -139,7 +146,8 @@ pub(super) fn detach(cx: &Context, mut session: Session, state: &str) {
     session.inbound.take().into_iter().for_each(|inbound| inbound.refuse(cx, Answer::new(487)));
     (session.priority, session.correction, session.paused_until) = (Priority::Normal, None, None);
     session.queue.clear();
-    session.invite(state_offer(&session, state));
+    session.invite(cx, state_offer(&session, state));
+    let user = session.party.user.clone();
     session.run(cx);
-    leave(cx, service, &key, &role);
+    leave(cx, service, &key, &user, &role);
 }

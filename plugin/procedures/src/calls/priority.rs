@@ -4,8 +4,8 @@ use mcx_syntax::header::{Header, Headers, header};
 use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, Service};
 
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
+use crate::event::Context;
+use crate::sip::answer::{Answer, Refusable, warning};
 
 pub(super) fn has_indicator(info: &Info) -> bool {
     [Field::Emergency, Field::ImminentPeril, Field::Alert].into_iter().any(|field| info.flag(field).is_some())

@@ -5,10 +5,13 @@ use mcx_syntax::{Header, Uri};
 use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, Service};
 
-use super::{News, priority};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::controlling::{Notification, Target, alert, cancellation};
+use super::priority;
+use super::session::Session;
+use crate::controlling::{ServiceRequest, Target, alert, cancellation};
+use crate::event::Context;
+use crate::event::change::Confirmation;
+use crate::event::subject::SubjectId;
+use crate::sip::answer::{Answer, Refusable, warning};
 
 /// A request that has been authorised. Nothing has been written for it yet.
 pub(super) struct Ruling {
@@ -20,7 +23,7 @@ pub(super) struct Ruling {
 }
 
 /// 6.3.7.2.6 and 6.3.7.2.4, with the refusal of 6.3.7.2.7. `target` is None for a group whose document a partner has.
-pub(super) fn authorise_start(cx: &Context, request: &Notification, target: Option<&Target>) -> Refusable<()> {
+pub(super) fn authorise_start(cx: &Context, request: &ServiceRequest, target: Option<&Target>) -> Refusable<()> {
     let (authority, body) = (request.authority(cx), Info::new(request.service()));
     let (body, code, cause) = if request.info.flag(Field::Emergency) == Some(true)
         && !authority.may_start_emergency(&request.target, target)
@@ -42,7 +45,7 @@ impl Ruling {
     /// `current` is the call's priority, or the group's. A request that starts or joins a call ends nothing.
     pub(super) fn on(
         cx: &Context,
-        request: &Notification,
+        request: &ServiceRequest,
         headers: &[Header],
         target: &Target,
         current: Priority,
@@ -75,30 +78,20 @@ impl Ruling {
         Ok(Self { priority, alert, correction })
     }
 
-    /// Raises or cancels the alert, as any other. Gives what the others are to learn of it, and from whom.
-    pub(super) fn carry_out(&self, cx: &Context, identity: &Uri, request: &Notification, target: &Target) -> News {
-        let (info, delivery) = match self.alert {
-            Some(true) => (alert::content(request, target), Some(alert::announce(cx, identity, request, target))),
-            Some(false) => {
-                let mut delivery = cancellation::clear(cx, identity, request, target);
-                // The 200 tells the requester.
-                delivery.iter_mut().for_each(|delivery| {
-                    delivery.waive(cx, |leg| leg.user == request.caller && leg.client == request.client)
-                });
-                (cancellation::content(request, target), delivery)
-            }
-            None => {
-                let info = Info::new(request.service())
-                    .with(Field::CallingUser, &request.caller)
-                    .with_optional(Field::CallingGroup, target.group());
-                (info.with_optional(Field::FunctionalAlias, request.info.text(Field::FunctionalAlias)), None)
-            }
-        };
-        News {
-            info,
-            location: request.location.clone(),
-            priority: self.priority,
-            deliveries: delivery.into_iter().collect(),
+    /// Raises or cancels the alert, as any other, and gives it. The 200 in `session` tells the requester.
+    pub(super) fn carry_out(
+        &self,
+        cx: &Context,
+        session: &mut Session,
+        identity: &Uri,
+        request: &ServiceRequest,
+        target: &Target,
+    ) -> Option<SubjectId> {
+        if self.alert? {
+            return Some(alert::announce(cx, identity, request, target, Confirmation::Response));
         }
+        let cleared = cancellation::clear(cx, identity, request, target, Confirmation::Response)?;
+        session.confirms.push((cleared.clone(), false));
+        Some(cleared)
     }
 }

@@ -3,20 +3,23 @@
 use std::collections::VecDeque;
 
 use mcx_contract::types::{MediaAction, MediaRequest};
-use mcx_syntax::{Uri, header};
+use mcx_syntax::{Header, Uri, header};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Body, Part, Service};
+use mcx_wire::{Body, Field, Info, Part, Service};
 use serde::{Deserialize, Serialize};
 
 use super::bridge::Bridge;
 use super::inbound::Inbound;
 use super::outbound::{Offer, Outbound};
 use super::session_timer::SessionTimer;
-use super::{KIND, content};
-use crate::answer::Answer;
-use crate::context::{Context, Instant};
-use crate::dialog::Dialog;
-use crate::outgoing;
+use super::{KIND, content, group};
+use crate::event::change::{Change, ClientRef};
+use crate::event::subject::SubjectId;
+use crate::event::{Context, Instant};
+use crate::sip::answer::Answer;
+use crate::sip::dialog::Dialog;
+use crate::sip::outgoing;
+use crate::trust::Peer;
 
 /// Who is at the far end.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -27,6 +30,13 @@ pub(crate) struct Party {
     pub(super) address: Uri,
     /// A partner's server, which speaks for the user.
     pub(super) is_server: bool,
+}
+
+impl Party {
+    pub(super) fn client_ref(&self) -> ClientRef {
+        let identity = (!self.is_server).then(|| self.address.clone());
+        ClientRef { user: self.user.clone(), client: self.client.clone(), identity }
+    }
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -64,12 +74,15 @@ pub(crate) struct Session {
     /// The CSeq of the INVITE whose ACK is awaited, and until when.
     pub(super) unacknowledged: Option<(u64, Instant)>,
     pub(super) outbound: Option<Outbound>,
-    /// Our INVITEs that wait their turn, and the time before which none may go.
+    /// Our INVITEs that are waiting, and the time before which none may go.
     pub(super) queue: VecDeque<Offer>,
     pub(super) paused_until: Option<Instant>,
     /// The info body that follows warning 149.
     pub(super) correction: Option<String>,
     pub(super) timer: SessionTimer,
+    /// What our 200 tells the party of these subjects. It is stored after the rest, which format 1 had alone.
+    #[serde(skip)]
+    pub(super) confirms: Vec<(SubjectId, bool)>,
 }
 
 impl Session {
@@ -94,6 +107,7 @@ impl Session {
             paused_until: None,
             correction: None,
             timer: SessionTimer::new(cx),
+            confirms: Vec::new(),
         }
     }
 
@@ -103,7 +117,49 @@ impl Session {
     }
 
     pub(crate) fn load(cx: &Context, key: &str) -> Option<Self> {
-        cx.get(key)
+        let (session, confirms) = cx.get_or_upgrade(key, |old: Self| (old.without_copies(), Vec::new()))?;
+        Some(Self { confirms, ..session })
+    }
+
+    /// In format 1 a member's waiting re-INVITEs held copies of alerts and states.
+    fn without_copies(mut self) -> Self {
+        let Role::Member(group) = &self.role else { return self };
+        let (service, waiting) = (self.service, self.queue.len());
+        let is_copy =
+            |xml: &String| Info::parse(service, xml.as_bytes()).is_ok_and(|it| it.text(Field::CallingGroup).is_some());
+        self.queue.retain(|offer| !offer.info.as_ref().is_some_and(is_copy));
+        if self.queue.len() < waiting {
+            self.queue.push_back(group::state_update(service, group, None));
+        }
+        self
+    }
+
+    /// Who may send requests in this dialog.
+    pub(super) fn peer(&self) -> Peer {
+        let Party { user, address, is_server, .. } = self.party.clone();
+        if is_server {
+            Peer::Server(address)
+        } else {
+            Peer::Subscriber { service: self.service, user, identity: Some(address) }
+        }
+    }
+
+    /// The party has had our last 200.
+    pub(super) fn confirm_subjects(&mut self, cx: &Context) {
+        for (id, stands) in self.confirms.drain(..) {
+            cx.changed(Change::Confirmed { id, by: self.party.client_ref(), stands });
+        }
+    }
+
+    /// The identity that policy shows our clients in place of any other.
+    pub(super) fn imposed_identity<'a>(&self, cx: &Context<'a>) -> Option<&'a Uri> {
+        let settings = cx.site.settings;
+        settings.participating(self.service).filter(|_| settings.policy.assert_server && !self.party.is_server)
+    }
+
+    /// The headers that say who sends a request of ours.
+    pub(super) fn asserting(&self, cx: &Context) -> Vec<Header> {
+        outgoing::asserting(self.imposed_identity(cx).unwrap_or(&self.own), self.service)
     }
 
     pub(super) fn key(&self) -> String {
@@ -125,8 +181,8 @@ impl Session {
         cx.ask_media(MediaRequest { token: self.key(), service: self.service.to_string(), call, leg, action });
     }
 
-    /// Refuses the party's INVITE and cancels ours. Gives the offers that will now never be answered.
-    pub(super) fn abandon(&mut self, cx: &Context) -> Vec<Offer> {
+    /// Refuses the party's INVITE and cancels ours.
+    pub(super) fn abandon(&mut self, cx: &Context) {
         if let Some(inbound) = self.inbound.take() {
             inbound.refuse(cx, Answer::new(487));
         }
@@ -135,9 +191,9 @@ impl Session {
         }
         let mut offers: Vec<_> = self.queue.drain(..).collect();
         offers.extend(self.outbound.as_mut().map(|outbound| std::mem::take(&mut outbound.offer)));
+        offers.iter().for_each(|offer| offer.abandon(cx, &self.party.client_ref()));
         // A cancelled INVITE may still be answered, and then needs a BYE.
         self.outbound.take_if(|outbound| self.is_confirmed || outbound.sequence.is_none());
-        offers
     }
 
     /// Sends what may go now, and stores the rest.
@@ -161,7 +217,7 @@ impl Session {
         ];
         cx.set_timer(&key, deadlines.into_iter().flatten().min());
         self.dialog.register(cx, &key);
-        cx.put(&key, &self);
+        cx.put(&key, &(&self, &self.confirms));
     }
 
     /// 6.3.7.1.10; or in a pre-established session, the end of 6.3.7.1.16.
@@ -172,7 +228,7 @@ impl Session {
             self.paused_until = None;
             return;
         }
-        let mut headers = outgoing::asserting(&self.own, self.service);
+        let mut headers = self.asserting(cx);
         headers.extend([
             header("Info-Package", content::info_package(self.service)),
             header("Content-Disposition", "Info-Package"),
@@ -184,13 +240,7 @@ impl Session {
     fn remove(mut self, cx: &Context) {
         let key = self.key();
         if self.is_confirmed && !self.has_left {
-            cx.send(self.dialog.request(
-                cx,
-                &key,
-                "BYE",
-                outgoing::asserting(&self.own, self.service),
-                &Body(Vec::new()),
-            ));
+            cx.send(self.dialog.request(cx, &key, "BYE", self.asserting(cx), &Body(Vec::new())));
         }
         if self.is_anchored {
             self.ask_media(cx, MediaAction::Release);

@@ -5,8 +5,8 @@ use mcx_syntax::header::{self, Header, Headers, bare, header, parameter};
 use serde::{Deserialize, Serialize};
 
 use super::session::Session;
-use crate::answer::{Answer, Refusable};
-use crate::context::{Context, Instant, SECOND};
+use crate::event::{Context, Instant, SECOND};
+use crate::sip::answer::{Answer, Refusable};
 
 const DEFAULT_SECONDS: u64 = 1800;
 const LEAST_SECONDS: u64 = 90;

@@ -1,35 +1,30 @@
 //! An INVITE that starts or joins a call, at each function: 9.2.4.3.3, 9.2.4.3.4 and 9.2.4.4.4.
 
-use mcx_syntax::Header;
+use mcx_syntax::{Header, Uri};
 use mcx_wire::{Field, Info, parts};
 
 use super::session::{Party, Session};
 use super::{bridge, group, inbound, pre_established, priority, ruling};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::controlling::{self, Notification, Target};
-use crate::incoming::{Incoming, client_id};
-use crate::participating::affiliations::Affiliations;
-use crate::participating::{alert, implicit};
+use crate::controlling::{self, ServiceRequest, Target};
+use crate::event::Context;
+use crate::participating::implicit;
+use crate::records::affiliations::Affiliations;
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::{Incoming, client_id};
 use crate::site::settings::Home;
-use crate::trust::{self, Caller};
+use crate::trust::{Caller, Relayed};
 
-fn read(
-    request: &Incoming,
-    caller: mcx_syntax::Uri,
-    profile: Option<crate::site::UserProfile>,
-) -> Refusable<Notification> {
+fn read(cx: &Context, request: &Incoming, caller: &Caller) -> Refusable<ServiceRequest> {
     if request.required_info()?.text(Field::RequestUri).is_none() && parts::listed_user(&request.body)?.is_none() {
         return Err(Answer::refusal(403, warning::NO_CALLED_PARTY));
     }
-    Notification::read(request, caller, profile)
+    ServiceRequest::read(cx, request, caller)
 }
 
 /// At the participating function, from a client.
-pub(crate) fn from_client(cx: &Context, request: &Incoming) -> Refusable<()> {
-    let caller = trust::caller(cx, request)?;
+pub(crate) fn from_client(cx: &Context, caller: Caller, request: &Incoming) -> Refusable<()> {
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(client_id).transpose()?;
-    let client = named.unwrap_or_else(|| Affiliations::load(cx, caller.service, &caller.user).unnamed_client(&caller));
+    let client = named.unwrap_or_else(|| caller.unnamed_client(&Affiliations::load(cx, caller.service, &caller.user)));
     let address = caller.identity.clone().unwrap_or(caller.user.clone());
     let mut session =
         Session::offered(cx, request, Party { user: caller.user.clone(), client, address, is_server: false })?;
@@ -37,7 +32,7 @@ pub(crate) fn from_client(cx: &Context, request: &Incoming) -> Refusable<()> {
     if pre_established::is_asked_for(request)? {
         pre_established::start(cx, session);
     } else {
-        let mut call = read(request, caller.user.clone(), caller.profile.clone())?;
+        let mut call = read(cx, request, &caller)?;
         let target = check_at_origin(cx, &mut session, &caller, &mut call)?;
         originate(cx, session, &caller, &call, target, request.headers).map_err(|(_, refusal)| refusal)?;
     }
@@ -50,10 +45,9 @@ pub(super) fn check_at_origin(
     cx: &Context,
     session: &mut Session,
     caller: &Caller,
-    call: &mut Notification,
+    call: &mut ServiceRequest,
 ) -> Refusable<Option<Target>> {
     call.client.clone_from(&session.party.client);
-    call.info = alert::vouch(cx, caller, call.info.clone())?;
     let target = if call.is_one_to_one(cx) {
         Some(Target::User(call.target.clone()))
     } else {
@@ -66,7 +60,7 @@ pub(super) fn check_at_origin(
     priority::check_combination(cx, &call.info)?;
     ruling::authorise_start(cx, call, target.as_ref())?;
     if is_urgent(&call.info) && !matches!(target, Some(Target::User(_))) {
-        let pending = implicit::begin(cx, caller, &call.client, &call.target)?;
+        let pending = implicit::begin(cx, caller, &call.client, &call.target, true)?;
         if let Some(inbound) = &mut session.inbound {
             inbound.implicit = pending;
         }
@@ -87,7 +81,7 @@ pub(super) fn originate(
     cx: &Context,
     session: Session,
     caller: &Caller,
-    call: &Notification,
+    call: &ServiceRequest,
     target: Option<Target>,
     headers: &[Header],
 ) -> Result<(), Refused> {
@@ -109,8 +103,8 @@ pub(super) fn originate(
 fn control(
     cx: &Context,
     session: Session,
-    identity: &mcx_syntax::Uri,
-    call: &Notification,
+    identity: &Uri,
+    call: &ServiceRequest,
     target: &Target,
     headers: &[Header],
 ) -> Result<(), Refused> {
@@ -120,31 +114,25 @@ fn control(
     }
 }
 
-fn server(request: &Incoming, user: &mcx_syntax::Uri, client: &str) -> Refusable<Party> {
-    let address = trust::asserted(request)?.into_iter().next().unwrap_or(user.clone());
-    Ok(Party { user: user.clone(), client: client.to_owned(), address, is_server: true })
+fn server(address: &Uri, user: &Uri, client: &str) -> Party {
+    Party { user: user.clone(), client: client.to_owned(), address: address.clone(), is_server: true }
 }
 
-/// At the controlling function, from a partner's participating function.
-pub(crate) fn from_participating(cx: &Context, request: &Incoming) -> Refusable<()> {
-    let caller = controlling::partners_user(cx, request)?;
-    let call = read(request, caller.clone(), cx.site.profile(request.service, &caller, None))?;
+/// At the controlling function, from the participating function of a partner's user, which has this `address`.
+pub(crate) fn from_participating(cx: &Context, caller: &Caller, address: &Uri, request: &Incoming) -> Refusable<()> {
+    let call = read(cx, request, caller)?;
     let target = controlling::target(cx, &call)?;
-    let session = Session::offered(cx, request, server(request, &caller, &call.client)?)?;
+    let session = Session::offered(cx, request, server(address, &caller.user, &call.client))?;
     let key = session.key();
     control(cx, session, &request.addressee, &call, &target, request.headers).map_err(|(_, refusal)| refusal)?;
     Session::await_cancel(cx, request, &key)
 }
 
 /// At the terminating participating function, from a partner's controlling function.
-pub(crate) fn from_controlling(cx: &Context, request: &Incoming) -> Refusable<()> {
-    trust::require_server(cx, request)?;
-    let info = request.required_info()?;
-    let (caller, group) = (info.required_uri(Field::CallingUser)?, info.uri(Field::CallingGroup)?);
-    let owned = group.as_ref().unwrap_or(&caller);
-    trust::require_partner(cx, request, owned, cx.site.settings.group_home(request.service, owned))?;
-    let session = Session::offered(cx, request, server(request, &caller, "")?)?;
+pub(crate) fn from_controlling(cx: &Context, relayed: &Relayed, request: &Incoming) -> Refusable<()> {
+    let caller = request.required_info()?.required_uri(Field::CallingUser)?;
+    let session = Session::offered(cx, request, server(&relayed.sender, &caller, ""))?;
     let key = session.key();
-    bridge::terminate(cx, session, request, &info.required_uri(Field::RequestUri)?, group)?;
+    bridge::terminate(cx, session, request, relayed)?;
     Session::await_cancel(cx, request, &key)
 }

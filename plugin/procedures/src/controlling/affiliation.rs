@@ -6,23 +6,23 @@ use mcx_wire::headers::{self, FOREVER};
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Field, Service};
 
-use super::roster::{self, Member};
-use super::{late_alert, owned_group, partners_user};
-use crate::answer::{Answer, Refusable};
-use crate::calls;
-use crate::context::Context;
-use crate::incoming::{Incoming, client_id};
-use crate::participating::affiliations::MAX_CLIENTS;
+use super::owned_group;
+use crate::event::Context;
+use crate::event::change::StatusChange;
+use crate::records::bindings::MAX_CLIENTS;
+use crate::records::roster::{self, Member};
+use crate::records::users;
+use crate::sip::answer::{Answer, Refusable};
+use crate::sip::incoming::{Incoming, client_id};
 use crate::site::GroupDocument;
-use crate::subscription::Change;
+use crate::site::settings::Home;
 
-/// The conditions that 8.3.3.3 and 8.3.3.4 share, with steps 1 and 2: the served group and the handled user.
-pub(crate) fn subjects(cx: &Context, request: &Incoming) -> Refusable<(Uri, Uri)> {
-    let user = partners_user(cx, request)?;
+/// The conditions that 8.3.3.3 and 8.3.3.4 share, with steps 1 and 2. Gives the served group.
+pub(crate) fn served_group(request: &Incoming) -> Refusable<Uri> {
     if !headers::names_service(request.headers, "P-Asserted-Service", request.service) {
         return Err(Answer::refusal(403, format!("P-Asserted-Service does not name the {} service", request.service)));
     }
-    Ok((request.required_info()?.required_uri(Field::RequestUri)?, user))
+    Ok(request.required_info()?.required_uri(Field::RequestUri)?)
 }
 
 /// Step 3.
@@ -42,13 +42,16 @@ pub(crate) fn admit(cx: &Context, service: Service, group: &Uri, user: &Uri) -> 
         cx.note("8.3.3.3 step 5", format_args!("{}: <list> has no <entry> for {user}", document.file));
         return Err(Answer::refusal(403, format!("{user} is not a member of {group}")));
     }
+    if users::is_barred(cx, service, user) {
+        return Err(Answer::refusal(403, format!("{user} is disabled or removed")));
+    }
     Ok(document)
 }
 
 /// 8.3.3.3, for a PUBLISH from a partner's participating function.
-pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
+pub(crate) fn receive(cx: &Context, user: Uri, request: &Incoming) -> Refusable {
     let service = request.service;
-    let (group, user) = subjects(cx, request)?;
+    let group = served_group(request)?;
     let current = roster::member(cx, service, &group, &user);
     let condition = request.entity_tag();
     if condition.is_some() && condition != current.as_ref().and_then(|member| member.entity_tag.clone()) {
@@ -108,8 +111,7 @@ pub(crate) fn publish(cx: &Context, service: Service, group: &Uri, user: &Uri, c
 pub(crate) fn expel(cx: &Context, service: Service, group: &Uri, user: &Uri) {
     if let Some(member) = roster::member(cx, service, group, user) {
         roster::save(cx, service, group, &Member { clients: Vec::new(), ..member });
-        cx.changed(Change::in_group(service, group, user, None));
-        calls::group::dismiss(cx, service, group, user);
+        cx.changed(StatusChange::in_group(service, group, user, None));
     }
 }
 
@@ -121,7 +123,8 @@ pub(crate) fn implicitly(cx: &Context, service: Service, group: &GroupDocument, 
         None => (Vec::new(), None),
     };
     cx.note("8.3.3.7", format_args!("{user} is affiliated implicitly to {}", group.id));
-    clients.retain(|known| !known.is_empty());
+    // For our own users the participating function says which client was the unnamed one.
+    clients.retain(|known| !known.is_empty() || cx.site.settings.user_home(service, user).is_some_and(Home::is_here));
     if clients.len() >= MAX_CLIENTS {
         clients.remove(0);
     }
@@ -137,15 +140,6 @@ pub(crate) fn implicitly(cx: &Context, service: Service, group: &GroupDocument, 
 
 /// Steps 9 to 14.
 fn update(cx: &Context, service: Service, group: &GroupDocument, member: &Member, p_id: Option<String>) {
-    let before = roster::member(cx, service, &group.id, &member.user).map(|member| member.clients).unwrap_or_default();
     roster::save(cx, service, &group.id, member);
-    cx.changed(Change::in_group(service, &group.id, &member.user, p_id));
-    if member.clients.is_empty() {
-        calls::group::dismiss(cx, service, &group.id, &member.user);
-    }
-    // A client that had not named itself stood for all the user's devices, so they have heard already.
-    if !before.iter().any(String::is_empty) {
-        let newcomers = member.clients.iter().filter(|client| !before.contains(client)).cloned().collect();
-        late_alert::tell(cx, service, &group.id, &member.user, newcomers, true);
-    }
+    cx.changed(StatusChange::in_group(service, &group.id, &member.user, p_id));
 }

@@ -4,30 +4,29 @@ use mcx_contract::system::Level;
 use mcx_syntax::Uri;
 use mcx_wire::{Field, Info};
 
-use super::standing::{self, Alert};
-use super::{Notification, Target, affiliation};
-use crate::answer::{Answer, Refusable, warning};
-use crate::audit;
-use crate::context::Context;
+use super::{ServiceRequest, Target, affiliation};
 use crate::counter::Counter;
-use crate::delivery::{Delivery, Term, Word};
-use crate::notice::Notice;
+use crate::event::Context;
+use crate::event::change::{Change, Confirmation};
+use crate::event::subject::SubjectId;
+use crate::records::subject::Statement;
+use crate::records::{audit, subjects, users};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::site::settings::Home;
 
-pub(super) fn raise(cx: &Context, identity: &Uri, request: &Notification, target: &Target) -> Refusable<()> {
+pub(super) fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest, target: &Target) -> Refusable<()> {
     authorise(cx, request, target)?;
     refuse_repeat_under_load(cx, request, target)?;
     if let Target::Group(group) = target {
         affiliation::implicitly(cx, request.service(), group, &request.caller, &request.client);
     }
-    let mut delivery = announce(cx, identity, request, target);
-    let receipt = request.receipt(target).with(Field::Alert, true).with(Field::AlertReceived, true);
-    delivery.confirm(cx, &request.sender(cx), &Notice::new(&receipt, None));
-    delivery.run(cx);
+    let id = announce(cx, identity, request, target, Confirmation::Receipt);
+    request.send_receipt(cx, identity, target, id, Some(true), Vec::new());
     Ok(())
 }
 
 /// Step 4 a), and 4 b) i) II).
-fn authorise(cx: &Context, request: &Notification, target: &Target) -> Refusable<()> {
+fn authorise(cx: &Context, request: &ServiceRequest, target: &Target) -> Refusable<()> {
     let authority = request.authority(cx);
     if let Target::Group(group) = target {
         if !authority.is_member("8.3.3.6", group) {
@@ -42,50 +41,47 @@ fn authorise(cx: &Context, request: &Notification, target: &Target) -> Refusable
         let body = Info::new(request.service()).with(Field::Alert, false);
         return Err(Answer::refusal(403, "the user is not authorised to raise this alert").with_info(&body));
     }
+    if let Target::User(user) = target {
+        let is_partners = matches!(cx.site.settings.user_home(request.service(), user), Some(Home::Partner(..)));
+        if !is_partners && !users::exists(cx, request.service(), user) {
+            return Err(Answer::refusal(404, format!("there is no user {user}")));
+        }
+    }
     Ok(())
 }
 
 /// Step 1. The members already know of a standing alert, so its repeat may wait.
-fn refuse_repeat_under_load(cx: &Context, request: &Notification, target: &Target) -> Refusable<()> {
-    if cx.congested && Alert::find(cx, request.service(), target.id(), &request.caller).is_some() {
+fn refuse_repeat_under_load(cx: &Context, request: &ServiceRequest, target: &Target) -> Refusable<()> {
+    if cx.congested && subjects::ours(cx, &SubjectId::alert(request.service(), target.id(), &request.caller)).is_some()
+    {
         cx.count(Counter::RequestsShed, 1);
         return Err(Answer::congested());
     }
     Ok(())
 }
 
-/// Steps 4 b) ii) and iii): caches the alert, and owes it to each other affiliated member.
-pub(crate) fn announce(cx: &Context, identity: &Uri, request: &Notification, target: &Target) -> Delivery {
+/// Steps 4 b) ii) and iii): caches the alert, which makes it owed to each other affiliated member.
+pub(crate) fn announce(
+    cx: &Context,
+    identity: &Uri,
+    request: &ServiceRequest,
+    target: &Target,
+    confirmation: Confirmation,
+) -> SubjectId {
     let (service, user) = (request.service(), &request.caller);
-    if Alert::find(cx, service, target.id(), user).is_none() {
-        let is_for_group = target.group().is_some();
-        Alert { service, target: target.id().clone(), is_for_group, user: user.clone(), raised: cx.now }.save(cx);
-    }
+    let id = SubjectId::alert(service, target.id(), user);
+    // 6.3.7.1.2 and 6.3.7.1.3. The organisation is the profile's, whatever the request claims.
+    let organisation = request.profile.as_ref().and_then(|profile| profile.organisation.clone());
+    let statement = Statement { organisation, ..request.statement(cx, identity) };
+    subjects::update(cx, &id, target.group().is_some(), |subject| {
+        subject.is_partners = false;
+        subject.raise(cx, statement);
+    });
     cx.count(Counter::AlertsRaised, 1);
     cx.log(Level::Info, format_args!("{service} alert raised by {user} for {}", target.id()));
-    let subject = audit::Subject::new(service, target.id(), user);
-    audit::record(cx, audit::Event::Raised, &subject, vec![user]);
-    let word = Word {
-        alert: Some(subject),
-        notice: Notice::new(&content(request, target), request.location.clone()),
-        sender: identity.clone(),
-        raises: true,
-        term: Term::Standing(target.group().cloned()),
-    };
-    let audience = target.audience(cx, service);
-    let others: Vec<_> = audience.iter().filter(|addressee| addressee.user != *user).collect();
-    cx.note("16.2.3.1 step 4 b) ii)", format_args!("{} other affiliated clients are to be told", others.len()));
-    let mut delivery = Delivery::announce(cx, &standing::delivery_key(service, target.id(), user), service, word);
-    delivery.tell(cx, others);
-    delivery
-}
-
-/// 6.3.7.1.2 and 6.3.7.1.3. The organisation is the profile's, whatever the request claims.
-pub(crate) fn content(request: &Notification, target: &Target) -> Info {
-    Info::new(request.service())
-        .with(Field::CallingUser, &request.caller)
-        .with_optional(Field::CallingGroup, target.group())
-        .with(Field::Alert, true)
-        .with_optional(Field::Organisation, request.profile.as_ref().and_then(|profile| profile.organisation.as_ref()))
-        .with_optional(Field::FunctionalAlias, request.info.text(Field::FunctionalAlias))
+    cx.note("16.2.3.1 step 4 b) ii)", format_args!("the other affiliated clients are to be told"));
+    audit::record(cx, audit::Event::Raised, &id, vec![user]);
+    cx.changed(Change::ReceiptOutdated { id: id.clone(), user: user.clone(), stands: false });
+    cx.changed(Change::Subject { id: id.clone(), requester: Some(request.requester(confirmation)) });
+    id
 }

@@ -5,7 +5,7 @@ use mcx_wire::Service;
 use mcx_wire::documents::{self, Permission, Priority};
 
 use super::Target;
-use crate::context::Context;
+use crate::event::Context;
 use crate::site::{GroupDocument, UserProfile};
 
 /// One user's standing under one clause. Each check notes the document and the element that decided it.
@@ -129,7 +129,7 @@ fn truth(value: bool) -> &'static str {
     if value { "true" } else { "false or absent" }
 }
 
-impl super::Notification {
+impl super::ServiceRequest {
     pub(crate) fn authority<'a>(&'a self, cx: &'a Context<'a>) -> Authority<'a> {
         Authority { cx, service: self.service(), user: &self.caller, profile: self.profile.as_ref() }
     }

@@ -2,28 +2,27 @@
 
 pub(crate) mod affiliation;
 pub(crate) mod alert;
-pub(crate) mod audience;
 pub(crate) mod authorisation;
 pub(crate) mod cancellation;
 pub(crate) mod group_state;
-pub(crate) mod late_alert;
-pub(crate) mod roster;
-pub(crate) mod standing;
 
 use mcx_syntax::Uri;
 use mcx_wire::headers::accepts;
 use mcx_wire::{Field, Info, Service};
 
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::delivery::{Addressee, route};
-use crate::incoming::{Incoming, client_id};
-use crate::notice::Location;
+use crate::event::Context;
+use crate::event::change::{Change, ClientRef, Confirmation, Requester};
+use crate::event::subject::{Kind, Receipt, SubjectId};
+use crate::records::subject::Statement;
+use crate::records::{subjects, users};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::{Incoming, client_id};
+use crate::sip::location::Location;
 use crate::site::{GroupDocument, UserProfile};
-use crate::{participating, trust};
+use crate::trust::{Caller, content};
 
-/// A "SIP MESSAGE request for emergency notification", on its way to a controlling function.
-pub(crate) struct Notification {
+/// A MESSAGE or an INVITE on its way to a controlling function, with what the gate has let through.
+pub(crate) struct ServiceRequest {
     pub(crate) info: Info,
     pub(crate) location: Option<Location>,
     /// Its Accept-Contact names the service.
@@ -31,6 +30,8 @@ pub(crate) struct Notification {
     /// A resource list names its target.
     pub(crate) names_user: bool,
     pub(crate) caller: Uri,
+    /// The caller's public identity, if they are one of our subscribers.
+    pub(crate) identity: Option<Uri>,
     /// The caller's.
     pub(crate) profile: Option<UserProfile>,
     /// Empty when the request names none.
@@ -57,35 +58,34 @@ impl Target {
     pub(crate) fn group(&self) -> Option<&Uri> {
         if let Self::Group(group) = self { Some(&group.id) } else { None }
     }
-
-    /// The affiliated members of the group, or the user.
-    fn audience(&self, cx: &Context, service: Service) -> std::rc::Rc<[Addressee]> {
-        match self {
-            Self::Group(group) => audience::of(cx, service, group),
-            Self::User(user) => route::resolve_one(cx, service, user, "").into(),
-        }
-    }
 }
 
-impl Notification {
+impl ServiceRequest {
     /// Reads all that the procedures will need, so that bad input is refused before anything is written.
-    pub(crate) fn read(request: &Incoming, caller: Uri, profile: Option<UserProfile>) -> Refusable<Self> {
+    pub(crate) fn read(cx: &Context, request: &Incoming, caller: &Caller) -> Refusable<Self> {
         let info = request.required_info()?;
-        info.uri(Field::FunctionalAlias)?;
         let listed = mcx_wire::parts::listed_user(&request.body)?;
         Ok(Self {
             names_user: listed.is_some(),
-            location: Location::find(&request.body, request.service),
             names_service: accepts(request.headers, request.service),
+            ..Self::aimed_at(cx, request, caller, listed.map_or_else(|| info.required_uri(Field::RequestUri), Ok)?)?
+        })
+    }
+
+    /// The same, where a dialog says what the request is aimed at.
+    pub(crate) fn aimed_at(cx: &Context, request: &Incoming, caller: &Caller, target: Uri) -> Refusable<Self> {
+        let info = content::request(cx, caller, request.info.as_ref().unwrap_or(&Info::new(request.service)))?;
+        Ok(Self {
+            location: Location::find(&request.body, request.service),
+            names_service: true,
+            names_user: false,
+            caller: caller.user.clone(),
+            identity: caller.identity.clone(),
+            profile: caller.profile.clone(),
             client: client_id(info.text(Field::ClientId).unwrap_or_default())?,
-            target: match listed {
-                Some(user) => user,
-                None => info.required_uri(Field::RequestUri)?,
-            },
+            target,
             originated_by: info.uri(Field::OriginatedBy)?,
-            info: info.clone(),
-            caller,
-            profile,
+            info,
         })
     }
 
@@ -97,7 +97,7 @@ impl Notification {
     pub(crate) fn is_one_to_one(&self, cx: &Context) -> bool {
         let kind = self.info.text(Field::SessionType).or(self.info.text(Field::RequestType)).unwrap_or_default();
         let is_known_user = || {
-            participating::serves(cx, self.service(), &self.target)
+            users::exists(cx, self.service(), &self.target)
                 || cx.site.profile(self.service(), &self.target, None).is_some()
         };
         let is_preconfigured = self.profile.as_ref().is_some_and(
@@ -108,35 +108,57 @@ impl Notification {
                 || kind == "private"
                 || kind.starts_with("one-to-one")
                 || is_preconfigured
-                || is_known_user())
+                || is_known_user()
+                || subjects::find(cx, &self.one_to_one_alert()).is_some_and(|alert| !alert.is_for_group))
     }
 
-    /// 6.3.7.1.5: the start of the receipt. It echoes the client ID of the request.
-    fn receipt(&self, target: &Target) -> Info {
-        Info::new(self.service())
-            .with_optional(Field::CallingGroup, target.group())
-            .with_optional(Field::ClientId, self.info.text(Field::ClientId))
+    /// The alert that it raises or cancels, if its target is a user. The user at whom an alert was aimed addresses
+    /// the cancellation to its originator.
+    pub(crate) fn one_to_one_alert(&self) -> SubjectId {
+        let originator = self.originator();
+        SubjectId::alert(
+            self.service(),
+            if self.target == *originator { &self.caller } else { &self.target },
+            originator,
+        )
     }
 
-    fn sender(&self, cx: &Context) -> Vec<Addressee> {
-        route::resolve_one(cx, self.service(), &self.caller, &self.client)
+    /// Whose alert it is about. Only a cancellation may be about another's.
+    pub(crate) fn originator(&self) -> &Uri {
+        self.originated_by.as_ref().filter(|_| self.info.flag(Field::Alert) == Some(false)).unwrap_or(&self.caller)
+    }
+
+    pub(crate) fn requester(&self, confirmation: Confirmation) -> Requester {
+        let who = ClientRef { user: self.caller.clone(), client: self.client.clone(), identity: self.identity.clone() };
+        Requester { who, confirmation }
+    }
+
+    /// What the members learn of it from the controlling function with this identity.
+    pub(crate) fn statement(&self, cx: &Context, identity: &Uri) -> Statement {
+        let alias = self.info.text(Field::FunctionalAlias).map(str::to_owned);
+        Statement { alias, location: self.location.clone(), ..Statement::new(cx, identity, Some(&self.caller)) }
+    }
+
+    /// 6.3.7.1.5. It echoes the client ID of the request.
+    fn send_receipt(
+        &self,
+        cx: &Context,
+        identity: &Uri,
+        target: &Target,
+        id: SubjectId,
+        alert: Option<bool>,
+        states: Vec<(Kind, bool)>,
+    ) {
+        let client_id = self.info.text(Field::ClientId).map(str::to_owned);
+        let receipt =
+            Receipt { sender: identity.clone(), names_group: target.group().is_some(), client_id, alert, states };
+        cx.changed(Change::Receipt { id, to: self.requester(Confirmation::Receipt).who, receipt });
     }
 }
 
-/// A notification from a partner's participating function.
-pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
-    let caller = partners_user(cx, request)?;
-    let profile = cx.site.profile(request.service, &caller, None);
-    let notification = Notification::read(request, caller, profile)?;
-    handle(cx, &request.addressee, &notification)
-}
-
-/// The calling user of a request that must come from their own system.
-pub(crate) fn partners_user(cx: &Context, request: &Incoming) -> Refusable<Uri> {
-    trust::require_server(cx, request)?;
-    let caller = request.required_info()?.required_uri(Field::CallingUser)?;
-    trust::require_partner(cx, request, &caller, cx.site.settings.user_home(request.service, &caller))?;
-    Ok(caller)
+/// A MESSAGE from the participating function of a partner's user.
+pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refusable {
+    handle(cx, &request.addressee, &ServiceRequest::read(cx, request, caller)?)
 }
 
 /// The document of a group that this system owns.
@@ -145,7 +167,7 @@ pub(crate) fn owned_group(cx: &Context, service: Service, id: &Uri) -> Option<Gr
 }
 
 /// 16.2.3.1 step 2, and what the request is aimed at.
-pub(crate) fn target(cx: &Context, request: &Notification) -> Refusable<Target> {
+pub(crate) fn target(cx: &Context, request: &ServiceRequest) -> Refusable<Target> {
     let service = request.service();
     if !request.names_service {
         cx.note("16.2.3.1 step 2", format_args!("Accept-Contact lacks the ICSI {}", service.names().icsi));
@@ -162,7 +184,7 @@ pub(crate) fn target(cx: &Context, request: &Notification) -> Refusable<Target> 
 }
 
 /// 16.2.3.1 and TS 29.582 X.2.1, steps 2 to 4. `identity` is the controlling function's own.
-pub(crate) fn handle(cx: &Context, identity: &Uri, request: &Notification) -> Refusable {
+pub(crate) fn handle(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable {
     let target = target(cx, request)?;
     match request.info.flag(Field::Alert) {
         Some(true) => alert::raise(cx, identity, request, &target)?,

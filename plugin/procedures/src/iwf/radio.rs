@@ -5,12 +5,12 @@ use mcx_syntax::Uri;
 use mcx_wire::location::Position;
 use mcx_wire::{Field, Info, xml};
 
-use crate::answer::{Answer, Refusable};
-use crate::context::Context;
-use crate::controlling::Notification;
-use crate::notice::Location;
+use crate::controlling::ServiceRequest;
+use crate::event::Context;
 use crate::participating::forward::Waiter;
 use crate::participating::{alert, reported};
+use crate::sip::answer::{Answer, Refusable};
+use crate::sip::location::Location;
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
@@ -20,7 +20,8 @@ pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
     let Some(Home::Iwf(_)) = cx.site.settings.user_home(service, &user) else {
         return Err(Answer::refusal(404, format!("{user} is not homed in the IWF: its domain is not that of [iwf]")));
     };
-    let caller = Caller::vouched(cx, service, user);
+    let caller = Caller::reported(cx, service, user);
+    caller.require_enabled(cx)?;
     // A radio is its user's only client, so the user's ID serves as the client ID.
     let client = Some(caller.user.to_string());
     match &request.action {
@@ -32,28 +33,30 @@ pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
                 content_type: service.names().location_type.into(),
                 bytes: position.to_xml(service).into_bytes(),
             });
-            originate(cx, &caller, Notification { location, ..notification(&caller, group, true, None) })
+            originate(cx, &caller, ServiceRequest { location, ..service_request(&caller, group, true, None) })
         }
         RadioAction::Cancel(originator) => {
             let originator = originator.as_deref().map(xml::identity).transpose()?;
-            originate(cx, &caller, notification(&caller, group, false, originator))
+            originate(cx, &caller, service_request(&caller, group, false, originator))
         }
     }
 }
 
 /// X.1.1 step 8.
-fn notification(caller: &Caller, group: Uri, alert: bool, originated_by: Option<Uri>) -> Notification {
+fn service_request(caller: &Caller, group: Uri, alert: bool, originated_by: Option<Uri>) -> ServiceRequest {
     let info = Info::new(caller.service)
         .with(Field::RequestUri, &group)
         .with(Field::Alert, alert)
+        .with(Field::CallingUser, &caller.user)
         .with(Field::ClientId, &caller.user)
         .with_optional(Field::OriginatedBy, originated_by.as_ref());
-    Notification {
+    ServiceRequest {
         info,
         location: None,
         names_service: true,
         names_user: false,
         caller: caller.user.clone(),
+        identity: None,
         profile: caller.profile.clone(),
         client: caller.user.to_string(),
         target: group,
@@ -61,6 +64,6 @@ fn notification(caller: &Caller, group: Uri, alert: bool, originated_by: Option<
     }
 }
 
-fn originate(cx: &Context, caller: &Caller, request: Notification) -> Refusable<()> {
+fn originate(cx: &Context, caller: &Caller, request: ServiceRequest) -> Refusable<()> {
     alert::originate(cx, caller, request, Waiter::Radio).map(drop)
 }

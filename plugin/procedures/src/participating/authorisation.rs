@@ -2,21 +2,20 @@
 
 use anyhow::Context as _;
 use mcx_contract::system::Level;
-use mcx_contract::types::{Arrival, Request};
+use mcx_contract::types::Request;
 use mcx_syntax::header::{self, Header, Headers, address_uri};
 use mcx_syntax::{Message, Uri};
 use mcx_wire::{Body, Field, Info, Service, headers, parts, xml};
 
-use super::affiliations::Affiliations;
-use super::bindings::{self, Binding};
 use super::publish::set_groups;
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::controlling::late_alert;
-use crate::incoming::{self, Incoming, client_id};
+use crate::event::Context;
+use crate::event::change::{Change, Returning, StatusChange};
+use crate::records::affiliations::Affiliations;
+use crate::records::bindings::{self, Binding};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::{self, Incoming, client_id};
 use crate::site::settings::Home;
-use crate::subscription::Change;
-use crate::trust::{self, Caller};
+use crate::trust::{Caller, Speaker};
 
 const DEFAULT_SECONDS: u64 = 3600;
 const MAX_ASSOCIATED: usize = 16;
@@ -42,18 +41,14 @@ pub(crate) fn concerns_us(cx: &Context, request: &Request, is_addressed_to_us: b
 }
 
 /// 7.3.2.
-pub(crate) fn register(cx: &Context, request: &Request, arrival: &Arrival) -> Refusable {
+pub(crate) fn register(cx: &Context, speaker: &Speaker, request: &Request) -> Refusable {
     let identity = registered_identity(&request.headers)?;
-    let speakers = trust::asserted_in(&request.headers, &arrival.origin)?;
-    let is_authenticated = matches!(arrival.origin, mcx_contract::types::Origin::Authenticated(_));
-    if !speakers.contains(&identity) && (is_authenticated || speakers.iter().any(|it| bindings::is_bound(cx, it))) {
-        return Err(Answer::refusal(403, "a subscriber may not register another's identity"));
-    }
+    speaker.require_registrar(cx, &identity)?;
     let seconds = registration_seconds(&request.headers)?;
     let body = Body::parse(&request.headers, &request.body)?;
     let nested = body.0.iter().filter(|part| part.is("message/sip")).map(|part| Message::parse_nested(part.bytes));
     let nested: Vec<_> = nested.collect::<Result<_, _>>().context("unreadable message/sip")?;
-    let associated = associated_identities(&request.headers, &nested, &identity);
+    let associated = speaker.associated(cx, associated_identities(&request.headers, &nested, &identity));
     let mut authorised = Vec::new();
     let mut bodies = vec![body.clone()];
     for message in nested.iter().filter(|message| message.method() == Some("REGISTER")) {
@@ -90,7 +85,7 @@ fn registration_seconds(headers: &[Header]) -> anyhow::Result<u64> {
     }
 }
 
-/// Only the network's word counts: the outer request, and the registrar's 200.
+/// Those of the outer request and of the registrar's 200. The client's own REGISTER does not count.
 fn associated_identities(outer: &[Header], nested: &[Message], identity: &Uri) -> Vec<Uri> {
     let responses = nested.iter().filter(|message| message.status() == Some(200)).map(|message| &message.headers[..]);
     let items = responses.chain([outer]).flat_map(|headers| headers.items("P-Associated-URI"));
@@ -106,31 +101,32 @@ fn associated_identities(outer: &[Header], nested: &[Message], identity: &Uri) -
 fn renew(cx: &Context, service: Service, identity: &Uri, expires: u64) {
     let Some(user) = bindings::authorised_user(cx, service, identity) else {
         if let Some(user) = cx.site.static_user(identity).filter(|_| expires > cx.now) {
-            late_alert::back_in_coverage(cx, service, &user, None);
+            back_in_coverage(cx, service, &user, identity);
         }
         return;
     };
-    let mut renewed = bindings::update(cx, service, &user, |all| {
+    let renewed = bindings::update(cx, service, &user, |all| {
         all.iter_mut().filter(|binding| binding.covers(identity)).for_each(|binding| binding.expires = expires);
         all.retain(|binding| binding.expires > cx.now);
     });
-    renewed.retain(|binding| binding.covers(identity));
-    match &renewed[..] {
-        [] => {}
-        [only] => late_alert::back_in_coverage(cx, service, &user, Some(&only.client)),
-        _ => late_alert::back_in_coverage(cx, service, &user, None),
+    for binding in renewed.iter().filter(|binding| binding.covers(identity)) {
+        back_in_coverage(cx, service, &user, &binding.identity);
     }
 }
 
+fn back_in_coverage(cx: &Context, service: Service, user: &Uri, identity: &Uri) {
+    cx.changed(Change::Returned { service, user: user.clone(), device: Returning::At(identity.clone()) });
+}
+
 /// 7.3.3 and 7.3.5.
-pub(crate) fn publish(cx: &Context, request: &Incoming) -> Refusable {
+pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Refusable {
     let service = request.service;
     let seconds = headers::expires(request.headers)?.unwrap_or(DEFAULT_SECONDS);
     let profile = parts::selected_profile(&request.body)?;
     let entity_tag = cx.unique();
     let answer = Answer::ok().header("Expires", seconds.to_string()).header("SIP-ETag", &entity_tag);
     let (expires, entity_tag) = (cx.after_seconds(seconds), Some(entity_tag));
-    let mut identities = trust::asserted(request)?;
+    let mut identities = speaker.identities.clone();
     let published = identities.iter().find_map(|identity| {
         let user = bindings::authorised_user(cx, service, identity)?;
         let condition = request.entity_tag()?;
@@ -143,6 +139,7 @@ pub(crate) fn publish(cx: &Context, request: &Incoming) -> Refusable {
         if identities.is_empty() {
             return Err(Answer::refusal(403, warning::AUTHORISATION_FAILED));
         }
+        speaker.require_registrar(cx, &identities[0])?;
         let (user, client) = verify(cx, info)?;
         let identity = identities.remove(0);
         identities.truncate(MAX_ASSOCIATED);
@@ -153,14 +150,14 @@ pub(crate) fn publish(cx: &Context, request: &Incoming) -> Refusable {
             answer
         });
     }
-    let caller = trust::caller(cx, request).map_err(|refusal| match refusal.status {
+    let caller = speaker.caller(cx, request).map_err(|refusal| match refusal.status {
         404 if seconds > 0 => Answer::refusal(403, warning::AUTHORISATION_FAILED),
         _ => refusal,
     })?;
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(str::to_owned);
     let client = published.map(|binding| binding.client).or(caller.client.clone()).or(named);
     let client =
-        client_id(&client.unwrap_or_else(|| Affiliations::load(cx, service, &caller.user).unnamed_client(&caller)))?;
+        client_id(&client.unwrap_or_else(|| caller.unnamed_client(&Affiliations::load(cx, service, &caller.user))))?;
     if seconds == 0 {
         sign_out(cx, &caller, &client);
     } else {
@@ -213,9 +210,9 @@ fn bind(cx: &Context, service: Service, user: &Uri, mut binding: Binding) -> boo
         all.push(binding.clone());
     });
     cx.log(Level::Info, format_args!("{user} is authorised for {service} on {}", binding.identity));
-    late_alert::back_in_coverage(cx, service, user, Some(&binding.client));
+    back_in_coverage(cx, service, user, &binding.identity);
     if earlier.is_none_or(|earlier| earlier.profile != binding.profile)
-        && let Some(caller) = bindings::caller(cx, service, &binding.identity, Some(&binding.client))
+        && let Some(caller) = Caller::at(cx, service, &binding.identity, Some(&binding.client))
     {
         affiliate_as_configured(cx, &caller, &binding.client);
     }
@@ -232,12 +229,12 @@ fn affiliate_as_configured(cx: &Context, caller: &Caller, client: &str) {
 }
 
 /// 7.3.5: the client's settings, affiliations, aliases and binding all go.
-fn sign_out(cx: &Context, caller: &Caller, client: &str) {
+pub(crate) fn sign_out(cx: &Context, caller: &Caller, client: &str) {
     let mut record = Affiliations::load(cx, caller.service, &caller.user);
     let entry = record.client(client, None);
     (entry.entity_tag, entry.alias_entity_tag) = (None, None);
     if !std::mem::take(&mut entry.aliases).is_empty() {
-        cx.changed(Change::of_aliases(caller.service, &caller.user));
+        cx.changed(StatusChange::of_aliases(caller.service, &caller.user));
     }
     set_groups(cx, caller, record, client, &[]);
     bindings::update(cx, caller.service, &caller.user, |all| all.retain(|binding| binding.client != client));

@@ -7,14 +7,16 @@ use mcx_wire::{Body, Field, Part, Service};
 use serde::{Deserialize, Serialize};
 
 use super::implicit::Pending;
-use crate::answer::{Answer, Refusable};
-use crate::context::{Context, TRANSACTION_LIFETIME};
-use crate::controlling::Notification;
-use crate::iwf::queue;
-use crate::notice::Location;
-use crate::outgoing;
+use crate::controlling::ServiceRequest;
+use crate::event::change::Change;
+use crate::event::subject::SubjectId;
+use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::radio_queue;
+use crate::sip::answer::{Answer, Refusable, reply};
+use crate::sip::location::Location;
+use crate::sip::outgoing;
 use crate::site::settings::Partner;
-use crate::trust::Caller;
+use crate::trust::{Caller, content};
 
 pub(crate) const KIND: &str = "forward";
 
@@ -44,7 +46,7 @@ pub(crate) fn asserted_identity<'a>(cx: &Context<'a>, caller: &'a Caller) -> &'a
 }
 
 impl Forward {
-    pub(super) fn new(caller: &Caller, request: &Notification, implicit: Option<Pending>, waiter: Waiter) -> Self {
+    pub(super) fn new(caller: &Caller, request: &ServiceRequest, implicit: Option<Pending>, waiter: Waiter) -> Self {
         let raises = request.info.flag(Field::Alert) == Some(true);
         Self {
             service: caller.service,
@@ -60,7 +62,7 @@ impl Forward {
         self,
         cx: &Context,
         caller: &Caller,
-        request: &Notification,
+        request: &ServiceRequest,
         controller: &Uri,
         partner: &Partner,
     ) {
@@ -73,6 +75,10 @@ impl Forward {
         let body = Body(parts.chain(request.location.iter().map(Location::part)).collect());
         let copy = outgoing::to_partner(controller, partner);
         cx.send(outgoing::single(&key, "MESSAGE", identity.as_str(), headers, &body, copy));
+        if self.raises {
+            let id = SubjectId::alert(self.service, &self.target, &self.user);
+            cx.changed(Change::ReceiptOutdated { id, user: self.user.clone(), stands: false });
+        }
         cx.put(&key, &self);
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
     }
@@ -93,21 +99,23 @@ impl Forward {
 }
 
 pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
-    finish(cx, key, Answer::relayed(&outcome.response));
+    finish(cx, key, |service| content::refusal(service, &outcome.response));
 }
 
 /// The outcome died with a host.
 pub(crate) fn on_timer(cx: &Context, key: &str) {
-    finish(cx, key, Answer::new(408));
+    finish(cx, key, |_| Answer::new(408));
 }
 
-fn finish(cx: &Context, key: &str, answer: Answer) {
+fn finish(cx: &Context, key: &str, answer: impl FnOnce(Service) -> Answer) {
     let Some(forward) = cx.get::<Forward>(key) else { return };
     cx.delete(key);
     cx.set_timer(key, None);
-    match (&forward.waiter, forward.conclude(cx, answer)) {
-        (Waiter::Client(transaction), Ok(answer) | Err(answer)) => cx.reply(transaction, answer),
-        (Waiter::Radio, Err(answer)) => queue::refusal(cx, forward.service, &forward.user, &forward.target, &answer),
+    match (&forward.waiter, forward.conclude(cx, answer(forward.service))) {
+        (Waiter::Client(transaction), Ok(answer) | Err(answer)) => reply(cx, transaction, answer),
+        (Waiter::Radio, Err(answer)) => {
+            radio_queue::push_refusal(cx, forward.service, &forward.user, &forward.target, &answer)
+        }
         (Waiter::Radio, Ok(_)) => {}
     }
 }

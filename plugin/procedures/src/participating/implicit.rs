@@ -4,10 +4,11 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
 
-use super::affiliations::{Affiliations, Status};
-use super::owner;
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
+use super::{n2, owner};
+use crate::event::Context;
+use crate::records::affiliations::{Affiliations, Status};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::site::settings::Home;
 use crate::trust::Caller;
 
 /// An affiliation that waits on the controlling function's answer.
@@ -20,14 +21,21 @@ pub(crate) struct Pending {
 }
 
 /// 8.3.2.11 and 8.3.2.12. None if the client is affiliated already.
-pub(crate) fn begin(cx: &Context, caller: &Caller, client: &str, group: &Uri) -> Refusable<Option<Pending>> {
+pub(crate) fn begin(
+    cx: &Context,
+    caller: &Caller,
+    client: &str,
+    group: &Uri,
+    is_emergency: bool,
+) -> Refusable<Option<Pending>> {
     let mut record = Affiliations::load(cx, caller.service, &caller.user);
     let status = record.clients.iter().find(|known| known.id == client).and_then(|known| known.status(group));
     if status.is_some_and(|status| status != Status::Implicit) {
         cx.note("8.3.2.11", format_args!("the client is affiliated to {group}"));
         return Ok(None);
     }
-    if !record.has_room_for(caller, group) && !cx.site.settings.policy.emergency_beyond_n2 {
+    let may_pass_n2 = is_emergency && cx.site.settings.policy.emergency_beyond_n2;
+    if !may_pass_n2 && !n2::has_room(cx, caller, &record, client, group) {
         let file = caller.profile.as_ref().map_or("", |profile| &profile.file);
         cx.note("8.3.2.12", format_args!("{file}: the user has all the affiliations that <MaxAffiliationsN2> allows"));
         return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
@@ -47,7 +55,8 @@ pub(crate) fn begin(cx: &Context, caller: &Caller, client: &str, group: &Uri) ->
 }
 
 impl Pending {
-    /// 8.3.2.13. A controlling function affiliates nobody on a cancellation, so then it must be told.
+    /// 8.3.2.13. A controlling function affiliates nobody on a cancellation, so then it must be told. Our own is
+    /// always told: only we know which of a user's clients have not named themselves.
     pub(crate) fn complete(&self, cx: &Context, tell_owner: bool) {
         let mut record = Affiliations::load(cx, self.service, &self.user);
         let client = record.client(&self.client, None);
@@ -55,7 +64,7 @@ impl Pending {
             client.set(cx, &self.group, Status::Affiliated);
         }
         record.save(cx);
-        if tell_owner {
+        if tell_owner || cx.site.settings.group_home(self.service, &self.group).is_some_and(Home::is_here) {
             owner::tell(cx, self.service, &self.user, &self.group);
         }
     }

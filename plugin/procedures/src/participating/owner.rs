@@ -11,13 +11,15 @@ use mcx_wire::pidf::{self, Item, Presence, Topic, Tuple};
 use mcx_wire::{Body, Field, Info, Part, Service, xml};
 use serde::{Deserialize, Serialize};
 
-use super::affiliations::{Affiliations, Status};
-use crate::answer::{Answer, Refusable};
-use crate::context::{Context, Instant, TRANSACTION_LIFETIME};
 use crate::controlling::affiliation;
-use crate::dialog::Dialog;
-use crate::outgoing;
+use crate::event::change::Change;
+use crate::event::{Context, Instant, TRANSACTION_LIFETIME};
+use crate::records::affiliations::{Affiliations, Status};
+use crate::sip::answer::{Answer, Refusable};
+use crate::sip::dialog::Dialog;
+use crate::sip::outgoing;
 use crate::site::settings::{Home, Partner};
+use crate::trust::{Peer, Speaker};
 
 pub(crate) const KIND: &str = "link";
 
@@ -70,6 +72,9 @@ fn accept(record: &mut Affiliations, group: &Uri) {
 fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &Answer) {
     let (user, status) = (&record.user, refusal.status);
     cx.log(Level::Info, format_args!("{user} is not affiliated to {group}: {status} {}", refusal.cause()));
+    if matches!(status, 408 | 480 | 500..600) && record.includes(group) {
+        cx.changed(Change::OwnerUnreachable { service: record.service, group: group.clone(), user: user.clone() });
+    }
     record.settle(group, |_, _| None);
 }
 
@@ -240,7 +245,9 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
 }
 
 /// The owner's NOTIFY.
-pub(crate) fn notified(cx: &Context, key: &str, request: &Request) -> Refusable {
+pub(crate) fn notified(cx: &Context, key: &str, speaker: &Speaker, request: &Request) -> Refusable {
+    let owner = cx.get::<Link>(key).and_then(|link| link.subscription).ok_or(Answer::new(481))?.remote_uri;
+    speaker.require_peer(cx, &Peer::Server(Uri::parse(&owner)?), &request.method)?;
     let body = Body::parse(&request.headers, &request.body)?;
     let presence =
         body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(part.bytes, Topic::GroupAffiliations)).transpose()?;

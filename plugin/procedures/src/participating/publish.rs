@@ -5,14 +5,14 @@ use mcx_syntax::Uri;
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Field, headers, xml};
 
-use super::affiliations::{Affiliations, Status};
-use super::{aliases, owner};
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
+use super::{aliases, n2, owner};
 use crate::controlling::affiliation::selected_expiry;
-use crate::incoming::{Incoming, client_id};
-use crate::subscription::Change;
-use crate::trust::{self, Caller};
+use crate::event::Context;
+use crate::event::change::StatusChange;
+use crate::records::affiliations::{Affiliations, Status};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::{Incoming, client_id};
+use crate::trust::Caller;
 
 /// The most groups or aliases that one client may ask for.
 const MAX_ITEMS: usize = 1000;
@@ -28,9 +28,8 @@ pub(super) struct Publication {
     pub(super) entity_tag: Option<String>,
 }
 
-pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
-    let caller = trust::caller(cx, request)?;
-    require_own(request, &caller)?;
+pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refusable {
+    require_own(request, caller)?;
     let record = Affiliations::load(cx, caller.service, &caller.user);
     let matched =
         request.entity_tag().map(|tag| find_publication(&record, &tag).ok_or(Answer::new(412))).transpose()?;
@@ -39,11 +38,11 @@ pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(client_id).transpose()?;
     let (client, topic) = matched
         .clone()
-        .unwrap_or_else(|| (named.unwrap_or_else(|| record.unnamed_client(&caller)), Topic::UserAffiliations));
+        .unwrap_or_else(|| (named.unwrap_or_else(|| caller.unnamed_client(&record)), Topic::UserAffiliations));
     let entity_tag = cx.unique();
     let mut publication = Publication { client, topic, wanted: None, p_id: None, entity_tag: Some(entity_tag.clone()) };
     if let Some(part) = request.body.part(pidf::MEDIA_TYPE) {
-        read_presence(&mut publication, part.bytes, &caller)?;
+        read_presence(&mut publication, part.bytes, caller)?;
     } else if let Some(part) = commands {
         publication.wanted = Some(apply_commands(&record, &publication.client, pidf::parse_commands(part.bytes)?));
     } else if expires != 0 {
@@ -57,10 +56,10 @@ pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
     }
     let answer = Answer::ok().header("Expires", expires.to_string()).header("SIP-ETag", entity_tag);
     if publication.topic == Topic::Aliases {
-        aliases::publish(cx, &caller, record, publication)?;
+        aliases::publish(cx, caller, record, publication)?;
         return Ok(answer);
     }
-    Ok(if publish(cx, &caller, record, publication) { answer } else { answer.because(warning::TOO_MANY_AFFILIATIONS) })
+    Ok(if publish(cx, caller, record, publication) { answer } else { answer.because(warning::TOO_MANY_AFFILIATIONS) })
 }
 
 /// Nobody may publish or watch the state of another user.
@@ -123,7 +122,7 @@ fn publish(cx: &Context, caller: &Caller, mut record: Affiliations, publication:
         record.save_quietly(cx);
         return true;
     };
-    cx.changed(Change { p_id: publication.p_id, ..Change::of_user(caller.service, &caller.user) });
+    cx.changed(StatusChange { p_id: publication.p_id, ..StatusChange::of_user(caller.service, &caller.user) });
     set_groups(cx, caller, record, &publication.client, &wanted)
 }
 
@@ -142,7 +141,7 @@ pub(crate) fn set_groups(
     changed.iter().for_each(|group| record.client(client, identity).set(cx, group, Status::Deaffiliating));
     let mut all_fit = true;
     for group in wanted {
-        if !record.has_room_for(caller, group) {
+        if !n2::has_room(cx, caller, &record, client, group) {
             cx.note("8.3.2.3", format_args!("{group} is left out: it would pass <MaxAffiliationsN2>"));
             all_fit = false;
         } else if !changed.contains(group) {

@@ -4,13 +4,15 @@ use mcx_contract::types::{AffiliationChange, Change};
 use mcx_syntax::Uri;
 use mcx_wire::{Service, xml};
 
-use super::affiliations::Affiliations;
-use super::bindings;
+use super::n2;
 use super::publish::set_groups;
-use crate::answer::{Answer, Refusable, warning};
-use crate::context::Context;
-use crate::controlling::{affiliation, late_alert, roster};
-use crate::incoming::client_id;
+use crate::controlling::affiliation;
+use crate::event::Context;
+use crate::event::change::{self, Returning};
+use crate::records::affiliations::Affiliations;
+use crate::records::{roster, users};
+use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::client_id;
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
@@ -27,18 +29,18 @@ pub(crate) fn apply(cx: &Context, change: &AffiliationChange) -> Refusable<()> {
 fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refusable<()> {
     let id = xml::identity(&change.user)?;
     let client = change.client.as_deref().map(client_id).transpose()?;
-    let caller =
-        bindings::caller(cx, service, &id, client.as_deref()).unwrap_or_else(|| Caller::vouched(cx, service, id));
+    let caller = Caller::at(cx, service, &id, client.as_deref()).unwrap_or_else(|| Caller::reported(cx, service, id));
     let user = &caller.user;
     match &change.change {
         Change::Affiliated(group) => affiliate(cx, &caller, client, &xml::identity(group)?),
         Change::Deaffiliated(group) => deaffiliate(cx, &caller, client, &xml::identity(group)?),
         Change::InCoverage => {
-            let is_known = caller.profile.is_some() || super::serves(cx, service, user);
+            let is_known = caller.profile.is_some() || users::exists(cx, service, user);
             if !is_known && roster::groups_of(cx, service, user).is_empty() {
                 return Err(Answer::refusal(404, format!("there is no user {user}")));
             }
-            late_alert::back_in_coverage(cx, service, user, client.as_deref());
+            let device = client.map_or(Returning::Any, Returning::Client);
+            cx.changed(change::Change::Returned { service, user: user.clone(), device });
             Ok(())
         }
     }
@@ -46,10 +48,6 @@ fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refus
 
 fn is_served_here(cx: &Context, caller: &Caller) -> bool {
     cx.site.settings.user_home(caller.service, &caller.user).is_some_and(Home::is_here)
-}
-
-fn clients_at_owner(cx: &Context, caller: &Caller, group: &Uri) -> Vec<String> {
-    roster::member(cx, caller.service, group, &caller.user).map(|member| member.clients).unwrap_or_default()
 }
 
 pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
@@ -66,10 +64,11 @@ pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, g
     if client.is_none() && record.includes(group) {
         return Ok(());
     }
-    if !record.has_room_for(caller, group) {
+    caller.require_enabled(cx)?;
+    let client = client.unwrap_or_else(|| caller.unnamed_client(&record));
+    if !n2::has_room(cx, caller, &record, &client, group) {
         return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
     }
-    let client = client.unwrap_or_else(|| record.unnamed_client(caller));
     record.client(&client, caller.identity.as_ref());
     let wanted = [record.groups_of(&client), vec![group.clone()]].concat();
     set_groups(cx, caller, record, &client, &wanted);
@@ -84,7 +83,7 @@ pub(crate) fn deaffiliate(cx: &Context, caller: &Caller, client: Option<String>,
         affiliation::admit(cx, service, group, user)?;
     }
     if !is_served_here(cx, caller) {
-        let staying = clients_at_owner(cx, caller, group).into_iter().filter(|known| !leaves(known)).collect();
+        let staying = roster::clients(cx, service, group, user).into_iter().filter(|known| !leaves(known)).collect();
         return affiliation::publish(cx, service, group, user, staying);
     }
     let vouched = Caller { identity: None, ..caller.clone() };

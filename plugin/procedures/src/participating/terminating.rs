@@ -1,80 +1,147 @@
 //! The terminating participating function: 16.2.2.2, 16.2.2.3, and TS 29.582 X.1.2 and X.1.3.
 //!
-//! We answer a partner's notification ourselves, and from then on owe it to the user like one of our own.
+//! We answer a partner's notification ourselves. From then on its subject is stored like one of our own.
 
-use anyhow::Context as _;
 use mcx_syntax::Uri;
-use mcx_wire::{Field, Info};
+use mcx_wire::Field;
 
-use super::affiliations::Affiliations;
-use crate::answer::{Answer, Refusable};
-use crate::audit;
-use crate::context::Context;
-use crate::delivery::{self, Delivery, Term, Word, route};
-use crate::incoming::{Incoming, client_id};
-use crate::notice::{Location, Notice};
-use crate::site::settings::Home;
-use crate::trust;
+use crate::event::change::{Change, ClientRef, EndReach};
+use crate::event::subject::{Kind, Receipt, SubjectId};
+use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::page::Page;
+use crate::records::subject::{Statement, retry_deadline};
+use crate::records::{subjects, users};
+use crate::sip::answer::{Answer, Refusable};
+use crate::trust::Relayed;
 
-pub(crate) fn receive(cx: &Context, request: &Incoming) -> Refusable {
-    trust::require_server(cx, request)?;
-    let (service, info) = (request.service, request.required_info()?);
-    let user = info.required_uri(Field::RequestUri)?;
-    let group = info.uri(Field::CallingGroup)?;
-    let originator = info.uri(Field::OriginatedBy)?.or(info.uri(Field::CallingUser)?);
-    let is_receipt = info.flag(Field::AlertReceived).or(info.flag(Field::EmergencyReceived)).is_some();
-    // A receipt may name neither, and tells the user of nobody else.
-    if !is_receipt || group.is_some() {
-        let owned = group.as_ref().or(originator.as_ref()).context("the info body names no calling group or user")?;
-        trust::require_partner(cx, request, owned, cx.site.settings.group_home(service, owned))?;
+/// A partner's MESSAGE. `own` is the identity that it was addressed to.
+pub(crate) fn receive(cx: &Context, own: &Uri, relayed: &Relayed) -> Refusable {
+    let (service, user) = (relayed.info.service, &relayed.user);
+    let mut said: Vec<_> = relayed.alert()?.into_iter().chain(relayed.states()).collect();
+    if relayed.group.is_none() && relayed.info.flag(Field::Emergency) == Some(false) {
+        // The end of a one-to-one call's emergency.
+        said.push((SubjectId::new(service, user, Kind::Emergency), false));
     }
-    let affiliated =
-        group.as_ref().map(|group| Affiliations::load(cx, service, &user).clients_in(group)).unwrap_or_default();
-    let is_served = super::serves(cx, service, &user);
+    if said.is_empty() && !relayed.is_receipt {
+        return Err(Answer::refusal(400, "the MESSAGE tells of no alert, and of no state of a group"));
+    }
     let not_served = || Answer::refusal(404, format!("{user} is not served here"));
-    // An affiliated user who has no binding just now is still owed it: the partner cannot know when they are back.
-    if !is_served && affiliated.is_empty() {
-        return Err(not_served());
+    // Even a user who has been removed hears the end of what they were sent.
+    let is_awaited_end = said.iter().any(|(id, stands)| !stands && has_recipient(cx, id, user));
+    if !users::exists(cx, service, user) {
+        said.retain(|(_, stands)| !stands);
+        is_awaited_end.then(|| take(cx, relayed, &said)).ok_or_else(not_served)?;
+    } else if relayed.is_receipt {
+        take_receipt(cx, relayed);
+    } else {
+        take(cx, relayed, &said);
     }
-    let raises =
-        [Field::Alert, Field::Emergency, Field::ImminentPeril].into_iter().find_map(|it| info.flag(it)) == Some(true);
-    let alerter = originator.as_ref().filter(|_| !is_receipt && info.flag(Field::Alert).is_some());
-    let word = Word {
-        alert: alerter.map(|alerter| audit::Subject::new(service, group.as_ref().unwrap_or(&user), alerter)),
-        notice: Notice::new(&info.clone().without(Field::AccessToken), Location::find(&request.body, service)),
-        sender: sender(cx, request, &user)?,
-        raises,
-        term: match &group {
-            Some(group) if raises && !is_receipt && !affiliated.is_empty() => Term::Relayed(group.clone()),
-            _ => Term::limited(cx),
-        },
-    };
-    let clients = match info.text(Field::ClientId) {
-        Some(client) if is_receipt => vec![client_id(client)?],
-        _ if affiliated.is_empty() => vec![String::new()],
-        _ => affiliated,
-    };
-    let subject = subject(info, is_receipt, originator.as_ref());
-    let key = delivery::key(service, format_args!("{} {subject} for {user}", group.as_ref().unwrap_or(&user)));
-    let mut delivery = Delivery::announce(cx, &key, service, word);
-    delivery.tell(cx, &route::resolve(cx, service, vec![(user.clone(), clients)]));
-    delivery.run(cx);
-    if is_served { Ok(Answer::ok().asserted_by(&request.addressee)) } else { Err(not_served()) }
-}
-
-/// A later word on the same subject replaces an earlier one.
-fn subject<'a>(info: &Info, is_receipt: bool, originator: Option<&'a Uri>) -> &'a str {
-    match originator {
-        _ if is_receipt => "receipt",
-        Some(originator) if info.flag(Field::Alert).is_some() => originator.as_str(),
-        _ if info.flag(Field::Emergency).is_some() => "emergency",
-        _ => "peril",
+    // A user who has no binding just now gets the 404 and is still owed it: the partner cannot know when they are back.
+    if is_awaited_end || users::is_served(cx, service, user) {
+        Ok(Answer::ok().asserted_by(own))
+    } else {
+        Err(not_served())
     }
 }
 
-/// The partner's identity is passed on, unless policy asserts our own.
-fn sender(cx: &Context, request: &Incoming, user: &Uri) -> Refusable<Uri> {
-    let own = cx.site.settings.user_home(request.service, user).map_or(&request.addressee, Home::identity);
-    let partners = trust::asserted(request)?.into_iter().next().filter(|_| !cx.site.settings.policy.assert_server);
-    Ok(partners.unwrap_or_else(|| own.clone()))
+fn has_recipient(cx: &Context, id: &SubjectId, user: &Uri) -> bool {
+    subjects::find(cx, id).is_some_and(|subject| Page::has_user(cx, id, subject.pages, user))
+}
+
+/// Stores what a partner has said of these subjects, by any carrier.
+pub(crate) fn take(cx: &Context, relayed: &Relayed, said: &[(SubjectId, bool)]) {
+    let whole = Statement::read(cx, &relayed.sender, &relayed.info, relayed.location.clone());
+    let with_alert = said.iter().find_map(|(id, _)| id.originator());
+    for (id, stands) in said {
+        let statement = match id.originator() {
+            Some(_) => whole.clone(),
+            None => whole.of_state(with_alert),
+        };
+        state(cx, id, relayed.group.is_some(), &relayed.user, *stands, statement);
+    }
+}
+
+fn state(cx: &Context, id: &SubjectId, is_for_group: bool, user: &Uri, stands: bool, statement: Statement) {
+    let reach = subjects::update(cx, id, is_for_group, |subject| {
+        subject.is_partners = true;
+        if stands {
+            subject.raise(cx, statement);
+            return EndReach::Nobody;
+        }
+        // This soon after a start, the end may be an older one that was delayed. It then ends the subject only for
+        // its own user and for those who have left, since the partner sends every member their own.
+        match subject.start.as_ref().map(|start| start.time).filter(|time| cx.now < time + TRANSACTION_LIFETIME) {
+            Some(started) => {
+                subject.deadline = retry_deadline(cx);
+                let earlier = subject.end.replace(statement);
+                if earlier.is_none_or(|end| end.time <= started) { EndReach::Leavers } else { EndReach::Nobody }
+            }
+            None => {
+                let reach =
+                    if subject.stands() || subject.end.is_none() { EndReach::Everyone } else { EndReach::Nobody };
+                subject.finish(cx, statement);
+                reach
+            }
+        }
+    });
+    cx.changed(Change::Relayed { id: id.clone(), user: user.clone(), stands, reach });
+    if stands && id.kind == Kind::Emergency {
+        infer_end(cx, &id.beside(Kind::ImminentPeril), user, None);
+    }
+    if !stands && id.originator() == Some(user) {
+        cx.changed(Change::ReceiptOutdated { id: id.clone(), user: user.clone(), stands: true });
+    }
+}
+
+/// The partner sends no notification of an end that the user has asked for, or that an emergency implies.
+pub(crate) fn infer_end(cx: &Context, id: &SubjectId, user: &Uri, by: Option<&Uri>) {
+    let Some(found) = subjects::find(cx, id).filter(|subject| subject.is_partners) else { return };
+    if let Some(start) = &found.start {
+        let originated_by = id.originator().filter(|originator| Some(*originator) != by).cloned();
+        let end = Statement {
+            originated_by,
+            time: start.time,
+            ..Statement::new(cx, &start.sender, by.or(start.by.as_ref()))
+        };
+        subjects::update(cx, id, found.is_for_group, |subject| {
+            (subject.end, subject.deadline) = (Some(end), retry_deadline(cx));
+        });
+    }
+    cx.changed(Change::Inferred { id: id.clone(), user: user.clone() });
+}
+
+/// The partner's answer to the user's own request shows that one of its group's states is in progress.
+pub(crate) fn infer_state(cx: &Context, id: &SubjectId, user: &Uri, statement: Statement) {
+    let known = subjects::find(cx, id).and_then(|subject| subject.start);
+    state(cx, id, true, user, true, known.unwrap_or(statement));
+}
+
+/// The client's own request has been granted, so it shows the subject, though nobody will send it the start.
+pub(crate) fn note_shown(cx: &Context, id: &SubjectId, is_for_group: bool, client: ClientRef) {
+    if subjects::ours(cx, id).is_none() {
+        subjects::update(cx, id, is_for_group, |subject| {
+            (subject.is_partners, subject.deadline) = (true, retry_deadline(cx))
+        });
+        cx.changed(Change::Requested { id: id.clone(), by: client });
+    }
+}
+
+/// 16.2.2.3.
+fn take_receipt(cx: &Context, relayed: &Relayed) {
+    let (user, receipt) = (&relayed.user, Receipt::read(&relayed.sender, &relayed.info));
+    let to = ClientRef { user: user.clone(), client: receipt.client_id.clone().unwrap_or_default(), identity: None };
+    let state = receipt.states.first().filter(|_| receipt.alert.is_none()).map(|(state, _)| state.clone());
+    let target = relayed.group.as_ref().unwrap_or(user);
+    let id = SubjectId::new(relayed.info.service, target, state.unwrap_or(Kind::Alert(user.clone())));
+    for (state, stands) in relayed.states() {
+        if stands {
+            infer_state(cx, &state, user, Statement::new(cx, &relayed.sender, None));
+        } else {
+            infer_end(cx, &state, user, Some(user));
+        }
+    }
+    if receipt.alert == Some(true) && relayed.group.is_some() {
+        note_shown(cx, &id, true, to.clone());
+    }
+    cx.changed(Change::Receipt { id, to, receipt });
 }

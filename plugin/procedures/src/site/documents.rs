@@ -6,8 +6,8 @@ use mcx_wire::documents::{Document, Group, Permission, Profile, Target};
 use mcx_wire::xml::{Element, Fault};
 
 use super::settings::Home;
-use super::{Sourced, define, group_key, profiles_prefix, service_config_prefix};
-use crate::context::Context;
+use super::{Site, Sourced, define, group_key, profiles_prefix, service_config_prefix};
+use crate::stored::decode;
 
 pub(crate) fn read(name: &str, content: &[u8]) -> Reading {
     let mut warnings = Vec::new();
@@ -54,17 +54,17 @@ fn define_document(name: &str, document: Document, line: u32) -> Vec<Definition>
     }
 }
 
-pub(crate) fn review(cx: &Context) -> Vec<String> {
+pub(crate) fn review(site: Site) -> Vec<String> {
     let mut warnings = Vec::new();
-    for service in Service::ALL.into_iter().filter(|service| cx.site.settings.controlling(*service).is_some()) {
-        if cx.site.service_config(service).is_none() {
+    for service in Service::ALL.into_iter().filter(|service| site.settings.controlling(*service).is_some()) {
+        if site.service_config(service).is_none() {
             warnings.push(format!("{service} has no service configuration document: calls carry no Resource-Priority"));
         }
     }
-    for profile in cx.scan::<Sourced<Profile>>("site profile ") {
+    for (key, bytes) in site.host.scan("site profile ") {
+        let Some(profile) = decode::<Sourced<Profile>>(site.host, &key, &bytes) else { continue };
         let is_missing = |group| {
-            cx.site.settings.group_home(profile.service, group).is_some_and(Home::is_here)
-                && cx.site.group(group).is_none()
+            site.settings.group_home(profile.service, group).is_some_and(Home::is_here) && site.group(group).is_none()
         };
         let dedicated = if let Target::Only(group) = &profile.alert_group { Some(group) } else { None };
         for group in dedicated.into_iter().chain(&profile.implicit_groups).filter(|group| is_missing(group)) {

@@ -4,6 +4,7 @@ pub(crate) mod documents;
 pub(crate) mod settings;
 pub(crate) mod tables;
 
+use std::any::Any;
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -16,8 +17,7 @@ use mcx_wire::documents::{Group, Profile, ServiceConfig};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Host;
-use crate::delivery::Addressee;
+use crate::host::Host;
 use crate::stored::{decode, encode};
 use settings::Settings;
 
@@ -107,8 +107,8 @@ impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
     }
 }
 
-/// Each with the stamp under which it holds.
-pub(crate) type Audiences = Memo<String, (u64, Rc<[Addressee]>)>;
+/// What the records above have worked out from the state, by key. Each says how it knows that an entry still holds.
+pub(crate) type Derived = Memo<String, Rc<dyn Any>>;
 
 /// What an instance has read of the "site " keys. The host makes a new instance when they change.
 #[derive(Default)]
@@ -117,7 +117,7 @@ pub(crate) struct Cache {
     groups: Memo<Uri, Option<GroupDocument>>,
     profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
     bindings: Memo<Uri, Rc<[StaticBinding]>>,
-    audiences: Audiences,
+    derived: Derived,
 }
 
 #[derive(Clone, Copy)]
@@ -128,12 +128,18 @@ pub(crate) struct Site<'a> {
 }
 
 fn load<T: DeserializeOwned>(host: &dyn Host, key: &str) -> Option<T> {
-    host.get(key).map(|bytes| decode(key, &bytes))
+    decode(host, key, &host.get(key)?)
+}
+
+/// Traps on damage: without its settings the component would pass every alert by, in silence.
+fn load_settings(host: &dyn Host) -> Settings {
+    let read = |bytes: Vec<u8>| decode(host, SETTINGS_KEY, &bytes).expect("the stored settings are damaged: reload");
+    host.get(SETTINGS_KEY).map(read).unwrap_or_default()
 }
 
 impl<'a> Site<'a> {
     pub(crate) fn new(host: &'a dyn Host, cache: &'a Cache) -> Self {
-        Self { settings: cache.settings.get_or_init(|| load(host, SETTINGS_KEY).unwrap_or_default()), host, cache }
+        Self { settings: cache.settings.get_or_init(|| load_settings(host)), host, cache }
     }
 
     pub(crate) fn group(self, id: &Uri) -> Option<GroupDocument> {
@@ -149,7 +155,8 @@ impl<'a> Site<'a> {
         let key = (service, user.clone());
         let all = self.cache.profiles.get(&key).unwrap_or_else(|| {
             let entries = self.host.scan(&profiles_prefix(service, user));
-            self.cache.profiles.insert(&key, entries.iter().map(|(key, bytes)| decode(key, bytes)).collect(), 10)
+            let profiles = entries.iter().filter_map(|(key, bytes)| decode(self.host, key, bytes));
+            self.cache.profiles.insert(&key, profiles.collect(), 10)
         });
         let chosen = all.iter().find(|profile| Some(profile.index) == chosen);
         chosen.or_else(|| all.iter().find(|profile| profile.preselected)).or(all.first()).cloned()
@@ -160,7 +167,7 @@ impl<'a> Site<'a> {
         let prefix = service_config_prefix(service);
         let own = self.settings.controlling(service).or(self.settings.participating(service)).and_then(Uri::host);
         own.and_then(|domain| load(self.host, &format!("{prefix}{domain}")))
-            .or_else(|| self.host.scan(&prefix).first().map(|(key, bytes)| decode(key, bytes)))
+            .or_else(|| self.host.scan(&prefix).first().and_then(|(key, bytes)| decode(self.host, key, bytes)))
     }
 
     pub(crate) fn static_bindings(self, user: &Uri) -> Rc<[StaticBinding]> {
@@ -170,8 +177,8 @@ impl<'a> Site<'a> {
         })
     }
 
-    pub(crate) fn audiences(self) -> &'a Audiences {
-        &self.cache.audiences
+    pub(crate) fn derived(self) -> &'a Derived {
+        &self.cache.derived
     }
 
     pub(crate) fn static_user(self, identity: &Uri) -> Option<Uri> {

@@ -38,7 +38,7 @@ pub(crate) struct Iwf {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Policy {
-    /// Assert our own identity in a forwarded request, as Release 19 does, and not the user's.
+    /// Assert the participating function's identity towards partners and clients, as Release 19 does.
     pub(crate) assert_server: bool,
     pub(crate) emergency_beyond_n2: bool,
     pub(crate) cancellation_retry_seconds: u64,
@@ -111,6 +111,13 @@ impl Settings {
 }
 
 impl Partner {
+    /// Whether this is one of its functions, or an identity that speaks for it.
+    pub(crate) fn is_reached_at(&self, address: &Uri) -> bool {
+        let mut functions =
+            self.services.values().flat_map(|roles| roles.participating.iter().chain(&roles.controlling));
+        self.is_asserted_by(address) || functions.any(|function| function == address)
+    }
+
     pub(crate) fn is_asserted_by(&self, identity: &Uri) -> bool {
         let identity = identity.without_transport();
         self.asserted.iter().any(|allowed| allowed == identity.as_str() || Some(allowed.as_str()) == identity.host())

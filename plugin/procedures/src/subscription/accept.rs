@@ -1,38 +1,38 @@
 //! SUBSCRIBE: a client's at its participating function (8.3.2.4), and a partner's at the owner (8.3.3.4).
 
 use mcx_contract::types::Request;
-use mcx_syntax::Headers;
+use mcx_syntax::{Headers, Uri};
 use mcx_wire::headers::{self, FOREVER};
 use mcx_wire::pidf::Topic;
 use mcx_wire::{Field, parts, xml};
 
 use super::Subscription;
-use super::subject::Subject;
-use crate::answer::{Answer, Refusable};
-use crate::context::Context;
+use super::resource::Resource;
 use crate::controlling::affiliation;
-use crate::dialog::Dialog;
-use crate::incoming::Incoming;
+use crate::event::Context;
 use crate::participating::publish::require_own;
-use crate::trust;
+use crate::sip::answer::{Answer, Refusable};
+use crate::sip::dialog::Dialog;
+use crate::sip::incoming::Incoming;
+use crate::site::settings::Home;
+use crate::trust::{Caller, Peer, Speaker};
 
 /// RFC 3856, 6.4.
 const DEFAULT_SECONDS: u64 = 3600;
 /// To one user, or to one user's part in a group.
 const MAX_SUBSCRIPTIONS: usize = 32;
 
-pub(crate) fn to_user(cx: &Context, request: &Incoming) -> Refusable {
-    let caller = trust::caller(cx, request)?;
+pub(crate) fn to_user(cx: &Context, caller: Caller, request: &Incoming) -> Refusable {
     require_own(request, &caller)?;
     let kind = request.info.as_ref().and_then(|info| info.text(Field::RequestType));
     let is_for_aliases = kind.is_some_and(|kind| kind.starts_with("functional-alias"));
     let topic = if is_for_aliases { Topic::Aliases } else { Topic::UserAffiliations };
     let seconds = headers::expires(request.headers)?.unwrap_or(DEFAULT_SECONDS);
-    start(cx, request, Subject { service: caller.service, topic, entity: caller.user, member: None }, seconds)
+    start(cx, request, Resource { service: caller.service, topic, entity: caller.user, member: None }, None, seconds)
 }
 
-pub(crate) fn to_group(cx: &Context, request: &Incoming) -> Refusable {
-    let (group, user) = affiliation::subjects(cx, request)?;
+pub(crate) fn to_group(cx: &Context, user: Uri, request: &Incoming) -> Refusable {
+    let group = affiliation::served_group(request)?;
     let member = parts::filtered_tuple(&request.body)?.map(|id| xml::identity(&id)).transpose()?;
     if member.as_ref().is_some_and(|member| *member != user) {
         return Err(Answer::refusal(403, "the filter selects another user than the calling one"));
@@ -42,22 +42,24 @@ pub(crate) fn to_group(cx: &Context, request: &Incoming) -> Refusable {
     start(
         cx,
         request,
-        Subject { service: request.service, topic: Topic::GroupAffiliations, entity: group, member },
+        Resource { service: request.service, topic: Topic::GroupAffiliations, entity: group, member },
+        Some(user),
         seconds,
     )
 }
 
-fn start(cx: &Context, request: &Incoming, subject: Subject, seconds: u64) -> Refusable {
+fn start(cx: &Context, request: &Incoming, resource: Resource, on_behalf_of: Option<Uri>, seconds: u64) -> Refusable {
     let dialog = Dialog::accept(cx, request.headers)?;
-    make_room(cx, &subject)?;
+    make_room(cx, &resource)?;
     let subscription = Subscription {
         dialog,
-        subject,
+        resource,
         notifier: request.addressee.clone(),
         event: request.headers.value("Event").unwrap_or_default().into_owned(),
         expires: 0,
         queue: Default::default(),
         sent: None,
+        on_behalf_of,
     };
     subscription.dialog.register(cx, &subscription.key());
     cx.put(&subscription.index_key(), &subscription.key());
@@ -65,24 +67,36 @@ fn start(cx: &Context, request: &Incoming, subject: Subject, seconds: u64) -> Re
 }
 
 /// A client that restarts leaves its subscriptions behind. At the limit they are probed: the dead then fall away.
-fn make_room(cx: &Context, subject: &Subject) -> Refusable<()> {
-    let keys = cx.scan::<String>(&subject.index_prefix());
+fn make_room(cx: &Context, resource: &Resource) -> Refusable<()> {
+    let keys = cx.scan::<String>(&resource.index_prefix());
     if keys.len() < MAX_SUBSCRIPTIONS {
         return Ok(());
     }
-    for mut idle in cx.get_many::<Subscription>(&keys).into_iter().flatten().filter(|other| other.sent.is_none()) {
+    for mut idle in keys.iter().filter_map(|key| Subscription::load(cx, key)).filter(|other| other.sent.is_none()) {
         idle.enqueue(cx, None);
         idle.run(cx);
     }
-    let cause = format!("{} has the limit of {MAX_SUBSCRIPTIONS} subscriptions", subject.entity);
+    let cause = format!("{} has the limit of {MAX_SUBSCRIPTIONS} subscriptions", resource.entity);
     Err(Answer::refusal(500, cause).header("Retry-After", "35"))
 }
 
 /// A SUBSCRIBE in the dialog.
-pub(crate) fn refresh(cx: &Context, key: &str, request: &Request) -> Refusable {
+pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Request) -> Refusable {
     let mut subscription =
-        cx.get::<Subscription>(key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
-    let default = if subscription.subject.topic == Topic::GroupAffiliations { FOREVER } else { DEFAULT_SECONDS };
+        Subscription::load(cx, key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
+    let (service, user) = (subscription.resource.service, subscription.subscriber(cx).ok_or(Answer::new(481))?);
+    let peer = match cx.site.settings.user_home(service, &user) {
+        Some(Home::Partner(server, _)) => Peer::Server(server.clone()),
+        _ => Peer::Subscriber { service, user, identity: None },
+    };
+    speaker.require_peer(cx, &peer, &request.method)?;
+    if !subscription.is_allowed(cx) {
+        return Err(Answer::refusal(
+            403,
+            format!("the subscriber may no longer watch {}", subscription.resource.entity),
+        ));
+    }
+    let default = if subscription.resource.topic == Topic::GroupAffiliations { FOREVER } else { DEFAULT_SECONDS };
     let seconds = headers::expires(&request.headers)?.unwrap_or(default);
     subscription.dialog.admit(&request.headers)?;
     subscription.dialog.retarget(&request.headers);

@@ -1,20 +1,25 @@
 //! Subscriptions to affiliation and alias status (RFC 6665): their state, and the order of their NOTIFYs.
 
 pub(crate) mod accept;
-mod subject;
+mod resource;
 
-use std::collections::VecDeque;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
 
 use mcx_contract::types::Outcome;
-use mcx_syntax::header;
+use mcx_syntax::{Uri, header};
+use mcx_wire::pidf::Topic;
 use mcx_wire::{Body, Part, pidf};
 use serde::{Deserialize, Serialize};
 
-use crate::context::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
-use crate::dialog::Dialog;
-use crate::outgoing;
-pub(crate) use subject::Change;
-use subject::Subject;
+use crate::controlling::affiliation;
+use crate::event::change::StatusChange;
+use crate::event::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
+use crate::records::users;
+use crate::sip::dialog::Dialog;
+use crate::sip::outgoing;
+use crate::site::settings::Home;
+use resource::Resource;
 
 pub(crate) const KIND: &str = "subscription";
 
@@ -26,36 +31,82 @@ const PATIENCE: u64 = 4 * SECOND;
 #[derive(Serialize, Deserialize)]
 struct Subscription {
     dialog: Dialog,
-    subject: Subject,
+    resource: Resource,
     /// Our identity.
-    notifier: mcx_syntax::Uri,
+    notifier: Uri,
     /// The Event header, with any `id`.
     event: String,
     expires: Instant,
-    /// The bodies of NOTIFYs that wait their turn. One is out at a time, so that they arrive in order.
+    /// The bodies of NOTIFYs that are waiting. One is out at a time, so that they arrive in order.
     queue: VecDeque<String>,
     /// When the NOTIFY that is out was sent.
     sent: Option<Instant>,
+    /// The partner's user for whom a group is watched. It is stored after the rest, which format 1 had alone.
+    #[serde(skip)]
+    on_behalf_of: Option<Uri>,
 }
 
 impl Subscription {
+    fn load(cx: &Context, key: &str) -> Option<Self> {
+        let (subscription, on_behalf_of) = cx.get_or_upgrade(key, |old: Self| (old, None))?;
+        Some(Self { on_behalf_of, ..subscription })
+    }
+
+    /// Whose rights the subscription rests on. Format 1 did not say for a whole group, so any partner's user will do.
+    fn subscriber(&self, cx: &Context) -> Option<Uri> {
+        let Resource { service, topic, entity, member } = &self.resource;
+        if *topic != Topic::GroupAffiliations {
+            return Some(entity.clone());
+        }
+        let notified = Uri::parse(&self.dialog.remote_uri).ok();
+        let is_of_partner = |user: &&Uri| match cx.site.settings.user_home(*service, user) {
+            Some(Home::Partner(_, partner)) => notified.as_ref().is_some_and(|it| partner.is_reached_at(it)),
+            _ => false,
+        };
+        let any = || cx.site.group(entity)?.members(*service).iter().find(is_of_partner).cloned();
+        self.on_behalf_of.clone().or(member.clone()).or_else(any)
+    }
+
+    /// The documents may have changed since the SUBSCRIBE was taken.
+    fn is_allowed(&self, cx: &Context) -> bool {
+        let Resource { service, topic, entity, .. } = &self.resource;
+        self.subscriber(cx).is_some_and(|user| match topic {
+            Topic::GroupAffiliations => {
+                matches!(cx.site.settings.user_home(*service, &user), Some(Home::Partner(..)))
+                    && affiliation::admit(cx, *service, entity, &user).is_ok()
+            }
+            _ => !users::is_barred(cx, *service, &user),
+        })
+    }
+
+    /// The last NOTIFY tells only of the subscriber.
+    fn reject(mut self, cx: &Context) {
+        let subscriber = self.subscriber(cx).unwrap_or(self.resource.entity.clone());
+        let own = Resource { member: Some(subscriber), entity: self.resource.entity.clone(), ..self.resource };
+        self.send(cx, &own.presence(cx, None).to_xml(own.service), Some("rejected"));
+        self.remove(cx);
+    }
+
     fn key(&self) -> String {
         format!("{KIND} {}", self.dialog.local_tag)
     }
 
     fn index_key(&self) -> String {
-        self.subject.index_prefix() + &self.dialog.local_tag
+        self.resource.index_prefix() + &self.dialog.local_tag
     }
 
-    fn enqueue(&mut self, cx: &Context, change: Option<&Change>) {
+    fn enqueue(&mut self, cx: &Context, change: Option<&StatusChange>) {
         if self.queue.len() >= MAX_QUEUED {
             self.queue.pop_front();
         }
-        self.queue.push_back(self.subject.presence(cx, change).to_xml(self.subject.service));
+        self.queue.push_back(self.resource.presence(cx, change).to_xml(self.resource.service));
     }
 
-    /// Sends the next NOTIFY if its turn has come, and stores what remains.
+    /// Sends the next NOTIFY if it may go, and stores what remains.
     fn run(mut self, cx: &Context) {
+        if !self.is_allowed(cx) {
+            return self.reject(cx);
+        }
         let has_expired = self.expires <= cx.now;
         if has_expired && self.queue.is_empty() {
             self.enqueue(cx, None);
@@ -64,7 +115,7 @@ impl Subscription {
             && let Some(body) = self.queue.pop_front()
         {
             let is_last = has_expired && self.queue.is_empty();
-            self.send(cx, &body, is_last);
+            self.send(cx, &body, is_last.then_some("timeout"));
             if is_last {
                 return self.remove(cx);
             }
@@ -72,13 +123,13 @@ impl Subscription {
         let wait = if self.queue.is_empty() { TRANSACTION_LIFETIME } else { PATIENCE };
         let due = self.sent.map(|sent| sent + wait).into_iter().chain((!has_expired).then_some(self.expires)).min();
         cx.set_timer(&self.key(), due);
-        cx.put(&self.key(), &self);
+        cx.put(&self.key(), &(&self, &self.on_behalf_of));
     }
 
-    fn send(&mut self, cx: &Context, body: &str, is_last: bool) {
+    fn send(&mut self, cx: &Context, body: &str, ending: Option<&str>) {
         let seconds = self.expires.saturating_sub(cx.now).div_ceil(SECOND);
-        let state = if is_last { "terminated;reason=timeout".into() } else { format!("active;expires={seconds}") };
-        let mut headers = outgoing::asserting(&self.notifier, self.subject.service);
+        let state = ending.map_or(format!("active;expires={seconds}"), |reason| format!("terminated;reason={reason}"));
+        let mut headers = outgoing::asserting(&self.notifier, self.resource.service);
         headers.extend([header("Event", &self.event), header("Subscription-State", state)]);
         let key = self.key();
         cx.send(self.dialog.request(cx, &key, "NOTIFY", headers, &Body(vec![Part::new(pidf::MEDIA_TYPE, body)])));
@@ -93,11 +144,28 @@ impl Subscription {
     }
 }
 
+/// Subscribers see an event's result, and not its steps.
+pub(crate) fn follow(cx: &Context, changes: Vec<StatusChange>) {
+    let mut merged = BTreeMap::<_, StatusChange>::new();
+    for change in changes {
+        match merged.entry((change.service, change.user.clone(), change.group.clone())) {
+            Entry::Vacant(place) => _ = place.insert(change),
+            Entry::Occupied(earlier) => {
+                let earlier = earlier.into_mut();
+                earlier.has_aliases |= change.has_aliases;
+                earlier.p_id = change.p_id.or(earlier.p_id.take());
+                earlier.alias_p_id = change.alias_p_id.or(earlier.alias_p_id.take());
+            }
+        }
+    }
+    merged.values().for_each(|change| notify(cx, change));
+}
+
 /// 8.3.2.5 and 8.3.3.5.
-pub(crate) fn notify(cx: &Context, change: &Change) {
-    for key in change.index_prefixes().iter().flat_map(|prefix| cx.scan::<String>(prefix)) {
-        let Some(mut subscription) = cx.get::<Subscription>(&key) else { continue };
-        if subscription.subject.is_affected_by(change) {
+fn notify(cx: &Context, change: &StatusChange) {
+    for key in resource::index_prefixes(change).iter().flat_map(|prefix| cx.scan::<String>(prefix)) {
+        let Some(mut subscription) = Subscription::load(cx, &key) else { continue };
+        if subscription.resource.is_affected_by(change) {
             subscription.enqueue(cx, Some(change));
             subscription.run(cx);
         }
@@ -106,7 +174,7 @@ pub(crate) fn notify(cx: &Context, change: &Change) {
 
 /// RFC 6665, 4.2.2.
 pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
-    let Some(mut subscription) = cx.get::<Subscription>(key) else { return };
+    let Some(mut subscription) = Subscription::load(cx, key) else { return };
     if matches!(outcome.response.status, 404 | 405 | 408 | 410 | 416 | 480..=485 | 489 | 501 | 604) {
         subscription.remove(cx);
     } else if outcome.number == u64::from(subscription.dialog.local_sequence) {
@@ -116,7 +184,7 @@ pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
 }
 
 pub(crate) fn on_timer(cx: &Context, key: &str) {
-    let Some(mut subscription) = cx.get::<Subscription>(key) else { return };
+    let Some(mut subscription) = Subscription::load(cx, key) else { return };
     // The outcome died with a host, and perhaps the NOTIFY did too.
     if subscription.queue.is_empty() && subscription.sent.is_some_and(|sent| sent + TRANSACTION_LIFETIME <= cx.now) {
         subscription.enqueue(cx, None);

@@ -1,0 +1,86 @@
+//! Calls that a partner controls: what its requests and its answers tell of its subjects (6.3.7.1.15, 6.3.7.1.17).
+
+use mcx_contract::types::Response;
+use mcx_syntax::Uri;
+use mcx_syntax::header::{Header, Headers, header};
+use mcx_wire::documents::Priority;
+use mcx_wire::{Field, Info, headers};
+
+use super::carriage::Carried;
+use super::outbound::Offer;
+use super::session::{Party, Session};
+use super::{content, priority};
+use crate::event::Context;
+use crate::event::change::Change;
+use crate::event::subject::{Kind, SubjectId};
+use crate::participating::terminating;
+use crate::records::subject::Statement;
+use crate::sip::answer::Refusable;
+use crate::trust::{self, Relayed};
+
+/// Stores the subjects of a partner's INVITE, so that the user's other devices hear of them too. Gives the INVITE for
+/// the device in the call.
+pub(super) fn offer(cx: &Context, relayed: &Relayed, headers: &[Header], current: Priority) -> Refusable<Offer> {
+    let said: Vec<_> = relayed.alert()?.into_iter().chain(relayed.states()).collect();
+    terminating::take(cx, relayed, &said);
+    let mut info = relayed.call_info().with(Field::RequestUri, &relayed.user);
+    if said.is_empty() && info.flag(Field::Emergency) == Some(true) {
+        info = info.with(Field::Alert, false);
+    }
+    let asserted = header("P-Asserted-Identity", format!("<{}>", relayed.sender));
+    let priorities = headers.values("Resource-Priority").map(|value| header("Resource-Priority", value));
+    Ok(Offer {
+        headers: [asserted].into_iter().chain(priorities).collect(),
+        priority: Some(priority::after(&relayed.info, current)),
+        info: Some(info.to_xml()),
+        parts: relayed.location.iter().filter(|_| said.is_empty()).map(content::location_part).collect(),
+        carries: said.iter().map(|(id, _)| Carried::new(id)).collect(),
+        ..Offer::default()
+    })
+}
+
+/// The partner has accepted what our `client` asked in its call with the `server`'s user, or in a `group`. It sends
+/// no notification of that to the one who asked, so its 2xx is all that we learn.
+pub(super) fn granted(
+    cx: &Context,
+    client: &mut Session,
+    server: &Party,
+    group: Option<&Uri>,
+    asked: &Info,
+    response: &Response,
+) {
+    let (service, who) = (client.service, client.party.client_ref());
+    let user = &who.user;
+    let is_whole = !headers::warnings(&response.headers).iter().any(|text| text.starts_with("149"));
+    // A request that starts or joins a call ends nothing.
+    let may_end = client.is_confirmed && client.inbound.as_ref().is_some_and(|it| it.transaction.is_some());
+    let mut told = Vec::new();
+    let originator = asked.uri(Field::OriginatedBy).ok().flatten().unwrap_or(user.clone());
+    let alert = |originator: &Uri| {
+        SubjectId::alert(service, group.unwrap_or(if originator == user { &server.user } else { user }), originator)
+    };
+    let cancels = may_end && asked.flag(Field::Emergency) != Some(true) && asked.flag(Field::ImminentPeril).is_none();
+    match asked.flag(Field::Alert).filter(|_| is_whole) {
+        Some(true) => {
+            cx.changed(Change::ReceiptOutdated { id: alert(user), user: user.clone(), stands: false });
+            terminating::note_shown(cx, &alert(user), group.is_some(), who.clone());
+        }
+        Some(false) if cancels => told.push((alert(&originator), false)),
+        _ => {}
+    }
+    let answered = trust::content::response_info(service, response);
+    for id in group.iter().flat_map(|group| Kind::STATES.map(|state| SubjectId::new(service, group, state))) {
+        let was_granted = |stands: &bool| if *stands { is_whole || id.kind == Kind::Emergency } else { may_end };
+        let in_answer = answered.as_ref().and_then(|info| info.flag(id.kind.indicator()));
+        told.extend(in_answer.or(asked.flag(id.kind.indicator()).filter(was_granted)).map(|stands| (id, stands)));
+    }
+    for (id, stands) in &told {
+        if *stands {
+            terminating::infer_state(cx, id, user, Statement::new(cx, &server.address, Some(user)));
+        } else {
+            terminating::infer_end(cx, id, user, Some(user));
+        }
+        cx.changed(Change::Inviting { id: id.clone(), to: who.clone() });
+    }
+    client.confirms.extend(told);
+}

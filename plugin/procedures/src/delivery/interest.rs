@@ -1,0 +1,187 @@
+//! Who is owed what when a subject's truth changes.
+
+use std::rc::Rc;
+
+use mcx_syntax::Uri;
+
+use super::Delivery;
+use super::ledger::Ledger;
+use super::presence::audience_of_user;
+use crate::event::Context;
+use crate::event::change::{ClientRef, Confirmation, EndReach, Requester};
+use crate::event::subject::{Receipt, SubjectId};
+use crate::records::audience;
+use crate::records::devices::{Device, Directory};
+use crate::records::recipient::{FIRST_RETRY, Interest, Progress, Recipient};
+use crate::records::subject::Subject;
+
+impl Delivery<'_> {
+    /// One of ours. Its start is owed to its audience, and its end also to all who may be showing it.
+    pub(super) fn truth_changed(&mut self, id: &SubjectId, requester: Option<&Requester>) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        let (stands, audience) = (ledger.subject.stands(), audience(cx, &ledger.subject));
+        ledger.make_room(cx, audience.len());
+        ledger.all(cx).for_each(|recipient| take_truth(recipient, stands));
+        let interest = if stands { standing_interest(&ledger.subject) } else { Interest::Ended };
+        // Whoever raises an alert gets a receipt in its place.
+        for device in audience.iter().filter(|device| !stands || Some(&device.user) != id.originator()) {
+            owe(cx, ledger, device, &interest);
+        }
+        let Some(Requester { who, confirmation }) = requester else { return };
+        for device in Directory::of(cx, id.service, &who.user).of_sender(who) {
+            match (id.originator(), stands, confirmation) {
+                (Some(_), true, _) => note_originator(cx, ledger, &device, *confirmation),
+                (.., Confirmation::Response) => await_acknowledgement(cx, ledger, who, &device, &interest),
+                (Some(originator), ..) if *originator == who.user && !audience.iter().any(|it| it.user == who.user) => {
+                    // The receipt says all there is to say.
+                    for recipient in of_sender(cx, ledger, who, &device) {
+                        (recipient.interest, recipient.may_show) = (Interest::Witness, false);
+                        recipient.owe();
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// A partner's start goes to the user's affiliated clients, or to all their devices if they have none.
+    pub(super) fn relay_start(&mut self, id: &SubjectId, user: &Uri) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        ledger.of_user(cx, user).iter_mut().for_each(|recipient| take_truth(recipient, true));
+        let (mut devices, mut interest) =
+            (audience_of_user(cx, &ledger.subject, user), standing_interest(&ledger.subject));
+        if devices.is_empty() {
+            (devices, interest) = (Directory::of(cx, id.service, user).all(), Interest::Addressee);
+        }
+        devices.iter().for_each(|device| owe(cx, ledger, device, &interest));
+    }
+
+    pub(super) fn relay_end(&mut self, id: &SubjectId, user: &Uri, reach: EndReach) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        if reach != EndReach::Nobody {
+            for recipient in ledger.all(cx).filter(|it| !it.is_for_receipt() && it.interest != Interest::Ended) {
+                let is_member = recipient.is_in_audience();
+                if reach == EndReach::Everyone || !is_member {
+                    take_truth(recipient, false);
+                }
+                // The partner's own request for this member is on its way, and one notification is enough.
+                if is_member && recipient.interest == Interest::Ended {
+                    recipient.progress = Progress::Owed { due: cx.now + FIRST_RETRY, failure: None };
+                }
+            }
+        }
+        let recipients = ledger.of_user(cx, user);
+        recipients.iter_mut().for_each(|recipient| take_truth(recipient, false));
+        let is_known_to_show = recipients.iter().any(|recipient| recipient.interest == Interest::Ended);
+        let is_originator = id.originator() == Some(user);
+        let mut devices = audience_of_user(cx, &ledger.subject, user);
+        if !is_known_to_show && (devices.is_empty() || is_originator) {
+            devices = Directory::of(cx, id.service, user).all();
+        }
+        devices.iter().for_each(|device| owe(cx, ledger, device, &Interest::Ended));
+    }
+
+    pub(super) fn infer_end(&mut self, id: &SubjectId, user: &Uri) {
+        let cx = self.cx;
+        let recipients = self.ledger(id).into_iter().flat_map(|ledger| ledger.of_user(cx, user));
+        recipients.filter(|it| it.interest != Interest::Ended).for_each(|recipient| take_truth(recipient, false));
+    }
+
+    pub(super) fn requested(&mut self, id: &SubjectId, by: &ClientRef) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        for recipient in
+            ledger.of_user(cx, &by.user).iter_mut().filter(|it| !it.is_in_audience() && !it.is_for_receipt())
+        {
+            take_truth(recipient, true);
+        }
+        for device in Directory::of(cx, id.service, &by.user).of_sender(by) {
+            ledger.place(cx, &device, false).may_show = true;
+        }
+    }
+
+    pub(super) fn confirmed(&mut self, id: &SubjectId, by: &ClientRef, stands: bool) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        for device in Directory::of(cx, id.service, &by.user).of_sender(by) {
+            for recipient in of_sender(cx, ledger, by, &device) {
+                recipient.may_show |= stands;
+                if recipient.wants() == Some(stands) { recipient.confirm() } else { recipient.owe() }
+            }
+        }
+    }
+}
+
+pub(super) fn standing_interest(subject: &Subject) -> Interest {
+    if subject.is_for_group { Interest::Member } else { Interest::Addressee }
+}
+
+/// The devices of the affiliated members of one of our groups, or of the user at whom an alert is aimed.
+pub(super) fn audience(cx: &Context, subject: &Subject) -> Rc<[Device]> {
+    let SubjectId { service, target, .. } = &subject.id;
+    if subject.is_for_group {
+        cx.site.group(target).map(|group| audience::of(cx, *service, &group)).unwrap_or_default()
+    } else {
+        Directory::of(cx, *service, target).all().into()
+    }
+}
+
+/// What follows for a recipient that is not in the audience.
+fn take_truth(recipient: &mut Recipient, stands: bool) {
+    recipient.note_truth(stands);
+    recipient.interest = match recipient.is_for_receipt() {
+        true if recipient.wants() == Some(stands) => return,
+        true => Interest::OutdatedReceipt,
+        false if !stands && (recipient.may_show || recipient.interest == Interest::Ended) => Interest::Ended,
+        false => Interest::Witness,
+    };
+    recipient.owe();
+}
+
+fn owe(cx: &Context, ledger: &mut Ledger, device: &Device, interest: &Interest) {
+    let recipient = ledger.place(cx, device, false);
+    recipient.interest = interest.clone();
+    recipient.owe();
+}
+
+/// Clients at one of our identities are one device. Behind a partner's server, only the client ID tells them apart.
+fn of_sender<'a>(
+    cx: &Context,
+    ledger: &'a mut Ledger,
+    sender: &ClientRef,
+    device: &Device,
+) -> impl Iterator<Item = &'a mut Recipient> {
+    let is_same = move |it: &Device| {
+        it.route == device.route && (sender.identity.is_some() || it.client == sender.client || it.client.is_empty())
+    };
+    ledger.of_user(cx, &sender.user).iter_mut().filter(move |it| !it.is_for_receipt() && is_same(&it.device))
+}
+
+/// The client that raised an alert shows it too. A 200 stands for its receipt, which is kept in case of a late
+/// cancellation.
+fn note_originator(cx: &Context, ledger: &mut Ledger, device: &Device, confirmation: Confirmation) {
+    ledger.place(cx, device, false).may_show = true;
+    if let Some(start) = ledger.subject.start.as_ref().filter(|_| confirmation == Confirmation::Response) {
+        let receipt = Receipt {
+            sender: start.sender.clone(),
+            names_group: ledger.subject.is_for_group,
+            client_id: Some(device.client.clone()).filter(|id| !id.is_empty()),
+            alert: Some(true),
+            states: Vec::new(),
+        };
+        let recipient = ledger.place(cx, device, true);
+        (recipient.interest, recipient.progress) = (Interest::Receipt(receipt.into()), Progress::Told);
+    }
+}
+
+/// The 200 tells the requester. If no ACK shows that it arrived, a MESSAGE does.
+fn await_acknowledgement(cx: &Context, ledger: &mut Ledger, who: &ClientRef, device: &Device, interest: &Interest) {
+    owe(cx, ledger, device, interest);
+    for recipient in of_sender(cx, ledger, who, device).filter(|it| it.interest == *interest) {
+        recipient.progress = Progress::InCall { due: cx.now + FIRST_RETRY };
+        recipient.may_show |= *interest != Interest::Ended;
+    }
+}

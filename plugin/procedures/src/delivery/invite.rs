@@ -1,0 +1,101 @@
+//! INVITE and re-INVITE as carriers. One counts as the first attempt; if it is declined or slow, a MESSAGE follows.
+
+use mcx_wire::{Field, Info};
+
+use super::message::copy_number;
+use super::{Delivery, Notification, next_number};
+use crate::event::Instant;
+use crate::event::change::ClientRef;
+use crate::event::subject::SubjectId;
+use crate::records::devices::{Device, Directory};
+use crate::records::recipient::{FIRST_RETRY, Progress, Recipient};
+
+/// A subject that an INVITE could tell of.
+pub(crate) enum Wish {
+    /// It must say how the subject stands.
+    Always(SubjectId),
+    /// It tells of the subject if the device has yet to hear.
+    IfOwed(SubjectId),
+}
+
+/// What an INVITE has taken on.
+pub(crate) struct Load {
+    pub(crate) notification: Notification,
+    pub(crate) subjects: Vec<SubjectId>,
+    /// For `Change::InviteEnded`.
+    pub(crate) number: u64,
+}
+
+impl Delivery<'_> {
+    /// Writes the present truth of these subjects over `base`, for an INVITE that goes now and has ended by `until`.
+    pub(crate) fn carry(&mut self, to: &ClientRef, wishes: Vec<Wish>, base: Info, until: Instant) -> Load {
+        let cx = self.cx;
+        let device = Directory::of(cx, base.service, &to.user).of_sender(to).swap_remove(0);
+        let mut told: Vec<_> = wishes.into_iter().filter_map(|wish| self.truth(&device, wish)).collect();
+        told.sort();
+        // A client takes no alert for cancelled beside an emergency that is in progress.
+        if base.flag(Field::Emergency) == Some(true)
+            || told.iter().any(|(id, stands)| *stands && id.originator().is_none())
+        {
+            told.retain(|(id, stands)| *stands || id.originator().is_none());
+        }
+        let number = next_number(cx, &mut self.number);
+        let mut notification = Notification { info: base, location: None, sender: None };
+        for (index, (id, stands)) in told.iter().enumerate() {
+            let ledger = self.ledger_or_blank(id, true);
+            ledger.mention(cx, &device, *stands, number, until);
+            notification = match index {
+                0 => Notification::of(&ledger.subject, *stands, notification.info),
+                _ => notification.with_state(&id.kind, *stands),
+            };
+        }
+        Load {
+            notification,
+            subjects: told.into_iter().map(|(id, _)| id).collect(),
+            number: copy_number(&device, number),
+        }
+    }
+
+    fn truth(&mut self, device: &Device, wish: Wish) -> Option<(SubjectId, bool)> {
+        let cx = self.cx;
+        match wish {
+            Wish::Always(id) => {
+                let stands = self.ledger(&id).map(|ledger| ledger.stands_for(cx, &device.user));
+                // Without its record, the end of an alert could not say whose it was.
+                let stands = stands.or(id.originator().is_none().then_some(false))?;
+                Some((id, stands))
+            }
+            Wish::IfOwed(id) => {
+                let stands = self.at_address(&id, device).filter(|it| it.is_waiting()).find_map(|it| it.wants())?;
+                Some((id, stands))
+            }
+        }
+    }
+
+    pub(super) fn hold_for_invite(&mut self, id: &SubjectId, to: &ClientRef) {
+        let cx = self.cx;
+        let device = Directory::of(cx, id.service, &to.user).of_sender(to).swap_remove(0);
+        for recipient in self.at_address(id, &device).filter(|it| it.is_due(cx.now) && it.attempts == 0) {
+            (recipient.progress, recipient.attempts) = (Progress::InCall { due: cx.now + FIRST_RETRY }, 1);
+        }
+    }
+
+    /// Someone who declines a call has not refused its news, so the MESSAGE goes at once. After glare the INVITE
+    /// itself goes again.
+    pub(super) fn invite_ended(&mut self, id: &SubjectId, to: &ClientRef, number: Option<u64>, status: u16) {
+        const GLARE: u16 = 491;
+        self.take_outcomes(id, number.map(|number| (number, status)).into_iter());
+        let device = Directory::of(self.cx, id.service, &to.user).of_sender(to).swap_remove(0);
+        for recipient in self.at_address(id, &device).filter(|_| status >= 300 && status != GLARE) {
+            if let Progress::InCall { .. } = recipient.progress {
+                recipient.owe();
+            }
+        }
+    }
+
+    fn at_address<'a>(&'a mut self, id: &SubjectId, device: &'a Device) -> impl Iterator<Item = &'a mut Recipient> {
+        let cx = self.cx;
+        let recipients = self.ledger(id).map(|ledger| ledger.of_user(cx, &device.user)).unwrap_or_default();
+        recipients.iter_mut().filter(|it| !it.is_for_receipt() && it.device.route == device.route)
+    }
+}

@@ -1,0 +1,208 @@
+//! One subject, and those pages of its recipients that an event has read.
+
+use std::collections::BTreeMap;
+
+use mcx_syntax::Uri;
+
+use crate::event::{Context, Instant};
+use crate::records::devices::{Device, Reach, bucket};
+use crate::records::page::{self, Page, Pointers};
+use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
+use crate::records::subject::{self, Subject};
+
+pub(super) struct Ledger {
+    pub(super) subject: Subject,
+    pub(super) pages: BTreeMap<u32, Page>,
+    /// As the pages had them when they were read.
+    pointers: Pointers,
+    /// The subject's own record must be written again.
+    pub(super) has_changed: bool,
+}
+
+impl Ledger {
+    pub(super) fn of_stored(subject: Subject) -> Self {
+        Self { subject, pages: BTreeMap::new(), pointers: Pointers::default(), has_changed: false }
+    }
+
+    pub(super) fn of_new(subject: Subject) -> Self {
+        Self { has_changed: true, ..Self::of_stored(subject) }
+    }
+
+    pub(super) fn page(&mut self, cx: &Context, number: u32) -> &mut Page {
+        self.pages.entry(number).or_insert_with(|| {
+            let page = Page::load(cx, &self.subject.id, number);
+            self.pointers.add(&page);
+            page
+        })
+    }
+
+    pub(super) fn page_of(&mut self, cx: &Context, bucket: u16) -> &mut Page {
+        self.page(cx, page::number_of(bucket, self.subject.pages))
+    }
+
+    pub(super) fn of_user(&mut self, cx: &Context, user: &Uri) -> &mut [Recipient] {
+        let bucket = bucket(user);
+        let page = self.page_of(cx, bucket);
+        let range = page.of_user(bucket, user);
+        &mut page.recipients[range]
+    }
+
+    /// Reads every page.
+    pub(super) fn all(&mut self, cx: &Context) -> impl Iterator<Item = &mut Recipient> {
+        for number in 0..self.subject.pages {
+            self.page(cx, number);
+        }
+        self.loaded()
+    }
+
+    pub(super) fn loaded(&mut self) -> impl Iterator<Item = &mut Recipient> {
+        self.pages.values_mut().flat_map(|page| &mut page.recipients)
+    }
+
+    /// The device's recipient for the subject itself, or for a receipt. A new one is owed nothing yet.
+    pub(super) fn place(&mut self, cx: &Context, device: &Device, is_for_receipt: bool) -> &mut Recipient {
+        let page = self.page_of(cx, device.bucket);
+        let range = page.of_user(device.bucket, &device.user);
+        let is_meant = |it: &Recipient| it.is_for_receipt() == is_for_receipt && is_at(it, device);
+        let index = range.clone().find(|&index| is_meant(&page.recipients[index])).unwrap_or_else(|| {
+            let interest = if is_for_receipt { Interest::OutdatedReceipt } else { Interest::Witness };
+            page.recipients.insert(range.end, Recipient::new(device.clone(), interest));
+            range.end
+        });
+        let recipient = &mut page.recipients[index];
+        // An unbound device keeps its last address, for the end that it may be owed there.
+        (recipient.device.reach, recipient.is_located) = (device.reach, device.reach != Reach::Unbound);
+        recipient
+    }
+
+    /// Notes that another subject's MESSAGE, or an INVITE, tells the device how this one stands.
+    pub(super) fn mention(&mut self, cx: &Context, device: &Device, stands: bool, number: u32, until: Instant) {
+        let is_there = |it: &Recipient| !it.is_for_receipt() && it.device.route == device.route;
+        if !self.of_user(cx, &device.user).iter().any(is_there) {
+            self.place(cx, device, false);
+        }
+        for recipient in self.of_user(cx, &device.user).iter_mut().filter(|it| is_there(it)) {
+            if recipient.is_due(cx.now) && recipient.wants() == Some(stands) {
+                recipient.attempted(cx.now, 0);
+            }
+            recipient.sent(number, stands, until);
+        }
+    }
+
+    /// Whether the subject stands, as far as this user is to know.
+    pub(super) fn stands_for(&mut self, cx: &Context, user: &Uri) -> bool {
+        let (stands, is_partners) = (self.subject.stands(), self.subject.is_partners);
+        let mut recipients = self.of_user(cx, user).iter().filter(|it| is_partners && !it.is_for_receipt());
+        recipients.find_map(Recipient::wants).unwrap_or(stands)
+    }
+
+    /// Spreads the recipients over enough pages for this many.
+    pub(super) fn make_room(&mut self, cx: &Context, count: usize) {
+        let pages = count.div_ceil(page::SIZE) as u32;
+        if pages <= self.subject.pages {
+            return;
+        }
+        self.all(cx).count();
+        let recipients: Vec<_> =
+            self.pages.values_mut().flat_map(|page| std::mem::take(&mut page.recipients)).collect();
+        (self.subject.pages, self.has_changed) = (pages, true);
+        for recipient in recipients {
+            self.pages.entry(page::number_of(recipient.device.bucket, pages)).or_default().recipients.push(recipient);
+        }
+    }
+
+    /// Acts on the passing of time: outcomes that never came, and the deadline.
+    pub(super) fn expire(&mut self, cx: &Context) {
+        let is_past_deadline = cx.now >= self.subject.deadline;
+        for page in self.pages.values_mut() {
+            for index in 0..page.recipients.len() {
+                if page.recipients[index].expire(cx.now) {
+                    repeat_truth(page, index);
+                }
+            }
+            for recipient in page.recipients.iter_mut().filter(|it| is_past_deadline && has_deadline(&self.subject, it))
+            {
+                recipient.may_show &= recipient.interest == Interest::Addressee;
+                recipient.interest =
+                    if recipient.is_for_receipt() { Interest::OutdatedReceipt } else { Interest::Witness };
+                recipient.owe();
+            }
+        }
+    }
+
+    pub(super) fn save(mut self, cx: &Context) {
+        if self.pages.values().any(|page| page.recipients.len() > 2 * page::SIZE) {
+            let count = self.all(cx).count();
+            self.make_room(cx, count);
+        }
+        let (mut pointers, stored_before) = (Pointers::default(), self.subject.stored_pages);
+        for (number, page) in &mut self.pages {
+            let was_stored = page.is_stored();
+            prune(&self.subject, page);
+            pointers.add(page);
+            let timer = page.recipients.iter().filter_map(|recipient| next_event(&self.subject, recipient)).min();
+            page.save(cx, &page::key(&self.subject.id, *number), self.subject.pages, timer);
+            let stored = self.subject.stored_pages + u32::from(page.is_stored());
+            self.subject.stored_pages = stored.saturating_sub(was_stored.into());
+        }
+        let subject = &self.subject;
+        pointers.save(cx, &subject.id, &self.pointers);
+        if subject.stored_pages == 0 && (subject.is_partners || !subject.stands()) {
+            subject::delete(cx, &subject.id);
+        } else if self.has_changed || subject.stored_pages != stored_before {
+            subject::save(cx, subject, None);
+        }
+    }
+}
+
+/// Whether a recipient is that of this device, which may have no address just now.
+pub(super) fn is_at(recipient: &Recipient, device: &Device) -> bool {
+    recipient.device.client == device.client && (device.route.is_none() || recipient.device.route == device.route)
+}
+
+/// A request that told the opposite has ended, and may have been the last to reach the device at this index.
+pub(super) fn repeat_truth(page: &mut Page, index: usize) {
+    let device = page.recipients[index].device.clone();
+    let range = page.of_user(device.bucket, &device.user);
+    let is_same = |it: &&mut Recipient| it.device.client == device.client || it.device.route == device.route;
+    page.recipients[range].iter_mut().filter(is_same).for_each(Recipient::owe);
+}
+
+/// Whether it is kept only until the subject's deadline. A start that nobody has asked for is not chased for ever.
+fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
+    match recipient.interest {
+        Interest::Member | Interest::OutdatedReceipt => false,
+        Interest::Addressee => subject.is_for_group,
+        Interest::Witness => !subject.stands() && recipient.may_show,
+        Interest::Ended => true,
+        Interest::Receipt(_) => subject.is_partners || !subject.stands(),
+    }
+}
+
+/// Whether it must be remembered, even with nothing owed or in flight.
+fn is_lasting(subject: &Subject, recipient: &Recipient) -> bool {
+    match recipient.interest {
+        Interest::Member | Interest::Addressee => true,
+        Interest::Witness => recipient.may_show,
+        Interest::Ended | Interest::OutdatedReceipt => false,
+        Interest::Receipt(_) => subject.stands() && !subject.is_partners && recipient.wants() == Some(true),
+    }
+}
+
+fn prune(subject: &Subject, page: &mut Page) {
+    let is_needed = |it: &Recipient| is_lasting(subject, it) || it.is_waiting() || !it.open.is_empty();
+    if page.recipients.iter().all(is_needed) {
+        return;
+    }
+    let is_contradicted = |it: &&Recipient| it.open.iter().any(|open| open.relevance == Relevance::Contrary);
+    let contradicted: Vec<_> = page.recipients.iter().filter(is_contradicted).map(|it| it.device.bucket).collect();
+    page.recipients.retain(|it| is_needed(it) || contradicted.contains(&it.device.bucket));
+}
+
+fn next_event(subject: &Subject, recipient: &Recipient) -> Option<Instant> {
+    let is_lasting = is_lasting(subject, recipient);
+    let awaited = recipient.open.iter().filter(|it| it.relevance == Relevance::Contrary || !is_lasting);
+    let is_kept = is_lasting || recipient.progress != Progress::Told;
+    let deadline = (is_kept && has_deadline(subject, recipient)).then_some(subject.deadline);
+    awaited.map(|transaction| transaction.until).chain(recipient.due()).chain(deadline).min()
+}

@@ -1,0 +1,208 @@
+//! MESSAGE and the LMR queue as carriers: 6.3.7.1.2, and the terminating function's 16.2.2.2 and TS 29.582 X.1.2.
+
+use mcx_contract::types::{Outgoing, RequestCopy};
+use mcx_syntax::Uri;
+use mcx_wire::headers::accept_contact;
+use mcx_wire::xml::escape;
+use mcx_wire::{Body, Info, Part};
+
+use super::ledger::Ledger;
+use super::{Delivery, Notification, next_number};
+use crate::counter::Counter;
+use crate::event::subject::{Kind, SubjectId};
+use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::devices::{Device, Reach, Route};
+use crate::records::radio_queue;
+use crate::records::recipient::{Progress, Recipient};
+use crate::records::subject::Subject;
+use crate::sip::location::Location;
+use crate::sip::outgoing;
+use crate::site::settings::Home;
+
+/// A token is this, a subject's ID, and the names of the group's states that the same MESSAGE tells of.
+pub(crate) const KIND: &str = "notification";
+
+/// What the copies of one MESSAGE share.
+#[derive(Clone, Copy, PartialEq)]
+struct Content {
+    stands: bool,
+    /// What it says of each of `Kind::STATES`, beside its own subject.
+    states: [Option<bool>; 2],
+    asserts_us: bool,
+}
+
+/// One event's MESSAGEs.
+struct Sending<'a> {
+    cx: &'a Context<'a>,
+    number: &'a mut Option<u32>,
+    jitter: u8,
+}
+
+impl Delivery<'_> {
+    pub(super) fn send_due(&mut self) {
+        let cx = self.cx;
+        let mut ledgers: Vec<_> = self.ledgers.values_mut().collect();
+        if !ledgers.iter_mut().any(|ledger| ledger.loaded().any(|recipient| recipient.is_due(cx.now))) {
+            return;
+        }
+        let mut sending = Sending { cx, number: &mut self.number, jitter: cx.host.random() as u8 };
+        let mut rest = &mut ledgers[..];
+        while let Some((leader, later)) = rest.split_first_mut() {
+            let id = &leader.subject.id;
+            let is_state =
+                |it: &SubjectId| it.originator().is_none() && (it.service, &it.target) == (id.service, &id.target);
+            let mut states: Vec<_> =
+                later.iter_mut().filter(|it| is_state(&it.subject.id)).map(|it| &mut **it).collect();
+            sending.send(leader, &mut states);
+            rest = later;
+        }
+    }
+}
+
+impl Sending<'_> {
+    /// Sends what is due of one subject, with whatever of the group's `states` belongs with it.
+    fn send(&mut self, ledger: &mut Ledger, states: &mut [&mut Ledger]) {
+        let (cx, subject) = (self.cx, &ledger.subject);
+        let (mut batches, mut retries) = (Vec::<(Content, Vec<RequestCopy>)>::new(), 0);
+        let users = ledger.pages.values_mut().flat_map(|page| {
+            page.recipients.chunk_by_mut(|one, other| {
+                one.device.bucket == other.device.bucket && one.device.user == other.device.user
+            })
+        });
+        for mut recipients in users {
+            while let Some((recipient, others)) = recipients.split_first_mut() {
+                if let Some((content, copy)) = self.attempt(subject, recipient, others, states) {
+                    retries += u64::from(recipient.attempts > 1);
+                    match batches.iter_mut().find(|(known, _)| *known == content) {
+                        Some((_, copies)) => copies.push(copy),
+                        None => batches.push((content, vec![copy])),
+                    }
+                }
+                recipients = others;
+            }
+        }
+        cx.count(Counter::NotificationsRetried, retries);
+        for (content, copies) in batches {
+            let notification = Notification::of(subject, content.stands, Info::new(subject.id.service));
+            let told: Vec<_> =
+                Kind::STATES.into_iter().zip(content.states).filter_map(|(it, said)| Some((it, said?))).collect();
+            cx.send(message(cx, &subject.id, notification, &told, content.asserts_us, copies));
+        }
+    }
+
+    /// The copy for a recipient that is due. It serves the user's `others` at the same address too.
+    fn attempt(
+        &mut self,
+        subject: &Subject,
+        recipient: &mut Recipient,
+        others: &mut [Recipient],
+        states: &mut [&mut Ledger],
+    ) -> Option<(Content, RequestCopy)> {
+        let cx = self.cx;
+        let stands = recipient.wants().filter(|_| recipient.is_due(cx.now))?;
+        recipient.attempted(cx.now, self.jitter);
+        let route = recipient.device.route.as_ref().filter(|_| recipient.device.reach != Reach::Unbound)?;
+        let is_sharing = |it: &&mut Recipient| is_due_at(cx, it, route) && it.wants() == Some(stands);
+        if *route == Route::Radio {
+            let id = radio_queue::push_subject(cx, &recipient.device.user, &subject.id);
+            let others: Vec<_> = others.iter_mut().filter(is_sharing).filter(|_| !recipient.is_for_receipt()).collect();
+            for queued in others.into_iter().chain([recipient]) {
+                queued.progress = Progress::Queued(id);
+                queued.may_show |= stands;
+            }
+            return None;
+        }
+        let (number, jitter) = (next_number(cx, self.number), self.jitter);
+        let take_along = |along: &mut Recipient, stands| {
+            along.attempted(cx.now, jitter);
+            along.sent(number, stands, cx.now + TRANSACTION_LIFETIME);
+        };
+        others.iter_mut().filter(is_sharing).for_each(|other| take_along(other, stands));
+        let mut content =
+            Content { stands, states: [None; 2], asserts_us: asserts_us(cx, &subject.id, &recipient.device) };
+        for state in states {
+            let belongs = [false, true].map(|said| belongs_with(subject, stands, &state.subject, said));
+            let slot = &mut content.states[usize::from(state.subject.id.kind != Kind::Emergency)];
+            for along in state.of_user(cx, &recipient.device.user).iter_mut().filter(|it| is_due_at(cx, it, route)) {
+                if let Some(said) = along.wants().filter(|said| belongs[usize::from(*said)] && *slot != Some(!said)) {
+                    *slot = Some(said);
+                    take_along(along, said);
+                }
+            }
+        }
+        let copy = copy(&recipient.device, number)?;
+        recipient.sent(number, stands, cx.now + TRANSACTION_LIFETIME);
+        Some((content, copy))
+    }
+}
+
+fn is_due_at(cx: &Context, recipient: &Recipient, route: &Route) -> bool {
+    recipient.is_due(cx.now) && !recipient.is_for_receipt() && recipient.device.route.as_ref() == Some(route)
+}
+
+/// A state goes in the MESSAGE of a subject that the same request changed. A client takes no alert for cancelled
+/// beside an emergency that is in progress.
+fn belongs_with(leader: &Subject, stands: bool, state: &Subject, said: bool) -> bool {
+    let (Some(first), Some(second)) = (leader.statement(stands), state.statement(said)) else { return false };
+    let suits_alert = |originator| second.with_alert.as_ref() == Some(originator) && (stands || !said);
+    first.by == second.by && leader.id.originator().is_none_or(suits_alert)
+}
+
+/// Whether policy puts our participating function's identity in place of the controlling function's.
+pub(super) fn asserts_us(cx: &Context, id: &SubjectId, device: &Device) -> bool {
+    let settings = cx.site.settings;
+    settings.policy.assert_server && matches!(settings.user_home(id.service, &device.user), Some(Home::Local(_)))
+}
+
+/// A copy's number is its user's bucket above the number of its transaction.
+pub(super) fn copy_number(device: &Device, number: u32) -> u64 {
+    u64::from(device.bucket) << 32 | u64::from(number)
+}
+
+pub(super) fn copy(device: &Device, number: u32) -> Option<RequestCopy> {
+    let Some(Route::Sip { uri, hop }) = &device.route else { return None };
+    let user = device.user.as_str();
+    let insert = if user.contains('&') { escape(user).to_string() } else { user.to_owned() }.into_bytes();
+    Some(RequestCopy {
+        number: copy_number(device, number),
+        uri: uri.as_str().to_owned(),
+        destination: hop.clone(),
+        insert,
+    })
+}
+
+pub(super) fn message(
+    cx: &Context,
+    id: &SubjectId,
+    notification: Notification,
+    states: &[(Kind, bool)],
+    asserts_us: bool,
+    copies: Vec<RequestCopy>,
+) -> Outgoing {
+    cx.count(Counter::NotificationsSent, copies.len() as u64);
+    let Notification { info, location, sender } =
+        states.iter().fold(notification, |it, (state, said)| it.with_state(state, *said));
+    let own = cx.site.settings.participating(id.service);
+    let sender: &Uri = own.filter(|_| asserts_us).or(sender.as_ref()).or(own).unwrap_or(&id.target);
+    let (template, recipient_at) = info.to_template();
+    let parts =
+        [Part::new(id.service.names().info_type, &template)].into_iter().chain(location.iter().map(Location::part));
+    let (content_type, body) = Body(parts.collect()).write();
+    // The info part comes first, and no multipart header holds an angle bracket.
+    let insert_at = body.iter().position(|&byte| byte == b'<').unwrap_or_default() + recipient_at;
+    let mut headers = outgoing::asserting(sender, id.service);
+    headers.extend(accept_contact(id.service));
+    headers.push(content_type);
+    let others = states.iter().filter(|(state, _)| *state != id.kind);
+    Outgoing {
+        token: others.fold(format!("{KIND} {id}"), |token, (state, _)| token + " " + state.name()),
+        method: "MESSAGE".into(),
+        sender: sender.to_string(),
+        headers,
+        body,
+        insert_at: insert_at as u32,
+        awaited: false,
+        dialog: None,
+        copies,
+    }
+}

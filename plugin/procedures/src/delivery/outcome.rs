@@ -1,0 +1,101 @@
+//! What comes back: the outcomes of requests, a gateway's acknowledgements, and timers.
+
+use mcx_syntax::Uri;
+
+use super::ledger::repeat_truth;
+use super::{Delivery, Notification};
+use crate::counter::Counter;
+use crate::event::Context;
+use crate::event::subject::{Kind, SubjectId};
+use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
+use crate::records::{audit, page};
+
+impl Delivery<'_> {
+    /// Takes the number and status of copies of one MESSAGE.
+    pub(crate) fn on_outcomes(&mut self, token: &str, outcomes: impl Iterator<Item = (u64, u16)> + Clone) {
+        let mut words = token.split(' ').skip(1);
+        let Some(id) = SubjectId::parse(&mut words) else { return };
+        let delivered = self.take_outcomes(&id, outcomes.clone());
+        self.cx.count(Counter::NotificationsDelivered, delivered);
+        for state in words.filter_map(Kind::parse) {
+            self.take_outcomes(&id.beside(state), outcomes.clone());
+        }
+    }
+
+    /// Gives how many of the copies told a device.
+    pub(super) fn take_outcomes(&mut self, id: &SubjectId, outcomes: impl Iterator<Item = (u64, u16)>) -> u64 {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return 0 };
+        let mut told = Vec::new();
+        for (number, status) in outcomes {
+            let bucket = (number >> 32) as u16;
+            let page_number = page::number_of(bucket, ledger.subject.pages);
+            let page = ledger.page(cx, page_number);
+            let mut first_told = None;
+            for index in page.in_bucket(bucket) {
+                let recipient = &mut page.recipients[index];
+                let was_due = recipient.due().is_some();
+                match recipient.ended(number as u32, status) {
+                    Some(Relevance::Contrary) => repeat_truth(page, index),
+                    Some(_) if was_due && recipient.due().is_none() => first_told = first_told.or(Some(index)),
+                    _ => {}
+                }
+            }
+            told.extend(first_told.map(|index| (page_number, index)));
+        }
+        audit_told(cx, id, told.iter().map(|(number, index)| &ledger.pages[number].recipients[*index]));
+        told.len() as u64
+    }
+
+    /// What the entry with this ID in the LMR queue says now. None if the radio is no longer owed it.
+    pub(crate) fn queued_notification(&mut self, id: &SubjectId, user: &Uri, entry: u64) -> Option<Notification> {
+        let cx = self.cx;
+        let ledger = self.ledger(id)?;
+        let recipient = ledger.of_user(cx, user).iter().find(|it| it.progress == Progress::Queued(entry))?.clone();
+        let (mut notification, states) = match &recipient.interest {
+            Interest::Receipt(receipt) => (Notification::receipt(&ledger.subject, receipt), &receipt.states[..]),
+            _ => (Notification::of(&ledger.subject, recipient.wants()?, mcx_wire::Info::new(id.service)), &[][..]),
+        };
+        for (state, said) in states {
+            if self.ledger(&id.beside(state.clone())).is_some_and(|it| it.stands_for(cx, user)) == *said {
+                notification = notification.with_state(state, *said);
+            }
+        }
+        Some(notification)
+    }
+
+    /// A gateway's acknowledgement counts as a 200.
+    pub(crate) fn acknowledged(&mut self, id: &SubjectId, user: &Uri, entry: u64) {
+        let cx = self.cx;
+        let recipients = self.ledger(id).map(|ledger| ledger.of_user(cx, user)).unwrap_or_default();
+        let mut told: Vec<_> = recipients.iter_mut().filter(|it| it.progress == Progress::Queued(entry)).collect();
+        told.iter_mut().for_each(|recipient| recipient.confirm());
+        cx.count(Counter::NotificationsDelivered, u64::from(!told.is_empty()));
+        audit_told(cx, id, told.first().map(|first| &**first).into_iter());
+    }
+
+    /// The timer of a page. What went in one MESSAGE with its subject is read too, so that they go together again.
+    pub(crate) fn on_timer(&mut self, key: &str) {
+        let (cx, mut words) = (self.cx, key.split(' ').skip(1));
+        let (Some(id), Some(Ok(number))) = (SubjectId::parse(&mut words), words.next().map(str::parse)) else { return };
+        let Some(ledger) = self.ledger(&id) else { return cx.delete(key) };
+        let page = ledger.page(cx, number);
+        page.timer_fired();
+        let due: Vec<_> = page.recipients.iter().filter(|it| it.is_due(cx.now)).map(|it| it.device.bucket).collect();
+        let subject = &ledger.subject;
+        let alerts = subject.start.iter().chain(&subject.end).filter_map(|it| it.with_alert.clone().map(Kind::Alert));
+        let related: Vec<_> = alerts.chain(Kind::STATES).filter(|_| subject.is_for_group && !due.is_empty()).collect();
+        for kind in related {
+            if let Some(ledger) = self.ledger(&id.beside(kind)) {
+                due.iter().for_each(|bucket| _ = ledger.page_of(cx, *bucket));
+            }
+        }
+    }
+}
+
+fn audit_told<'a>(cx: &Context, id: &SubjectId, recipients: impl Iterator<Item = &'a Recipient> + Clone) {
+    for (event, stands) in [(audit::Event::Told, true), (audit::Event::ToldCancelled, false)] {
+        let told = recipients.clone().filter(|it| !it.is_for_receipt() && it.wants() == Some(stands));
+        audit::record(cx, event, id, told.map(|recipient| &recipient.device.user).collect());
+    }
+}

@@ -1,0 +1,130 @@
+//! The late alert (16.2.3.3): what a device is owed when it joins a group, leaves it, moves, or is back in coverage.
+
+use std::collections::BTreeSet;
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+use super::Delivery;
+use super::interest::{audience, standing_interest};
+use super::ledger::{Ledger, is_at};
+use crate::event::Context;
+use crate::event::change::Returning;
+use crate::event::subject::SubjectId;
+use crate::records::affiliations::Affiliations;
+use crate::records::devices::{Device, Directory, Reach};
+use crate::records::recipient::{Interest, Progress, Recipient};
+use crate::records::subject::{Subject, retry_deadline};
+use crate::records::{roster, subjects};
+
+impl Delivery<'_> {
+    pub(super) fn affiliation_changed(&mut self, service: Service, group: &Uri, user: &Uri) {
+        self.align_all(service, group, user, None);
+    }
+
+    /// What we took from the partner is still delivered, though the affiliation goes.
+    pub(super) fn keep_addressing(&mut self, service: Service, group: &Uri, user: &Uri) {
+        let cx = self.cx;
+        for subject in subjects::standing_for(cx, service, group) {
+            let ledger = self.open(subject);
+            (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+            let members = ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Member);
+            members.for_each(|recipient| recipient.interest = Interest::Addressee);
+        }
+    }
+
+    /// The device is told again of all that stands, and at once of all that it has missed.
+    pub(super) fn returned(&mut self, service: Service, user: &Uri, returning: &Returning) {
+        let cx = self.cx;
+        let mut targets = BTreeSet::from_iter(roster::groups_of(cx, service, user));
+        targets.extend(Affiliations::load(cx, service, user).groups().into_iter().chain([user]).cloned());
+        targets.iter().for_each(|target| self.align_all(service, target, user, Some(returning)));
+        let directory = Directory::of(cx, service, user);
+        let is_back = |it: &Recipient| directory.of_client(&it.device.client).iter().any(|at| at.reach == Reach::Bound);
+        for id in subjects::missed_by(cx, service, user) {
+            for recipient in self.ledger(&id).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
+                if recipient.lags() && (recipient.progress != Progress::AwaitingReturn || is_back(recipient)) {
+                    recipient.owe();
+                }
+            }
+        }
+    }
+
+    fn align_all(&mut self, service: Service, target: &Uri, user: &Uri, returning: Option<&Returning>) {
+        let cx = self.cx;
+        let standing = subjects::standing_for(cx, service, target);
+        let Some(first) = standing.first() else { return };
+        cx.note(
+            "16.2.3.3",
+            format_args!("{user} is brought up to date on the {} that stand for {target}", standing.len()),
+        );
+        let devices = audience_of_user(cx, first, user);
+        for subject in standing {
+            align(cx, self.open(subject), user, &devices, returning);
+        }
+    }
+}
+
+/// After a reload any user's identities may be others. One subject is in memory at a time.
+pub(super) fn review_all(cx: &Context) {
+    for subject in subjects::all_standing(cx) {
+        let mut delivery = Delivery::new(cx);
+        let ledger = delivery.open(subject);
+        let mut users: BTreeSet<_> = ledger.all(cx).map(|recipient| recipient.device.user.clone()).collect();
+        if !ledger.subject.is_partners {
+            users.extend(audience(cx, &ledger.subject).iter().map(|device| device.user.clone()));
+        }
+        for user in &users {
+            let devices = audience_of_user(cx, &ledger.subject, user);
+            align(cx, ledger, user, &devices, None);
+        }
+        delivery.finish();
+    }
+}
+
+/// The devices of one user that should show a subject while it stands.
+pub(super) fn audience_of_user(cx: &Context, subject: &Subject, user: &Uri) -> Vec<Device> {
+    let SubjectId { service, target, .. } = &subject.id;
+    let directory = Directory::of(cx, *service, user);
+    match (subject.is_for_group, subject.is_partners) {
+        (true, false) => directory.of_clients(&roster::clients(cx, *service, target, user)),
+        (true, true) => directory.of_clients(&Affiliations::load(cx, *service, user).clients_in(target)),
+        (false, _) if target == user => directory.all(),
+        (false, _) => Vec::new(),
+    }
+}
+
+/// Makes these the user's devices in the audience of a subject that stands, and owes it to those that are new.
+fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], returning: Option<&Returning>) {
+    let (interest, is_partners) = (standing_interest(&ledger.subject), ledger.subject.is_partners);
+    if !is_partners && ledger.subject.id.originator() == Some(user) {
+        return;
+    }
+    let recipients = ledger.of_user(cx, user);
+    // A partner may not have told a user who was away of the end, so only its own late alert starts them again.
+    if is_partners && !recipients.iter().any(Recipient::is_in_audience) {
+        return;
+    }
+    for recipient in recipients.iter_mut().filter(|it| it.is_in_audience()) {
+        let stays = devices.iter().any(|device| is_at(recipient, device))
+            || (devices.is_empty() && recipient.interest == Interest::Addressee);
+        // A client that names itself is the device that had not.
+        let named = devices.iter().find(|it| recipient.device.client.is_empty() && it.route == recipient.device.route);
+        match named {
+            _ if stays => {}
+            Some(named) => recipient.device.client.clone_from(&named.client),
+            None => {
+                recipient.interest = Interest::Witness;
+                recipient.owe();
+            }
+        }
+    }
+    for device in devices {
+        let recipient = ledger.place(cx, device, false);
+        let is_new = !recipient.is_in_audience();
+        recipient.interest = interest.clone();
+        if is_new || returning.is_some_and(|returning| device.is(returning)) {
+            recipient.owe();
+        }
+    }
+}

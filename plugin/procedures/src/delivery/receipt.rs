@@ -1,0 +1,84 @@
+//! Receipts (6.3.7.1.5, 16.2.2.3). Each belongs to the subject that it confirms, and goes when that changes.
+
+use mcx_contract::types::Outgoing;
+use mcx_syntax::Uri;
+
+use super::message::{asserts_us, copy, message};
+use super::{Delivery, Notification, next_number};
+use crate::counter::Counter;
+use crate::event::TRANSACTION_LIFETIME;
+use crate::event::change::ClientRef;
+use crate::event::subject::{Receipt, SubjectId};
+use crate::records::devices::{Device, Directory, Reach};
+use crate::records::recipient::Interest;
+use crate::records::subject::retry_deadline;
+use crate::records::subjects;
+
+impl Delivery<'_> {
+    pub(super) fn owe_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt) {
+        let cx = self.cx;
+        let ledger = self.ledger_or_blank(id, receipt.names_group);
+        if !ledger.subject.stands() || ledger.subject.is_partners {
+            (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+        }
+        for earlier in
+            ledger.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && it.device.client == to.client)
+        {
+            earlier.interest = Interest::OutdatedReceipt;
+            earlier.note_truth(receipt.stands());
+            earlier.owe();
+        }
+        for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
+            let recipient = ledger.place(cx, &device, true);
+            recipient.interest = Interest::Receipt(receipt.clone().into());
+            recipient.owe();
+        }
+    }
+
+    pub(super) fn outdate_receipts(&mut self, id: &SubjectId, user: &Uri, stands: bool) {
+        let cx = self.cx;
+        for owed in subjects::missed_by(cx, id.service, user).iter().chain([id]) {
+            for recipient in self.ledger(owed).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
+                let Interest::Receipt(receipt) = &recipient.interest else { continue };
+                if receipt.alert == Some(stands) && (owed == id || !receipt.names_group) {
+                    recipient.interest = Interest::OutdatedReceipt;
+                    recipient.owe();
+                }
+            }
+        }
+    }
+
+    /// The MESSAGEs for the receipts that are due. A radio's goes into the queue like any notification.
+    pub(super) fn due_receipts(&mut self) -> Vec<Outgoing> {
+        let cx = self.cx;
+        let mut due = Vec::new();
+        for ledger in self.ledgers.values_mut() {
+            for recipient in ledger.pages.values_mut().flat_map(|page| &mut page.recipients) {
+                let Interest::Receipt(receipt) = &recipient.interest else { continue };
+                if recipient.is_due(cx.now)
+                    && recipient.device.address().is_some()
+                    && recipient.device.reach != Reach::Unbound
+                {
+                    let (receipt, number) = (receipt.clone(), next_number(cx, &mut self.number));
+                    let notification = Notification::receipt(&ledger.subject, &receipt);
+                    recipient.attempted(cx.now, 0);
+                    recipient.sent(number, receipt.stands(), cx.now + TRANSACTION_LIFETIME);
+                    cx.count(Counter::NotificationsRetried, u64::from(recipient.attempts > 1));
+                    due.push((ledger.subject.id.clone(), recipient.device.clone(), receipt, notification, number));
+                }
+            }
+        }
+        let send = |(id, device, receipt, notification, number): (SubjectId, Device, Box<Receipt>, _, u32)| {
+            let mut states = receipt.states;
+            if receipt.names_group {
+                states.retain(|(state, said)| {
+                    let ledger = self.ledger_or_blank(&id.beside(state.clone()), true);
+                    let is_true = ledger.stands_for(cx, &device.user) == *said;
+                    is_true.then(|| ledger.mention(cx, &device, *said, number, cx.now + TRANSACTION_LIFETIME)).is_some()
+                });
+            }
+            Some(message(cx, &id, notification, &states, asserts_us(cx, &id, &device), vec![copy(&device, number)?]))
+        };
+        due.into_iter().filter_map(send).collect()
+    }
+}

@@ -1,0 +1,67 @@
+//! Finds a device again before something from an earlier event is sent to it.
+
+use super::ledger::Ledger;
+use crate::event::Context;
+use crate::records::bindings;
+use crate::records::devices::{Device, Directory, Reach};
+use crate::records::page::Page;
+use crate::records::recipient::{Interest, Recipient};
+
+pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
+    let service = ledger.subject.id.service;
+    for page in ledger.pages.values_mut() {
+        let mut index = 0;
+        while let Some(recipient) = page.recipients.get_mut(index) {
+            if !recipient.is_located && recipient.is_due(cx.now) {
+                let user = recipient.device.user.clone();
+                let directory = Directory::of(cx, service, &user);
+                let is_taken = |identity| bindings::user_at(cx, service, identity).is_some_and(|owner| owner != user);
+                if recipient.device.address().is_some_and(is_taken) && directory.is_local() {
+                    recipient.device.route = None;
+                }
+                let elsewhere = relocate(recipient, &directory);
+                add_copies(page, index, elsewhere);
+            }
+            index += 1;
+        }
+    }
+}
+
+/// Gives the other devices that may be the recipient's.
+fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
+    recipient.is_located = true;
+    let device = &mut recipient.device;
+    let mut found = directory.of_client(&device.client);
+    if device.client.is_empty() {
+        // Devices that have not named themselves are told apart by their identities alone.
+        found.extend(directory.all().into_iter().filter(|it| it.route == device.route));
+    }
+    found.retain(|it| it.route.is_some());
+    if let Some(same) = found.iter().find(|it| it.route == device.route) {
+        if device.reach != Reach::Bound {
+            device.reach = same.reach;
+        }
+        return Vec::new();
+    }
+    if found.first().is_some_and(|first| first.reach == Reach::Bound || device.route.is_none()) {
+        let first = found.remove(0);
+        (device.route, device.reach) = (first.route, first.reach);
+    } else {
+        // An end goes to the last address even so: a user who is disabled or removed will never have another.
+        let is_worth_trying = recipient.interest == Interest::Ended && device.route.is_some();
+        device.reach = if is_worth_trying { Reach::Guessed } else { Reach::Unbound };
+    }
+    found
+}
+
+fn add_copies(page: &mut Page, index: usize, devices: Vec<Device>) {
+    for device in devices {
+        let (model, range) = (&page.recipients[index], page.of_user(device.bucket, &device.user));
+        let has_one = |it: &Recipient| it.interest == model.interest && it.device.route == device.route;
+        if !page.recipients[range].iter().any(has_one) {
+            let mut copy = Recipient::new(device, model.interest.clone());
+            copy.owe();
+            page.push(copy);
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Views of the state for operators.
+
+use mcx_contract::inspect::{self, Affiliation, Alert, GroupState};
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+use crate::event::Context;
+use crate::event::subject::Kind;
+use crate::records::devices::{Reach, Route};
+use crate::records::page::Page;
+use crate::records::recipient::{Progress, Recipient};
+use crate::records::subject::Subject;
+use crate::records::{roster, subjects};
+use crate::sip::location::Location;
+
+fn ours(cx: &Context) -> impl Iterator<Item = Subject> {
+    subjects::all_standing(cx).into_iter().filter(|subject| !subject.is_partners)
+}
+
+pub(crate) fn alerts(cx: &Context) -> Vec<Alert> {
+    let view = |subject: Subject| {
+        let (user, start) = (subject.id.originator()?, subject.start.as_ref()?);
+        Some(Alert {
+            service: subject.id.service.to_string(),
+            group: subject.group().map(Uri::to_string),
+            user: user.to_string(),
+            raised: subject.since,
+            organisation: start.organisation.clone(),
+            alias: start.alias.clone(),
+            position: start.location.as_ref().and_then(Location::position),
+            recipients: recipients(cx, &subject),
+        })
+    };
+    ours(cx).filter_map(view).collect()
+}
+
+pub(crate) fn group_states(cx: &Context) -> Vec<GroupState> {
+    let view = |state: Subject| GroupState {
+        service: state.id.service.to_string(),
+        group: state.id.target.to_string(),
+        emergency: state.id.kind == Kind::Emergency,
+        imminent_peril: state.id.kind == Kind::ImminentPeril,
+        user: state.begun_by.map(|user| user.to_string()).unwrap_or_default(),
+        since: state.since,
+    };
+    ours(cx).filter(|subject| subject.id.originator().is_none()).map(view).collect()
+}
+
+pub(crate) fn affiliations(cx: &Context) -> Vec<Affiliation> {
+    let all: Vec<_> = roster::all(cx).collect();
+    let view = |records: &[(Service, Uri, Uri)]| Affiliation {
+        service: records[0].0.to_string(),
+        group: records[0].1.to_string(),
+        users: records.iter().map(|(.., user)| user.to_string()).collect(),
+    };
+    all.chunk_by(|one, other| (one.0, &one.1) == (other.0, &other.1)).map(view).collect()
+}
+
+/// One for each user and address. It is waiting if any client there is.
+fn recipients(cx: &Context, alert: &Subject) -> Vec<inspect::Recipient> {
+    let pages = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
+    let mut views: Vec<_> = pages.filter(Recipient::is_in_audience).map(|it| recipient(&it)).collect();
+    views.sort_by_cached_key(|view| (view.user.clone(), view.address.clone(), view.waiting.is_none()));
+    views.dedup_by(|later, first| (&later.user, &later.address) == (&first.user, &first.address));
+    views
+}
+
+fn recipient(Recipient { device, progress, attempts, .. }: &Recipient) -> inspect::Recipient {
+    let route = device.route.as_ref().filter(|_| device.reach != Reach::Unbound);
+    let waiting = match (progress, route) {
+        (Progress::Told | Progress::Idle, _) => None,
+        (Progress::Queued(_), _) => Some("in the LMR queue".into()),
+        (_, None) => Some("no binding".into()),
+        (Progress::Owed { failure: Some(status), .. }, _) if *status != 408 => Some(format!("failed with {status}")),
+        _ => Some("no answer".into()),
+    };
+    let address = route.map(|route| match route {
+        Route::Sip { uri, .. } => uri.to_string(),
+        Route::Radio => "LMR".into(),
+    });
+    inspect::Recipient { user: device.user.to_string(), address, attempts: *attempts, waiting }
+}

@@ -1,0 +1,197 @@
+//! The serving server's record of one user: each client's groups (8.3.2.2) and functional aliases.
+
+use std::collections::BTreeSet;
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::headers::FOREVER;
+use serde::{Deserialize, Serialize};
+
+use super::bindings::MAX_CLIENTS;
+use super::roster;
+use crate::event::change::{Change, StatusChange};
+use crate::event::{Context, Instant};
+use crate::site::settings::Home;
+
+/// Twice timer F (8.3.2.3).
+const DEAFFILIATING_SECONDS: u64 = 64;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Status {
+    /// Affiliating by 8.3.2.12, until the request that caused it is answered.
+    Implicit,
+    Affiliating,
+    Affiliated,
+    Deaffiliating,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub(crate) group: Uri,
+    pub(crate) status: Status,
+    pub(crate) expires: Instant,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Client {
+    /// Empty for a client that has not named itself.
+    pub(crate) id: String,
+    /// The public identity that it last spoke from.
+    pub(crate) identity: Option<Uri>,
+    pub(crate) groups: Vec<Entry>,
+    pub(crate) entity_tag: Option<String>,
+    pub(crate) aliases: Vec<Uri>,
+    pub(crate) alias_entity_tag: Option<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Affiliations {
+    pub(crate) service: Service,
+    pub(crate) user: Uri,
+    pub(crate) clients: Vec<Client>,
+    /// The user had a profile when the record was stored.
+    pub(crate) had_profile: bool,
+    /// Each group and client that counted as affiliated when the record was read or stored.
+    stored: BTreeSet<(Uri, String)>,
+    /// A client has come, gone, or spoken from another identity.
+    has_moved: bool,
+}
+
+fn key(service: Service, user: &Uri) -> String {
+    format!("user {service} {user}")
+}
+
+fn pairs(clients: &[Client]) -> BTreeSet<(Uri, String)> {
+    clients.iter().flat_map(|client| client.active().map(|entry| (entry.group.clone(), client.id.clone()))).collect()
+}
+
+impl Client {
+    /// The status of a group that counts as affiliated (8.3.2.11).
+    pub(crate) fn status(&self, group: &Uri) -> Option<Status> {
+        self.active().find(|entry| entry.group == *group).map(|entry| entry.status)
+    }
+
+    pub(crate) fn active(&self) -> impl Iterator<Item = &Entry> {
+        self.groups.iter().filter(|entry| entry.status != Status::Deaffiliating)
+    }
+
+    pub(crate) fn set(&mut self, cx: &Context, group: &Uri, status: Status) {
+        let seconds = if status == Status::Deaffiliating { DEAFFILIATING_SECONDS } else { FOREVER };
+        let entry = Entry { group: group.clone(), status, expires: cx.after_seconds(seconds) };
+        match self.groups.iter_mut().find(|entry| entry.group == *group) {
+            Some(existing) => *existing = entry,
+            None => self.groups.push(entry),
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.groups.is_empty() && self.aliases.is_empty()
+    }
+}
+
+impl Affiliations {
+    pub(crate) fn load(cx: &Context, service: Service, user: &Uri) -> Self {
+        let stored = cx.get_or_upgrade(&key(service, user), |clients: Vec<Client>| (clients, false));
+        let (mut clients, had_profile) = stored.unwrap_or_default();
+        clients.iter_mut().for_each(|client| client.groups.retain(|entry| entry.expires > cx.now));
+        Self { service, user: user.clone(), stored: pairs(&clients), clients, had_profile, has_moved: false }
+    }
+
+    /// Every user who has a record.
+    pub(crate) fn all_users(cx: &Context) -> Vec<(Service, Uri)> {
+        cx.keys("user ").iter().filter_map(|key| super::named_in(key)).collect()
+    }
+
+    /// Stores it, and tells its subscribers (8.3.2.5).
+    pub(crate) fn save(&mut self, cx: &Context) {
+        self.save_quietly(cx);
+        cx.changed(StatusChange::of_user(self.service, &self.user));
+    }
+
+    pub(crate) fn save_quietly(&mut self, cx: &Context) {
+        let count = self.clients.len();
+        self.clients
+            .retain(|client| !client.is_idle() || client.entity_tag.is_some() || client.alias_entity_tag.is_some());
+        if std::mem::take(&mut self.has_moved) || self.clients.len() < count {
+            roster::void_audiences(cx, self.service, &self.user);
+        }
+        if self.clients.is_empty() {
+            cx.delete(&key(self.service, &self.user));
+        } else {
+            let has_profile = cx.site.profile(self.service, &self.user, None).is_some();
+            cx.put(&key(self.service, &self.user), &(&self.clients, has_profile));
+        }
+        self.report_partners_groups(cx);
+    }
+
+    /// For our own groups, the roster reports who has come and gone.
+    fn report_partners_groups(&mut self, cx: &Context) {
+        let before = std::mem::replace(&mut self.stored, pairs(&self.clients));
+        let groups: BTreeSet<_> = self.stored.symmetric_difference(&before).map(|(group, _)| group).collect();
+        for group in groups {
+            if let Some(Home::Partner(..)) = cx.site.settings.group_home(self.service, group) {
+                let joined = self.stored.difference(&before).filter(|(joined, _)| joined == group);
+                let joined = joined.map(|(_, client)| client.clone()).collect();
+                let (service, group, user) = (self.service, group.clone(), self.user.clone());
+                cx.changed(Change::Affiliation { service, group, user, joined });
+            }
+        }
+    }
+
+    /// The record of a client, made if need be. A client that names itself takes over from one that had not.
+    ///
+    /// At the limit an idle client makes room, else the oldest: an emergency is never refused for it.
+    pub(crate) fn client(&mut self, id: &str, identity: Option<&Uri>) -> &mut Client {
+        let is_stand_in = |client: &Client| {
+            let is_there = client.identity.is_none() || identity.is_none() || client.identity.as_ref() == identity;
+            (client.id.is_empty() && is_there) || identity.is_some_and(|identity| client.id == identity.as_str())
+        };
+        let known = self.clients.iter().position(|client| client.id == id);
+        let index = known.or_else(|| self.clients.iter().position(is_stand_in)).unwrap_or_else(|| {
+            if self.clients.len() >= MAX_CLIENTS {
+                self.clients.remove(self.clients.iter().position(Client::is_idle).unwrap_or(0));
+            }
+            self.clients.push(Client::default());
+            self.clients.len() - 1
+        });
+        let client = &mut self.clients[index];
+        self.has_moved |=
+            known.is_none() || identity.is_some_and(|identity| client.identity.as_ref() != Some(identity));
+        id.clone_into(&mut client.id);
+        client.identity = identity.cloned().or(client.identity.take());
+        client
+    }
+
+    pub(crate) fn identity_of(&self, client: &str) -> Option<&Uri> {
+        self.clients.iter().find(|known| known.id == client)?.identity.as_ref()
+    }
+
+    /// The groups to which a client counts as affiliated.
+    pub(crate) fn groups_of(&self, client: &str) -> Vec<Uri> {
+        let entries = self.clients.iter().filter(|known| known.id == client).flat_map(Client::active);
+        entries.map(|entry| entry.group.clone()).collect()
+    }
+
+    /// The clients that count as affiliated to a group.
+    pub(crate) fn clients_in(&self, group: &Uri) -> Vec<String> {
+        self.clients.iter().filter(|client| client.status(group).is_some()).map(|client| client.id.clone()).collect()
+    }
+
+    pub(crate) fn includes(&self, group: &Uri) -> bool {
+        self.clients.iter().any(|client| client.status(group).is_some())
+    }
+
+    /// The groups to which any client counts as affiliated.
+    pub(crate) fn groups(&self) -> BTreeSet<&Uri> {
+        self.clients.iter().flat_map(Client::active).map(|entry| &entry.group).collect()
+    }
+
+    /// Gives each client's entry for a group a new status, or with `None` removes it.
+    pub(crate) fn settle(&mut self, group: &Uri, mut outcome: impl FnMut(&str, Status) -> Option<Status>) {
+        for Client { id, groups, .. } in &mut self.clients {
+            groups.retain_mut(|entry| {
+                entry.group != *group || outcome(id, entry.status).map(|status| entry.status = status).is_some()
+            });
+        }
+    }
+}

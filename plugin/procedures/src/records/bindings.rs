@@ -1,0 +1,110 @@
+//! Which public identity is which user's (7.3). Service authorisation makes bindings; the configuration may add some.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use serde::{Deserialize, Serialize};
+
+use super::roster;
+use crate::event::{Context, Instant};
+
+/// The most clients that a user may have.
+pub(crate) const MAX_CLIENTS: usize = 32;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Binding {
+    pub(crate) client: String,
+    /// Where notifications go.
+    pub(crate) identity: Uri,
+    /// Other identities that were registered with it, from which the client may also speak.
+    pub(crate) associated: Vec<Uri>,
+    pub(crate) expires: Instant,
+    /// The index of the profile that the client chose.
+    pub(crate) profile: Option<u64>,
+    /// Of the client's published settings.
+    pub(crate) entity_tag: Option<String>,
+}
+
+impl Binding {
+    fn identities(&self) -> impl Iterator<Item = &Uri> {
+        [&self.identity].into_iter().chain(&self.associated)
+    }
+
+    pub(crate) fn covers(&self, identity: &Uri) -> bool {
+        self.identities().any(|own| own == identity)
+    }
+}
+
+fn key(service: Service, user: &Uri) -> String {
+    format!("bindings {service} {user}")
+}
+
+fn identity_key(service: Service, identity: &Uri) -> String {
+    format!("identity {service} {identity}")
+}
+
+fn unexpired(cx: &Context, bindings: Option<Vec<Binding>>) -> Vec<Binding> {
+    bindings.into_iter().flatten().filter(|binding| binding.expires > cx.now).collect()
+}
+
+/// The bindings that service authorisation has made for a user.
+pub(crate) fn of(cx: &Context, service: Service, user: &Uri) -> Vec<Binding> {
+    unexpired(cx, cx.get(&key(service, user)))
+}
+
+pub(crate) fn of_each<'a>(cx: &Context, service: Service, users: impl Iterator<Item = &'a Uri>) -> Vec<Vec<Binding>> {
+    let keys: Vec<_> = users.map(|user| key(service, user)).collect();
+    cx.get_many(&keys).into_iter().map(|bindings| unexpired(cx, bindings)).collect()
+}
+
+/// The user whom service authorisation has bound to an identity.
+pub(crate) fn authorised_user(cx: &Context, service: Service, identity: &Uri) -> Option<Uri> {
+    cx.get(&identity_key(service, identity))
+}
+
+/// Changes a user's bindings, and keeps the index of identities true.
+pub(crate) fn update(
+    cx: &Context,
+    service: Service,
+    user: &Uri,
+    change: impl FnOnce(&mut Vec<Binding>),
+) -> Vec<Binding> {
+    let mut bindings = of(cx, service, user);
+    let before: Vec<_> = bindings.iter().flat_map(Binding::identities).cloned().collect();
+    before.iter().for_each(|identity| cx.delete(&identity_key(service, identity)));
+    change(&mut bindings);
+    let displaced = before
+        .iter()
+        .chain(bindings.iter().flat_map(Binding::identities))
+        .filter_map(|identity| cx.site.static_user(identity));
+    displaced.chain([user.clone()]).for_each(|user| roster::void_audiences(cx, service, &user));
+    bindings.drain(..bindings.len().saturating_sub(MAX_CLIENTS));
+    for identity in bindings.iter().flat_map(Binding::identities) {
+        let expires = bindings.iter().filter(|binding| binding.covers(identity)).map(|binding| binding.expires).max();
+        cx.put_until(&identity_key(service, identity), user, expires);
+    }
+    match bindings.iter().map(|binding| binding.expires).max() {
+        Some(expires) => cx.put_until(&key(service, user), &bindings, Some(expires)),
+        None => cx.delete(&key(service, user)),
+    }
+    bindings
+}
+
+/// The user whom an identity belongs to now. Service authorisation goes before the configuration.
+pub(crate) fn user_at(cx: &Context, service: Service, identity: &Uri) -> Option<Uri> {
+    authorised_user(cx, service, identity).or_else(|| cx.site.static_user(identity))
+}
+
+/// Whether an identity is a subscriber's, in any service.
+pub(crate) fn is_bound(cx: &Context, identity: &Uri) -> bool {
+    cx.site.static_user(identity).is_some()
+        || Service::ALL.into_iter().any(|service| authorised_user(cx, service, identity).is_some())
+}
+
+pub(crate) fn has_any(cx: &Context, service: Service, user: &Uri) -> bool {
+    !cx.site.static_bindings(user).is_empty() || !of(cx, service, user).is_empty()
+}
+
+/// Every user who has an authorised binding.
+pub(crate) fn all_users(cx: &Context) -> Vec<(Service, Uri)> {
+    cx.keys("bindings ").iter().filter_map(|key| super::named_in(key)).collect()
+}

@@ -1,0 +1,25 @@
+//! What is stored: each record's key, its stored form, and its older forms.
+
+pub(crate) mod affiliations;
+pub(crate) mod audience;
+pub(crate) mod audit;
+pub(crate) mod bindings;
+pub(crate) mod devices;
+pub(crate) mod format_1;
+pub(crate) mod page;
+pub(crate) mod radio_queue;
+pub(crate) mod recipient;
+pub(crate) mod roster;
+mod stamp;
+pub(crate) mod subject;
+pub(crate) mod subjects;
+pub(crate) mod users;
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+/// The service, and the user or group, that follow the first word of a key.
+pub(crate) fn named_in(key: &str) -> Option<(Service, Uri)> {
+    let mut words = key.split(' ').skip(1);
+    Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?))
+}

@@ -1,0 +1,140 @@
+//! A subject's recipients, stored in pages of a bounded size.
+//!
+//! A user's recipients are all on one page, so a device's event reads and writes that page alone, whatever the size
+//! of the group. A fan-out writes one record for each page, and not one for each device.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use serde::{Deserialize, Serialize};
+
+use super::devices::bucket;
+use super::radio_queue;
+use super::recipient::{Progress, Recipient};
+use crate::event::subject::SubjectId;
+use crate::event::{Context, Instant};
+use crate::stored::decode;
+
+pub(crate) const KIND: &str = "recipients";
+/// How many recipients a page is meant for. The pages are split when one has twice as many.
+pub(crate) const SIZE: usize = 128;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Page {
+    /// How many pages the subject has, in case its own record is damaged.
+    of: u32,
+    timer: Option<Instant>,
+    /// By bucket, and each user's together.
+    pub(crate) recipients: Vec<Recipient>,
+    #[serde(skip)]
+    is_stored: bool,
+}
+
+/// The records that point at pages: whom a return should find there, and what is in the LMR queue for them.
+#[derive(Default)]
+pub(crate) struct Pointers {
+    lagging: BTreeSet<Uri>,
+    queued: BTreeSet<u64>,
+}
+
+pub(crate) fn key(id: &SubjectId, number: u32) -> String {
+    format!("{KIND} {id} {number}")
+}
+
+pub(crate) fn number_of(bucket: u16, pages: u32) -> u32 {
+    (u32::from(bucket) * pages) >> 16
+}
+
+fn owed_prefix(service: Service, user: &Uri) -> String {
+    format!("owed {service} {user} ")
+}
+
+/// What a user has missed: "subject" and an ID, or a key of format 1.
+pub(super) fn owed_to(cx: &Context, service: Service, user: &Uri) -> Vec<String> {
+    let prefix = owed_prefix(service, user);
+    cx.keys(&prefix).iter().map(|key| key[prefix.len()..].to_owned()).collect()
+}
+
+/// How many pages a subject has, and how many of them are stored.
+pub(super) fn count(cx: &Context, id: &SubjectId) -> (u32, u32) {
+    let pages = cx.scan::<Page>(&format!("{KIND} {id} "));
+    (pages.first().map_or(1, |page| page.of), pages.len() as u32)
+}
+
+impl Page {
+    pub(crate) fn load(cx: &Context, id: &SubjectId, number: u32) -> Self {
+        let key = key(id, number);
+        let read = |bytes: Vec<u8>| Self { is_stored: true, ..decode(cx.host, &key, &bytes).unwrap_or_default() };
+        cx.host.get(&key).map(read).unwrap_or_default()
+    }
+
+    /// Whether a subject with this many pages has a recipient of this user's.
+    pub(crate) fn has_user(cx: &Context, id: &SubjectId, pages: u32, user: &Uri) -> bool {
+        let bucket = bucket(user);
+        !Self::load(cx, id, number_of(bucket, pages)).of_user(bucket, user).is_empty()
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
+        self.is_stored
+    }
+
+    /// The host has removed the timer.
+    pub(crate) fn timer_fired(&mut self) {
+        self.timer = None;
+    }
+
+    pub(crate) fn in_bucket(&self, bucket: u16) -> Range<usize> {
+        let start = self.recipients.partition_point(|it| it.device.bucket < bucket);
+        start..start + self.recipients[start..].iter().take_while(|it| it.device.bucket == bucket).count()
+    }
+
+    /// Where a user's recipients are, or where they would go.
+    pub(crate) fn of_user(&self, bucket: u16, user: &Uri) -> Range<usize> {
+        let all = self.in_bucket(bucket);
+        let start = all.clone().find(|&index| self.recipients[index].device.user == *user).unwrap_or(all.end);
+        let rest = self.recipients[start..all.end].iter().skip(1).take_while(|it| it.device.user == *user);
+        start..(start + 1 + rest.count()).min(all.end)
+    }
+
+    pub(crate) fn push(&mut self, recipient: Recipient) -> usize {
+        let index = self.of_user(bucket(&recipient.device.user), &recipient.device.user).end;
+        self.recipients.insert(index, recipient);
+        index
+    }
+
+    /// Stores it under this timer, or removes it if it is empty.
+    pub(crate) fn save(&mut self, cx: &Context, key: &str, of: u32, timer: Option<Instant>) {
+        if std::mem::replace(&mut self.timer, timer) != timer {
+            cx.set_timer(key, timer);
+        }
+        self.of = of;
+        if !self.recipients.is_empty() {
+            cx.put(key, self);
+        } else if self.is_stored {
+            cx.delete(key);
+        }
+        self.is_stored = !self.recipients.is_empty();
+    }
+}
+
+impl Pointers {
+    pub(crate) fn add(&mut self, page: &Page) {
+        for recipient in &page.recipients {
+            if let Progress::Queued(id) = recipient.progress {
+                self.queued.insert(id);
+            } else if recipient.lags() {
+                self.lagging.insert(recipient.device.user.clone());
+            }
+        }
+    }
+
+    /// Makes the stored records, which are `before`, these.
+    pub(crate) fn save(&self, cx: &Context, id: &SubjectId, before: &Self) {
+        let owed_key = |user| format!("{}subject {id}", owed_prefix(id.service, user));
+        before.lagging.difference(&self.lagging).for_each(|user| cx.delete(&owed_key(user)));
+        self.lagging.difference(&before.lagging).for_each(|user| cx.put(&owed_key(user), &()));
+        before.queued.difference(&self.queued).for_each(|id| radio_queue::remove(cx, *id));
+    }
+}

@@ -1,0 +1,63 @@
+//! The LMR queue. An entry stays until a gateway acknowledges it, or the radio is owed something else.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use serde::{Deserialize, Serialize};
+
+use super::subject::retry_deadline;
+use crate::event::subject::SubjectId;
+use crate::event::{Context, Instant};
+use crate::sip::answer::Answer;
+use crate::stored::decode;
+
+const LAST_ID_KEY: &str = "radio-last";
+pub(super) const PREFIX: &str = "radio ";
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub(crate) id: u64,
+    pub(crate) queued: Instant,
+    pub(crate) user: Uri,
+    pub(crate) content: Content,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Content {
+    /// Whatever the radio is owed on this subject when the gateway reads it.
+    Subject(SubjectId),
+    Refusal {
+        service: Service,
+        group: Uri,
+        cause: String,
+    },
+}
+
+pub(super) fn key(id: u64) -> String {
+    format!("{PREFIX}{id:020}")
+}
+
+fn next_id(cx: &Context) -> u64 {
+    // IDs are never used again, and the clock is above any count that may have been lost.
+    let last = cx.host.get(LAST_ID_KEY).map_or(0, |bytes| decode(cx.host, LAST_ID_KEY, &bytes).unwrap_or(cx.now));
+    cx.put(LAST_ID_KEY, &(last + 1));
+    last + 1
+}
+
+fn push(cx: &Context, user: &Uri, content: Content, expires: Option<Instant>) -> u64 {
+    let id = next_id(cx);
+    cx.put_until(&key(id), &Entry { id, queued: cx.now, user: user.clone(), content }, expires);
+    id
+}
+
+pub(crate) fn push_subject(cx: &Context, user: &Uri, subject: &SubjectId) -> u64 {
+    push(cx, user, Content::Subject(subject.clone()), None)
+}
+
+pub(crate) fn push_refusal(cx: &Context, service: Service, user: &Uri, group: &Uri, answer: &Answer) {
+    let cause = format!("{} {}", answer.status, answer.cause());
+    push(cx, user, Content::Refusal { service, group: group.clone(), cause }, Some(retry_deadline(cx)));
+}
+
+pub(crate) fn remove(cx: &Context, id: u64) {
+    cx.delete(&key(id));
+}

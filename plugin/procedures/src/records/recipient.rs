@@ -1,0 +1,217 @@
+//! One device's part in a subject: what it may be showing, what it is owed, and how far that has got.
+
+use serde::{Deserialize, Serialize};
+
+use super::devices::{Device, Reach};
+use crate::event::subject::Receipt;
+use crate::event::{Instant, SECOND};
+
+pub(crate) const FIRST_RETRY: u64 = 4 * SECOND;
+const LONGEST_RETRY: u64 = 60 * SECOND;
+/// Beyond this many, open transactions are merged, so that a flood of repeats does not grow the record.
+const MAX_OPEN: usize = 8;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Recipient {
+    pub(crate) device: Device,
+    pub(crate) interest: Interest,
+    pub(crate) progress: Progress,
+    /// It has been sent the start, or has asked for it, and has not confirmed the end.
+    pub(crate) may_show: bool,
+    /// Since it was last owed something new.
+    pub(crate) attempts: u32,
+    pub(crate) open: Vec<Transaction>,
+    /// Its route was looked up in this event.
+    #[serde(skip)]
+    pub(crate) is_located: bool,
+}
+
+/// What the device should end up showing, and why.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Interest {
+    /// The subject, for as long as the client is affiliated to its group.
+    Member,
+    /// The subject, which was addressed to its user.
+    Addressee,
+    /// Either. It raised the subject or has left the group, and is told only of the end.
+    Witness,
+    /// Nothing: the subject has ended.
+    Ended,
+    /// This receipt for its request. The device has a second recipient for the subject itself.
+    Receipt(Box<Receipt>),
+    /// Its receipt is no longer true. It is kept while a copy may still arrive.
+    OutdatedReceipt,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Progress {
+    /// Nothing is owed.
+    Idle,
+    /// To be sent, or sent again, at `due`. `failure` is the latest status that was not a 2xx.
+    Owed {
+        due: Instant,
+        failure: Option<u16>,
+    },
+    /// An INVITE, or the 200 to the device's own, is to carry it. If that has not by `due`, a MESSAGE does.
+    InCall {
+        due: Instant,
+    },
+    /// In the LMR queue, under this ID.
+    Queued(u64),
+    Told,
+    /// An end was taken at an address that may not be the device's. It goes again when the device is back.
+    AwaitingReturn,
+}
+
+/// A request that told of the subject, and has not ended.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Transaction {
+    /// Comes back with its outcome. 0 for one whose outcome will not be known.
+    pub(crate) number: u32,
+    /// What it said.
+    pub(crate) stands: bool,
+    pub(crate) relevance: Relevance,
+    /// By then it has ended, even if its outcome died with a host.
+    pub(crate) until: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Relevance {
+    /// A 2xx to it means that the device has been told.
+    Current,
+    /// It agrees with the truth, but more has been owed since.
+    Earlier,
+    /// It says the opposite of the truth, and may arrive after it. When it ends, the truth is sent again.
+    Contrary,
+}
+
+impl Recipient {
+    pub(crate) fn new(device: Device, interest: Interest) -> Self {
+        let progress = Progress::Idle;
+        Self { device, interest, progress, may_show: false, attempts: 0, open: Vec::new(), is_located: true }
+    }
+
+    /// Whether it is to be told that the subject stands, or that it does not. None if neither.
+    pub(crate) fn wants(&self) -> Option<bool> {
+        match &self.interest {
+            Interest::Member | Interest::Addressee => Some(true),
+            Interest::Ended => Some(false),
+            Interest::Receipt(receipt) => Some(receipt.stands()),
+            Interest::Witness | Interest::OutdatedReceipt => None,
+        }
+    }
+
+    pub(crate) fn is_for_receipt(&self) -> bool {
+        matches!(self.interest, Interest::Receipt(_) | Interest::OutdatedReceipt)
+    }
+
+    /// Whether it is to show the subject.
+    pub(crate) fn is_in_audience(&self) -> bool {
+        matches!(self.interest, Interest::Member | Interest::Addressee)
+    }
+
+    pub(crate) fn is_waiting(&self) -> bool {
+        !matches!(self.progress, Progress::Idle | Progress::Told)
+    }
+
+    /// When a MESSAGE is to go.
+    pub(crate) fn due(&self) -> Option<Instant> {
+        if let Progress::Owed { due, .. } | Progress::InCall { due } = self.progress { Some(due) } else { None }
+    }
+
+    pub(crate) fn is_due(&self, now: Instant) -> bool {
+        self.due().is_some_and(|due| due <= now)
+    }
+
+    /// Whether the device's return should find it. Most are answered at once, and never need that.
+    pub(crate) fn lags(&self) -> bool {
+        match self.progress {
+            Progress::Owed { failure, .. } => {
+                failure.is_some() || self.attempts > 1 || self.device.reach != Reach::Bound
+            }
+            Progress::AwaitingReturn => true,
+            _ => false,
+        }
+    }
+
+    /// What it wants must go out afresh.
+    pub(crate) fn owe(&mut self) {
+        let progress = if self.wants().is_some() { Progress::Owed { due: 0, failure: None } } else { Progress::Idle };
+        (self.progress, self.attempts) = (progress, 0);
+        for transaction in self.open.iter_mut().filter(|it| it.relevance == Relevance::Current) {
+            transaction.relevance = Relevance::Earlier;
+        }
+    }
+
+    /// The truth, for this device, is now `stands`.
+    pub(crate) fn note_truth(&mut self, stands: bool) {
+        for transaction in &mut self.open {
+            if transaction.stands != stands {
+                transaction.relevance = Relevance::Contrary;
+            } else if transaction.relevance == Relevance::Contrary {
+                transaction.relevance = Relevance::Earlier;
+            }
+        }
+    }
+
+    /// Counts an attempt, and sets the time of the next. `jitter` takes up to a quarter off each wait but the first.
+    pub(crate) fn attempted(&mut self, now: Instant, jitter: u8) {
+        if let Progress::InCall { .. } = self.progress {
+            self.attempts = 0;
+        }
+        let wait = (FIRST_RETRY << self.attempts.min(8)).min(LONGEST_RETRY);
+        let wait = if self.attempts == 0 { wait } else { wait - wait * u64::from(jitter) / 1024 };
+        let failure = if let Progress::Owed { failure, .. } = self.progress { failure } else { None };
+        self.attempts = self.attempts.saturating_add(1);
+        self.progress = Progress::Owed { due: now + wait, failure };
+    }
+
+    pub(crate) fn sent(&mut self, number: u32, stands: bool, until: Instant) {
+        if self.open.len() >= MAX_OPEN {
+            self.merge_open();
+        }
+        let relevance = if self.wants() == Some(!stands) { Relevance::Contrary } else { Relevance::Current };
+        self.open.push(Transaction { number, stands, relevance, until });
+        self.may_show |= stands;
+    }
+
+    /// Keeps, of each kind, only the time by which all will have ended.
+    fn merge_open(&mut self) {
+        let mut merged = Vec::<Transaction>::new();
+        for one in self.open.drain(..) {
+            match merged.iter_mut().find(|it| (it.stands, it.relevance) == (one.stands, one.relevance)) {
+                Some(same) => (same.number, same.until) = (0, same.until.max(one.until)),
+                None => merged.push(one),
+            }
+        }
+        self.open = merged;
+    }
+
+    /// Takes the outcome of a transaction. None if it is not one of this recipient's.
+    pub(crate) fn ended(&mut self, number: u32, status: u16) -> Option<Relevance> {
+        let transaction = self.open.swap_remove(self.open.iter().position(|it| it.number == number)?);
+        if transaction.relevance == Relevance::Current && self.is_waiting() {
+            match (status, &mut self.progress) {
+                (200..300, _) => self.confirm(),
+                (_, Progress::Owed { failure, .. }) => *failure = Some(status),
+                _ => {}
+            }
+        }
+        Some(transaction.relevance)
+    }
+
+    /// The device has taken what it was owed.
+    pub(crate) fn confirm(&mut self) {
+        let is_end = self.interest == Interest::Ended;
+        let is_doubtful = is_end && self.device.reach != Reach::Bound;
+        self.progress = if is_doubtful { Progress::AwaitingReturn } else { Progress::Told };
+        self.may_show &= !is_end || is_doubtful;
+    }
+
+    /// Gives up on outcomes that died with a host. Whether any of them was contrary.
+    pub(crate) fn expire(&mut self, now: Instant) -> bool {
+        let was_contrary = self.open.iter().any(|it| it.until <= now && it.relevance == Relevance::Contrary);
+        self.open.retain(|transaction| transaction.until > now);
+        was_contrary
+    }
+}

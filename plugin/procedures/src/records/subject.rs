@@ -1,0 +1,133 @@
+//! The one truth of a subject. Every notification is written from it at the moment of sending.
+
+use mcx_syntax::Uri;
+use mcx_wire::{Field, Info};
+use serde::{Deserialize, Serialize};
+
+use crate::event::subject::SubjectId;
+use crate::event::{Context, Instant};
+use crate::sip::location::Location;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Subject {
+    pub(crate) id: SubjectId,
+    pub(crate) is_for_group: bool,
+    /// A partner controls it, and we only serve users who are told of it.
+    pub(crate) is_partners: bool,
+    /// How it began or was last repeated. None unless it stands.
+    pub(crate) start: Option<Statement>,
+    /// When it began, and at whose request.
+    pub(crate) since: Instant,
+    pub(crate) begun_by: Option<Uri>,
+    /// How it ended. A partner's subject may have both: some users have been sent an end that others have not.
+    pub(crate) end: Option<Statement>,
+    /// When to give up on its end, and on all else that is owed only for a time.
+    pub(crate) deadline: Instant,
+    /// How many pages its recipients are spread over, and how many of those are stored.
+    pub(crate) pages: u32,
+    pub(crate) stored_pages: u32,
+}
+
+/// What notifications say of a subject's start or of its end.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Statement {
+    /// The controlling function's identity.
+    pub(crate) sender: Uri,
+    /// The calling user.
+    pub(crate) by: Option<Uri>,
+    pub(crate) time: Instant,
+    /// In a cancellation that names the alert's originator.
+    pub(crate) originated_by: Option<Uri>,
+    pub(crate) organisation: Option<String>,
+    pub(crate) alias: Option<String>,
+    pub(crate) location: Option<Location>,
+    /// For a group's state: the originator of the alert that the same request raised or cancelled.
+    pub(crate) with_alert: Option<Uri>,
+}
+
+impl Statement {
+    pub(crate) fn new(cx: &Context, sender: &Uri, by: Option<&Uri>) -> Self {
+        let (originated_by, organisation, alias, location, with_alert) = Default::default();
+        let (sender, by) = (sender.clone(), by.cloned());
+        Self { sender, by, time: cx.now, originated_by, organisation, alias, location, with_alert }
+    }
+
+    /// What an info body says of the one subject that it leads with.
+    pub(crate) fn read(cx: &Context, sender: &Uri, info: &Info, location: Option<Location>) -> Self {
+        let uri = |field| info.uri(field).ok().flatten();
+        Self {
+            originated_by: uri(Field::OriginatedBy).filter(|_| info.flag(Field::Alert) == Some(false)),
+            organisation: info.text(Field::Organisation).map(str::to_owned),
+            alias: info.text(Field::FunctionalAlias).map(str::to_owned),
+            location,
+            ..Self::new(cx, sender, uri(Field::CallingUser).as_ref())
+        }
+    }
+
+    /// What the same request says of a group's state. With an alert, the alert has the details.
+    pub(crate) fn of_state(&self, with_alert: Option<&Uri>) -> Self {
+        let location = self.location.clone().filter(|_| with_alert.is_none());
+        Self { originated_by: None, organisation: None, location, with_alert: with_alert.cloned(), ..self.clone() }
+    }
+}
+
+impl Subject {
+    /// One that does not stand, and of which nobody has been told.
+    pub(crate) fn new(cx: &Context, id: &SubjectId, is_for_group: bool, is_partners: bool) -> Self {
+        let (id, since, deadline) = (id.clone(), cx.now, retry_deadline(cx));
+        let (start, begun_by, end) = Default::default();
+        Self { id, is_for_group, is_partners, start, since, begun_by, end, deadline, pages: 1, stored_pages: 0 }
+    }
+
+    pub(crate) fn stands(&self) -> bool {
+        self.start.is_some()
+    }
+
+    pub(crate) fn group(&self) -> Option<&Uri> {
+        self.is_for_group.then_some(&self.id.target)
+    }
+
+    /// Starts it, or repeats it with new content.
+    pub(crate) fn raise(&mut self, cx: &Context, statement: Statement) {
+        if !self.stands() {
+            (self.since, self.begun_by) = (cx.now, statement.by.clone());
+        }
+        self.start = Some(statement);
+        self.end.take_if(|_| !self.is_partners);
+        self.deadline = retry_deadline(cx);
+    }
+
+    pub(crate) fn finish(&mut self, cx: &Context, statement: Statement) {
+        (self.start, self.end, self.deadline) = (None, Some(statement), retry_deadline(cx));
+    }
+
+    pub(crate) fn statement(&self, stands: bool) -> Option<&Statement> {
+        if stands { self.start.as_ref() } else { self.end.as_ref() }
+    }
+}
+
+pub(crate) fn retry_deadline(cx: &Context) -> Instant {
+    cx.after_seconds(cx.site.settings.policy.cancellation_retry_seconds)
+}
+
+pub(super) const STANDING: &str = "standing";
+const ENDED: &str = "ended";
+
+/// Ended subjects have keys of their own, so that a newcomer never reads them.
+pub(super) fn keys(id: &SubjectId) -> [String; 2] {
+    [format!("{STANDING} {id}"), format!("{ENDED} {id}")]
+}
+
+/// `stood` is how it was stored, if it was.
+pub(crate) fn save(cx: &Context, subject: &Subject, stood: Option<bool>) {
+    let [standing, ended] = keys(&subject.id);
+    let (key, other) = if subject.stands() { (standing, ended) } else { (ended, standing) };
+    if stood == Some(!subject.stands()) {
+        cx.delete(&other);
+    }
+    cx.put(&key, subject);
+}
+
+pub(crate) fn delete(cx: &Context, id: &SubjectId) {
+    keys(id).iter().for_each(|key| cx.delete(key));
+}

@@ -1,0 +1,87 @@
+//! Finding and changing subjects.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::documents::Priority;
+
+use super::subject::{self, STANDING, Statement, Subject};
+use super::{format_1, page};
+use crate::event::Context;
+use crate::event::subject::{Kind, SubjectId};
+use crate::site::settings::Home;
+use crate::stored::{decode, kind};
+
+pub(crate) fn find(cx: &Context, id: &SubjectId) -> Option<Subject> {
+    format_1::upgrade(cx, id.service, &id.target);
+    subject::keys(id).iter().find_map(|key| read(cx, key, &cx.host.get(key)?))
+}
+
+/// The subject, if it stands and we control it.
+pub(crate) fn ours(cx: &Context, id: &SubjectId) -> Option<Subject> {
+    find(cx, id).filter(|subject| subject.stands() && !subject.is_partners)
+}
+
+/// The alerts that stand for a group or a user, and a group's state.
+pub(crate) fn standing_for(cx: &Context, service: Service, target: &Uri) -> Vec<Subject> {
+    format_1::upgrade(cx, service, target);
+    scan(cx, &format!("{STANDING} {service} {target} "))
+}
+
+pub(crate) fn all_standing(cx: &Context) -> Vec<Subject> {
+    format_1::upgrade_standing(cx);
+    scan(cx, &format!("{STANDING} "))
+}
+
+/// The subjects on which some device of a user lags behind.
+pub(crate) fn missed_by(cx: &Context, service: Service, user: &Uri) -> Vec<SubjectId> {
+    let mut keys = page::owed_to(cx, service, user);
+    if keys.iter().filter(|key| kind(key) == format_1::KIND).filter_map(|key| format_1::upgrade_key(cx, key)).count()
+        > 0
+    {
+        keys = page::owed_to(cx, service, user);
+    }
+    keys.iter().filter_map(|key| SubjectId::parse(&mut key.strip_prefix("subject ")?.split(' '))).collect()
+}
+
+/// The priority that a group's state gives its calls.
+pub(crate) fn priority(cx: &Context, service: Service, group: &Uri) -> Priority {
+    let stands = |state: &Kind| ours(cx, &SubjectId::new(service, group, state.clone())).is_some();
+    Kind::STATES.into_iter().find(stands).map_or(Priority::Normal, |state| state.priority())
+}
+
+/// Changes a subject's truth. The caller reports the change, and delivery removes an ended subject once it can.
+pub(crate) fn update<T>(cx: &Context, id: &SubjectId, is_for_group: bool, change: impl FnOnce(&mut Subject) -> T) -> T {
+    let found = find(cx, id);
+    let stood = found.as_ref().map(Subject::stands);
+    let mut subject = found.unwrap_or_else(|| Subject::new(cx, id, is_for_group, false));
+    subject.is_for_group = is_for_group;
+    let result = change(&mut subject);
+    subject::save(cx, &subject, stood);
+    result
+}
+
+fn scan(cx: &Context, prefix: &str) -> Vec<Subject> {
+    cx.host.scan(prefix).iter().filter_map(|(key, bytes)| read(cx, key, bytes)).collect()
+}
+
+fn read(cx: &Context, key: &str, bytes: &[u8]) -> Option<Subject> {
+    decode(cx.host, key, bytes).or_else(|| salvage(cx, key))
+}
+
+/// The key of a damaged subject still says whose it is and whether it stands, so it can be told and cancelled.
+fn salvage(cx: &Context, key: &str) -> Option<Subject> {
+    let mut words = key.split(' ');
+    let (stands, id) = (words.next()? == STANDING, SubjectId::parse(&mut words)?);
+    let (settings, target) = (cx.site.settings, &id.target);
+    let is_user = cx.site.profile(id.service, target, None).is_some() || !cx.site.static_bindings(target).is_empty();
+    let home = settings.group_home(id.service, id.originator().filter(|_| is_user).unwrap_or(target))?;
+    let mut subject = Subject::new(cx, &id, !is_user, matches!(home, Home::Partner(..)));
+    let statement = Statement::new(cx, home.identity(), id.originator());
+    if stands {
+        subject.raise(cx, statement)
+    } else {
+        subject.finish(cx, statement)
+    }
+    (subject.pages, subject.stored_pages) = page::count(cx, &id);
+    Some(subject)
+}

@@ -1,0 +1,199 @@
+//! SIP dialogs (RFC 3261, 12), kept in the state of whatever uses them.
+
+use anyhow::Context as _;
+use mcx_contract::types::{self, Outgoing, RequestCopy};
+use mcx_syntax::Uri;
+use mcx_syntax::header::{self, Header, Headers, address_uri, header};
+use mcx_wire::Body;
+use serde::{Deserialize, Serialize};
+
+use crate::event::Context;
+use crate::sip::answer::{Answer, Refusable};
+use crate::sip::incoming::{address, tag};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Dialog {
+    pub(crate) call_id: String,
+    pub(crate) local_tag: String,
+    pub(crate) remote_tag: Option<String>,
+    pub(crate) local_uri: String,
+    pub(crate) remote_uri: String,
+    remote_target: String,
+    routes: Vec<String>,
+    pub(crate) local_sequence: u32,
+    pub(crate) remote_sequence: Option<u64>,
+    /// Where the first request goes, if not to the host's next hop.
+    first_hop: Option<String>,
+    /// We started it, and so own its Call-ID.
+    pub(crate) is_ours: bool,
+}
+
+/// What our tags begin with. Another mcx behind the same proxy has another.
+pub(crate) fn tag_prefix(cx: &Context) -> String {
+    let hash =
+        cx.site.settings.host().bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+    format!("mcx{hash:08x}")
+}
+
+pub(crate) fn is_ours(cx: &Context, tag: &str) -> bool {
+    tag.starts_with("mcx") && tag.starts_with(&tag_prefix(cx))
+}
+
+fn index_key(tag: &str) -> String {
+    format!("dialog {tag}")
+}
+
+/// The key of the record that holds the dialog with this local tag.
+pub(crate) fn owner(cx: &Context, tag: &str) -> Option<String> {
+    cx.get(&index_key(tag))
+}
+
+pub(crate) fn sequence(headers: &[Header]) -> anyhow::Result<u64> {
+    let value = headers.value("CSeq").context("CSeq is missing")?;
+    value.split_whitespace().next().and_then(header::number).context("CSeq is unreadable")
+}
+
+impl Dialog {
+    /// The dialog that a request to us starts.
+    pub(crate) fn accept(cx: &Context, headers: &[Header]) -> anyhow::Result<Self> {
+        Ok(Self {
+            call_id: headers.value("Call-ID").context("Call-ID is missing")?.into_owned(),
+            local_tag: tag_prefix(cx) + &cx.unique(),
+            remote_tag: Some(tag(headers, "From").context("From has no tag")?),
+            local_uri: address(headers, "To")?,
+            remote_uri: address(headers, "From")?,
+            remote_target: address(headers, "Contact")?,
+            routes: headers.items("Record-Route"),
+            local_sequence: 0,
+            remote_sequence: Some(sequence(headers)?),
+            first_hop: None,
+            is_ours: false,
+        })
+    }
+
+    /// A dialog that our next request starts.
+    pub(crate) fn start(cx: &Context, from: &Uri, to: &Uri, first_hop: Option<String>) -> Self {
+        Self {
+            call_id: cx.unique() + &cx.unique(),
+            local_tag: tag_prefix(cx) + &cx.unique(),
+            remote_tag: None,
+            local_uri: from.to_string(),
+            remote_uri: to.to_string(),
+            remote_target: to.to_string(),
+            routes: Vec::new(),
+            local_sequence: 0,
+            remote_sequence: None,
+            first_hop,
+            is_ours: true,
+        }
+    }
+
+    /// Lets requests in this dialog find the record with this key.
+    pub(crate) fn register(&self, cx: &Context, key: &str) {
+        cx.put(&index_key(&self.local_tag), &key);
+    }
+
+    pub(crate) fn unregister(&self, cx: &Context) {
+        cx.delete(&index_key(&self.local_tag));
+    }
+
+    /// Takes a 2xx to one of our requests.
+    pub(crate) fn confirm(&mut self, headers: &[Header]) {
+        if self.remote_tag.is_none() {
+            self.remote_tag = tag(headers, "To");
+            self.routes = headers.items("Record-Route").into_iter().rev().collect();
+        }
+        self.retarget(headers);
+    }
+
+    pub(crate) fn retarget(&mut self, headers: &[Header]) {
+        if let Ok(target) = address(headers, "Contact") {
+            self.remote_target = target;
+        }
+    }
+
+    /// Whether a request that bears our tag is of this dialog.
+    pub(crate) fn matches(&self, headers: &[Header]) -> bool {
+        headers.value("Call-ID").is_some_and(|id| id == self.call_id)
+            && (self.remote_tag.is_none() || self.remote_tag == tag(headers, "From"))
+    }
+
+    /// Takes a request in the dialog (12.2.2). A NOTIFY may come before the 2xx, and then completes it.
+    pub(crate) fn admit(&mut self, headers: &[Header]) -> Refusable<()> {
+        if !self.matches(headers) {
+            return Err(Answer::new(481));
+        }
+        let sequence = sequence(headers)?;
+        if self.remote_sequence.is_some_and(|last| sequence <= last) {
+            return Err(Answer::refusal(500, "the request is out of order: its CSeq is not above the last"));
+        }
+        self.remote_sequence = Some(sequence);
+        if self.remote_tag.is_none() {
+            self.remote_tag = tag(headers, "From");
+            self.routes = headers.items("Record-Route");
+            self.retarget(headers);
+        }
+        Ok(())
+    }
+
+    /// Its user part names the dialog, so it serves as the identity of a session.
+    fn contact(&self, cx: &Context) -> String {
+        let contact = cx.host.contact();
+        let (scheme, address) = contact.split_once(':').unwrap_or_default();
+        format!("<{scheme}:{}@{}>", self.local_tag, address.rsplit('@').next().unwrap_or_default())
+    }
+
+    /// A response that starts the dialog or refreshes its target.
+    pub(crate) fn answer(&self, cx: &Context, answer: Answer) -> Answer {
+        answer.tagged(&self.local_tag).header("Contact", self.contact(cx))
+    }
+
+    /// The CANCEL of the INVITE with this sequence number, which had a To tag only if the dialog `was_confirmed`.
+    pub(crate) fn cancellation(&self, token: &str, sequence: u64, was_confirmed: bool) -> Outgoing {
+        let copy =
+            RequestCopy { number: sequence, uri: self.remote_target.clone(), destination: None, insert: Vec::new() };
+        let dialog = types::Dialog {
+            to_tag: self.remote_tag.clone().filter(|_| was_confirmed),
+            sequence: sequence as u32,
+            ..self.identifiers()
+        };
+        Outgoing {
+            dialog: Some(dialog),
+            ..crate::sip::outgoing::single(token, "CANCEL", &self.local_uri, Vec::new(), &Body(Vec::new()), copy)
+        }
+    }
+
+    fn identifiers(&self) -> types::Dialog {
+        let (call_id, from_tag, to_uri) = (self.call_id.clone(), self.local_tag.clone(), self.remote_uri.clone());
+        types::Dialog { call_id, from_tag, to_uri, to_tag: self.remote_tag.clone(), sequence: self.local_sequence }
+    }
+
+    /// The next request. Its outcome bears `token`, and its CSeq as the number.
+    pub(crate) fn request(
+        &mut self,
+        cx: &Context,
+        token: &str,
+        method: &str,
+        mut headers: Vec<Header>,
+        body: &Body,
+    ) -> Outgoing {
+        self.local_sequence += 1;
+        headers.extend(self.routes.iter().map(|route| header("Route", route)));
+        headers.push(header("Contact", self.contact(cx)));
+        let destination = match (&self.remote_tag, self.routes.first()) {
+            (None, _) => self.first_hop.clone(),
+            (_, Some(route)) => Some(address_uri(route).to_owned()),
+            (_, None) => Some(self.remote_target.clone()),
+        };
+        let copy = RequestCopy {
+            number: self.local_sequence.into(),
+            uri: self.remote_target.clone(),
+            destination,
+            insert: Vec::new(),
+        };
+        Outgoing {
+            dialog: Some(self.identifiers()),
+            ..crate::sip::outgoing::single(token, method, &self.local_uri, headers, body, copy)
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Requests, responses and dialogs, with no knowledge of any procedure.
+
+pub(crate) mod answer;
+pub(crate) mod dialog;
+pub(crate) mod incoming;
+pub(crate) mod location;
+pub(crate) mod outgoing;

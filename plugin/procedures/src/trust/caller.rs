@@ -1,0 +1,64 @@
+//! A user whom we vouch for.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+use crate::event::Context;
+use crate::records::affiliations::Affiliations;
+use crate::records::{bindings, users};
+use crate::sip::answer::{Answer, Refusable};
+use crate::site::UserProfile;
+use crate::site::settings::Home;
+
+/// A user who has asked for something.
+#[derive(Clone)]
+pub(crate) struct Caller {
+    pub(crate) service: Service,
+    pub(crate) user: Uri,
+    /// The public identity that they spoke from. A radio has none.
+    pub(crate) identity: Option<Uri>,
+    /// The client that was authorised on that identity.
+    pub(crate) client: Option<String>,
+    pub(crate) profile: Option<UserProfile>,
+}
+
+impl Caller {
+    /// Whoever is bound to an identity, unless they are disabled or removed.
+    pub(crate) fn at(cx: &Context, service: Service, identity: &Uri, client: Option<&str>) -> Option<Self> {
+        let user = bindings::user_at(cx, service, identity)?;
+        let Some(Home::Local(_)) = cx.site.settings.user_home(service, &user) else { return None };
+        let mut bindings = bindings::of(cx, service, &user);
+        bindings.retain(|binding| binding.covers(identity));
+        let binding = bindings.iter().find(|binding| Some(binding.client.as_str()) == client).or(bindings.last());
+        let profile = cx.site.profile(service, &user, binding.and_then(|binding| binding.profile));
+        if users::is_barred(cx, service, &user) || profile.as_ref().is_some_and(|chosen| !chosen.enabled) {
+            return None;
+        }
+        let client = binding.map(|binding| binding.client.clone());
+        Some(Self { service, profile, identity: Some(identity.clone()), client, user })
+    }
+
+    /// A user for whom the host, the LMR side or their own system speaks.
+    pub(crate) fn reported(cx: &Context, service: Service, user: Uri) -> Self {
+        Self { service, profile: cx.site.profile(service, &user, None), user, identity: None, client: None }
+    }
+
+    pub(crate) fn require_enabled(&self, cx: &Context) -> Refusable<()> {
+        if users::is_barred(cx, self.service, &self.user) {
+            return Err(Answer::refusal(403, format!("{} is disabled or removed", self.user)));
+        }
+        Ok(())
+    }
+
+    /// The client that a request without a client ID is taken to come from. The first such client has an empty ID,
+    /// and any other goes by its identity.
+    pub(crate) fn unnamed_client(&self, record: &Affiliations) -> String {
+        let same_identity = || record.clients.iter().rfind(|client| client.identity == self.identity);
+        let second = || self.identity.as_ref().filter(|_| record.identity_of("").is_some()).map(Uri::to_string);
+        self.client
+            .clone()
+            .or_else(|| same_identity().map(|client| client.id.clone()))
+            .or_else(second)
+            .unwrap_or_default()
+    }
+}

@@ -1,0 +1,50 @@
+//! A request in a dialog speaks only as the party that the dialog is with.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+use super::Speaker;
+use crate::event::Context;
+use crate::records::{bindings, users};
+use crate::sip::answer::{Answer, Refusable, warning};
+
+/// Who is at the far end of a dialog.
+pub(crate) enum Peer {
+    /// One of our users, and the identity at which the dialog began, if that is known.
+    Subscriber { service: Service, user: Uri, identity: Option<Uri> },
+    /// A partner's server, by an identity of it.
+    Server(Uri),
+}
+
+impl Speaker {
+    /// Many cores assert nobody inside a dialog, and then its tags must do. Whoever has lost their rights since
+    /// may still end what they began.
+    pub(crate) fn require_peer(&self, cx: &Context, peer: &Peer, method: &str) -> Refusable<()> {
+        let only_ends = ["ACK", "CANCEL", "BYE"].contains(&method);
+        let is_peer = match peer {
+            Peer::Subscriber { service, user, identity } => {
+                if !only_ends && users::is_barred(cx, *service, user) {
+                    return Err(Answer::refusal(404, warning::UNKNOWN_USER));
+                }
+                let is_theirs = |asserted: &Uri| match bindings::user_at(cx, *service, asserted) {
+                    Some(owner) => owner == *user,
+                    None => Some(asserted) == identity.as_ref(),
+                };
+                self.identities.is_empty() || self.identities.iter().any(is_theirs)
+            }
+            Peer::Server(address) => {
+                let mut partners = cx.site.settings.partners.iter().filter(|it| it.is_reached_at(address)).peekable();
+                match (partners.peek(), self.identities.is_empty()) {
+                    (None, is_anonymous) => only_ends && (is_anonymous || self.identities.contains(address)),
+                    (_, true) => true,
+                    (_, false) => partners.any(|partner| self.identity_in(partner).is_some()) && self.is_server(cx),
+                }
+            }
+        };
+        if is_peer {
+            Ok(())
+        } else {
+            Err(Answer::refusal(403, "the asserted identity is not the other party of this dialog"))
+        }
+    }
+}

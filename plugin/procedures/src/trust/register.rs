@@ -1,0 +1,39 @@
+//! Who may make or end a binding by REGISTER (7.3.2), and whose word counts for its other identities.
+
+use mcx_syntax::Uri;
+use mcx_syntax::uri::SipUri;
+
+use super::Speaker;
+use crate::event::Context;
+use crate::records::bindings;
+use crate::sip::answer::{Answer, Refusable};
+
+impl Speaker {
+    /// The SIP core may register anyone, and a subscriber only themselves. A partner may register nobody.
+    pub(crate) fn require_registrar(&self, cx: &Context, registered: &Uri) -> Refusable<()> {
+        let is_partners_function = |identity: &Uri| {
+            let roles = cx.site.settings.partners.iter().flat_map(|partner| partner.services.values());
+            roles.flat_map(|roles| roles.participating.iter().chain(&roles.controlling)).any(|it| it == identity)
+        };
+        if self.is_core(cx) || (self.identities.contains(registered) && !is_partners_function(registered)) {
+            return Ok(());
+        }
+        Err(Answer::refusal(403, "only the SIP core may register another's identity"))
+    }
+
+    /// Those of the identities that a REGISTER lists as associated that the network vouches for.
+    pub(crate) fn associated(&self, cx: &Context, mut listed: Vec<Uri>) -> Vec<Uri> {
+        if !self.is_core(cx) {
+            listed.retain(|identity| self.identities.contains(identity));
+        }
+        listed
+    }
+
+    /// The core asserts nobody in a third-party REGISTER (TS 24.229, 5.4.1.7), or else its own host.
+    fn is_core(&self, cx: &Context) -> bool {
+        let is_host = |identity: &Uri| {
+            SipUri::split(identity.as_str()).is_some_and(|uri| uri.user.is_none()) && !bindings::is_bound(cx, identity)
+        };
+        !self.is_authenticated && self.identities.iter().all(is_host) && !self.is_server(cx)
+    }
+}
