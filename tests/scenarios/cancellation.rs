@@ -105,3 +105,12 @@ fn it_reaches_those_who_heard_the_alert_and_have_left() {
     lab.accepted(alice.cancel("fire"));
     assert_eq!(lab.deliver().only(&bob).flag("alert-ind"), Some(false));
 }
+
+#[test]
+fn it_never_affiliates_beyond_n2_whatever_policy_allows_an_alert() {
+    let site =
+        site().profiles("dave", |it| it.max_affiliations = Some(0)).settings("[policy]\nemergency-beyond-n2 = true");
+    let mut lab = Lab::of(&site);
+    lab.accepted(Device::named(Mcdata, "dave").cancel("fire"));
+    assert!(affiliated(&mut lab, "fire").is_empty());
+}

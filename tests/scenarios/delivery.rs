@@ -18,8 +18,8 @@ fn waiting(lab: &mut Lab) -> Option<String> {
 }
 
 #[test]
-fn silence_408_480_and_5xx_are_tried_again_within_five_seconds() {
-    for status in [None, Some(408), Some(480), Some(500), Some(503)] {
+fn silence_and_any_answer_but_a_2xx_are_tried_again_within_five_seconds() {
+    for status in [None].into_iter().chain([302, 400, 403, 404, 408, 477, 480, 486, 500, 503, 603].map(Some)) {
         let (mut lab, _, bob, copy) = in_flight();
         status.iter().for_each(|status| lab.answer(&copy, *status));
         lab.advance(5);
@@ -54,12 +54,12 @@ fn retries_back_off_with_jitter_for_as_long_as_the_alert_stands() {
 }
 
 #[test]
-fn a_refusal_is_not_repeated_until_the_member_is_back() {
+fn a_member_who_is_back_is_told_at_once() {
     let (mut lab, _, bob, copy) = in_flight();
     lab.answer(&copy, 404);
     lab.advance(600);
-    assert!(lab.take().is_empty());
-    assert_eq!(waiting(&mut lab).unwrap(), "refused with 404");
+    lab.take();
+    assert_eq!(waiting(&mut lab).unwrap(), "failed with 404");
     report(&mut lab, "bob", Change::InCoverage).unwrap();
     assert_eq!(lab.deliver().only(&bob).flag("alert-ind"), Some(true));
 }
@@ -98,7 +98,11 @@ fn a_cancellation_replaces_an_undelivered_alert_and_is_tried_for_a_day() {
     lab.take();
     lab.advance(600);
     assert!(lab.take().is_empty());
-    assert!(lab.state().iter().all(|(key, _)| !key.starts_with("delivery") && !key.starts_with("owed")));
+    assert!(
+        lab.state()
+            .iter()
+            .all(|(key, _)| !["standing", "ended", "recipients", "owed"].iter().any(|it| key.starts_with(it)))
+    );
 }
 
 #[test]

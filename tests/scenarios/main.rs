@@ -9,18 +9,23 @@ mod calls;
 mod cancellation;
 mod client;
 mod controlling;
+mod damage;
 mod delivery;
+mod devices;
 mod documents;
 mod forms;
 #[path = "../support/guests.rs"]
 mod guests;
 mod host;
 mod iwf;
+mod large_groups;
 mod late_alert;
 mod originating;
 mod owner;
 mod properties;
+mod receipts;
 mod reference;
+mod removal;
 mod simulation;
 mod subscriptions;
 mod terminating;
@@ -93,6 +98,31 @@ mod prelude {
     pub(crate) fn report(lab: &mut Lab, user: &str, change: Change) -> Result<(), String> {
         let change = AffiliationChange { service: None, user: id(user), client: None, change };
         lab.host.change_affiliation(&change).unwrap().map(|actions| lab.carry_out(actions))
+    }
+
+    /// A second device of the same user. A site needs [`with_tablet`] or a token to know it.
+    pub(crate) fn tablet_of(device: &Device) -> Device {
+        Device { identity: id("tablet@ims.mc.example"), client: "urn:client:tablet".into(), ..device.clone() }
+    }
+
+    pub(crate) fn with_tablet(site: Site, user: &str) -> Site {
+        site.settings(&format!("[[binding]]\nuser = \"{}\"\nidentity = \"sip:tablet@ims.mc.example\"", id(user)))
+    }
+
+    /// The values of an indicator in what a device was sent, in order. Receipts do not count.
+    pub(crate) fn heard(sent: &Traffic, device: &Device, indicator: &str) -> Vec<bool> {
+        let to_device = sent.to(&device.identity);
+        to_device.iter().filter(|it| it.flag("alert-ind-rcvd").is_none()).filter_map(|it| it.flag(indicator)).collect()
+    }
+
+    /// Answers all that has been sent with this status.
+    pub(crate) fn fail_all(lab: &mut Lab, status: u16) {
+        lab.take().iter().for_each(|sent| lab.answer(sent, status));
+    }
+
+    pub(crate) fn reload(lab: &mut Lab) {
+        lab.host.reload().unwrap();
+        lab.advance(0);
     }
 
     pub(crate) fn forbid(permission: Permission) -> impl Fn(&mut Profile) {

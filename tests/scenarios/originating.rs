@@ -116,6 +116,18 @@ fn step_11_policy_may_assert_our_own_identity() {
     let mut lab = Lab::of(&site().settings("[policy]\nforwarded-identity = \"server\""));
     lab.begin(Device::named(Mcptt, "alice").alert(POLICE));
     assert_eq!(lab.take().single().header("P-Asserted-Identity").unwrap(), "<sip:mcptt-pf@mc.example>");
+    // Towards clients too. A partner's participating function still sees the controlling function.
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    lab.accepted(bob.affiliate(&["fire"]));
+    lab.accepted(remote(Mcptt, PAT).affiliate_at_owner("fire", &["one"]));
+    lab.accepted(alice.alert("fire"));
+    lab.accepted(alice.call_group("fire", &[]));
+    let sent = lab.take();
+    assert_eq!(sent.names(), ["alice", "bob", "bob", "mcptt-pf", "mcptt-pf"]);
+    for sent in sent.iter() {
+        let role = if sent.uri().unwrap().contains("partner") { "cf" } else { "pf" };
+        assert_eq!(sent.header("P-Asserted-Identity").unwrap(), format!("<sip:mcptt-{role}@mc.example>"));
+    }
 }
 
 #[test]

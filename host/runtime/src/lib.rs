@@ -24,6 +24,7 @@ mod runtime;
 mod sieve;
 pub mod sip;
 mod site;
+mod site_change;
 mod staging;
 pub mod store;
 pub mod tls;

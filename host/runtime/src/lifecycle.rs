@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::choice::{Choice, ComponentInfo, advance, bytes_key};
 use crate::hash::sha256;
 use crate::instance::{Allowance, Instance};
+use crate::site_change;
 use crate::store::{Access, Stored};
 use crate::transaction::Transaction;
 use crate::wit::{Arrival, Origin, Request};
@@ -83,6 +84,10 @@ impl Host {
             activate(transaction, &candidate)?.then(|| advance(transaction)).transpose()
         })?;
         tracing::info!("the active component is {}", candidate.info);
+        // The swap stands even if this fails: the component also moves older records as it meets them.
+        if let Err(error) = self.act_on_change() {
+            tracing::error!("the new component has not reviewed the stored state; reload to try again: {error:#}");
+        }
         Ok(candidate.info)
     }
 
@@ -153,7 +158,9 @@ fn activate(transaction: &mut Transaction, candidate: &Candidate) -> Result<bool
         }
         None => (None, BTreeSet::new()),
     };
-    formats.insert(candidate.writes_format);
+    if formats.insert(candidate.writes_format) && previous.is_some() {
+        site_change::note(transaction)?;
+    }
     transaction.changes.host.insert(bytes_key(hash), Some(Stored { value: candidate.bytes.clone(), expires: None }));
     Choice { active: candidate.info.clone(), previous, formats }.write(transaction)?;
     Ok(true)

@@ -3,17 +3,16 @@
 use anyhow::Result;
 
 use crate::choice::advance;
-use crate::instance::{Allowance, Instance};
+use crate::instance::Instance;
 use crate::lifecycle::activate_by_default;
 use crate::site::{Site, fingerprint};
+use crate::site_change;
 use crate::store::Access;
 use crate::transaction::Transaction;
 use crate::{Config, Faults, Finding, Host, Options, Runtime};
 
 /// The fingerprint of the files that the stored site came from, and their warnings.
 const SOURCE_KEY: &str = "source";
-/// Stands from a change of the site until the component has acted on it, so that a crash between them loses nothing.
-const CHANGED_KEY: &str = "changed";
 
 /// A site without faults.
 struct Accepted {
@@ -36,7 +35,7 @@ impl Accepted {
             transaction.changes.host.insert(SOURCE_KEY.into(), None);
         }
         let changed = self.site.write(transaction)?;
-        changed.then(|| transaction.put_host_value(CHANGED_KEY, &true, None)).transpose()?;
+        changed.then(|| site_change::note(transaction)).transpose()?;
         Ok(changed)
     }
 }
@@ -87,23 +86,5 @@ impl Host {
         })?;
         self.act_on_change()?;
         Ok(accepted.warnings)
-    }
-
-    /// What this sends is left in the store, since a node that is starting cannot send yet.
-    fn act_on_change(&mut self) -> Result<()> {
-        if self.transact(Access::Read, |host| host.transaction.host_bytes(CHANGED_KEY))?.is_none() {
-            return Ok(());
-        }
-        self.transact(Access::Exclusive, |host| {
-            host.transaction.changes.host.insert(CHANGED_KEY.into(), None);
-            let effects = host.call(
-                Allowance::Survey,
-                "",
-                |plugin, store| plugin.mcx_plugin_events().call_on_site_change(store),
-                |_| true,
-            )?;
-            let actions = host.apply(effects)?;
-            (!actions.is_empty()).then(|| host.post(None, &actions)).transpose().map(drop)
-        })
     }
 }

@@ -323,8 +323,10 @@ fn role(cx: &Context, speaker: &Speaker, roles: Roles, request: &Incoming) -> Re
         Role::Originating
     } else if (roles.controlling || roles.iwf) && (is_our_group || !is_user()) {
         Role::Controlling
-    } else {
+    } else if is_user() || info.text(Field::CallingUser).is_some() {
         Role::Terminating
+    } else {
+        Role::Originating
     })
 }
 

@@ -190,6 +190,17 @@ impl Lab {
         entries.expect("memory does not fail").into_iter().map(|(key, stored)| (key, stored.value)).collect()
     }
 
+    /// Cuts short the stored value of each key with this prefix, as a failing disk might. Gives how many there were.
+    pub fn damage(&mut self, prefix: &str) -> usize {
+        let mut changes = mcx_host::store::Changes::default();
+        for (key, mut value) in self.state().into_iter().filter(|(key, _)| key.starts_with(prefix)) {
+            value.truncate(value.len() / 2);
+            changes.state.insert(key, Some(mcx_host::store::Stored { value, expires: None }));
+        }
+        self.store.begin(Access::Write).and_then(|()| self.store.commit(&changes)).expect("memory does not fail");
+        changes.state.len()
+    }
+
     /// Passes in a request, and gives the number of its transaction.
     pub fn begin(&mut self, request: Message) -> usize {
         let number = self.transactions.len();

@@ -71,7 +71,7 @@ fn the_states_are_set_upgraded_and_cancelled() {
             (END, NORMAL, [F, None, None], [F, None, None], &[]),
             (START_PERIL, PERIL, [None, None, T], [None, None, T], &[(false, true)]),
             (START_WITH_ALERT, EMERGENCY, [T, T, F], [T, T, F], &[(true, false)]),
-            (END_WITH_ALERT, NORMAL, [F, F, F], [F, F, F], &[]),
+            (END_WITH_ALERT, NORMAL, [F, F, None], [F, F, None], &[]),
         ] {
             let (_, sent) = call.change(values);
             assert_eq!(call.told(&sent), (level.into(), to_joined, to_others), "{values:?}");
@@ -356,4 +356,70 @@ fn a_partners_group_call_reaches_members_on_both_sides() {
         (200, vec!["bob", "pat"], "partner.2".into())
     );
     assert!(border.labs[1].host.alerts().unwrap().is_empty());
+}
+
+#[test]
+fn a_re_invite_that_has_waited_tells_what_is_true_when_it_goes() {
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_with(&calling(), &[&alice, &bob]);
+    let transaction = lab.begin(alice.call_group("fire", &[]));
+    let (mut caller, ringing) = (confirm(&mut lab, transaction), lab.take().only(&bob));
+    lab.answer(&ringing, 180);
+    lab.accepted(caller.reinvite(Mcptt, START_WITH_ALERT));
+    lab.begin(caller.request("ACK"));
+    lab.accepted(alice.cancel("fire"));
+    assert_eq!(heard(&lab.deliver(), &bob, "alert-ind").last(), Some(&false));
+    pick_up(&mut lab, &ringing);
+    let reinvite = lab.deliver().only(&bob);
+    assert_eq!((priority(&reinvite), indicators(&reinvite)), (EMERGENCY.into(), [Some(true), Some(false), None]));
+    assert_eq!(reinvite.part("location"), None);
+}
+
+#[test]
+fn the_end_of_an_emergency_is_owed_whatever_becomes_of_the_alert_that_it_went_with() {
+    let mut call = ongoing(&calling(), Mcdata, "fire", START_WITH_ALERT);
+    let [alice, _, carol] = call.devices.clone();
+    call.lab.accepted(alice.message("fire", END_WITH_ALERT));
+    call.lab.accepted(alice.alert("fire"));
+    fail_all(&mut call.lab, 480);
+    call.lab.advance(5);
+    let sent = call.lab.deliver();
+    assert_eq!(
+        [heard(&sent, &carol, "emergency-ind").last(), heard(&sent, &carol, "alert-ind").last()],
+        [Some(&false), Some(&true)]
+    );
+}
+
+#[test]
+fn a_requester_whose_200_is_not_acknowledged_is_told_by_message() {
+    let mut call = ongoing(&calling(), Mcptt, "fire", START);
+    call.lab.accepted(call.alice.reinvite(Mcptt, END));
+    call.lab.deliver();
+    call.lab.advance(5);
+    assert_eq!(heard(&call.lab.deliver().of("MESSAGE"), &call.devices[0], "emergency-ind"), [false]);
+}
+
+#[test]
+fn nobody_is_invited_into_a_chat() {
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_with(&calling(), &[&alice]);
+    lab.accepted(alice.call_group("fire", START_WITH_ALERT).replacing("prearranged", "chat"));
+    lab.accepted(bob.affiliate(&["fire"]));
+    let sent = lab.deliver();
+    assert_eq!((sent.of("INVITE").len(), heard(&sent, &bob, "alert-ind")), (0, vec![true]));
+}
+
+#[test]
+fn a_state_that_times_out_while_its_document_is_missing_is_over() {
+    let (site, element) = (calling(), "gi:on-network-in-progress-emergency-state-cancellation-timeout");
+    site.edit("documents/fire.xml", "</list-service>", &format!("<{element}>PT2M</{element}></list-service>"));
+    let (mut call, document) = (ongoing(&site, Mcptt, "fire", START), site.read("documents/fire.xml"));
+    std::fs::remove_file(site.path("documents/fire.xml")).unwrap();
+    reload(&mut call.lab);
+    call.lab.advance(120);
+    assert_eq!(heard(&call.lab.deliver(), &call.devices[2], "emergency-ind"), [false]);
+    site.write("documents/fire.xml", document);
+    reload(&mut call.lab);
+    call.lab.accepted(Device::named(Mcptt, "dave").affiliate(&["fire"]));
+    assert!(call.lab.take().is_empty() && call.states().is_empty());
 }

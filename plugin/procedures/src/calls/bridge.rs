@@ -179,12 +179,14 @@ pub(super) fn terminate(cx: &Context, session: Session, request: &Incoming, rela
     if !users::exists(cx, request.service, user) {
         return Err(Answer::refusal(404, format!("{user} is not served here")));
     }
+    // Its subjects are owed to the user even if the call cannot reach them.
+    let offer = partner::offer(cx, relayed, request.headers, Priority::Normal)?;
     let record = Affiliations::load(cx, request.service, user);
     let latest_first: Vec<_> = group.iter().flat_map(|group| record.clients_in(group)).rev().collect();
     let callee = reach(cx, &session, user, &latest_first, &request.addressee)?;
     let target = group.as_ref().unwrap_or(user).clone();
     let bridge = Bridge { other: callee.key(), controller: None, is_for_group: group.is_some(), target };
-    join(cx, session, callee, bridge, partner::offer(cx, relayed, request.headers, Priority::Normal)?);
+    join(cx, session, callee, bridge, offer);
     Ok(())
 }
 
@@ -213,12 +215,15 @@ pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, requ
         return Err(Answer::new(491));
     }
     let user = &other.party.user;
+    let relayed = bridge.is_controlled_by(&session.party).then(|| bridge.check(request, &session.party, user.clone()));
+    let relayed =
+        relayed.map(|checked| partner::offer(cx, &checked?, request.headers, session.priority)).transpose()?;
     if !other.party.is_server && !users::is_served(cx, other.service, user) {
         cx.note("6.3.7.1.15 step 3", format_args!("{user} has no binding for this session"));
         return Err(Answer::refusal(404, format!("{user} has no binding")));
     }
-    let offer = if bridge.is_controlled_by(&session.party) {
-        partner::offer(cx, &bridge.check(request, &session.party, user.clone())?, request.headers, session.priority)?
+    let offer = if let Some(offer) = relayed {
+        offer
     } else {
         let (caller, call) = read_reinvite(cx, &session, &bridge.target, request)?;
         let target = if bridge.is_for_group {

@@ -63,12 +63,11 @@ impl Delivery<'_> {
         let Some(ledger) = self.ledger(id) else { return };
         if reach != EndReach::Nobody {
             for recipient in ledger.all(cx).filter(|it| !it.is_for_receipt() && it.interest != Interest::Ended) {
-                let is_member = recipient.is_in_audience();
-                if reach == EndReach::Everyone || !is_member {
+                if reach == EndReach::Everyone || !recipient.is_in_audience() {
                     take_truth(recipient, false);
                 }
-                // The partner's own request for this member is on its way, and one notification is enough.
-                if is_member && recipient.interest == Interest::Ended {
+                // The partner's own request for this user may be on its way, and one notification is enough.
+                if recipient.interest == Interest::Ended {
                     recipient.progress = Progress::Owed { due: cx.now + FIRST_RETRY, failure: None };
                 }
             }

@@ -72,7 +72,10 @@ pub(super) fn review_all(cx: &Context) {
         let ledger = delivery.open(subject);
         let mut users: BTreeSet<_> = ledger.all(cx).map(|recipient| recipient.device.user.clone()).collect();
         if !ledger.subject.is_partners {
-            users.extend(audience(cx, &ledger.subject).iter().map(|device| device.user.clone()));
+            for devices in audience(cx, &ledger.subject).chunk_by(|one, other| one.user == other.user) {
+                users.remove(&devices[0].user);
+                align(cx, ledger, &devices[0].user, devices, None);
+            }
         }
         for user in &users {
             let devices = audience_of_user(cx, &ledger.subject, user);

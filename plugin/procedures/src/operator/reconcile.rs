@@ -11,10 +11,11 @@ use crate::event::Context;
 use crate::event::change::Change;
 use crate::participating::authorisation::sign_out;
 use crate::records::affiliations::Affiliations;
-use crate::records::{bindings, roster, subjects, users};
+use crate::records::{bindings, format_1, roster, subjects, users};
 use crate::trust::Caller;
 
 pub(crate) fn run(cx: &Context) {
+    format_1::upgrade_owed(cx);
     users::review_removals(cx);
     let known = BTreeSet::from_iter(Affiliations::all_users(cx).into_iter().chain(bindings::all_users(cx)));
     if known.into_iter().filter(|(service, user)| end_if_barred(cx, *service, user)).count() > 0 {

@@ -34,6 +34,14 @@ pub(crate) fn indicators(info: &Info) -> Info {
     info.only(&[&INDICATORS[..], &[Field::KeyTransport]].concat())
 }
 
+/// The body of a 403, which says that nothing of what the indicators asked for is granted.
+pub(super) fn denial(asked: &Info) -> Option<Info> {
+    let deny = |body: Info, field| body.with_optional(field, asked.flag(field).map(|wanted| !wanted));
+    let body = INDICATORS.into_iter().fold(Info::new(asked.service), deny);
+    let body = if asked.flag(Field::Emergency) == Some(true) { body.with(Field::Alert, false) } else { body };
+    (body != Info::new(asked.service)).then_some(body)
+}
+
 /// 16.2.2.1 steps 8, 9 and 12, for one of our users. The same for a partner's, whose own system has vouched for them.
 pub(crate) fn request(cx: &Context, caller: &Caller, info: &Info) -> Refusable<Info> {
     let has_alias = info.uri(Field::FunctionalAlias)?.is_some_and(|alias| holds_alias(cx, caller, &alias));

@@ -52,14 +52,22 @@ impl Speaker {
         let client = request.info.as_ref().and_then(|info| info.text(Field::ClientId));
         let found = self.identities.iter().find_map(|identity| Caller::at(cx, request.service, identity, client));
         let Some(caller) = found else {
-            cx.note(
-                "16.2.2.1 step 2",
-                format_args!("no user is bound to the P-Asserted-Identity, or they are disabled"),
-            );
-            return Err(Answer::refusal(404, warning::UNKNOWN_USER));
+            return Err(self.refuse_disabled(cx, request).unwrap_or_else(|| {
+                cx.note("16.2.2.1 step 2", format_args!("no user is bound to the P-Asserted-Identity"));
+                Answer::refusal(404, warning::UNKNOWN_USER)
+            }));
         };
         cx.note("16.2.2.1 step 2", format_args!("the P-Asserted-Identity is bound to {}", caller.user));
         Ok(caller)
+    }
+
+    /// A `[[binding]]` outlasts its user's being disabled. They are known, and not authorised (6.3.7.2).
+    fn refuse_disabled(&self, cx: &Context, request: &Incoming) -> Option<Answer> {
+        let user = self.identities.iter().find_map(|identity| bindings::user_at(cx, request.service, identity))?;
+        let profile = cx.site.profile(request.service, &user, None).filter(|profile| !profile.enabled)?;
+        cx.note("6.3.7.2", format_args!("{}: <Status> is false", profile.file));
+        let refusal = Answer::refusal(403, format!("{user} is disabled"));
+        Some(request.info.iter().filter_map(content::denial).fold(refusal, |refusal, body| refusal.with_info(&body)))
     }
 
     /// Whether a partner's server sent the request. An identity of one of our own users never counts as one.

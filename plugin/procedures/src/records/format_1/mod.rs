@@ -1,7 +1,7 @@
 //! Alerts, group states and the LMR queue as value format 1 had them, and their move to subjects.
 //!
-//! A swap calls nothing in the new component, and a large store would not move in one event. So the records of each
-//! group or user are moved when something first touches them.
+//! A host need not call the new component at a swap, so the records of each group or user are moved when something
+//! first touches them. A change of the site touches all that have anything left to tell.
 
 mod conversion;
 mod form;
@@ -45,6 +45,13 @@ pub(crate) fn upgrade_key(cx: &Context, key: &str) -> Option<(Service, Uri)> {
 pub(super) fn upgrade_standing(cx: &Context) {
     for key in [cx.keys("alert "), cx.keys("priority ")].concat() {
         upgrade_key(cx, &key);
+    }
+}
+
+/// Format 1 set no timer for a member who had refused an end, so nothing else might touch these.
+pub(crate) fn upgrade_owed(cx: &Context) {
+    for key in cx.keys("owed ") {
+        key.find(" delivery ").and_then(|start| upgrade_key(cx, &key[start + 1..]));
     }
 }
 

@@ -1,0 +1,48 @@
+//! The last receipt that a client gets is true (6.3.7.1.5).
+
+use crate::prelude::*;
+use crate::terminating::from_owner;
+
+fn receipts(sent: &Traffic, device: &Device) -> Vec<bool> {
+    let to_device = sent.to(&device.identity);
+    to_device.iter().filter(|it| it.flag("alert-ind-rcvd").is_some()).filter_map(|it| it.flag("alert-ind")).collect()
+}
+
+#[test]
+fn a_cancellations_receipt_is_not_tried_again_after_a_new_alert() {
+    for cancelled in ["fire", "bob"] {
+        let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+        lab.accepted(alice.cancel(cancelled));
+        fail_all(&mut lab, 480);
+        lab.accepted(alice.alert("fire"));
+        lab.advance(60);
+        assert!(receipts(&lab.deliver(), &alice).iter().all(|stands| *stands), "{cancelled}");
+    }
+}
+
+#[test]
+fn a_partners_receipt_is_not_tried_again_after_a_new_alert_or_a_cancellation() {
+    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+    let receipt = |stands| from_owner(Mcdata, "alice", &[("alert-ind", stands), ("alert-ind-rcvd", "true")]);
+    lab.accepted(receipt("false"));
+    fail_all(&mut lab, 480);
+    lab.begin(alice.alert(POLICE));
+    lab.advance(10);
+    assert!(receipts(&lab.deliver(), &alice).is_empty());
+    lab.accepted(receipt("true"));
+    fail_all(&mut lab, 480);
+    lab.accepted(from_owner(Mcdata, "alice", &[("alert-ind", "false"), ("originated-by", &alice.user)]));
+    lab.advance(10);
+    assert!(receipts(&lab.deliver(), &alice).is_empty());
+}
+
+#[test]
+fn a_cancellation_is_said_again_when_a_late_receipt_has_ended() {
+    let (mut lab, [alice, bob]) = (Lab::of(&site()), devices(Mcptt, ["alice", "bob"]));
+    lab.accepted(alice.alert("fire"));
+    let late = lab.take().only(&alice);
+    lab.accepted(bob.cancel_for("fire", "alice"));
+    assert_eq!(heard(&lab.deliver(), &alice, "alert-ind"), [false]);
+    lab.answer(&late, 200);
+    assert_eq!(heard(&lab.deliver(), &alice, "alert-ind"), [false]);
+}
