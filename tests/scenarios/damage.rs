@@ -38,6 +38,8 @@ fn a_damaged_record_is_counted_and_spares_every_other_alert() {
         // Even the damaged alert can be cancelled.
         lab.accepted(alice.cancel("fire"));
         assert_eq!(heard(&lab.deliver(), &carol, "alert-ind"), [false], "{key}");
+        // Reading the queue only logs its damage: nothing of a query is counted.
+        lab.host.acknowledge(&[1]).unwrap();
         let counts = lab.host.take_counts();
         assert!(counts.contains_key("records_damaged") && !counts.contains_key("traps"), "{key}: {counts:?}");
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use crate::bindings::Plugin;
+use crate::bindings::mcx::plugin::system::Level;
 use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
 use crate::environment::{Environment, System};
 use crate::imports::Report;
@@ -164,7 +165,8 @@ impl Host {
         Ok(Serving { generation, info, instance: Instance::new(component, &config, &self.environment) })
     }
 
-    /// Calls an export inside [`Host::transact`]. Its writes, logs and counts stay only if `keeps` says so.
+    /// Calls an export inside [`Host::transact`]. Its writes, logs and counts stay only if `keeps` says so, except
+    /// that an error is always logged.
     pub(crate) fn call<T>(
         &mut self,
         allowance: Allowance,
@@ -176,10 +178,12 @@ impl Host {
         let (value, mut report) = serving.instance.call(&mut self.transaction, allowance, export)?;
         if keeps(&value) {
             self.transaction.changes.state.extend(std::mem::take(&mut self.transaction.call));
-            report.lines.iter_mut().for_each(|(.., id)| call_id.clone_into(id));
-            self.report.lines.append(&mut report.lines);
             self.report.counts.append(&mut report.counts);
+        } else {
+            report.lines.retain(|(level, ..)| *level == Level::Error);
         }
+        report.lines.iter_mut().for_each(|(.., id)| call_id.clone_into(id));
+        self.report.lines.append(&mut report.lines);
         Ok(value)
     }
 }

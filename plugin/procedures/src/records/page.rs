@@ -15,7 +15,7 @@ use super::radio_queue;
 use super::recipient::{Progress, Recipient};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
-use crate::stored::decode;
+use crate::stored::{decode, encode};
 
 pub(crate) const KIND: &str = "recipients";
 /// How many recipients a page is meant for. The pages are split when one has twice as many.
@@ -28,8 +28,9 @@ pub(crate) struct Page {
     timer: Option<Instant>,
     /// By bucket, and each user's together.
     pub(crate) recipients: Vec<Recipient>,
+    /// As it was read, so that a page that has not changed is not written.
     #[serde(skip)]
-    is_stored: bool,
+    stored: Option<Vec<u8>>,
 }
 
 /// The records that point at pages: whom a return should find there, and what is in the LMR queue for them.
@@ -66,7 +67,10 @@ pub(super) fn count(cx: &Context, id: &SubjectId) -> (u32, u32) {
 impl Page {
     pub(crate) fn load(cx: &Context, id: &SubjectId, number: u32) -> Self {
         let key = key(id, number);
-        let read = |bytes: Vec<u8>| Self { is_stored: true, ..decode(cx.host, &key, &bytes).unwrap_or_default() };
+        let read = |bytes: Vec<u8>| {
+            let page = decode(cx.host, &key, &bytes).unwrap_or_default();
+            Self { stored: Some(bytes), ..page }
+        };
         cx.host.get(&key).map(read).unwrap_or_default()
     }
 
@@ -77,7 +81,7 @@ impl Page {
     }
 
     pub(crate) fn is_stored(&self) -> bool {
-        self.is_stored
+        self.stored.is_some()
     }
 
     /// The host has removed the timer.
@@ -110,12 +114,13 @@ impl Page {
             cx.set_timer(key, timer);
         }
         self.of = of;
-        if !self.recipients.is_empty() {
-            cx.put(key, self);
-        } else if self.is_stored {
-            cx.delete(key);
+        let bytes = (!self.recipients.is_empty()).then(|| encode(self));
+        match &bytes {
+            _ if bytes == self.stored => {}
+            Some(bytes) => cx.host.put(key, bytes, None),
+            None => cx.delete(key),
         }
-        self.is_stored = !self.recipients.is_empty();
+        self.stored = bytes;
     }
 }
 
