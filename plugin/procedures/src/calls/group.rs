@@ -14,8 +14,8 @@ use super::set_up::{Refused, is_urgent};
 use super::{bridge, content, end_call, release};
 use crate::controlling::{self, ServiceRequest, Target, affiliation, group_state};
 use crate::event::Context;
-use crate::event::change::{Confirmation, Returning};
-use crate::event::subject::SubjectId;
+use crate::event::change::{Change, Confirmation, Returning};
+use crate::event::subject::{Kind, SubjectId};
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::{audience, roster, subjects};
 use crate::sip::answer::{Answer, Refusable, warning};
@@ -112,6 +112,10 @@ fn grant(
             &statement,
             Some(&requester),
         ));
+    }
+    // The 200, or the INFO after it, tells of the state even to a client that is not affiliated itself.
+    if let Some(state) = Kind::STATES.into_iter().find(|state| state.priority() == ruling.priority) {
+        cx.changed(Change::Requested { id: SubjectId::new(service, &group.id, state), by: session.party.client_ref() });
     }
     // Someone who enters a call of a higher priority than they asked for is told so in the 200.
     let is_surprise = ruling.priority > Priority::Normal && !is_urgent(&request.info);

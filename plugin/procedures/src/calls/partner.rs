@@ -62,7 +62,7 @@ pub(super) fn granted(
     let cancels = may_end && asked.flag(Field::Emergency) != Some(true) && asked.flag(Field::ImminentPeril).is_none();
     match asked.flag(Field::Alert).filter(|_| is_whole) {
         Some(true) => {
-            cx.changed(Change::ReceiptOutdated { id: alert(user), user: user.clone(), stands: false });
+            cx.changed(Change::ReceiptOutdated { id: alert(user), of: who.clone(), stands: false });
             terminating::note_shown(cx, &alert(user), group.is_some(), who.clone());
         }
         Some(false) if cancels => told.push((alert(&originator), false)),
@@ -77,6 +77,7 @@ pub(super) fn granted(
     for (id, stands) in &told {
         if *stands {
             terminating::infer_state(cx, id, user, Statement::new(cx, &server.address, Some(user)));
+            terminating::note_shown(cx, id, true, who.clone());
         } else {
             terminating::infer_end(cx, id, user, Some(user));
         }

@@ -81,7 +81,8 @@ pub(crate) fn announce(
     cx.log(Level::Info, format_args!("{service} alert raised by {user} for {}", target.id()));
     cx.note("16.2.3.1 step 4 b) ii)", format_args!("the other affiliated clients are to be told"));
     audit::record(cx, audit::Event::Raised, &id, vec![user]);
-    cx.changed(Change::ReceiptOutdated { id: id.clone(), user: user.clone(), stands: false });
-    cx.changed(Change::Subject { id: id.clone(), requester: Some(request.requester(confirmation)) });
+    let requester = request.requester(confirmation);
+    cx.changed(Change::ReceiptOutdated { id: id.clone(), of: requester.who.clone(), stands: false });
+    cx.changed(Change::Subject { id: id.clone(), requester: Some(requester) });
     id
 }

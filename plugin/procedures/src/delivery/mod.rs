@@ -50,7 +50,7 @@ impl<'a> Delivery<'a> {
             Change::Requested { id, by } => self.requested(id, by),
             Change::Confirmed { id, by, stands } => self.confirmed(id, by, *stands),
             Change::Receipt { id, to, receipt } => self.owe_receipt(id, to, receipt),
-            Change::ReceiptOutdated { id, user, stands } => self.outdate_receipts(id, user, *stands),
+            Change::ReceiptOutdated { id, of, stands } => self.outdate_receipts(id, of, *stands),
             Change::Affiliation { service, group, user, .. } => self.affiliation_changed(*service, group, user),
             Change::OwnerUnreachable { service, group, user } => self.keep_addressing(*service, group, user),
             Change::Returned { service, user, device } => self.returned(*service, user, device),

@@ -1,7 +1,6 @@
 //! Receipts (6.3.7.1.5, 16.2.2.3). Each belongs to the subject that it confirms, and goes when that changes.
 
 use mcx_contract::types::Outgoing;
-use mcx_syntax::Uri;
 
 use super::message::{asserts_us, copy, message};
 use super::{Delivery, Notification, next_number};
@@ -35,12 +34,14 @@ impl Delivery<'_> {
         }
     }
 
-    pub(super) fn outdate_receipts(&mut self, id: &SubjectId, user: &Uri, stands: bool) {
-        let cx = self.cx;
+    pub(super) fn outdate_receipts(&mut self, id: &SubjectId, of: &ClientRef, stands: bool) {
+        let (cx, user) = (self.cx, &of.user);
         for owed in subjects::missed_by(cx, id.service, user).iter().chain([id]) {
             for recipient in self.ledger(owed).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
                 let Interest::Receipt(receipt) = &recipient.interest else { continue };
-                if receipt.alert == Some(stands) && (owed == id || !receipt.names_group) {
+                let client = &recipient.device.client;
+                let is_theirs = *client == of.client || client.is_empty() || of.client.is_empty();
+                if receipt.alert == Some(stands) && (owed == id || (is_theirs && !receipt.names_group)) {
                     recipient.interest = Interest::OutdatedReceipt;
                     recipient.owe();
                 }

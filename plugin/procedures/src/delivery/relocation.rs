@@ -43,7 +43,8 @@ fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
         }
         return Vec::new();
     }
-    if found.first().is_some_and(|first| first.reach == Reach::Bound || device.route.is_none()) {
+    let shows_nothing = device.route.is_none() || matches!(recipient.interest, Interest::Receipt(_));
+    if found.first().is_some_and(|first| first.reach == Reach::Bound || shows_nothing) {
         let first = found.remove(0);
         (device.route, device.reach) = (first.route, first.reach);
     } else {

@@ -48,7 +48,7 @@ pub(crate) enum Change {
         id: SubjectId,
         user: Uri,
     },
-    /// The client's own request, which a partner took, may have left it showing the subject.
+    /// The answer to the client's own request may have left it showing the subject.
     Requested {
         id: SubjectId,
         by: ClientRef,
@@ -65,10 +65,10 @@ pub(crate) enum Change {
         to: ClientRef,
         receipt: Receipt,
     },
-    /// A receipt that says this of the user's alert would now mislead, as would one that names no group.
+    /// A receipt that says this of the user's alert would now mislead, as would one for this client that names no group.
     ReceiptOutdated {
         id: SubjectId,
-        user: Uri,
+        of: ClientRef,
         stands: bool,
     },
     /// The user's clients in the group are not what they were. These are new there.

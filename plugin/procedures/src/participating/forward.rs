@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::implicit::Pending;
 use crate::controlling::ServiceRequest;
-use crate::event::change::Change;
+use crate::event::change::{Change, Confirmation};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
 use crate::records::radio_queue;
@@ -77,7 +77,7 @@ impl Forward {
         cx.send(outgoing::single(&key, "MESSAGE", identity.as_str(), headers, &body, copy));
         if self.raises {
             let id = SubjectId::alert(self.service, &self.target, &self.user);
-            cx.changed(Change::ReceiptOutdated { id, user: self.user.clone(), stands: false });
+            cx.changed(Change::ReceiptOutdated { id, of: request.requester(Confirmation::Receipt).who, stands: false });
         }
         cx.put(&key, &self);
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));

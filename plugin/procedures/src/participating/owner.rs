@@ -192,16 +192,21 @@ impl Link {
     }
 
     /// 8.3.2.7: a listed client is affiliated. One that is not listed has left, unless its PUBLISH is still to come.
-    fn take_status(&self, record: &mut Affiliations, presence: &Presence, is_first: bool) {
+    fn take_status(&mut self, cx: &Context, record: &mut Affiliations, presence: &Presence, is_first: bool) {
         let tuples = presence.tuples.iter().filter(|tuple| xml::identity(&tuple.id).is_ok_and(|id| id == self.user));
         let listed: Vec<_> = tuples.flat_map(|tuple| &tuple.items).map(|item| item.id.as_str()).collect();
-        let answers_latest = presence.p_id.as_ref() == Some(&self.p_id) || (is_first && self.publishing.is_none());
+        let answers_latest =
+            presence.p_id.as_ref().map_or(is_first && self.publishing.is_none(), |p_id| *p_id == self.p_id);
         record.settle(&self.group, |client, status| match (status, listed.contains(&self.wire_id(client))) {
             (Status::Affiliating, true) => Some(Status::Affiliated),
             (Status::Affiliating, false) if answers_latest && self.published.iter().any(|id| id == client) => None,
             (Status::Affiliated | Status::Deaffiliating, false) => None,
             _ => Some(status),
         });
+        // A NOTIFY that was overtaken has made us drop what the owner still holds.
+        if !listed.is_empty() && !record.includes(&self.group) && self.publishing.is_none() {
+            self.publish(cx, record);
+        }
     }
 
     fn save(&self, cx: &Context) {
@@ -257,7 +262,7 @@ pub(crate) fn notified(cx: &Context, key: &str, speaker: &Speaker, request: &Req
         let is_first = dialog.remote_sequence.is_none();
         dialog.admit(&request.headers)?;
         if let Some(presence) = presence.filter(|presence| presence.entity == link.group) {
-            link.take_status(record, &presence, is_first);
+            link.take_status(cx, record, &presence, is_first);
         }
         if bare(&state).eq_ignore_ascii_case("terminated") {
             link.forget_subscription(cx);

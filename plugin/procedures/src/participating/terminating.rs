@@ -89,7 +89,8 @@ fn state(cx: &Context, id: &SubjectId, is_for_group: bool, user: &Uri, stands: b
         infer_end(cx, &id.beside(Kind::ImminentPeril), user, None);
     }
     if !stands && id.originator() == Some(user) {
-        cx.changed(Change::ReceiptOutdated { id: id.clone(), user: user.clone(), stands: true });
+        let of = ClientRef { user: user.clone(), client: String::new(), identity: None };
+        cx.changed(Change::ReceiptOutdated { id: id.clone(), of, stands: true });
     }
 }
 

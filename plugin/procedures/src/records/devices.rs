@@ -148,14 +148,16 @@ impl<'a> Directory<'a> {
         let at_each =
             |identities: Vec<&Uri>, reach| identities.into_iter().map(|it| self.at(client, it, reach)).collect();
         let record = self.affiliations();
-        let Some(spoke_from) = record.identity_of(client) else {
+        // A client that a host has reported may be at any of the user's identities.
+        let is_reported = client.is_empty() || record.clients.iter().any(|known| known.id == client);
+        let spoke_from = record.identity_of(client);
+        if spoke_from.is_none() && is_reported {
             let mut all: Vec<_> = self.authorised.iter().map(|binding| &binding.identity).chain(&configured).collect();
             all.sort();
             all.dedup();
-            // Only a client that a host has reported is at all of them. Any other has lost its binding.
-            let is_reported = client.is_empty() || record.clients.iter().any(|known| known.id == client);
-            return at_each(all, if is_reported { Reach::Bound } else { Reach::Guessed });
-        };
+            return at_each(all, Reach::Bound);
+        }
+        let Some(spoke_from) = spoke_from else { return at_each(configured.iter().collect(), Reach::Guessed) };
         let main = self.authorised.iter().find(|binding| binding.covers(spoke_from)).map(|binding| &binding.identity);
         if let Some(identity) = main.or(configured.iter().find(|identity| *identity == spoke_from)) {
             return at_each(vec![identity], Reach::Bound);

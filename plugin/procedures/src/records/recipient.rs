@@ -205,7 +205,7 @@ impl Recipient {
         let is_end = self.interest == Interest::Ended;
         let is_doubtful = is_end && self.device.reach != Reach::Bound;
         self.progress = if is_doubtful { Progress::AwaitingReturn } else { Progress::Told };
-        self.may_show &= !is_end || is_doubtful;
+        self.may_show &= !is_end || is_doubtful || self.open.iter().any(|transaction| transaction.stands);
     }
 
     /// Gives up on outcomes that died with a host. Whether any of them was contrary.
