@@ -12,6 +12,7 @@ mod controlling;
 mod delivery;
 mod documents;
 mod forms;
+mod gate;
 #[path = "../support/guests.rs"]
 mod guests;
 mod host;
