@@ -23,13 +23,16 @@ pub(super) struct Scene {
 }
 
 fn cast() -> Site {
-    let site = ["alice", "bob", "carol", "dave", "eve", "disabled", "removed"].into_iter().fold(Site::new(), Site::user);
+    let site =
+        ["alice", "bob", "carol", "dave", "eve", "disabled", "removed"].into_iter().fold(Site::new(), Site::user);
     let unbound = ["frank", "newcomer", "disabled-by-token", PAT, QUINN, TOM, RADIO];
     let site = unbound.into_iter().fold(site, |site, name| site.profiles(name, |_| {}));
     let members = ["alice", "bob", "carol", "dave", "frank", "newcomer", "disabled", "disabled-by-token", "removed"];
     let members = [&members[..], &[PAT, TOM, RADIO]].concat();
     let site = GROUPS.into_iter().fold(site, |site, group| site.group(group, &members));
-    tokens::trusting(site.partner("partner.example").partner("third.example").settings("[iwf]\ndomain = \"lmr.example\""))
+    tokens::trusting(
+        site.partner("partner.example").partner("third.example").settings("[iwf]\ndomain = \"lmr.example\""),
+    )
 }
 
 impl Scene {
@@ -104,7 +107,8 @@ impl Scene {
         let (_, sent) = self.play(bob.affiliate(&with_police));
         self.keep_partners_side("police-watched", "SUBSCRIBE", &sent);
         self.play(pat.affiliate_at_owner("medics", &[&pat.client]));
-        for (name, request) in [("alice-watching", alice.subscribe("alice")), ("pat-watching", pat.subscribe("medics"))] {
+        for (name, request) in [("alice-watching", alice.subscribe("alice")), ("pat-watching", pat.subscribe("medics"))]
+        {
             let (response, _) = self.play(request);
             self.dialogs.insert(name, Dialog::of_caller(&response));
         }
@@ -116,7 +120,8 @@ impl Scene {
         let from_partner = |user: &str, group: Option<&str>| {
             let (user, pat, group) = (id(user), id(PAT), group.map(id));
             let values = [owner.kind(group.is_some()), ("request-uri", &user), ("calling-user-id", &pat)];
-            let values: Vec<_> = values.into_iter().chain(group.as_deref().map(|it| ("calling-group-id", it))).collect();
+            let values: Vec<_> =
+                values.into_iter().chain(group.as_deref().map(|it| ("calling-group-id", it))).collect();
             owner.invite(&[info(service, &values)])
         };
         let session = [info(service, &[("pre-established-session-ind", "true")])];
@@ -139,7 +144,8 @@ impl Scene {
             let sent = self.connect(ours, invite);
             self.keep_partners_side(theirs, "INVITE", &sent);
         }
-        for (name, invite) in [("alice-ringing", alice.call("dave", &[])), ("pat-ringing", from_partner("dave", None))] {
+        for (name, invite) in [("alice-ringing", alice.call("dave", &[])), ("pat-ringing", from_partner("dave", None))]
+        {
             self.lab.begin(invite.clone());
             let offered = self.lab.take().single();
             self.lab.answer(&offered, 180);
@@ -153,7 +159,10 @@ impl Scene {
             self.play(alice.alert(target));
         }
         self.play(crate::terminating::from_owner(self.service, "bob", &[("alert-ind", "true")]));
-        self.connect("alice-in-engine", alice.call_group("engine", &[("emergency-ind", "true"), ("alert-ind", "false")]));
+        self.connect(
+            "alice-in-engine",
+            alice.call_group("engine", &[("emergency-ind", "true"), ("alert-ind", "false")]),
+        );
         self.connect("alice-in-ladder", alice.call_group("ladder", &[("imminentperil-ind", "true")]));
     }
 
