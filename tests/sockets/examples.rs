@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::prelude::*;
 
 /// A host that speaks only UDP, and says "ready".
-fn carries_an_alert(command: &mut Command) {
+pub(crate) fn carries_an_alert(command: &mut Command) {
     let (core, port, [alice, bob]) = (Core::udp_only(), free_port(), devices(Mcptt, ["alice", "bob"]));
     let site = site()
         .settings(&format!("[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"sip:127.0.0.1:{}\"", core.port));
@@ -29,29 +29,38 @@ fn carries_an_alert(command: &mut Command) {
     }
 }
 
+/// One of the package's `[[example]]` programs.
+pub(crate) fn program(name: &str) -> Command {
+    Command::new(std::path::Path::new(env!("CARGO_BIN_EXE_mcx")).with_file_name("examples").join(name))
+}
+
+pub(crate) fn python(script: &str) -> Command {
+    let mut command = Command::new(repository("target/python/bin/python"));
+    command.arg(repository(script));
+    command
+}
+
 #[test]
 fn the_minimal_edge_carries_an_alert() {
-    carries_an_alert(&mut Command::new(
-        std::path::Path::new(env!("CARGO_BIN_EXE_mcx")).with_file_name("examples/minimal-edge"),
-    ));
+    carries_an_alert(&mut program("minimal-edge"));
 }
 
 #[test]
 fn the_python_host_carries_an_alert() {
-    carries_an_alert(
-        Command::new(repository("target/python/bin/python"))
-            .arg(repository("examples/python-host/host.py"))
-            .arg("mcx.wasm"),
-    );
+    carries_an_alert(python("examples/python-host/host.py").arg("mcx.wasm"));
 }
 
 #[test]
 fn the_kamailio_example_raises_an_alert_with_passwords_and_a_registrar() {
+    raises_an_alert_through_kamailio("examples/kamailio/run");
+}
+
+pub(crate) fn raises_an_alert_through_kamailio(script: &str) {
     let port = eventually("four ports in a row", || {
         let ports = [(); 4].map(|()| free_port());
         (ports[3] == ports[0] + 3).then_some(ports[0])
     });
-    let mut run = Command::new(repository("examples/kamailio/run"));
+    let mut run = Command::new(repository(script));
     let mut run = Process::start(
         run.env("PORT", port.to_string())
             .env("MCX", env!("CARGO_BIN_EXE_mcx"))

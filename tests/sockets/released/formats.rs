@@ -1,6 +1,6 @@
-//! What earlier versions left behind: a store of each format, which holds a component of its WIT version.
+//! A store of each table format, which holds a component of its WIT version.
 //!
-//! The files in `tests/released/` never change. With a new format, run `write_the_store_of_this_format` and add its file.
+//! With a new format, run `write_the_store_of_this_format` and add its file.
 
 use std::process::Command;
 

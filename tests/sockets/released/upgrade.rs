@@ -1,0 +1,337 @@
+//! The store of `incident.rs` under today's component: on SQLite and on PostgreSQL, after a swap and after a restart.
+//!
+//! Each test starts from the store as it was left, so each is the first to touch its records.
+
+use mcx_host::store::{self, Location};
+use mcx_host::wit::RadioAction;
+use serde_json::Value;
+
+use super::field::{Field, is_for};
+use super::incident::{self, Incident, PAT, POLICE, QUINN, RADIO, from_police};
+use super::{COMPONENT, RELEASED, sha256, unpacked};
+use crate::postgres::{Postgres, stored_in};
+use crate::prelude::*;
+use crate::tokens;
+
+const FIRE: Option<&str> = Some("fire");
+const MEDICS: Option<&str> = Some("medics");
+/// Longer than the longest wait between two attempts, and a transaction after it.
+const A_WHILE: u64 = 100;
+
+fn swap(field: &mut Field) {
+    field.site.write("current.wasm", mcx_builtin::COMPONENT);
+    field.run("plugin swap current.wasm");
+}
+
+/// All that a node does with its store when it starts.
+fn restart(field: &mut Field) {
+    field.lab.host.install().unwrap();
+}
+
+fn after_each_upgrade(check: impl Fn(&mut Field, &Incident)) {
+    let (incident, stored, postgres) = (Incident::recorded(), unpacked("incident.db.xz"), Postgres::new());
+    for (way, upgrade) in [("swap", swap as fn(&mut Field)), ("restart", restart)] {
+        let on_sqlite = incident::site().file("state.db", &stored);
+        let mut client = ::postgres::Client::connect(&postgres.url(), ::postgres::NoTls).unwrap();
+        client.batch_execute(&format!("CREATE DATABASE postgres_{way}")).unwrap();
+        let url = format!("{}_{way}", postgres.url());
+        let [mut source, mut target] = [Location::Sqlite(on_sqlite.path("state.db")), Location::Postgres(url.clone())]
+            .map(|it| it.open().unwrap());
+        store::copy(&mut *source, &mut *target, incident.time).unwrap();
+        for (store, site) in [("SQLite", on_sqlite), ("PostgreSQL", stored_in(incident::site(), &url))] {
+            println!("after a {way}, on {store}");
+            let mut field = Field::open(runtime(), site, incident.time);
+            assert_eq!(field.lab.host.status().unwrap().active.sha256, sha256(&COMPONENT));
+            upgrade(&mut field);
+            check(&mut field, &incident);
+            assert_eq!(field.lab.host.status().unwrap().active.sha256, sha256(mcx_builtin::COMPONENT));
+            assert_eq!(field.lab.host.take_counts().get("traps"), None);
+        }
+    }
+}
+
+fn data(name: &str) -> Device {
+    Device::named(Mcdata, name)
+}
+
+/// A line for each object of an array, with these of its fields.
+fn lines(array: &Value, keys: &str) -> Vec<String> {
+    let line = |object: &Value| keys.split(' ').map(|key| format!("{} ", object[key])).collect();
+    array.as_array().unwrap().iter().map(line).collect()
+}
+
+fn alert_lines(alerts: &Value) -> Vec<String> {
+    let heads = lines(alerts, "service group user raised organisation alias position");
+    let recipients = heads.iter().zip(alerts.as_array().unwrap()).flat_map(|(head, alert)| {
+        lines(&alert["recipients"], "user told").into_iter().map(move |recipient| format!("{head}: {recipient}"))
+    });
+    let mut all: Vec<_> = recipients.chain(heads.clone()).collect();
+    all.sort();
+    all
+}
+
+#[test]
+fn the_commands_show_all_that_they_showed() {
+    const AUDIT: &str = "time event service target originator user";
+    const EVENT: &str = "id queued kind service user group originator organisation alias position";
+    const STATE: &str = "service group emergency imminent_peril user since";
+    after_each_upgrade(|field, incident| {
+        field.absent = incident::absent();
+        // The second time, the timers have been over the records.
+        for seconds in [0, A_WHILE] {
+            field.pass(seconds);
+            let both = |words: &str| [json(&field.site, words), incident.printed[words].clone()];
+            let [now, then] = both("alerts --json").map(|alerts| alert_lines(&alerts));
+            assert_eq!(now, then, "after {seconds} s");
+            let [now, then] = both("lmr events --json").map(|events| lines(&events, EVENT));
+            assert_eq!(now, then, "after {seconds} s");
+            let [now, then] = both("status --json").map(|status| lines(&status["groups"], STATE));
+            assert_eq!(now, then, "after {seconds} s");
+            let [now, then] = both("audit --json").map(|entries| lines(&entries, AUDIT));
+            assert_eq!(now.get(..then.len()), Some(&then[..]), "after {seconds} s");
+        }
+    });
+}
+
+#[test]
+fn those_who_were_owed_an_alert_a_state_or_a_receipt_are_told() {
+    after_each_upgrade(|field, _| {
+        field.pass(A_WHILE);
+        for member in ["carol", "dave", PAT] {
+            let told = field.last_on_alert(&data(member), FIRE, "alice").expect(member);
+            let values =
+                ["alert-ind", "mc-org", "functional-alias-URI"].map(|name| told.text(name).unwrap_or_default());
+            assert_eq!(values, ["true", "City Fire", "sip:engine-1@mc.example"], "{member}");
+            assert_eq!(told.part("location"), Some(location(Mcdata).1), "{member}");
+        }
+        let (carol, on_voice) = (data("carol"), Device::named(Mcptt, "carol"));
+        let partners = field.last_on_alert(&carol, Some(POLICE), PAT).expect("the partner's alert");
+        assert_eq!((partners.flag("alert-ind"), partners.part("location")), (Some(true), Some(location(Mcdata).1)));
+        assert_eq!(field.shows_alert(&carol, None, "gina"), Some(true));
+        assert_eq!(field.shows_alert(&carol, MEDICS, RADIO), Some(true));
+        assert_eq!(field.shows_alert(&on_voice, FIRE, "alice"), Some(true));
+        assert_eq!(field.shows_state(&on_voice, FIRE, "emergency-ind"), Some(true));
+        assert!(field.heard.iter().any(|sent| is_for(sent, &carol) && sent.flag("alert-ind-rcvd") == Some(true)));
+
+        field.heard.0.clear();
+        field.pass(A_WHILE);
+        assert_eq!(field.heard.of("MESSAGE").names(), [""; 0], "the trying goes on after a 200");
+    });
+}
+
+/// The release gave up on Dave, and kept no timer for an alert that only he lacked.
+#[test]
+fn a_member_who_alone_had_refused_is_told() {
+    after_each_upgrade(|field, _| {
+        field.pass(A_WHILE);
+        assert_eq!(field.shows_alert(&data("dave"), Some("rescue"), "gina"), Some(true));
+        assert_eq!(field.shows_alert(&data("dave"), Some(POLICE), PAT), Some(true));
+    });
+}
+
+#[test]
+fn a_member_who_had_left_is_told_the_cancellations_that_she_missed() {
+    after_each_upgrade(|field, _| {
+        field.pass(A_WHILE);
+        assert_eq!(field.shows_alert(&data("erin"), MEDICS, "gina"), Some(false));
+        assert_eq!(field.shows_alert(&data("erin"), Some(POLICE), QUINN), Some(false));
+    });
+}
+
+#[test]
+fn whoever_registers_or_affiliates_is_told_at_once() {
+    after_each_upgrade(|field, _| {
+        let [dave, erin, frank, heidi] = devices(Mcdata, ["dave", "erin", "frank", "heidi"]);
+        field.accepted(tokens::register(&frank));
+        assert_eq!(field.shows_alert(&frank, FIRE, "alice"), Some(true));
+        field.accepted(tokens::third_party(&dave, &[]));
+        for (group, originator) in [("fire", "alice"), ("rescue", "gina"), (POLICE, PAT)] {
+            assert_eq!(field.shows_alert(&dave, Some(group), originator), Some(true), "{group}");
+        }
+        field.accepted(tokens::third_party(&erin, &[]));
+        assert_eq!(field.shows_alert(&erin, MEDICS, "gina"), Some(false));
+        field.accepted(heidi.affiliate(&["medics"]));
+        let shown = ["carol", RADIO, "gina"].map(|originator| field.shows_alert(&heidi, MEDICS, originator));
+        assert_eq!(shown, [Some(true), Some(true), None]);
+        let heidi = Device::named(Mcptt, "heidi");
+        field.accepted(heidi.affiliate(&["fire", "medics"]));
+        assert_eq!(field.shows_state(&heidi, FIRE, "emergency-ind"), Some(true));
+        assert_eq!(field.shows_state(&heidi, MEDICS, "imminentperil-ind"), Some(true));
+    });
+}
+
+#[test]
+fn bindings_affiliations_and_aliases_serve_a_new_alert() {
+    after_each_upgrade(|field, _| {
+        let alice = data("alice");
+        field.accepted(alice.message("medics", &[("alert-ind", "true"), ("functional-alias-URI", &id("engine-1"))]));
+        let told = field.last_on_alert(&data("gina"), MEDICS, "alice").expect("Gina's token still binds her");
+        assert_eq!(told.text("functional-alias-URI"), Some(id("engine-1")));
+        field.accepted(data("gina").alert("fire"));
+        let shown =
+            ["bob", "carol", "dave", PAT, QUINN, "erin"].map(|name| field.shows_alert(&data(name), FIRE, "gina"));
+        assert_eq!(shown, [Some(true), Some(true), Some(true), Some(true), Some(true), None]);
+    });
+}
+
+#[test]
+fn a_later_cancellation_is_the_last_word_for_all_who_were_sent_the_alert() {
+    after_each_upgrade(|field, _| {
+        field.accepted(data("alice").cancel("fire"));
+        field.accepted(data("gina").cancel("carol"));
+        ["bob", "carol"].into_iter().for_each(|user| drop(field.accepted(from_police(user, PAT, false))));
+        field.accepted(Device::named(Mcptt, "erin").message("medics", &[("imminentperil-ind", "false")]));
+        for seconds in [0, A_WHILE] {
+            field.pass(seconds);
+            // Erin had answered 200, and left.
+            for member in ["bob", "gina", QUINN, "erin", "carol", PAT] {
+                assert_eq!(field.shows_alert(&data(member), FIRE, "alice"), Some(false), "{member}, after {seconds} s");
+            }
+            for member in ["bob", "carol"] {
+                assert_eq!(field.shows_alert(&data(member), Some(POLICE), PAT), Some(false), "{member}");
+            }
+            assert_eq!(field.shows_alert(&data("carol"), None, "gina"), Some(false));
+            assert_eq!(field.shows_state(&Device::named(Mcptt, "alice"), MEDICS, "imminentperil-ind"), Some(false));
+        }
+        field.accepted(tokens::register(&data("frank")));
+        for member in ["dave", "frank"] {
+            assert_ne!(field.shows_alert(&data(member), FIRE, "alice"), Some(true), "{member}");
+        }
+        assert!(!field.run("alerts").contains("mcdata alert by sip:alice"));
+    });
+}
+
+#[test]
+fn the_calls_can_be_changed_and_ended() {
+    const END: [(&str, &str); 2] = [("emergency-ind", "false"), ("alert-ind", "false")];
+    after_each_upgrade(|field, incident| {
+        for (call, service, group) in [("the group call", Mcptt, FIRE), ("the one-to-one call", Service::Mcvideo, None)]
+        {
+            let [mut caller, mut callee] = ["alice", "bob"].map(|name| incident.dialog(&format!("{name} in {call}")));
+            let (bob, call_id) = (Device::named(service, "bob"), callee.request("ACK").header("Call-ID"));
+            field.reinvite(&mut caller, service, &END);
+            let told = field.last_on_alert(&bob, group, "alice").expect(call);
+            assert_eq!((told.method(), told.header("Call-ID")), (Some("INVITE"), call_id.clone()), "{call}");
+            assert_eq!([told.flag("emergency-ind"), told.flag("alert-ind")], [Some(false); 2], "{call}");
+            assert_eq!(told.header("Resource-Priority").unwrap(), "test.1");
+            field.accepted(caller.request("BYE"));
+            if group.is_some() {
+                field.accepted(callee.request("BYE"));
+            } else {
+                assert!(field.heard.of("BYE").iter().any(|bye| bye.header("Call-ID") == call_id));
+            }
+            assert_eq!(field.lab.request(callee.request("BYE")).code(), 481);
+        }
+        field.pass(A_WHILE);
+        // Erin had declined the call and taken the MESSAGE, and Carol's phone was still ringing.
+        for member in devices(Mcptt, ["erin", "carol"]) {
+            let shown = [field.shows_alert(&member, FIRE, "alice"), field.shows_state(&member, FIRE, "emergency-ind")];
+            assert_eq!(shown, [Some(false); 2], "{}", member.user);
+        }
+        assert!(!field.run("alerts").contains("is in emergency"));
+    });
+}
+
+#[test]
+fn subscriptions_go_on_in_their_dialogs() {
+    after_each_upgrade(|field, incident| {
+        let latest = |field: &Field, name: &str| {
+            let call_id = incident.dialog(name).request("SUBSCRIBE").header("Call-ID");
+            field.heard.of("NOTIFY").iter().rfind(|sent| sent.header("Call-ID") == call_id).expect(name).clone()
+        };
+        let bob = data("bob");
+        let listing = presence(Mcdata, &id(POLICE), &bob.user, "client", std::slice::from_ref(&bob.client));
+        let notify = incident.dialog("our subscription to police").request("NOTIFY").with_parts(&[listing]);
+        field.accepted(notify.with("Event", "presence").with("Subscription-State", "active"));
+        let told = latest(field, "bob's subscription");
+        let statuses: Vec<_> =
+            told.elements("affiliation").iter().map(|it| it.attribute("status").unwrap().to_owned()).collect();
+        assert_eq!((told.header("CSeq").unwrap(), statuses), ("2 NOTIFY".into(), vec!["affiliated".to_owned(); 3]));
+
+        field.accepted(data("heidi").affiliate(&["fire"]));
+        let roster = latest(field, "quinn's subscription to fire").part("pidf").unwrap();
+        assert!(["heidi", "bob", "pat"].iter().all(|name| roster.contains(&format!("sip:{name}@"))), "{roster}");
+        for name in ["bob's subscription", "quinn's subscription to fire"] {
+            field.accepted(incident.dialog(name).request("SUBSCRIBE").with("Event", "presence").with("Expires", "0"));
+            assert!(latest(field, name).header("Subscription-State").unwrap().starts_with("terminated"));
+        }
+    });
+}
+
+#[test]
+fn lmr_events_are_acknowledged_or_withdrawn_by_their_old_ids() {
+    after_each_upgrade(|field, incident| {
+        let pending = incident.printed["lmr events --json"].as_array().unwrap();
+        let (withdrawn, others): (Vec<_>, Vec<_>) = pending.iter().partition(|event| event["group"] == id("fire"));
+        let ids: Vec<_> = others.iter().map(|event| event["id"].to_string()).collect();
+        field.run(&format!("lmr ack {}", ids.join(" ")));
+        assert_eq!(lines(&json(&field.site, "lmr events --json"), "id"), [format!("{} ", withdrawn[0]["id"])]);
+        let alerts = json(&field.site, "alerts --json");
+        let carols = alerts.as_array().unwrap().iter().find(|alert| alert["user"] == id("carol")).unwrap();
+        assert!(lines(&carols["recipients"], "user told").contains(&format!("\"{}\" true ", id(RADIO))), "{carols}");
+
+        // The radio had acknowledged Carol's alert, and perhaps fetched Alice's.
+        field.accepted(data("alice").cancel("fire"));
+        field.accepted(data("carol").cancel("medics"));
+        field.run(&format!("lmr ack {}", withdrawn[0]["id"]));
+        field.pass(A_WHILE);
+        let events = json(&field.site, "lmr events --json");
+        let expected = ["alice", "carol"].map(|name| format!("\"cancellation\" \"{}\" ", id(name)));
+        assert_eq!(lines(&events, "kind originator"), expected);
+        assert!(events[0]["id"].as_u64() > pending.last().unwrap()["id"].as_u64());
+
+        incident::radio(field, "medics", RadioAction::Cancel(None));
+        assert_eq!(field.shows_alert(&data("bob"), MEDICS, RADIO), Some(false));
+    });
+}
+
+#[test]
+fn no_way_back_is_taken_and_the_service_goes_on() {
+    after_each_upgrade(|field, _| {
+        let format = runtime().describe(field.lab.host.config()).unwrap().writes_format;
+        let cause = format!("the store holds state of format {format}, and");
+        let mut released =
+            mcx_host::Host::open(&RELEASED, field.lab.host.config().clone(), mcx_host::Options::command()).unwrap();
+        for refusal in [field.lab.host.rollback().map(drop), released.install().map(drop)] {
+            let refusal = format!("{:#}", refusal.expect_err("the released component was let back"));
+            assert!(refusal.contains(&cause) && refusal.ends_with("reads only [1]"), "{refusal}");
+        }
+        field.accepted(data("alice").cancel("fire"));
+        assert_eq!(field.shows_alert(&data("bob"), FIRE, "alice"), Some(false));
+    });
+}
+
+/// Only a swap leaves transactions open, so this plays the incident afresh.
+#[test]
+fn requests_that_the_released_component_sent_are_answered_to_the_current_one() {
+    let ((_, mut field), carol) = (Incident::play(), data("carol"));
+    let forwarded = field.lab.begin(data("gina").alert(POLICE));
+    let to_partner = field.lab.take().of("MESSAGE").single();
+    let copies = std::mem::take(&mut field.unanswered);
+    let copy = |group: Option<&str>, originator: &str| {
+        let is_about = |sent: &Sent| {
+            [sent.text("calling-group-id"), sent.text("calling-user-id")] == [group.map(id), Some(id(originator))]
+        };
+        copies.iter().rfind(|sent| is_for(sent, &carol) && is_about(sent)).unwrap().clone()
+    };
+    swap(&mut field);
+
+    field.accept(to_partner);
+    assert_eq!(field.lab.response(forwarded).code(), 200);
+    field.accept(copy(None, "gina"));
+    assert!(field.run("alerts").contains("told      sip:carol@mc.example\n"));
+    field.accept(copies.iter().find(|sent| sent.method() == Some("INVITE")).unwrap().clone());
+    let mut joined = Dialog::of_callee(field.heard.last().unwrap(), 2000);
+    field.accepted(joined.request("BYE"));
+
+    // A proxy delivers the old alerts after their cancellations.
+    field.absent.clear();
+    for (cancellation, group, originator) in
+        [(data("alice").cancel("fire"), FIRE, "alice"), (from_police("carol", PAT, false), Some(POLICE), PAT)]
+    {
+        field.accepted(cancellation);
+        field.accept(copy(group, originator));
+        field.exchange();
+        assert_eq!(field.shows_alert(&carol, group, originator), Some(false), "{originator}");
+    }
+}
