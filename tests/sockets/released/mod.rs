@@ -7,6 +7,7 @@
 mod contract;
 mod field;
 mod formats;
+mod in_flight;
 mod incident;
 mod programs;
 mod running;

@@ -18,7 +18,7 @@ const MEDICS: Option<&str> = Some("medics");
 /// Longer than the longest wait between two attempts, and a transaction after it.
 const A_WHILE: u64 = 100;
 
-fn swap(field: &mut Field) {
+pub(super) fn swap(field: &mut Field) {
     field.site.write("current.wasm", mcx_builtin::COMPONENT);
     field.run("plugin swap current.wasm");
 }
@@ -71,18 +71,32 @@ fn alert_lines(alerts: &Value) -> Vec<String> {
 }
 
 #[test]
-fn the_commands_show_all_that_they_showed() {
+fn the_alerts_are_listed_as_they_were() {
+    after_each_upgrade(|field, incident| {
+        field.absent = incident::absent();
+        let then = alert_lines(&incident.printed["alerts --json"]);
+        // The second time, the timers have been over the records.
+        for seconds in [0, A_WHILE] {
+            field.pass(seconds);
+            let now = alert_lines(&json(&field.site, "alerts --json"));
+            let lacks = |one: &[String], other: &[String]| {
+                one.iter().filter(|line| !other.contains(line)).cloned().collect::<Vec<_>>()
+            };
+            assert!(now == then, "after {seconds} s; gone: {:#?}; new: {:#?}", lacks(&then, &now), lacks(&now, &then));
+        }
+    });
+}
+
+#[test]
+fn the_lmr_queue_the_group_states_and_the_audit_trail_are_as_they_were() {
     const AUDIT: &str = "time event service target originator user";
     const EVENT: &str = "id queued kind service user group originator organisation alias position";
     const STATE: &str = "service group emergency imminent_peril user since";
     after_each_upgrade(|field, incident| {
         field.absent = incident::absent();
-        // The second time, the timers have been over the records.
         for seconds in [0, A_WHILE] {
             field.pass(seconds);
             let both = |words: &str| [json(&field.site, words), incident.printed[words].clone()];
-            let [now, then] = both("alerts --json").map(|alerts| alert_lines(&alerts));
-            assert_eq!(now, then, "after {seconds} s");
             let [now, then] = both("lmr events --json").map(|events| lines(&events, EVENT));
             assert_eq!(now, then, "after {seconds} s");
             let [now, then] = both("status --json").map(|status| lines(&status["groups"], STATE));
@@ -299,39 +313,4 @@ fn no_way_back_is_taken_and_the_service_goes_on() {
         field.accepted(data("alice").cancel("fire"));
         assert_eq!(field.shows_alert(&data("bob"), FIRE, "alice"), Some(false));
     });
-}
-
-/// Only a swap leaves transactions open, so this plays the incident afresh.
-#[test]
-fn requests_that_the_released_component_sent_are_answered_to_the_current_one() {
-    let ((_, mut field), carol) = (Incident::play(), data("carol"));
-    let forwarded = field.lab.begin(data("gina").alert(POLICE));
-    let to_partner = field.lab.take().of("MESSAGE").single();
-    let copies = std::mem::take(&mut field.unanswered);
-    let copy = |group: Option<&str>, originator: &str| {
-        let is_about = |sent: &Sent| {
-            [sent.text("calling-group-id"), sent.text("calling-user-id")] == [group.map(id), Some(id(originator))]
-        };
-        copies.iter().rfind(|sent| is_for(sent, &carol) && is_about(sent)).unwrap().clone()
-    };
-    swap(&mut field);
-
-    field.accept(to_partner);
-    assert_eq!(field.lab.response(forwarded).code(), 200);
-    field.accept(copy(None, "gina"));
-    assert!(field.run("alerts").contains("told      sip:carol@mc.example\n"));
-    field.accept(copies.iter().find(|sent| sent.method() == Some("INVITE")).unwrap().clone());
-    let mut joined = Dialog::of_callee(field.heard.last().unwrap(), 2000);
-    field.accepted(joined.request("BYE"));
-
-    // A proxy delivers the old alerts after their cancellations.
-    field.absent.clear();
-    for (cancellation, group, originator) in
-        [(data("alice").cancel("fire"), FIRE, "alice"), (from_police("carol", PAT, false), Some(POLICE), PAT)]
-    {
-        field.accepted(cancellation);
-        field.accept(copy(group, originator));
-        field.exchange();
-        assert_eq!(field.shows_alert(&carol, group, originator), Some(false), "{originator}");
-    }
 }
