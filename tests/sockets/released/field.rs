@@ -53,6 +53,7 @@ impl Field {
         self.time.now()
     }
 
+    /// Only for commands that change nothing, since they run on the real clock.
     #[track_caller]
     pub(super) fn run(&self, words: &str) -> String {
         succeeds(&mut mcx(&self.site, words))

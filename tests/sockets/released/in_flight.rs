@@ -4,7 +4,7 @@
 
 use super::field::{Field, is_for};
 use super::incident::{Incident, PAT, POLICE, from_police};
-use super::upgrade::swap;
+use super::ways::Way;
 use crate::prelude::*;
 
 /// Timer F: by then any transaction has ended.
@@ -26,7 +26,7 @@ fn a_partners_answer_is_relayed_and_a_ringing_phone_joins_the_call() {
     let alert = field.lab.begin(Device::named(Mcdata, "gina").alert(POLICE));
     let forwarded = field.lab.take().of("MESSAGE").single();
     let ringing = Traffic(field.unanswered.clone()).of("INVITE").single();
-    swap(&mut field);
+    Way::Swap.upgrade(&mut field);
     field.accept(forwarded);
     assert_eq!(field.lab.response(alert).code(), 200);
     field.accept(ringing.clone());
@@ -39,7 +39,7 @@ fn an_alert_that_a_proxy_delivers_after_its_cancellation_is_cancelled_again() {
     let alerts = [(Some("fire"), "alice"), (Some(POLICE), PAT)];
     let late = alerts.map(|(group, originator)| copy(&field, group, originator));
     let shown = |field: &Field| alerts.map(|(group, originator)| field.shows_alert(&carol, group, originator));
-    swap(&mut field);
+    Way::Swap.upgrade(&mut field);
     field.absent.clear();
     field.accepted(alice.cancel("fire"));
     field.accepted(from_police("carol", PAT, false));
@@ -53,7 +53,7 @@ fn an_alert_that_a_proxy_delivers_after_its_cancellation_is_cancelled_again() {
 #[test]
 fn a_200_for_a_notification_counts() {
     let (_, mut field) = Incident::play();
-    swap(&mut field);
+    Way::Swap.upgrade(&mut field);
     field.accept(copy(&field, None, "gina"));
     let alerts = field.run("alerts");
     assert!(alerts.contains("  told      sip:carol@mc.example\n"), "{alerts}");

@@ -14,6 +14,7 @@ mod running;
 #[path = "../../released/f6fba33/examples/site-tests/main.rs"]
 mod site_tests;
 mod upgrade;
+mod ways;
 
 use std::path::PathBuf;
 use std::process::Command;

@@ -1,15 +1,14 @@
-//! The store of `incident.rs` under today's component: on SQLite and on PostgreSQL, after a swap and after a restart.
+//! The store of `incident.rs` under today's component, however that came to be active.
 //!
 //! Each test starts from the store as it was left, so each is the first to touch its records.
 
-use mcx_host::store::{self, Location};
 use mcx_host::wit::RadioAction;
 use serde_json::Value;
 
+use super::RELEASED;
 use super::field::{Field, is_for};
-use super::incident::{self, Incident, PAT, POLICE, QUINN, RADIO, from_police};
-use super::{COMPONENT, RELEASED, sha256, unpacked};
-use crate::postgres::{Postgres, stored_in};
+use super::incident::{self, PAT, POLICE, QUINN, RADIO, from_police};
+use super::ways::{Way, after, after_each_upgrade};
 use crate::prelude::*;
 use crate::tokens;
 
@@ -17,38 +16,6 @@ const FIRE: Option<&str> = Some("fire");
 const MEDICS: Option<&str> = Some("medics");
 /// Longer than the longest wait between two attempts, and a transaction after it.
 const A_WHILE: u64 = 100;
-
-pub(super) fn swap(field: &mut Field) {
-    field.site.write("current.wasm", mcx_builtin::COMPONENT);
-    field.run("plugin swap current.wasm");
-}
-
-/// All that a node does with its store when it starts.
-fn restart(field: &mut Field) {
-    field.lab.host.install().unwrap();
-}
-
-fn after_each_upgrade(check: impl Fn(&mut Field, &Incident)) {
-    let (incident, stored, postgres) = (Incident::recorded(), unpacked("incident.db.xz"), Postgres::new());
-    for (way, upgrade) in [("swap", swap as fn(&mut Field)), ("restart", restart)] {
-        let on_sqlite = incident::site().file("state.db", &stored);
-        let mut client = ::postgres::Client::connect(&postgres.url(), ::postgres::NoTls).unwrap();
-        client.batch_execute(&format!("CREATE DATABASE postgres_{way}")).unwrap();
-        let url = format!("{}_{way}", postgres.url());
-        let [mut source, mut target] = [Location::Sqlite(on_sqlite.path("state.db")), Location::Postgres(url.clone())]
-            .map(|it| it.open().unwrap());
-        store::copy(&mut *source, &mut *target, incident.time).unwrap();
-        for (store, site) in [("SQLite", on_sqlite), ("PostgreSQL", stored_in(incident::site(), &url))] {
-            println!("after a {way}, on {store}");
-            let mut field = Field::open(runtime(), site, incident.time);
-            assert_eq!(field.lab.host.status().unwrap().active.sha256, sha256(&COMPONENT));
-            upgrade(&mut field);
-            check(&mut field, &incident);
-            assert_eq!(field.lab.host.status().unwrap().active.sha256, sha256(mcx_builtin::COMPONENT));
-            assert_eq!(field.lab.host.take_counts().get("traps"), None);
-        }
-    }
-}
 
 fn data(name: &str) -> Device {
     Device::named(Mcdata, name)
@@ -133,10 +100,11 @@ fn those_who_were_owed_an_alert_a_state_or_a_receipt_are_told() {
     });
 }
 
-/// The release gave up on Dave, and kept no timer for an alert that only he lacked.
+/// The release gave up on Dave, and kept no timer for an alert that only he lacked. After the released host's swap
+/// nothing can wake such an alert but his return, or another event in its group.
 #[test]
 fn a_member_who_alone_had_refused_is_told() {
-    after_each_upgrade(|field, _| {
+    after(&[Way::Swap, Way::Restart], |field, _| {
         field.pass(A_WHILE);
         assert_eq!(field.shows_alert(&data("dave"), Some("rescue"), "gina"), Some(true));
         assert_eq!(field.shows_alert(&data("dave"), Some(POLICE), PAT), Some(true));
@@ -277,8 +245,12 @@ fn lmr_events_are_acknowledged_or_withdrawn_by_their_old_ids() {
     after_each_upgrade(|field, incident| {
         let pending = incident.printed["lmr events --json"].as_array().unwrap();
         let (withdrawn, others): (Vec<_>, Vec<_>) = pending.iter().partition(|event| event["group"] == id("fire"));
-        let ids: Vec<_> = others.iter().map(|event| event["id"].to_string()).collect();
-        field.run(&format!("lmr ack {}", ids.join(" ")));
+        let acknowledge = |field: &mut Field, events: &[&Value]| {
+            let ids: Vec<_> = events.iter().map(|event| event["id"].as_u64().unwrap()).collect();
+            let actions = field.lab.host.acknowledge(&ids).unwrap();
+            field.lab.carry_out(actions);
+        };
+        acknowledge(field, &others);
         assert_eq!(lines(&json(&field.site, "lmr events --json"), "id"), [format!("{} ", withdrawn[0]["id"])]);
         let alerts = json(&field.site, "alerts --json");
         let carols = alerts.as_array().unwrap().iter().find(|alert| alert["user"] == id("carol")).unwrap();
@@ -287,7 +259,7 @@ fn lmr_events_are_acknowledged_or_withdrawn_by_their_old_ids() {
         // The radio had acknowledged Carol's alert, and perhaps fetched Alice's.
         field.accepted(data("alice").cancel("fire"));
         field.accepted(data("carol").cancel("medics"));
-        field.run(&format!("lmr ack {}", withdrawn[0]["id"]));
+        acknowledge(field, &withdrawn);
         field.pass(A_WHILE);
         let events = json(&field.site, "lmr events --json");
         let expected = ["alice", "carol"].map(|name| format!("\"cancellation\" \"{}\" ", id(name)));
@@ -306,9 +278,15 @@ fn no_way_back_is_taken_and_the_service_goes_on() {
         let cause = format!("the store holds state of format {format}, and");
         let mut released =
             mcx_host::Host::open(&RELEASED, field.lab.host.config().clone(), mcx_host::Options::command()).unwrap();
-        for refusal in [field.lab.host.rollback().map(drop), released.install().map(drop)] {
-            let refusal = format!("{:#}", refusal.expect_err("the released component was let back"));
+        let is_refused = |attempt: anyhow::Result<()>| {
+            let refusal = format!("{:#}", attempt.expect_err("the released component was let back"));
             assert!(refusal.contains(&cause) && refusal.ends_with("reads only [1]"), "{refusal}");
+        };
+        is_refused(field.lab.host.rollback().map(drop));
+        // The released host keeps a component that it swapped in. Over a built-in one it would put its own.
+        match field.lab.host.status().unwrap().active.built_in {
+            true => is_refused(released.install().map(drop)),
+            false => drop(released.install().unwrap()),
         }
         field.accepted(data("alice").cancel("fire"));
         assert_eq!(field.shows_alert(&data("bob"), FIRE, "alice"), Some(false));
