@@ -7,8 +7,8 @@ use super::incident::{Incident, PAT, POLICE, from_police};
 use super::ways::Way;
 use crate::prelude::*;
 
-/// Timer F: by then any transaction has ended.
-const TRANSACTION_SECONDS: u64 = 32;
+/// Timer F, by which any transaction has ended, and the five seconds within which a request is sent again.
+const TRANSACTION_SECONDS: u64 = 32 + 5;
 
 /// The latest copy of an alert that Carol has not answered.
 fn copy(field: &Field, group: Option<&str>, originator: &str) -> Sent {
