@@ -14,6 +14,7 @@ mod delivery;
 mod devices;
 mod documents;
 mod forms;
+mod gate;
 #[path = "../support/guests.rs"]
 mod guests;
 mod host;
