@@ -202,8 +202,9 @@ impl Model<'_> {
     fn check_receipt(&self, request: &Request) -> Result<usize, Violation> {
         let &Request { client, group, start, .. } = request;
         let Some((subject, stands)) = request.alert().filter(|_| !request.carrier.is_call()) else { return Ok(0) };
-        let mut others =
-            self.requests.iter().filter(|it| it.client == client && it.group == group && it.start != start);
+        // A receipt that names no group could be taken for that of any later request.
+        let is_rival = |it: &&Request| it.client == client && (it.group == group || group.is_none());
+        let mut others = self.requests.iter().filter(is_rival).filter(|it| it.start != start);
         if !self.is_last_on_its_alert(request) || others.any(|other| other.end > start) {
             return Ok(0);
         }

@@ -1,6 +1,6 @@
 //! The SIP devices, as they take requests.
 
-use super::cast::{Client, Group, User};
+use super::cast::{Client, Group};
 use super::indicators::{Carrier, Indicators, Notification};
 use super::model::Binding;
 use super::network::system_of;
@@ -76,11 +76,18 @@ impl World<'_> {
             && matches!(request.method(), Some("INVITE" | "BYE"))
             && notification.indicators == Indicators::NONE;
         let is_for_the_absent = match system_of(request) {
-            Some(_) => User::ALL
-                .into_iter()
-                .any(|user| notification.addressee.as_deref() == Some(user.id()) && !self.model.is_in_service(user)),
+            // A partner answers 404 for a user who has no binding (TS 29.582 X.1.2).
+            Some(_) => notification.addressee.as_ref().is_some_and(|user| {
+                let mut clients = self.script.clients.iter().filter(|client| client.user.id() == user).peekable();
+                clients.peek().is_some() && clients.all(|client| !self.model.is_bound(*client))
+            }),
             None => self.handsets.iter().any(|(client, handset)| {
-                handset.identities.iter().any(|it| Some(it.as_str()) == request.uri()) && !self.is_reachable(*client)
+                let Some(uri) = handset.identities.iter().find(|it| Some(it.as_str()) == request.uri()) else {
+                    return false;
+                };
+                // Nothing says where the client of a static binding has gone, so an end is tried there for its day.
+                let is_last_known = self.script.has(Feature::StaticBindings) && uri != handset.identity();
+                !self.is_reachable(*client) || (is_last_known && !notification.indicators.is_urgent())
             }),
         };
         is_session_upkeep || is_for_the_absent

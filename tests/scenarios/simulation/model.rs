@@ -140,11 +140,13 @@ impl<'a> Model<'a> {
         self.history.0.push(Write { fact, value, certainty, start, end });
     }
 
-    /// A 200 says only that the request was taken: a partner that owns the group may never come to hear of it.
+    /// A partner's NOTIFY that it has removed a member may come late or never, and so undo or hide a later affiliation.
     fn join(&mut self, client: Client, group: Group, is_sure: bool, span: (Moment, Moment)) {
         let (user, is_remote) = (client.user, group.domain() != client.user.domain());
         if self.is_in_service(user) && (is_remote || self.is_member(user, group)) {
-            let is_sure = is_sure && self.is_member(user, group) && (!is_remote || self.is_trunk_sound);
+            let is_sure = is_sure
+                && self.is_member(user, group)
+                && (!is_remote || self.is_trunk_sound || self.last_reload == Moment::default());
             self.write(Fact::Affiliated(client, group), true, if is_sure { IfAccepted } else { Possible }, span);
         }
     }
@@ -159,6 +161,14 @@ impl<'a> Model<'a> {
             }
         }
         start
+    }
+
+    /// The network has failed a system's PUBLISH to a group's owner, for which 8.3.2.6 drops all the user's clients.
+    pub(super) fn owner_unreachable(&mut self, user: User, group: Group) {
+        let now = self.moment();
+        for &client in self.script.clients.iter().filter(|client| client.user == user) {
+            self.write(Fact::Affiliated(client, group), false, Possible, (now, now));
+        }
     }
 
     /// A client raises or ends something. Gives what [`Model::answered`] needs.
@@ -177,7 +187,7 @@ impl<'a> Model<'a> {
             self.write(Fact::Stands(subject), value, certainty, (start, end));
             self.write(Fact::Shows(client, subject), value, certainty, (start, end));
         }
-        if let Some(group) = group.filter(|_| carrier != Carrier::Invite || indicators.is_urgent()) {
+        if let Some(group) = group {
             // At N2 a cancellation goes on without affiliating.
             let has_room = indicators.is_urgent() || !(self.script.has(Feature::N2) && client.user == User::Ana);
             let affiliates = carrier != Carrier::Dialog && (indicators.is_urgent() || indicators.alert.is_some());

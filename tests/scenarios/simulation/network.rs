@@ -3,7 +3,7 @@
 use mcx_host::wit::{Arrival, Outcome, Outgoing, Reply, RequestCopy};
 use mcx_host::{Environment, Event, sip};
 
-use super::cast::{Client, Domain};
+use super::cast::{Client, Domain, Group};
 use super::checks::Breach;
 use super::faults::Fault;
 use super::indicators::Notification;
@@ -219,6 +219,11 @@ impl World<'_> {
             &Sender::Node { node, ref token, number: copy, is_awaited } if self.is_alive(node) => {
                 let token = token.clone();
                 let response = self.misreport(number, response);
+                let request = &self.transactions[number].request;
+                if request.method() == Some("PUBLISH") && response.code() >= 300 {
+                    let Notification { caller, addressee, .. } = Notification::read(request);
+                    self.model.owner_unreachable(caller.expect("a user"), Group::with_id(&addressee.expect("a group")));
+                }
                 self.acknowledge(number, &response);
                 let response = match is_awaited {
                     true => sip::response(response).expect("a response"),
