@@ -86,7 +86,11 @@ impl Model<'_> {
             Target::Group(group) => {
                 self.is_member(client.user, group) && (!asks.is_urgent() || self.is_within_n2(client, group))
             }
-            Target::User(user) => !asks.is_urgent() || self.is_in_service(user),
+            // With no alert standing, nothing tells a removed user from an unknown group.
+            Target::User(user) => {
+                let alert = Subject::Alert(None, asks.originated_by.unwrap_or(client.user));
+                self.is_in_service(user) || !(asks.is_urgent() || self.may_stand(alert, false))
+            }
         };
         match !carrier.is_call() && self.is_bound(client) && is_answer_true && is_allowed {
             true => Entitlement::Acceptance,

@@ -244,7 +244,10 @@ impl Script {
             2..4 if user != User::Lou => Revision::Remove(user),
             4..6 => Revision::Expel(user, group),
             6 => Revision::DeleteGroup(group),
-            7 if self.has(Feature::StaticBindings) && user != User::Lou => Revision::Rebind(user),
+            // Only its client ID says that a device under a new identity is the same.
+            7 if self.has(Feature::StaticBindings) && !self.has(Feature::UnnamedClients) && user != User::Lou => {
+                Revision::Rebind(user)
+            }
             _ => {
                 let revised =
                     |step: &Step| if let Action::Reload(domain, _) = step.action { Some(domain) } else { None };
