@@ -86,7 +86,11 @@ impl Model<'_> {
             Target::Group(group) => {
                 self.is_member(client.user, group) && (!asks.is_urgent() || self.is_within_n2(client, group))
             }
-            Target::User(user) => !asks.is_urgent() || self.is_in_service(user),
+            // With no alert standing, nothing tells a removed user from an unknown group.
+            Target::User(user) => {
+                let alert = Subject::Alert(None, asks.originated_by.unwrap_or(client.user));
+                self.is_in_service(user) || !(asks.is_urgent() || self.may_stand(alert, false))
+            }
         };
         match !carrier.is_call() && self.is_bound(client) && is_answer_true && is_allowed {
             true => Entitlement::Acceptance,
@@ -202,8 +206,9 @@ impl Model<'_> {
     fn check_receipt(&self, request: &Request) -> Result<usize, Violation> {
         let &Request { client, group, start, .. } = request;
         let Some((subject, stands)) = request.alert().filter(|_| !request.carrier.is_call()) else { return Ok(0) };
-        let mut others =
-            self.requests.iter().filter(|it| it.client == client && it.group == group && it.start != start);
+        // A receipt that names no group could be taken for that of any later request.
+        let is_rival = |it: &&Request| it.client == client && (it.group == group || group.is_none());
+        let mut others = self.requests.iter().filter(is_rival).filter(|it| it.start != start);
         if !self.is_last_on_its_alert(request) || others.any(|other| other.end > start) {
             return Ok(0);
         }
