@@ -35,11 +35,11 @@ fn a_damaged_record_is_counted_and_spares_every_other_alert() {
         assert_eq!([heard(&sent, &carol, "alert-ind").len(), heard(&sent, &dave, "alert-ind").len()], [1, 2], "{key}");
         assert_eq!(lab.host.alerts().unwrap().len(), 2, "{key}");
         assert!(drain(&mut lab).iter().any(|event| event.originator == Some(id("bob"))), "{key}");
+        // Reading the queue only logs its damage: nothing of a query is counted.
+        lab.host.acknowledge(&[1]).unwrap();
         // Even the damaged alert can be cancelled.
         lab.accepted(alice.cancel("fire"));
         assert_eq!(heard(&lab.deliver(), &carol, "alert-ind"), [false], "{key}");
-        // Reading the queue only logs its damage: nothing of a query is counted.
-        lab.host.acknowledge(&[1]).unwrap();
         let counts = lab.host.take_counts();
         assert!(counts.contains_key("records_damaged") && !counts.contains_key("traps"), "{key}: {counts:?}");
     }

@@ -50,11 +50,14 @@ fn an_alert_that_a_proxy_delivers_after_its_cancellation_is_cancelled_again() {
     assert_eq!(shown(&field), [Some(false); 2]);
 }
 
+/// Its outcome is not followed across the swap, which costs a duplicate and no loss.
 #[test]
-fn a_200_for_a_notification_counts() {
+fn a_notification_in_flight_goes_again_and_that_200_counts() {
     let (_, mut field) = Incident::play();
     Way::Swap.upgrade(&mut field);
     field.accept(copy(&field, None, "gina"));
+    field.absent.clear();
+    field.pass(TRANSACTION_SECONDS);
     let alerts = field.run("alerts");
     assert!(alerts.contains("  told      sip:carol@mc.example\n"), "{alerts}");
 }

@@ -116,10 +116,7 @@ fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], retu
         match named {
             _ if stays => {}
             Some(named) => recipient.device.client.clone_from(&named.client),
-            None => {
-                recipient.interest = Interest::Witness;
-                recipient.owe();
-            }
+            None => recipient.leave(),
         }
     }
     for device in devices {

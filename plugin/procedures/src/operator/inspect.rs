@@ -59,7 +59,8 @@ pub(crate) fn affiliations(cx: &Context) -> Vec<Affiliation> {
 /// One for each user and address. It is waiting if any client there is.
 fn recipients(cx: &Context, alert: &Subject) -> Vec<inspect::Recipient> {
     let pages = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
-    let mut views: Vec<_> = pages.filter(Recipient::is_in_audience).map(|it| recipient(&it)).collect();
+    let is_listed = |it: &Recipient| it.is_in_audience() || (!it.is_for_receipt() && it.progress == Progress::Told);
+    let mut views: Vec<_> = pages.filter(is_listed).map(|it| recipient(&it)).collect();
     views.sort_by_cached_key(|view| (view.user.clone(), view.address.clone(), view.waiting.is_none()));
     views.dedup_by(|later, first| (&later.user, &later.address) == (&first.user, &first.address));
     views

@@ -11,7 +11,7 @@ use crate::controlling::ServiceRequest;
 use crate::event::change::{Change, Confirmation};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
-use crate::records::radio_queue;
+use crate::records::{forwarded, radio_queue};
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::location::Location;
 use crate::sip::outgoing;
@@ -79,6 +79,7 @@ impl Forward {
             let id = SubjectId::alert(self.service, &self.target, &self.user);
             cx.changed(Change::ReceiptOutdated { id, of: request.requester(Confirmation::Receipt).who, stands: false });
         }
+        forwarded::note(cx, self.service, &self.user, partner);
         cx.put(&key, &self);
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
     }

@@ -6,6 +6,7 @@ pub(crate) mod audit;
 pub(crate) mod bindings;
 pub(crate) mod devices;
 pub(crate) mod format_1;
+pub(crate) mod forwarded;
 pub(crate) mod page;
 pub(crate) mod radio_queue;
 pub(crate) mod recipient;

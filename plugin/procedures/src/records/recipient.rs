@@ -143,6 +143,14 @@ impl Recipient {
         }
     }
 
+    /// It is no longer in the audience. Operators still see that it was told.
+    pub(crate) fn leave(&mut self) {
+        self.interest = Interest::Witness;
+        if self.progress != Progress::Told {
+            self.owe();
+        }
+    }
+
     /// The truth, for this device, is now `stands`.
     pub(crate) fn note_truth(&mut self, stands: bool) {
         for transaction in &mut self.open {

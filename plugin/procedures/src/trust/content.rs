@@ -46,6 +46,7 @@ pub(super) fn denial(asked: &Info) -> Option<Info> {
 pub(crate) fn request(cx: &Context, caller: &Caller, info: &Info) -> Refusable<Info> {
     let has_alias = info.uri(Field::FunctionalAlias)?.is_some_and(|alias| holds_alias(cx, caller, &alias));
     let info = info.only(&[&INDICATORS[..], &CALL_DETAILS, &ASKED].concat()).with(Field::CallingUser, &caller.user);
+    let info = if info.flag(Field::Alert) == Some(false) { info } else { info.without(Field::OriginatedBy) };
     Ok(if has_alias { info } else { info.without(Field::FunctionalAlias) })
 }
 

@@ -7,10 +7,12 @@ use mcx_wire::{Field, Info, Service};
 use super::{Speaker, content, may_not_speak_for};
 use crate::event::Context;
 use crate::event::subject::{Kind, SubjectId};
-use crate::records::subjects;
+use crate::records::affiliations::Affiliations;
+use crate::records::{forwarded, subjects};
 use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::{Incoming, client_id};
 use crate::sip::location::Location;
+use crate::site::settings::Partner;
 
 /// A partner's request for one of our users, once it has been checked.
 pub(crate) struct Relayed {
@@ -35,7 +37,7 @@ impl Speaker {
         let others: Vec<_> = relayed.named_users()?.into_iter().filter(|named| *named != relayed.user).collect();
         let sender = match (&relayed.group, &others[..]) {
             (Some(group), _) => controls(group)?,
-            (None, []) if relayed.is_receipt => self.any_controller(cx, service)?,
+            (None, []) if relayed.is_receipt => self.groupless_receipts_sender(cx, service, &relayed.user)?,
             (None, []) => controls(relayed.caller.as_ref().context("the info body names no calling group or user")?)?,
             (None, [peer, rest @ ..]) => {
                 if let Some(third) = rest.iter().find(|named| *named != peer) {
@@ -54,13 +56,27 @@ impl Speaker {
     }
 
     /// A receipt need not name its group (6.3.7.1.5).
-    fn any_controller(&self, cx: &Context, service: Service) -> Refusable<&Uri> {
+    fn groupless_receipts_sender(&self, cx: &Context, service: Service, user: &Uri) -> Refusable<&Uri> {
         let partners = cx.site.settings.partners.iter();
         let mut controllers =
             partners.filter(|it| it.services.get(&service).is_some_and(|roles| roles.controlling.is_some()));
-        let identity = controllers.find_map(|partner| self.identity_in(partner));
-        identity.ok_or_else(|| Answer::refusal(403, format!("this partner has no {service} controlling function")))
+        let (partner, identity) = controllers
+            .find_map(|partner| Some((partner, self.identity_in(partner)?)))
+            .ok_or_else(|| Answer::refusal(403, format!("this partner has no {service} controlling function")))?;
+        if is_taken_for_anothers(cx, service, user, partner) {
+            return Err(Answer::refusal(403, format!("{user} has asked nothing of this partner")));
+        }
+        Ok(identity)
     }
+}
+
+/// Whether a client could take this partner's receipt only for that of an alert which another system controls.
+fn is_taken_for_anothers(cx: &Context, service: Service, user: &Uri, partner: &Partner) -> bool {
+    let affiliations = Affiliations::load(cx, service, user);
+    let groups = affiliations.groups();
+    !forwarded::has_gone(cx, service, user, partner)
+        && groups.iter().all(|group| group.host() != Some(&partner.domain))
+        && groups.iter().any(|group| subjects::find(cx, &SubjectId::alert(service, group, user)).is_some())
 }
 
 impl Relayed {

@@ -142,11 +142,11 @@ impl Conversion<'_> {
         (recipient.may_show, recipient.attempts) = (old.may_show, old.attempts);
         let stands = recipient.wants().unwrap_or(true);
         recipient.progress = match old.progress {
+            form::Progress::Told => Progress::Told,
             _ if recipient.wants().is_none() => Progress::Idle,
             form::Progress::Due(due) => Progress::Owed { due, failure: old.failure },
             form::Progress::Queued(id) if self.move_radio_entry(id, kind) => Progress::Queued(id),
             form::Progress::Queued(_) | form::Progress::Refused => Progress::Owed { due: 0, failure: old.failure },
-            form::Progress::Told => Progress::Told,
             form::Progress::NotNeeded => Progress::Idle,
         };
         // Their outcomes bear tokens of format 1, and are not followed.
