@@ -197,10 +197,17 @@ impl Link {
         let listed: Vec<_> = tuples.flat_map(|tuple| &tuple.items).map(|item| item.id.as_str()).collect();
         let answers_latest =
             presence.p_id.as_ref().map_or(is_first && self.publishing.is_none(), |p_id| *p_id == self.p_id);
+        let was_published = |client: &str| self.published.iter().any(|id| id == client);
+        // An implicit affiliation may have overtaken a PUBLISH, whose NOTIFY then says nothing of it.
+        let speaks_of = |client: &str| match presence.p_id {
+            Some(_) => answers_latest && was_published(client),
+            None => self.publishing.is_none(),
+        };
         record.settle(&self.group, |client, status| match (status, listed.contains(&self.wire_id(client))) {
             (Status::Affiliating, true) => Some(Status::Affiliated),
-            (Status::Affiliating, false) if answers_latest && self.published.iter().any(|id| id == client) => None,
-            (Status::Affiliated | Status::Deaffiliating, false) => None,
+            (Status::Affiliating, false) if answers_latest && was_published(client) => None,
+            (Status::Affiliated, false) if speaks_of(client) => None,
+            (Status::Deaffiliating, false) => None,
             _ => Some(status),
         });
         // A NOTIFY that was overtaken has made us drop what the owner still holds.
