@@ -181,16 +181,34 @@ impl Model<'_> {
         self.is_bound(client)
             && match (subject, subject.group()) {
                 (Subject::Alert(_, originator), _) if originator == client.user => self.requests.iter().any(|it| {
-                    it.client == client && it.alert() == Some((subject, true)) && self.is_last_on_its_alert(it)
+                    it.client == client
+                        && it.alert() == Some((subject, true))
+                        && self.is_last_on_its_alert(it)
+                        && !self.has_ambiguous_receipt(it)
                 }),
                 (_, None) => self.script.pair.contains(&client.user),
                 (_, Some(group)) => {
                     let is_certain = !self.history.may_be(Fact::Affiliated(client, group), false);
-                    let is_listed =
-                        self.is_affiliation_in_doubt(client, group) && roll.listed.contains(&(client, group));
+                    // A system may never learn that a partner has removed its user from a group.
+                    let is_list_true = group.domain() == client.user.domain() || !self.has_reloaded();
+                    let is_listed = is_list_true
+                        && self.is_affiliation_in_doubt(client, group)
+                        && roll.listed.contains(&(client, group));
                     self.is_member(client.user, group) && (is_certain || is_listed)
                 }
             }
+    }
+
+    /// A partner's receipt does not say whose alert was cancelled, so the client's own system may take it for the
+    /// client's. One without a client ID goes to each of the user's devices.
+    fn has_ambiguous_receipt(&self, own: &Request) -> bool {
+        self.requests.iter().any(|other| {
+            let Some(originator) = other.indicators.originated_by else { return false };
+            let is_theirs = other.client == own.client
+                || (other.client.user == own.client.user && self.script.has(Feature::UnnamedClients));
+            let controller = other.group.map_or(originator.domain(), |group| group.domain());
+            is_theirs && other.group == own.group && controller != own.client.user.domain()
+        })
     }
 
     /// Whether it was accepted, nothing can have overtaken it, and its client still remembers it.

@@ -108,6 +108,10 @@ impl<'a> Model<'a> {
         self.revisions.get(&revision.domain()) == Some(&revision)
     }
 
+    pub(super) fn has_reloaded(&self) -> bool {
+        self.last_reload != Moment::default()
+    }
+
     pub(super) fn is_in_service(&self, user: User) -> bool {
         !self.is_revised(Revision::Disable(user)) && !self.is_revised(Revision::Remove(user))
     }
@@ -144,9 +148,8 @@ impl<'a> Model<'a> {
     fn join(&mut self, client: Client, group: Group, is_sure: bool, span: (Moment, Moment)) {
         let (user, is_remote) = (client.user, group.domain() != client.user.domain());
         if self.is_in_service(user) && (is_remote || self.is_member(user, group)) {
-            let is_sure = is_sure
-                && self.is_member(user, group)
-                && (!is_remote || self.is_trunk_sound || self.last_reload == Moment::default());
+            let is_sure =
+                is_sure && self.is_member(user, group) && (!is_remote || self.is_trunk_sound || !self.has_reloaded());
             self.write(Fact::Affiliated(client, group), true, if is_sure { IfAccepted } else { Possible }, span);
         }
     }

@@ -12,7 +12,7 @@ use super::session::{Party, Session};
 use super::{content, priority};
 use crate::event::Context;
 use crate::event::change::Change;
-use crate::event::subject::{Kind, SubjectId};
+use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::participating::terminating;
 use crate::records::subject::Statement;
 use crate::sip::answer::Refusable;
@@ -64,6 +64,8 @@ pub(super) fn granted(
         Some(true) => {
             cx.changed(Change::ReceiptOutdated { id: alert(user), of: who.clone(), stands: false });
             terminating::note_shown(cx, &alert(user), group.is_some(), who.clone());
+            let receipt = Receipt::of_raised(&server.address, group.is_some(), &who.client);
+            cx.changed(Change::ReceiptImplied { id: alert(user), to: who.clone(), receipt });
         }
         Some(false) if cancels => told.push((alert(&originator), false)),
         _ => {}

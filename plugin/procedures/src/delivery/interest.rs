@@ -10,6 +10,7 @@ use super::presence::audience_of_user;
 use crate::event::Context;
 use crate::event::change::{ClientRef, Confirmation, EndReach, Requester};
 use crate::event::subject::{Receipt, SubjectId};
+use crate::records::affiliations::Affiliations;
 use crate::records::audience;
 use crate::records::devices::{Device, Directory};
 use crate::records::recipient::{FIRST_RETRY, Interest, Progress, Recipient};
@@ -34,8 +35,9 @@ impl Delivery<'_> {
                 (Some(_), true, _) => note_originator(cx, ledger, &device, *confirmation),
                 (.., Confirmation::Response) => await_acknowledgement(cx, ledger, who, &device, &interest),
                 (Some(originator), ..) if *originator == who.user && !audience.iter().any(|it| it.user == who.user) => {
-                    // The receipt says all there is to say.
-                    for recipient in of_sender(cx, ledger, who, &device) {
+                    // The receipt says all there is to say, but only to the client that it names.
+                    let is_named = |client: &str| client.is_empty() || client == who.client;
+                    for recipient in of_sender(cx, ledger, who, &device).filter(|it| is_named(&it.device.client)) {
                         (recipient.interest, recipient.may_show) = (Interest::Witness, false);
                         recipient.owe();
                     }
@@ -63,7 +65,7 @@ impl Delivery<'_> {
         let Some(ledger) = self.ledger(id) else { return };
         if reach != EndReach::Nobody {
             for recipient in ledger.all(cx).filter(|it| !it.is_for_receipt() && it.interest != Interest::Ended) {
-                if reach == EndReach::Everyone || !recipient.is_in_audience() {
+                if reach == EndReach::Everyone || has_left(cx, id, recipient) {
                     take_truth(recipient, false);
                 }
                 // The partner's own request for this user may be on its way, and one notification is enough.
@@ -128,6 +130,11 @@ pub(super) fn audience(cx: &Context, subject: &Subject) -> Rc<[Device]> {
     }
 }
 
+/// The client that raised a subject is not in its audience either, but the partner still tells that one itself.
+fn has_left(cx: &Context, id: &SubjectId, recipient: &Recipient) -> bool {
+    !recipient.is_in_audience() && !Affiliations::load(cx, id.service, &recipient.device.user).includes(&id.target)
+}
+
 /// What follows for a recipient that is not in the audience.
 fn take_truth(recipient: &mut Recipient, stands: bool) {
     recipient.note_truth(stands);
@@ -164,13 +171,7 @@ fn of_sender<'a>(
 fn note_originator(cx: &Context, ledger: &mut Ledger, device: &Device, confirmation: Confirmation) {
     ledger.place(cx, device, false).may_show = true;
     if let Some(start) = ledger.subject.start.as_ref().filter(|_| confirmation == Confirmation::Response) {
-        let receipt = Receipt {
-            sender: start.sender.clone(),
-            names_group: ledger.subject.is_for_group,
-            client_id: Some(device.client.clone()).filter(|id| !id.is_empty()),
-            alert: Some(true),
-            states: Vec::new(),
-        };
+        let receipt = Receipt::of_raised(&start.sender, ledger.subject.is_for_group, &device.client);
         let recipient = ledger.place(cx, device, true);
         (recipient.interest, recipient.progress) = (Interest::Receipt(receipt.into()), Progress::Told);
     }

@@ -27,6 +27,7 @@ pub(crate) use invite::Wish;
 use ledger::Ledger;
 pub(crate) use message::KIND;
 pub(crate) use notification::Notification;
+pub(crate) use relocation::note_last_addresses;
 
 /// The subjects that one event has touched. Nothing is sent or stored until it finishes.
 pub(crate) struct Delivery<'a> {
@@ -50,6 +51,7 @@ impl<'a> Delivery<'a> {
             Change::Requested { id, by } => self.requested(id, by),
             Change::Confirmed { id, by, stands } => self.confirmed(id, by, *stands),
             Change::Receipt { id, to, receipt } => self.owe_receipt(id, to, receipt),
+            Change::ReceiptImplied { id, to, receipt } => self.imply_receipt(id, to, receipt),
             Change::ReceiptOutdated { id, of, stands } => self.outdate_receipts(id, of, *stands),
             Change::Affiliation { service, group, user, .. } => self.affiliation_changed(*service, group, user),
             Change::OwnerUnreachable { service, group, user } => self.keep_addressing(*service, group, user),

@@ -121,7 +121,7 @@ fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], retu
     }
     for device in devices {
         let recipient = ledger.place(cx, device, false);
-        let is_new = !recipient.is_in_audience();
+        let is_new = recipient.interest != interest;
         recipient.interest = interest.clone();
         if is_new || returning.is_some_and(|returning| device.is(returning)) {
             recipient.owe();

@@ -34,6 +34,15 @@ impl Delivery<'_> {
         }
     }
 
+    pub(super) fn imply_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt) {
+        let cx = self.cx;
+        self.owe_receipt(id, to, receipt);
+        let ledger = self.ledger_or_blank(id, receipt.names_group);
+        for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
+            ledger.place(cx, &device, true).confirm();
+        }
+    }
+
     pub(super) fn outdate_receipts(&mut self, id: &SubjectId, of: &ClientRef, stands: bool) {
         let (cx, user) = (self.cx, &of.user);
         for owed in subjects::missed_by(cx, id.service, user).iter().chain([id]) {

@@ -1,11 +1,14 @@
 //! Finds a device again before something from an earlier event is sent to it.
 
+use mcx_wire::Service;
+
 use super::ledger::Ledger;
 use crate::event::Context;
-use crate::records::bindings;
+use crate::event::change::ClientRef;
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::page::Page;
 use crate::records::recipient::{Interest, Recipient};
+use crate::records::{bindings, subjects};
 
 pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
     let service = ledger.subject.id.service;
@@ -24,6 +27,21 @@ pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
             }
             index += 1;
         }
+    }
+}
+
+/// These clients will never have a binding again, so each end that they are owed must find them where they last were.
+pub(crate) fn note_last_addresses(cx: &Context, clients: &[(Service, ClientRef)]) {
+    for subject in subjects::all(cx) {
+        let (service, mut ledger) = (subject.id.service, Ledger::of_stored(subject));
+        for (_, client) in clients.iter().filter(|(of, _)| *of == service) {
+            for recipient in ledger.of_user(cx, &client.user).iter_mut().filter(|it| it.device.client == client.client)
+            {
+                recipient.device.route =
+                    Directory::of(cx, service, &client.user).of_sender(client).swap_remove(0).route;
+            }
+        }
+        ledger.save(cx);
     }
 }
 
@@ -46,6 +64,10 @@ fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
     let shows_nothing = device.route.is_none() || matches!(recipient.interest, Interest::Receipt(_));
     if found.first().is_some_and(|first| first.reach == Reach::Bound || shows_nothing) {
         let first = found.remove(0);
+        if recipient.interest == Interest::Ended {
+            // The start may have reached another of the user's devices, at the address that this one leaves.
+            found.extend(directory.all().into_iter().filter(|it| it.route.is_some() && it.route == device.route));
+        }
         (device.route, device.reach) = (first.route, first.reach);
     } else {
         // An end goes to the last address even so: a user who is disabled or removed will never have another.

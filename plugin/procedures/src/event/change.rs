@@ -65,6 +65,12 @@ pub(crate) enum Change {
         to: ClientRef,
         receipt: Receipt,
     },
+    /// A 200 has told the client what this receipt would. It is sent only if something contrary arrives later.
+    ReceiptImplied {
+        id: SubjectId,
+        to: ClientRef,
+        receipt: Receipt,
+    },
     /// A receipt that says this of the user's alert would now mislead, as would one for this client that names no group.
     ReceiptOutdated {
         id: SubjectId,

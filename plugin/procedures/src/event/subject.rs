@@ -104,6 +104,12 @@ pub(crate) struct Receipt {
 }
 
 impl Receipt {
+    /// For an alert that this client has raised.
+    pub(crate) fn of_raised(sender: &Uri, names_group: bool, client: &str) -> Self {
+        let client_id = Some(client.to_owned()).filter(|id| !id.is_empty());
+        Self { sender: sender.clone(), names_group, client_id, alert: Some(true), states: Vec::new() }
+    }
+
     /// What it says of the subject that it belongs to.
     pub(crate) fn stands(&self) -> bool {
         self.alert.or(self.states.first().map(|(_, stands)| *stands)).unwrap_or_default()

@@ -7,10 +7,12 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 
 use crate::controlling::{affiliation, owned_group};
+use crate::delivery;
 use crate::event::Context;
-use crate::event::change::Change;
+use crate::event::change::{Change, ClientRef};
 use crate::participating::authorisation::sign_out;
 use crate::records::affiliations::Affiliations;
+use crate::records::bindings::Binding;
 use crate::records::{bindings, format_1, roster, subjects, users};
 use crate::trust::Caller;
 
@@ -18,7 +20,11 @@ pub(crate) fn run(cx: &Context) {
     format_1::upgrade_owed(cx);
     users::review_removals(cx);
     let known = BTreeSet::from_iter(Affiliations::all_users(cx).into_iter().chain(bindings::all_users(cx)));
-    if known.into_iter().filter(|(service, user)| end_if_barred(cx, *service, user)).count() > 0 {
+    let barred: Vec<_> = known.into_iter().filter(|(service, user)| is_newly_barred(cx, *service, user)).collect();
+    if !barred.is_empty() {
+        let clients: Vec<_> = barred.iter().flat_map(|(service, user)| bound_clients(cx, *service, user)).collect();
+        delivery::note_last_addresses(cx, &clients);
+        barred.iter().for_each(|(service, user)| dismiss(cx, *service, user));
         cx.changed(Change::UsersBarred);
     }
     end_lost_memberships(cx);
@@ -26,19 +32,22 @@ pub(crate) fn run(cx: &Context) {
     cx.changed(Change::Site);
 }
 
-/// Ends the bindings and affiliations of a user who is disabled or removed. Their alerts stand.
-fn end_if_barred(cx: &Context, service: Service, user: &Uri) -> bool {
-    let caller = Caller::reported(cx, service, user.clone());
-    if caller.profile.as_ref().is_some_and(|profile| profile.enabled) {
-        return false;
-    }
-    let record = Affiliations::load(cx, service, user);
-    let has_lost_profile =
-        caller.profile.is_none() && (record.had_profile || !bindings::of(cx, service, user).is_empty());
-    if !has_lost_profile && !users::is_barred(cx, service, user) {
-        return false;
-    }
-    if has_lost_profile && !cx.site.static_bindings(user).is_empty() {
+/// Whether a user who still has bindings or affiliations is disabled or removed.
+fn is_newly_barred(cx: &Context, service: Service, user: &Uri) -> bool {
+    let had_profile =
+        || Affiliations::load(cx, service, user).had_profile || !bindings::of(cx, service, user).is_empty();
+    users::is_barred(cx, service, user) || (cx.site.profile(service, user, None).is_none() && had_profile())
+}
+
+fn bound_clients(cx: &Context, service: Service, user: &Uri) -> Vec<(Service, ClientRef)> {
+    let client = |it: Binding| ClientRef { user: user.clone(), client: it.client, identity: Some(it.identity) };
+    bindings::of(cx, service, user).into_iter().map(|binding| (service, client(binding))).collect()
+}
+
+/// Ends a user's bindings and affiliations. Their alerts stand.
+fn dismiss(cx: &Context, service: Service, user: &Uri) {
+    let (caller, record) = (Caller::reported(cx, service, user.clone()), Affiliations::load(cx, service, user));
+    if caller.profile.is_none() && !cx.site.static_bindings(user).is_empty() {
         users::mark_removed(cx, service, user);
     }
     cx.log(
@@ -47,7 +56,6 @@ fn end_if_barred(cx: &Context, service: Service, user: &Uri) -> bool {
     );
     record.clients.iter().for_each(|client| sign_out(cx, &caller, &client.id));
     bindings::update(cx, service, user, Vec::clear);
-    true
 }
 
 fn end_lost_memberships(cx: &Context) {

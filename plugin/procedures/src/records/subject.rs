@@ -111,7 +111,7 @@ pub(crate) fn retry_deadline(cx: &Context) -> Instant {
 }
 
 pub(super) const STANDING: &str = "standing";
-const ENDED: &str = "ended";
+pub(super) const ENDED: &str = "ended";
 
 /// Ended subjects have keys of their own, so that a newcomer never reads them.
 pub(super) fn keys(id: &SubjectId) -> [String; 2] {

@@ -4,7 +4,7 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::Priority;
 
-use super::subject::{self, STANDING, Statement, Subject};
+use super::subject::{self, ENDED, STANDING, Statement, Subject};
 use super::{format_1, page};
 use crate::event::Context;
 use crate::event::subject::{Kind, SubjectId};
@@ -30,6 +30,11 @@ pub(crate) fn standing_for(cx: &Context, service: Service, target: &Uri) -> Vec<
 pub(crate) fn all_standing(cx: &Context) -> Vec<Subject> {
     format_1::upgrade_standing(cx);
     scan(cx, &format!("{STANDING} "))
+}
+
+/// Also those that have ended, or that are known only from a partner's answer.
+pub(crate) fn all(cx: &Context) -> Vec<Subject> {
+    all_standing(cx).into_iter().chain(scan(cx, &format!("{ENDED} "))).collect()
 }
 
 /// The subjects on which some device of a user lags behind.
