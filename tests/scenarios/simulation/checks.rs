@@ -226,6 +226,13 @@ impl Model<'_> {
         let Some((subject, stands)) = request.alert().filter(|_| !request.carrier.is_call()) else { return Ok(0) };
         // A receipt that names no group could be taken for that of any later request.
         let is_rival = |it: &&Request| it.client == client && (it.group == group || group.is_none());
+        let is_own = subject == Subject::Alert(group, client.user);
+        // Across a border, the receipt for another's alert is taken for that of the user's own, which a new one outdates.
+        let raises_own =
+            |it: &Request| it.alert() == Some((Subject::Alert(group, client.user), true)) && it.end > start;
+        if !is_own && self.has_ambiguous_receipt(request) && self.requests.iter().any(raises_own) {
+            return Ok(0);
+        }
         let mut others = self.requests.iter().filter(is_rival).filter(|it| it.start != start);
         if !self.is_last_on_its_alert(request) || others.any(|other| other.end > start) {
             return Ok(0);

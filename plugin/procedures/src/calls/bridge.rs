@@ -42,7 +42,7 @@ impl Bridge {
         party.is_server && self.controller.is_none()
     }
 
-    fn group(&self) -> Option<&Uri> {
+    pub(super) fn group(&self) -> Option<&Uri> {
         self.is_for_group.then_some(&self.target)
     }
 

@@ -105,17 +105,17 @@ fn grant(
     if ruling.priority != current || request.info.flag(field) == Some(true) {
         let statement = request.statement(cx, identity).of_state(alert.as_ref().and_then(SubjectId::originator));
         let requester = request.requester(Confirmation::Response);
-        session.confirms.extend(group_state::set(
-            cx,
-            (service, &group.id),
-            ruling.priority,
-            &statement,
-            Some(&requester),
-        ));
+        for (id, stands) in group_state::set(cx, (service, &group.id), ruling.priority, &statement, Some(&requester)) {
+            session.will_confirm(cx, id, stands);
+        }
     }
     // The 200, or the INFO after it, tells of the state even to a client that is not affiliated itself.
     if let Some(state) = Kind::STATES.into_iter().find(|state| state.priority() == ruling.priority) {
-        cx.changed(Change::Requested { id: SubjectId::new(service, &group.id, state), by: session.party.client_ref() });
+        let (id, by) = (SubjectId::new(service, &group.id, state), session.party.client_ref());
+        cx.changed(Change::Requested { id: id.clone(), by });
+        if !session.confirms.contains(&(id.clone(), true)) && !is_urgent(&request.info) {
+            session.will_confirm(cx, id, true);
+        }
     }
     // Someone who enters a call of a higher priority than they asked for is told so in the 200.
     let is_surprise = ruling.priority > Priority::Normal && !is_urgent(&request.info);

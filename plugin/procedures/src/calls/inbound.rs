@@ -18,6 +18,7 @@ use crate::trust::Speaker;
 
 /// How long an INVITE may ring (timer C), and then some.
 pub(super) const RINGING_LIFETIME: u64 = 185 * SECOND;
+const ANSWER_PATIENCE: u64 = RINGING_LIFETIME + SECOND;
 pub(super) const MEDIA_PATIENCE: u64 = 10 * SECOND;
 const MAX_IDENTIFIER_BYTES: usize = 1000;
 
@@ -49,7 +50,7 @@ pub(super) struct Acceptance {
 
 impl Inbound {
     pub(super) fn referral(cx: &Context) -> Self {
-        let (timer, deadline) = (SessionTimer::new(cx), cx.now + RINGING_LIFETIME + SECOND);
+        let (timer, deadline) = (SessionTimer::new(cx), cx.now + ANSWER_PATIENCE);
         Self {
             transaction: None,
             sequence: 0,
@@ -60,6 +61,11 @@ impl Inbound {
             correction: None,
             implicit: None,
         }
+    }
+
+    /// When it came, as long as it has not been decided.
+    pub(super) fn began(&self) -> Instant {
+        self.deadline.saturating_sub(ANSWER_PATIENCE)
     }
 
     pub(super) fn refuse(self, cx: &Context, answer: Answer) {

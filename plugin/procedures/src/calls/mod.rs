@@ -6,6 +6,7 @@
 mod bridge;
 mod carriage;
 mod content;
+mod correction;
 mod group;
 mod inbound;
 mod outbound;

@@ -7,6 +7,7 @@ use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, headers};
 
 use super::carriage::Carried;
+use super::inbound::Inbound;
 use super::outbound::Offer;
 use super::session::{Party, Session};
 use super::{content, priority};
@@ -65,7 +66,8 @@ pub(super) fn granted(
             cx.changed(Change::ReceiptOutdated { id: alert(user), of: who.clone(), stands: false });
             terminating::note_shown(cx, &alert(user), group.is_some(), who.clone());
             let receipt = Receipt::of_raised(&server.address, group.is_some(), &who.client);
-            cx.changed(Change::ReceiptImplied { id: alert(user), to: who.clone(), receipt });
+            let asked_at = client.inbound.as_ref().map_or(cx.now, Inbound::began);
+            cx.changed(Change::ReceiptImplied { id: alert(user), to: who.clone(), receipt, asked_at });
         }
         Some(false) if cancels => told.push((alert(&originator), false)),
         _ => {}
@@ -85,5 +87,5 @@ pub(super) fn granted(
         }
         cx.changed(Change::Inviting { id: id.clone(), to: who.clone() });
     }
-    client.confirms.extend(told);
+    told.into_iter().for_each(|(id, stands)| client.will_confirm(cx, id, stands));
 }

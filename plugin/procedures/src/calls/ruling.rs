@@ -87,11 +87,12 @@ impl Ruling {
         request: &ServiceRequest,
         target: &Target,
     ) -> Option<SubjectId> {
-        if self.alert? {
-            return Some(alert::announce(cx, identity, request, target, Confirmation::Response));
-        }
-        let cleared = cancellation::clear(cx, identity, request, target, Confirmation::Response)?;
-        session.confirms.push((cleared.clone(), false));
-        Some(cleared)
+        let raises = self.alert?;
+        let id = match raises {
+            true => alert::announce(cx, identity, request, target, Confirmation::Response),
+            false => cancellation::clear(cx, identity, request, target, Confirmation::Response)?,
+        };
+        session.will_confirm(cx, id.clone(), raises);
+        Some(id)
     }
 }

@@ -3,19 +3,19 @@
 use std::collections::VecDeque;
 
 use mcx_contract::types::{MediaAction, MediaRequest};
-use mcx_syntax::{Header, Uri, header};
+use mcx_syntax::{Header, Uri};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Body, Field, Info, Part, Service};
+use mcx_wire::{Body, Field, Info, Service};
 use serde::{Deserialize, Serialize};
 
 use super::bridge::Bridge;
-use super::inbound::Inbound;
+use super::inbound::{Inbound, RINGING_LIFETIME};
 use super::outbound::{Offer, Outbound};
 use super::session_timer::SessionTimer;
-use super::{KIND, content, group};
+use super::{KIND, group};
 use crate::event::change::{Change, ClientRef};
 use crate::event::subject::SubjectId;
-use crate::event::{Context, Instant};
+use crate::event::{Context, Instant, TRANSACTION_LIFETIME};
 use crate::sip::answer::Answer;
 use crate::sip::dialog::Dialog;
 use crate::sip::outgoing;
@@ -144,6 +144,13 @@ impl Session {
         }
     }
 
+    /// Our next 200 tells the party this, and may be overtaken by later news.
+    pub(super) fn will_confirm(&mut self, cx: &Context, id: SubjectId, stands: bool) {
+        let until = cx.now + RINGING_LIFETIME + TRANSACTION_LIFETIME;
+        cx.changed(Change::Responding { id: id.clone(), to: self.party.client_ref(), stands, until });
+        self.confirms.push((id, stands));
+    }
+
     /// The party has had our last 200.
     pub(super) fn confirm_subjects(&mut self, cx: &Context) {
         for (id, stands) in self.confirms.drain(..) {
@@ -218,23 +225,6 @@ impl Session {
         cx.set_timer(&key, deadlines.into_iter().flatten().min());
         self.dialog.register(cx, &key);
         cx.put(&key, &(&self, &self.confirms));
-    }
-
-    /// 6.3.7.1.10; or in a pre-established session, the end of 6.3.7.1.16.
-    fn send_correction(&mut self, cx: &Context) {
-        let Some(info) = self.correction.take_if(|_| self.is_confirmed) else { return };
-        if let Some(offer) = self.queue.front_mut().filter(|offer| offer.awaits_correction) {
-            offer.correct(self.service, &info);
-            self.paused_until = None;
-            return;
-        }
-        let mut headers = self.asserting(cx);
-        headers.extend([
-            header("Info-Package", content::info_package(self.service)),
-            header("Content-Disposition", "Info-Package"),
-        ]);
-        let (key, body) = (self.key(), Body(vec![Part::new(self.service.names().info_type, &info)]));
-        cx.send(self.dialog.request(cx, &key, "INFO", headers, &body));
     }
 
     fn remove(mut self, cx: &Context) {

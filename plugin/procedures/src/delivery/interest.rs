@@ -7,13 +7,13 @@ use mcx_syntax::Uri;
 use super::Delivery;
 use super::ledger::Ledger;
 use super::presence::audience_of_user;
-use crate::event::Context;
 use crate::event::change::{ClientRef, Confirmation, EndReach, Requester};
 use crate::event::subject::{Receipt, SubjectId};
+use crate::event::{Context, Instant};
 use crate::records::affiliations::Affiliations;
 use crate::records::audience;
 use crate::records::devices::{Device, Directory};
-use crate::records::recipient::{FIRST_RETRY, Interest, Progress, Recipient};
+use crate::records::recipient::{FIRST_RETRY, Interest, Progress, RESPONSE, Recipient};
 use crate::records::subject::Subject;
 
 impl Delivery<'_> {
@@ -63,6 +63,7 @@ impl Delivery<'_> {
     pub(super) fn relay_end(&mut self, id: &SubjectId, user: &Uri, reach: EndReach) {
         let cx = self.cx;
         let Some(ledger) = self.ledger(id) else { return };
+        (ledger.subject.last_denied, ledger.has_changed) = (cx.now, true);
         if reach != EndReach::Nobody {
             for recipient in ledger.all(cx).filter(|it| !it.is_for_receipt() && it.interest != Interest::Ended) {
                 if reach == EndReach::Everyone || has_left(cx, id, recipient) {
@@ -104,11 +105,21 @@ impl Delivery<'_> {
         }
     }
 
+    /// Something that is no attempt at delivery tells the client of the subject all the same.
+    pub(super) fn note_open(&mut self, id: &SubjectId, to: &ClientRef, number: u32, stands: bool, until: Instant) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
+            of_sender(cx, ledger, to, &device).for_each(|recipient| recipient.sent(number, stands, until));
+        }
+    }
+
     pub(super) fn confirmed(&mut self, id: &SubjectId, by: &ClientRef, stands: bool) {
         let cx = self.cx;
         let Some(ledger) = self.ledger(id) else { return };
         for device in Directory::of(cx, id.service, &by.user).of_sender(by) {
             for recipient in of_sender(cx, ledger, by, &device) {
+                recipient.open.retain(|transaction| transaction.number != RESPONSE);
                 recipient.may_show |= stands;
                 if recipient.wants() == Some(stands) { recipient.confirm() } else { recipient.owe() }
             }

@@ -173,7 +173,7 @@ fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
     match recipient.interest {
         Interest::Member | Interest::OutdatedReceipt => false,
         Interest::Addressee => subject.is_for_group,
-        Interest::Witness => !subject.stands() && recipient.may_show,
+        Interest::Witness => subject.may_have_ended() && recipient.may_show,
         Interest::Ended => true,
         Interest::Receipt(_) => subject.is_partners || !subject.stands(),
     }

@@ -17,9 +17,10 @@ mod relocation;
 
 use std::collections::BTreeMap;
 
-use crate::event::Context;
 use crate::event::change::Change;
 use crate::event::subject::SubjectId;
+use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::recipient::RESPONSE;
 use crate::records::subject::Subject;
 use crate::records::subjects;
 use crate::site::settings::Home;
@@ -49,9 +50,11 @@ impl<'a> Delivery<'a> {
             Change::Relayed { id, user, reach, .. } => self.relay_end(id, user, *reach),
             Change::Inferred { id, user } => self.infer_end(id, user),
             Change::Requested { id, by } => self.requested(id, by),
+            Change::Responding { id, to, stands, until } => self.note_open(id, to, RESPONSE, *stands, *until),
+            Change::Informing { id, to } => self.note_open(id, to, 0, true, self.cx.now + TRANSACTION_LIFETIME),
             Change::Confirmed { id, by, stands } => self.confirmed(id, by, *stands),
             Change::Receipt { id, to, receipt } => self.owe_receipt(id, to, receipt),
-            Change::ReceiptImplied { id, to, receipt } => self.imply_receipt(id, to, receipt),
+            Change::ReceiptImplied { id, to, receipt, asked_at } => self.imply_receipt(id, to, receipt, *asked_at),
             Change::ReceiptOutdated { id, of, stands } => self.outdate_receipts(id, of, *stands),
             Change::Affiliation { service, group, user, .. } => self.affiliation_changed(*service, group, user),
             Change::OwnerUnreachable { service, group, user } => self.keep_addressing(*service, group, user),

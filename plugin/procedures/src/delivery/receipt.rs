@@ -5,9 +5,9 @@ use mcx_contract::types::Outgoing;
 use super::message::{asserts_us, copy, message};
 use super::{Delivery, Notification, next_number};
 use crate::counter::Counter;
-use crate::event::TRANSACTION_LIFETIME;
 use crate::event::change::ClientRef;
 use crate::event::subject::{Receipt, SubjectId};
+use crate::event::{Instant, TRANSACTION_LIFETIME};
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::recipient::Interest;
 use crate::records::subject::retry_deadline;
@@ -19,6 +19,9 @@ impl Delivery<'_> {
         let ledger = self.ledger_or_blank(id, receipt.names_group);
         if !ledger.subject.stands() || ledger.subject.is_partners {
             (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+        }
+        if ledger.subject.is_partners && !receipt.stands() {
+            ledger.subject.last_denied = cx.now;
         }
         for earlier in
             ledger.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && it.device.client == to.client)
@@ -34,8 +37,12 @@ impl Delivery<'_> {
         }
     }
 
-    pub(super) fn imply_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt) {
+    /// A partner's 200 may have been overtaken by the end of what it granted.
+    pub(super) fn imply_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt, asked_at: Instant) {
         let cx = self.cx;
+        if self.ledger(id).is_some_and(|ledger| ledger.subject.last_denied >= asked_at) {
+            return;
+        }
         self.owe_receipt(id, to, receipt);
         let ledger = self.ledger_or_blank(id, receipt.names_group);
         for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
@@ -50,7 +57,9 @@ impl Delivery<'_> {
                 let Interest::Receipt(receipt) = &recipient.interest else { continue };
                 let client = &recipient.device.client;
                 let is_theirs = *client == of.client || client.is_empty() || of.client.is_empty();
-                if receipt.alert == Some(stands) && (owed == id || (is_theirs && !receipt.names_group)) {
+                // Our own receipts are kept with their alerts. A partner's may not have said which alert it is for.
+                let may_be_meant = !receipt.names_group && (!stands || owed.target == *user);
+                if receipt.alert == Some(stands) && (owed == id || (is_theirs && may_be_meant)) {
                     recipient.interest = Interest::OutdatedReceipt;
                     recipient.owe();
                 }

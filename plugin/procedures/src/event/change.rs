@@ -3,6 +3,7 @@
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 
+use super::Instant;
 use super::subject::{Receipt, SubjectId};
 
 /// One client of one user.
@@ -53,6 +54,18 @@ pub(crate) enum Change {
         id: SubjectId,
         by: ClientRef,
     },
+    /// A 200 is to tell the client this of the subject. By `until` it has arrived, or never will.
+    Responding {
+        id: SubjectId,
+        to: ClientRef,
+        stands: bool,
+        until: Instant,
+    },
+    /// An INFO that goes now tells the client that the subject stands.
+    Informing {
+        id: SubjectId,
+        to: ClientRef,
+    },
     /// The client has had the response that tells it this of the subject.
     Confirmed {
         id: SubjectId,
@@ -70,6 +83,7 @@ pub(crate) enum Change {
         id: SubjectId,
         to: ClientRef,
         receipt: Receipt,
+        asked_at: Instant,
     },
     /// A receipt that says this of the user's alert would now mislead, as would one for this client that names no group.
     ReceiptOutdated {

@@ -79,7 +79,14 @@ impl Forward {
             let id = SubjectId::alert(self.service, &self.target, &self.user);
             cx.changed(Change::ReceiptOutdated { id, of: request.requester(Confirmation::Receipt).who, stands: false });
         }
-        forwarded::note(cx, self.service, &self.user, partner);
+        let noted = forwarded::Request {
+            client: request.client.clone(),
+            identity: caller.identity.clone(),
+            has_client_id: request.info.text(Field::ClientId).is_some(),
+            target: request.target.clone(),
+            alert: request.info.flag(Field::Alert),
+        };
+        forwarded::note(cx, self.service, &self.user, partner, noted);
         cx.put(&key, &self);
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
     }

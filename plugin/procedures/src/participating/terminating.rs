@@ -10,7 +10,7 @@ use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::event::{Context, TRANSACTION_LIFETIME};
 use crate::records::page::Page;
 use crate::records::subject::{Statement, retry_deadline};
-use crate::records::{subjects, users};
+use crate::records::{forwarded, subjects, users};
 use crate::sip::answer::{Answer, Refusable};
 use crate::trust::Relayed;
 
@@ -130,7 +130,6 @@ pub(crate) fn note_shown(cx: &Context, id: &SubjectId, is_for_group: bool, clien
 /// 16.2.2.3.
 fn take_receipt(cx: &Context, relayed: &Relayed) {
     let (user, receipt) = (&relayed.user, Receipt::read(&relayed.sender, &relayed.info));
-    let to = ClientRef { user: user.clone(), client: receipt.client_id.clone().unwrap_or_default(), identity: None };
     let state = receipt.states.first().filter(|_| receipt.alert.is_none()).map(|(state, _)| state.clone());
     let target = relayed.group.as_ref().unwrap_or(user);
     let id = SubjectId::new(relayed.info.service, target, state.unwrap_or(Kind::Alert(user.clone())));
@@ -141,8 +140,28 @@ fn take_receipt(cx: &Context, relayed: &Relayed) {
             infer_end(cx, &state, user, Some(user));
         }
     }
-    if receipt.alert == Some(true) && relayed.group.is_some() {
-        note_shown(cx, &id, true, to.clone());
+    for to in requesters(cx, relayed, &receipt) {
+        if receipt.alert == Some(true) && relayed.group.is_some() {
+            note_shown(cx, &id, true, to.clone());
+        }
+        cx.changed(Change::Receipt { id: id.clone(), to, receipt: receipt.clone() });
     }
-    cx.changed(Change::Receipt { id, to, receipt });
+}
+
+/// The client that a receipt names; or else each that has asked for such a thing without naming itself.
+fn requesters(cx: &Context, relayed: &Relayed, receipt: &Receipt) -> Vec<ClientRef> {
+    let (service, user) = (relayed.info.service, &relayed.user);
+    let client = |client, identity| ClientRef { user: user.clone(), client, identity };
+    if let Some(named) = &receipt.client_id {
+        return vec![client(named.clone(), None)];
+    }
+    let partners = cx.site.settings.partners.iter().filter(|partner| partner.is_asserted_by(&relayed.sender));
+    let mut asked: Vec<_> = partners.flat_map(|partner| forwarded::to(cx, service, user, partner)).collect();
+    asked.retain(|it| !it.has_client_id && relayed.group.as_ref().is_none_or(|group| *group == it.target));
+    // A refused cancellation is answered with true, and a late receipt may be for an earlier request.
+    if asked.iter().any(|it| it.alert == receipt.alert) {
+        asked.retain(|it| it.alert == receipt.alert);
+    }
+    let found: Vec<_> = asked.into_iter().map(|it| client(it.client, it.identity)).collect();
+    if found.is_empty() { vec![client(String::new(), None)] } else { found }
 }

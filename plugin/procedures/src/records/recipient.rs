@@ -8,6 +8,8 @@ use crate::event::{Instant, SECOND};
 
 pub(crate) const FIRST_RETRY: u64 = 4 * SECOND;
 const LONGEST_RETRY: u64 = 60 * SECOND;
+/// The number of a transaction that is our 200 to the device's own INVITE, and ends with its ACK.
+pub(crate) const RESPONSE: u32 = u32::MAX;
 /// Beyond this many, open transactions are merged, so that a flood of repeats does not grow the record.
 const MAX_OPEN: usize = 8;
 

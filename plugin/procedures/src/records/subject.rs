@@ -21,6 +21,8 @@ pub(crate) struct Subject {
     pub(crate) begun_by: Option<Uri>,
     /// How it ended. A partner's subject may have both: some users have been sent an end that others have not.
     pub(crate) end: Option<Statement>,
+    /// When a partner last said that it does not stand, even if only in a receipt.
+    pub(crate) last_denied: Instant,
     /// When to give up on its end, and on all else that is owed only for a time.
     pub(crate) deadline: Instant,
     /// How many pages its recipients are spread over, and how many of those are stored.
@@ -75,12 +77,29 @@ impl Subject {
     /// One that does not stand, and of which nobody has been told.
     pub(crate) fn new(cx: &Context, id: &SubjectId, is_for_group: bool, is_partners: bool) -> Self {
         let (id, since, deadline) = (id.clone(), cx.now, retry_deadline(cx));
-        let (start, begun_by, end) = Default::default();
-        Self { id, is_for_group, is_partners, start, since, begun_by, end, deadline, pages: 1, stored_pages: 0 }
+        let (start, begun_by, end, last_denied) = Default::default();
+        Self {
+            id,
+            is_for_group,
+            is_partners,
+            start,
+            since,
+            begun_by,
+            end,
+            last_denied,
+            deadline,
+            pages: 1,
+            stored_pages: 0,
+        }
     }
 
     pub(crate) fn stands(&self) -> bool {
         self.start.is_some()
+    }
+
+    /// Whether the last that was heard of it is not its start.
+    pub(crate) fn may_have_ended(&self) -> bool {
+        self.start.as_ref().is_none_or(|start| self.is_partners && self.last_denied >= start.time)
     }
 
     pub(crate) fn group(&self) -> Option<&Uri> {

@@ -74,7 +74,7 @@ impl Speaker {
 fn is_taken_for_anothers(cx: &Context, service: Service, user: &Uri, partner: &Partner) -> bool {
     let affiliations = Affiliations::load(cx, service, user);
     let groups = affiliations.groups();
-    !forwarded::has_gone(cx, service, user, partner)
+    forwarded::to(cx, service, user, partner).is_empty()
         && groups.iter().all(|group| group.host() != Some(&partner.domain))
         && groups.iter().any(|group| subjects::find(cx, &SubjectId::alert(service, group, user)).is_some())
 }
