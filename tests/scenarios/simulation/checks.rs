@@ -227,9 +227,8 @@ impl Model<'_> {
         // A receipt that names no group could be taken for that of any later request.
         let is_rival = |it: &&Request| it.client == client && (it.group == group || group.is_none());
         let is_own = subject == Subject::Alert(group, client.user);
-        // Across a border, the receipt for another's alert is taken for that of the user's own, which a new one outdates.
-        let raises_own =
-            |it: &Request| it.alert() == Some((Subject::Alert(group, client.user), true)) && it.end > start;
+        // Across a border, the receipt for another's alert is taken for that of the user's own, and may give way to it.
+        let raises_own = |it: &Request| it.alert() == Some((Subject::Alert(group, client.user), true));
         if !is_own && self.has_ambiguous_receipt(request) && self.requests.iter().any(raises_own) {
             return Ok(0);
         }

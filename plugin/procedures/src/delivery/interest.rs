@@ -8,7 +8,7 @@ use super::Delivery;
 use super::ledger::Ledger;
 use super::presence::audience_of_user;
 use crate::event::change::{ClientRef, Confirmation, EndReach, Requester};
-use crate::event::subject::{Receipt, SubjectId};
+use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::event::{Context, Instant};
 use crate::records::affiliations::Affiliations;
 use crate::records::audience;
@@ -36,7 +36,9 @@ impl Delivery<'_> {
                 (.., Confirmation::Response) => await_acknowledgement(cx, ledger, who, &device, &interest),
                 (Some(originator), ..) if *originator == who.user && !audience.iter().any(|it| it.user == who.user) => {
                     // The receipt says all there is to say, but only to the client that it names.
-                    let is_named = |client: &str| client.is_empty() || client == who.client;
+                    let may_be_several = who.identity.is_none() && device.address().is_some();
+                    let is_named =
+                        |client: &str| if client.is_empty() { !may_be_several } else { client == who.client };
                     for recipient in of_sender(cx, ledger, who, &device).filter(|it| is_named(&it.device.client)) {
                         (recipient.interest, recipient.may_show) = (Interest::Witness, false);
                         recipient.owe();
@@ -90,6 +92,30 @@ impl Delivery<'_> {
         let cx = self.cx;
         let recipients = self.ledger(id).into_iter().flat_map(|ledger| ledger.of_user(cx, user));
         recipients.filter(|it| it.interest != Interest::Ended).for_each(|recipient| take_truth(recipient, false));
+    }
+
+    /// Whoever is owed an emergency's end may just have taken its start to replace an imminent peril that stands.
+    pub(super) fn restore_perils(&mut self) {
+        let cx = self.cx;
+        let mut affected = Vec::new();
+        for (id, ledger) in
+            self.ledgers.iter_mut().filter(|(id, it)| id.kind == Kind::Emergency && !it.subject.is_partners)
+        {
+            let owed =
+                ledger.loaded().filter(|it| it.interest == Interest::Ended && it.attempts == 0 && it.is_due(cx.now));
+            let users: Vec<_> = owed.map(|recipient| recipient.device.user.clone()).collect();
+            affected.extend((!users.is_empty()).then(|| (id.beside(Kind::ImminentPeril), users)));
+        }
+        for (id, users) in affected {
+            let Some(peril) = self.ledger(&id).filter(|peril| peril.subject.stands()) else { continue };
+            for user in &users {
+                peril
+                    .of_user(cx, user)
+                    .iter_mut()
+                    .filter(|it| it.progress == Progress::Told && it.is_in_audience())
+                    .for_each(Recipient::owe);
+            }
+        }
     }
 
     pub(super) fn requested(&mut self, id: &SubjectId, by: &ClientRef) {

@@ -57,7 +57,7 @@ impl<'a> Delivery<'a> {
             Change::ReceiptImplied { id, to, receipt, asked_at } => self.imply_receipt(id, to, receipt, *asked_at),
             Change::ReceiptOutdated { id, of, stands } => self.outdate_receipts(id, of, *stands),
             Change::Affiliation { service, group, user, .. } => self.affiliation_changed(*service, group, user),
-            Change::OwnerUnreachable { service, group, user } => self.keep_addressing(*service, group, user),
+            Change::AffiliationInDoubt { service, group, user } => self.keep_addressing(*service, group, user),
             Change::Returned { service, user, device } => self.returned(*service, user, device),
             Change::Inviting { id, to } => self.hold_for_invite(id, to),
             Change::InviteEnded { id, to, number, status } => self.invite_ended(id, to, *number, *status),
@@ -69,10 +69,9 @@ impl<'a> Delivery<'a> {
     /// Sends what is due, and stores the rest.
     pub(crate) fn finish(mut self) {
         let cx = self.cx;
-        for ledger in self.ledgers.values_mut() {
-            ledger.expire(cx);
-            relocation::of_due(cx, ledger);
-        }
+        self.ledgers.values_mut().for_each(|ledger| ledger.expire(cx));
+        self.restore_perils();
+        self.ledgers.values_mut().for_each(|ledger| relocation::of_due(cx, ledger));
         let receipts = self.due_receipts();
         self.send_due();
         receipts.into_iter().for_each(|receipt| cx.send(receipt));

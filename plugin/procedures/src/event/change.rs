@@ -98,8 +98,8 @@ pub(crate) enum Change {
         user: Uri,
         joined: Vec<String>,
     },
-    /// The group's owner is out of reach, and the user is about to lose an affiliation that they still want.
-    OwnerUnreachable {
+    /// A request to a partner has failed, and the user is about to lose an affiliation that the partner may still hold.
+    AffiliationInDoubt {
         service: Service,
         group: Uri,
         user: Uri,

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{n2, owner};
 use crate::event::Context;
+use crate::event::change::Change;
 use crate::records::affiliations::{Affiliations, Status};
 use crate::sip::answer::{Answer, Refusable, warning};
 use crate::site::settings::Home;
@@ -75,6 +76,11 @@ impl Pending {
         record.settle(&self.group, |client, status| {
             (client != self.client || status != Status::Implicit).then_some(status)
         });
+        let is_partners = cx.site.settings.group_home(self.service, &self.group).is_some_and(|home| !home.is_here());
+        if is_partners && !record.includes(&self.group) {
+            let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
+            cx.changed(Change::AffiliationInDoubt { service, group, user });
+        }
         record.save_quietly(cx);
     }
 }

@@ -73,7 +73,7 @@ fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &An
     let (user, status) = (&record.user, refusal.status);
     cx.log(Level::Info, format_args!("{user} is not affiliated to {group}: {status} {}", refusal.cause()));
     if matches!(status, 408 | 480 | 500..600) && record.includes(group) {
-        cx.changed(Change::OwnerUnreachable { service: record.service, group: group.clone(), user: user.clone() });
+        cx.changed(Change::AffiliationInDoubt { service: record.service, group: group.clone(), user: user.clone() });
     }
     record.settle(group, |_, _| None);
 }
