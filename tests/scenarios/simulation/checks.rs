@@ -185,6 +185,7 @@ impl Model<'_> {
                         && it.alert() == Some((subject, true))
                         && self.is_last_on_its_alert(it)
                         && !self.has_ambiguous_receipt(it)
+                        && !self.may_get_a_stale_end(it)
                 }),
                 (_, None) => self.script.pair.contains(&client.user),
                 (_, Some(group)) => {
@@ -209,6 +210,13 @@ impl Model<'_> {
             let controller = other.group.map_or(originator.domain(), |group| group.domain());
             is_theirs && other.group == own.group && controller != own.client.user.domain()
         })
+    }
+
+    /// A system passes a partner's end on to those who have left the group, and cannot know if it was delayed.
+    fn may_get_a_stale_end(&self, own: &Request) -> bool {
+        let Some(group) = own.group.filter(|group| group.domain() != own.client.user.domain()) else { return false };
+        self.script.has(Feature::LossyTrunk)
+            && self.history.may_have_been(Fact::Affiliated(own.client, group), false, (own.end.0 + 1, 0))
     }
 
     /// Whether it was accepted, nothing can have overtaken it, and its client still remembers it.

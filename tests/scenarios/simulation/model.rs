@@ -202,7 +202,9 @@ impl<'a> Model<'a> {
 
     /// The final answer to the request that began at `start`.
     pub(super) fn answered(&mut self, start: Moment, status: u16, warning: &str) {
-        if REFUSALS.contains(&status) {
+        // The trunk may have delivered a copy before the reload that made the request be refused.
+        let may_have_a_copy = !self.is_trunk_sound && self.last_reload > start;
+        if REFUSALS.contains(&status) && !may_have_a_copy {
             self.history.0.retain(|write| write.start != start);
             self.requests.retain(|request| request.start != start);
         }

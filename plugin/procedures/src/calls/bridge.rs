@@ -16,6 +16,8 @@ use super::set_up::Refused;
 use super::{content, end_call, partner, priority};
 use crate::controlling::{ServiceRequest, Target};
 use crate::event::Context;
+use crate::event::change::{Change, Confirmation};
+use crate::event::subject::{Kind, SubjectId};
 use crate::participating::forward;
 use crate::records::affiliations::Affiliations;
 use crate::records::devices::Directory;
@@ -156,6 +158,11 @@ fn forwarded_offer(
     current: Priority,
     is_for_group: bool,
 ) -> Offer {
+    let kinds = Kind::STATES.into_iter().chain([Kind::Alert(call.caller.clone())]);
+    for kind in kinds.filter(|kind| is_for_group && call.info.flag(kind.indicator()) == Some(true)) {
+        let id = SubjectId::new(call.service(), &call.target, kind);
+        cx.changed(Change::Asking { id, by: call.requester(Confirmation::Response).who });
+    }
     let callee = (!is_for_group)
         .then(|| (parts::RESOURCE_LISTS_TYPE.to_owned(), parts::resource_list_xml(&call.target).into_bytes()));
     Offer {

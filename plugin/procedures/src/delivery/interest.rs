@@ -24,6 +24,7 @@ impl Delivery<'_> {
         let (stands, audience) = (ledger.subject.stands(), audience(cx, &ledger.subject));
         ledger.make_room(cx, audience.len());
         ledger.all(cx).for_each(|recipient| take_truth(recipient, stands));
+        allow_for_late_receipts(cx, ledger);
         let interest = if stands { standing_interest(&ledger.subject) } else { Interest::Ended };
         // Whoever raises an alert gets a receipt in its place.
         for device in audience.iter().filter(|device| !stands || Some(&device.user) != id.originator()) {
@@ -101,8 +102,7 @@ impl Delivery<'_> {
         for (id, ledger) in
             self.ledgers.iter_mut().filter(|(id, it)| id.kind == Kind::Emergency && !it.subject.is_partners)
         {
-            let owed =
-                ledger.loaded().filter(|it| it.interest == Interest::Ended && it.attempts == 0 && it.is_due(cx.now));
+            let owed = ledger.loaded().filter(|it| it.interest == Interest::Ended && it.is_due(cx.now));
             let users: Vec<_> = owed.map(|recipient| recipient.device.user.clone()).collect();
             affected.extend((!users.is_empty()).then(|| (id.beside(Kind::ImminentPeril), users)));
         }
@@ -126,6 +126,13 @@ impl Delivery<'_> {
         {
             take_truth(recipient, true);
         }
+        allow_for_late_receipts(cx, ledger);
+        self.asking(id, by);
+    }
+
+    pub(super) fn asking(&mut self, id: &SubjectId, by: &ClientRef) {
+        let cx = self.cx;
+        let ledger = self.ledger_or_blank(id, true);
         for device in Directory::of(cx, id.service, &by.user).of_sender(by) {
             ledger.place(cx, &device, false).may_show = true;
         }
@@ -164,6 +171,19 @@ pub(super) fn audience(cx: &Context, subject: &Subject) -> Rc<[Device]> {
         cx.site.group(target).map(|group| audience::of(cx, *service, &group)).unwrap_or_default()
     } else {
         Directory::of(cx, *service, target).all().into()
+    }
+}
+
+/// A receipt for an earlier alert of the user's may still arrive, and its device then shows the one that stands now.
+fn allow_for_late_receipts(cx: &Context, ledger: &mut Ledger) {
+    let Some(originator) = ledger.subject.id.originator().cloned() else { return };
+    let recipients = ledger.of_user(cx, &originator);
+    for index in 0..recipients.len() {
+        if recipients[index].is_for_receipt() && recipients[index].open.iter().any(|transaction| transaction.stands) {
+            let device = recipients[index].device.clone();
+            let is_same = |it: &&mut Recipient| it.device.client == device.client || it.device.route == device.route;
+            recipients.iter_mut().filter(is_same).for_each(|recipient| recipient.may_show = true);
+        }
     }
 }
 

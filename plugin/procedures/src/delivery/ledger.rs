@@ -165,7 +165,10 @@ pub(super) fn repeat_truth(page: &mut Page, index: usize) {
     let device = page.recipients[index].device.clone();
     let range = page.of_user(device.bucket, &device.user);
     let is_same = |it: &&mut Recipient| it.device.client == device.client || it.device.route == device.route;
-    page.recipients[range].iter_mut().filter(is_same).for_each(Recipient::owe);
+    for recipient in page.recipients[range].iter_mut().filter(is_same) {
+        recipient.may_show |= recipient.interest == Interest::Ended;
+        recipient.owe();
+    }
 }
 
 /// Whether it is kept only until the subject's deadline. A start that nobody has asked for is not chased for ever.

@@ -33,6 +33,22 @@ impl Delivery<'_> {
         }
     }
 
+    /// To the partner the user is still a member, who has been sent all that stands.
+    pub(super) fn resume_addressing(&mut self, service: Service, group: &Uri, user: &Uri) {
+        let cx = self.cx;
+        let is_news = |subject: &Subject| !subject.may_have_ended() && subject.id.originator() != Some(user);
+        for subject in subjects::standing_for(cx, service, group).into_iter().filter(is_news) {
+            let ledger = self.open(subject);
+            (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+            for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Witness) {
+                recipient.interest = Interest::Addressee;
+                if recipient.progress != Progress::Told {
+                    recipient.owe();
+                }
+            }
+        }
+    }
+
     /// The device is told again of all that stands, and at once of all that it has missed.
     pub(super) fn returned(&mut self, service: Service, user: &Uri, returning: &Returning) {
         let cx = self.cx;

@@ -9,7 +9,7 @@ use crate::event::change::ClientRef;
 use crate::event::subject::{Receipt, SubjectId};
 use crate::event::{Instant, TRANSACTION_LIFETIME};
 use crate::records::devices::{Device, Directory, Reach};
-use crate::records::recipient::Interest;
+use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
 use crate::records::subject::retry_deadline;
 use crate::records::subjects;
 
@@ -53,7 +53,11 @@ impl Delivery<'_> {
     pub(super) fn outdate_receipts(&mut self, id: &SubjectId, of: &ClientRef, stands: bool) {
         let (cx, user) = (self.cx, &of.user);
         for owed in subjects::missed_by(cx, id.service, user).iter().chain([id]) {
-            for recipient in self.ledger(owed).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
+            let recipients = self.ledger(owed).map(|ledger| ledger.of_user(cx, user)).unwrap_or_default();
+            if owed != id && !stands {
+                hand_over_the_end(recipients);
+            }
+            for recipient in recipients {
                 let Interest::Receipt(receipt) = &recipient.interest else { continue };
                 let client = &recipient.device.client;
                 let is_theirs = *client == of.client || client.is_empty() || of.client.is_empty();
@@ -99,5 +103,16 @@ impl Delivery<'_> {
             Some(message(cx, &id, notification, &states, asserts_us(cx, &id, &device), vec![copy(&device, number)?]))
         };
         due.into_iter().filter_map(send).collect()
+    }
+}
+
+/// A cancellation's receipt is about to go, so a notification must stand by to follow a start that arrives late.
+fn hand_over_the_end(recipients: &mut [Recipient]) {
+    let is_contradicted =
+        |it: &Recipient| it.open.iter().any(|open| open.stands && open.relevance == Relevance::Contrary);
+    if recipients.iter().any(|it| it.is_for_receipt() && it.wants() == Some(false) && is_contradicted(it)) {
+        for witness in recipients.iter_mut().filter(|it| it.interest == Interest::Witness && !it.may_show) {
+            (witness.interest, witness.progress) = (Interest::Ended, Progress::Told);
+        }
     }
 }

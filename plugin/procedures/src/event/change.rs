@@ -49,6 +49,11 @@ pub(crate) enum Change {
         id: SubjectId,
         user: Uri,
     },
+    /// The client has asked a partner to raise a subject in its group, and shows it meanwhile.
+    Asking {
+        id: SubjectId,
+        by: ClientRef,
+    },
     /// The answer to the client's own request may have left it showing the subject.
     Requested {
         id: SubjectId,
@@ -100,6 +105,12 @@ pub(crate) enum Change {
     },
     /// A request to a partner has failed, and the user is about to lose an affiliation that the partner may still hold.
     AffiliationInDoubt {
+        service: Service,
+        group: Uri,
+        user: Uri,
+    },
+    /// A partner may not have heard that the user has left its group, and then sends no late alert when they rejoin.
+    LeavingInDoubt {
         service: Service,
         group: Uri,
         user: Uri,

@@ -77,7 +77,9 @@ impl Forward {
         cx.send(outgoing::single(&key, "MESSAGE", identity.as_str(), headers, &body, copy));
         if self.raises {
             let id = SubjectId::alert(self.service, &self.target, &self.user);
-            cx.changed(Change::ReceiptOutdated { id, of: request.requester(Confirmation::Receipt).who, stands: false });
+            let who = request.requester(Confirmation::Receipt).who;
+            cx.changed(Change::ReceiptOutdated { id: id.clone(), of: who.clone(), stands: false });
+            cx.changed(Change::Asking { id, by: who });
         }
         let noted = forwarded::Request {
             client: request.client.clone(),

@@ -69,10 +69,15 @@ fn accept(record: &mut Affiliations, group: &Uri) {
     record.settle(group, |_, status| (status != Status::Deaffiliating).then_some(Status::Affiliated));
 }
 
+/// Whether a failure says only that the owner was out of reach.
+fn is_undecided(status: u16) -> bool {
+    matches!(status, 408 | 480 | 500..600)
+}
+
 fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &Answer) {
     let (user, status) = (&record.user, refusal.status);
     cx.log(Level::Info, format_args!("{user} is not affiliated to {group}: {status} {}", refusal.cause()));
-    if matches!(status, 408 | 480 | 500..600) && record.includes(group) {
+    if is_undecided(status) && record.includes(group) {
         cx.changed(Change::AffiliationInDoubt { service: record.service, group: group.clone(), user: user.clone() });
     }
     record.settle(group, |_, _| None);
@@ -155,6 +160,10 @@ impl Link {
 
     fn published(&mut self, cx: &Context, record: &mut Affiliations, answer: &Answer) {
         self.publishing = None;
+        if self.published.is_empty() && is_undecided(answer.status) {
+            let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
+            cx.changed(Change::LeavingInDoubt { service, group, user });
+        }
         if record.clients_in(&self.group) != self.published {
             return self.publish(cx, record);
         }
