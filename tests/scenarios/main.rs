@@ -22,6 +22,7 @@ mod iwf;
 mod large_groups;
 mod late_alert;
 mod originating;
+mod overtaking;
 mod owner;
 mod properties;
 mod receipts;

@@ -5,7 +5,7 @@ use crate::terminating::from_owner;
 
 const WAYS: [fn(&Site); 3] = [disable_bob, remove_bobs_profiles, remove_bob];
 
-fn disable_bob(site: &Site) {
+pub(crate) fn disable_bob(site: &Site) {
     for service in Service::ALL {
         let profile = Profile { enabled: false, ..Profile::new(service, uri("bob")) };
         site.write(&format!("documents/bob-{service}-{}.xml", profile.index), profile.to_xml());

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{n2, owner};
 use crate::event::Context;
 use crate::event::change::Change;
-use crate::records::affiliations::{Affiliations, Client, Status};
+use crate::records::affiliations::{Affiliations, Status};
 use crate::sip::answer::{Answer, Refusable, warning};
 use crate::site::settings::Home;
 use crate::trust::Caller;
@@ -60,13 +60,16 @@ impl Pending {
     /// always told: only we know which of a user's clients have not named themselves.
     pub(crate) fn complete(&self, cx: &Context, tell_owner: bool) {
         let mut record = Affiliations::load(cx, self.service, &self.user);
-        // A client that had no ID may have named itself meanwhile, and taken its entry along.
-        let is_renamed = record.clients.iter().all(|known| known.id != self.client) && record.includes(&self.group);
-        let is_waiting = |known: &&Client| is_renamed && known.status(&self.group) == Some(Status::Implicit);
-        let id = record.clients.iter().find(is_waiting).map_or(&self.client, |known| &known.id).clone();
-        let client = record.client(&id, None);
-        // If the entry has gone meanwhile, the owner has been told so.
-        let tell_owner = tell_owner || client.groups.iter().all(|entry| entry.group != self.group);
+        let is_unnamed = record.is_stand_in(&self.client);
+        if is_unnamed && record.includes(&self.group) && record.clients.iter().all(|known| known.id != self.client) {
+            // It has named itself meanwhile, and taken its entry along.
+            return owner::tell(cx, self.service, &self.user, &self.group);
+        }
+        let client = record.client(&self.client, None);
+        // If the entry has gone meanwhile, the owner has been told so. And its NOTIFY lists only clients that have IDs.
+        let tell_owner = tell_owner
+            || client.groups.iter().all(|entry| entry.group != self.group)
+            || (is_unnamed && owner::is_linked(cx, self.service, &self.user, &self.group));
         if client.groups.iter().all(|entry| entry.group != self.group || entry.status == Status::Implicit) {
             client.set(cx, &self.group, Status::Affiliated);
         }

@@ -65,6 +65,11 @@ pub(super) fn tell_from(cx: &Context, record: &mut Affiliations, group: &Uri) {
     }
 }
 
+/// Whether a partner has been told of the user's clients in its group.
+pub(super) fn is_linked(cx: &Context, service: Service, user: &Uri, group: &Uri) -> bool {
+    cx.host.get(&key(service, user, group)).is_some()
+}
+
 fn accept(record: &mut Affiliations, group: &Uri) {
     record.settle(group, |_, status| (status != Status::Deaffiliating).then_some(Status::Affiliated));
 }

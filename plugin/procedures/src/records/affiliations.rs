@@ -162,6 +162,11 @@ impl Affiliations {
         client
     }
 
+    /// Whether this is the ID that we give a client that has not named itself.
+    pub(crate) fn is_stand_in(&self, id: &str) -> bool {
+        id.is_empty() || self.clients.iter().filter_map(|known| known.identity.as_ref()).any(|it| it.as_str() == id)
+    }
+
     pub(crate) fn identity_of(&self, client: &str) -> Option<&Uri> {
         self.clients.iter().find(|known| known.id == client)?.identity.as_ref()
     }
