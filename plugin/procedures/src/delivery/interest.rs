@@ -95,25 +95,22 @@ impl Delivery<'_> {
         recipients.filter(|it| it.interest != Interest::Ended).for_each(|recipient| take_truth(recipient, false));
     }
 
-    /// Whoever is owed an emergency's end may just have taken its start to replace an imminent peril that stands.
+    /// A device that is owed an emergency's end may just have taken its start to replace an imminent peril that stands.
     pub(super) fn restore_perils(&mut self) {
         let cx = self.cx;
+        let is_ours =
+            |(id, ledger): &(&SubjectId, &mut Ledger)| id.kind == Kind::Emergency && !ledger.subject.is_partners;
+        let is_owed_end = |it: &&mut Recipient| it.interest == Interest::Ended && it.is_due(cx.now);
         let mut affected = Vec::new();
-        for (id, ledger) in
-            self.ledgers.iter_mut().filter(|(id, it)| id.kind == Kind::Emergency && !it.subject.is_partners)
-        {
-            let owed = ledger.loaded().filter(|it| it.interest == Interest::Ended && it.is_due(cx.now));
-            let users: Vec<_> = owed.map(|recipient| recipient.device.user.clone()).collect();
-            affected.extend((!users.is_empty()).then(|| (id.beside(Kind::ImminentPeril), users)));
+        for (id, ledger) in self.ledgers.iter_mut().filter(is_ours) {
+            let devices: Vec<_> = ledger.loaded().filter(is_owed_end).map(|it| it.device.clone()).collect();
+            affected.extend((!devices.is_empty()).then(|| (id.beside(Kind::ImminentPeril), devices)));
         }
-        for (id, users) in affected {
+        for (id, devices) in affected {
             let Some(peril) = self.ledger(&id).filter(|peril| peril.subject.stands()) else { continue };
-            for user in &users {
-                peril
-                    .of_user(cx, user)
-                    .iter_mut()
-                    .filter(|it| it.progress == Progress::Told && it.is_in_audience())
-                    .for_each(Recipient::owe);
+            for device in &devices {
+                let was_told = |it: &&mut Recipient| it.progress == Progress::Told && it.device.route == device.route;
+                peril.of_user(cx, &device.user).iter_mut().filter(was_told).for_each(Recipient::owe);
             }
         }
     }
