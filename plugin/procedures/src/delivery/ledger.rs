@@ -136,14 +136,15 @@ impl Ledger {
             self.make_room(cx, count);
         }
         let (mut pointers, stored_before) = (Pointers::default(), self.subject.stored_pages);
-        for (number, page) in &mut self.pages {
-            let was_stored = page.is_stored();
-            prune(&self.subject, page);
-            pointers.add(page);
+        for (number, mut page) in self.pages {
+            let (key, was_stored) = (page::key(&self.subject.id, number), page.is_stored());
+            prune(&self.subject, &mut page);
+            pointers.add(&page);
             let timer = page.recipients.iter().filter_map(|recipient| next_event(&self.subject, recipient)).min();
-            page.save(cx, &page::key(&self.subject.id, *number), self.subject.pages, timer);
+            page.save(cx, &key, self.subject.pages, timer);
             let stored = self.subject.stored_pages + u32::from(page.is_stored());
             self.subject.stored_pages = stored.saturating_sub(was_stored.into());
+            page.keep(cx, &key);
         }
         let subject = &self.subject;
         pointers.save(cx, &subject.id, &self.pointers);

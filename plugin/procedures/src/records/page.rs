@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::rc::Rc;
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;
@@ -68,7 +69,9 @@ impl Page {
     pub(crate) fn load(cx: &Context, id: &SubjectId, number: u32) -> Self {
         let key = key(id, number);
         let read = |bytes: Vec<u8>| {
-            let page = decode(cx.host, &key, &bytes).unwrap_or_default();
+            let kept = cx.site.decoded().take(&key).and_then(|kept| Rc::into_inner(kept.downcast::<Self>().ok()?));
+            let kept = kept.filter(|kept| kept.stored.as_ref() == Some(&bytes));
+            let page = kept.or_else(|| decode(cx.host, &key, &bytes)).unwrap_or_default();
             Self { stored: Some(bytes), ..page }
         };
         cx.host.get(&key).map(read).unwrap_or_default()
@@ -121,6 +124,15 @@ impl Page {
             None => cx.delete(key),
         }
         self.stored = bytes;
+    }
+
+    /// Spares the next event the decoding, if the store then still has the same bytes.
+    pub(crate) fn keep(mut self, cx: &Context, key: &String) {
+        if self.is_stored() {
+            self.recipients.iter_mut().for_each(|recipient| recipient.is_located = false);
+            let weight = 6 * self.recipients.len();
+            cx.site.decoded().insert(key, Rc::new(self), weight);
+        }
     }
 }
 

@@ -79,7 +79,7 @@ pub(crate) struct StaticBinding {
 }
 
 /// Look-ups that are kept until their weight passes a bound, and then all dropped.
-pub(crate) struct Memo<K, V>(RefCell<(HashMap<K, V>, usize)>);
+pub(crate) struct Memo<K, V>(RefCell<(HashMap<K, (V, usize)>, usize)>);
 
 impl<K, V> Default for Memo<K, V> {
     fn default() -> Self {
@@ -92,7 +92,14 @@ impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
     const MAX_WEIGHT: usize = 50_000;
 
     pub(crate) fn get(&self, key: &K) -> Option<V> {
-        self.0.borrow().0.get(key).cloned()
+        self.0.borrow().0.get(key).map(|(value, _)| value.clone())
+    }
+
+    pub(crate) fn take(&self, key: &K) -> Option<V> {
+        let (map, total) = &mut *self.0.borrow_mut();
+        let (value, weight) = map.remove(key)?;
+        *total -= weight;
+        Some(value)
     }
 
     pub(crate) fn insert(&self, key: &K, value: V, weight: usize) -> V {
@@ -102,7 +109,7 @@ impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
             map.clear();
             *total = weight;
         }
-        map.insert(key.clone(), value.clone());
+        map.insert(key.clone(), (value.clone(), weight));
         value
     }
 }
@@ -118,6 +125,7 @@ pub(crate) struct Cache {
     profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
     bindings: Memo<Uri, Rc<[StaticBinding]>>,
     derived: Derived,
+    decoded: Derived,
 }
 
 #[derive(Clone, Copy)]
@@ -179,6 +187,11 @@ impl<'a> Site<'a> {
 
     pub(crate) fn derived(self) -> &'a Derived {
         &self.cache.derived
+    }
+
+    /// Records as this instance last wrote them. They come and go fast, and must not push out the rest.
+    pub(crate) fn decoded(self) -> &'a Derived {
+        &self.cache.decoded
     }
 
     pub(crate) fn static_user(self, identity: &Uri) -> Option<Uri> {
