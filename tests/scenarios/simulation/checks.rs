@@ -108,8 +108,8 @@ impl Model<'_> {
                     || self.history.may_be(Fact::Affiliated(*other, *it), true)
             })
         };
-        !(self.script.has(Feature::N2) && client.user == User::Ana)
-            || !self.script.clients.iter().filter(counts).any(may_be_elsewhere)
+        let is_limited = self.script.has(Feature::N2) && client.user == User::Ana;
+        !is_limited || !self.script.clients.iter().filter(counts).any(may_be_elsewhere)
     }
 
     /// A MESSAGE that has just arrived must not chase someone who has left one of their own system's groups.

@@ -214,9 +214,9 @@ impl World<'_> {
         if !is_final && before == Progress::Trying {
             self.plan(RINGING, Happening::Timeout(number, Progress::Proceeding));
         }
-        match &self.transactions[number].sender {
-            &Sender::Device(client, pending) if is_final => self.conclude(client, pending, &response),
-            &Sender::Node { node, ref token, number: copy, is_awaited } if self.is_alive(node) => {
+        match self.transactions[number].sender {
+            Sender::Device(client, pending) if is_final => self.conclude(client, pending, &response),
+            Sender::Node { node, ref token, number: copy, is_awaited } if self.is_alive(node) => {
                 let token = token.clone();
                 let response = self.misreport(number, response);
                 let request = &self.transactions[number].request;

@@ -144,7 +144,7 @@ impl Ledger {
             page.save(cx, &key, self.subject.pages, timer);
             let stored = self.subject.stored_pages + u32::from(page.is_stored());
             self.subject.stored_pages = stored.saturating_sub(was_stored.into());
-            page.keep(cx, &key);
+            page.keep(cx, key);
         }
         let subject = &self.subject;
         pointers.save(cx, &subject.id, &self.pointers);

@@ -127,11 +127,11 @@ impl Page {
     }
 
     /// Spares the next event the decoding, if the store then still has the same bytes.
-    pub(crate) fn keep(mut self, cx: &Context, key: &String) {
+    pub(crate) fn keep(mut self, cx: &Context, key: String) {
         if self.is_stored() {
             self.recipients.iter_mut().for_each(|recipient| recipient.is_located = false);
             let weight = 6 * self.recipients.len();
-            cx.site.decoded().insert(key, Rc::new(self), weight);
+            cx.site.decoded().insert(&key, Rc::new(self), weight);
         }
     }
 }

@@ -79,7 +79,9 @@ pub(crate) struct StaticBinding {
 }
 
 /// Look-ups that are kept until their weight passes a bound, and then all dropped.
-pub(crate) struct Memo<K, V>(RefCell<(HashMap<K, (V, usize)>, usize)>);
+pub(crate) struct Memo<K, V>(RefCell<(HashMap<K, Weighed<V>>, usize)>);
+
+type Weighed<V> = (V, usize);
 
 impl<K, V> Default for Memo<K, V> {
     fn default() -> Self {
