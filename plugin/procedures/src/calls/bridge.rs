@@ -158,8 +158,7 @@ fn forwarded_offer(
     current: Priority,
     is_for_group: bool,
 ) -> Offer {
-    let kinds = Kind::STATES.into_iter().chain([Kind::Alert(call.caller.clone())]);
-    for kind in kinds.filter(|kind| is_for_group && call.info.flag(kind.indicator()) == Some(true)) {
+    for kind in Kind::raised_in(&call.info, &call.caller).filter(|_| is_for_group) {
         let id = SubjectId::new(call.service(), &call.target, kind);
         cx.changed(Change::Asking { id, by: call.requester(Confirmation::Response).who });
     }

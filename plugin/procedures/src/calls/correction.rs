@@ -41,8 +41,7 @@ impl Session {
 
     /// An INFO may arrive after the end of what it says stands.
     fn note_informing(&self, cx: &Context, group: &Uri, info: &Info) {
-        let kinds = Kind::STATES.into_iter().chain([Kind::Alert(self.party.user.clone())]);
-        for kind in kinds.filter(|kind| info.flag(kind.indicator()) == Some(true)) {
+        for kind in Kind::raised_in(info, &self.party.user) {
             let (id, to) = (SubjectId::new(self.service, group, kind), self.party.client_ref());
             if matches!(self.role, Role::Bridge(_)) && id.originator().is_none() {
                 terminating::note_shown(cx, &id, true, to.clone());

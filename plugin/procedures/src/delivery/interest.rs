@@ -178,8 +178,10 @@ fn allow_for_late_receipts(cx: &Context, ledger: &mut Ledger) {
     for index in 0..recipients.len() {
         if recipients[index].is_for_receipt() && recipients[index].open.iter().any(|transaction| transaction.stands) {
             let device = recipients[index].device.clone();
-            let is_same = |it: &&mut Recipient| it.device.client == device.client || it.device.route == device.route;
-            recipients.iter_mut().filter(is_same).for_each(|recipient| recipient.may_show = true);
+            recipients
+                .iter_mut()
+                .filter(|it| it.device.may_be(&device))
+                .for_each(|recipient| recipient.may_show = true);
         }
     }
 }

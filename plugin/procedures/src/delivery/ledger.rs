@@ -28,6 +28,11 @@ impl Ledger {
         Self { has_changed: true, ..Self::of_stored(subject) }
     }
 
+    /// Something more is owed only for a time, which starts now.
+    pub(super) fn renew_deadline(&mut self, cx: &Context) {
+        (self.subject.deadline, self.has_changed) = (subject::retry_deadline(cx), true);
+    }
+
     pub(super) fn page(&mut self, cx: &Context, number: u32) -> &mut Page {
         self.pages.entry(number).or_insert_with(|| {
             let page = Page::load(cx, &self.subject.id, number);
@@ -165,8 +170,7 @@ pub(super) fn is_at(recipient: &Recipient, device: &Device) -> bool {
 pub(super) fn repeat_truth(page: &mut Page, index: usize) {
     let device = page.recipients[index].device.clone();
     let range = page.of_user(device.bucket, &device.user);
-    let is_same = |it: &&mut Recipient| it.device.client == device.client || it.device.route == device.route;
-    for recipient in page.recipients[range].iter_mut().filter(is_same) {
+    for recipient in page.recipients[range].iter_mut().filter(|it| it.device.may_be(&device)) {
         recipient.may_show |= recipient.interest == Interest::Ended;
         recipient.owe();
     }

@@ -23,7 +23,6 @@ use crate::event::{Context, TRANSACTION_LIFETIME};
 use crate::records::recipient::RESPONSE;
 use crate::records::subject::Subject;
 use crate::records::subjects;
-use crate::site::settings::Home;
 pub(crate) use invite::Wish;
 use ledger::Ledger;
 pub(crate) use message::KIND;
@@ -97,7 +96,7 @@ impl<'a> Delivery<'a> {
         let cx = self.cx;
         self.ledger(id);
         self.ledgers.entry(id.clone()).or_insert_with(|| {
-            let is_partners = matches!(cx.site.settings.group_home(id.service, &id.target), Some(Home::Partner(..)));
+            let is_partners = cx.site.settings.partner_controls(id.service, &id.target);
             Ledger::of_new(Subject::new(cx, id, is_for_group, is_partners && is_for_group))
         })
     }

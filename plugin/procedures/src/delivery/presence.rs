@@ -14,7 +14,7 @@ use crate::event::subject::SubjectId;
 use crate::records::affiliations::Affiliations;
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::recipient::{Interest, Progress, Recipient};
-use crate::records::subject::{Subject, retry_deadline};
+use crate::records::subject::Subject;
 use crate::records::{roster, subjects};
 
 impl Delivery<'_> {
@@ -27,7 +27,7 @@ impl Delivery<'_> {
         let cx = self.cx;
         for subject in subjects::standing_for(cx, service, group) {
             let ledger = self.open(subject);
-            (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+            ledger.renew_deadline(cx);
             let members = ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Member);
             members.for_each(|recipient| recipient.interest = Interest::Addressee);
         }
@@ -39,7 +39,7 @@ impl Delivery<'_> {
         let is_news = |subject: &Subject| !subject.may_have_ended() && subject.id.originator() != Some(user);
         for subject in subjects::standing_for(cx, service, group).into_iter().filter(is_news) {
             let ledger = self.open(subject);
-            (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+            ledger.renew_deadline(cx);
             for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Witness) {
                 recipient.interest = Interest::Addressee;
                 if recipient.progress != Progress::Told {

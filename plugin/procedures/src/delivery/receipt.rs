@@ -10,7 +10,6 @@ use crate::event::subject::{Receipt, SubjectId};
 use crate::event::{Instant, TRANSACTION_LIFETIME};
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
-use crate::records::subject::retry_deadline;
 use crate::records::subjects;
 
 impl Delivery<'_> {
@@ -18,7 +17,7 @@ impl Delivery<'_> {
         let cx = self.cx;
         let ledger = self.ledger_or_blank(id, receipt.names_group);
         if !ledger.subject.stands() || ledger.subject.is_partners {
-            (ledger.subject.deadline, ledger.has_changed) = (retry_deadline(cx), true);
+            ledger.renew_deadline(cx);
         }
         if ledger.subject.is_partners && !receipt.stands() {
             ledger.subject.last_denied = cx.now;

@@ -28,6 +28,12 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) const STATES: [Self; 2] = [Self::Emergency, Self::ImminentPeril];
 
+    /// Those that a body says stand, with its alert taken as this user's.
+    pub(crate) fn raised_in(info: &Info, originator: &Uri) -> impl Iterator<Item = Self> {
+        let kinds = Self::STATES.into_iter().chain([Self::Alert(originator.clone())]);
+        kinds.filter(|kind| info.flag(kind.indicator()) == Some(true))
+    }
+
     /// The element that tells of it.
     pub(crate) fn indicator(&self) -> Field {
         match self {

@@ -55,7 +55,7 @@ fn controlling_function<'a>(
     request: &ServiceRequest,
     is_one_to_one: bool,
 ) -> Refusable<Home<'a>> {
-    let is_partners = |user| cx.site.settings.group_home(caller.service, user).is_some_and(|home| !home.is_here());
+    let is_partners = |user| cx.site.settings.partner_controls(caller.service, user);
     let mut owned = if is_one_to_one { request.originator() } else { &request.target };
     if is_one_to_one && request.info.flag(Field::Alert) == Some(false) {
         match subjects::find(cx, &request.one_to_one_alert()) {

@@ -85,8 +85,7 @@ impl Pending {
         record.settle(&self.group, |client, status| {
             (client != self.client || status != Status::Implicit).then_some(status)
         });
-        let is_partners = cx.site.settings.group_home(self.service, &self.group).is_some_and(|home| !home.is_here());
-        if is_partners && !record.includes(&self.group) {
+        if cx.site.settings.partner_controls(self.service, &self.group) && !record.includes(&self.group) {
             let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
             cx.changed(Change::AffiliationInDoubt { service, group, user });
         }

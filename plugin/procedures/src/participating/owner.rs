@@ -52,7 +52,7 @@ pub(crate) fn tell(cx: &Context, service: Service, user: &Uri, group: &Uri) {
 /// As [`tell`]. The caller saves the record.
 pub(super) fn tell_from(cx: &Context, record: &mut Affiliations, group: &Uri) {
     let (service, user) = (record.service, record.user.clone());
-    if let Some(Home::Partner(..)) = cx.site.settings.group_home(service, group) {
+    if cx.site.settings.partner_controls(service, group) {
         let mut link = cx.get(&key(service, &user, group)).unwrap_or_else(|| Link::new(service, &user, group));
         if link.publishing.is_none() {
             link.publish(cx, record);

@@ -52,7 +52,7 @@ fn is_served_here(cx: &Context, caller: &Caller) -> bool {
 
 pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
     let (service, user) = (caller.service, &caller.user);
-    let is_partners_group = matches!(cx.site.settings.group_home(service, group), Some(Home::Partner(..)));
+    let is_partners_group = cx.site.settings.partner_controls(service, group);
     if !is_partners_group || !is_served_here(cx, caller) {
         let document = affiliation::admit(cx, service, group, user)?;
         if !is_served_here(cx, caller) {
@@ -79,7 +79,7 @@ pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, g
 pub(crate) fn deaffiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
     let (service, user) = (caller.service, &caller.user);
     let leaves = |known: &String| known.is_empty() || client.as_ref().is_none_or(|client| client == known);
-    if !matches!(cx.site.settings.group_home(service, group), Some(Home::Partner(..))) {
+    if !cx.site.settings.partner_controls(service, group) {
         affiliation::admit(cx, service, group, user)?;
     }
     if !is_served_here(cx, caller) {

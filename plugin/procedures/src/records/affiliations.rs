@@ -11,7 +11,6 @@ use super::bindings::MAX_CLIENTS;
 use super::roster;
 use crate::event::change::{Change, StatusChange};
 use crate::event::{Context, Instant};
-use crate::site::settings::Home;
 
 /// Twice timer F (8.3.2.3).
 const DEAFFILIATING_SECONDS: u64 = 64;
@@ -129,7 +128,7 @@ impl Affiliations {
         let before = std::mem::replace(&mut self.stored, pairs(&self.clients));
         let groups: BTreeSet<_> = self.stored.symmetric_difference(&before).map(|(group, _)| group).collect();
         for group in groups {
-            if let Some(Home::Partner(..)) = cx.site.settings.group_home(self.service, group) {
+            if cx.site.settings.partner_controls(self.service, group) {
                 let joined = self.stored.difference(&before).filter(|(joined, _)| joined == group);
                 let joined = joined.map(|(_, client)| client.clone()).collect();
                 let (service, group, user) = (self.service, group.clone(), self.user.clone());

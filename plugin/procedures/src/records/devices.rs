@@ -59,6 +59,11 @@ impl Device {
         }
     }
 
+    /// Of one user's devices: a client may have moved, and clients at one address hear the same requests.
+    pub(crate) fn may_be(&self, other: &Self) -> bool {
+        self.client == other.client || self.route == other.route
+    }
+
     pub(crate) fn address(&self) -> Option<&Uri> {
         if let Some(Route::Sip { uri, .. }) = &self.route { Some(uri) } else { None }
     }

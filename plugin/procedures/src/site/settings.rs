@@ -80,6 +80,11 @@ impl Settings {
         self.home(service, group, |roles| roles.controlling.as_ref())
     }
 
+    /// Whether a partner's controlling function owns this group, or this user's one-to-one alerts.
+    pub(crate) fn partner_controls(&self, service: Service, id: &Uri) -> bool {
+        matches!(self.group_home(service, id), Some(Home::Partner(..)))
+    }
+
     fn home(&self, service: Service, id: &Uri, role: fn(&Roles) -> Option<&Uri>) -> Option<Home<'_>> {
         let domain = if self.iwf.is_some() || !self.partners.is_empty() { id.host() } else { None };
         if let Some(iwf) = self.iwf.as_ref().filter(|iwf| Some(iwf.domain.as_str()) == domain) {
