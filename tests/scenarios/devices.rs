@@ -99,25 +99,29 @@ fn the_device_that_raised_an_alert_hears_its_end_from_the_users_other_device() {
 
 #[test]
 fn a_receipt_that_names_one_client_does_not_end_the_alert_for_another_at_its_identity() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
-    let second = Device { client: "urn:client:second".into(), ..alice.clone() };
-    lab.accepted(alice.alert("bob"));
-    lab.deliver();
-    lab.accepted(second.cancel("bob"));
-    assert_eq!(heard(&lab.deliver(), &alice, "alert-ind"), [false]);
+    for service in Service::ALL {
+        let (mut lab, alice) = (Lab::of(&site()), Device::named(service, "alice"));
+        let second = Device { client: "urn:client:second".into(), ..alice.clone() };
+        lab.accepted(alice.alert("bob"));
+        lab.deliver();
+        lab.accepted(second.cancel("bob"));
+        assert_eq!(heard(&lab.deliver(), &alice, "alert-ind"), [false]);
+    }
 }
 
 #[test]
 fn a_removed_user_hears_the_end_at_the_identity_that_they_last_had() {
-    let (site, [alice, frank]) = (field(), devices(Mcptt, ["alice", "frank"]));
-    let (mut lab, moved) = (Lab::of(&site), Device { identity: id("spare@ims.mc.example"), ..frank.clone() });
-    for request in [register(&frank), frank.alert("fire"), register(&moved)] {
-        lab.accepted(request);
-        lab.deliver();
+    for service in Service::ALL {
+        let (site, [alice, frank]) = (field(), devices(service, ["alice", "frank"]));
+        let (mut lab, moved) = (Lab::of(&site), Device { identity: id("spare@ims.mc.example"), ..frank.clone() });
+        for request in [register(&frank), frank.alert("fire"), register(&moved)] {
+            lab.accepted(request);
+            lab.deliver();
+        }
+        let _site = site.profiles("frank", |it| it.enabled = false);
+        reload(&mut lab);
+        lab.accepted(alice.cancel_for("fire", "frank"));
+        let sent = lab.deliver();
+        assert_eq!([heard(&sent, &frank, "alert-ind"), heard(&sent, &moved, "alert-ind")], [vec![], vec![false]]);
     }
-    let _site = site.profiles("frank", |it| it.enabled = false);
-    reload(&mut lab);
-    lab.accepted(alice.cancel_for("fire", "frank"));
-    let sent = lab.deliver();
-    assert_eq!([heard(&sent, &frank, "alert-ind"), heard(&sent, &moved, "alert-ind")], [vec![], vec![false]]);
 }

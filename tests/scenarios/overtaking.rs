@@ -14,54 +14,62 @@ fn joined(site: Site, bob: &Device) -> Border {
 
 #[test]
 fn an_alert_that_overtakes_a_leaving_keeps_its_sender_affiliated() {
-    let [bob, pat] = devices(Mcptt, ["bob", PAT]);
-    let mut border = joined(site(), &bob);
-    border.labs[0].accepted(bob.affiliate(&[]));
-    let leaving = border.labs[0].take().single();
-    border.labs[0].begin(bob.alert(POLICE));
-    border.deliver();
-    let answer = border.labs[1].accepted(leaving.message.clone());
-    border.deliver();
-    border.labs[0].answer_with(&leaving, answer);
-    border.deliver();
-    border.labs[1].accepted(pat.alert(POLICE));
-    assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true]);
+    for service in Service::ALL {
+        let [bob, pat] = devices(service, ["bob", PAT]);
+        let mut border = joined(site(), &bob);
+        border.labs[0].accepted(bob.affiliate(&[]));
+        let leaving = border.labs[0].take().single();
+        border.labs[0].begin(bob.alert(POLICE));
+        border.deliver();
+        let answer = border.labs[1].accepted(leaving.message.clone());
+        border.deliver();
+        border.labs[0].answer_with(&leaving, answer);
+        border.deliver();
+        border.labs[1].accepted(pat.alert(POLICE));
+        assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true]);
+    }
 }
 
 #[test]
 fn a_member_whose_leaving_was_lost_hears_what_stands_on_rejoining() {
-    let [bob, pat] = devices(Mcdata, ["bob", PAT]);
-    let mut border = joined(site(), &bob);
-    border.labs[1].accepted(pat.alert(POLICE));
-    border.deliver();
-    border.labs[0].accepted(bob.affiliate(&[]));
-    fail_all(&mut border.labs[0], 408);
-    border.deliver();
-    border.labs[0].accepted(bob.affiliate(&[POLICE]));
-    assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true]);
+    for service in Service::ALL {
+        let [bob, pat] = devices(service, ["bob", PAT]);
+        let mut border = joined(site(), &bob);
+        border.labs[1].accepted(pat.alert(POLICE));
+        border.deliver();
+        border.labs[0].accepted(bob.affiliate(&[]));
+        fail_all(&mut border.labs[0], 408);
+        border.deliver();
+        border.labs[0].accepted(bob.affiliate(&[POLICE]));
+        assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true]);
+    }
 }
 
 #[test]
 fn a_device_without_a_client_id_outlasts_the_owners_notify() {
-    let [bob, pat] = devices(Mcptt, ["bob", PAT]);
-    let (mut border, tablet) = (joined(with_tablet(site(), "bob"), &bob), tablet_of(&bob));
-    let alert = tablet.request("MESSAGE", &[info(Mcptt, &[("request-uri", &id(POLICE)), ("alert-ind", "true")])]);
-    border.labs[0].begin(alert);
-    assert_eq!(border.deliver().names(), ["tablet"]);
-    border.labs[0].accepted(bob.affiliate(&[]));
-    border.deliver();
-    border.labs[1].accepted(pat.alert(POLICE));
-    assert_eq!(heard(&border.deliver(), &tablet, "alert-ind"), [true]);
+    for service in Service::ALL {
+        let [bob, pat] = devices(service, ["bob", PAT]);
+        let (mut border, tablet) = (joined(with_tablet(site(), "bob"), &bob), tablet_of(&bob));
+        let alert = tablet.request("MESSAGE", &[info(service, &[("request-uri", &id(POLICE)), ("alert-ind", "true")])]);
+        border.labs[0].begin(alert);
+        assert_eq!(border.deliver().names(), ["tablet"]);
+        border.labs[0].accepted(bob.affiliate(&[]));
+        border.deliver();
+        border.labs[1].accepted(pat.alert(POLICE));
+        assert_eq!(heard(&border.deliver(), &tablet, "alert-ind"), [true]);
+    }
 }
 
 #[test]
 fn a_user_who_is_disabled_before_the_receipt_comes_still_hears_the_end() {
-    let (site, bob) = (site(), Device::named(Mcptt, "bob"));
-    let mut lab = Lab::of(&site);
-    lab.begin(bob.alert(POLICE));
-    lab.deliver();
-    crate::removal::disable_bob(&site);
-    reload(&mut lab);
-    lab.accepted(from_owner(Mcptt, "bob", &[("alert-ind", "false"), ("originated-by", &bob.user)]));
-    assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);
+    for service in Service::ALL {
+        let (site, bob) = (site(), Device::named(service, "bob"));
+        let mut lab = Lab::of(&site);
+        lab.begin(bob.alert(POLICE));
+        lab.deliver();
+        crate::removal::disable_bob(&site);
+        reload(&mut lab);
+        lab.accepted(from_owner(service, "bob", &[("alert-ind", "false"), ("originated-by", &bob.user)]));
+        assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);
+    }
 }

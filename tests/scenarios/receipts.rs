@@ -49,15 +49,17 @@ fn a_cancellation_is_said_again_when_a_late_receipt_has_ended() {
 
 #[test]
 fn a_late_receipt_that_meets_a_new_alert_makes_its_device_hear_that_ones_end() {
-    let (mut lab, alice) = (Lab::of(&with_tablet(site(), "alice")), Device::named(Mcptt, "alice"));
-    let tablet = tablet_of(&alice);
-    lab.accepted(tablet.alert("fire"));
-    let late = lab.take().only(&tablet);
-    for request in [tablet.affiliate(&[]), alice.cancel("fire"), alice.alert("fire")] {
-        lab.accepted(request);
-        lab.deliver();
+    for service in Service::ALL {
+        let (mut lab, alice) = (Lab::of(&with_tablet(site(), "alice")), Device::named(service, "alice"));
+        let tablet = tablet_of(&alice);
+        lab.accepted(tablet.alert("fire"));
+        let late = lab.take().only(&tablet);
+        for request in [tablet.affiliate(&[]), alice.cancel("fire"), alice.alert("fire")] {
+            lab.accepted(request);
+            lab.deliver();
+        }
+        lab.answer(&late, 200);
+        lab.accepted(alice.cancel("fire"));
+        assert_eq!(heard(&lab.deliver(), &tablet, "alert-ind"), [false]);
     }
-    lab.answer(&late, 200);
-    lab.accepted(alice.cancel("fire"));
-    assert_eq!(heard(&lab.deliver(), &tablet, "alert-ind"), [false]);
 }

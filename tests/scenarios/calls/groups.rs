@@ -177,20 +177,24 @@ fn peril_in_an_emergency_gets_warning_149_and_an_info() {
 
 #[test]
 fn an_info_that_may_arrive_after_the_emergencys_end_is_followed_by_that_end() {
-    let mut call = ongoing(&calling(), Mcptt, "fire", START);
-    call.change(START_PERIL);
-    call.change(END);
-    call.lab.advance(40);
-    assert_eq!(heard(&call.lab.deliver(), &call.devices[0], "emergency-ind").last(), Some(&false));
+    for service in Service::ALL {
+        let mut call = ongoing(&calling(), service, "fire", START);
+        call.change(START_PERIL);
+        call.change(END);
+        call.lab.advance(40);
+        assert_eq!(heard(&call.lab.deliver(), &call.devices[0], "emergency-ind").last(), Some(&false));
+    }
 }
 
 #[test]
 fn an_info_says_what_is_true_when_the_ack_comes() {
-    let mut call = ongoing(&calling(), Mcptt, "fire", START);
-    call.lab.accepted(call.alice.reinvite(Mcptt, START_PERIL));
-    call.lab.accepted(call.bob.reinvite(Mcptt, END));
-    call.lab.begin(call.alice.request("ACK"));
-    assert_eq!(call.lab.take().of("INFO").single().flag("emergency-ind"), Some(false));
+    for service in Service::ALL {
+        let mut call = ongoing(&calling(), service, "fire", START);
+        call.lab.accepted(call.alice.reinvite(service, START_PERIL));
+        call.lab.accepted(call.bob.reinvite(service, END));
+        call.lab.begin(call.alice.request("ACK"));
+        assert_eq!(call.lab.take().of("INFO").single().flag("emergency-ind"), Some(false));
+    }
 }
 
 #[test]

@@ -104,7 +104,7 @@ impl Notification {
     fn take(&mut self, element: &Element) {
         let text = element.children.first().unwrap_or(element).text.as_str();
         let flag = || Some(text.parse().expect("true or false"));
-        match element.name.trim_start_matches("mcptt-").trim_start_matches("mcdata-") {
+        match element.name.trim_start_matches("mcptt-").trim_start_matches("mcdata-").trim_start_matches("mcvideo-") {
             "alert-ind" => self.indicators.alert = flag(),
             "emergency-ind" => self.indicators.emergency = flag(),
             "imminentperil-ind" => self.indicators.peril = flag(),

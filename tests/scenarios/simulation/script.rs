@@ -156,7 +156,7 @@ impl Script {
         // Ben stays, to end what stands when the run winds down.
         let absentee = Some(dice.pick(&clients))
             .filter(|client| ![User::Ben, User::Lou].contains(&client.user) && dice.chance(15));
-        let (service, affiliations, steps) = (dice.pick(&[Mcptt, Mcdata]), Vec::new(), Vec::new());
+        let (service, affiliations, steps) = (dice.pick(&Service::ALL), Vec::new(), Vec::new());
         let mut script = Self { seed, service, features, clients, groups, pair, affiliations, steps, absentee };
         script.affiliations = script.clients.iter().map(|client| (*client, script.some_groups(dice, 75))).collect();
         for _ in 0..4 + dice.below(12) {
