@@ -33,6 +33,9 @@ typedef struct {
 	int (*send)(mcx_request_t *request, void *transaction);
 	void (*cancel)(str call_id, str sequence);
 	int (*tcp_state)(str hop);
+	/* No new request takes the hop's connection, and the kernel ends it if its bytes stay unacknowledged for that
+	 * long. 1 if there was one. */
+	int (*give_up)(str hop, unsigned int milliseconds);
 	/* Between the two, what goes to the hop over TCP leaves only in full packets. */
 	void (*cork)(str hop);
 	void (*uncork)(void);
@@ -41,6 +44,8 @@ typedef struct {
 	/* A null name starts a record. */
 	void (*rpc_field)(void *call, const char *name, str value);
 	void (*rpc_fault)(void *call, str cause);
+	/* Sends the answer, if it was delayed. */
+	void (*rpc_end)(void *call);
 } mcx_kamailio_t;
 
 /* These give 0 or more on success. */
@@ -56,6 +61,6 @@ int mcx_request(void *message, str raw, str uri, str source, int is_third_party_
 int mcx_report(str user, str group, int is_affiliated);
 void mcx_responded(void *transaction, int status, str raw);
 void mcx_released(void *transaction);
-void mcx_rpc(void *call, const char *command, str argument);
+void mcx_rpc(void *call, const char *command, str argument, int is_delayed);
 
 #endif

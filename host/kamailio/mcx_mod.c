@@ -5,6 +5,7 @@
 
 #include "core/cfg/cfg_struct.h"
 #include "core/kemi.h"
+#include "core/mem/shm_mem.h"
 #include "core/mod_fix.h"
 #include "core/parser/parse_from.h"
 #include "core/parser/parse_to.h"
@@ -20,6 +21,7 @@
 MODULE_VERSION
 
 static str config_file = STR_NULL;
+static int takes_sip;
 static const str none = STR_NULL;
 
 static int is_third_party_register(sip_msg_t *msg)
@@ -97,10 +99,26 @@ static int w_deaffiliated(sip_msg_t *msg, char *p1, char *p2)
 	return value(msg, p1, &user) && value(msg, p2, &group) ? ki_deaffiliated(msg, &user, &group) : -1;
 }
 
+/* RPC over HTTP runs in a SIP worker, which must neither wait for the store nor compile. */
+static mcx_rpc_call_t *delay(rpc_t *rpc, void *context)
+{
+	if(!takes_sip || !rpc->capabilities || !(rpc->capabilities(context) & RPC_DELAYED_REPLY))
+		return NULL;
+	mcx_rpc_call_t *call = shm_malloc(sizeof(*call));
+	rpc_delayed_ctx_t *delayed = call ? rpc->delayed_ctx_new(context) : NULL;
+	if(delayed) {
+		*call = (mcx_rpc_call_t){&delayed->rpc, delayed->reply_ctx, NULL, delayed};
+		return call;
+	}
+	if(call)
+		shm_free(call);
+	return NULL;
+}
+
 static void run_rpc(rpc_t *rpc, void *context, const char *command, str argument)
 {
-	mcx_rpc_call_t call = {rpc, context, NULL};
-	mcx_rpc(&call, command, argument);
+	mcx_rpc_call_t here = {rpc, context, NULL, NULL}, *later = delay(rpc, context);
+	mcx_rpc(later ? later : &here, command, argument, later != NULL);
 }
 
 static void rpc_swap(rpc_t *rpc, void *context)
@@ -160,7 +178,7 @@ static int install(void)
 
 static int start_own_process(void)
 {
-	int pid = fork_process(PROC_TIMER, "mcx outcomes and timers", 1);
+	int pid = fork_process(PROC_TIMER, "mcx engine", 1);
 	if(pid != 0)
 		return pid < 0 ? -1 : 0;
 	if(cfg_child_init())
@@ -178,7 +196,8 @@ static int child_init(int rank)
 		return install();
 	if(rank == PROC_MAIN)
 		return start_own_process();
-	if(rank > 0)
+	takes_sip = rank > 0;
+	if(takes_sip)
 		mcx_start_worker();
 	return 0;
 }

@@ -174,5 +174,15 @@ static void rpc_fault(void *opaque, str cause)
 	call->rpc->fault(call->context, 500, "%.*s", cause.len, cause.s);
 }
 
+static void rpc_end(void *opaque)
+{
+	mcx_rpc_call_t *call = opaque;
+	if(call->delayed) {
+		call->rpc->delayed_ctx_close(call->delayed);
+		shm_free(call);
+	}
+}
+
 const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
-		reply_statelessly, send_request, cancel, mcx_tcp_state, mcx_cork, mcx_uncork, memory_percent, rpc_field, rpc_fault};
+		reply_statelessly, send_request, cancel, mcx_tcp_state, mcx_give_up, mcx_cork, mcx_uncork, memory_percent,
+		rpc_field, rpc_fault, rpc_end};

@@ -11,6 +11,8 @@ typedef struct {
 	rpc_t *rpc;
 	void *context;
 	void *record;
+	/* If there is one, the call is in shared memory. */
+	rpc_delayed_ctx_t *delayed;
 } mcx_rpc_call_t;
 
 extern const mcx_kamailio_t mcx_services;

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* Kamailio's connection to a hop: whether there is one, and how a fan-out shares its packets. */
+/* Kamailio's connection to a hop: whether there is one, giving it up, and how a fan-out shares its packets. */
 
 #include <netinet/tcp.h>
 #include <unistd.h>
@@ -14,6 +14,9 @@
 
 #include "mcx_tcp.h"
 
+/* Of the table of connections. No header declares it. */
+extern gen_lock_t *tcpconn_lock;
+
 /* This process's descriptor for the connection that it corked last. */
 static int held_id, held_socket = -1;
 
@@ -23,9 +26,10 @@ static int find_connection(str hop, struct tcp_connection **connection)
 	struct sip_uri uri;
 	union sockaddr_union address;
 	struct ip_addr ip;
-	char protocol = PROTO_TCP;
-	if(tcp_disable || !tcp_listen || parse_uri(hop.s, hop.len, &uri) < 0
-			|| sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
+	if(tcp_disable || parse_uri(hop.s, hop.len, &uri) < 0)
+		return 0;
+	char protocol = uri.type == SIPS_URI_T || uri.proto == PROTO_TLS ? PROTO_TLS : PROTO_TCP;
+	if((protocol == PROTO_TCP && !tcp_listen) || sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
 		return 0;
 	su2ip_addr(&ip, &address);
 	*connection = tcpconn_get(0, &ip, su_getport(&address), NULL, 0);
@@ -62,6 +66,37 @@ static void hold(struct tcp_connection *connection)
 	if(send_all(unix_tcp_sock, request, sizeof(request)) <= 0
 			|| receive_fd(unix_tcp_sock, &answer, sizeof(answer), &held_socket, MSG_WAITALL) <= 0)
 		held_socket = -1;
+}
+
+/* Closing would lose the responses that a slow peer still owes, to us and to the proxy's other traffic. So the
+ * connection is only hidden from look-ups by address, and Kamailio closes it when it has been idle. */
+int mcx_give_up(str hop, unsigned int milliseconds)
+{
+	struct tcp_connection *connection;
+	int is_hidden = 0;
+	if(!find_connection(hop, &connection) || !connection)
+		return 0;
+	TCPCONN_LOCK;
+	for(int index = 0; index < connection->aliases; index++) {
+		struct tcp_conn_alias *alias = &connection->con_aliases[index];
+		/* Nothing listens on the port from which a peer has connected, so there this connection is the only way. */
+		if(alias->port && !((connection->flags & F_CONN_PASSIVE) && alias->port == connection->rcv.src_port)) {
+			alias->port = 0;
+			is_hidden = 1;
+		}
+	}
+	TCPCONN_UNLOCK;
+	if(is_hidden && is_open(connection->state)) {
+		/* Else a path that comes back much later would deliver an alert after its cancellation. */
+		hold(connection);
+		if(held_socket >= 0) {
+			setsockopt(held_socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof(milliseconds));
+			close(held_socket);
+			held_socket = -1;
+		}
+	}
+	tcpconn_put(connection);
+	return is_hidden;
 }
 
 static void set_cork(int is_on)

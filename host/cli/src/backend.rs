@@ -1,11 +1,14 @@
 //! How an HTTP handler reaches the component, and how it reports a failure.
 
 use std::sync::mpsc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Json;
 use axum::http::StatusCode;
+use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
+use mcx_host::store::Outage;
 use mcx_host::{Config, Host, Options, Runtime};
 
 /// A status and its cause, sent as `{"error": cause}`.
@@ -13,31 +16,47 @@ pub(crate) struct Failure(pub(crate) StatusCode, pub(crate) String);
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        (self.0, Json(serde_json::json!({ "error": self.1 }))).into_response()
+        let retry = (self.0 == StatusCode::SERVICE_UNAVAILABLE).then_some([(RETRY_AFTER, "2")]);
+        (self.0, retry, Json(serde_json::json!({ "error": self.1 }))).into_response()
     }
 }
 
-type Job = Box<dyn FnOnce(Result<&mut Host>) + Send>;
+impl Failure {
+    pub(crate) fn unavailable(error: anyhow::Error) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
+    }
+}
+
+type Job = Box<dyn FnOnce(&mut Host) + Send>;
 
 /// A host on a thread of its own, since its calls block.
 #[derive(Clone)]
-pub(crate) struct Backend(mpsc::SyncSender<Job>);
+pub(crate) struct Backend {
+    jobs: mpsc::SyncSender<Job>,
+    patience: Duration,
+}
 
 impl Backend {
     const MAX_WAITING: usize = 1000;
 
-    pub(crate) fn start(runtime: Runtime, config: Config) -> Self {
-        let (sender, jobs) = mpsc::sync_channel::<Job>(Self::MAX_WAITING);
-        std::thread::spawn(move || {
-            let mut kept = None;
-            for job in jobs {
-                match kept.take().map_or_else(|| Host::open(&runtime, config.clone(), Options::command()), Ok) {
-                    Ok(host) => job(Ok(kept.insert(host))),
-                    Err(error) => job(Err(error)),
-                }
-            }
-        });
-        Self(sender)
+    /// It starts while the store is down too.
+    pub(crate) fn start(runtime: &Runtime, config: Config) -> Result<Self> {
+        let (store, patience) = (Some(config.store.open_later(&config.timeouts)), config.timeouts.request);
+        let mut host = Host::open(runtime, config, Options { store, ..Options::command() })?;
+        let (jobs, waiting) = mpsc::sync_channel::<Job>(Self::MAX_WAITING);
+        std::thread::spawn(move || waiting.into_iter().for_each(|job| job(&mut host)));
+        Ok(Self { jobs, patience })
+    }
+
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Host) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, result) = tokio::sync::oneshot::channel();
+        // What has been refused for its wait does not run later.
+        let _ = self.jobs.try_send(Box::new(|host| drop((!sender.is_closed()).then(|| sender.send(work(host))))));
+        let late = |_| Outage::Silent.because("the store or the component has not answered within timeouts.request-ms");
+        tokio::time::timeout(self.patience, result).await.map_err(late)?.context("too many requests are waiting")?
     }
 
     /// A failure of the store or of the component is a 503.
@@ -45,9 +64,6 @@ impl Backend {
         &self,
         work: impl FnOnce(&mut Host) -> Result<T> + Send + 'static,
     ) -> Result<T, Failure> {
-        let (sender, result) = tokio::sync::oneshot::channel();
-        let _ = self.0.try_send(Box::new(|host| drop(sender.send(host.and_then(work)))));
-        let result = result.await.context("too many requests are waiting").and_then(|result| result);
-        result.map_err(|error| Failure(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))
+        self.run(work).await.map_err(Failure::unavailable)
     }
 }

@@ -4,7 +4,11 @@ use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub(crate) fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A drop would wait for a look-up or a reload that hangs.
+    runtime.shutdown_background();
+    result
 }
 
 /// Completes on SIGTERM or SIGINT, from the moment of this call.

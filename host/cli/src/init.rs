@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use mcx_host::files;
 
 macro_rules! lab {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../../examples/lab/", $name)))),*] };
@@ -17,11 +18,8 @@ pub(crate) fn write(folder: &Path) -> Result<()> {
         let path = folder.join(name);
         ensure!(path.symlink_metadata().is_err(), "{} already exists, so nothing is written", path.display());
     }
-    let write = || {
-        std::fs::create_dir_all(folder.join("documents"))?;
-        FILES.iter().try_for_each(|(name, content)| std::fs::write(folder.join(name), content))
-    };
-    write().with_context(|| format!("cannot write in {}", folder.display()))?;
+    files::create_folder(&folder.join("documents"))?;
+    FILES.iter().try_for_each(|(name, content)| files::write(&folder.join(name), content))?;
     crate::import::import(&folder.join("mcx.toml"), &folder.join("roster.csv"), None).map(drop)
 }
 

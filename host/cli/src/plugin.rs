@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Subcommand;
-use mcx_host::Host;
+use mcx_host::{Host, files};
 use serde_json::Value;
 
 use crate::{alerts, site};
@@ -27,12 +27,9 @@ pub(crate) enum Command {
 
 pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
     match command {
-        Command::Export { file } => {
-            std::fs::write(&file, mcx_builtin::COMPONENT)
-                .with_context(|| format!("cannot write {}", file.display()))?;
-        }
+        Command::Export { file } => files::write(&file, mcx_builtin::COMPONENT)?,
         Command::Swap { file } => {
-            let bytes = std::fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?;
+            let bytes = files::read(&file)?;
             println!("active: {}", site::open(config)?.swap(bytes)?);
         }
         Command::Rollback => println!("active: {}", site::open(config)?.rollback()?),

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use mcx_host::Config;
+use mcx_host::store::Outage;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::executor::{block_on, stop_signal};
@@ -12,7 +13,8 @@ use crate::{http, site};
 pub(crate) fn edge(file: &Path) -> Result<()> {
     let (config, runtime) = (Config::load(file)?, site::runtime()?);
     site::log_to_stderr(&config.log);
-    let interfaces = http::Interfaces::bind(&config)?;
+    // They say why, while the edge waits for its store.
+    http::Interfaces::bind(&config)?.start(&runtime)?;
     block_on(async {
         let (stop, mut hangups, file) = (stop_signal()?, signal(SignalKind::hangup())?, config.file.clone());
         tokio::spawn(async move {
@@ -22,7 +24,6 @@ pub(crate) fn edge(file: &Path) -> Result<()> {
             }
         });
         let ready = |sip: &mcx_host::config::Sip| {
-            interfaces.start(&runtime);
             let addresses = sip.listen.iter().map(|(transport, address)| format!("{} {address}", transport.name()));
             tracing::info!("ready on {}", addresses.collect::<Vec<_>>().join(", "));
         };
@@ -43,12 +44,16 @@ fn reload(file: &Path) {
 }
 
 pub(crate) fn admin(file: &Path) -> Result<()> {
-    let config = site::open(file)?.config().clone();
+    let config = Config::load(file)?;
     site::log_to_stderr(&config.log);
     ensure!(config.admin.is_some() || config.lmr.is_some(), "the configuration has neither [admin] nor [lmr]");
+    match site::open(file) {
+        Err(error) if Outage::of(&error).is_some() => tracing::error!("the store failed: {error:#}"),
+        opened => drop(opened?),
+    }
     block_on(async {
         let stop = stop_signal()?;
-        http::Interfaces::bind(&config)?.start(&site::runtime()?);
+        http::Interfaces::bind(&config)?.start(&site::runtime()?)?;
         stop.await;
         Ok(())
     })

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use mcx_host::store::{self, Location};
-use mcx_host::{Config, Environment, System};
+use mcx_host::{Config, Environment, System, files};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -19,25 +19,30 @@ pub(crate) enum Command {
 }
 
 pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
-    let source = Config::load(config)?.store;
+    let Config { store: source, timeouts, .. } = Config::load(config)?;
     if let Location::Sqlite(file) = &source {
-        ensure!(file.exists(), "there is no store at {}", file.display());
+        ensure!(file.try_exists().map_err(files::fault("read", file))?, "there is no store at {}", file.display());
     }
-    let copy_to = |target: Location| store::copy(&mut *source.open()?, &mut *target.open()?, System.now());
+    let back_up = |file: &Path| store::back_up(&mut *source.open_within(&timeouts)?, file, System.now());
     match command {
         Command::Copy { target } => {
-            copy_to(Location::parse(&target, Path::new(""))?)?;
+            match Location::parse(&target, &std::env::current_dir()?)? {
+                Location::Sqlite(file) if !file.exists() => back_up(&file)?,
+                target => store::copy(
+                    &mut *source.open_within(&timeouts)?,
+                    &mut *target.open_within(&timeouts)?,
+                    System.now(),
+                )?,
+            }
             println!("copied; set `store` in {} to use the copy", config.display());
         }
         Command::Backup { file } => {
             ensure!(!file.exists(), "{} already exists", file.display());
-            let unwritable = || format!("cannot write {}", file.display());
-            // Half a backup must never bear its name.
-            let folder =
-                tempfile::tempdir_in(std::path::absolute(&file)?.with_file_name("")).with_context(unwritable)?;
-            let partial = folder.path().join("backup.db");
-            copy_to(Location::Sqlite(partial.clone()))?;
-            std::fs::rename(partial, &file).with_context(unwritable)?;
+            back_up(&file).context("there is no backup")?;
+            // So that it can be put in the store's place.
+            if let Location::Sqlite(original) = &source {
+                files::give_owner_of(original, &file);
+            }
             println!("backed up to {}", file.display());
         }
     }

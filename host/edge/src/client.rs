@@ -1,4 +1,5 @@
-//! Client transactions (RFC 3261, 17.1), and the choice of their transport (18.1.1).
+//! Client transactions (RFC 3261, 17.1), the choice of their transport (18.1.1), and of their next target
+//! when one fails (RFC 3263, 4.3).
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -7,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mcx_host::config::Transport;
+use mcx_host::silence::{Silence, Step};
 use mcx_host::sip::{self, MAX_UDP_BYTES, Message};
 use mcx_host::wit::{Outcome, Outgoing, Response};
 use mcx_syntax::Headers;
@@ -14,7 +16,9 @@ use mcx_syntax::header::{parameter, split};
 use mcx_syntax::uri::SipUri;
 
 use crate::incoming::Incoming;
+use crate::locate::{Hop, Target};
 use crate::network::Network;
+use crate::pending::Pending;
 use crate::signal::Peer;
 use crate::{T1, T2, TIMEOUT, invite};
 
@@ -24,24 +28,6 @@ const UDP_ONLY_MEMORY: Duration = Duration::from_secs(60);
 const RINGING_TIMEOUT: Duration = Duration::from_secs(181);
 const MAX_PENDING: usize = 500_000;
 
-struct Pending {
-    outgoing: Arc<Outgoing>,
-    copy: usize,
-    /// None while its host's name is looked up.
-    peer: Option<Peer>,
-    /// It went over TCP only for its size.
-    may_use_udp: bool,
-    /// It has been sent again on a new connection.
-    redialled: bool,
-    retransmission: Option<(Instant, Duration)>,
-    deadline: Instant,
-    proceeding: bool,
-    /// An INVITE whose CANCEL waits for a provisional response.
-    cancelling: bool,
-    /// Nobody wants its outcome.
-    silent: bool,
-}
-
 /// An ID, and whether the transaction is the CANCEL that shares that ID's branch.
 type Key = (u64, bool);
 
@@ -50,26 +36,27 @@ pub(crate) struct Clients {
     /// INVITEs that have their final response, which may come again.
     answered: HashMap<u64, Pending>,
     udp_only: HashMap<SocketAddr, Instant>,
-    vias: [String; 3],
+    /// The peers whose latest request has no answer, each with its hop and its target.
+    silences: HashMap<Peer, (Silence, String, Target)>,
     /// Makes IDs that no peer can guess, so that none can answer for another.
     secret: RandomState,
     sent: u64,
     prefix: String,
     pub(crate) udp_fallbacks: u64,
+    pub(crate) silent_hops: u64,
     pub(crate) ready: VecDeque<Incoming>,
 }
 
 impl Clients {
-    pub(crate) fn new(network: &Network) -> Self {
-        let (pending, answered, udp_only, ready) = Default::default();
-        let vias = [Transport::Udp, Transport::Tcp, Transport::Tls].map(|transport| network.via(transport));
+    pub(crate) fn new() -> Self {
+        let (pending, answered, udp_only, silences, ready) = Default::default();
         let secret = RandomState::new();
         let prefix = format!("{:08x}", secret.hash_one("prefix") as u32);
-        Self { pending, answered, udp_only, vias, secret, sent: 0, prefix, udp_fallbacks: 0, ready }
+        Self { pending, answered, udp_only, silences, secret, sent: 0, prefix, udp_fallbacks: 0, silent_hops: 0, ready }
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.pending.is_empty() && self.answered.is_empty()
+        self.pending.is_empty() && self.answered.is_empty() && self.silences.is_empty()
     }
 
     fn new_id(&mut self) -> u64 {
@@ -94,44 +81,114 @@ impl Clients {
         }
     }
 
+    /// Sends it to the first target that it has not been sent to, or else to a later one.
     fn launch(&mut self, network: &mut Network, key: Key, mut pending: Pending) {
-        match self.transmit(network, key.0, &mut pending) {
-            Some(()) => drop(self.pending.insert(key, pending)),
-            None => self.fail(&pending, 503),
+        loop {
+            pending.has_alternative = false;
+            if self.transmit(network, key.0, &mut pending).is_some() {
+                self.listen_for_answer(network, &pending);
+                return drop(self.pending.insert(key, pending));
+            } else if !pending.has_alternative {
+                return self.fail(&pending, 503);
+            }
         }
     }
 
-    fn render(&self, id: u64, pending: &Pending, transport: Transport) -> Vec<u8> {
-        let (outgoing, unique) = (&pending.outgoing, format!("{}{id:016x}", self.prefix));
-        sip::render(outgoing, &outgoing.copies[pending.copy], &self.vias[transport as usize], &unique)
+    /// Sends it to its present target again, on a new connection or over UDP.
+    fn relaunch(&mut self, network: &mut Network, key: Key, mut pending: Pending) {
+        pending.tried.pop();
+        self.launch(network, key, pending);
+    }
+
+    fn render(
+        &self,
+        network: &mut Network,
+        id: u64,
+        pending: &Pending,
+        transport: Transport,
+        to: SocketAddr,
+    ) -> Vec<u8> {
+        pending.render(&network.via(transport, to), &format!("{}{id:016x}", self.prefix))
+    }
+
+    fn send_to_peer(&self, network: &mut Network, id: u64, pending: &Pending) {
+        if let Some(peer) = pending.peer {
+            let bytes = self.render(network, id, pending, peer.transport, peer.address);
+            network.send(peer, bytes);
+        }
     }
 
     /// None if it cannot be sent.
     fn transmit(&mut self, network: &mut Network, id: u64, pending: &mut Pending) -> Option<()> {
-        let copy = &pending.outgoing.copies[pending.copy];
-        let hop = copy.destination.as_ref().or(network.sip.next_hop.as_ref()).unwrap_or(&copy.uri).clone();
-        let hop = SipUri::split(&hop)?;
-        let named = hop.parameter("transport").map_or(Some(Transport::Udp), Transport::named)?;
-        let mut transport = if hop.secure { Transport::Tls } else { named };
-        let host = hop.host.trim_matches(['[', ']']);
-        let Some(ip) = network.resolve(host) else { return Some(()) };
-        let address = SocketAddr::new(ip, hop.port.unwrap_or(if transport == Transport::Tls { 5061 } else { 5060 }));
-        let mut bytes = self.render(id, pending, transport);
+        let uri = SipUri::split(pending.hop(&network.sip))?;
+        let (hop, domain) = (Hop::of(&uri)?, uri.host.trim_matches(['[', ']']).to_owned());
+        (pending.peer, pending.may_use_udp, pending.proceeding) = (None, false, false);
+        let Some(targets) = network.targets(&hop) else { return Some(()) };
+        let target @ Target { mut transport, address } = network.directory.choose(&targets, &pending.tried)?;
+        pending.tried.push(target);
+        pending.has_alternative = targets.iter().any(|other| !pending.tried.contains(other));
+        let mut bytes = self.render(network, id, pending, transport, address);
         if transport == Transport::Udp && bytes.len() > MAX_UDP_BYTES {
             if self.udp_only.get(&address).is_some_and(|since| since.elapsed() < UDP_ONLY_MEMORY) {
                 self.udp_fallbacks += 1;
             } else {
                 (transport, pending.may_use_udp) = (Transport::Tcp, true);
-                bytes = self.render(id, pending, transport);
+                bytes = self.render(network, id, pending, transport, address);
             }
         }
         let peer = network
-            .reach(transport, address, host)
+            .reach(Target { transport, address }, &domain)
             .inspect_err(|error| tracing::warn!("cannot reach {address}: {error:#}"))
             .ok()?;
-        pending.peer = Some(peer);
+        self.sent += 1;
+        (pending.peer, pending.number) = (Some(peer), self.sent);
         pending.retransmission = (transport == Transport::Udp).then(|| (Instant::now() + T1, T1));
         network.send(peer, bytes).then_some(())
+    }
+
+    /// Over UDP there is nothing to give up, unless the hop has another target.
+    fn listen_for_answer(&mut self, network: &Network, pending: &Pending) {
+        let (Some(peer), Some(&target)) = (pending.peer, pending.tried.last()) else { return };
+        if peer.transport != Transport::Udp || pending.has_alternative {
+            let first = || (Silence::new(pending.number), pending.hop(&network.sip).to_owned(), target);
+            self.silences.entry(peer).or_insert_with(first).0.sent(pending.number);
+        }
+    }
+
+    fn probe(&mut self, network: &mut Network, peer: Peer, hop: &str) {
+        let (id, now) = (self.new_id(), Instant::now());
+        let probe = Pending::new(Arc::new(sip::probe(hop, &network.sip.contact())), 0, now);
+        let retransmission = (peer.transport == Transport::Udp).then_some((now + T1, T1));
+        let probe =
+            Pending { peer: Some(peer), number: self.sent, retransmission, silent: true, redialled: true, ..probe };
+        self.send_to_peer(network, id, &probe);
+        self.pending.insert((id, false), probe);
+    }
+
+    fn give_up(&mut self, network: &mut Network, peer: Peer, target: Target) {
+        let way = if peer.transport == Transport::Udp { "that address" } else { "its connection" };
+        tracing::warn!("{} has answered nothing in {:?}, so {way} is given up", peer.address, network.timeouts.silence);
+        self.silent_hops += 1;
+        self.silences.remove(&peer);
+        network.directory.suspect(target);
+        let is_connection = peer.transport != Transport::Udp;
+        is_connection.then(|| network.give_up(peer));
+        for (key, pending) in self.extract(|pending| pending.is_stranded_at(peer)) {
+            if pending.is_notification() || !(pending.has_alternative || (is_connection && !pending.redialled)) {
+                self.pending.insert(key, Pending { has_alternative: false, is_given_up: true, ..pending });
+            } else if pending.has_alternative {
+                self.launch(network, key, pending);
+            } else {
+                self.relaunch(network, key, Pending { redialled: true, ..pending });
+            }
+        }
+    }
+
+    /// In the order in which they were sent.
+    fn extract(&mut self, is_wanted: impl Fn(&Pending) -> bool) -> Vec<(Key, Pending)> {
+        let mut extracted: Vec<_> = self.pending.extract_if(|_, pending| is_wanted(pending)).collect();
+        extracted.sort_by_key(|(_, pending)| pending.deadline);
+        extracted
     }
 
     fn fail(&mut self, pending: &Pending, status: u16) {
@@ -150,7 +207,9 @@ impl Clients {
     pub(crate) fn receive(&mut self, network: &mut Network, message: Message) -> Option<()> {
         let via = message.headers.value("Via")?;
         let branch = parameter(split(&via, ',').next()?, "branch")?;
-        let id = u64::from_str_radix(branch.strip_prefix("z9hG4bK")?.strip_prefix(&self.prefix)?, 16).ok()?;
+        let branch = branch.strip_prefix("z9hG4bK")?.strip_prefix(&self.prefix)?;
+        let (id, attempt) = branch.split_once('.').unwrap_or((branch, "0"));
+        let (id, attempt) = (u64::from_str_radix(id, 16).ok()?, attempt.parse::<usize>().ok()?);
         let key = (id, message.headers.value("CSeq").is_some_and(|sequence| sequence.ends_with("CANCEL")));
         let response = sip::response(message)?;
         let Some(mut pending) = self.pending.remove(&key) else {
@@ -158,7 +217,26 @@ impl Clients {
             self.acknowledge(network, id, answered, &response);
             return None;
         };
+        if attempt != pending.attempt() && !(200..300).contains(&response.status) {
+            // A target that was left behind has no say, unless it has taken the request.
+            self.pending.insert(key, pending);
+            return None;
+        }
+        if let Some((silence, ..)) = pending.peer.and_then(|peer| self.silences.get_mut(&peer)) {
+            silence.heard(pending.number);
+        }
         let is_invite = pending.outgoing.method == "INVITE";
+        if response.status == 503 && pending.has_alternative && !pending.cancelling {
+            if is_invite {
+                self.send_to_peer(
+                    network,
+                    id,
+                    &pending.sibling(invite::ack(&pending.outgoing, &response), Instant::now()),
+                );
+            }
+            self.launch(network, key, pending);
+            return None;
+        }
         if response.status >= 200 {
             if is_invite {
                 pending.deadline = Instant::now() + TIMEOUT;
@@ -182,13 +260,12 @@ impl Clients {
     }
 
     fn acknowledge(&mut self, network: &mut Network, id: u64, invite: Pending, response: &Response) {
-        let mut ack = Pending::new(Arc::new(invite::ack(&invite.outgoing, response)), 0, Instant::now());
+        let (ack, now) = (invite::ack(&invite.outgoing, response), Instant::now());
         if response.status < 300 {
-            let id = self.secret.hash_one((id, "ACK"));
             // If its host's name is not known yet, the ACK goes when the response comes again.
-            self.transmit(network, id, &mut ack);
-        } else if let Some(peer) = invite.peer {
-            network.send(peer, self.render(id, &ack, peer.transport));
+            self.transmit(network, self.secret.hash_one((id, "ACK")), &mut Pending::new(Arc::new(ack), 0, now));
+        } else {
+            self.send_to_peer(network, id, &invite.sibling(ack, now));
         }
         self.answered.insert(id, invite);
     }
@@ -199,46 +276,40 @@ impl Clients {
             return;
         };
         let (Some(peer), now) = (invite.peer, Instant::now()) else { return };
-        (invite.cancelling, invite.deadline) = (false, now + TIMEOUT);
+        (invite.cancelling, invite.has_alternative, invite.deadline) = (false, false, now + TIMEOUT);
         let retransmission = (peer.transport == Transport::Udp).then_some((now + T1, T1));
-        let cancel = Pending::new(Arc::new(invite::cancel(&invite.outgoing)), 0, now);
-        let cancel = Pending { peer: Some(peer), retransmission, silent: true, redialled: true, ..cancel };
-        network.send(peer, self.render(key.0, &cancel, peer.transport));
+        let cancel = Pending { retransmission, ..invite.sibling(invite::cancel(&invite.outgoing), now) };
+        self.send_to_peer(network, key.0, &cancel);
         self.pending.insert((key.0, true), cancel);
     }
 
-    /// What was on a connection that never opened goes over UDP if it may. A connection that closed may only have
-    /// been idle, so it is tried once more.
+    /// What was on a connection that never opened goes over UDP if it may, else to the next target. A connection that
+    /// closed may only have been idle, so it is tried once more.
     pub(crate) fn closed(&mut self, network: &mut Network, peer: Peer, was_open: bool) {
-        let is_stranded = |pending: &Pending| pending.peer == Some(peer) && !pending.proceeding;
-        let mut stranded: Vec<_> = self.pending.extract_if(|_, pending| is_stranded(pending)).collect();
-        stranded.sort_by_key(|(_, pending)| pending.deadline);
-        for (key, mut pending) in stranded {
+        self.silences.remove(&peer);
+        for (key, pending) in self.extract(|pending| pending.is_stranded_at(peer)) {
             if was_open && !pending.redialled {
-                pending.redialled = true;
-            } else if std::mem::take(&mut pending.may_use_udp) {
+                self.relaunch(network, key, Pending { redialled: true, ..pending });
+            } else if pending.may_use_udp {
                 self.udp_only.retain(|_, since| since.elapsed() < UDP_ONLY_MEMORY);
                 if self.udp_only.insert(peer.address, Instant::now()).is_none() {
                     tracing::warn!("TCP to {} failed, so large requests go there over UDP", peer.address);
                 }
+                self.relaunch(network, key, pending);
+            } else if let Some(&target) = pending.tried.last().filter(|_| pending.has_alternative) {
+                network.directory.suspect(target);
+                self.launch(network, key, Pending { redialled: false, ..pending });
             } else {
                 self.fail(&pending, 503);
-                continue;
             }
-            self.launch(network, key, pending);
         }
     }
 
-    pub(crate) fn resolved(&mut self, network: &mut Network, name: &str, found: bool) {
-        let next_hop = network.sip.next_hop.clone();
-        let waits = |pending: &Pending| {
-            let copy = &pending.outgoing.copies[pending.copy];
-            let hop = copy.destination.as_ref().or(next_hop.as_ref()).unwrap_or(&copy.uri);
-            pending.peer.is_none() && SipUri::split(hop).is_some_and(|hop| hop.host == name)
+    pub(crate) fn resolved(&mut self, network: &mut Network, hop: &Hop, found: bool) {
+        let is_for_it = |pending: &Pending| {
+            SipUri::split(pending.hop(&network.sip)).and_then(|it| Hop::of(&it)).as_ref() == Some(hop)
         };
-        let mut waiting: Vec<_> = self.pending.extract_if(|_, pending| waits(pending)).collect();
-        waiting.sort_by_key(|(_, pending)| pending.deadline);
-        for (key, pending) in waiting {
+        for (key, pending) in self.extract(|pending| pending.peer.is_none() && is_for_it(pending)) {
             if found { self.launch(network, key, pending) } else { self.fail(&pending, 503) }
         }
     }
@@ -246,38 +317,26 @@ impl Clients {
     /// Timers A, B, E and F.
     pub(crate) fn tick(&mut self, network: &mut Network, now: Instant) {
         self.answered.retain(|_, invite| invite.deadline > now);
+        self.silences.retain(|_, (silence, ..)| !silence.is_over());
+        let step = |(peer, (silence, hop, target)): (&Peer, &mut (Silence, String, Target))| {
+            Some((silence.step(now, network.timeouts.silence)?, *peer, hop.clone(), *target))
+        };
+        for (step, peer, hop, target) in self.silences.iter_mut().filter_map(step).collect::<Vec<_>>() {
+            if step == Step::Probe { self.probe(network, peer, &hop) } else { self.give_up(network, peer, target) }
+        }
         let is_due = |pending: &Pending| {
             pending.retransmission.map_or(pending.deadline, |(due, _)| due.min(pending.deadline)) <= now
         };
         for (key, mut pending) in self.pending.extract_if(|_, pending| is_due(pending)).collect::<Vec<_>>() {
-            let (Some(peer), Some((due, interval)), true) =
-                (pending.peer, pending.retransmission, pending.deadline > now)
-            else {
+            let Some((due, interval)) = pending.retransmission.filter(|_| pending.deadline > now) else {
                 self.fail(&pending, 408);
                 continue;
             };
             let doubled = if pending.proceeding { T2 } else { 2 * interval };
             let interval = if pending.outgoing.method == "INVITE" { doubled } else { doubled.min(T2) };
             pending.retransmission = Some((due + interval, interval));
-            network.send(peer, self.render(key.0, &pending, peer.transport));
+            self.send_to_peer(network, key.0, &pending);
             self.pending.insert(key, pending);
-        }
-    }
-}
-
-impl Pending {
-    fn new(outgoing: Arc<Outgoing>, copy: usize, now: Instant) -> Self {
-        Self {
-            outgoing,
-            copy,
-            peer: None,
-            may_use_udp: false,
-            redialled: false,
-            retransmission: None,
-            deadline: now + TIMEOUT,
-            proceeding: false,
-            cancelling: false,
-            silent: false,
         }
     }
 }

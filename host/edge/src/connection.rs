@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use mcx_host::config::Timeouts;
 use mcx_host::sip::Message;
 use rustls::pki_types::ServerName;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::{Sender, UnboundedReceiver};
@@ -15,10 +17,6 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::signal::{Peer, Signal};
 
-/// A peer that drops TCP in silence must not keep an alert from going over UDP.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// For a handshake, for the rest of a message, and for a write.
-const PATIENCE: Duration = Duration::from_secs(10);
 /// A peer that has stopped sending may still wait for its responses.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -39,6 +37,7 @@ pub(crate) struct Connection {
     pub(crate) unsent: Arc<AtomicUsize>,
     pub(crate) max_message: usize,
     pub(crate) idle: Duration,
+    pub(crate) timeouts: Timeouts,
 }
 
 impl Connection {
@@ -69,12 +68,17 @@ impl Connection {
         let prepare = |stream: TcpStream| stream.set_nodelay(true).map(|()| stream);
         Ok(match opening {
             Opening::Accepted(stream, None) => Box::new(prepare(stream)?),
-            Opening::Accepted(stream, Some(tls)) => Box::new(timeout(PATIENCE, tls.accept(prepare(stream)?)).await??),
+            Opening::Accepted(stream, Some(tls)) => {
+                Box::new(timeout(self.timeouts.tls, tls.accept(prepare(stream)?)).await??)
+            }
             Opening::Dialled(tls) => {
-                let stream = prepare(timeout(CONNECT_TIMEOUT, TcpStream::connect(self.peer.address)).await??)?;
+                let stream = prepare(timeout(self.timeouts.connect, TcpStream::connect(self.peer.address)).await??)?;
+                // Else a path that comes back much later would deliver an alert after its cancellation.
+                SockRef::from(&stream).set_tcp_user_timeout(Some(self.timeouts.write))?;
                 let Some((tls, name)) = tls else { return Ok(Box::new(stream)) };
                 let name = ServerName::try_from(name).map_err(io::Error::other)?;
-                let secured = timeout(PATIENCE, tls.connect(name, stream)).await?;
+                let secured =
+                    timeout(self.timeouts.tls, tls.connect(name, stream)).await.unwrap_or_else(|late| Err(late.into()));
                 Box::new(secured.inspect_err(|error| tracing::warn!("TLS to {} failed: {error}", self.peer.address))?)
             }
         })
@@ -103,7 +107,7 @@ impl Connection {
                 }
                 deadline = Instant::now() + self.idle;
             } else if is_new_message {
-                deadline = Instant::now() + PATIENCE.min(self.idle);
+                deadline = Instant::now() + self.timeouts.read.min(self.idle);
             }
         }
     }
@@ -116,7 +120,7 @@ impl Connection {
         let mut messages = Vec::new();
         while outbox.recv_many(&mut messages, 64).await > 0 {
             let bytes = std::mem::take(&mut messages).concat();
-            timeout(PATIENCE, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await??;
+            timeout(self.timeouts.write, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await??;
             self.unsent.fetch_sub(bytes.len(), Relaxed);
         }
         writer.shutdown().await

@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mcx_host::config::{Limits, Sip};
+use mcx_host::Config;
+use mcx_host::config::{Limits, Sip, Timeouts};
 use mcx_host::wit::{Outgoing, Reply, Response};
 use tokio::time::{Interval, MissedTickBehavior};
 
@@ -24,12 +25,20 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// Listens on `sip.listen`.
+    /// Listens on `sip.listen`, with the default deadlines and the system's DNS servers.
     pub async fn bind(sip: &Sip, limits: &Limits) -> Result<Self> {
-        let network = Network::bind(sip, limits).await?;
+        Network::bind(sip, limits, Timeouts::default(), &[]).map(Self::on)
+    }
+
+    /// Listens as a site's configuration says.
+    pub async fn of_site(config: &Config) -> Result<Self> {
+        Network::bind(&config.sip, &config.limits, config.timeouts, &config.dns_servers).map(Self::on)
+    }
+
+    fn on(network: Network) -> Self {
         let mut timer = tokio::time::interval(TIMER_RESOLUTION);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Ok(Self { clients: Clients::new(&network), network, servers: Servers::default(), timer })
+        Self { clients: Clients::new(), network, servers: Servers::default(), timer }
     }
 
     /// The settings, with the ports that were granted in place of any 0.
@@ -71,7 +80,7 @@ impl Endpoint {
                 Signal::Received(Ok(message), _) if message.status().is_some() => _ = clients.receive(network, message),
                 Signal::Received(parsed, peer) => clients.ready.extend(servers.receive(network, parsed, peer)),
                 Signal::Closed { peer, was_open } => clients.closed(network, peer, was_open),
-                Signal::Resolved(name, address) => clients.resolved(network, &name, address.is_some()),
+                Signal::Resolved(hop, result) => clients.resolved(network, &hop, result.is_ok()),
                 Signal::Accepted(..) | Signal::Ping(_) => {}
             }
         }

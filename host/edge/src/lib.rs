@@ -5,15 +5,18 @@
 mod client;
 mod connection;
 mod datagrams;
+mod directory;
 mod endpoint;
-mod engine;
 mod incoming;
 mod invite;
+mod locate;
 mod network;
+mod pending;
 mod serve;
 mod server;
 mod signal;
 mod tls;
+mod via;
 
 use std::time::Duration;
 

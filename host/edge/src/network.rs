@@ -1,4 +1,4 @@
-//! Sockets, connections and names (RFC 3261, 18).
+//! Sockets and connections (RFC 3261, 18).
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -7,23 +7,27 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use mcx_host::config::{Limits, Sip, Transport};
+use mcx_host::config::{Limits, Sip, Timeouts, Transport};
+use mcx_host::files::Watched;
 use mcx_host::sip::Message;
 use mcx_host::wit::Origin;
-use socket2::SockRef;
+use mcx_syntax::uri::SipUri;
+use socket2::Type;
+use tokio::io::Interest;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::sync::mpsc::{self, Receiver, Sender, UnboundedSender};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio_rustls::TlsConnector;
 
 use crate::connection::{Connection, Opening};
+use crate::directory::Directory;
+use crate::locate::{Hop, Locator, Target};
 use crate::signal::{Peer, Signal};
-use crate::{datagrams, tls};
+use crate::{TIMEOUT, datagrams, tls};
 
 const ROUTINE_AT_ONCE: usize = 8;
 /// Above a fan-out to the largest group.
 const MAX_UNSENT_BYTES: usize = 64 << 20;
-const NAME_LIFETIME: Duration = Duration::from_secs(30);
 
 /// Our end of a [`Connection`].
 struct Link {
@@ -41,26 +45,49 @@ pub(crate) struct Network {
     udp: Vec<(Arc<UdpSocket>, SocketAddr)>,
     links: HashMap<usize, Link>,
     last_link: usize,
-    dialled: HashMap<(Transport, SocketAddr), usize>,
-    connector: Option<TlsConnector>,
-    /// Each name's address, and when it was last asked for.
-    names: HashMap<String, (Option<IpAddr>, Instant)>,
+    /// A TLS connection serves only the name that it has proved (RFC 5922, 7.3), so that is part of the key.
+    dialled: HashMap<(Target, String), usize>,
+    connector: Option<Watched<TlsConnector>>,
+    pub(crate) timeouts: Timeouts,
+    pub(crate) locator: Locator,
+    pub(crate) directory: Directory,
+    /// The start of our Via header, by transport and by whether the peer has IPv4.
+    vias: HashMap<(Transport, bool), Arc<str>>,
     sender: Sender<Signal>,
     signals: Receiver<Signal>,
     tasks: JoinSet<()>,
 }
 
 impl Network {
-    pub(crate) async fn bind(sip: &Sip, limits: &Limits) -> Result<Self> {
+    pub(crate) fn bind(sip: &Sip, limits: &Limits, timeouts: Timeouts, dns_servers: &[SocketAddr]) -> Result<Self> {
         let (sender, signals) = mpsc::channel(1024);
-        let (udp, links, dialled, names, tasks) = Default::default();
-        let (sip, limits) = (sip.clone(), limits.clone());
-        let mut network =
-            Self { sip, limits, udp, links, last_link: 0, dialled, connector: None, names, sender, signals, tasks };
+        let prefers_ipv4 = sip.listen.iter().any(|(_, own)| own.is_ipv4());
+        let mut network = Self {
+            sip: sip.clone(),
+            limits: limits.clone(),
+            udp: Vec::new(),
+            links: HashMap::new(),
+            last_link: 0,
+            dialled: HashMap::new(),
+            connector: None,
+            timeouts,
+            locator: Locator { servers: dns_servers.to_vec(), patience: timeouts.dns, prefers_ipv4 },
+            directory: Directory::default(),
+            vias: HashMap::new(),
+            sender,
+            signals,
+            tasks: JoinSet::new(),
+        };
         for (index, (transport, address)) in network.sip.listen.clone().into_iter().enumerate() {
+            let clashes = |(other, own): &(Transport, SocketAddr)| {
+                own.is_ipv4()
+                    && own.port() == address.port()
+                    && (*other == Transport::Udp) == (transport == Transport::Udp)
+            };
+            let is_ipv6_only = sip.listen.iter().any(clashes);
             let bound = match transport {
-                Transport::Udp => network.listen_udp(address),
-                _ => network.listen_stream(transport, address).await,
+                Transport::Udp => network.listen_udp(address, is_ipv6_only),
+                _ => network.listen_stream(transport, address, is_ipv6_only),
             };
             network.sip.listen[index].1 =
                 bound.with_context(|| format!("cannot listen on {} {address}", transport.name()))?;
@@ -68,9 +95,9 @@ impl Network {
         Ok(network)
     }
 
-    fn listen_udp(&mut self, address: SocketAddr) -> Result<SocketAddr> {
-        let socket = datagrams::bind(address)?;
-        match datagrams::bind_routine(&socket) {
+    fn listen_udp(&mut self, address: SocketAddr, is_ipv6_only: bool) -> Result<SocketAddr> {
+        let socket = datagrams::bind(address, is_ipv6_only)?;
+        match datagrams::bind_routine(&socket, is_ipv6_only) {
             Ok(routine) => self.read_udp(Arc::new(UdpSocket::from_std(routine)?), ROUTINE_AT_ONCE),
             Err(error) => tracing::debug!("routine requests share the socket of alerts: {error}"),
         }
@@ -87,25 +114,32 @@ impl Network {
             let mut buffer = vec![0; 65_536];
             loop {
                 for _ in 0..at_once {
-                    let Ok((length, address)) = socket.recv_from(&mut buffer).await else { continue };
+                    let received = socket.async_io(Interest::READABLE, || datagrams::receive(&*socket, &mut buffer));
+                    let Ok((length, address, asked)) = received.await else { continue };
                     let parsed = Message::parse(&buffer[..length]).and_then(|message| message.within(length, limit));
-                    let _ =
-                        signals.send(Signal::Received(parsed, Peer { transport: Transport::Udp, address, link })).await;
+                    let _ = signals
+                        .send(Signal::Received(parsed, Peer { transport: Transport::Udp, address, link, asked }))
+                        .await;
                 }
                 tokio::task::yield_now().await;
             }
         });
     }
 
-    async fn listen_stream(&mut self, transport: Transport, address: SocketAddr) -> Result<SocketAddr> {
-        let acceptor = (transport == Transport::Tls).then(|| tls::acceptor(&self.sip.tls)).transpose()?;
-        let (listener, signals) = (TcpListener::bind(address).await?, self.sender.clone());
+    fn listen_stream(&mut self, transport: Transport, address: SocketAddr, is_ipv6_only: bool) -> Result<SocketAddr> {
+        let mut acceptor =
+            (transport == Transport::Tls).then(|| tls::watched(&self.sip.tls, tls::acceptor)).transpose()?;
+        let socket = datagrams::socket(address, Type::STREAM, is_ipv6_only)?;
+        socket.set_reuse_address(true).and(socket.set_nonblocking(true))?;
+        socket.bind(&address.into()).and_then(|()| socket.listen(1024))?;
+        let (listener, signals) = (TcpListener::from_std(socket.into())?, self.sender.clone());
         let bound = listener.local_addr()?;
         self.tasks.spawn(async move {
             loop {
                 match listener.accept().await {
                     Ok((stream, address)) => {
-                        drop(signals.send(Signal::Accepted(stream, address, acceptor.clone())).await)
+                        let acceptor = acceptor.as_mut().map(|acceptor| acceptor.current().clone());
+                        drop(signals.send(Signal::Accepted(stream, address, acceptor)).await)
                     }
                     Err(error) => {
                         tracing::warn!("cannot accept a connection: {error}");
@@ -138,12 +172,7 @@ impl Network {
                     }
                 }
                 Signal::Closed { peer, .. } => self.dialled.retain(|_, link| *link != peer.link),
-                Signal::Resolved(ref name, Some(address)) => {
-                    _ = self.names.insert(name.clone(), (Some(address), Instant::now()));
-                }
-                Signal::Resolved(ref name, None) => {
-                    self.names.retain(|known, (address, _)| known != name || address.is_some())
-                }
+                Signal::Resolved(ref hop, ref result) => self.directory.learn(hop, result),
                 Signal::Received(..) => {}
             }
             return signal;
@@ -170,18 +199,19 @@ impl Network {
 
     fn connect(&mut self, transport: Transport, address: SocketAddr, opening: Opening) -> Peer {
         self.last_link += 1;
-        let peer = Peer { transport, address, link: self.last_link };
+        let peer = Peer { transport, address, link: self.last_link, asked: None };
         let ((outbox, receiver), unsent) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
         let standing = matches!(opening, Opening::Accepted(..)).then(|| (false, Instant::now()));
         let (max_message, idle) = (self.limits.message_bytes, Duration::from_secs(self.limits.idle_seconds));
-        let connection = Connection { peer, signals: self.sender.clone(), unsent: unsent.clone(), max_message, idle };
+        let (signals, timeouts) = (self.sender.clone(), self.timeouts);
+        let connection = Connection { peer, signals, unsent: unsent.clone(), max_message, idle, timeouts };
         let task = self.tasks.spawn(connection.run(opening, receiver));
         self.links.insert(peer.link, Link { outbox, unsent, task, standing });
         peer
     }
 
     /// The way to an address, opened if need be. `name` is what a TLS peer must prove.
-    pub(crate) fn reach(&mut self, transport: Transport, address: SocketAddr, name: &str) -> Result<Peer> {
+    pub(crate) fn reach(&mut self, target @ Target { transport, address }: Target, name: &str) -> Result<Peer> {
         if transport == Transport::Udp {
             // A socket on loopback cannot reach the world.
             let suits =
@@ -190,28 +220,40 @@ impl Network {
             if link == self.udp.len() {
                 let any =
                     if address.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-                self.listen_udp(SocketAddr::new(if address.ip().is_loopback() { address.ip() } else { any }, 0))?;
+                self.listen_udp(SocketAddr::new(if address.ip().is_loopback() { address.ip() } else { any }, 0), true)?;
             }
-            return Ok(Peer { transport, address, link });
+            return Ok(Peer { transport, address, link, asked: None });
         }
-        if let Some(&link) = self.dialled.get(&(transport, address)) {
-            return Ok(Peer { transport, address, link });
+        let key = (target, if transport == Transport::Tls { name.to_ascii_lowercase() } else { String::new() });
+        if let Some(&link) = self.dialled.get(&key) {
+            return Ok(Peer { transport, address, link, asked: None });
         }
-        if transport == Transport::Tls && self.connector.is_none() {
-            self.connector = Some(tls::connector(&self.sip.tls)?);
-        }
+        let tls = match &mut self.connector {
+            _ if transport != Transport::Tls => None,
+            Some(connector) => Some(connector.current().clone()),
+            none => Some(none.insert(tls::watched(&self.sip.tls, tls::connector)?).current().clone()),
+        };
         self.forget_ended();
-        let connector = self.connector.clone().filter(|_| transport == Transport::Tls);
-        let peer =
-            self.connect(transport, address, Opening::Dialled(connector.map(|connector| (connector, name.to_owned()))));
-        self.dialled.insert((transport, address), peer.link);
+        let peer = self.connect(transport, address, Opening::Dialled(tls.map(|connector| (connector, key.1.clone()))));
+        self.dialled.insert(key, peer.link);
         Ok(peer)
+    }
+
+    /// No new request takes this connection. It stays while responses may still come, in case the peer is only slow.
+    pub(crate) fn give_up(&mut self, peer: Peer) {
+        self.dialled.retain(|_, link| *link != peer.link);
+        if let Some(task) = self.links.get(&peer.link).map(|link| link.task.clone()) {
+            self.tasks.spawn(async move {
+                tokio::time::sleep(TIMEOUT).await;
+                task.abort();
+            });
+        }
     }
 
     /// False if the message cannot go. A datagram that finds the buffer full is lost like any other.
     pub(crate) fn send(&mut self, peer: Peer, bytes: Vec<u8>) -> bool {
         if peer.transport == Transport::Udp {
-            let sent = SockRef::from(&*self.udp[peer.link].0).send_to(&bytes, &peer.address.into());
+            let sent = datagrams::send(&*self.udp[peer.link].0, &bytes, peer.address, peer.asked);
             return sent.err().is_none_or(|error| error.kind() == std::io::ErrorKind::WouldBlock);
         }
         let link = self.links.get(&peer.link).filter(|link| link.unsent.load(Relaxed) < MAX_UNSENT_BYTES);
@@ -226,38 +268,36 @@ impl Network {
         self.dialled.values().filter_map(|number| self.links.get(number)).map(|link| link.unsent.load(Relaxed)).sum()
     }
 
-    /// A host's address if it is known. Else a [`Signal::Resolved`] follows. An old address serves until a new is found.
-    pub(crate) fn resolve(&mut self, host: &str) -> Option<IpAddr> {
-        if let Ok(address) = host.parse() {
-            return Some(address);
-        }
-        let known = self.names.get(host).copied();
-        let address = known.and_then(|(address, _)| address);
-        if known.is_none_or(|(_, asked)| asked.elapsed() > NAME_LIFETIME) {
-            self.names.retain(|_, (_, asked)| asked.elapsed() < 100 * NAME_LIFETIME);
-            self.names.insert(host.to_owned(), (address, Instant::now()));
-            let (host, signals) = (host.to_owned(), self.sender.clone());
-            let has_ipv4 = self.sip.listen.iter().any(|(_, own)| own.is_ipv4());
+    /// A hop's targets if they are known. Else a [`Signal::Resolved`] follows.
+    pub(crate) fn targets(&mut self, hop: &Hop) -> Option<Arc<[Target]>> {
+        let (targets, is_due) = self.directory.targets(hop);
+        if is_due {
+            self.forget_ended();
+            let (hop, locator, signals) = (hop.clone(), self.locator.clone(), self.sender.clone());
             self.tasks.spawn(async move {
-                let found = tokio::net::lookup_host((host.clone(), 0))
-                    .await
-                    .inspect_err(|error| tracing::warn!("cannot resolve {host}: {error}"));
-                let best =
-                    found.into_iter().flatten().map(|found| found.ip()).min_by_key(|found| found.is_ipv4() != has_ipv4);
-                let _ = signals.send(Signal::Resolved(host, best)).await;
+                let result = locator.locate(&hop).await;
+                let _ = signals.send(Signal::Resolved(hop, result)).await;
             });
         }
-        address
+        targets
     }
 
-    /// The start of our Via header for a transport.
-    pub(crate) fn via(&self, transport: Transport) -> String {
-        let own = self.sip.listen.iter().find(|(own, _)| *own == transport).or(self.sip.listen.first());
-        let own = own.map_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 5060)), |(_, address)| *address);
-        let contact = self.sip.contact();
-        match mcx_syntax::uri::SipUri::split(&contact).filter(|_| own.ip().is_unspecified()) {
-            Some(contact) => format!("SIP/2.0/{} {}:{}", transport.name(), contact.host, own.port()),
-            None => format!("SIP/2.0/{} {own}", transport.name()),
-        }
+    /// The start of our Via header: a listener on which this peer can reach us (RFC 3261, 18.1.1).
+    pub(crate) fn via(&mut self, transport: Transport, to: SocketAddr) -> Arc<str> {
+        let via = self.vias.entry((transport, to.is_ipv4())).or_insert_with(|| {
+            let own =
+                self.sip.listen.iter().min_by_key(|(kind, own)| (own.is_ipv4() != to.is_ipv4(), *kind != transport));
+            let mut own = own.map_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 5060)), |(_, address)| *address);
+            if own.ip().is_unspecified() {
+                let is_other_family = |host: &str| host.parse().is_ok_and(|it: IpAddr| it.is_ipv4() != to.is_ipv4());
+                let contact = self.sip.contact.as_deref().and_then(SipUri::split);
+                if let Some(contact) = contact.filter(|it| !is_other_family(it.host.trim_matches(['[', ']']))) {
+                    return format!("SIP/2.0/{} {}:{}", transport.name(), contact.host, own.port()).into();
+                }
+                own.set_ip(datagrams::outward_address(to).unwrap_or(own.ip()));
+            }
+            format!("SIP/2.0/{} {own}", transport.name()).into()
+        });
+        via.clone()
     }
 }

@@ -1,20 +1,20 @@
 //! The server: an [`Endpoint`] on this thread, and the component on another.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use mcx_host::config::Sip;
-use mcx_host::wit::{Arrival, MediaRequest, Outcome, Request, Response};
-use mcx_host::{Action, Backlog, Config, Event, Host, Runtime, Waiting, sip};
+use mcx_host::engine::{Engine, Output, Setup};
+use mcx_host::store::Outage;
+use mcx_host::wit::{Arrival, Outcome, Request, Response};
+use mcx_host::{Action, Backlog, Config, Event, Runtime, Waiting, sip};
 use mcx_syntax::uri::SipUri;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, interval, sleep_until, timeout};
 
-use crate::engine::{Engine, Gauges, Work};
-use crate::{Endpoint, Incoming};
+use crate::locate::Hop;
+use crate::{Endpoint, Incoming, datagrams};
 
 /// How long outcomes that nobody awaits gather, so that one commit records many.
 const GATHERING: Duration = Duration::from_millis(20);
@@ -22,8 +22,11 @@ const GATHERING: Duration = Duration::from_millis(20);
 const CONGESTED_BYTES: usize = 8 << 20;
 /// How long a stop waits for the answers that are owed.
 const DRAINING: Duration = Duration::from_secs(2);
+/// Of the look for overdue requests, and of the node's counters.
+const HOUSEKEEPING: Duration = Duration::from_millis(100);
 
 /// Serves until `stop` completes, and then answers what it has taken. `ready` is called once requests are served.
+/// Until then, while the store is out of service, they are refused.
 pub async fn serve(
     runtime: &Runtime,
     mut config: Config,
@@ -31,71 +34,66 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     ensure!(!config.sip.listen.is_empty(), "sip.listen is missing, so there is nothing to serve on");
-    if config.sip.contact.is_none() && config.sip.listen[0].1.ip().is_unspecified() {
-        let mut guessed = config.sip.clone();
-        guessed.listen[0].1.set_ip(outward_address(&config.sip));
-        config.sip.contact = Some(guessed.contact());
-    }
     // The ports come first: a second server started by mistake must not load its documents into the store.
-    let endpoint = Endpoint::bind(&config.sip, &config.limits).await?;
+    let mut endpoint = Endpoint::of_site(&config).await?;
+    let next_hop = config.sip.next_hop.as_deref().and_then(SipUri::split).and_then(|uri| Hop::of(&uri));
+    if config.sip.contact.is_none() && config.sip.listen[0].1.ip().is_unspecified() {
+        endpoint.network.sip.contact = Some(guess_contact(&endpoint, next_hop.as_ref()).await);
+    }
+    // So that the first alert does not wait for DNS.
+    next_hop.map(|hop| endpoint.network.targets(&hop));
     config.sip = endpoint.sip().clone();
-    let ((work, inbox), (outbox, actions)) = (mpsc::channel(), unbounded_channel());
-    let (started, starting) = tokio::sync::oneshot::channel();
-    let gauges = Arc::<Gauges>::default();
-    let descriptions = work.clone();
-    let media = config.media.clone().spawn(move |event| _ = descriptions.send(Work::Event(event)));
-    let server = Server {
-        endpoint,
-        work,
-        actions,
-        media,
-        outcomes: Vec::new(),
-        gauges: gauges.clone(),
-        queue: config.limits.queue,
-    };
-    let runtime = runtime.clone();
-    // The store's calls block, and PostgreSQL's client brings a runtime of its own.
-    let engine =
-        std::thread::Builder::new().name("engine".into()).spawn(move || match Host::start(&runtime, config) {
-            Ok(host) => {
-                let _ = started.send(Ok(()));
-                Engine { host, work: inbox, actions: outbox, gauges }.run();
-            }
-            Err(error) => drop(started.send(Err(error))),
-        })?;
-    starting.await.context("the engine did not start")??;
-    ready(server.endpoint.sip());
+    let ((outbox, outputs), queue) = (unbounded_channel(), config.limits.queue);
+    let engine = Engine::start(runtime, config, Setup::of("edge"), move |output| _ = outbox.send(output))?;
+    let mut server = Server { endpoint, engine, outputs, outcomes: Vec::new(), queue, ready: Some(ready) };
+    // Requests wait in the sockets for the first try at loading the site.
+    loop {
+        let output = server.outputs.recv().await;
+        let has_tried = !matches!(output, Some(Output::Done(_)));
+        server.take(output)?;
+        if has_tried {
+            break;
+        }
+    }
     server.run(stop).await?;
-    tokio::task::spawn_blocking(|| engine.join()).await?.map_err(|_| anyhow!("the engine panicked"))
+    drop(server.engine);
+    let _ = timeout(DRAINING, async { while server.outputs.recv().await.is_some() {} }).await;
+    Ok(())
 }
 
-/// The address from which this machine reaches the next hop. Connecting a UDP socket sends nothing.
-fn outward_address(sip: &Sip) -> IpAddr {
-    let find = || {
-        let hop = SipUri::split(sip.next_hop.as_deref()?)?;
-        let any = sip.listen[0].1.ip();
-        let mut addresses = (hop.host.trim_matches(['[', ']']), 5060).to_socket_addrs().ok()?;
-        let socket = UdpSocket::bind(SocketAddr::new(any, 0)).ok()?;
-        socket.connect(addresses.find(|address| address.is_ipv4() == any.is_ipv4())?).ok()?;
-        Some(socket.local_addr().ok()?.ip())
+/// The first listener, at the address from which this machine reaches the next hop.
+async fn guess_contact(Endpoint { network, .. }: &Endpoint, next_hop: Option<&Hop>) -> String {
+    let mut guessed = network.sip.clone();
+    let targets = match next_hop {
+        Some(hop) => match hop.name.parse() {
+            Ok(address) => vec![hop.at(address)],
+            Err(_) => network.locator.locate(hop).await.map_or(Vec::new(), |located| located.targets),
+        },
+        None => Vec::new(),
     };
-    find().unwrap_or(IpAddr::from([127, 0, 0, 1]))
+    let is_wildcard_for = |own: IpAddr, other: IpAddr| own.is_unspecified() && own.is_ipv4() == other.is_ipv4();
+    let reachable =
+        targets.iter().find(|it| guessed.listen.iter().any(|(_, own)| is_wildcard_for(own.ip(), it.address.ip())));
+    let outward = reachable.and_then(|target| datagrams::outward_address(target.address));
+    guessed.listen[0].1.set_ip(outward.unwrap_or(IpAddr::from([127, 0, 0, 1])));
+    guessed.contact()
 }
 
-struct Server {
+struct Server<R> {
     endpoint: Endpoint,
-    work: mpsc::Sender<Work>,
-    actions: UnboundedReceiver<Vec<Action>>,
-    media: mpsc::Sender<MediaRequest>,
+    engine: Engine,
+    outputs: UnboundedReceiver<Output>,
     outcomes: Vec<Outcome>,
-    gauges: Arc<Gauges>,
     queue: usize,
+    /// Until it has been called.
+    ready: Option<R>,
 }
 
-impl Server {
-    async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
+impl<R: FnOnce(&Sip)> Server<R> {
+    async fn run(&mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let mut stop = std::pin::pin!(stop);
         let mut timer = std::pin::pin!(sleep_until(Instant::now()));
+        let mut housekeeping = interval(HOUSEKEEPING);
         let mut stopping: Option<Instant> = None;
         loop {
             tokio::select! {
@@ -114,9 +112,8 @@ impl Server {
                         }
                     }
                 },
-                actions = self.actions.recv() => {
-                    actions.context("the engine has stopped")?.into_iter().for_each(|action| self.act(action));
-                }
+                output = self.outputs.recv() => self.take(output)?,
+                _ = housekeeping.tick() => self.keep_house(),
                 () = &mut timer, if !self.outcomes.is_empty() || stopping.is_some() => {
                     let is_quiet = self.outcomes.is_empty() && self.endpoint.servers.unanswered() == 0;
                     self.pass_outcomes();
@@ -134,29 +131,69 @@ impl Server {
     }
 
     fn request(&mut self, request: Request, transaction: String, source: IpAddr) {
-        if request.method == "OPTIONS" {
+        if request.method == "OPTIONS" && self.ready.is_some() {
+            let refusal = mcx_host::unavailable("the store is unavailable");
+            return self
+                .endpoint
+                .answer(&transaction, Response { headers: refusal.headers, ..sip::bare_response(503) });
+        } else if request.method == "OPTIONS" {
             let allow = mcx_syntax::header(
                 "Allow",
                 "INVITE, ACK, CANCEL, BYE, INFO, REFER, UPDATE, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS",
             );
             return self.endpoint.answer(&transaction, Response { headers: vec![allow], ..sip::bare_response(200) });
         }
-        let (waiting, is_behind) = (self.endpoint.servers.unanswered(), self.gauges.is_behind.load(Relaxed));
+        let (waiting, is_behind) =
+            (self.endpoint.servers.unanswered().max(self.engine.waiting()), self.engine.is_behind());
         if let Some(refusal) = Backlog::early_refusal(&request.method, waiting, self.queue, is_behind) {
-            self.gauges.queue_overflows.fetch_add(1, Relaxed);
+            self.count("queue_overflows", 1);
             return self.endpoint.answer(&transaction, refusal);
         }
         // A cancellation should find the alert's copies ended, or it is sent twice.
         self.pass_outcomes();
         let congested = self.endpoint.network.unsent_bytes() > CONGESTED_BYTES;
         let arrival = Arrival { transaction, origin: self.endpoint.sip().origin(source), congested };
-        let _ = self.work.send(Work::Request(Waiting { request, arrival, since: std::time::Instant::now() }));
+        self.engine.request(Waiting { request, arrival, since: std::time::Instant::now() }, None);
     }
 
     fn pass_outcomes(&mut self) {
         if !self.outcomes.is_empty() {
-            self.gauges.udp_fallbacks.store(self.endpoint.clients.udp_fallbacks, Relaxed);
-            let _ = self.work.send(Work::Event(Event::Outcomes(std::mem::take(&mut self.outcomes))));
+            self.engine.event(Event::Outcomes(std::mem::take(&mut self.outcomes)));
+        }
+    }
+
+    fn take(&mut self, output: Option<Output>) -> Result<()> {
+        match output.context("the engine has stopped")? {
+            Output::Ready => self.ready.take().into_iter().for_each(|ready| ready(self.endpoint.sip())),
+            // Waiting mends neither a fault in the site nor a wrong password.
+            Output::NotReady(error) if matches!(Outage::of(&error), None | Some(Outage::Refused)) => return Err(error),
+            Output::NotReady(_) => {}
+            Output::Done(done) => {
+                self.engine.accept(&done);
+                done.counts.iter().for_each(|(name, amount)| self.count(name, *amount));
+                done.actions.into_iter().for_each(|action| self.act(action));
+            }
+        }
+        Ok(())
+    }
+
+    fn keep_house(&mut self) {
+        let (overdue, Endpoint { clients, network, .. }) = (self.engine.overdue(), &mut self.endpoint);
+        let counts = [
+            ("requests_overdue", overdue.len() as u64),
+            ("udp_fallbacks", std::mem::take(&mut clients.udp_fallbacks)),
+            ("silent_hops", std::mem::take(&mut clients.silent_hops)),
+            ("dns_failures", std::mem::take(&mut network.directory.failures)),
+        ];
+        counts.into_iter().for_each(|(name, amount)| self.count(name, amount));
+        overdue.into_iter().for_each(|action| self.act(action));
+    }
+
+    fn count(&self, counter: &str, amount: u64) {
+        let counters = &mut self.engine.node().counters;
+        match counters.get_mut(counter) {
+            Some(sum) => *sum += amount,
+            None => drop(counters.insert(counter.to_owned(), amount)),
         }
     }
 
@@ -164,7 +201,7 @@ impl Server {
         match action {
             Action::Reply(reply) | Action::Pass(reply) => self.endpoint.reply(reply),
             Action::Send(outgoing) => self.endpoint.send(outgoing),
-            Action::Media(request) => drop(self.media.send(request)),
+            Action::Media(_) => {}
         }
     }
 }

@@ -8,17 +8,17 @@ use std::time::{Duration, Instant};
 
 use mcx_host::config::Transport;
 use mcx_host::sip::{self, Message};
-use mcx_host::wit::{Reply, Response};
-use mcx_syntax::header::{self, Headers, bare, is_named, parameter, split};
+use mcx_host::wit::{Origin, Reply, Response};
+use mcx_syntax::header::{self, Headers, is_named};
 use mcx_syntax::message::Malformed;
-use mcx_syntax::uri::host_and_port;
 
 use crate::incoming::Incoming;
+use crate::locate::{Target, default_port};
 use crate::network::Network;
 use crate::signal::Peer;
-use crate::{T1, T2, TIMEOUT};
+use crate::{T1, T2, TIMEOUT, via};
 
-/// Past it, the oldest responses are forgotten early. The procedures are safe to run twice.
+/// Past it, the oldest responses are forgotten early. The store has those that matter.
 const MAX_REMEMBERED_BYTES: usize = 64 << 20;
 /// A request that the component never answers, as when its timer died with the store.
 const ABANDONED_AFTER: Duration = Duration::from_secs(200);
@@ -29,8 +29,8 @@ struct Open {
     /// Only the headers that a response needs.
     head: Message,
     peer: Peer,
-    /// Where to connect if its connection has gone.
-    sent_by: SocketAddr,
+    /// Where to connect if its connection has gone, and the name that must answer there.
+    sent_by: (SocketAddr, String),
     provisional: Option<Vec<u8>>,
     since: Instant,
 }
@@ -66,32 +66,6 @@ pub(crate) struct Servers {
 fn call_and_sequence(request: &Message) -> Option<String> {
     let sequence = header::number(request.headers.value("CSeq")?.split_whitespace().next()?)?;
     Some(format!("{} {sequence}", request.headers.value("Call-ID")?))
-}
-
-/// Notes the source in the top Via (RFC 3581). Gives that Via's branch and sender, and the port for a response.
-fn stamp_via(request: &mut Message, source: SocketAddr) -> Option<(String, u16, bool)> {
-    let (_, value) = request.headers.iter_mut().find(|(name, _)| is_named(name, "Via"))?;
-    let text = header::unfold(value).into_owned();
-    let mut vias: Vec<String> = split(&text, ',').map(str::to_owned).collect();
-    let top = vias.first()?.clone();
-    let sent_by = bare(&top).rsplit_once('/')?.1.trim_start().split_once([' ', '\t'])?.1.trim();
-    let (host, port) = host_and_port(sent_by)?;
-    let ip = source.ip().to_canonical();
-    let (is_source, wants_rport) =
-        (host.trim_matches(['[', ']']).parse() == Ok(ip), parameter(&top, "rport").is_some());
-    if wants_rport || !is_source {
-        let kept: Vec<_> =
-            split(&top, ';').filter(|piece| !piece.starts_with("rport") && !piece.starts_with("received")).collect();
-        let rport = if wants_rport { format!(";rport={}", source.port()) } else { String::new() };
-        vias[0] = format!("{};received={ip}{rport}", kept.join(";"));
-        *value = vias.join(", ").into_bytes();
-    }
-    // A sender that does not know its own address is behind a NAT, where only its source port reaches it.
-    Some((
-        format!("{} {sent_by}", parameter(&top, "branch").unwrap_or_default()),
-        port.unwrap_or(5060),
-        is_source && !wants_rport,
-    ))
 }
 
 fn defect(request: &Message) -> Option<String> {
@@ -132,11 +106,18 @@ impl Servers {
             Err(Malformed { status, cause, head }) => (*head?, Some((status, cause))),
         };
         let (method, source) = (request.method()?.to_owned(), peer.address.ip());
-        let (branch, port, uses_port) = stamp_via(&mut request, peer.address)?;
-        let sent_by = SocketAddr::new(source, port);
-        if peer.transport == Transport::Udp && uses_port {
-            peer.address = sent_by;
+        let via = via::stamp(&mut request, peer.address)?;
+        // It keeps the scope of a link-local address.
+        let mut sent_by = peer.address;
+        sent_by.set_port(via.port.unwrap_or(default_port(peer.transport)));
+        // A stranger must not aim our responses at others.
+        match via.maddr.filter(|_| network.sip.origin(source) == Origin::Trusted) {
+            _ if peer.transport != Transport::Udp => {}
+            Some(maddr) => peer.address = SocketAddr::new(maddr, sent_by.port()),
+            None if via.wants_rport => {}
+            None => peer.address = sent_by,
         }
+        let (branch, sent_by) = (via.branch, (sent_by, via.host));
         refusal = refusal.or_else(|| Some((400, defect(&request)?)));
         if let Some((status, cause)) = refusal {
             let mut response = request.response(status, mcx_syntax::message::reason(status), "0");
@@ -191,8 +172,8 @@ impl Servers {
         }
         let bytes = message.to_bytes();
         if !network.send(open.peer, bytes.clone()) && open.peer.transport != Transport::Udp {
-            open.peer =
-                network.reach(open.peer.transport, open.sent_by, &open.sent_by.ip().to_string()).unwrap_or(open.peer);
+            let target = Target { transport: open.peer.transport, address: open.sent_by.0 };
+            open.peer = network.reach(target, &open.sent_by.1).unwrap_or(open.peer);
             network.send(open.peer, bytes.clone());
         }
         if status < 200 {

@@ -8,13 +8,17 @@ use mcx_syntax::message::Malformed;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
+use crate::locate::{Hop, Located};
+
 /// The other end of a message, and the way to it.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Peer {
     pub(crate) transport: Transport,
     pub(crate) address: SocketAddr,
     /// The index of a UDP socket, or the number of a connection.
     pub(crate) link: usize,
+    /// The address of ours to which it sent a datagram, from which the response must come (RFC 3581, 4).
+    pub(crate) asked: Option<IpAddr>,
 }
 
 pub(crate) enum Signal {
@@ -26,5 +30,5 @@ pub(crate) enum Signal {
         peer: Peer,
         was_open: bool,
     },
-    Resolved(String, Option<IpAddr>),
+    Resolved(Hop, anyhow::Result<Located>),
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 use std::ptr::NonNull;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use anyhow::Result;
@@ -12,6 +12,7 @@ use mcx_host::wit::{Outcome, Outgoing};
 
 use crate::kamailio::kamailio;
 use crate::module::Module;
+use crate::silence::Mark;
 
 /// In shared memory. The token follows it.
 struct Content {
@@ -19,6 +20,8 @@ struct Content {
     /// Its one final outcome has been given.
     settled: AtomicBool,
     awaited: bool,
+    /// For one that goes over a connection.
+    mark: Option<Mark>,
     number: u64,
     token_length: usize,
 }
@@ -32,15 +35,16 @@ pub struct ClientTransaction(NonNull<Content>);
 type Queued<'a> = (&'a str, u64, u16, &'a [u8]);
 
 impl ClientTransaction {
-    pub(crate) fn new(outgoing: &Outgoing, number: u64, holders: u32) -> Option<Self> {
+    pub(crate) fn new(outgoing: &Outgoing, number: u64, holders: u32, mark: Option<Mark>) -> Option<Self> {
         let (awaited, token) = (outgoing.awaited, outgoing.token.as_bytes());
         let memory = NonNull::new((kamailio().allocate)(size_of::<Content>() + token.len()))?.cast::<Content>();
         // SAFETY: the memory is new, and has room for both.
         unsafe {
             memory.write(Content {
                 holders: holders.into(),
-                settled: false.into(),
+                settled: sip::is_probe(outgoing).into(),
                 awaited,
+                mark,
                 number,
                 token_length: token.len(),
             });
@@ -52,17 +56,6 @@ impl ClientTransaction {
     /// As tm's callback parameter.
     pub(crate) fn as_ptr(self) -> *mut c_void {
         self.0.as_ptr().cast()
-    }
-
-    /// Shared memory has the same addresses in every process.
-    pub(crate) fn address(self) -> usize {
-        self.0.as_ptr().expose_provenance()
-    }
-
-    /// # Safety
-    /// The address must be that of a transaction which the caller holds.
-    pub(crate) unsafe fn at(address: usize) -> Option<Self> {
-        NonNull::new(std::ptr::with_exposed_provenance_mut(address)).map(Self)
     }
 
     fn content(&self) -> &Content {
@@ -80,6 +73,9 @@ impl ClientTransaction {
     }
 
     pub(crate) fn responded(self, status: u16, raw: &[u8]) -> Result<()> {
+        if let Some(mark) = self.content().mark.filter(|_| !raw.is_empty()) {
+            mark.note_response(Module::get()?);
+        }
         if if status < 200 { !self.is_settled() } else { self.settle() } {
             let Content { awaited, number, token_length, .. } = *self.content();
             // SAFETY: `new` put that many bytes there.
@@ -100,15 +96,18 @@ impl ClientTransaction {
 /// An outcome that finds shared memory full is lost, and the component's timer makes up for it.
 pub(crate) fn report(module: &Module, outcome: Queued, awaited: bool) {
     if module.shared.outcomes.push(&outcome) && awaited {
+        module.shared.is_outcome_awaited.store(true, Relaxed);
         module.wake();
     }
 }
 
 pub(crate) fn take_outcomes(module: &Module) -> Option<Event> {
-    let outcomes = module.shared.outcomes.take(|bytes| {
-        let (token, number, status, raw): Queued = postcard::from_bytes(bytes).ok()?;
+    let mut outcomes = Vec::new();
+    module.shared.outcomes.drain(|bytes| {
+        let Ok((token, number, status, raw)) = postcard::from_bytes::<Queued>(bytes) else { return };
         let whole = (!raw.is_empty()).then(|| sip::response(Message::parse(raw).ok()?)).flatten();
-        Some(Outcome { token: token.to_owned(), number, response: whole.unwrap_or_else(|| sip::bare_response(status)) })
+        let response = whole.unwrap_or_else(|| sip::bare_response(status));
+        outcomes.push(Outcome { token: token.to_owned(), number, response });
     });
     (!outcomes.is_empty()).then_some(Event::Outcomes(outcomes))
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::{c_char, c_int, c_long, c_uint, c_void};
 use std::marker::PhantomData;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
@@ -79,11 +79,13 @@ pub struct Kamailio {
     pub(crate) send: extern "C" fn(&mut Request, *mut c_void) -> c_int,
     pub(crate) cancel: extern "C" fn(Str, Str),
     pub(crate) tcp_state: extern "C" fn(Str) -> Tcp,
+    pub(crate) give_up: extern "C" fn(Str, c_uint) -> c_int,
     pub(crate) cork: extern "C" fn(Str),
     pub(crate) uncork: extern "C" fn(),
     pub(crate) memory_percent: extern "C" fn() -> c_int,
     pub(crate) rpc_field: extern "C" fn(*mut c_void, *const c_char, Str),
     pub(crate) rpc_fault: extern "C" fn(*mut c_void, Str),
+    pub(crate) rpc_end: extern "C" fn(*mut c_void),
 }
 
 static KAMAILIO: OnceLock<&Kamailio> = OnceLock::new();
@@ -99,6 +101,14 @@ impl Kamailio {
         let _ = subscriber.with_max_level(Level::INFO).with_writer(Log(0)).try_init();
         std::panic::set_hook(Box::new(|panic| tracing::error!("{}", mcx_syntax::text::one_line(&panic.to_string()))));
     }
+}
+
+/// Kamailio's log is not made for threads, so theirs wait here for the process's first one.
+static THREADS_LINES: Mutex<Vec<(c_int, Vec<u8>)>> = Mutex::new(Vec::new());
+
+pub(crate) fn write_threads_logs() {
+    let lines = std::mem::take(&mut *THREADS_LINES.lock().unwrap_or_else(PoisonError::into_inner));
+    lines.iter().for_each(|(level, line)| (kamailio().log)(*level, Str::of(line)));
 }
 
 /// Writes at one of Kamailio's levels.
@@ -125,7 +135,11 @@ impl MakeWriter<'_> for Log {
 
 impl std::io::Write for Log {
     fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
-        (kamailio().log)(self.0, Str::of(line.trim_ascii()));
+        if nix::unistd::gettid() == nix::unistd::getpid() {
+            (kamailio().log)(self.0, Str::of(line.trim_ascii()));
+        } else {
+            THREADS_LINES.lock().unwrap_or_else(PoisonError::into_inner).push((self.0, line.trim_ascii().to_vec()));
+        }
         Ok(line.len())
     }
 

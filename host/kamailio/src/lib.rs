@@ -1,30 +1,32 @@
 //! The Rust half of the Kamailio module: the functions that `mcx.h` declares.
 //!
-//! A SIP worker runs the component for its request, unless another is at work. Such requests, and all responses, are
-//! queued in shared memory. The module's own process takes many under one commit, fires the timers, and watches new
-//! TCP connections.
+//! A SIP worker only decides whether a request is ours, from a snapshot of the site, and queues it in shared memory.
+//! The module's own process has the store, runs the component, answers and sends.
 #![allow(clippy::missing_safety_doc, reason = "only the module's C calls these, as `mcx.h` describes")]
 
+mod board;
 mod client_transaction;
+mod guard;
 mod kamailio;
 mod module;
 mod own_process;
 mod queue;
 mod request;
 mod rpc;
+mod screening;
 mod send;
+mod silence;
 mod task;
 mod watch;
-mod worker;
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 use mcx_host::wit::{AffiliationChange, Change};
 
 use client_transaction::ClientTransaction;
+use guard::guarded;
 use kamailio::{Kamailio, Str};
 use module::Module;
-use worker::guarded;
 
 /// Reads the configuration and compiles the component, before the fork.
 #[unsafe(no_mangle)]
@@ -33,16 +35,16 @@ pub unsafe extern "C" fn mcx_configure(kamailio: &'static Kamailio, file: Str) -
     guarded(|| Module::configure(&file.text())).map_or(-1, |()| 0)
 }
 
-/// Loads the site into the store, before the fork.
+/// Loads the site into the store if that is up, and makes the first snapshot, before the fork.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_install(contact: Str) -> c_int {
     guarded(|| Module::get()?.install(contact.optional().map(|contact| contact.text()))).map_or(-1, |()| 0)
 }
 
-/// Opens a worker's own connection.
+/// Says that this process is a SIP worker.
 #[unsafe(no_mangle)]
 pub extern "C" fn mcx_start_worker() {
-    guarded(|| worker::with(worker::Worker::refresh_sieve));
+    guarded(|| Module::get().map(screening::start_worker));
 }
 
 /// One round of the module's own process.
@@ -84,7 +86,7 @@ pub unsafe extern "C" fn mcx_report(user: Str, group: Str, is_affiliated: c_int)
         Some(group) => Change::Deaffiliated(group),
     };
     let change = AffiliationChange { service: None, user: user.text(), client: None, change };
-    if guarded(|| worker::with(|worker| worker.report(&change))) == Some(true) { 1 } else { -1 }
+    if guarded(|| Ok(screening::report(Module::get()?, change))) == Some(true) { 1 } else { -1 }
 }
 
 /// A response, or a timeout, for a request of ours.
@@ -99,10 +101,12 @@ pub unsafe extern "C" fn mcx_released(transaction: ClientTransaction) {
     transaction.release();
 }
 
-/// An RPC command.
+/// An RPC command. One whose answer is delayed is left to the module's own process.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_rpc(call: *mut c_void, command: *const c_char, argument: Str) {
+pub unsafe extern "C" fn mcx_rpc(call: *mut c_void, command: *const c_char, argument: Str, is_delayed: c_int) {
     // SAFETY: the C passes a literal.
     let command = unsafe { CStr::from_ptr(command) }.to_string_lossy();
-    rpc::run(call, &command, &argument.text());
+    let command =
+        rpc::Command { call: call.expose_provenance(), name: command.into_owned(), argument: argument.text() };
+    if is_delayed != 0 { command.post() } else { command.answer(command.run()) }
 }

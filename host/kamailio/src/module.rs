@@ -2,46 +2,51 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{CString, c_int};
-use std::hash::{Hash, Hasher};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use mcx_host::{Config, Environment, Host, Options, Runtime, System};
+use mcx_host::snapshot::Snapshot;
+use mcx_host::store::{Memory, Outage};
+use mcx_host::{Config, Host, Options, Runtime, engine};
 
+use crate::board::Board;
 use crate::kamailio::kamailio;
 use crate::queue::Queue;
 
-/// How long a hop that refused TCP is spared the attempt, in milliseconds.
-const UDP_ONLY_MEMORY: u64 = 60_000;
-const REMEMBERED_HOPS: usize = 4096;
+pub(crate) const REMEMBERED_HOPS: usize = 4096;
 
 /// In shared memory. All zeros is its empty state.
 pub(crate) struct Shared {
-    /// Any process may take these.
+    /// For the module's own process, as is the next.
     pub(crate) outcomes: Queue,
-    /// For the module's own process.
     pub(crate) tasks: Queue,
-    /// Requests that came while the component was at work, for the same process.
-    pub(crate) requests: Queue,
+    /// Someone waits on one of `outcomes`.
+    pub(crate) is_outcome_awaited: AtomicBool,
     /// How many requests are at work or waiting.
     pub(crate) busy: AtomicUsize,
+    /// How many changes of affiliation are.
+    pub(crate) changes: AtomicUsize,
     /// [`mcx_host::Backlog::is_behind`].
     pub(crate) is_behind: AtomicBool,
-    /// Grows with each swap and reload.
-    pub(crate) generation: AtomicU64,
-    /// The hash of a hop, and until when it gets only UDP.
-    udp_only: [(AtomicU64, AtomicU64); REMEMBERED_HOPS],
+    /// How many snapshots have been put up.
+    pub(crate) snapshots: AtomicU64,
+    /// The latest request that each hop has answered. See [`crate::silence::Mark`].
+    pub(crate) heard: [AtomicU64; REMEMBERED_HOPS],
 }
 
 pub(crate) struct Module {
     pub(crate) shared: &'static Shared,
-    runtime: Runtime,
-    as_read: Config,
-    installed: OnceLock<Config>,
-    node: Option<String>,
+    pub(crate) runtime: Runtime,
+    pub(crate) board: Board,
+    as_read: Arc<Config>,
+    with_contact: OnceLock<Arc<Config>>,
+    /// The site was loaded into the store before the fork.
+    pub(crate) is_installed: AtomicBool,
+    /// Of this process.
+    pub(crate) is_sip_worker: AtomicBool,
     counters: BTreeMap<String, c_int>,
     /// An eventfd that wakes the module's own process.
     wakeup: OwnedFd,
@@ -58,7 +63,7 @@ impl Module {
         let (as_read, runtime) = (Config::load(file.as_ref())?, Runtime::new(mcx_builtin::COMPONENT)?);
         let mut counters = BTreeMap::new();
         let own =
-            Host::COUNTERS.into_iter().chain(["udp_fallbacks", "send_failures", "queue_overflows"]).map(str::to_owned);
+            Host::COUNTERS.iter().chain(engine::COUNTERS).chain(&["send_failures"]).map(|name| (*name).to_owned());
         for name in runtime.describe(&as_read)?.counters.into_iter().chain(own) {
             let counter = (kamailio().add_counter)(CString::new(name.clone())?.as_ptr());
             ensure!(counter >= 0, "cannot register the counter {name}");
@@ -76,9 +81,11 @@ impl Module {
         let _ = MODULE.set(Self {
             shared,
             runtime,
-            as_read,
-            installed: OnceLock::new(),
-            node: Options::node().node,
+            board: Board::new()?,
+            as_read: as_read.into(),
+            with_contact: OnceLock::new(),
+            is_installed: false.into(),
+            is_sip_worker: false.into(),
             counters,
             wakeup,
         });
@@ -87,23 +94,39 @@ impl Module {
 
     /// The connection that this opens is closed again, since none may cross the fork.
     pub(crate) fn install(&self, contact: Option<String>) -> Result<()> {
-        let mut config = self.as_read.clone();
+        let mut config = Config::clone(&self.as_read);
         config.sip.contact = config.sip.contact.or(contact);
-        self.installed.get_or_init(|| config);
-        self.open(true)?.install()?.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.with_contact.get_or_init(|| config.into());
+        let install = |options| {
+            let mut host = self.open(options)?;
+            Ok((host.install()?, host.snapshot(None)))
+        };
+        let error = match install(Options::command()) {
+            Ok((warnings, Ok(snapshot))) => {
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                self.is_installed.store(true, Relaxed);
+                return self.publish(&snapshot);
+            }
+            Err(error) if Outage::of(&error).is_none() => return Err(error),
+            Err(error) | Ok((_, Err(error))) => error,
+        };
+        tracing::error!("Kamailio starts without the store, and mcx answers 500 until that serves: {error:#}");
+        // Meanwhile the files say which requests are ours.
+        self.publish(&install(Options { store: Some(Box::new(Memory::default())), ..Options::command() })?.1?)
+    }
+
+    pub(crate) fn publish(&self, snapshot: &Snapshot) -> Result<()> {
+        self.board.put_up(snapshot, self.shared.snapshots.load(Relaxed) > 0)?;
+        self.shared.snapshots.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    pub(crate) fn config(&self) -> &Config {
-        self.installed.get().unwrap_or(&self.as_read)
+    pub(crate) fn config(&self) -> &Arc<Config> {
+        self.with_contact.get().unwrap_or(&self.as_read)
     }
 
-    pub(crate) fn open(&self, sends: bool) -> Result<Host> {
-        Host::open(
-            &self.runtime,
-            self.config().clone(),
-            Options { node: self.node.clone().filter(|_| sends), ..Options::command() },
-        )
+    pub(crate) fn open(&self, options: Options) -> Result<Host> {
+        Host::open(&self.runtime, Config::clone(self.config()), options)
     }
 
     pub(crate) fn count(&self, name: &str, amount: u64) {
@@ -128,28 +151,6 @@ impl Module {
             if libc::poll(&mut wakeup, 1, patience.as_millis() as c_int) > 0 {
                 libc::eventfd_read(wakeup.fd, &mut 0);
             }
-        }
-    }
-}
-
-impl Shared {
-    fn slot(&self, hop: &str) -> (u64, &(AtomicU64, AtomicU64)) {
-        let mut hasher = std::hash::DefaultHasher::new();
-        hop.hash(&mut hasher);
-        (hasher.finish(), &self.udp_only[hasher.finish() as usize % REMEMBERED_HOPS])
-    }
-
-    pub(crate) fn is_udp_only(&self, hop: &str) -> bool {
-        let (hash, (known, until)) = self.slot(hop);
-        known.load(Relaxed) == hash && until.load(Relaxed) > System.now()
-    }
-
-    pub(crate) fn remember_udp_only(&self, hop: &str) {
-        if !self.is_udp_only(hop) {
-            tracing::warn!("TCP to {hop} failed, so large requests go there over UDP");
-            let (hash, (known, until)) = self.slot(hop);
-            known.store(hash, Relaxed);
-            until.store(System.now() + UDP_ONLY_MEMORY, Relaxed);
         }
     }
 }

@@ -1,122 +1,143 @@
-//! The module's own process: requests that had to wait, outcomes, timers, new connections, the media server, and the node's report.
+//! The module's own process. Its engine alone has the store; its first thread answers, sends and watches connections.
 
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mcx_host::wit::MediaRequest;
-use mcx_host::{Backlog, Event, Node};
+use mcx_host::engine::{Engine, Output, Setup};
+use mcx_host::sip::{self, Message};
+use mcx_host::store::Outage;
+use mcx_host::wit::Request;
+use mcx_host::{Action, Config, Waiting};
 
 use crate::client_transaction::take_outcomes;
 use crate::module::Module;
-use crate::request::{InFlight, take_queued};
-use crate::send;
+use crate::request::send_reply;
+use crate::send::{Cork, Hops};
 use crate::task::Task;
-use crate::watch::Watch;
-use crate::worker::{self, Worker};
+use crate::{guard, kamailio, rpc};
 
 /// How long outcomes that nobody awaits gather, so that one commit records many.
 const GATHERING: Duration = Duration::from_millis(25);
-const TICK: Duration = Duration::from_millis(50);
-const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// Summing the counters of all processes is not free.
+const COUNTING: Duration = Duration::from_millis(250);
 
 struct OwnProcess {
-    backlog: Backlog,
-    watches: Vec<(Watch, Instant)>,
-    media: Sender<MediaRequest>,
-    descriptions: Receiver<Event>,
-    node: Node,
-    next_tick: Instant,
-    next_report: Instant,
+    module: &'static Module,
+    engine: Engine,
+    outputs: Receiver<Output>,
+    hops: Hops,
+    commands: rpc::Running,
+    next_outcomes: Instant,
+    next_counts: Instant,
 }
 
 pub(crate) fn step() -> Result<()> {
     thread_local! { static PROCESS: RefCell<Option<OwnProcess>> = const { RefCell::new(None) } }
-    let module = Module::get()?;
     PROCESS.with_borrow_mut(|process| {
-        let process = process.get_or_insert_with(|| OwnProcess::new(module));
-        let longest = if process.watches.is_empty() { GATHERING } else { Duration::from_millis(1) };
-        if process.backlog.is_empty() {
-            module.wait(
-                process.next_tick.saturating_duration_since(Instant::now()).min(longest) + Duration::from_micros(999),
-            );
+        match process {
+            Some(process) => process.step(),
+            None => *process = Some(OwnProcess::new(Module::get()?)?),
         }
-        process.run_tasks(module);
-        worker::with(|worker| {
-            process.run(worker);
-            Ok(())
-        })
+        Ok(())
     })
 }
 
 impl OwnProcess {
-    fn new(module: &'static Module) -> Self {
-        let (sender, descriptions) = channel();
-        let media = module.config().media.clone().spawn(move |event| {
-            let _ = sender.send(event);
+    fn new(module: &'static Module) -> Result<Self> {
+        let (sender, outputs) = channel();
+        let mut setup = Setup::of("kamailio");
+        setup.is_installed = module.is_installed.load(Relaxed);
+        setup.snapshots = Some((module.board.read()?, Box::new(|snapshot| module.publish(snapshot))));
+        let engine = Engine::start(&module.runtime, Config::clone(module.config()), setup, move |output| {
+            let _ = sender.send(output);
             module.wake();
-        });
-        let node = Node { kind: "kamailio".into(), contact: module.config().sip.contact(), ..Node::default() };
-        Self {
-            backlog: Backlog::default(),
-            watches: Vec::new(),
-            media,
-            descriptions,
-            node,
-            next_tick: Instant::now(),
-            next_report: Instant::now(),
+        })?;
+        let (commands, now) = (rpc::Running::new(), Instant::now());
+        Ok(Self { module, engine, outputs, hops: Hops::new(module), commands, next_outcomes: now, next_counts: now })
+    }
+
+    fn step(&mut self) {
+        let module = self.module;
+        module.wait(if self.hops.is_connecting() { Duration::from_millis(2) } else { GATHERING });
+        self.take_tasks();
+        if module.shared.is_outcome_awaited.swap(false, Relaxed) || Instant::now() >= self.next_outcomes {
+            self.pass_outcomes();
+        }
+        kamailio::write_threads_logs();
+        while let Ok(output) = self.outputs.try_recv() {
+            self.take_output(output);
+            // The engine can work on these while the next fan-out leaves.
+            self.take_tasks();
+        }
+        module.shared.is_behind.store(self.engine.is_behind(), Relaxed);
+        let overdue = self.engine.overdue();
+        module.count("requests_overdue", overdue.len() as u64);
+        self.carry_out(overdue);
+        self.hops.look_after();
+        self.commands.answer_finished();
+        if Instant::now() >= self.next_counts {
+            (self.engine.node().counters, self.next_counts) = (module.counts(), Instant::now() + COUNTING);
         }
     }
 
-    fn run_tasks(&mut self, module: &Module) {
-        for task in Task::take_all(module) {
-            match task {
-                Task::Watch(watch) => self.watches.push((watch, Instant::now())),
-                Task::Media(request) => _ = self.media.send(request),
-                Task::Serving(worker) => {
-                    self.node.workers.retain(|other| other.pid != worker.pid);
-                    self.node.workers.push(worker);
-                    self.node.workers.sort_by_key(|worker| worker.pid);
-                    self.next_report = Instant::now();
-                }
+    fn pass_outcomes(&mut self) {
+        take_outcomes(self.module).into_iter().for_each(|outcomes| self.engine.event(outcomes));
+        self.next_outcomes = Instant::now() + GATHERING;
+    }
+
+    fn take_tasks(&mut self) {
+        self.module
+            .shared
+            .tasks
+            .drain(|bytes| postcard::from_bytes(bytes).into_iter().for_each(|task| self.take(task)));
+    }
+
+    fn take(&mut self, task: Task) {
+        match task {
+            Task::Request(raw, uri, arrival, urgency) => {
+                // A cancellation should find the alert's copies ended, or it is sent twice.
+                self.pass_outcomes();
+                let request = Message::parse(raw).ok().and_then(sip::request).expect("a worker has parsed it");
+                let request = Request { uri: uri.to_owned(), ..request };
+                self.engine.request(Waiting { request, arrival, since: Instant::now() }, Some(urgency));
             }
-        }
-        for (watch, since) in std::mem::take(&mut self.watches) {
-            match watch.verdict(since.elapsed()) {
-                Some(has_opened) => send::resume(module, watch, has_opened),
-                None => self.watches.push((watch, since)),
+            Task::Change(change) => self.engine.change_affiliation(change),
+            Task::Command(command) => self.commands.start(self.module, command),
+            Task::Serving(worker) => {
+                let workers = &mut self.engine.node().workers;
+                workers.retain(|other| other.pid != worker.pid);
+                workers.push(worker);
             }
         }
     }
 
-    fn run(&mut self, worker: &mut Worker) {
-        let module = worker.module;
-        take_queued(module).into_iter().for_each(|(waiting, urgency)| self.backlog.push(waiting, urgency));
-        let refusals: Vec<_> = std::iter::from_fn(|| self.backlog.overflow(module.config().limits.queue)).collect();
-        let requests = self.backlog.take();
-        module.shared.is_behind.store(self.backlog.is_behind(), Relaxed);
-        let in_flight = InFlight(module, refusals.len() + requests.len());
-        let events: Vec<_> =
-            take_outcomes(module).into_iter().chain(self.descriptions.try_iter()).chain(requests).collect();
-        if !events.is_empty() {
-            let actions = worker.host.process(&events);
-            worker.carry_out(actions);
+    fn take_output(&mut self, output: Output) {
+        match output {
+            Output::Ready => tracing::warn!("the store is open, and mcx serves"),
+            // The engine logs an outage.
+            Output::NotReady(error) if Outage::of(&error).is_some() => {}
+            Output::NotReady(error) => guard::log(&error),
+            Output::Done(done) => {
+                self.engine.accept(&done);
+                self.module.shared.busy.fetch_sub(done.taken.len(), Relaxed);
+                self.module.shared.changes.fetch_sub(done.changes, Relaxed);
+                done.counts.iter().for_each(|(name, amount)| self.module.count(name, *amount));
+                self.carry_out(done.actions);
+            }
         }
-        module.count("queue_overflows", refusals.len() as u64);
-        worker.carry_out(refusals);
-        drop(in_flight);
-        if Instant::now() >= self.next_tick {
-            let actions = worker.host.tick();
-            self.next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };
-            worker.carry_out(actions);
-        }
-        if Instant::now() >= self.next_report || self.node.prepared != worker.host.prepared() {
-            (self.node.prepared, self.node.counters) = (worker.host.prepared(), worker.module.counts());
-            // A store that is down is logged by the ticks.
-            let _ = worker.host.report(Some(&self.node));
-            self.next_report = Instant::now() + REPORT_INTERVAL;
+    }
+
+    fn carry_out(&mut self, actions: Vec<Action>) {
+        let _cork = Cork::if_worthwhile(self.module, &actions);
+        for action in actions {
+            match action {
+                Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),
+                Action::Send(outgoing) => self.hops.send(&outgoing),
+                Action::Media(_) => {}
+            }
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A queue of values in shared memory, which needs no lock.
 
-use std::ptr::null_mut;
+use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -38,20 +38,16 @@ impl Queue {
         true
     }
 
-    /// Empties it, and gives what `read` makes of each value's bytes, oldest first.
-    pub(crate) fn take<T>(&self, read: impl Fn(&[u8]) -> Option<T>) -> Vec<T> {
-        let mut values = Vec::new();
-        let mut node = self.0.swap(null_mut(), Acquire);
-        while !node.is_null() {
-            // SAFETY: the swap made these nodes ours alone.
-            unsafe {
-                let Node { next, length } = node.read();
-                values.extend(read(std::slice::from_raw_parts(node.add(1).cast(), length)));
-                (kamailio().release)(node.cast());
-                node = next;
+    /// Empties it, and passes each value's bytes to `read`, oldest first.
+    pub(crate) fn drain(&self, mut read: impl FnMut(&[u8])) {
+        let newest = NonNull::new(self.0.swap(null_mut(), Acquire));
+        // SAFETY: the swap made these nodes ours alone.
+        unsafe {
+            let nodes: Vec<_> = std::iter::successors(newest, |node| NonNull::new(node.as_ref().next)).collect();
+            for node in nodes.into_iter().rev() {
+                read(std::slice::from_raw_parts(node.add(1).cast().as_ptr(), node.as_ref().length));
+                (kamailio().release)(node.cast().as_ptr());
             }
         }
-        values.reverse();
-        values
     }
 }

@@ -3,20 +3,20 @@
 use std::ffi::c_void;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use anyhow::Result;
+use mcx_host::Backlog;
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Arrival, Origin, Reply, Request, Response, Urgency};
-use mcx_host::{Action, Backlog, Event, Waiting};
 use mcx_syntax::header::{header, quote};
 use mcx_syntax::message::write_headers;
 use serde_bytes::Bytes;
 
-use crate::client_transaction::take_outcomes;
+use crate::guard::guarded;
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
-use crate::worker::{self, Worker, guarded, send_reply};
+use crate::screening::{self, Screening};
+use crate::task::Task;
 
 const CONGESTED_MEMORY_PERCENT: i32 = 85;
 const PUBLISH_URIS: usize = 8;
@@ -35,10 +35,15 @@ pub(crate) struct Received<'a> {
 
 /// Whether the request was ours.
 pub(crate) fn handle(received: &Received) -> bool {
-    if !worker::may_be_ours(|sieve| sieve.admits(received.uri, received.raw, received.is_third_party_register)) {
-        return false;
-    }
-    guarded(|| worker::with(|worker| serve(worker, received))).unwrap_or_else(|| {
+    let handle = |module| {
+        let served = screening::with(module, |screening| {
+            let Received { uri, raw, is_third_party_register, .. } = *received;
+            Ok(screening.screen.sieve().admits(uri, raw, is_third_party_register)
+                && serve(module, screening, received)?)
+        });
+        served.unwrap_or(Ok(false))
+    };
+    guarded(|| Module::get().and_then(handle)).unwrap_or_else(|| {
         refuse(received, mcx_host::unavailable("the module failed"));
         true
     })
@@ -76,14 +81,14 @@ fn refuse_if_overloaded(module: &Module, received: &Received, method: &str) -> b
     refusal.map(|refusal| refuse(received, refusal)).is_some()
 }
 
-fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
+fn serve(module: &Module, screening: &mut Screening, received: &Received) -> Result<bool> {
     // Only in the tests' build.
     #[cfg(debug_assertions)]
     assert!(!received.raw.windows(19).any(|line| line == b"X-Fault: host-panic"), "the planted panic");
-    let (module, config) = (worker.module, worker.module.config());
+    let config = module.config();
     let is_publish = received.raw.starts_with(b"PUBLISH ");
     if is_publish
-        && worker.publish_uris.iter().any(|uri| uri == received.uri)
+        && screening.publish_uris.iter().any(|uri| uri == received.uri)
         && refuse_if_overloaded(module, received, "PUBLISH")
     {
         return Ok(true);
@@ -95,7 +100,7 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         };
     let Some(request) = message.and_then(sip::request) else { return Ok(false) };
     let request = Request { uri: String::from_utf8_lossy(received.uri).into_owned(), ..request };
-    let urgency = worker.host.classify(&[&request])?[0];
+    let urgency = screening.screen.classify(&request);
     if urgency == Urgency::NotOurs {
         return Ok(false);
     }
@@ -106,8 +111,8 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
     }
     if refuse_if_overloaded(module, received, &request.method) {
         if is_publish {
-            worker.publish_uris.truncate(PUBLISH_URIS - 1);
-            worker.publish_uris.push_front(received.uri.to_vec());
+            screening.publish_uris.truncate(PUBLISH_URIS - 1);
+            screening.publish_uris.insert(0, received.uri.to_vec());
         }
         return Ok(true);
     }
@@ -121,58 +126,21 @@ fn serve(worker: &mut Worker, received: &Received) -> Result<bool> {
         Some(identity) => Origin::Authenticated(identity),
         None => config.sip.origin(source),
     };
-    let arrival = Arrival { transaction, origin, congested: is_short_of_memory() };
-    let (ahead, in_flight) = (module.shared.busy.fetch_add(1, Relaxed), InFlight(module, 1));
-    if ahead == 0 {
-        serve_here(worker, received, request, arrival);
-        return Ok(true);
-    }
-    // The store has one writer, so waiting for it here would only stop this worker from reading.
+    let arrival = Arrival { transaction: transaction.clone(), origin, congested: is_short_of_memory() };
     (request.method != "ACK").then(|| (kamailio().defer)(received.message));
-    let queued: Queued = (Bytes::new(received.raw), &request.uri, arrival, urgency);
-    if module.shared.requests.push(&queued) {
-        std::mem::forget(in_flight);
-        module.wake();
-    } else {
-        let response = mcx_host::unavailable("shared memory is full");
-        send_reply(&Reply { transaction: queued.2.transaction, response, to_tag: None });
+    module.shared.busy.fetch_add(1, Relaxed);
+    if !Task::Request(Bytes::new(received.raw), &request.uri, arrival, urgency).post(module) {
+        module.shared.busy.fetch_sub(1, Relaxed);
+        send_reply(&Reply { transaction, response: mcx_host::unavailable("shared memory is full"), to_tag: None });
     }
     Ok(true)
 }
 
-fn serve_here(worker: &mut Worker, received: &Received, request: Request, arrival: Arrival) {
-    let (is_ack, transaction) = (request.method == "ACK", arrival.transaction.clone());
-    // A cancellation should find the alert's copies ended, or it is sent twice.
-    let outcomes = take_outcomes(worker.module);
-    let actions =
-        worker.host.process(&outcomes.into_iter().chain([Event::Request(request, arrival)]).collect::<Vec<_>>());
-    let answers = |action: &Action| match action {
-        Action::Reply(reply) | Action::Pass(reply) => reply.transaction == transaction && reply.response.status >= 200,
-        _ => false,
-    };
-    if !is_ack && !actions.iter().any(answers) {
-        (kamailio().defer)(received.message);
-    }
-    worker.carry_out(actions);
-}
-
-/// So many requests, which stop counting in `Shared::busy` when it is dropped, by a panic too.
-pub(crate) struct InFlight<'a>(pub(crate) &'a Module, pub(crate) usize);
-
-impl Drop for InFlight<'_> {
-    fn drop(&mut self) {
-        self.0.shared.busy.fetch_sub(self.1, Relaxed);
-    }
-}
-
-/// The message as it arrived, and its current Request-URI.
-type Queued<'a> = (&'a Bytes, &'a str, Arrival, Urgency);
-
-/// The requests that workers have left. Each still counts in `Shared::busy`.
-pub(crate) fn take_queued(module: &Module) -> Vec<(Waiting, Urgency)> {
-    module.shared.requests.take(|bytes| {
-        let (raw, uri, arrival, urgency): Queued = postcard::from_bytes(bytes).ok()?;
-        let request = Request { uri: uri.to_owned(), ..sip::request(Message::parse(raw).ok()?)? };
-        Some((Waiting { request, arrival, since: Instant::now() }, urgency))
-    })
+pub(crate) fn send_reply(Reply { transaction, response, to_tag }: &Reply) {
+    let read = |(hash, label): (&str, &str)| Some([hash.parse().ok()?, label.parse().ok()?]);
+    let Some(numbers) = transaction.split_once(' ').and_then(read) else { return };
+    let mut headers = Vec::new();
+    write_headers(&mut headers, &response.headers);
+    let (reason, to_tag) = (Str::of(&response.reason), Str::of(to_tag.as_deref().unwrap_or_default()));
+    (kamailio().reply)(&numbers, response.status.into(), reason, Str::of(&headers), Str::of(&response.body), to_tag);
 }

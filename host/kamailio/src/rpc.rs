@@ -1,26 +1,77 @@
 //! The RPC commands. Each gives flat records, which every RPC transport can carry.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
+use std::sync::mpsc::{Receiver, Sender, channel};
 
-use anyhow::{Context, Result, anyhow};
-use mcx_host::{ComponentInfo, Host};
+use anyhow::{Result, anyhow};
+use mcx_host::{ComponentInfo, Host, Options, files};
+use serde::{Deserialize, Serialize};
 
+use crate::guard::guarded;
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
-use crate::worker::guarded;
+use crate::task::Task;
 
 type Record = Vec<(&'static CStr, String)>;
 
-pub(crate) fn run(call: *mut c_void, command: &str, argument: &str) {
-    let records = guarded(|| Ok(Module::get().and_then(|module| records(&mut module.open(false)?, command, argument))));
-    match records.unwrap_or(Err(anyhow!("the module failed"))) {
-        Err(error) => (kamailio().rpc_fault)(call, Str::of(&format!("{error:#}").replace('\n', "; "))),
-        Ok(records) => {
-            for record in records {
-                (kamailio().rpc_field)(call, std::ptr::null(), Str::of(""));
-                record.iter().for_each(|(name, value)| (kamailio().rpc_field)(call, name.as_ptr(), Str::of(value)));
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Command {
+    /// The address of the C's `mcx_rpc_call_t`.
+    pub(crate) call: usize,
+    pub(crate) name: String,
+    pub(crate) argument: String,
+}
+
+impl Command {
+    /// It has a connection of its own, for as long as it runs.
+    pub(crate) fn run(&self) -> Result<Vec<Record>> {
+        let run = |module: &Module| records(&mut module.open(Options::command())?, &self.name, &self.argument);
+        guarded(|| Ok(Module::get().and_then(run))).unwrap_or(Err(anyhow!("the module failed")))
+    }
+
+    pub(crate) fn answer(&self, result: Result<Vec<Record>>) {
+        let call = std::ptr::with_exposed_provenance_mut(self.call);
+        match result {
+            Err(error) => (kamailio().rpc_fault)(call, Str::of(&format!("{error:#}").replace('\n', "; "))),
+            Ok(records) => {
+                for record in records {
+                    (kamailio().rpc_field)(call, std::ptr::null(), Str::of(""));
+                    record.iter().for_each(|(name, value)| (kamailio().rpc_field)(call, name.as_ptr(), Str::of(value)));
+                }
             }
         }
+        (kamailio().rpc_end)(call);
+    }
+
+    pub(crate) fn post(self) {
+        if !Module::get().is_ok_and(|module| Task::Command(self.clone()).post(module)) {
+            self.answer(Err(anyhow!("shared memory is full")));
+        }
+    }
+}
+
+type Finished = (Command, Result<Vec<Record>>);
+
+/// The commands that SIP workers have left. Each runs on a thread, since a swap may take a minute.
+pub(crate) struct Running(Sender<Finished>, Receiver<Finished>);
+
+impl Running {
+    pub(crate) fn new() -> Self {
+        let (sender, receiver) = channel();
+        Self(sender, receiver)
+    }
+
+    pub(crate) fn start(&self, module: &'static Module, command: Command) {
+        let finished = self.0.clone();
+        std::thread::spawn(move || {
+            let result = command.run();
+            let _ = finished.send((command, result));
+            module.wake();
+        });
+    }
+
+    pub(crate) fn answer_finished(&self) {
+        self.1.try_iter().for_each(|(command, result)| command.answer(result));
     }
 }
 
@@ -30,10 +81,7 @@ fn component(role: &'static CStr, info: ComponentInfo) -> Record {
 
 fn records(host: &mut Host, command: &str, argument: &str) -> Result<Vec<Record>> {
     Ok(match command {
-        "swap" => vec![component(
-            c"active",
-            host.swap(std::fs::read(argument).with_context(|| format!("cannot read {argument}"))?)?,
-        )],
+        "swap" => vec![component(c"active", host.swap(files::read(argument.as_ref())?)?)],
         "rollback" => vec![component(c"active", host.rollback()?)],
         "reload" => host.reload()?.iter().map(|warning| vec![(c"warning", warning.to_string())]).collect(),
         "status" => status(host)?,

@@ -1,28 +1,27 @@
 //! Work that a SIP worker leaves to the module's own process.
 
-use mcx_host::wit::MediaRequest;
+use mcx_host::wit::{AffiliationChange, Arrival, Urgency};
 use serde::{Deserialize, Serialize};
+use serde_bytes::Bytes;
 
 use crate::module::Module;
-use crate::watch::Watch;
+use crate::rpc;
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Task {
-    Watch(Watch),
-    Media(MediaRequest),
+pub(crate) enum Task<'a> {
+    /// The message as it arrived, and its current Request-URI. It counts in `Shared::busy`.
+    Request(#[serde(borrow)] &'a Bytes, &'a str, Arrival, Urgency),
+    /// It counts in `Shared::changes`.
+    Change(AffiliationChange),
+    Command(rpc::Command),
     Serving(mcx_host::Worker),
 }
 
-impl Task {
+impl Task<'_> {
     /// False if shared memory is full.
     pub(crate) fn post(&self, module: &Module) -> bool {
         let is_posted = module.shared.tasks.push(self);
         module.wake();
         is_posted
-    }
-
-    /// All that were posted, oldest first.
-    pub(crate) fn take_all(module: &Module) -> Vec<Self> {
-        module.shared.tasks.take(|bytes| postcard::from_bytes(bytes).ok())
     }
 }

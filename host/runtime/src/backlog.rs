@@ -115,6 +115,17 @@ impl Backlog {
         Some(Action::Reply(Reply { transaction: refused.arrival.transaction, response, to_tag: None }))
     }
 
+    /// Removes the requests that have waited longer than this, and gives their transactions.
+    pub(crate) fn remove_older(&mut self, patience: Duration) -> Vec<String> {
+        let (now, mut removed) = (Instant::now(), Vec::new());
+        for queue in self.emergencies.values_mut().chain([&mut self.ordinary]) {
+            let old = std::iter::from_fn(|| queue.pop_front_if(|waiting| waiting.since + patience < now));
+            removed.extend(old.map(|waiting| waiting.arrival.transaction));
+        }
+        self.length -= removed.len();
+        removed
+    }
+
     /// The requests of the next transaction.
     pub fn take(&mut self) -> Vec<Event> {
         let mut events = Vec::new();

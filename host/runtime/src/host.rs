@@ -9,9 +9,11 @@ use crate::bindings::Plugin;
 use crate::bindings::mcx::plugin::system::Level;
 use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
 use crate::environment::{Environment, System};
+use crate::health::Notes;
 use crate::imports::Report;
 use crate::instance::{Allowance, Instance, WasmStore};
 use crate::runtime::Compilation;
+use crate::snapshot::Mirror;
 use crate::store::{Access, Conflict, Store};
 use crate::transaction::Transaction;
 use crate::{Config, Runtime};
@@ -49,10 +51,14 @@ pub struct Host {
     pub(crate) node: Option<String>,
     pub(crate) transaction: Transaction,
     pub(crate) next_purge: u64,
+    /// How many short-lived records it has written since the last purge.
+    pub(crate) expiring: usize,
     /// The component that a swap is about to activate.
     pub(crate) staged: Option<Compilation>,
     pub(crate) last_failure_second: u64,
-    serving: Option<Serving>,
+    pub(crate) notes: Notes,
+    pub(crate) mirror: Option<Mirror>,
+    pub(crate) serving: Option<Serving>,
     /// Of the transaction in progress.
     report: Report,
     counts: BTreeMap<String, u64>,
@@ -71,12 +77,17 @@ impl Host {
     /// Opens the store, and changes nothing. The site must have been loaded once, by [`Host::install`].
     pub fn open(runtime: &Runtime, config: Config, options: Options) -> Result<Self> {
         Ok(Self {
-            transaction: Transaction::new(options.store.map_or_else(|| config.store.open(), Ok)?),
+            transaction: Transaction::new(
+                options.store.map_or_else(|| config.store.open_within(&config.timeouts), Ok)?,
+            ),
             runtime: runtime.clone(),
             config: Arc::new(config),
             environment: options.environment,
             node: options.node,
             next_purge: 0,
+            expiring: 0,
+            notes: Notes::default(),
+            mirror: None,
             staged: None,
             last_failure_second: 0,
             serving: None,
@@ -97,6 +108,9 @@ impl Host {
 
     /// What was counted since this was last called.
     pub fn take_counts(&mut self) -> BTreeMap<String, u64> {
+        if let amount @ 1.. = self.transaction.store.take_reconnections() {
+            self.count("store_reconnections", amount);
+        }
         std::mem::take(&mut self.counts)
     }
 
@@ -118,7 +132,14 @@ impl Host {
         loop {
             self.report = Report::default();
             let result = self.begin(access).and_then(|()| work(self));
-            match self.transaction.end(access, result) {
+            let mirrored = self.mirror.as_ref().map(|mirror| mirror.select(&self.transaction.changes.state));
+            let result = self.transaction.end(access, result);
+            if let (Some(mirror), Some(writes)) = (&mut self.mirror, mirrored)
+                && !result.as_ref().is_err_and(|error| error.is::<Conflict>())
+            {
+                mirror.follow(&writes, result.is_ok());
+            }
+            match result {
                 Err(error) if error.is::<Conflict>() && conflicts < ATTEMPTS => {
                     conflicts += 1;
                     access = if access == Access::Read { access } else { Access::Exclusive };

@@ -7,9 +7,10 @@ use wasmtime::{Result, StoreLimits, bail, format_err};
 
 use crate::bindings::mcx::plugin::system::Level;
 use crate::bindings::mcx::plugin::{state, system, tokens, types};
+use crate::site::SITE_PREFIX;
 use crate::store::Stored;
 use crate::transaction::Transaction;
-use crate::{Config, Environment};
+use crate::{Config, Environment, retransmission};
 
 const MAX_KEY_BYTES: usize = 8192;
 const MAX_LOG_LINES: usize = 1000;
@@ -49,16 +50,13 @@ impl Report {
 
 impl Surroundings {
     fn read<T>(&mut self, read: impl FnOnce(&mut Transaction) -> anyhow::Result<T>) -> Result<T> {
-        read(&mut self.transaction).map_err(|error| {
-            self.transaction.failure = Some(error);
-            format_err!("the store failed")
-        })
+        read(&mut self.transaction).map_err(|error| format_err!("{}", self.transaction.fail(error)))
     }
 
     fn write(&mut self, key: String, write: Option<Stored>) -> Result<()> {
         // An entry costs the host more than its bytes.
         self.written_bytes += 100 + key.len() + write.as_ref().map_or(0, |stored| stored.value.len());
-        if key.starts_with("site ") {
+        if key.starts_with(SITE_PREFIX) {
             bail!("the component wrote to a \"site \" key");
         } else if key.len() > MAX_KEY_BYTES {
             bail!("the component wrote a key longer than the limit of {MAX_KEY_BYTES} bytes");
@@ -90,7 +88,9 @@ impl state::Host for Surroundings {
     }
 
     fn scan(&mut self, prefix: String) -> Result<Vec<(String, Vec<u8>)>> {
-        self.read(|transaction| transaction.scan(&prefix))
+        let mut entries = self.read(|transaction| transaction.scan(&prefix))?;
+        entries.retain(|(key, _)| !key.starts_with(retransmission::PREFIX));
+        Ok(entries)
     }
 }
 

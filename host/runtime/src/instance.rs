@@ -42,6 +42,11 @@ impl Instance {
         Self::new(self.component.clone(), &self.config, &self.environment)
     }
 
+    /// Its component as native code.
+    pub(crate) fn code(&self) -> Result<Vec<u8>> {
+        Ok(self.component.instance_pre().component().serialize()?)
+    }
+
     pub(crate) fn describe(&mut self) -> Result<crate::wit::Description> {
         Ok(self
             .call(&mut Transaction::default(), Allowance::Event, |plugin, store| {

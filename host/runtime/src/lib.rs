@@ -2,15 +2,19 @@
 //!
 //! It opens no SIP socket, and needs no thread of its own. Read a [`Config`], open a [`Host`], pass it each [`Event`] and call
 //! [`Host::tick`] a few times a second; then carry out the [`Action`]s that come back. [`sip`] turns these into
-//! messages and back.
+//! messages and back. [`engine`] does all that on a thread of its own.
 
 mod backlog;
+mod cache;
 mod choice;
 pub mod config;
+pub mod engine;
 mod environment;
 mod events;
+pub mod files;
 mod finding;
 mod hash;
+mod health;
 mod host;
 mod imports;
 mod instance;
@@ -20,11 +24,14 @@ pub mod media;
 mod nodes;
 mod process;
 mod queries;
+mod retransmission;
 mod runtime;
 mod sieve;
+pub mod silence;
 pub mod sip;
 mod site;
 mod site_change;
+pub mod snapshot;
 mod staging;
 pub mod store;
 pub mod tls;
@@ -40,6 +47,7 @@ pub use finding::{Faults, Finding};
 pub use host::{Host, Options};
 pub use lifecycle::Status;
 pub use nodes::{Node, Worker};
+pub use process::log_refusal;
 pub use runtime::Runtime;
 pub use sieve::Sieve;
 pub use site::check;

@@ -88,6 +88,7 @@ impl Host {
         if let Err(error) = self.act_on_change() {
             tracing::error!("the new component has not reviewed the stored state; reload to try again: {error:#}");
         }
+        self.await_snapshots();
         Ok(candidate.info)
     }
 

@@ -12,7 +12,7 @@ use crate::transaction::Transaction;
 use crate::{Config, Faults, Finding, Host, Options, Runtime};
 
 /// The fingerprint of the files that the stored site came from, and their warnings.
-const SOURCE_KEY: &str = "source";
+pub(crate) const SOURCE_KEY: &str = "source";
 
 /// A site without faults.
 struct Accepted {
@@ -37,6 +37,15 @@ impl Accepted {
         let changed = self.site.write(transaction)?;
         changed.then(|| site_change::note(transaction)).transpose()?;
         Ok(changed)
+    }
+}
+
+/// A large site is read into many small blocks, which glibc would keep for the life of the process.
+pub(crate) fn release_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 
@@ -66,12 +75,7 @@ impl Host {
         })?;
         let warnings = accepted.map_or(warnings, |accepted| accepted.warnings);
         drop(candidate);
-        // A large site is read into many small blocks, which glibc would keep for the life of the process.
-        #[cfg(target_env = "gnu")]
-        // SAFETY: it takes no pointer.
-        unsafe {
-            libc::malloc_trim(0);
-        }
+        release_memory();
         self.act_on_change()?;
         Ok(warnings)
     }
@@ -85,6 +89,7 @@ impl Host {
             accepted.write(transaction)?.then(|| advance(transaction)).transpose()
         })?;
         self.act_on_change()?;
+        self.await_snapshots();
         Ok(accepted.warnings)
     }
 }

@@ -4,15 +4,15 @@ use std::fmt::Write;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use sdp_types::Session;
 
 use crate::Event;
+use crate::config::Timeouts;
 use crate::wit::{MediaAction, MediaRequest};
 
-const SERVER_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_DESCRIPTION_BYTES: u64 = 64 << 10;
 
 /// `[media]`.
@@ -38,10 +38,25 @@ impl Media {
     /// Starts a thread that carries out the requests sent to it, in order, and passes each outcome to `deliver`.
     /// It ends when the sender is dropped.
     pub fn spawn(self, deliver: impl Fn(Event) + Send + 'static) -> mpsc::Sender<MediaRequest> {
-        let (sender, requests) = mpsc::channel::<MediaRequest>();
+        self.spawn_within(Timeouts::default().media, deliver)
+    }
+
+    /// [`Media::spawn`], where each request has this long from when it is sent, its wait for the others included.
+    pub fn spawn_within(
+        self,
+        patience: Duration,
+        deliver: impl Fn(Event) + Send + 'static,
+    ) -> mpsc::Sender<MediaRequest> {
+        let ((sender, requests), (timed, due)) = (mpsc::channel::<MediaRequest>(), mpsc::channel());
         if matches!(self, Self::Server { .. }) {
-            let ask = move |request: MediaRequest| Some(Event::Media(request.token.clone(), self.ask(&request)?));
-            std::thread::spawn(move || requests.into_iter().filter_map(ask).for_each(deliver));
+            std::thread::spawn(move || requests.into_iter().try_for_each(|it| timed.send((it, Instant::now())).ok()));
+            let ask = move |(request, since): (MediaRequest, Instant)| {
+                // Nobody waits for the others, and a release that is dropped would keep its ports for ever.
+                let is_awaited = matches!(request.action, MediaAction::Offer(_) | MediaAction::Answer(_));
+                let left = if is_awaited { patience.saturating_sub(since.elapsed()) } else { patience };
+                Some(Event::Media(request.token.clone(), self.ask_within(&request, left)?))
+            };
+            std::thread::spawn(move || due.into_iter().filter_map(ask).for_each(deliver));
         }
         sender
     }
@@ -49,6 +64,10 @@ impl Media {
     /// Carries out a request. For an offer or an answer it gives what [`Event::Media`] needs.
     /// With a server, it waits up to three seconds.
     pub fn ask(&self, request: &MediaRequest) -> Option<Result<Vec<u8>, String>> {
+        self.ask_within(request, Timeouts::default().media)
+    }
+
+    fn ask_within(&self, request: &MediaRequest, patience: Duration) -> Option<Result<Vec<u8>, String>> {
         let (action, sdp, has_outcome) = match &request.action {
             MediaAction::Offer(sdp) => ("offer", &sdp[..], true),
             MediaAction::Answer(sdp) => ("answer", &sdp[..], true),
@@ -58,7 +77,7 @@ impl Media {
         let result = match self {
             Self::Address(_) if !has_outcome => return None,
             Self::Address(address) => describe(*address, &request.leg, sdp, action == "offer"),
-            Self::Server { url } => post(url, request, action, sdp).context("the media server failed"),
+            Self::Server { url } => post(url, request, action, sdp, patience).context("the media server failed"),
         };
         if let Err(error) = &result {
             tracing::warn!("no media for a call: {error:#}");
@@ -67,11 +86,12 @@ impl Media {
     }
 }
 
-fn post(url: &str, request: &MediaRequest, action: &str, sdp: &[u8]) -> Result<Vec<u8>> {
+fn post(url: &str, request: &MediaRequest, action: &str, sdp: &[u8], patience: Duration) -> Result<Vec<u8>> {
+    ensure!(!patience.is_zero(), "earlier requests have taken all of timeouts.media-ms");
     let MediaRequest { service, call, leg, .. } = request;
     let sdp = String::from_utf8_lossy(sdp);
     let body = serde_json::json!({ "action": action, "service": service, "call": call, "leg": leg, "sdp": sdp });
-    let settings = ureq::Agent::config_builder().timeout_global(Some(SERVER_TIMEOUT)).proxy(None).max_redirects(0);
+    let settings = ureq::Agent::config_builder().timeout_global(Some(patience)).proxy(None).max_redirects(0);
     let mut response =
         settings.build().new_agent().post(url).content_type("application/json").send(body.to_string())?;
     let description = response.body_mut().with_config().limit(MAX_DESCRIPTION_BYTES).read_to_vec()?;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Access, NODE_PREFIX};
+use crate::store::{Access, NODE_PREFIX, NOTES_PREFIX};
 use crate::{Action, Host};
 
 /// How long a report stands, in milliseconds.
@@ -44,14 +44,17 @@ fn outbox_prefix(node: Option<&str>) -> String {
 impl Host {
     /// Tells other hosts about this node, which they take to be gone after six seconds. `None` says so at once.
     pub fn report(&mut self, report: Option<&Node>) -> Result<()> {
-        let key = format!("{NODE_PREFIX}{}", self.node.as_deref().context("this host is not a node")?);
-        self.transact(Access::LazyWrite, |host| {
-            let expires = Some(host.transaction.now + REPORT_LIFETIME);
-            match report {
-                Some(report) => host.transaction.put_host_value(&key, report, expires)?,
-                None => drop(host.transaction.changes.host.insert(key.clone(), None)),
-            }
-            Ok(())
+        let name = self.node.as_deref().context("this host is not a node")?;
+        let [key, notes_key] = [NODE_PREFIX, NOTES_PREFIX].map(|prefix| format!("{prefix}{name}"));
+        self.transact(Access::LazyWrite, |Self { transaction, notes, mirror, .. }| {
+            let expires = Some(transaction.now + REPORT_LIFETIME);
+            let Some(report) = report else {
+                transaction.changes.host.extend([(key.clone(), None), (notes_key.clone(), None)]);
+                return Ok(());
+            };
+            notes.update(report, mirror.as_ref().map(|mirror| mirror.generation), transaction.now);
+            transaction.put_host_value(&key, report, expires)?;
+            transaction.put_host_value(&notes_key, notes, expires)
         })
     }
 

@@ -5,18 +5,22 @@ use std::collections::{BTreeMap, VecDeque};
 use anyhow::Result;
 use mcx_syntax::Headers;
 
-use crate::Host;
 use crate::bindings::Plugin;
 use crate::events::{Action, Event, unavailable};
 use crate::instance::{Allowance, WasmStore};
 use crate::media::Media;
 use crate::store::Access;
-use crate::wit::{AffiliationChange, Arrival, Effect, Outcome, RadioRefusal, RadioRequest, Reply, Verdict};
+use crate::wit::{
+    AffiliationChange, Arrival, Change, Effect, Outcome, RadioRefusal, RadioRequest, Reply, Request, Verdict,
+};
+use crate::{Host, retransmission};
 
 const TIMERS_AT_ONCE: usize = 64;
 /// How long a timer whose call trapped waits to fire again, in milliseconds.
 const TIMER_RETRY: u64 = 5000;
 const PURGE_INTERVAL: u64 = 10_000;
+/// After this many short-lived records a purge comes early, so that each is short and none falls behind.
+const PURGE_AFTER_RECORDS: usize = 500;
 
 impl Host {
     /// Runs events, each on its own and all under one commit.
@@ -31,7 +35,7 @@ impl Host {
         let is_lazy = events
             .iter()
             .all(|event| matches!(event, Event::Outcomes(all) if all.iter().all(|it| it.response.headers.is_empty())));
-        let result = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, |host| {
+        let result = self.act(is_lazy, |host| {
             let mut actions = Vec::new();
             for event in events {
                 match host.run(event) {
@@ -45,15 +49,36 @@ impl Host {
             }
             Ok(actions)
         });
-        let result = result.and_then(|actions| {
-            // A commit that is on disk takes all earlier ones with it.
-            let flush = |host: &mut Self| host.transaction.put_host_value("flush", &host.environment.random(), None);
-            (is_lazy && !actions.is_empty()).then(|| self.transact(Access::Write, flush)).transpose().map(|_| actions)
-        });
         result.unwrap_or_else(|error| {
             self.note_store_failure(&error);
             events.iter().filter_map(|event| failure(event, "the store is unavailable")).collect()
         })
+    }
+
+    /// Runs changes under one commit. None if the store has failed, and they must be tried again.
+    pub(crate) fn process_changes(&mut self, changes: &[AffiliationChange]) -> Option<Vec<Action>> {
+        let is_lazy = changes.iter().all(|it| it.change == Change::InCoverage);
+        let result = self.act(is_lazy, |host| {
+            let mut actions = Vec::new();
+            for change in changes {
+                let export = |plugin: &Plugin, store: &mut WasmStore| {
+                    plugin.mcx_plugin_events().call_on_affiliation_change(store, change)
+                };
+                let result = host.call(Allowance::Event, "", export, Result::is_ok).and_then(|result| {
+                    host.apply(result.inspect_err(|cause| log_refusal(change, cause)).unwrap_or_default())
+                });
+                actions.extend(host.unless_trapped(result)?);
+            }
+            Ok(actions)
+        });
+        result.inspect_err(|error| self.note_store_failure(error)).ok()
+    }
+
+    /// A transaction whose actions may leave. A lazy one waits for the disk only if it has any.
+    fn act(&mut self, is_lazy: bool, work: impl FnMut(&mut Self) -> Result<Vec<Action>>) -> Result<Vec<Action>> {
+        let actions = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, work)?;
+        (is_lazy && !actions.is_empty()).then(|| self.probe()).transpose()?;
+        Ok(actions)
     }
 
     /// Fires due timers and takes what other hosts have left to send. Call it about every 50 ms on one host of a node.
@@ -70,8 +95,8 @@ impl Host {
             let now = host.transaction.now;
             Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
         })?;
-        if self.transaction.now >= self.next_purge {
-            self.next_purge = self.transaction.now + PURGE_INTERVAL;
+        if self.transaction.now >= self.next_purge || self.expiring >= PURGE_AFTER_RECORDS {
+            (self.next_purge, self.expiring) = (self.transaction.now + PURGE_INTERVAL, 0);
             self.transact(Access::LazyWrite, |host| host.transaction.store.purge(host.transaction.now))?;
         }
         if !has_work {
@@ -144,21 +169,27 @@ impl Host {
                 let effects = self.on_media(token, description)?;
                 self.apply(effects)
             }
-            Event::Request(request, local) => {
-                let node = self.node.as_deref().unwrap_or_default();
-                let arrival = Arrival { transaction: format!("{node} {}", local.transaction), ..local.clone() };
-                let export = |plugin: &Plugin, store: &mut WasmStore| {
-                    plugin.mcx_plugin_events().call_on_request(store, request, &arrival)
-                };
-                match self
-                    .call(Allowance::Event, &call_id(event), export, |verdict| matches!(verdict, Verdict::Handled(_)))?
-                {
-                    Verdict::Handled(effects) => self.apply(effects),
-                    Verdict::Pass(response) => {
-                        Ok(vec![Action::Pass(Reply { transaction: local.transaction.clone(), response, to_tag: None })])
-                    }
-                }
+            Event::Request(request, local) => self.take_request(request, local, &call_id(event)),
+        }
+    }
+
+    fn take_request(&mut self, request: &Request, local: &Arrival, call_id: &str) -> Result<Vec<Action>> {
+        let (key, transaction) = (retransmission::key(request, &local.origin), local.transaction.clone());
+        if let Some(reply) = key.as_ref().map(|key| self.earlier_reply(key)).transpose()?.flatten() {
+            self.count("retransmissions_absorbed", 1);
+            return Ok(vec![Action::Reply(Reply { transaction, ..reply })]);
+        }
+        let node = self.node.as_deref().unwrap_or_default();
+        let arrival = Arrival { transaction: format!("{node} {transaction}"), ..local.clone() };
+        let export = |plugin: &Plugin, store: &mut WasmStore| {
+            plugin.mcx_plugin_events().call_on_request(store, request, &arrival)
+        };
+        match self.call(Allowance::Event, call_id, export, |verdict| matches!(verdict, Verdict::Handled(_)))? {
+            Verdict::Handled(effects) => {
+                key.map(|key| self.expect_reply(key, &arrival.transaction, &effects)).transpose()?;
+                self.apply_for(&arrival.transaction, effects)
             }
+            Verdict::Pass(response) => Ok(vec![Action::Pass(Reply { transaction, response, to_tag: None })]),
         }
     }
 
@@ -206,6 +237,12 @@ impl Host {
 
     /// Adds timers to the transaction, and turns the other effects into actions of this node or of another.
     pub(crate) fn apply(&mut self, effects: Vec<Effect>) -> Result<Vec<Action>> {
+        self.apply_for("", effects)
+    }
+
+    /// `current` is the transaction of the request that had these effects, if one did.
+    fn apply_for(&mut self, current: &str, effects: Vec<Effect>) -> Result<Vec<Action>> {
+        self.keep_deferred_replies(&effects, current)?;
         let mut effects = VecDeque::from(effects);
         let mut actions = Vec::new();
         while let Some(effect) = effects.pop_front() {
@@ -231,7 +268,9 @@ impl Host {
                     media => {
                         if let Some(description) = media.ask(&request) {
                             let more = self.on_media(&request.token, &description);
-                            effects.extend(self.unless_trapped(more)?);
+                            let more = self.unless_trapped(more)?;
+                            self.keep_deferred_replies(&more, "")?;
+                            effects.extend(more);
                         }
                     }
                 },
@@ -249,12 +288,19 @@ impl Host {
     }
 
     /// A store that is down fails every tick, and one line a second says enough.
-    fn note_store_failure(&mut self, error: &anyhow::Error) {
+    pub(crate) fn note_store_failure(&mut self, error: &anyhow::Error) {
         self.count("store_failures", 1);
         let second = self.environment.now() / 1000;
         if std::mem::replace(&mut self.last_failure_second, second) != second {
             tracing::error!("the store failed: {error:#}");
         }
+    }
+}
+
+/// Logs why a change is refused. A registrar reports everyone, and most may be no users of ours, so that goes unsaid.
+pub fn log_refusal(change: &AffiliationChange, cause: &str) {
+    if change.change != Change::InCoverage {
+        tracing::warn!("the affiliation change is refused: {}", mcx_syntax::text::one_line(cause));
     }
 }
 

@@ -1,8 +1,8 @@
 //! wasmtime: the engine's settings, and components compiled once.
 
+use std::fs::File;
 use std::hash::{Hash, Hasher};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -15,14 +15,13 @@ use crate::hash::sha256;
 use crate::imports::Surroundings;
 use crate::instance::Instance;
 use crate::wit::Description;
-use crate::{Config, Environment, System};
+use crate::{Config, Environment, System, cache, files};
 
 /// The WIT package that this host speaks.
 const PACKAGE: &str = "mcx:plugin";
 const MAJOR_VERSION: &str = "1";
 /// The active one, the one before it, and one on trial.
 const KEPT_IN_MEMORY: usize = 3;
-const KEPT_ON_DISK: usize = 8;
 
 /// The engine, the built-in component, and the components that were loaded lately.
 ///
@@ -88,7 +87,7 @@ impl Runtime {
         }
         drop(loaded);
         // All of a user's sites share the built-in component's code, so a new one starts at once.
-        let shared = user_cache().filter(|_| hash == self.0.built_in_hash);
+        let shared = cache::user_folder().filter(|_| hash == self.0.built_in_hash);
         let cache = cache.filter(|folder| folder.is_absolute());
         let files: Vec<_> =
             cache.into_iter().chain(shared.as_deref()).map(|folder| self.cache_file(folder, hash)).collect();
@@ -96,7 +95,7 @@ impl Runtime {
         let (lacking, component) = found.map_or_else(|| anyhow::Ok((files.len(), self.compile(&bytes()?)?)), Ok)?;
         let linked = self.link(&component)?;
         for file in &files[..lacking] {
-            if let Err(error) = write_cached(file, &component) {
+            if let Err(error) = component.serialize().map_err(Into::into).and_then(|code| cache::write(file, &code)) {
                 tracing::debug!("cannot keep the compiled component in {}: {error:#}", file.display());
             }
         }
@@ -154,38 +153,25 @@ impl Runtime {
     fn cache_file(&self, folder: &Path, hash: &str) -> PathBuf {
         let mut settings = std::hash::DefaultHasher::new();
         self.0.engine.precompile_compatibility_hash().hash(&mut settings);
-        folder.join(format!("{hash}-{:016x}.cwasm", settings.finish()))
+        folder.join(format!("{hash}-{:016x}-summed.cwasm", settings.finish()))
     }
 
     fn read_cached(&self, file: &Path) -> Option<Component> {
-        let opened = std::fs::File::open(file).ok()?;
-        let metadata = opened.metadata().ok()?;
-        // SAFETY: `geteuid` only reads the process's own ID.
-        let is_trusted = [0, unsafe { libc::geteuid() }].contains(&metadata.uid()) && metadata.mode() & 0o022 == 0;
-        // SAFETY: the file is native code. Only we or root can have written it, and it was renamed into place whole.
-        is_trusted.then(|| unsafe { Component::deserialize_file(&self.0.engine, file) }.ok()).flatten()
+        // SAFETY: it is native code, but the cache gives only what we or root have written, and only whole.
+        unsafe { Component::deserialize(&self.0.engine, cache::read(file)?) }.ok()
     }
-}
 
-fn user_cache() -> Option<PathBuf> {
-    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
-    Some(named.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("mcx"))
-}
-
-fn write_cached(file: &Path, component: &Component) -> Result<()> {
-    let folder = file.parent().context("the cache has no folder")?;
-    std::fs::DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
-    let readable = std::os::unix::fs::PermissionsExt::from_mode(0o644);
-    let mut temporary = tempfile::Builder::new().permissions(readable).tempfile_in(folder)?;
-    temporary.write_all(&component.serialize()?)?;
-    temporary.as_file().sync_all()?;
-    temporary.persist(file)?;
-    let files = std::fs::read_dir(folder)?.flatten().filter(|entry| entry.path().extension() == Some("cwasm".as_ref()));
-    let mut files: Vec<_> =
-        files.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
-    files.sort();
-    for (_, old) in files.iter().rev().skip(KEPT_ON_DISK) {
-        let _ = std::fs::remove_file(old);
+    /// Runs compiled code in place, so that processes share it.
+    ///
+    /// # Safety
+    /// The file must hold what [`Instance::code`] gave, and never change.
+    pub(crate) unsafe fn map(&self, file: &File) -> Result<PluginPre<Surroundings>> {
+        let (engine, path) = (&self.0.engine, format!("/proc/self/fd/{}", file.as_raw_fd()));
+        // SAFETY: the caller's. The code is copied where there is no /proc, or no file may be mapped to be run.
+        let component = unsafe {
+            Component::deserialize_file(engine, path)
+                .or_else(|_| anyhow::Ok(Component::deserialize(engine, files::read_shared(file)?)?))
+        };
+        self.link(&component?)
     }
-    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use mcx_syntax::header::is_named;
+use mcx_syntax::header::{header, is_named};
 pub use mcx_syntax::message::Message;
 use mcx_syntax::message::{Start, reason, write_headers};
 
@@ -10,6 +10,7 @@ use crate::wit::{Outgoing, Reply, Request, RequestCopy, Response};
 
 /// RFC 3261 18.1.1: a larger request goes over TCP.
 pub const MAX_UDP_BYTES: usize = 1300;
+const PROBE_METHOD: &str = "OPTIONS";
 
 /// A message as the component takes it. None for a response.
 pub fn request(message: Message) -> Option<Request> {
@@ -39,6 +40,27 @@ pub fn reply_to(request: &Message, reply: Reply, to_tag: &str) -> Message {
     Message { body, ..message }
 }
 
+/// A request that a hop answers itself, one way or another, if it is there (RFC 3261, 11).
+pub fn probe(hop: &str, sender: &str) -> Outgoing {
+    let copy = RequestCopy { number: 0, uri: hop.to_owned(), destination: Some(hop.to_owned()), insert: Vec::new() };
+    Outgoing {
+        token: String::new(),
+        method: PROBE_METHOD.into(),
+        sender: sender.to_owned(),
+        headers: vec![header("Max-Forwards", "0")],
+        body: Vec::new(),
+        insert_at: 0,
+        awaited: false,
+        dialog: None,
+        copies: vec![copy],
+    }
+}
+
+/// Whether [`probe`] made it. The component has no use for its outcome.
+pub fn is_probe(outgoing: &Outgoing) -> bool {
+    outgoing.token.is_empty() && outgoing.method == PROBE_METHOD
+}
+
 /// The body of one copy, in pieces.
 pub fn body_of<'a>(outgoing: &'a Outgoing, copy: &'a RequestCopy) -> [&'a [u8]; 3] {
     let (before, after) = outgoing.body.split_at(outgoing.body.len().min(outgoing.insert_at as usize));
@@ -48,9 +70,17 @@ pub fn body_of<'a>(outgoing: &'a Outgoing, copy: &'a RequestCopy) -> [&'a [u8]; 
 /// One copy on the wire. `via` is such as "SIP/2.0/UDP 192.0.2.1:5060". `unique` must be a new word for each
 /// request: it makes the branch, and outside a dialog the Call-ID and the From tag.
 pub fn render(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str) -> Vec<u8> {
+    render_with_branch(outgoing, copy, via, unique, unique)
+}
+
+/// [`render`], for a request that goes again to another address and differs only in its branch (RFC 3263, 4.3).
+pub fn render_with_branch(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str, branch: &str) -> Vec<u8> {
     let (Outgoing { method, sender, .. }, uri, body) = (outgoing, &copy.uri, body_of(outgoing, copy));
     let mut out = Vec::with_capacity(768 + outgoing.body.len());
-    let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{unique}\r\nMax-Forwards: 70\r\n");
+    let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{branch}\r\n");
+    if !is_probe(outgoing) {
+        out.extend_from_slice(b"Max-Forwards: 70\r\n");
+    }
     let _ = match &outgoing.dialog {
         None => {
             write!(out, "From: <{sender}>;tag={unique}\r\nTo: <{uri}>\r\nCall-ID: {unique}\r\nCSeq: 1 {method}\r\n")

@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use sha2::{Digest, Sha256};
 use walkdir::{DirEntry, WalkDir};
 
@@ -13,8 +13,10 @@ use crate::bindings::exports::mcx::plugin::site::Reading;
 use crate::instance::{Allowance, Instance};
 use crate::store::Stored;
 use crate::transaction::Transaction;
-use crate::{Config, Environment, Faults, Finding, Runtime, System};
+use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 
+/// Starts the keys that hold the settings and the documents.
+pub(crate) const SITE_PREFIX: &str = "site ";
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
 
 /// What a site defines, and what is wrong with it.
@@ -44,7 +46,7 @@ impl Site {
                 }
                 Ok(_) => {}
                 Err(error) => {
-                    let cause = error.io_error().map_or_else(|| error.to_string(), ToString::to_string);
+                    let cause = error.io_error().map_or_else(|| error.to_string(), files::advice);
                     let path = error.path().unwrap_or(&config.documents);
                     site.findings.push(Finding::fault(path, 0, format!("cannot read the documents: {cause}")));
                 }
@@ -75,7 +77,7 @@ impl Site {
 
     /// Makes these the transaction's "site " keys, and says whether any differs.
     pub(crate) fn write(&self, transaction: &mut Transaction) -> Result<bool> {
-        let stored: BTreeMap<_, _> = transaction.scan("site ")?.into_iter().collect();
+        let stored: BTreeMap<_, _> = transaction.scan(SITE_PREFIX)?.into_iter().collect();
         let writes = &mut transaction.changes.state;
         writes.extend(stored.keys().filter(|key| !self.definitions.contains_key(*key)).map(|key| (key.clone(), None)));
         for (key, (value, ..)) in self.definitions.iter().filter(|(key, (value, ..))| stored.get(*key) != Some(value)) {
@@ -113,7 +115,7 @@ pub(crate) fn fingerprint(component: &str, config: &Config) -> String {
 
 fn read_document(instance: &mut Instance, nothing: &mut Transaction, path: &Path, name: &str) -> Result<Reading> {
     ensure!(path.metadata()?.len() <= MAX_DOCUMENT_BYTES, "it is larger than the limit of {MAX_DOCUMENT_BYTES} bytes");
-    let content = std::fs::read(path)?;
+    let content = std::fs::read(path).map_err(|error| anyhow!(files::advice(&error)))?;
     let read = instance.call(nothing, Allowance::Survey, |plugin, store| {
         plugin.mcx_plugin_site().call_read_document(store, name, &content)
     });

@@ -8,17 +8,16 @@ use crate::Host;
 use crate::store::{Access, Stored};
 
 const STAGED_KEY: &str = "staged";
-/// After it the swap goes ahead, and a node that is not ready compiles when it follows.
-const PATIENCE: Duration = Duration::from_secs(60);
 
 fn bytes_key(hash: &str) -> String {
     format!("{STAGED_KEY} {hash}")
 }
 
 impl Host {
-    /// Offers a component to the other nodes, and waits until each has it ready.
+    /// Offers a component to the other nodes, and waits until each has it ready. Past the deadline the swap goes
+    /// ahead, and a node that is not ready compiles when it follows.
     pub(crate) fn stage(&mut self, hash: &str, bytes: &[u8]) -> Result<()> {
-        let own = self.node.clone();
+        let (own, patience) = (self.node.clone(), self.config.timeouts.swap);
         let awaited = |host: &mut Self| -> Result<bool> {
             let nodes = host.nodes()?;
             Ok(nodes.iter().any(|(name, node)| Some(name) != own.as_ref() && node.prepared.as_deref() != Some(hash)))
@@ -27,12 +26,12 @@ impl Host {
             return Ok(());
         }
         self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
-            let expires = Some(transaction.now + PATIENCE.as_millis() as u64);
+            let expires = Some(transaction.now + patience.as_millis() as u64);
             transaction.changes.host.insert(bytes_key(hash), Some(Stored { value: bytes.to_vec(), expires }));
             transaction.put_host_value(STAGED_KEY, &hash, expires)
         })?;
         let start = Instant::now();
-        while awaited(self)? && start.elapsed() < PATIENCE {
+        while awaited(self)? && start.elapsed() < patience {
             std::thread::sleep(Duration::from_millis(10));
         }
         Ok(())

@@ -1,8 +1,7 @@
 //! Checks access tokens against the keys of a JWKS file.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use jsonwebtoken::errors::ErrorKind;
@@ -10,21 +9,20 @@ use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::{Map, Value};
 
+use crate::files::{self, Watched};
+
 /// How far the issuer's clock may be ahead of ours, in seconds.
 const CLOCK_SKEW: f64 = 60.0;
 
 pub(crate) struct Tokens {
-    keys: Mutex<KeyFile>,
+    keys: Mutex<Watched<Keys>>,
     issuer: String,
     audience: Vec<String>,
     algorithms: Vec<Algorithm>,
 }
 
-pub(crate) struct KeyFile {
-    path: PathBuf,
-    modified: SystemTime,
-    keys: Vec<(Option<String>, DecodingKey)>,
-}
+/// Each with its ID.
+type Keys = Vec<(Option<String>, DecodingKey)>;
 
 pub(crate) fn algorithms(names: &[String]) -> Result<Vec<Algorithm>> {
     ensure!(!names.is_empty(), "it names no algorithm");
@@ -32,39 +30,31 @@ pub(crate) fn algorithms(names: &[String]) -> Result<Vec<Algorithm>> {
     names.iter().map(read).collect()
 }
 
-impl KeyFile {
-    pub(crate) fn read(path: PathBuf) -> Result<Self> {
-        let read = || {
-            let (modified, bytes) = (path.metadata()?.modified()?, std::fs::read(&path)?);
-            let set: Value = serde_json::from_str(&mcx_syntax::text::decode(&bytes, None)?)?;
-            // A published set may hold encryption keys too, and kinds that we do not know.
-            let keys = set["keys"].as_array().into_iter().flatten().filter_map(|key| {
-                let key: Jwk = serde_json::from_value(key.clone()).ok()?;
-                let signs = key.common.public_key_use.as_ref().is_none_or(|kind| *kind == PublicKeyUse::Signature);
-                Some((key.common.key_id.clone(), DecodingKey::from_jwk(&key).ok().filter(|_| signs)?))
-            });
-            let keys: Vec<_> = keys.collect();
-            ensure!(!keys.is_empty(), "it holds no signing key");
-            Ok(Self { path: path.clone(), modified, keys })
-        };
-        read().with_context(|| format!("cannot read the keys in {}", path.display()))
-    }
+/// Keys are rotated by replacing the file.
+pub(crate) fn watch_keys(path: PathBuf) -> Result<Watched<Keys>> {
+    Watched::new(vec![path.clone()], move || read_keys(&path))
+}
 
-    /// Keys are rotated by replacing the file.
-    fn refresh(&mut self) {
-        let Ok(modified) = self.path.metadata().and_then(|metadata| metadata.modified()) else { return };
-        if std::mem::replace(&mut self.modified, modified) != modified {
-            match Self::read(self.path.clone()) {
-                Ok(read) => *self = read,
-                Err(error) => tracing::error!("the old keys stay in use: {error:#}"),
-            }
-        }
-    }
+fn read_keys(path: &Path) -> Result<Keys> {
+    let bytes = files::read(path)?;
+    let read = || {
+        let set: Value = serde_json::from_str(&mcx_syntax::text::decode(&bytes, None)?)?;
+        // A published set may hold encryption keys too, and kinds that we do not know.
+        let keys = set["keys"].as_array().into_iter().flatten().filter_map(|key| {
+            let key: Jwk = serde_json::from_value(key.clone()).ok()?;
+            let signs = key.common.public_key_use.as_ref().is_none_or(|kind| *kind == PublicKeyUse::Signature);
+            Some((key.common.key_id.clone(), DecodingKey::from_jwk(&key).ok().filter(|_| signs)?))
+        });
+        let keys: Keys = keys.collect();
+        ensure!(!keys.is_empty(), "it holds no signing key");
+        Ok(keys)
+    };
+    read().with_context(|| format!("cannot read the keys in {}, which must be the issuer's JWKS", path.display()))
 }
 
 impl Tokens {
     pub(crate) fn new(
-        keys: KeyFile,
+        keys: Watched<Keys>,
         issuer: String,
         audience: Vec<String>,
         algorithms: Option<Vec<Algorithm>>,
@@ -84,9 +74,10 @@ impl Tokens {
         // The library would read the system's clock, and not the host's.
         validation.validate_exp = false;
         let mut file = self.keys.lock().unwrap_or_else(PoisonError::into_inner);
-        file.refresh();
         let mut refusal = "no configured key has signed it";
-        for (_, key) in file.keys.iter().filter(|(id, _)| id.is_none() || header.kid.is_none() || *id == header.kid) {
+        for (_, key) in
+            file.current().iter().filter(|(id, _)| id.is_none() || header.kid.is_none() || *id == header.kid)
+        {
             match jsonwebtoken::decode::<Map<String, Value>>(token, key, &validation) {
                 Ok(data) => return current_claims(data.claims, now as f64 / 1000.0),
                 Err(error) => match error.kind() {

@@ -51,6 +51,12 @@ impl Transaction {
         result
     }
 
+    /// Notes a [`Transaction::failure`], and gives the error that ends the work in progress.
+    pub(crate) fn fail(&mut self, error: anyhow::Error) -> anyhow::Error {
+        self.failure = Some(error);
+        anyhow::anyhow!("the store failed")
+    }
+
     pub(crate) fn get_many(&mut self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
         let written = |key: &String| self.call.get(key).or_else(|| self.changes.state.get(key));
         let unwritten: Vec<_> = keys.iter().filter(|key| written(key).is_none()).map(String::as_str).collect();

@@ -146,7 +146,7 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
             agent.register().await?;
         }
         if let Some(file) = &arguments.token_file {
-            let token = std::fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
+            let token = std::fs::read_to_string(file).map_err(mcx_host::files::fault("read", file))?;
             agent.request(agent.client.authorise(token.trim())).await?;
         }
         act(&mut agent, site::domain(&config).as_deref(), &arguments, is_reachable).await?;

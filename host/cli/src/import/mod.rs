@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use mcx_host::{Config, Faults, Finding};
+use anyhow::{Result, ensure};
+use mcx_host::{Config, Faults, Finding, files};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::{Permission, Profile, Target, group_xml};
@@ -32,7 +32,7 @@ pub(crate) fn run(config: &Path, roster: &Path, encoding: Option<&str>) -> Resul
 pub(crate) fn import(file: &Path, source: &Path, encoding: Option<&str>) -> Result<String> {
     let config = Config::load(file)?;
     ensure!(!site::services(&config).is_empty(), "{} has no [mcptt], [mcdata] or [mcvideo] table", file.display());
-    let bytes = std::fs::read(source).with_context(|| format!("cannot read {}", source.display()))?;
+    let bytes = files::read(source)?;
     let roster = Roster::read(&bytes, encoding, site::domain(&config).as_deref());
     roster.ignored.iter().for_each(|heading| eprintln!("{}: warning: column {heading:?} is ignored", source.display()));
     Faults::unless_none(roster.faults.iter().map(|(row, cause)| Finding::fault(source, *row, cause)).collect())?;
@@ -45,16 +45,18 @@ pub(crate) fn import(file: &Path, source: &Path, encoding: Option<&str>) -> Resu
     let folder = config.documents.join(&name);
     let is_ours = !folder.exists() || folder.join(MARKER).exists();
     ensure!(is_ours, "{} exists, and no import made it; give the roster another name", folder.display());
-    std::fs::create_dir_all(&config.documents)?;
+    files::create_folder(&config.documents)?;
     // Its name is hidden, so a reload meanwhile passes it over.
-    let work = tempfile::Builder::new().prefix(".import").tempdir_in(&config.documents)?;
+    let unwritable = files::fault("write in", &config.documents);
+    let work = tempfile::Builder::new().prefix(".import").tempdir_in(&config.documents).map_err(unwritable)?;
+    files::hand_over_folder(work.path()).map_err(unwritable)?;
     let (new, old) = (work.path().join("new"), work.path().join("old"));
     let groups = write_documents(&new, &roster, &site::services(&config))?;
-    let settings = std::fs::read(file)?;
+    let settings = files::read(file)?;
     let edited = with_block(&mcx_syntax::text::decode(&settings, None)?, &name, &bindings(&config, &roster)?);
-    folder.exists().then(|| std::fs::rename(&folder, &old)).transpose()?;
+    folder.exists().then(|| std::fs::rename(&folder, &old)).transpose().map_err(files::fault("replace", &folder))?;
     let install = || {
-        std::fs::rename(&new, &folder)?;
+        std::fs::rename(&new, &folder).map_err(unwritable)?;
         replace(file, edited.as_bytes())?;
         (roster.users.len() >= PROGRESS_STEP).then(|| eprintln!("checking the site"));
         anyhow::Ok(Faults::unless_none(mcx_host::check(&site::runtime()?, file)?)?)
@@ -62,8 +64,9 @@ pub(crate) fn import(file: &Path, source: &Path, encoding: Option<&str>) -> Resu
     if let Err(error) = install() {
         let _ = std::fs::rename(&folder, &new);
         old.exists().then(|| std::fs::rename(&old, &folder)).transpose()?;
-        replace(file, &settings)?;
-        return Err(error.context("nothing is imported, because the site would have faults"));
+        (files::read(file)? != settings).then(|| replace(file, &settings)).transpose()?;
+        let cause = if error.is::<Faults>() { ", because the site would have faults" } else { "" };
+        return Err(error.context(format!("nothing is imported{cause}")));
     }
     Ok(format!(
         "Wrote {} and {} in {}.",
@@ -75,24 +78,27 @@ pub(crate) fn import(file: &Path, source: &Path, encoding: Option<&str>) -> Resu
 
 /// Replaces a file whole, and keeps its owner and its permissions.
 fn replace(file: &Path, content: &[u8]) -> Result<()> {
-    use std::os::unix::fs::MetadataExt;
-    let (file, before) = (file.canonicalize()?, file.metadata()?);
-    let temporary = tempfile::NamedTempFile::new_in(file.with_file_name(""))?;
-    std::fs::write(&temporary, content)?;
-    std::fs::set_permissions(&temporary, before.permissions())?;
-    let _ = std::os::unix::fs::chown(&temporary, Some(before.uid()), Some(before.gid()));
-    temporary.persist(&file).map(drop).with_context(|| format!("cannot write {}", file.display()))
+    let write = || {
+        let file = file.canonicalize()?;
+        let temporary = tempfile::NamedTempFile::new_in(files::folder_of(&file))?;
+        std::fs::write(&temporary, content)?;
+        std::fs::set_permissions(&temporary, file.metadata()?.permissions())?;
+        files::give_owner_of(&file, temporary.path());
+        temporary.as_file().sync_all()?;
+        temporary.persist(&file).map(drop).map_err(|error| error.error)
+    };
+    write().map_err(files::fault("write", file))
 }
 
 /// Gives the number of groups.
 fn write_documents(folder: &Path, roster: &Roster, services: &[Service]) -> Result<usize> {
     let mut groups = BTreeMap::<&Uri, Vec<Uri>>::new();
-    ["users", "groups"].iter().try_for_each(|part| std::fs::create_dir_all(folder.join(part)))?;
-    std::fs::write(folder.join(MARKER), "`mcx import` replaces this folder whole.\n")?;
+    ["users", "groups"].iter().try_for_each(|part| files::create_folder(&folder.join(part)))?;
+    files::write(&folder.join(MARKER), "`mcx import` replaces this folder whole.\n")?;
     for (done, (id, user)) in (1..).zip(&roster.users) {
         for &service in services {
-            std::fs::write(
-                folder.join("users").join(file_name(id, &format!("{service}.xml"))),
+            files::write(
+                &folder.join("users").join(file_name(id, &format!("{service}.xml"))),
                 profile(service, id, user).to_xml(),
             )?;
         }
@@ -102,7 +108,7 @@ fn write_documents(folder: &Path, roster: &Roster, services: &[Service]) -> Resu
         }
     }
     for (id, members) in &groups {
-        std::fs::write(folder.join("groups").join(file_name(id, "xml")), group_xml(id, members))?;
+        files::write(&folder.join("groups").join(file_name(id, "xml")), group_xml(id, members))?;
     }
     Ok(groups.len())
 }

@@ -3,19 +3,22 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use mcx_syntax::uri::SipUri;
 
 use super::tables::Fault;
-use super::{Config, Limits, Listener, Log, Sip, Transport};
+use super::{Config, Limits, Listener, Log, Sip, Timeouts, Transport};
+use crate::files;
 use crate::media::Media;
 use crate::store::Location;
 use crate::tokens::{self, Tokens};
 use crate::wit::{Setting, Table, Value};
 
-const OWN_TABLES: [&str; 9] = ["", "sip", "limits", "plugin", "media", "log", "tokens", "admin", "lmr"];
+const OWN_TABLES: [&str; 11] =
+    ["", "sip", "limits", "timeouts", "dns", "plugin", "media", "log", "tokens", "admin", "lmr"];
 
 pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> Config {
     let folder = file.parent().unwrap_or(file);
@@ -27,6 +30,8 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
         cache: PathBuf::new(),
         sip: Sip::default(),
         limits: Limits::default(),
+        timeouts: Timeouts::default(),
+        dns_servers: Vec::new(),
         media: Media::default(),
         admin: None,
         lmr: None,
@@ -88,7 +93,7 @@ impl Reader<'_> {
         let (mut keys, mut issuer, mut audience, mut algorithms) = (None, None, None, None);
         let sound = self.each(|key, value| {
             match key {
-                "jwks" => keys = Some(tokens::KeyFile::read(folder.join(text(value)?))?),
+                "jwks" => keys = Some(tokens::watch_keys(folder.join(text(value)?))?),
                 "issuer" => issuer = Some(text(value)?.to_owned()),
                 "audience" => audience = Some(texts(value)?.to_vec()),
                 "algorithms" => algorithms = Some(tokens::algorithms(texts(value)?)?),
@@ -111,7 +116,7 @@ impl Reader<'_> {
                 "listen" => address = socket_address(text(value)?)?,
                 "token" => token = Some(text(value)?.to_owned()),
                 "token-file" => {
-                    let bytes = std::fs::read(folder.join(text(value)?))?;
+                    let bytes = files::read(&folder.join(text(value)?))?;
                     token = Some(mcx_syntax::text::decode(&bytes, None)?.trim().to_owned());
                 }
                 _ => bail!("there is no such key; use listen, token or token-file"),
@@ -135,6 +140,18 @@ fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Val
         ("limits", "connections") => limits.connections = number(value, 1, 1_000_000)?,
         ("limits", "idle-seconds") => limits.idle_seconds = number(value, 1, 86_400)? as u64,
         ("limits", "queue") => limits.queue = number(value, 10, 1_000_000)?,
+        ("timeouts", _) => {
+            let mut all = config.timeouts.by_key();
+            let known = all.each_ref().map(|(name, _)| *name).join(", ");
+            let found = all.iter_mut().find(|(name, _)| *name == key);
+            *found.with_context(|| format!("there is no such key; use one of {known}"))?.1 =
+                Duration::from_millis(number(value, 50, 3_600_000)? as u64);
+        }
+        ("dns", "servers") => {
+            let server =
+                |text: &String| text.parse().map_or_else(|_| socket_address(text), |ip| Ok(SocketAddr::new(ip, 53)));
+            config.dns_servers = texts(value)?.iter().map(server).collect::<Result<_>>()?;
+        }
         ("media", "address") => config.media = Media::Address(socket_address(text(value)?)?),
         ("media", "server") => {
             ensure!(text(value)?.starts_with("http://"), "it must be a URL that begins with http://");
@@ -155,7 +172,7 @@ fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Val
 fn sip(sip: &mut Sip, folder: &Path, key: &str, value: &Value) -> Result<()> {
     let file = || {
         let path = folder.join(text(value)?);
-        ensure!(path.is_file(), "there is no file {}", path.display());
+        ensure!(path.is_file(), "there is no file {}; check the path", path.display());
         Ok(Some(path))
     };
     match (key, value) {

@@ -2,6 +2,7 @@
 
 mod keys;
 mod tables;
+mod timeouts;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -13,7 +14,8 @@ use crate::media::Media;
 use crate::store::Location;
 use crate::tokens::Tokens;
 use crate::wit::{Origin, Table};
-use crate::{Faults, Finding};
+use crate::{Faults, Finding, files};
+pub use timeouts::Timeouts;
 
 /// A site's `mcx.toml`. Its paths are absolute.
 #[derive(Clone)]
@@ -30,6 +32,10 @@ pub struct Config {
     pub sip: Sip,
     /// `[limits]`.
     pub limits: Limits,
+    /// `[timeouts]`.
+    pub timeouts: Timeouts,
+    /// `dns.servers`: the edge asks these, in place of the system's.
+    pub dns_servers: Vec<SocketAddr>,
     /// `[media]`.
     pub media: Media,
     /// `[admin]`.
@@ -168,7 +174,8 @@ impl Config {
     /// As much as can be read, and the faults in the rest.
     pub(crate) fn read(file: &Path) -> Result<(Self, Vec<Finding>), Faults> {
         let fault = |line, cause: String| Faults(vec![Finding::fault(file, line, cause)]);
-        let unreadable = |error: std::io::Error| fault(0, format!("cannot read the configuration: {error}"));
+        let unreadable =
+            |error: std::io::Error| fault(0, format!("cannot read the configuration: {}", files::advice(&error)));
         let bytes = std::fs::read(file).map_err(unreadable)?;
         let text = mcx_syntax::text::decode(&bytes, None).map_err(|error| fault(0, error.to_string()))?;
         // Kamailio changes its working folder when it becomes a daemon.

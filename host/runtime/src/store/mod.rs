@@ -1,6 +1,8 @@
 //! Where state is kept. A store is two maps and a set of timers, with serializable transactions.
 
+mod breaker;
 mod memory;
+mod outage;
 mod postgres;
 mod sqlite;
 
@@ -9,7 +11,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::config::Timeouts;
 pub use memory::Memory;
+pub use outage::Outage;
 pub use postgres::Postgres;
 pub use sqlite::Sqlite;
 
@@ -17,6 +21,8 @@ pub use sqlite::Sqlite;
 pub const FORMAT: u32 = 1;
 /// Starts the keys of the nodes' reports in [`Map::Host`]. They are no part of the site.
 pub(crate) const NODE_PREFIX: &str = "node ";
+/// Likewise, those of their notes.
+pub(crate) const NOTES_PREFIX: &str = "notes ";
 
 /// Where a store is.
 #[derive(Clone, PartialEq)]
@@ -31,19 +37,34 @@ impl Location {
     /// Reads `sqlite:FILE` or `postgres://…`. A relative file starts at `folder`.
     pub fn parse(text: &str, folder: &Path) -> Result<Self> {
         if text.starts_with("postgres://") || text.starts_with("postgresql://") {
-            return postgres::check_url(text).map(|()| Self::Postgres(text.to_owned()));
+            return postgres::checked_url(text, folder).map(Self::Postgres);
         }
         let file = text.strip_prefix("sqlite:").filter(|file| !file.is_empty());
         Ok(Self::Sqlite(folder.join(file.context("it must be \"sqlite:FILE\" or \"postgres://...\"")?)))
     }
 
-    /// Connects, and makes the tables if need be. A connection must not cross a fork.
+    /// Connects with the default deadlines, and makes the tables if need be. A connection must not cross a fork.
     pub fn open(&self) -> Result<Box<dyn Store>> {
-        match self {
-            Self::Sqlite(path) => Ok(Box::new(Sqlite::open(path)?)),
-            Self::Postgres(url) => Ok(Box::new(Postgres::open(url)?)),
-        }
+        self.open_within(&Timeouts::default())
     }
+
+    /// [`Location::open`], with these deadlines.
+    pub fn open_within(&self, timeouts: &Timeouts) -> Result<Box<dyn Store>> {
+        let mut store = self.open_later(timeouts);
+        let opened = store.begin(Access::Read);
+        store.rollback();
+        opened.context("cannot open the store").map(|()| store)
+    }
+
+    /// A store that connects when a transaction needs it, so that it can be had while the database is down.
+    pub fn open_later(&self, timeouts: &Timeouts) -> Box<dyn Store> {
+        Box::new(breaker::Breaker::new(self.clone(), *timeouts))
+    }
+}
+
+/// Copies a whole site into a new SQLite file, which bears its name only once all of it is on disk.
+pub fn back_up(source: &mut dyn Store, file: &Path, now: u64) -> Result<()> {
+    Sqlite::write_whole(file, |target| copy(source, target, now))
 }
 
 /// Copies a whole site, as it is at one moment, into a store that holds none. Nodes may go on using `source`.
@@ -53,7 +74,7 @@ pub fn copy(source: &mut dyn Store, target: &mut dyn Store, now: u64) -> Result<
         let mut entries =
             |map| anyhow::Ok(source.scan(map, "", now)?.into_iter().map(|(key, stored)| (key, Some(stored))).collect());
         let (state, mut host): (_, Writes) = (entries(Map::State)?, entries(Map::Host)?);
-        host.retain(|key, _| !key.starts_with(NODE_PREFIX));
+        host.retain(|key, _| !key.starts_with(NODE_PREFIX) && !key.starts_with(NOTES_PREFIX));
         let timers = source.timers(u64::MAX, usize::MAX)?.into_iter().map(|(key, due)| (key, Some(due))).collect();
         anyhow::Ok(Changes { state, host, timers })
     };
@@ -159,6 +180,11 @@ pub trait Store: Send {
 
     /// Ends the transaction, if there is one, and writes nothing.
     fn rollback(&mut self);
+
+    /// How many times it has connected again since this was last called.
+    fn take_reconnections(&mut self) -> u64 {
+        0
+    }
 }
 
 fn require_format(found: u32) -> Result<()> {

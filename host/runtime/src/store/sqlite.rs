@@ -1,15 +1,16 @@
 //! The embedded store: SQLite in WAL mode. Any number of processes on one machine may share it.
 
-use std::fs::OpenOptions;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
-use std::time::Duration;
+use std::cell::Cell;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, anyhow, ensure};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
-use rusqlite::{Connection, OptionalExtension, params};
-
-use super::{Access, Changes, FORMAT, Map, Store, Stored, above, require_format, signed};
+use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
+use crate::config::Timeouts;
+use crate::files;
 
 /// "mcx" and a zero, in the file's header.
 const APPLICATION_ID: u32 = 0x6D63_7800;
@@ -35,42 +36,109 @@ macro_rules! sql {
 pub struct Sqlite {
     connection: Connection,
     lazy: bool,
+    /// As errors name it.
+    path: PathBuf,
+    lock_patience: Duration,
 }
 
-/// SQLite's own waits grow to 100 ms, which an alert would feel. This gives up after about five seconds.
+thread_local! {
+    /// How long this thread may wait for a lock, and since when it has. A busy handler gets no argument of ours.
+    static LOCK_WAIT: Cell<(Duration, Option<Instant>)> = const { Cell::new((Duration::ZERO, None)) };
+}
+
+/// SQLite's own waits grow to 100 ms, which an alert would feel.
 fn wait_for_lock(attempts: i32) -> bool {
+    let (patience, since) = LOCK_WAIT.get();
+    let since = since.filter(|_| attempts > 0).unwrap_or_else(Instant::now);
+    LOCK_WAIT.set((patience, Some(since)));
     std::thread::sleep(Duration::from_micros(if attempts < 100 { 100 } else { 1000 }));
-    attempts < 5000
+    since.elapsed() < patience
+}
+
+/// Names the file, and what to do.
+fn explain(error: anyhow::Error, path: &Path) -> anyhow::Error {
+    let (path, code) = (path.display(), error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code));
+    // The library's own chain says the same twice.
+    let cause = if code.is_some() { error.to_string() } else { format!("{error:#}") };
+    match code {
+        Some(ErrorCode::DatabaseBusy) => Outage::Locked.because(format!(
+            "{path}: another writer has kept it past timeouts.lock-ms; `fuser` shows who has it open"
+        )),
+        Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => {
+            Outage::Full.because(format!("{path}: {cause}; free space on its disk, or check the disk"))
+        }
+        Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied) => anyhow!(
+            "{path}: {cause}; let the user {} write it, its -wal and -shm files and its folder, with chown or chmod",
+            files::user()
+        ),
+        Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => {
+            anyhow!("{path}: {cause}; correct `store`, or restore a backup")
+        }
+        _ => anyhow!("{path}: {cause}"),
+    }
 }
 
 impl Sqlite {
-    /// Opens the file, or makes it.
+    /// Opens the file with the default deadlines, or makes it.
     pub fn open(path: &Path) -> Result<Self> {
-        Self::connect(path).with_context(|| format!("cannot open the store {}", path.display()))
+        Self::open_within(path, &Timeouts::default())
     }
 
-    fn connect(path: &Path) -> Result<Self> {
+    pub(super) fn open_within(path: &Path, timeouts: &Timeouts) -> Result<Self> {
+        let mut store = Self::connect(path, path, timeouts)?;
+        store.attempt(Self::share)?;
+        Ok(store)
+    }
+
+    /// Makes a new file. Half of one must never bear its name.
+    pub(super) fn write_whole(file: &Path, fill: impl FnOnce(&mut dyn Store) -> Result<()>) -> Result<()> {
+        let (folder, unwritable) = (files::folder_of(file), files::fault("write", file));
+        let partial = tempfile::Builder::new().prefix(".mcx-").make_in(folder, files::create_private);
+        let partial = partial.map_err(unwritable)?.into_temp_path();
+        let mut store = Self::connect(&partial, file, &Timeouts::default())?;
+        // With a WAL, the rows would reach the file only at the close, which keeps its failures to itself.
+        store.attempt(|store| Ok(store.connection.pragma_update(None, "journal_mode", "MEMORY")?))?;
+        fill(&mut store)?;
+        drop(store);
+        File::open(&partial).and_then(|written| written.sync_all()).map_err(unwritable)?;
+        partial.persist_noclobber(file).map_err(|error| unwritable(error.error))?;
+        File::open(folder).and_then(|folder| folder.sync_all()).map_err(unwritable)
+    }
+
+    fn connect(file: &Path, shown_as: &Path, timeouts: &Timeouts) -> Result<Self> {
         // It holds locations, so others may not read it. Closing a file that exists would drop our locks on it.
-        match OpenOptions::new().write(true).create_new(true).mode(0o660).open(path) {
-            Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => return Err(error.into()),
+        match files::create_private(file) {
+            Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => {
+                return Err(files::fault("make", shown_as)(error));
+            }
             _ => {}
         }
-        let mut connection = Connection::open(path)?;
+        let mut connection = Connection::open(file).map_err(|error| explain(error.into(), shown_as))?;
         connection.busy_handler(Some(wait_for_lock))?;
-        let mut store = Self { connection, lazy: false };
-        if store.pragma("application_id")? != APPLICATION_ID {
-            store.create()?;
-        }
-        require_format(store.pragma("user_version")?)?;
-        // The switch to WAL takes its lock without calling the busy handler.
-        let mut attempts = 0..;
-        while let Err(error) = store.connection.pragma_update(None, "journal_mode", "WAL") {
-            let is_busy = error.sqlite_error_code() == Some(rusqlite::ErrorCode::DatabaseBusy);
-            ensure!(is_busy && attempts.next().is_some_and(wait_for_lock), error);
-        }
-        store.connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?;
-        store.connection.set_prepared_statement_cache_capacity(32);
+        connection.set_prepared_statement_cache_capacity(32);
+        let mut store = Self { connection, lazy: false, path: shown_as.to_owned(), lock_patience: timeouts.lock };
+        store.attempt(|store| {
+            (store.pragma("application_id")? != APPLICATION_ID).then(|| store.create()).transpose()?;
+            require_format(store.pragma("user_version")?)
+        })?;
         Ok(store)
+    }
+
+    fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        LOCK_WAIT.set((self.lock_patience, None));
+        work(self).map_err(|error| explain(error, &self.path))
+    }
+
+    fn share(&mut self) -> Result<()> {
+        // The switch to WAL takes its lock without calling the busy handler.
+        let start = Instant::now();
+        while let Err(error) = self.connection.pragma_update(None, "journal_mode", "WAL") {
+            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || start.elapsed() > self.lock_patience {
+                return Err(error.into());
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(self.connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?)
     }
 
     fn pragma(&self, name: &str) -> Result<u32> {
@@ -96,78 +164,95 @@ impl Sqlite {
 
 impl Store for Sqlite {
     fn begin(&mut self, access: Access) -> Result<()> {
-        if access == Access::Read {
-            return self.run("BEGIN");
-        }
-        let lazy = access == Access::LazyWrite;
-        if lazy != self.lazy {
-            self.connection.pragma_update(None, "synchronous", if lazy { "NORMAL" } else { "FULL" })?;
-            self.lazy = lazy;
-        }
-        self.run("BEGIN IMMEDIATE")
+        self.attempt(|store| {
+            if access == Access::Read {
+                return store.run("BEGIN");
+            }
+            let lazy = access == Access::LazyWrite;
+            if lazy != store.lazy {
+                store.connection.pragma_update(None, "synchronous", if lazy { "NORMAL" } else { "FULL" })?;
+                store.lazy = lazy;
+            }
+            store.run("BEGIN IMMEDIATE")
+        })
     }
 
     fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>> {
-        let sql = sql!(map, "SELECT value FROM", "WHERE key = ?1 AND (expires IS NULL OR expires > ?2)");
-        let mut statement = self.connection.prepare_cached(sql)?;
-        let get = |key| Ok(statement.query_row(params![key, signed(now)], |row| row.get(0)).optional()?);
-        keys.iter().map(get).collect()
+        self.attempt(|store| {
+            let sql = sql!(map, "SELECT value FROM", "WHERE key = ?1 AND (expires IS NULL OR expires > ?2)");
+            let mut statement = store.connection.prepare_cached(sql)?;
+            let get = |key| Ok(statement.query_row(params![key, signed(now)], |row| row.get(0)).optional()?);
+            keys.iter().map(get).collect()
+        })
     }
 
     fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
-        let mut statement = self.connection.prepare_cached(sql!(
-            map,
-            "SELECT key, value, expires FROM",
-            "WHERE key >= ?1 AND key < CAST(?2 AS TEXT) AND (expires IS NULL OR expires > ?3) ORDER BY key"
-        ))?;
-        let end = above(prefix);
-        let rows = statement.query_map(params![prefix, end, signed(now)], |row| {
-            let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
-            Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
-        })?;
-        Ok(rows.collect::<Result<_, _>>()?)
+        self.attempt(|store| {
+            let mut statement = store.connection.prepare_cached(sql!(
+                map,
+                "SELECT key, value, expires FROM",
+                "WHERE key >= ?1 AND key < CAST(?2 AS TEXT) AND (expires IS NULL OR expires > ?3) ORDER BY key"
+            ))?;
+            let end = above(prefix);
+            let rows = statement.query_map(params![prefix, end, signed(now)], |row| {
+                let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
+                Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
+            })?;
+            Ok(rows.collect::<Result<_, _>>()?)
+        })
     }
 
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {
-        let mut statement =
-            self.connection.prepare_cached("SELECT key, due FROM timers WHERE due <= ?1 ORDER BY due")?;
-        let rows = statement.query_map([signed(now)], |row| Ok((row.get(0)?, row.get::<_, i64>(1)?.unsigned_abs())))?;
-        Ok(rows.take(limit).collect::<Result<_, _>>()?)
+        self.attempt(|store| {
+            let mut statement =
+                store.connection.prepare_cached("SELECT key, due FROM timers WHERE due <= ?1 ORDER BY due")?;
+            let rows =
+                statement.query_map([signed(now)], |row| Ok((row.get(0)?, row.get::<_, i64>(1)?.unsigned_abs())))?;
+            Ok(rows.take(limit).collect::<Result<_, _>>()?)
+        })
     }
 
     fn purge(&mut self, now: u64) -> Result<()> {
-        for sql in [
-            "DELETE FROM state WHERE rowid IN (SELECT rowid FROM state WHERE expires <= ?1 LIMIT 5000)",
-            "DELETE FROM host WHERE expires <= ?1",
-        ] {
-            self.connection.prepare_cached(sql)?.execute([signed(now)])?;
-        }
-        Ok(())
+        self.attempt(|store| {
+            for sql in [
+                "DELETE FROM state WHERE rowid IN (SELECT rowid FROM state WHERE expires <= ?1 LIMIT 5000)",
+                "DELETE FROM host WHERE expires <= ?1",
+            ] {
+                store.connection.prepare_cached(sql)?.execute([signed(now)])?;
+            }
+            Ok(())
+        })
     }
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {
-        for (map, writes) in changes.maps() {
-            for (key, write) in writes {
-                let put =
-                    sql!(map, "INSERT INTO", "VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires = ?2, value = ?3");
-                match write {
-                    Some(Stored { value, expires }) => {
-                        self.connection.prepare_cached(put)?.execute(params![key, expires.map(signed), value])?
-                    }
-                    None => {
-                        self.connection.prepare_cached(sql!(map, "DELETE FROM", "WHERE key = ?1"))?.execute([key])?
-                    }
+        self.attempt(|store| {
+            for (map, writes) in changes.maps() {
+                for (key, write) in writes {
+                    let put = sql!(
+                        map,
+                        "INSERT INTO",
+                        "VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires = ?2, value = ?3"
+                    );
+                    match write {
+                        Some(Stored { value, expires }) => {
+                            store.connection.prepare_cached(put)?.execute(params![key, expires.map(signed), value])?
+                        }
+                        None => store
+                            .connection
+                            .prepare_cached(sql!(map, "DELETE FROM", "WHERE key = ?1"))?
+                            .execute([key])?,
+                    };
+                }
+            }
+            for (key, due) in &changes.timers {
+                let set = "INSERT INTO timers VALUES (?1, ?2) ON CONFLICT DO UPDATE SET due = ?2";
+                match due {
+                    Some(due) => store.connection.prepare_cached(set)?.execute(params![key, signed(*due)])?,
+                    None => store.connection.prepare_cached("DELETE FROM timers WHERE key = ?1")?.execute([key])?,
                 };
             }
-        }
-        for (key, due) in &changes.timers {
-            let set = "INSERT INTO timers VALUES (?1, ?2) ON CONFLICT DO UPDATE SET due = ?2";
-            match due {
-                Some(due) => self.connection.prepare_cached(set)?.execute(params![key, signed(*due)])?,
-                None => self.connection.prepare_cached("DELETE FROM timers WHERE key = ?1")?.execute([key])?,
-            };
-        }
-        self.run("COMMIT")
+            store.run("COMMIT")
+        })
     }
 
     fn rollback(&mut self) {

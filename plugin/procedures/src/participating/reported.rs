@@ -35,7 +35,9 @@ fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refus
         Change::Affiliated(group) => affiliate(cx, &caller, client, &xml::identity(group)?),
         Change::Deaffiliated(group) => deaffiliate(cx, &caller, client, &xml::identity(group)?),
         Change::InCoverage => {
-            let is_known = caller.profile.is_some() || users::exists(cx, service, user);
+            // Whom a partner or the LMR system has is not ours to know.
+            let is_others = matches!(cx.site.settings.user_home(service, user), Some(Home::Partner(..) | Home::Iwf(_)));
+            let is_known = is_others || caller.profile.is_some() || users::exists(cx, service, user);
             if !is_known && roster::groups_of(cx, service, user).is_empty() {
                 return Err(Answer::refusal(404, format!("there is no user {user}")));
             }

@@ -1,0 +1,183 @@
+//! A host on a thread of its own, so that a SIP stack never waits for the store.
+//!
+//! The stack passes in its events, and takes each [`Output`] on its own thread. The engine orders the requests, fires the
+//! timers, asks the media server and reports the node. It starts while the store is down, and serves once that is back.
+
+mod thread;
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::snapshot::Snapshot;
+use crate::wit::{AffiliationChange, Reply, Urgency};
+use crate::{Action, Config, Event, Node, Runtime, Waiting, unavailable};
+
+/// The counters that an engine and its SIP stack add to [`crate::Host::COUNTERS`].
+pub const COUNTERS: &[&str] = &[
+    "dns_failures",
+    "queue_overflows",
+    "requests_overdue",
+    "retransmissions_absorbed",
+    "silent_hops",
+    "store_reconnections",
+    "udp_fallbacks",
+];
+
+/// Hands a snapshot to the workers. It is called on the engine's thread.
+pub type Publisher = Box<dyn FnMut(&Snapshot) -> Result<()> + Send>;
+
+/// How an [`Engine`] starts.
+#[non_exhaustive]
+pub struct Setup {
+    /// [`Node::kind`].
+    pub kind: String,
+    /// The site has been loaded into the store already.
+    pub is_installed: bool,
+    /// For a proxy: the snapshot that its workers have, and how they get later ones.
+    pub snapshots: Option<(Snapshot, Publisher)>,
+}
+
+impl Setup {
+    /// For a new node of this kind.
+    pub fn of(kind: &str) -> Self {
+        Self { kind: kind.into(), is_installed: false, snapshots: None }
+    }
+}
+
+/// What an engine has for its SIP stack.
+pub enum Output {
+    /// The site is loaded, and requests are served.
+    Ready,
+    /// The site could not be loaded. The engine refuses requests, and tries again.
+    NotReady(anyhow::Error),
+    /// Pass it to [`Engine::accept`], and carry out its actions.
+    Done(Done),
+}
+
+/// The result of some work.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Done {
+    /// None is an [`Action::Media`].
+    pub actions: Vec<Action>,
+    /// To add to the node's counters.
+    pub counts: BTreeMap<String, u64>,
+    /// The transactions of the requests that wait no longer.
+    pub taken: Vec<String>,
+    /// How many changes of affiliation wait no longer.
+    pub changes: usize,
+}
+
+enum Work {
+    Request(Waiting, Option<Urgency>),
+    Event(Event),
+    Change(AffiliationChange),
+    Stop,
+}
+
+/// What the two threads tell each other without a message.
+#[derive(Default)]
+struct Gauges {
+    is_behind: AtomicBool,
+    node: Mutex<Node>,
+}
+
+impl Gauges {
+    fn node(&self) -> MutexGuard<'_, Node> {
+        self.node.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The SIP stack's end. Once it is dropped, the engine finishes what it has taken and then drops `deliver`.
+pub struct Engine {
+    work: Sender<Work>,
+    gauges: Arc<Gauges>,
+    patience: Duration,
+    /// The requests that were passed in, oldest first, and those of them that are neither taken nor refused.
+    arrivals: VecDeque<(Instant, String)>,
+    unanswered: HashSet<String>,
+    waiting: usize,
+}
+
+const OVERDUE: &str = "it has waited for the store or the component past timeouts.request-ms";
+
+fn refusal(transaction: String, cause: &str) -> Action {
+    Action::Reply(Reply { transaction, response: unavailable(cause), to_tag: None })
+}
+
+impl Engine {
+    /// Starts the thread, which calls `deliver`.
+    pub fn start(
+        runtime: &Runtime,
+        config: Config,
+        setup: Setup,
+        deliver: impl Fn(Output) + Send + 'static,
+    ) -> Result<Self> {
+        let ((work, inbox), gauges, patience) = (channel(), Arc::<Gauges>::default(), config.timeouts.request);
+        *gauges.node() = Node { kind: setup.kind.clone(), contact: config.sip.contact(), ..Node::default() };
+        let ends = thread::Ends { inbox, own_work: work.clone(), gauges: gauges.clone(), deliver: Box::new(deliver) };
+        let running = thread::Running::new(runtime, config, setup, ends)?;
+        std::thread::Builder::new().name("engine".into()).stack_size(8 << 20).spawn(|| running.run())?;
+        Ok(Self { work, gauges, patience, arrivals: VecDeque::new(), unanswered: HashSet::new(), waiting: 0 })
+    }
+
+    /// Queues a request. Without an urgency, the engine finds it when that matters.
+    pub fn request(&mut self, waiting: Waiting, urgency: Option<Urgency>) {
+        self.waiting += 1;
+        self.arrivals.push_back((waiting.since, waiting.arrival.transaction.clone()));
+        self.unanswered.insert(waiting.arrival.transaction.clone());
+        let _ = self.work.send(Work::Request(waiting, urgency));
+    }
+
+    /// Passes in outcomes. They go before the requests that wait.
+    pub fn event(&self, event: Event) {
+        let _ = self.work.send(Work::Event(event));
+    }
+
+    /// Passes in a change, which is kept until the store has taken it. A refusal is logged.
+    pub fn change_affiliation(&self, change: AffiliationChange) {
+        let _ = self.work.send(Work::Change(change));
+    }
+
+    /// Notes which requests wait no longer.
+    pub fn accept(&mut self, done: &Done) {
+        self.waiting -= done.taken.len();
+        done.taken.iter().for_each(|transaction| _ = self.unanswered.remove(transaction));
+        while self.arrivals.pop_front_if(|(_, transaction)| !self.unanswered.contains(transaction)).is_some() {}
+    }
+
+    /// The refusals of the requests that have waited past `timeouts.request`, as when a disk hangs.
+    /// Call it a few times a second, and count them as `requests_overdue`.
+    pub fn overdue(&mut self) -> Vec<Action> {
+        let late = std::iter::from_fn(|| self.arrivals.pop_front_if(|(since, _)| since.elapsed() > self.patience));
+        late.filter(|(_, transaction)| self.unanswered.remove(transaction))
+            .map(|(_, it)| refusal(it, OVERDUE))
+            .collect()
+    }
+
+    /// How many requests the engine has yet to take.
+    pub fn waiting(&self) -> usize {
+        self.waiting
+    }
+
+    /// [`crate::Backlog::is_behind`].
+    pub fn is_behind(&self) -> bool {
+        self.gauges.is_behind.load(Relaxed)
+    }
+
+    /// What the node reports of itself. The stack keeps its counters, and any workers besides the engine.
+    pub fn node(&self) -> MutexGuard<'_, Node> {
+        self.gauges.node()
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        let _ = self.work.send(Work::Stop);
+    }
+}

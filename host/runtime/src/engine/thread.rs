@@ -1,0 +1,249 @@
+//! The engine's thread.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::{Done, Gauges, Output, Publisher, Setup, Work, refusal};
+use crate::snapshot::Snapshot;
+use crate::store::Outage;
+use crate::wit::{AffiliationChange, MediaRequest, Urgency};
+use crate::{Action, Backlog, Config, Event, Host, Options, ROUTINE_METHODS, Runtime, Worker};
+
+const TICK: Duration = Duration::from_millis(50);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// Between tries at loading the site: when the store was out of service, and after any other failure.
+const INSTALL_PAUSES: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(5)];
+/// Few, since an emergency that arrives meanwhile waits for them all.
+const CHANGES_AT_ONCE: usize = 32;
+
+pub(super) struct Ends {
+    pub(super) inbox: Receiver<Work>,
+    pub(super) own_work: Sender<Work>,
+    pub(super) gauges: Arc<Gauges>,
+    pub(super) deliver: Box<dyn Fn(Output) + Send>,
+}
+
+pub(super) struct Running {
+    host: Host,
+    ends: Ends,
+    media: Sender<MediaRequest>,
+    snapshots: Option<(Snapshot, Publisher)>,
+    backlog: Backlog,
+    changes: VecDeque<AffiliationChange>,
+    /// The transactions of the requests that are at work.
+    taken: Vec<String>,
+    /// When to try to load the site, until that has succeeded.
+    next_install: Option<Instant>,
+    next_tick: Instant,
+    next_report: Instant,
+    next_snapshot: Instant,
+    /// The workers, the prepared component and the snapshot's generation, as last reported. Commands wait for these.
+    reported: (Vec<Worker>, Option<String>, Option<u64>),
+    is_stopping: bool,
+}
+
+fn open(runtime: &Runtime, config: Config, node: Option<String>) -> Result<Host> {
+    let store = Some(config.store.open_later(&config.timeouts));
+    Host::open(runtime, config, Options { node, store, ..Options::command() })
+}
+
+impl Running {
+    pub(super) fn new(runtime: &Runtime, config: Config, setup: Setup, ends: Ends) -> Result<Self> {
+        let (work, now) = (ends.own_work.clone(), Instant::now());
+        Ok(Self {
+            media: config
+                .media
+                .clone()
+                .spawn_within(config.timeouts.media, move |event| _ = work.send(Work::Event(event))),
+            host: open(runtime, config, Options::node().node)?,
+            ends,
+            snapshots: setup.snapshots,
+            backlog: Backlog::default(),
+            changes: VecDeque::new(),
+            taken: Vec::new(),
+            next_install: (!setup.is_installed).then_some(now),
+            next_tick: now,
+            next_report: now,
+            next_snapshot: now,
+            reported: Default::default(),
+            is_stopping: false,
+        })
+    }
+
+    pub(super) fn run(mut self) {
+        while !(self.is_stopping && self.backlog.is_empty()) {
+            if catch_unwind(AssertUnwindSafe(|| self.round())).is_err() {
+                // The old host may be inside a transaction.
+                let Ok(host) = open(&self.host.runtime, self.host.config().clone(), self.host.node.clone()) else {
+                    return;
+                };
+                (self.host, self.next_tick) = (host, Instant::now() + TICK);
+                self.refuse_taken("the host failed");
+                std::thread::sleep(TICK);
+            }
+        }
+        if self.next_install.is_none() {
+            let _ = self.host.report(None);
+        }
+    }
+
+    fn round(&mut self) {
+        if self.next_install.is_some_and(|due| Instant::now() >= due) {
+            self.install();
+        }
+        if self.next_install.is_some() {
+            self.sort(TICK);
+            while !self.take().is_empty() {
+                self.refuse_taken("the store is unavailable");
+            }
+            return;
+        }
+        if Instant::now() >= self.next_tick {
+            let actions = self.host.tick();
+            self.next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };
+            self.finish(actions, 0);
+            self.report();
+        }
+        let is_busy = self.apply_changes() || !self.backlog.is_empty();
+        let mut events =
+            self.sort(if is_busy { Duration::ZERO } else { self.next_tick.saturating_duration_since(Instant::now()) });
+        // A script that reports a change and then passes in a request expects them in that order.
+        self.apply_changes();
+        events.append(&mut self.take());
+        if !events.is_empty() {
+            let actions = self.host.process(&events);
+            self.finish(actions, 0);
+        }
+    }
+
+    fn install(&mut self) {
+        match self.host.install() {
+            Ok(warnings) => {
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                self.next_install = None;
+                self.finish(Vec::new(), 0);
+                (self.ends.deliver)(Output::Ready);
+            }
+            Err(error) => {
+                self.next_install = Some(Instant::now() + INSTALL_PAUSES[usize::from(Outage::of(&error).is_none())]);
+                if Outage::of(&error).is_some() {
+                    self.host.note_store_failure(&error);
+                }
+                (self.ends.deliver)(Output::NotReady(error));
+            }
+        }
+    }
+
+    /// Puts new requests in the backlog and changes in their queue, and gives the other events.
+    fn sort(&mut self, patience: Duration) -> Vec<Event> {
+        let (mut requests, mut events) = (Vec::new(), Vec::new());
+        for work in self.ends.inbox.recv_timeout(patience).into_iter().chain(self.ends.inbox.try_iter()) {
+            match (work, events.last_mut()) {
+                (Work::Request(waiting, Some(urgency)), _) => self.backlog.push(waiting, urgency),
+                (Work::Request(waiting, None), _) if ROUTINE_METHODS.contains(&&*waiting.request.method) => {
+                    self.backlog.push(waiting, Urgency::Ordinary)
+                }
+                (Work::Request(waiting, None), _) => requests.push(waiting),
+                (Work::Event(Event::Outcomes(mut more)), Some(Event::Outcomes(earlier))) => earlier.append(&mut more),
+                (Work::Event(event), _) => events.push(event),
+                (Work::Change(change), _) => self.changes.push_back(change),
+                (Work::Stop, _) => self.is_stopping = true,
+            }
+        }
+        // A request that has nothing to compete with need not be classified.
+        let competes = requests.len() > usize::from(self.backlog.is_empty()) && self.next_install.is_none();
+        let urgencies =
+            competes.then(|| self.host.classify(&requests.iter().map(|it| &it.request).collect::<Vec<_>>()));
+        let urgencies = urgencies.and_then(Result::ok).unwrap_or_default();
+        for (index, waiting) in requests.into_iter().enumerate() {
+            self.backlog.push(waiting, urgencies.get(index).copied().unwrap_or(Urgency::Ordinary));
+        }
+        events
+    }
+
+    /// The requests of the next transaction. Those that are too many or too old are refused first.
+    fn take(&mut self) -> Vec<Event> {
+        let Config { limits, timeouts, .. } = self.host.config();
+        let overdue = self.backlog.remove_older(timeouts.request);
+        let overflowed: Vec<_> = std::iter::from_fn(|| self.backlog.overflow(limits.queue)).collect();
+        if !overflowed.is_empty() || !overdue.is_empty() {
+            self.host.count("queue_overflows", overflowed.len() as u64);
+            let actions: Vec<_> = overdue.into_iter().map(|it| refusal(it, super::OVERDUE)).chain(overflowed).collect();
+            let name =
+                |action: &Action| if let Action::Reply(it) = action { Some(it.transaction.clone()) } else { None };
+            self.taken = actions.iter().filter_map(name).collect();
+            self.deliver(actions, 0);
+        }
+        let events = self.backlog.take();
+        let name = |event: &Event| if let Event::Request(_, it) = event { Some(it.transaction.clone()) } else { None };
+        self.taken = events.iter().filter_map(name).collect();
+        self.ends.gauges.is_behind.store(self.backlog.is_behind(), Relaxed);
+        events
+    }
+
+    fn refuse_taken(&mut self, cause: &str) {
+        self.deliver(self.taken.iter().map(|transaction| refusal(transaction.clone(), cause)).collect(), 0);
+    }
+
+    /// Whether the store took some, and more are waiting.
+    fn apply_changes(&mut self) -> bool {
+        let count = self.changes.len().min(CHANGES_AT_ONCE);
+        let Some(actions) =
+            (count > 0).then(|| self.host.process_changes(&self.changes.make_contiguous()[..count])).flatten()
+        else {
+            return false;
+        };
+        self.changes.drain(..count);
+        self.finish(actions, count);
+        !self.changes.is_empty()
+    }
+
+    /// The workers know of a new binding before its 200 leaves.
+    fn finish(&mut self, actions: Vec<Action>, changes: usize) {
+        if let Some((latest, publish)) = self.snapshots.as_mut().filter(|_| Instant::now() >= self.next_snapshot) {
+            let published = self.host.newer_snapshot(latest).and_then(|newer| {
+                let Some(newer) = newer else { return Ok(()) };
+                *latest = newer;
+                publish(latest).inspect_err(|_| self.host.mirror = None)
+            });
+            if let Err(error) = published {
+                self.host.note_store_failure(&error.context("the workers keep the site that they have"));
+                self.next_snapshot = Instant::now() + REPORT_INTERVAL;
+            }
+        }
+        self.deliver(actions, changes);
+    }
+
+    fn deliver(&mut self, mut actions: Vec<Action>, changes: usize) {
+        for action in actions.extract_if(.., |action| matches!(action, Action::Media(_))) {
+            if let Action::Media(request) = action {
+                let _ = self.media.send(request);
+            }
+        }
+        let done = Done { actions, counts: self.host.take_counts(), taken: std::mem::take(&mut self.taken), changes };
+        if !(done.actions.is_empty() && done.counts.is_empty() && done.taken.is_empty() && changes == 0) {
+            (self.ends.deliver)(Output::Done(done));
+        }
+    }
+
+    fn report(&mut self) {
+        let mut node = self.ends.gauges.node().clone();
+        let own =
+            self.host.serving().map(|(info, _)| Worker { pid: std::process::id(), component: info.sha256.clone() });
+        node.workers.extend(own);
+        node.workers.sort_by_key(|worker| worker.pid);
+        node.prepared = self.host.prepared();
+        let awaited = (node.workers.clone(), node.prepared.clone(), self.host.mirror.as_ref().map(|it| it.generation));
+        if awaited != self.reported || Instant::now() >= self.next_report {
+            // A store that is down is logged by the ticks.
+            let _ = self.host.report(Some(&node));
+            (self.reported, self.next_report) = (awaited, Instant::now() + REPORT_INTERVAL);
+        }
+    }
+}

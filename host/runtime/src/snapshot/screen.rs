@@ -1,0 +1,132 @@
+//! The component at work on a snapshot. It waits for nothing, and what it writes is thrown away.
+
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+
+use anyhow::{Result, bail};
+
+use super::Snapshot;
+use super::tables::{Hashed, Sorted};
+use crate::bindings::Plugin;
+use crate::instance::{Allowance, Instance, WasmStore};
+use crate::site::SITE_PREFIX;
+use crate::store::{Access, Changes, Map, Store, Stored};
+use crate::transaction::Transaction;
+use crate::wit::{AffiliationChange, Request, Urgency};
+use crate::{Config, Environment, Runtime, Sieve, System};
+
+/// Tells, from a [`Snapshot`] alone, which requests are the component's. It may cross a fork.
+pub struct Screen {
+    runtime: Runtime,
+    config: Arc<Config>,
+    snapshot: Snapshot,
+    sieve: Sieve,
+    /// Made for the first request that the sieve admits.
+    instance: Option<Instance>,
+    transaction: Transaction,
+}
+
+impl Screen {
+    /// A screen on this snapshot.
+    pub fn new(runtime: &Runtime, config: Arc<Config>, snapshot: Snapshot) -> Self {
+        let reader = Reader { site: snapshot.site.clone(), live: snapshot.live.clone(), asked: None };
+        Self {
+            runtime: runtime.clone(),
+            config,
+            sieve: Sieve::new(snapshot.manifest.sieve.clone()),
+            snapshot,
+            instance: None,
+            transaction: Transaction::new(Box::new(reader)),
+        }
+    }
+
+    /// Moves on to a later snapshot.
+    pub fn follow(&mut self, snapshot: Snapshot) {
+        let instance = self.instance.take().filter(|_| snapshot.manifest.edition == self.snapshot.manifest.edition);
+        *self = Self { instance, ..Self::new(&self.runtime, self.config.clone(), snapshot) };
+    }
+
+    /// The SHA-256 of its component.
+    pub fn component(&self) -> &str {
+        &self.snapshot.manifest.component
+    }
+
+    /// The test that spares most requests of others the call of [`Screen::classify`].
+    pub fn sieve(&self) -> &Sieve {
+        &self.sieve
+    }
+
+    /// As [`crate::Host::classify`].
+    pub fn classify(&mut self, request: &Request) -> Urgency {
+        self.call(|plugin, store| plugin.mcx_plugin_events().call_classify(store, request)).unwrap_or(Urgency::Ordinary)
+    }
+
+    /// Why the component would refuse a change, as far as the site and the bindings tell.
+    pub fn objection(&mut self, change: &AffiliationChange) -> Option<String> {
+        self.call(|plugin, store| plugin.mcx_plugin_events().call_on_affiliation_change(store, change)).ok()?.err()
+    }
+
+    fn call<T>(&mut self, export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
+        let instance = match &mut self.instance {
+            Some(instance) => instance,
+            empty => {
+                // SAFETY: a host of this program wrote the file, and nobody changes it.
+                let component = unsafe { self.runtime.map(&self.snapshot.code) };
+                let component =
+                    component.inspect_err(|error| tracing::error!("cannot load the component: {error:#}"))?;
+                empty.insert(Instance::new(component, &self.config, &(Arc::new(System) as Arc<dyn Environment>)))
+            }
+        };
+        self.transaction.now = System.now();
+        Ok(instance.call(&mut self.transaction, Allowance::Event, export)?.0)
+    }
+}
+
+/// A snapshot as a store. State that it lacks reads as absent.
+pub(super) struct Reader {
+    pub(super) site: Sorted,
+    pub(super) live: Hashed,
+    /// Hears of each key of the live state that is read.
+    pub(super) asked: Option<Sender<String>>,
+}
+
+impl Store for Reader {
+    fn begin(&mut self, _: Access) -> Result<()> {
+        Ok(())
+    }
+
+    fn get(&mut self, _: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>> {
+        let get = |key: &&str| {
+            let stored = if key.starts_with(SITE_PREFIX) {
+                self.site.range(key, |found| found == *key)?.pop().map(|(_, stored)| stored)
+            } else {
+                self.asked.as_ref().map(|asked| asked.send((*key).to_owned()));
+                self.live.get(key)?
+            };
+            Ok(stored.filter(|stored| stored.is_live(now)).map(|stored| stored.value))
+        };
+        keys.iter().map(get).collect()
+    }
+
+    fn scan(&mut self, _: Map, prefix: &str, _: u64) -> Result<Vec<(String, Stored)>> {
+        if prefix.starts_with(SITE_PREFIX) {
+            self.site.range(prefix, |key| key.starts_with(prefix))
+        } else {
+            Ok(Vec::new())
+        }
+    }
+
+    fn timers(&mut self, _: u64, _: usize) -> Result<Vec<(String, u64)>> {
+        Ok(Vec::new())
+    }
+
+    fn purge(&mut self, _: u64) -> Result<()> {
+        Ok(())
+    }
+
+    fn commit(&mut self, _: &Changes) -> Result<()> {
+        bail!("a snapshot takes no writes")
+    }
+
+    fn rollback(&mut self) {}
+}

@@ -1,0 +1,171 @@
+//! Tables in anonymous files, which one process writes and others read with no lock.
+//!
+//! A file begins with an index of offsets, and the records follow. A record never changes once it is written.
+
+use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use anyhow::Result;
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use crate::store::Stored;
+
+const WORD: u64 = 8;
+const LEAST_SLOTS: u64 = 4096;
+
+pub(super) fn anonymous_file(content: &[u8]) -> Result<File> {
+    let mut file = File::from(memfd_create(c"mcx-snapshot", MFdFlags::MFD_CLOEXEC)?);
+    file.write_all(content)?;
+    Ok(file)
+}
+
+fn words<const N: usize>(file: &File, offset: u64) -> Result<[u64; N]> {
+    let mut bytes = [[0; WORD as usize]; N];
+    file.read_exact_at(bytes.as_flattened_mut(), offset)?;
+    Ok(bytes.map(u64::from_ne_bytes))
+}
+
+/// The lengths of the key and of the value, the expiry, the key and the value.
+fn encode(key: &str, stored: &Stored) -> Vec<u8> {
+    let head = [key.len() as u64, stored.value.len() as u64, stored.expires.unwrap_or(u64::MAX)].map(u64::to_ne_bytes);
+    [head.as_flattened(), key.as_bytes(), &stored.value].concat()
+}
+
+/// The record that a place of the index points at, unless that is empty. The file's first word counts the places.
+fn record(file: &File, place: u64) -> Result<Option<(String, Stored)>> {
+    let [offset @ (1..)] = words(file, (1 + place) * WORD)? else { return Ok(None) };
+    let [key_length, value_length, expires] = words(file, offset)?;
+    let mut key = vec![0; usize::try_from(key_length + value_length)?];
+    file.read_exact_at(&mut key, offset + 3 * WORD)?;
+    let value = key.split_off(usize::try_from(key_length)?);
+    Ok(Some((String::from_utf8(key)?, Stored { value, expires: Some(expires) })))
+}
+
+/// Entries in the order of their keys. It never changes.
+#[derive(Clone)]
+pub(super) struct Sorted(pub(super) Arc<File>);
+
+impl Sorted {
+    pub(super) fn new(entries: &[(String, Stored)]) -> Result<Self> {
+        let file = anonymous_file(&(entries.len() as u64).to_ne_bytes())?;
+        let (mut writer, mut offset) = (BufWriter::new(&file), (1 + entries.len() as u64) * WORD);
+        for (key, stored) in entries {
+            writer.write_all(&offset.to_ne_bytes())?;
+            offset += 3 * WORD + (key.len() + stored.value.len()) as u64;
+        }
+        entries.iter().try_for_each(|(key, stored)| writer.write_all(&encode(key, stored)))?;
+        writer.flush()?;
+        drop(writer);
+        Ok(Self(file.into()))
+    }
+
+    /// The entries from `start` on, for as long as `is_wanted` says.
+    pub(super) fn range(&self, start: &str, is_wanted: impl Fn(&str) -> bool) -> Result<Vec<(String, Stored)>> {
+        let [count] = words(&self.0, 0)?;
+        let (mut low, mut high, mut found) = (0, count, Vec::new());
+        while low < high {
+            let middle = low.midpoint(high);
+            if record(&self.0, middle)?.is_some_and(|(key, _)| key.as_str() < start) {
+                low = middle + 1
+            } else {
+                high = middle
+            }
+        }
+        for place in low..count {
+            let Some(entry) = record(&self.0, place)?.filter(|(key, _)| is_wanted(key)) else { break };
+            found.push(entry);
+        }
+        Ok(found)
+    }
+}
+
+/// A hash table, which its maker goes on changing.
+#[derive(Clone)]
+pub(super) struct Hashed(pub(super) Arc<File>);
+
+impl Hashed {
+    /// The table, and how many more writes it takes.
+    pub(super) fn new(entries: &[(String, Stored)]) -> Result<(Self, u64)> {
+        let (count, slots) = (entries.len() as u64, LEAST_SLOTS.max(4 * entries.len() as u64));
+        let (mut index, mut records) = (vec![0; usize::try_from(slots)?], Vec::new());
+        for (key, stored) in entries {
+            if let Some(free) = places(key, slots).find(|place| index[*place as usize] == 0) {
+                index[free as usize] = (1 + slots) * WORD + records.len() as u64;
+                records.extend(encode(key, stored));
+            }
+        }
+        let index: Vec<_> = [slots].into_iter().chain(index).flat_map(u64::to_ne_bytes).collect();
+        Ok((Self(anonymous_file(&[index, records].concat())?.into()), slots / 2 - count))
+    }
+
+    /// The key's place, and what is there.
+    fn find(&self, key: &str) -> Result<(u64, Option<Stored>)> {
+        let [slots] = words(&self.0, 0)?;
+        for place in places(key, slots) {
+            match record(&self.0, place)? {
+                Some((other, _)) if other != key => {}
+                found => return Ok((place, found.map(|(_, stored)| stored))),
+            }
+        }
+        anyhow::bail!("the table is full")
+    }
+
+    pub(super) fn get(&self, key: &str) -> Result<Option<Stored>> {
+        Ok(self.find(key)?.1)
+    }
+
+    /// The record is whole before the index points at it.
+    pub(super) fn put(&self, key: &str, write: Option<&Stored>) -> Result<()> {
+        let (place, end) = (self.find(key)?.0, self.0.metadata()?.len());
+        self.0.write_all_at(&encode(key, write.unwrap_or(&Stored { value: Vec::new(), expires: Some(0) })), end)?;
+        Ok(self.0.write_all_at(&end.to_ne_bytes(), (1 + place) * WORD)?)
+    }
+}
+
+fn places(key: &str, slots: u64) -> impl Iterator<Item = u64> {
+    let mut hasher = DefaultHasher::new();
+    key.hash(&mut hasher);
+    let first = hasher.finish() % slots;
+    (first..slots).chain(0..first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stored(text: &str) -> Stored {
+        Stored { value: text.into(), expires: Some(u64::MAX) }
+    }
+
+    fn entries() -> Vec<(String, Stored)> {
+        (0..3000).map(|number| format!("key {number:04}")).map(|key| (key.clone(), stored(&key))).collect()
+    }
+
+    #[test]
+    fn a_sorted_table_gives_each_range() {
+        let (entries, table) = (entries(), Sorted::new(&entries()).unwrap());
+        let scan = |prefix: &str| table.range(prefix, |key| key.starts_with(prefix)).unwrap();
+        assert_eq!(
+            [scan("key 000"), scan("key 29"), scan("key 3"), scan("a")],
+            [&entries[..10], &entries[2900..], &[], &[]]
+        );
+        assert_eq!(Sorted::new(&[]).unwrap().range("", |_| true).unwrap(), []);
+    }
+
+    #[test]
+    fn a_hash_table_takes_as_many_writes_as_it_says() {
+        let (table, room) = Hashed::new(&entries()).unwrap();
+        (2..room).for_each(|number| table.put(&format!("new {number}"), Some(&stored("new"))).unwrap());
+        table.put("key 0001", None).unwrap();
+        table.put("key 0002", Some(&stored("changed"))).unwrap();
+        let live = |key: &str| table.get(key).unwrap().filter(|stored| stored.is_live(1));
+        assert_eq!(
+            ["key 0001", "key 0002", "new 2", "none"].map(live),
+            [None, Some(stored("changed")), Some(stored("new")), None]
+        );
+        assert!(entries()[3..].iter().all(|(key, stored)| live(key).as_ref() == Some(stored)));
+    }
+}

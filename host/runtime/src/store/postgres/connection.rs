@@ -1,0 +1,166 @@
+//! One connection to one server. Every wait on it has a deadline of our own, since a server that hangs keeps none.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::task::Poll;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::time::timeout;
+use tokio_postgres::config::SslMode;
+use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
+use tokio_postgres::{AsyncMessage, Client};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::tls::Mode;
+use super::url::Settings;
+use crate::store::{Conflict, Outage};
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+type Connector = <MakeRustlsConnect as MakeTlsConnect<Box<dyn Stream>>>::TlsConnect;
+type Driver = tokio_postgres::Connection<Box<dyn Stream>, <Connector as TlsConnect<Box<dyn Stream>>>::Stream>;
+
+#[derive(Clone)]
+pub(super) enum Address {
+    /// With the name that the server must prove.
+    Tcp(SocketAddr, String),
+    Unix(PathBuf),
+}
+
+impl Address {
+    async fn dial(&self, settings: &Settings) -> Result<(Box<dyn Stream>, Connector)> {
+        let unreachable = |error| Outage::Unreachable.because(error);
+        let (stream, name): (Box<dyn Stream>, _) = match self {
+            Self::Unix(path) => (Box::new(UnixStream::connect(path).await.map_err(unreachable)?), "localhost"),
+            Self::Tcp(address, name) => {
+                let stream = TcpStream::connect(address).await.map_err(unreachable)?;
+                stream.set_nodelay(true)?;
+                SockRef::from(&stream).set_tcp_user_timeout(settings.user_timeout)?;
+                settings
+                    .keepalive
+                    .iter()
+                    .try_for_each(|keepalive| SockRef::from(&stream).set_tcp_keepalive(keepalive))?;
+                (Box::new(stream), name.as_str())
+            }
+        };
+        let mut tls = settings.tls.connector().map_err(|error| Outage::Refused.because(error))?;
+        Ok((stream, MakeTlsConnect::<Box<dyn Stream>>::make_tls_connect(&mut tls, name)?))
+    }
+}
+
+pub(super) struct Connection {
+    client: Client,
+    driver: Driver,
+    address: Address,
+    /// The first warning of the latest exchange.
+    pub(super) warning: Option<String>,
+}
+
+/// The server's detail may quote a row, so only its message is kept.
+fn explain(error: tokio_postgres::Error) -> anyhow::Error {
+    let Some(said) = error.as_db_error() else {
+        let error = anyhow!(error);
+        // The library has no other way to tell these from a connection that broke.
+        let is_refusal = ["TLS", "authentication", "configuration"].iter().any(|it| error.to_string().contains(it))
+            && error.downcast_ref::<tokio_postgres::Error>().is_some_and(|it| !is_cut_off(it));
+        return if is_refusal { Outage::Refused } else { Outage::Unreachable }.because(error);
+    };
+    let cause = format!("PostgreSQL says: {}", said.message());
+    let outage = match said.code().clone() {
+        SqlState::T_R_SERIALIZATION_FAILURE | SqlState::T_R_DEADLOCK_DETECTED => return Conflict.into(),
+        SqlState::LOCK_NOT_AVAILABLE => Outage::Locked,
+        SqlState::DISK_FULL => Outage::Full,
+        SqlState::READ_ONLY_SQL_TRANSACTION => Outage::NoPrimary,
+        SqlState::QUERY_CANCELED => Outage::Silent,
+        SqlState::INVALID_CATALOG_NAME => Outage::Refused,
+        code if code.code().starts_with("28") => Outage::Refused,
+        code if code.code().starts_with("08") || said.parsed_severity() == Some(Severity::Fatal) => Outage::Unreachable,
+        _ => return anyhow!(cause),
+    };
+    outage.because(cause)
+}
+
+fn is_cut_off(error: &tokio_postgres::Error) -> bool {
+    let source = std::error::Error::source(error).and_then(|source| source.downcast_ref::<std::io::Error>());
+    source.is_some_and(|source| !matches!(source.kind(), std::io::ErrorKind::InvalidData | std::io::ErrorKind::Other))
+}
+
+impl Connection {
+    /// Connects and logs in. The caller sets the deadline.
+    pub(super) async fn open(address: &Address, settings: &Settings) -> Result<Self> {
+        let (first, second) = match (address, settings.tls.mode) {
+            (Address::Unix(_), _) | (_, Mode::Disable) => (SslMode::Disable, None),
+            (_, Mode::Allow) => (SslMode::Disable, Some(SslMode::Require)),
+            (_, Mode::Prefer) => (SslMode::Prefer, Some(SslMode::Disable)),
+            _ => (SslMode::Require, None),
+        };
+        let attempt = async |mode| {
+            let (stream, tls) = address.dial(settings).await?;
+            let (client, driver) =
+                settings.login.clone().ssl_mode(mode).connect_raw(stream, tls).await.map_err(explain)?;
+            Ok(Self { client, driver, address: address.clone(), warning: None })
+        };
+        match (attempt(first).await, second) {
+            (Err(error), Some(mode)) if Outage::of(&error) == Some(Outage::Refused) => {
+                attempt(mode).await.or(Err(error))
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// Runs statements. `key` names the setting that gave `patience`.
+    pub(super) async fn exchange<T>(
+        &mut self,
+        (patience, key): (Duration, &str),
+        work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>,
+    ) -> Result<T> {
+        let Self { client, driver, warning, .. } = self;
+        *warning = None;
+        let mut work = std::pin::pin!(work(client));
+        let done = poll_fn(|context| {
+            let mut result = work.as_mut().poll(context);
+            if result.is_pending() {
+                let has_ended = drive(driver, warning, context);
+                result = work.as_mut().poll(context);
+                if let (Poll::Pending, Poll::Ready(error)) = (&result, has_ended) {
+                    return Poll::Ready(Err(error));
+                }
+            }
+            result.map_err(explain)
+        });
+        let silent = |_| Outage::Silent.because(format!("PostgreSQL has not answered in {patience:?} ({key})"));
+        timeout(patience, done).await.map_err(silent)?
+    }
+
+    /// Closing alone would leave the server's process waiting for a lock or a standby, and each try would add another.
+    pub(super) async fn abandon(mut self, settings: &Settings, patience: Duration) {
+        let cancel = async {
+            let (stream, tls) = self.address.dial(settings).await?;
+            self.client.cancel_token().cancel_query_raw(stream, tls).await?;
+            // A pooler passes the cancellation on only while this connection lasts.
+            self.exchange((patience, ""), async |client| client.check_connection().await).await
+        };
+        let _ = timeout(patience, cancel).await;
+    }
+}
+
+/// Moves bytes, until the connection has ended.
+fn drive(driver: &mut Driver, warning: &mut Option<String>, context: &mut std::task::Context) -> Poll<anyhow::Error> {
+    loop {
+        match std::task::ready!(driver.poll_message(context)) {
+            Some(Ok(AsyncMessage::Notice(notice))) if notice.parsed_severity() == Some(Severity::Warning) => {
+                warning.get_or_insert_with(|| notice.message().to_owned());
+            }
+            Some(Ok(_)) => {}
+            Some(Err(error)) => return Poll::Ready(explain(error)),
+            None => return Poll::Ready(Outage::Unreachable.because("PostgreSQL has closed the connection")),
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! The shared store: PostgreSQL, with serializable transactions.
+//!
+//! A pooler may give each transaction another session, so nothing here outlasts one: no setting and no named statement.
+
+mod cluster;
+mod connection;
+mod tls;
+mod url;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use tokio_postgres::Row;
+use tokio_postgres::types::{ToSql, Type};
+
+use self::cluster::Cluster;
+use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
+use crate::config::Timeouts;
+use crate::{Environment, System};
+
+/// An index entry holds about 2,700 bytes and a key may be longer, so the indexes hold its start and its hash.
+const SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS mcx_format (version integer NOT NULL);
+    CREATE TABLE IF NOT EXISTS mcx_state (id bytea PRIMARY KEY, key bytea NOT NULL, expires bigint, value bytea NOT NULL);
+    CREATE TABLE IF NOT EXISTS mcx_host (LIKE mcx_state INCLUDING ALL);
+    CREATE INDEX IF NOT EXISTS mcx_state_expires ON mcx_state (expires) WHERE expires IS NOT NULL;
+    CREATE TABLE IF NOT EXISTS mcx_timers (id bytea PRIMARY KEY, key bytea NOT NULL, due bigint NOT NULL);
+    CREATE INDEX IF NOT EXISTS mcx_timers_due ON mcx_timers (due);";
+const INDEXED_BYTES: usize = 2000;
+/// A scan of a small table would make every transaction conflict with every other.
+const PLANNER: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off";
+/// A commit must wait for the disk, whatever the server's default; a stricter setting stays.
+const DURABLE_COMMIT: &str =
+    "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'; COMMIT";
+/// So that one deadline suits every statement, even those that load a large site.
+const ROWS_AT_ONCE: usize = 2000;
+
+/// A connection to a database, made again when it breaks, goes silent or no longer leads to the primary.
+pub struct Postgres {
+    cluster: Cluster,
+    /// Of the transaction in progress.
+    access: Option<Access>,
+    /// The latest commit was not confirmed.
+    is_in_doubt: bool,
+}
+
+/// The URL with its files starting at `folder`, if it is sound and they can be read.
+pub(super) fn checked_url(url: &str, folder: &Path) -> Result<String> {
+    let url = url::anchored(url, folder);
+    url::Settings::parse(&url)?.tls.connector()?;
+    Ok(url)
+}
+
+fn id(key: &str) -> Vec<u8> {
+    let hash = if key.len() > INDEXED_BYTES { crate::hash::sha256(key.as_bytes()) } else { String::new() };
+    [&key.as_bytes()[..key.len().min(INDEXED_BYTES)], hash.as_bytes()].concat()
+}
+
+fn table(map: Map) -> &'static str {
+    ["mcx_state", "mcx_host"][map as usize]
+}
+
+/// The IDs to delete; and the IDs, keys and values to write.
+type Columns<'a, V> = (Vec<Vec<u8>>, Vec<Vec<u8>>, Vec<&'a [u8]>, Vec<&'a V>);
+
+fn batches<V>(writes: &BTreeMap<String, Option<V>>) -> impl Iterator<Item = Columns<'_, V>> {
+    let mut rest = writes.iter();
+    std::iter::from_fn(move || {
+        let batch: Vec<_> = rest.by_ref().take(ROWS_AT_ONCE).collect();
+        let gone = batch.iter().filter(|(_, write)| write.is_none()).map(|(key, _)| id(key)).collect();
+        let put = batch.iter().filter_map(|(key, write)| Some((id(key), key.as_bytes(), write.as_ref()?)));
+        let (ids, keys, values) = put.collect();
+        (!batch.is_empty()).then_some((gone, ids, keys, values))
+    })
+}
+
+impl Postgres {
+    /// Connects with the default deadlines, and makes the tables if need be.
+    pub fn open(url: &str) -> Result<Self> {
+        let mut store = Self::new(url, &Timeouts::default())?;
+        store.connect(Access::Read).context("cannot open the PostgreSQL store")?;
+        Ok(store)
+    }
+
+    /// It connects at its first transaction.
+    pub(super) fn new(url: &str, timeouts: &Timeouts) -> Result<Self> {
+        Ok(Self { cluster: Cluster::new(url, timeouts)?, access: None, is_in_doubt: false })
+    }
+
+    fn connect(&mut self, access: Access) -> Result<()> {
+        let found = self.cluster.connect();
+        if self.cluster.is_connected() {
+            self.require_tables().inspect_err(|_| self.cluster.disconnect())?;
+        }
+        found.or_else(|error| if access == Access::Read && self.cluster.is_connected() { Ok(()) } else { Err(error) })
+    }
+
+    fn require_tables(&mut self) -> Result<()> {
+        let exists = self.query("SELECT to_regclass('mcx_format') IS NOT NULL", &[])?;
+        if exists.first().map(|row| row.try_get(0)).transpose()? != Some(true) {
+            let stamp = format!("INSERT INTO mcx_format SELECT {FORMAT} WHERE NOT EXISTS (SELECT FROM mcx_format)");
+            self.run(&format!("BEGIN; SELECT pg_advisory_xact_lock(hashtext('mcx')); {SCHEMA} {stamp}; COMMIT"))?;
+        }
+        let version = self.query("SELECT version FROM mcx_format", &[])?;
+        require_format(version.first().context("mcx_format is empty")?.try_get::<_, i32>(0)?.unsigned_abs())
+    }
+
+    fn query(&mut self, sql: &str, values: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>> {
+        let patience = (self.cluster.timeouts.statement, "timeouts.statement-ms");
+        self.cluster.exchange(patience, async |client| client.query_typed(sql, values).await)
+    }
+
+    fn run(&mut self, sql: &str) -> Result<()> {
+        let patience = (self.cluster.timeouts.statement, "timeouts.statement-ms");
+        self.cluster.exchange(patience, async |client| client.batch_execute(sql).await)
+    }
+
+    fn start(&mut self, access: Access) -> Result<()> {
+        let Timeouts { lock, abandoned, connect, .. } = self.cluster.timeouts;
+        let settings = format!(
+            "{PLANNER}; SET LOCAL lock_timeout = {}; SET LOCAL idle_in_transaction_session_timeout = {}",
+            lock.as_millis(),
+            abandoned.as_millis()
+        );
+        self.access = Some(access);
+        // LOCK takes no snapshot, so a transaction that waited for it sees all that was committed meanwhile.
+        let mode = match access {
+            Access::Read => return self.run(&format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {settings}")),
+            Access::Write | Access::LazyWrite => "ROW SHARE",
+            Access::Exclusive => "EXCLUSIVE",
+        };
+        let sql = format!("BEGIN ISOLATION LEVEL SERIALIZABLE; {settings}; LOCK mcx_format IN {mode} MODE");
+        // The margin lets the server say that it was the lock.
+        let patience = (lock + connect / 4, "timeouts.lock-ms");
+        self.cluster.exchange(patience, async |client| client.batch_execute(&sql).await)
+    }
+
+    fn write(&mut self, map: Map, writes: &super::Writes) -> Result<()> {
+        for (gone, ids, keys, stored) in batches(writes) {
+            let (expiries, values): (Vec<_>, Vec<_>) =
+                stored.iter().map(|it| (it.expires.map(signed), &it.value[..])).unzip();
+            let sql = format!(
+                "WITH gone AS (DELETE FROM {0} WHERE id = ANY ($1)) INSERT INTO {0} SELECT * FROM unnest($2, $3, $4, $5)
+                 ON CONFLICT (id) DO UPDATE SET expires = excluded.expires, value = excluded.value",
+                table(map)
+            );
+            let bytes = || Type::BYTEA_ARRAY;
+            self.query(
+                &sql,
+                &[
+                    (&gone, bytes()),
+                    (&ids, bytes()),
+                    (&keys, bytes()),
+                    (&expiries, Type::INT8_ARRAY),
+                    (&values, bytes()),
+                ],
+            )?;
+        }
+        Ok(())
+    }
+
+    fn write_timers(&mut self, timers: &BTreeMap<String, Option<u64>>) -> Result<()> {
+        for (gone, ids, keys, times) in batches(timers) {
+            let times: Vec<_> = times.into_iter().map(|due| signed(*due)).collect();
+            let sql = "WITH gone AS (DELETE FROM mcx_timers WHERE id = ANY ($1))
+                       INSERT INTO mcx_timers SELECT * FROM unnest($2, $3, $4)
+                       ON CONFLICT (id) DO UPDATE SET due = excluded.due";
+            let bytes = || Type::BYTEA_ARRAY;
+            self.query(sql, &[(&gone, bytes()), (&ids, bytes()), (&keys, bytes()), (&times, Type::INT8_ARRAY)])?;
+        }
+        Ok(())
+    }
+
+    fn commit_durably(&mut self) -> Result<()> {
+        let patience = (self.cluster.timeouts.commit, "timeouts.commit-ms");
+        let result = self.cluster.exchange(patience, async |client| client.batch_execute(DURABLE_COMMIT).await);
+        let doubt = match (&result, self.cluster.warning()) {
+            // A wait for the standby that someone cancels ends as a success, with only this warning.
+            (Ok(()), Some(warning)) => Some(format!("PostgreSQL says: {warning}")),
+            (Err(error), _) if !self.cluster.is_connected() => Some(Outage::cause(error)),
+            _ => None,
+        };
+        self.is_in_doubt = doubt.is_some();
+        let unconfirmed = |cause| format!("a commit is not confirmed, as when a synchronous standby is lost: {cause}");
+        doubt.map_or(result, |cause| Err(Outage::Unconfirmed.because(unconfirmed(cause))))
+    }
+}
+
+impl Store for Postgres {
+    fn begin(&mut self, access: Access) -> Result<()> {
+        // Until a commit is confirmed again, work would take effect here without anybody being told.
+        if matches!(access, Access::Write | Access::Exclusive) && std::mem::take(&mut self.is_in_doubt) {
+            let trial = self.begin(Access::Write).and_then(|()| self.commit(&Changes::default()));
+            trial.inspect_err(|_| self.is_in_doubt = true)?;
+        }
+        if self.cluster.is_primary() || (self.cluster.is_connected() && access == Access::Read) {
+            // The connection may have died while it was idle. Behind a pooler it may now lead to a standby.
+            match self.start(access) {
+                Err(error) if Outage::of(&error) != Some(Outage::Locked) => {}
+                result => return result,
+            }
+        }
+        self.connect(access)?;
+        self.start(access)
+    }
+
+    fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>> {
+        let sql = format!(
+            "SELECT (SELECT value FROM {} WHERE id = wanted AND (expires IS NULL OR expires > $2))
+             FROM unnest($1) WITH ORDINALITY AS asked (wanted, place) ORDER BY place",
+            table(map)
+        );
+        let mut values = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(ROWS_AT_ONCE) {
+            let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
+            for row in self.query(&sql, &[(&ids, Type::BYTEA_ARRAY), (&signed(now), Type::INT8)])? {
+                values.push(row.try_get(0)?);
+            }
+        }
+        Ok(values)
+    }
+
+    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
+        let sql = format!(
+            "SELECT key, value, expires FROM {} WHERE id >= $1 AND id < $2 AND (expires IS NULL OR expires > $3)
+             ORDER BY id LIMIT {ROWS_AT_ONCE}",
+            table(map)
+        );
+        let start = &prefix[..prefix.floor_char_boundary(INDEXED_BYTES)];
+        let (mut next, end, mut entries) = (Some(start.as_bytes().to_vec()), above(start), Vec::new());
+        while let Some(from) = next {
+            let rows = self.query(&sql, &[(&from, Type::BYTEA), (&end, Type::BYTEA), (&signed(now), Type::INT8)])?;
+            for row in &rows {
+                let expires = row.try_get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
+                entries.push((String::from_utf8(row.try_get(0)?)?, Stored { value: row.try_get(1)?, expires }));
+            }
+            next = entries.last().filter(|_| rows.len() == ROWS_AT_ONCE).map(|(key, _)| [id(key), vec![0]].concat());
+        }
+        entries.retain(|(key, _)| key.starts_with(prefix));
+        entries.sort_by(|one, other| one.0.cmp(&other.0));
+        Ok(entries)
+    }
+
+    fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {
+        let sql = "SELECT key, due FROM mcx_timers WHERE due <= $1 ORDER BY due LIMIT $2";
+        let rows = self.query(sql, &[(&signed(now), Type::INT8), (&signed(limit as u64), Type::INT8)])?;
+        rows.iter()
+            .map(|row| Ok((String::from_utf8(row.try_get(0)?)?, row.try_get::<_, i64>(1)?.unsigned_abs())))
+            .collect()
+    }
+
+    fn purge(&mut self, now: u64) -> Result<()> {
+        let now = signed(now);
+        self.run(&format!(
+            "DELETE FROM mcx_state WHERE id = ANY (ARRAY(SELECT id FROM mcx_state WHERE expires <= {now} LIMIT 5000));
+             DELETE FROM mcx_host WHERE expires <= {now}"
+        ))
+    }
+
+    fn commit(&mut self, changes: &Changes) -> Result<()> {
+        changes.maps().into_iter().try_for_each(|(map, writes)| self.write(map, writes))?;
+        self.write_timers(&changes.timers)?;
+        if self.access == Some(Access::LazyWrite) {
+            self.run("SET LOCAL synchronous_commit = off; COMMIT")?;
+        } else {
+            // What it read may be a commit that no standby has. Only a commit that adds a row is sure to wait for one.
+            if changes.maps().into_iter().all(|(_, writes)| writes.values().all(Option::is_none)) {
+                let expired = Some(Stored { value: Vec::new(), expires: Some(0) });
+                self.write(Map::Host, &[(format!("flush {:016x}", System.random()), expired)].into())?;
+            }
+            self.commit_durably()?;
+        }
+        self.access = None;
+        Ok(())
+    }
+
+    fn rollback(&mut self) {
+        if self.access.take().is_some() && self.run("ROLLBACK").is_err() {
+            self.cluster.disconnect();
+        }
+    }
+
+    fn take_reconnections(&mut self) -> u64 {
+        std::mem::take(&mut self.cluster.reconnections)
+    }
+}
