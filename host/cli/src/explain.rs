@@ -31,9 +31,11 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
             std::io::stdin().read_to_end(&mut bytes)
         } else {
             std::fs::File::open(&arguments.file)?.read_to_end(&mut bytes)
-        }?;
-        capture::read(&decode(&bytes, None)?)
+        }
+        .map(|_| bytes)
     };
+    let bytes = read().map_err(mcx_host::files::fault("read", &arguments.file))?;
+    let read = || capture::read(&decode(&bytes, None)?);
     let (message, source) = read().with_context(|| format!("cannot read {}", arguments.file.display()))?;
     let request = mcx_host::sip::request(message).context("it is not a request")?;
     let mut host = site::open(config)?;

@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fc
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{User, geteuid};
 
 /// The name of the user that this process runs as.
@@ -37,6 +38,13 @@ pub fn fault<'a>(action: &'a str, path: &'a Path) -> impl Fn(io::Error) -> anyho
 /// A whole file.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     std::fs::read(path).map_err(fault("read", path))
+}
+
+/// A file in memory, which no path leads to.
+pub(crate) fn anonymous(content: &[u8]) -> Result<File> {
+    let mut file = File::from(memfd_create(c"mcx", MFdFlags::MFD_CLOEXEC)?);
+    file.write_all(content)?;
+    Ok(file)
 }
 
 /// A whole file whose position other processes share.

@@ -22,7 +22,7 @@ pub(crate) enum Allowance {
 }
 
 pub(crate) struct Instance {
-    component: PluginPre<Surroundings>,
+    pub(crate) component: PluginPre<Surroundings>,
     config: Arc<Config>,
     environment: Arc<dyn Environment>,
     live: Option<(WasmStore, Plugin)>,
@@ -40,11 +40,6 @@ impl Instance {
     /// Another instance of the same component, with nothing cached.
     pub(crate) fn fresh(&self) -> Self {
         Self::new(self.component.clone(), &self.config, &self.environment)
-    }
-
-    /// Its component as native code.
-    pub(crate) fn code(&self) -> Result<Vec<u8>> {
-        Ok(self.component.instance_pre().component().serialize()?)
     }
 
     pub(crate) fn describe(&mut self) -> Result<crate::wit::Description> {

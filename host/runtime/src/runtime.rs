@@ -34,6 +34,8 @@ struct Shared {
     built_in: &'static [u8],
     built_in_hash: String,
     loaded: Mutex<Vec<(String, PluginPre<Surroundings>)>>,
+    /// What [`Runtime::code_file`] gave last, and its hash.
+    code_file: Mutex<Option<(String, Arc<File>)>>,
 }
 
 /// A component that is being compiled on a thread of its own.
@@ -55,7 +57,13 @@ impl Runtime {
         // Unlike an epoch, fuel needs no thread, and does not run down while the store is slow.
         config.consume_fuel(true);
         let engine = Engine::new(&config)?;
-        Ok(Self(Arc::new(Shared { engine, built_in, built_in_hash: sha256(built_in), loaded: Mutex::default() })))
+        Ok(Self(Arc::new(Shared {
+            engine,
+            built_in,
+            built_in_hash: sha256(built_in),
+            loaded: Mutex::default(),
+            code_file: Mutex::default(),
+        })))
     }
 
     /// The hash and the bytes of the built-in component.
@@ -105,10 +113,30 @@ impl Runtime {
         Ok(linked)
     }
 
-    /// Makes a later [`Runtime::load`] quick. That load reports any failure.
-    pub(crate) fn compile_in_background(&self, hash: String, cache: PathBuf, bytes: Vec<u8>) -> Compilation {
+    /// A component as native code in an anonymous file, for [`Runtime::map`].
+    pub(crate) fn code_file(&self, hash: &str, component: &PluginPre<Surroundings>) -> Result<Arc<File>> {
+        let kept = || self.0.code_file.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, file)) = kept().as_ref().filter(|(known, _)| known == hash) {
+            return Ok(file.clone());
+        }
+        let file = Arc::new(files::anonymous(&component.instance_pre().component().serialize()?)?);
+        *kept() = Some((hash.to_owned(), file.clone()));
+        Ok(file)
+    }
+
+    /// Makes a later [`Runtime::load`] quick, and [`Runtime::code_file`] too if that is wanted. Those report any failure.
+    pub(crate) fn compile_in_background(
+        &self,
+        hash: String,
+        cache: PathBuf,
+        bytes: Vec<u8>,
+        wants_file: bool,
+    ) -> Compilation {
         let (runtime, wanted) = (self.clone(), hash.clone());
-        let compile = move || drop(runtime.load(&wanted, Some(&cache), || Ok(bytes)));
+        let compile = move || {
+            let component = runtime.load(&wanted, Some(&cache), || Ok(bytes)).ok();
+            let _ = component.filter(|_| wants_file).map(|component| runtime.code_file(&wanted, &component));
+        };
         Compilation { hash, thread: std::thread::Builder::new().spawn(compile).ok() }
     }
 
@@ -164,7 +192,7 @@ impl Runtime {
     /// Runs compiled code in place, so that processes share it.
     ///
     /// # Safety
-    /// The file must hold what [`Instance::code`] gave, and never change.
+    /// The file must be one of [`Runtime::code_file`], and never change.
     pub(crate) unsafe fn map(&self, file: &File) -> Result<PluginPre<Surroundings>> {
         let (engine, path) = (&self.0.engine, format!("/proc/self/fd/{}", file.as_raw_fd()));
         // SAFETY: the caller's. The code is copied where there is no /proc, or no file may be mapped to be run.

@@ -42,7 +42,8 @@ impl Host {
         let Some(hash) = self.transaction.host_value::<String>(STAGED_KEY)? else { return Ok(()) };
         if self.staged.as_ref().is_none_or(|staged| staged.hash != hash) {
             let bytes = self.transaction.host_bytes(&bytes_key(&hash))?.unwrap_or_default();
-            self.staged = Some(self.runtime.compile_in_background(hash, self.config.cache.clone(), bytes));
+            let (cache, has_workers) = (self.config.cache.clone(), self.mirror.is_some());
+            self.staged = Some(self.runtime.compile_in_background(hash, cache, bytes, has_workers));
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use mcx_syntax::header;
 
 use super::screen::Reader;
-use super::tables::{Hashed, Sorted, anonymous_file};
+use super::tables::{Hashed, Sorted};
 use super::{Manifest, Snapshot};
 use crate::instance::{Allowance, Instance};
 use crate::loading::{SOURCE_KEY, release_memory};
@@ -86,7 +86,7 @@ impl Host {
         let (component, generation) = (serving.info.sha256.clone(), serving.generation);
         let code = match earlier.filter(|earlier| earlier.manifest.component == component) {
             Some(earlier) => earlier.code.clone(),
-            None => anonymous_file(&serving.instance.code()?)?.into(),
+            None => self.runtime.code_file(&component, &serving.instance.component)?,
         };
         let (sieve, prefixes) = survey(serving.instance.fresh(), &site)?;
         let (live, room, next_reading) = self.read_live(&prefixes)?;

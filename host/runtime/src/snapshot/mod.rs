@@ -13,7 +13,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use self::tables::{Hashed, Sorted};
-use crate::wit;
+use crate::{files, wit};
 pub(crate) use mirror::Mirror;
 pub use screen::Screen;
 
@@ -41,7 +41,7 @@ struct Manifest {
 impl Snapshot {
     /// The files by which another process can have it.
     pub fn to_files(&self) -> Result<[File; 4]> {
-        let manifest = tables::anonymous_file(&serde_json::to_vec(&self.manifest)?)?;
+        let manifest = files::anonymous(&serde_json::to_vec(&self.manifest)?)?;
         Ok([manifest, self.code.try_clone()?, self.site.0.try_clone()?, self.live.0.try_clone()?])
     }
 
@@ -50,7 +50,7 @@ impl Snapshot {
     /// # Safety
     /// The files hold native code, so they must come from that function, in this program.
     pub unsafe fn from_files([manifest, code, site, live]: [File; 4]) -> Result<Self> {
-        let bytes = crate::files::read_shared(&manifest)?;
+        let bytes = files::read_shared(&manifest)?;
         Ok(Self {
             manifest: serde_json::from_slice(&bytes)?,
             code: code.into(),

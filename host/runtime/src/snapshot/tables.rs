@@ -9,18 +9,12 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use anyhow::Result;
-use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use crate::files;
 use crate::store::Stored;
 
 const WORD: u64 = 8;
 const LEAST_SLOTS: u64 = 4096;
-
-pub(super) fn anonymous_file(content: &[u8]) -> Result<File> {
-    let mut file = File::from(memfd_create(c"mcx-snapshot", MFdFlags::MFD_CLOEXEC)?);
-    file.write_all(content)?;
-    Ok(file)
-}
 
 fn words<const N: usize>(file: &File, offset: u64) -> Result<[u64; N]> {
     let mut bytes = [[0; WORD as usize]; N];
@@ -50,7 +44,7 @@ pub(super) struct Sorted(pub(super) Arc<File>);
 
 impl Sorted {
     pub(super) fn new(entries: &[(String, Stored)]) -> Result<Self> {
-        let file = anonymous_file(&(entries.len() as u64).to_ne_bytes())?;
+        let file = files::anonymous(&(entries.len() as u64).to_ne_bytes())?;
         let (mut writer, mut offset) = (BufWriter::new(&file), (1 + entries.len() as u64) * WORD);
         for (key, stored) in entries {
             writer.write_all(&offset.to_ne_bytes())?;
@@ -98,7 +92,7 @@ impl Hashed {
             }
         }
         let index: Vec<_> = [slots].into_iter().chain(index).flat_map(u64::to_ne_bytes).collect();
-        Ok((Self(anonymous_file(&[index, records].concat())?.into()), slots / 2 - count))
+        Ok((Self(files::anonymous(&[index, records].concat())?.into()), slots / 2 - count))
     }
 
     /// The key's place, and what is there.
