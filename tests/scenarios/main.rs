@@ -28,6 +28,7 @@ mod properties;
 mod receipts;
 mod reference;
 mod removal;
+mod retransmission;
 mod simulation;
 mod subscriptions;
 mod terminating;

@@ -7,13 +7,6 @@ use crate::prelude::*;
 use crate::sipp::{sipp_plays_an_emergency_call, sipp_raises_and_cancels_an_alert};
 use crate::{guests, tokens};
 
-macro_rules! under_both_hosts {
-    ($($scenario:ident,)*) => {
-        mod edge { $(#[test] fn $scenario() { super::$scenario(super::Host::Edge) })* }
-        mod kamailio { $(#[test] fn $scenario() { super::$scenario(super::Host::Kamailio) })* }
-    };
-}
-
 under_both_hosts! {
     an_alert_is_raised_heard_late_and_cancelled,
     large_requests_go_over_tcp_and_small_ones_over_udp,

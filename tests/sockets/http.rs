@@ -4,14 +4,14 @@ use serde_json::{Value, json};
 
 use crate::prelude::*;
 
-const TOKEN: &str = "open-sesame";
+pub(crate) const TOKEN: &str = "open-sesame";
 
-fn with_interface(site: Site, table: &str) -> (Site, u16) {
+pub(crate) fn with_interface(site: Site, table: &str) -> (Site, u16) {
     let port = free_port();
     (site.settings(&format!("[{table}]\nlisten = \"127.0.0.1:{port}\"\ntoken = \"{TOKEN}\"")), port)
 }
 
-fn call(port: u16, path: &str, token: &str, body: Option<&str>) -> (u16, String) {
+pub(crate) fn call(port: u16, path: &str, token: &str, body: Option<&str>) -> (u16, String) {
     let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().new_agent();
     let request = ureq::http::Request::builder()
         .method(if body.is_some() { "POST" } else { "GET" })
@@ -20,6 +20,59 @@ fn call(port: u16, path: &str, token: &str, body: Option<&str>) -> (u16, String)
         .run(request.header("Authorization", format!("Bearer {token}")).body(body.unwrap_or_default()).unwrap())
         .unwrap();
     (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+}
+
+/// `/readyz` and `/metrics` of a server. Beside Kamailio, `mcx admin` serves them.
+pub(crate) struct Admin {
+    port: u16,
+    _process: Option<Process>,
+}
+
+impl Admin {
+    /// `port` is that of the site's `[admin]`.
+    pub(crate) fn of(server: &Server, port: u16) -> Self {
+        let process = (server.host != Host::Edge).then(|| Process::start(&mut mcx(&server.site, "admin")));
+        process.as_ref().unwrap_or(&server.process).says("is on http");
+        Self { port, _process: process }
+    }
+
+    /// Waits until both name this state of the store.
+    #[track_caller]
+    pub(crate) fn shows(&self, state: &str) {
+        let (status, word, is_up) = if state == "serving" { (200, "ready", 1) } else { (503, state, 0) };
+        self.says("/readyz", status, word);
+        self.says("/metrics", 200, &format!("\nmcx_store_state{{state=\"{state}\"}} 1\n"));
+        self.says("/metrics", 200, &format!("\nmcx_store_up {is_up}\n"));
+    }
+
+    /// Waits until the one tells of a trouble that is over, and the other has counted it.
+    #[track_caller]
+    pub(crate) fn recalls(&self, trouble: &str, counter: &str) {
+        self.says("/readyz", 200, trouble);
+        let has_grown = |line: &str| line.starts_with(&format!("mcx_{counter}_total{{")) && !line.ends_with(" 0");
+        eventually(counter, || call(self.port, "/metrics", TOKEN, None).1.lines().any(has_grown).then_some(()));
+    }
+
+    #[track_caller]
+    fn says(&self, path: &str, status: u16, text: &str) {
+        eventually(text, || {
+            Some(call(self.port, path, TOKEN, None)).filter(|it| it.0 == status && it.1.contains(text))
+        });
+    }
+}
+
+#[test]
+fn a_caller_that_stops_in_mid_request_is_dropped() {
+    use std::io::{Read, Write};
+    let (site, port) = with_interface(site().settings("[timeouts]\nread-ms = 200"), "lmr");
+    let _server = Server::start(Host::Edge, site);
+    let head = format!("POST /v1/alerts HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: 9\r\n");
+    for (start, has_response) in [(String::new(), false), (head.clone(), false), (head + "\r\n{", true)] {
+        let (mut stream, mut response) = (std::net::TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        stream.set_read_timeout(Some(PATIENCE)).and(stream.write_all(start.as_bytes())).unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        assert_eq!(response.contains("timeouts.read-ms"), has_response, "{response}");
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::guests;
 use crate::prelude::*;
 
-fn rpc(server: &Server, words: &str) -> String {
+pub(crate) fn rpc(server: &Server, words: &str) -> String {
     let mut kamcmd = Command::new("/usr/sbin/kamcmd");
     let output = kamcmd
         .arg("-s")

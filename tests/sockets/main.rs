@@ -1,27 +1,44 @@
 //! Scenarios over real sockets, with real processes: the edge, Kamailio, SIPp and PostgreSQL.
 
+/// Runs each scenario, unchanged, under the edge and under Kamailio.
+macro_rules! under_both_hosts {
+    ($($scenario:ident,)*) => {
+        mod edge { $(#[test] fn $scenario() { super::$scenario(super::Host::Edge) })* }
+        mod kamailio { $(#[test] fn $scenario() { super::$scenario(super::Host::Kamailio) })* }
+    };
+}
+
 mod commands;
+mod connections;
 mod core;
+mod dns;
 mod edge;
 mod examples;
+mod files;
 #[path = "../support/guests.rs"]
 mod guests;
 mod hosts;
 mod http;
 mod installation;
 mod kamailio;
+mod locating;
+mod outages;
 #[path = "../support/postgres.rs"]
 mod postgres;
 #[path = "../support/process.rs"]
 mod process;
+mod proxy;
+mod relay;
 mod released;
 mod server;
 mod sipp;
+mod store_urls;
 mod stores;
 mod tls;
 #[path = "../support/tokens.rs"]
 mod tokens;
 mod torture;
+mod transport;
 
 /// What nearly every test needs.
 mod prelude {
@@ -50,6 +67,11 @@ mod prelude {
         let names: Vec<_> = names.iter().map(String::as_str).collect();
         let site = names.iter().fold(Site::new(), |site, name| site.user(name)).group("fire", &names);
         (site, names.iter().map(|name| Device::named(Mcptt, name)).collect())
+    }
+
+    #[track_caller]
+    pub(crate) fn is_asked_to_retry(response: &Message) {
+        assert_eq!((response.code(), response.header("Retry-After").is_some()), (500, true), "{}", response.warning());
     }
 
     pub(crate) fn devices<const N: usize>(service: Service, names: [&str; N]) -> [Device; N] {

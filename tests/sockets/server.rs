@@ -23,7 +23,7 @@ pub(crate) struct Server {
     pub(crate) site: Site,
     pub(crate) core: Arc<Core>,
     pub(crate) port: u16,
-    host: Host,
+    pub(crate) host: Host,
     shared_megabytes: u32,
 }
 
@@ -120,6 +120,12 @@ impl Server {
         let response = self.request(request);
         assert_eq!(response.code(), 200, "{}", response.warning());
         response
+    }
+
+    /// Sends a new request again and again, until one gets a 200.
+    #[track_caller]
+    pub(crate) fn comes_to_accept(&self, request: impl Fn() -> Message) {
+        eventually("service to return", || (self.request(request()).code() == 200).then_some(()));
     }
 
     pub(crate) fn send(&self, request: Message) -> Message {

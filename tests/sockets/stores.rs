@@ -69,6 +69,16 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
         [false, true, false]
     );
 
+    // More rows than one statement takes.
+    let many: Vec<_> = (0..4001).map(|number| format!("many {number:04}")).collect();
+    write(store, &Changes { state: many.iter().map(|key| entry(key, None)).collect(), ..Changes::default() });
+    assert_eq!(scan(other, "many ", 0), many);
+    let values = read(other, |it| it.get(Map::State, &many.iter().map(String::as_str).collect::<Vec<_>>(), 0));
+    assert!(
+        values.len() == many.len()
+            && values.iter().zip(&many).all(|(it, key)| it.as_ref().unwrap().starts_with(key.as_bytes()))
+    );
+
     // Each transaction adds a key that is named for how many it found. If two overlapped, one would be missing.
     std::thread::scope(|scope| {
         for _ in 0..4 {
@@ -120,6 +130,13 @@ fn the_suite_passes_on_postgresql_over_tls() {
     suite(&|| secure(&server.folder).open().unwrap());
     let error = secure(&certificates(Site::new())).open().err().unwrap();
     assert!(format!("{error:#}").contains("certificate"), "{error:#}");
+}
+
+#[test]
+fn the_suite_passes_through_a_pooler() {
+    let server = Postgres::new();
+    let (_pooler, url) = server.pooler();
+    suite(&|| Location::Postgres(url.clone()).open().unwrap());
 }
 
 #[test]

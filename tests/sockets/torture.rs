@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mcx_host::{Environment, System};
 
-use crate::postgres::{Postgres, stored_in};
+use crate::postgres::{Postgres, stored_in, url_of};
 use crate::prelude::*;
+use crate::relay::Relay;
 
 const MEMBERS: usize = 20;
 const GROUPS: usize = 1000;
@@ -20,14 +21,26 @@ fn busy_site() -> Site {
     (0..GROUPS).fold(site, |site, group| site.group(&format!("g{group}"), &names))
 }
 
+/// How often each notification has come: by group, originator and member.
+type Heard = Arc<Mutex<HashMap<[String; 3], u64>>>;
+
 /// Raises alerts at these ports while `trouble` lasts, and then counts what became of those that got a 200.
 fn run(name: &str, first: &Server, ports: &[u16], pause: u64) -> impl FnOnce(&mut dyn FnMut()) + use<> {
+    run_recording(name, first, ports, pause, Heard::default())
+}
+
+fn run_recording(
+    name: &str,
+    first: &Server,
+    ports: &[u16],
+    pause: u64,
+    heard: Heard,
+) -> impl FnOnce(&mut dyn FnMut()) + use<> {
     let (core, members, name, ports) = (first.core.clone(), crowd(MEMBERS).1, name.to_owned(), ports.to_vec());
     let groups: Vec<_> = (0..GROUPS).map(|group| format!("g{group}")).collect();
     members.iter().for_each(|member| {
         drop(first.accepted(member.affiliate(&groups.iter().map(String::as_str).collect::<Vec<_>>())))
     });
-    let heard = Arc::<Mutex<HashMap<[String; 3], u64>>>::default();
     let record = heard.clone();
     core.answer_by(move |request| {
         if let [Some(group), Some(originator), Some(member)] =
@@ -125,6 +138,113 @@ fn a_node_is_killed_and_postgresql_restarted() {
         }
         a_while(4000);
     });
+}
+
+/// How long each of the proxy's other requests takes, one at a time, while `work` lasts. Every second one holds an
+/// alert for somebody else's group, so only the component can tell that it is not ours.
+fn other_traffic(server: &Server, work: impl FnOnce()) -> Vec<Duration> {
+    let (socket, alice) = (std::net::UdpSocket::bind("127.0.0.1:0").unwrap(), Device::named(Mcptt, "alice"));
+    socket.connect(("127.0.0.1", server.port)).and(socket.set_read_timeout(Some(PATIENCE))).unwrap();
+    let (is_over, mut buffer) = (AtomicBool::new(server.host == Host::Edge), vec![0; 65_536]);
+    let ask = |number: u64| {
+        let request = if number.is_multiple_of(2) { alice.request("MESSAGE", &[]) } else { alice.alert("theirs") };
+        let via = format!("SIP/2.0/UDP 127.0.0.1;rport;branch=z9hG4bK{number}");
+        let request = request.to("sip:someone@elsewhere.example").with("Via", &via).to_bytes();
+        std::thread::sleep(Duration::from_millis(1));
+        let start = Instant::now();
+        socket.send(&request).and(socket.recv(&mut buffer)).unwrap();
+        assert!(buffer.starts_with(b"SIP/2.0 404 Not Here"));
+        start.elapsed()
+    };
+    std::thread::scope(|scope| {
+        let times = scope.spawn(|| (0..).take_while(|_| !is_over.load(Relaxed)).map(ask).collect());
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+        is_over.store(true, Relaxed);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        times.join().unwrap()
+    })
+}
+
+fn p99(mut times: Vec<Duration>) -> Option<f64> {
+    times.sort();
+    times.get(times.len() * 99 / 100).map(|time| time.as_secs_f64() * 1000.0)
+}
+
+/// Under load and with the default deadlines. `fault` returns once its cause has gone, if that is to go at all.
+/// Service has returned when a new alert has had its 200, and a member has heard it.
+fn outlast(name: &str, server: &Server, fault: impl FnOnce()) {
+    let (name, mut fault) = (format!("{name}, {:?}", server.host), Some(fault));
+    let [sender, member] = devices(Mcdata, ["u0", "u1"]);
+    server.accepted(member.affiliate(&["fire"]));
+    let (heard, awaited) = (Heard::default(), [id("fire"), sender.user.clone(), member.user.clone()]);
+    run_recording(&name, server, &[server.port], 20, heard.clone())(&mut || {
+        let quiet = other_traffic(server, || std::thread::sleep(Duration::from_secs(15)));
+        let troubled = other_traffic(server, || {
+            fault.take().into_iter().for_each(|fault| fault());
+            let start = Instant::now();
+            eventually("service to return", || {
+                server
+                    .core
+                    .try_request(&server.udp(), sender.alert("fire"), Duration::from_secs(11))
+                    .filter(|it| it.code() == 200)
+            });
+            eventually("the member to hear", || heard.lock().unwrap().get(&awaited).copied());
+            println!("{name}: service returns after {:.1} s", start.elapsed().as_secs_f64());
+            // The work that has piled up counts too.
+            std::thread::sleep(Duration::from_secs(5));
+        });
+        if let Some((quiet, troubled)) = p99(quiet).zip(p99(troubled)) {
+            println!("{name}: the other traffic's p99 is {troubled:.2} ms, against {quiet:.2} ms without the fault");
+            assert!(troubled <= 2.0 * quiet);
+        }
+    });
+}
+
+#[test]
+#[ignore = "scripts/torture"]
+fn the_database_hangs() {
+    for host in [Host::Edge, Host::Kamailio] {
+        let postgres = Postgres::new();
+        outlast("PostgreSQL hung for 20 s", &Server::start(host, stored_in(busy_site(), &postgres.url())), || {
+            postgres.hang();
+            std::thread::sleep(Duration::from_secs(20));
+            postgres.wake();
+        });
+    }
+}
+
+#[test]
+#[ignore = "scripts/torture"]
+fn the_database_fails_over() {
+    for host in [Host::Edge, Host::Kamailio] {
+        let old = Postgres::new();
+        let new = old.standby();
+        old.wait_for_standby();
+        let server = Server::start(host, stored_in(busy_site(), &url_of(&[old.port, new.port])));
+        outlast("the primary hung, and its standby promoted 10 s later", &server, || {
+            old.hang();
+            std::thread::sleep(Duration::from_secs(10));
+            new.promote();
+        });
+    }
+}
+
+#[test]
+#[ignore = "scripts/torture"]
+fn a_connection_goes_silent() {
+    for host in [Host::Edge, Host::Kamailio] {
+        let core = Arc::new(Core::new());
+        let relay = Relay::to(core.port);
+        let hop = format!("next-hop = \"sip:127.0.0.1:{};transport=tcp\"", relay.port);
+        outlast("the connection to the core forgotten", &Server::behind(core, host, busy_site(), &hop), || {
+            relay.forget()
+        });
+
+        let postgres = Postgres::new();
+        let relay = Relay::to(postgres.port);
+        let server = Server::start(host, stored_in(busy_site(), &url_of(&[relay.port])));
+        outlast("the connection to PostgreSQL forgotten", &server, || relay.forget());
+    }
 }
 
 #[test]

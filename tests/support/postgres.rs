@@ -1,4 +1,4 @@
-//! A PostgreSQL server of the test's own.
+//! PostgreSQL servers and a PgBouncer of the test's own.
 
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
@@ -9,36 +9,95 @@ use mcx_testkit::Site;
 use crate::process::*;
 
 /// PostgreSQL does not run as root.
-const NOBODY: u32 = 65_534;
+pub(crate) const NOBODY: u32 = 65_534;
 
 pub(crate) struct Postgres {
     process: Option<Process>,
     /// It holds the data, and the certificates.
     pub(crate) folder: Site,
-    port: u16,
+    pub(crate) port: u16,
 }
 
 impl Postgres {
     pub(crate) fn new() -> Self {
+        Self::made_by("initdb", "--username=mcx --auth=trust --no-sync --encoding=UTF8 --locale=C data")
+    }
+
+    /// A standby that streams from this server.
+    pub(crate) fn standby(&self) -> Self {
+        Self::made_by("pg_basebackup", &format!("--dbname={} -D data -R --no-sync --checkpoint=fast", self.url()))
+    }
+
+    /// From now on a commit waits for a standby.
+    pub(crate) fn wait_for_standby(&self) {
+        self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'");
+        self.sql("SELECT pg_reload_conf()");
+        let sql = "SELECT sync_state FROM pg_stat_replication";
+        eventually("the standby to be synchronous", || (self.sql(sql) == ["sync"]).then_some(()));
+    }
+
+    fn made_by(program: &str, arguments: &str) -> Self {
         let mut server = Self { process: None, folder: certificates(Site::new()), port: free_port() };
-        if server.folder.path("ca.pem").metadata().unwrap().uid() == 0 {
+        if is_root() {
             ["", "own.key"]
                 .iter()
                 .for_each(|name| chown(server.folder.path(name), Some(NOBODY), Some(NOBODY)).unwrap());
         }
-        succeeds(server.program("initdb").args([
-            "--username=mcx",
-            "--auth=trust",
-            "--no-sync",
-            "--encoding=UTF8",
-            "--locale=C",
-            "data",
-        ]));
+        succeeds(server.program(program).args(arguments.split(' ')));
         server.start();
         server
     }
 
-    fn program(&self, name: &str) -> Command {
+    /// The first column of each row.
+    pub(crate) fn sql(&self, sql: &str) -> Vec<String> {
+        let first = |message| match message {
+            ::postgres::SimpleQueryMessage::Row(row) => Some(row.get(0).unwrap_or_default().to_owned()),
+            _ => None,
+        };
+        let mut client = ::postgres::Client::connect(&self.url(), ::postgres::NoTls).unwrap();
+        client.simple_query(sql).unwrap().into_iter().filter_map(first).collect()
+    }
+
+    pub(crate) fn promote(&self) {
+        self.sql("ALTER SYSTEM RESET synchronous_standby_names");
+        self.sql("SELECT pg_reload_conf()");
+        assert_eq!(self.sql("SELECT pg_promote()"), ["t"]);
+    }
+
+    /// Stops all its processes where they are. The kernel still takes connections and bytes for them.
+    pub(crate) fn hang(&self) {
+        self.signal_all(libc::SIGSTOP);
+    }
+
+    pub(crate) fn wake(&self) {
+        self.signal_all(libc::SIGCONT);
+    }
+
+    fn signal_all(&self, signal: i32) {
+        let Some(process) = &self.process else { return };
+        // It first, so that it makes no more children.
+        process.signal(signal);
+        // SAFETY: it takes no pointer, and these are our child's children.
+        process.ids().into_iter().for_each(|id| _ = unsafe { libc::kill(id, signal) });
+    }
+
+    /// A PgBouncer in front of it, and that one's URL. It pools transactions, and wipes the session after each.
+    pub(crate) fn pooler(&self) -> (Process, String) {
+        let port = free_port();
+        self.folder.write("users", "\"mcx\" \"\"\n");
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = transaction\n\
+             server_reset_query_always = 1\nserver_round_robin = 1\n",
+            self.port
+        );
+        self.folder.write("pooler.ini", settings);
+        let process = Process::start(self.program("/usr/sbin/pgbouncer").arg("pooler.ini"));
+        process.says("process up");
+        (process, url_of(&[port]))
+    }
+
+    pub(crate) fn program(&self, name: &str) -> Command {
         let versions = std::fs::read_dir("/usr/lib/postgresql").expect("PostgreSQL is installed; run scripts/test");
         let mut command =
             Command::new(versions.flatten().map(|version| version.path()).max().unwrap().join("bin").join(name));
@@ -48,7 +107,7 @@ impl Postgres {
     }
 
     pub(crate) fn url(&self) -> String {
-        format!("postgres://mcx@127.0.0.1:{}/postgres", self.port)
+        url_of(&[self.port])
     }
 
     pub(crate) fn start(&mut self) {
@@ -62,6 +121,7 @@ impl Postgres {
 
     /// An immediate shutdown: the next start recovers from the log, as after a crash.
     pub(crate) fn stop(&mut self) {
+        self.wake();
         if let Some(mut process) = self.process.take() {
             process.signal(libc::SIGQUIT);
             eventually("PostgreSQL to stop", || process.has_ended());
@@ -73,6 +133,11 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         self.stop();
     }
+}
+
+pub(crate) fn url_of(ports: &[u16]) -> String {
+    let servers: Vec<_> = ports.iter().map(|port| format!("127.0.0.1:{port}")).collect();
+    format!("postgres://mcx@{}/postgres", servers.join(","))
 }
 
 pub(crate) fn stored_in(site: Site, store: &str) -> Site {

@@ -36,6 +36,11 @@ pub(crate) fn free_port() -> u16 {
     })
 }
 
+pub(crate) fn is_root() -> bool {
+    // SAFETY: it only reads the process's own ID.
+    unsafe { libc::geteuid() == 0 }
+}
+
 pub(crate) fn repository(path: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }
@@ -64,6 +69,18 @@ pub(crate) fn succeeds(command: &mut Command) -> String {
 pub(crate) fn fails(command: &mut Command, cause: &str) {
     let output = command.output().unwrap();
     assert!(output.status.code() == Some(1) && text(&output).contains(cause), "{command:?}: {}", text(&output));
+}
+
+/// Another certificate of the site's authority, as `NAME.pem` and `NAME.key`. With no extensions it is of
+/// X.509 version 1, as OpenSSL 3.0 makes it.
+pub(crate) fn certify(site: &Site, name: &str, common_name: &str, extensions: &str) {
+    site.write("extensions", extensions);
+    let extensions = if extensions.is_empty() { "" } else { "-extfile extensions" };
+    let script = format!(
+        "openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj '/CN={common_name}' -keyout {name}.key | \
+         openssl x509 -req -days 2 -CA ca.pem -CAkey ca.key {extensions} -out {name}.pem"
+    );
+    succeeds(Command::new("sh").args(["-c", &script]).current_dir(site.path("")));
 }
 
 /// An authority, as `ca.pem`, and its certificate for 127.0.0.1, as `own.pem` and `own.key`.

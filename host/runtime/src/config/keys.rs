@@ -144,8 +144,8 @@ fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Val
             let mut all = config.timeouts.by_key();
             let known = all.each_ref().map(|(name, _)| *name).join(", ");
             let found = all.iter_mut().find(|(name, _)| *name == key);
-            *found.with_context(|| format!("there is no such key; use one of {known}"))?.1 =
-                Duration::from_millis(number(value, 50, 3_600_000)? as u64);
+            let (_, timeout) = found.with_context(|| format!("there is no such key; use one of {known}"))?;
+            **timeout = Duration::from_millis(number(value, 50, 3_600_000)? as u64);
         }
         ("dns", "servers") => {
             let server =

@@ -1,5 +1,6 @@
 //! The servers of a URL, and the connection to whichever of them is the primary.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -7,9 +8,10 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
-use tokio_postgres::Client;
+use tokio_postgres::{Client, Statement};
 
 use super::connection::{Address, Connection};
+use super::pooler;
 use super::url::{Server, Settings};
 use crate::config::Timeouts;
 use crate::store::Outage;
@@ -31,6 +33,8 @@ struct Session {
     connection: Connection,
     server: Server,
     is_primary: bool,
+    /// By their text. None behind a pooler.
+    statements: Option<HashMap<String, Statement>>,
 }
 
 /// Dropping a runtime would wait for a look-up that hangs.
@@ -73,6 +77,11 @@ impl Cluster {
 
     pub(super) fn disconnect(&mut self) {
         self.current = None;
+    }
+
+    /// The prepared statements of this connection, if it can keep any.
+    pub(super) fn statements(&mut self) -> Option<&mut HashMap<String, Statement>> {
+        self.current.as_mut()?.statements.as_mut()
     }
 
     /// The first warning of the latest exchange.
@@ -161,10 +170,13 @@ impl Cluster {
             .map_or((self.timeouts.connect, "timeouts.connect-ms"), |it| (it, "connect_timeout"));
         let open = async {
             let mut connection = Connection::open(address, &self.settings).await?;
-            let sql = "SELECT current_setting('transaction_read_only') = 'off'";
-            let is_primary =
-                connection.exchange(limit, async |client| client.query_typed_one(sql, &[]).await?.try_get(0)).await?;
-            Ok(Session { connection, server: server.clone(), is_primary })
+            let ask = async |client: &Client| {
+                let sql = "SELECT current_setting('transaction_read_only') = 'off', pg_backend_pid()";
+                let row = client.query_typed_one(sql, &[]).await?;
+                Ok((row.try_get(0)?, pooler::is_between(client, row.try_get(1)?).await))
+            };
+            let (is_primary, is_pooled) = connection.exchange(limit, ask).await?;
+            Ok(Session { connection, server: server.clone(), is_primary, statements: (!is_pooled).then(HashMap::new) })
         };
         timeout(patience, open)
             .await

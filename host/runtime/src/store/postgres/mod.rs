@@ -1,9 +1,10 @@
 //! The shared store: PostgreSQL, with serializable transactions.
 //!
-//! A pooler may give each transaction another session, so nothing here outlasts one: no setting and no named statement.
+//! A pooler may give each transaction another session, so no setting outlasts one, and behind a pooler no statement does.
 
 mod cluster;
 mod connection;
+mod pooler;
 mod tls;
 mod url;
 
@@ -29,7 +30,8 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS mcx_timers_due ON mcx_timers (due);";
 const INDEXED_BYTES: usize = 2000;
 /// A scan of a small table would make every transaction conflict with every other.
-const PLANNER: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off";
+const PLANNER: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off;
+    SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan";
 /// A commit must wait for the disk, whatever the server's default; a stricter setting stays.
 const DURABLE_COMMIT: &str =
     "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'; COMMIT";
@@ -89,6 +91,7 @@ impl Postgres {
     }
 
     fn connect(&mut self, access: Access) -> Result<()> {
+        self.access = None;
         let found = self.cluster.connect();
         if self.cluster.is_connected() {
             self.require_tables().inspect_err(|_| self.cluster.disconnect())?;
@@ -108,7 +111,22 @@ impl Postgres {
 
     fn query(&mut self, sql: &str, values: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>> {
         let patience = (self.cluster.timeouts.statement, "timeouts.statement-ms");
-        self.cluster.exchange(patience, async |client| client.query_typed(sql, values).await)
+        // A plan that is made outside a transaction lacks the planner's settings, so it must not be kept.
+        let Some(known) = self.cluster.statements().filter(|_| self.access.is_some()).map(|all| all.get(sql).cloned())
+        else {
+            return self.cluster.exchange(patience, async |client| client.query_typed(sql, values).await);
+        };
+        let statement = match known {
+            Some(statement) => statement,
+            None => {
+                let types: Vec<_> = values.iter().map(|(_, kind)| kind.clone()).collect();
+                let new = self.cluster.exchange(patience, async |client| client.prepare_typed(sql, &types).await)?;
+                self.cluster.statements().map(|all| all.insert(sql.to_owned(), new.clone()));
+                new
+            }
+        };
+        let values: Vec<_> = values.iter().map(|(value, _)| *value).collect();
+        self.cluster.exchange(patience, async |client| client.query(&statement, &values).await)
     }
 
     fn run(&mut self, sql: &str) -> Result<()> {

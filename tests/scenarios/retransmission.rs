@@ -1,0 +1,84 @@
+//! A request that comes again, after its transaction has been forgotten (RFC 3261, 17.2).
+
+use crate::prelude::*;
+
+/// With its sender's Via.
+fn sent(request: Message, branch: &str) -> Message {
+    request.with("Via", &format!("SIP/2.0/UDP handset.invalid;branch=z9hG4bK{branch}"))
+}
+
+/// `first` is accepted, `then` undoes it, and `first` comes again: it gets the same response, and nothing happens.
+#[track_caller]
+fn comes_again_in_vain(lab: &mut Lab, first: Message, then: Message) {
+    let first = sent(first, "1");
+    let transaction = lab.begin(first.clone());
+    lab.deliver();
+    let response = lab.response(transaction);
+    assert_eq!(response.code(), 200);
+    lab.begin(then);
+    lab.deliver();
+    lab.advance(120);
+    lab.deliver();
+    lab.restart();
+    let before = lab.state();
+    // A proxy that has forgotten it too gives it a Via of its own anew.
+    let mut again = first;
+    again.headers.insert(0, mcx_syntax::header("Via", "SIP/2.0/TCP proxy.invalid;branch=z9hG4bK2"));
+    assert_eq!(lab.request(again).without("Via").without("To"), response.without("Via").without("To"));
+    assert!(lab.take().is_empty() && lab.state() == before);
+}
+
+#[test]
+fn it_is_answered_as_before_and_undoes_nothing() {
+    for service in Service::ALL {
+        let ([alice, bob], pat) = (devices(service, ["alice", "bob"]), remote(service, "pat@partner.example"));
+        for (first, then) in [
+            (alice.alert("fire"), alice.cancel("fire")),
+            (alice.cancel("fire"), alice.alert("fire")),
+            (alice.alert("police@partner.example"), alice.cancel("police@partner.example")),
+            (pat.alert("fire"), pat.cancel("fire")),
+            (alice.affiliate(&["fire"]), alice.affiliate(&[])),
+            (alice.affiliate(&[]), alice.affiliate(&["fire"])),
+            (alice.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "true")]), alice.cancel("fire")),
+        ] {
+            comes_again_in_vain(&mut lab_with(&site(), &[&bob]), first, then);
+        }
+    }
+}
+
+#[test]
+fn a_new_request_is_never_taken_for_a_copy() {
+    let (mut lab, [alice, bob]) = (Lab::of(&site()), devices(Mcptt, ["alice", "bob"]));
+    let first = sent(alice.alert("fire"), "1");
+    for request in [
+        first.clone(),
+        sent(first.clone(), "2"),
+        first.clone().with("CSeq", "2 MESSAGE"),
+        first.clone().replacing("</Report>", " </Report>"),
+        first.clone().with("P-Asserted-Identity", &format!("<{}>", bob.identity)),
+    ] {
+        lab.accepted(request);
+        assert_eq!(lab.host.alerts().unwrap().len(), 1);
+        [&alice, &bob].iter().for_each(|user| drop(lab.accepted(user.cancel("fire"))));
+    }
+}
+
+/// Its first copy may have died with its node before it went to the partner.
+#[test]
+fn one_that_has_no_response_yet_runs_again() {
+    let (mut lab, alert) =
+        (Lab::of(&site()), sent(Device::named(Mcdata, "alice").alert("police@partner.example"), "1"));
+    for _ in 0..2 {
+        lab.begin(alert.clone());
+        assert_eq!(lab.take().of("MESSAGE").len(), 1);
+        lab.restart();
+    }
+}
+
+#[test]
+fn a_refusal_is_not_kept() {
+    let mut lab = Lab::of(&site());
+    let before = lab.state();
+    lab.refused(sent(Device::named(Mcptt, "alice").alert("unknown"), "1"), 404);
+    assert!(lab.state() == before);
+}
