@@ -156,6 +156,8 @@ fn nodes() {
     for count in 1..=3 {
         nodes.push(Server::start(Kind::Edge, shape, &mut load, Some(&postgres.url())));
         let ports: Vec<_> = nodes.iter().map(|node| node.port).collect();
+        // So that each node has parsed its groups' documents, as in the other parts.
+        load.alerts(&ports, shape, 1, Duration::ZERO);
         let rate: Sample = (0..ROUNDS)
             .map(|_| load.alerts(&ports, shape, 12, RUN))
             .map(|run| run.count as f64 / run.seconds)

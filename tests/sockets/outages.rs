@@ -208,7 +208,7 @@ fn a_hung_media_server_fails_each_call_in_time(host: Host) {
     let calls = Service::ALL.map(|it| {
         server.send(Device::named(it, "alice").call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "true")]))
     });
-    assert!(calls.iter().all(|call| server.core.response_to(call).code() >= 500));
+    assert!(calls.iter().all(|call| server.core.response_to(call).code() == 488));
     server.process.says("the media server failed");
 }
 

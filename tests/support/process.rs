@@ -1,7 +1,6 @@
 //! Processes, ports and waiting.
 
 use std::io::Read;
-use std::net::{TcpListener, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
@@ -32,7 +31,9 @@ pub(crate) fn free_port() -> u16 {
         let port = (10_000
             + (std::process::id() * 997 + TAKEN.fetch_add(1, std::sync::atomic::Ordering::Relaxed)) % 22_000)
             as u16;
-        TcpListener::bind(("127.0.0.1", port)).and(UdpSocket::bind(("127.0.0.1", port))).is_ok().then_some(port)
+        // A trial bind could live on in a child that another test forks at that moment.
+        let tables = ["tcp", "tcp6", "udp", "udp6"].map(|name| std::fs::read_to_string(format!("/proc/net/{name}")));
+        (!tables.iter().flatten().any(|table| table.contains(&format!(":{port:04X} ")))).then_some(port)
     })
 }
 
