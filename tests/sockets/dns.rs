@@ -5,9 +5,12 @@ use std::sync::{Arc, Mutex};
 
 use hickory_resolver::proto::op::{Message, OpCode};
 use hickory_resolver::proto::rr::rdata::{A, NAPTR, SRV};
-use hickory_resolver::proto::rr::{Name, RData, Record};
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 
 use crate::prelude::free_port;
+
+/// A NAPTR query for this name gets no response.
+pub(crate) const DEAF_TO_NAPTR: &str = "deaf.test";
 
 pub(crate) struct Dns {
     port: u16,
@@ -43,6 +46,9 @@ impl Dns {
                 let Some(records) = zone.lock().unwrap().clone() else { continue };
                 let asked = Message::from_vec(&buffer[..length]).unwrap();
                 let (mut response, query) = (Message::response(asked.metadata.id, OpCode::Query), &asked.queries[0]);
+                if query.query_type() == RecordType::NAPTR && *query.name() == name(DEAF_TO_NAPTR) {
+                    continue;
+                }
                 let is_wanted = |it: &Record| it.name == *query.name() && it.record_type() == query.query_type();
                 response.add_query(query.clone()).add_answers(records.into_iter().filter(is_wanted));
                 socket.send_to(&response.to_vec().unwrap(), from).unwrap();

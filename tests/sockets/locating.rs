@@ -3,7 +3,7 @@
 use std::net::{TcpListener, UdpSocket};
 use std::sync::Arc;
 
-use crate::dns::{Dns, address, pointer, service};
+use crate::dns::{DEAF_TO_NAPTR, Dns, address, pointer, service};
 use crate::http::{Admin, with_interface};
 use crate::prelude::*;
 
@@ -36,11 +36,13 @@ fn naptr_and_srv_choose_the_transport_and_the_port() {
         service("_sip._udp.naptr.test", 1, "host.test", core.port),
         service("_sip._tcp.srv.test", 2, "host.test", nowhere),
         service("_sip._tcp.srv.test", 1, "host.test", stream.port),
+        service(&format!("_sip._udp.{DEAF_TO_NAPTR}"), 1, "host.test", core.port),
         service("_sip._udp.host.test", 1, "host.test", nowhere),
     ]);
     for (next_hop, reached, transport) in [
         ("sip:naptr.test".into(), &stream, "TCP"),
         ("sip:naptr.test;transport=udp".into(), &core, "UDP"),
+        (format!("sip:{DEAF_TO_NAPTR}"), &core, "UDP"),
         ("sip:SRV.test".into(), &stream, "TCP"),
         ("sip:unknown.test;maddr=srv.test".into(), &stream, "TCP"),
         (format!("sip:host.test:{}", core.port), &core, "UDP"),

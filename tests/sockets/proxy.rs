@@ -76,6 +76,21 @@ fn other_traffic_and_the_registrar_do_not_wait_for_a_locked_file() {
 }
 
 #[test]
+fn alerts_that_wait_for_the_store_leave_memory_for_other_transactions() {
+    let (server, alice) =
+        (Server::with_memory(Host::Kamailio, site().settings(ENDLESS), 8), Device::named(Mcptt, "alice"));
+    let holder = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
+    holder.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let refusal = eventually("memory to run short", || {
+        server.send(alice.alert("fire"));
+        server.core.drain().into_iter().find(|response| response.code() == 500)
+    });
+    assert!(refusal.warning().contains("shared memory is short"), "{}", refusal.warning());
+    (0..200).for_each(|_| is_asked_to_retry(&server.request(alice.alert("fire"))));
+    server.accepted(alice.request("MESSAGE", &[]).to(&format!("sip:someone@127.0.0.1:{}", server.core.port)));
+}
+
+#[test]
 fn it_serves_others_and_keeps_what_the_script_reports_while_the_database_is_down_or_hung_at_the_start() {
     for is_hung in [false, true] {
         let (mut postgres, [alice, bob, early]) = (Postgres::new(), devices(Mcptt, ["alice", "bob", "early"]));

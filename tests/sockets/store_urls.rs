@@ -105,6 +105,10 @@ fn a_path_starts_at_the_configuration_and_a_fault_names_its_parameter_or_its_fil
     };
     let site = with("sslmode=verify-full&sslrootcert=root.pem");
     succeeds(mcx(&site, "alerts --config").arg(site.config()).current_dir("/"));
+    assert!(
+        succeeds(&mut mcx(&with("sslmode=require"), "check"))
+            .contains("warning: store: sslmode=require does not check")
+    );
     fails(&mut mcx(&with("sslrootcert=lost.pem"), "check"), "lost.pem: No such file");
     fails(
         &mut mcx(&with("passfile=x"), "check"),

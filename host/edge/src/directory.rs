@@ -17,6 +17,8 @@ const SUSPICION: Duration = Duration::from_secs(60);
 
 struct Entry {
     targets: Option<Arc<[Target]>>,
+    /// [`Located::is_guess`].
+    is_guess: bool,
     next_lookup: Instant,
 }
 
@@ -37,28 +39,31 @@ impl Directory {
         let (targets, is_due) = (known.and_then(|it| it.targets.clone()), known.is_none_or(|it| it.next_lookup <= now));
         if is_due {
             self.entries.retain(|_, entry| entry.next_lookup + UNUSED_AFTER > now);
-            self.entries.insert(hop.clone(), Entry { targets: targets.clone(), next_lookup: now + LONGEST_LIFETIME });
+            let unknown = Entry { targets: None, is_guess: true, next_lookup: now };
+            self.entries.entry(hop.clone()).or_insert(unknown).next_lookup = now + LONGEST_LIFETIME;
         }
         (targets, is_due)
     }
 
     /// Takes the result of a look-up.
     pub(crate) fn learn(&mut self, hop: &Hop, result: &Result<Located>) {
-        let (now, old) = (Instant::now(), self.entries.remove(hop).and_then(|entry| entry.targets));
-        let (targets, next_lookup) = match result {
-            Ok(Located { targets, valid_until, is_guess: false }) => {
-                let (earliest, latest) = (now + LEAST_LIFETIME, now + LONGEST_LIFETIME);
-                (Some(targets[..].into()), valid_until.unwrap_or(latest).clamp(earliest, latest))
-            }
-            Ok(guess) => (old.or(Some(guess.targets[..].into())), now + LONGEST_LIFETIME),
-            Err(error) => {
+        let (now, old) = (Instant::now(), self.entries.remove(hop).filter(|entry| entry.targets.is_some()));
+        let (earliest, latest) = (now + LEAST_LIFETIME, now + LONGEST_LIFETIME);
+        let entry = match (result, old) {
+            (Ok(found), Some(old)) if found.is_guess && !old.is_guess => Some(Entry { next_lookup: earliest, ..old }),
+            (Ok(Located { targets, valid_until, is_guess }), _) => Some(Entry {
+                targets: Some(targets[..].into()),
+                is_guess: *is_guess,
+                next_lookup: valid_until.unwrap_or(latest).clamp(earliest, latest),
+            }),
+            (Err(error), old) => {
                 self.failures += 1;
                 let kept = if old.is_some() { "; its old addresses stay in use" } else { "" };
                 tracing::warn!("cannot resolve {}: {error:#}{kept}", hop.name);
-                (old, now + LEAST_LIFETIME)
+                old.map(|old| Entry { next_lookup: earliest, ..old })
             }
         };
-        self.entries.extend(targets.map(|targets| (hop.clone(), Entry { targets: Some(targets), next_lookup })));
+        self.entries.extend(entry.map(|entry| (hop.clone(), entry)));
     }
 
     pub(crate) fn suspect(&mut self, target: Target) {

@@ -62,8 +62,14 @@ pub(crate) struct Located {
     pub(crate) targets: Vec<Target>,
     /// When the first of the NAPTR and SRV records behind them expires.
     pub(crate) valid_until: Option<Instant>,
-    /// DNS has not said whether there are such records, so these are the name's own addresses.
+    /// DNS has not said whether there are such records, so what an earlier look-up found is the better guess.
     pub(crate) is_guess: bool,
+}
+
+/// What [`Located`] says of the NAPTR and SRV queries, so far.
+struct Search {
+    valid_until: Option<Instant>,
+    is_guess: bool,
 }
 
 #[derive(Clone)]
@@ -93,11 +99,6 @@ impl Locator {
         Ok(builder.build()?)
     }
 
-    async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let result = timeout(self.patience, work).await.ok();
-        result.with_context(|| format!("DNS has not answered in {:?} (timeouts.dns-ms)", self.patience))?
-    }
-
     pub(crate) async fn locate(&self, hop: &Hop) -> Result<Located> {
         let own = async |is_guess| {
             let targets = self.addresses(&hop.name).await?.into_iter().map(|ip| hop.at(ip)).collect();
@@ -106,10 +107,10 @@ impl Locator {
         if hop.port.is_some() {
             return own(false).await;
         }
-        let mut valid_until = None;
-        let Ok(servers) = self.in_time(self.servers_of(hop, &mut valid_until)).await else { return own(true).await };
+        let mut search = Search { valid_until: None, is_guess: false };
+        let servers = self.servers_of(hop, &mut search).await.unwrap_or_default();
         if servers.is_empty() {
-            return own(false).await;
+            return own(search.is_guess).await;
         }
         let mut lookups = JoinSet::new();
         // A target of "." says that there is no such service.
@@ -125,23 +126,27 @@ impl Locator {
         found.sort_by_key(|(rank, _)| *rank);
         let targets: Vec<_> = found.into_iter().flat_map(|(_, targets)| targets).collect();
         ensure!(!targets.is_empty(), "none of its SRV records leads to an address");
-        Ok(Located { targets, valid_until, is_guess: false })
+        Ok(Located { targets, valid_until: search.valid_until, is_guess: search.is_guess })
     }
 
     /// 4.1 and 4.2: the SRV records of the transports that the URI or the NAPTR records choose.
-    async fn servers_of(&self, hop: &Hop, valid_until: &mut Option<Instant>) -> Result<Vec<(Transport, SRV)>> {
-        let (resolver, domain) = (self.resolver()?, format!("{}.", hop.name.trim_end_matches('.')));
-        let mut records = async |name: &str, kind| match resolver.lookup(name, kind).await {
-            Ok(found) => {
-                *valid_until = Some(valid_until.map_or(found.valid_until(), |known| found.valid_until().min(known)));
-                Ok(found.answers().iter().map(|record| record.data.clone()).collect())
+    async fn servers_of(&self, hop: &Hop, search: &mut Search) -> Option<Vec<(Transport, SRV)>> {
+        let (resolver, domain) = (self.resolver().ok()?, format!("{}.", hop.name.trim_end_matches('.')));
+        // Some servers and firewalls drop one kind of query, so a failure ends the search only for that kind.
+        let mut records = async |name: &str, kind| match timeout(self.patience, resolver.lookup(name, kind)).await {
+            Ok(Ok(found)) => {
+                search.valid_until = search.valid_until.into_iter().chain([found.valid_until()]).min();
+                Some(found.answers().iter().map(|record| record.data.clone()).collect())
             }
-            Err(error) if error.is_no_records_found() => Ok(Vec::new()),
-            Err(error) => Err(error),
+            Ok(Err(error)) if error.is_no_records_found() => Some(Vec::new()),
+            _ => {
+                search.is_guess = true;
+                None
+            }
         };
         let mut pointers = Vec::new();
         if hop.transport.is_none() {
-            for record in records(&domain, RecordType::NAPTR).await? {
+            for record in records(&domain, RecordType::NAPTR).await.unwrap_or_default() {
                 if let RData::NAPTR(it) = record
                     && it.flags.eq_ignore_ascii_case(b"s")
                     && let Some((transport, ..)) =
@@ -161,10 +166,12 @@ impl Locator {
             let found = records(&name, RecordType::SRV).await?.into_iter();
             let found: Vec<_> = found.filter_map(|it| if let RData::SRV(it) = it { Some(it) } else { None }).collect();
             if !found.is_empty() {
-                return Ok(ordered(found, || System.random()).into_iter().map(|record| (transport, record)).collect());
+                return Some(
+                    ordered(found, || System.random()).into_iter().map(|record| (transport, record)).collect(),
+                );
             }
         }
-        Ok(Vec::new())
+        None
     }
 
     /// Unless servers are configured, the system looks these up, with its hosts file and whatever else it has.
@@ -175,7 +182,9 @@ impl Locator {
             }
             Ok(self.resolver()?.lookup_ip(name).await?.iter().collect())
         };
-        let mut addresses: Vec<_> = self.in_time(look_up).await?;
+        let late = || format!("DNS has not answered in {:?} (timeouts.dns-ms)", self.patience);
+        let found: Result<Vec<_>> = timeout(self.patience, look_up).await.ok().with_context(late)?;
+        let mut addresses = found?;
         ensure!(!addresses.is_empty(), "it has no address");
         addresses.sort_by_key(|address| address.is_ipv4() != self.prefers_ipv4);
         Ok(addresses)

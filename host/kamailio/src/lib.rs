@@ -107,6 +107,6 @@ pub unsafe extern "C" fn mcx_rpc(call: *mut c_void, command: *const c_char, argu
     // SAFETY: the C passes a literal.
     let command = unsafe { CStr::from_ptr(command) }.to_string_lossy();
     let command =
-        rpc::Command { call: call.expose_provenance(), name: command.into_owned(), argument: argument.text() };
+        task::Command { call: call.expose_provenance(), name: command.into_owned(), argument: argument.text() };
     if is_delayed != 0 { command.post() } else { command.answer(command.run()) }
 }

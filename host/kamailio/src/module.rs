@@ -31,9 +31,11 @@ pub(crate) struct Shared {
     pub(crate) changes: AtomicUsize,
     /// [`mcx_host::Backlog::is_behind`].
     pub(crate) is_behind: AtomicBool,
+    /// [`engine::Engine::is_stalled`].
+    pub(crate) is_stalled: AtomicBool,
     /// How many snapshots have been put up.
     pub(crate) snapshots: AtomicU64,
-    /// The latest request that each hop has answered. See [`crate::silence::Mark`].
+    /// The latest request that each hop has answered.
     pub(crate) heard: [AtomicU64; REMEMBERED_HOPS],
 }
 

@@ -73,6 +73,7 @@ impl OwnProcess {
             self.take_tasks();
         }
         module.shared.is_behind.store(self.engine.is_behind(), Relaxed);
+        module.shared.is_stalled.store(self.engine.is_stalled(), Relaxed);
         let overdue = self.engine.overdue();
         module.count("requests_overdue", overdue.len() as u64);
         self.carry_out(overdue);

@@ -5,22 +5,13 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 
 use anyhow::{Result, anyhow};
 use mcx_host::{ComponentInfo, Host, Options, files};
-use serde::{Deserialize, Serialize};
 
 use crate::guard::guarded;
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
-use crate::task::Task;
+use crate::task::{Command, Task};
 
 type Record = Vec<(&'static CStr, String)>;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Command {
-    /// The address of the C's `mcx_rpc_call_t`.
-    pub(crate) call: usize,
-    pub(crate) name: String,
-    pub(crate) argument: String,
-}
 
 impl Command {
     /// It has a connection of its own, for as long as it runs.

@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 
 use crate::module::Module;
-use crate::rpc;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Task<'a> {
@@ -13,8 +12,17 @@ pub(crate) enum Task<'a> {
     Request(#[serde(borrow)] &'a Bytes, &'a str, Arrival, Urgency),
     /// It counts in `Shared::changes`.
     Change(AffiliationChange),
-    Command(rpc::Command),
+    Command(Command),
     Serving(mcx_host::Worker),
+}
+
+/// An RPC command.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Command {
+    /// The address of the C's `mcx_rpc_call_t`.
+    pub(crate) call: usize,
+    pub(crate) name: String,
+    pub(crate) argument: String,
 }
 
 impl Task<'_> {

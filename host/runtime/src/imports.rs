@@ -7,10 +7,9 @@ use wasmtime::{Result, StoreLimits, bail, format_err};
 
 use crate::bindings::mcx::plugin::system::Level;
 use crate::bindings::mcx::plugin::{state, system, tokens, types};
-use crate::site::SITE_PREFIX;
-use crate::store::Stored;
+use crate::store::{RESPONSE_PREFIX, SITE_PREFIX, Stored};
 use crate::transaction::Transaction;
-use crate::{Config, Environment, retransmission};
+use crate::{Config, Environment};
 
 const MAX_KEY_BYTES: usize = 8192;
 const MAX_LOG_LINES: usize = 1000;
@@ -89,7 +88,7 @@ impl state::Host for Surroundings {
 
     fn scan(&mut self, prefix: String) -> Result<Vec<(String, Vec<u8>)>> {
         let mut entries = self.read(|transaction| transaction.scan(&prefix))?;
-        entries.retain(|(key, _)| !key.starts_with(retransmission::PREFIX));
+        entries.retain(|(key, _)| !key.starts_with(RESPONSE_PREFIX));
         Ok(entries)
     }
 }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use sdp_types::Session;
 
 use crate::Event;
-use crate::config::Timeouts;
+use crate::timeouts::Timeouts;
 use crate::wit::{MediaAction, MediaRequest};
 
 const MAX_DESCRIPTION_BYTES: u64 = 64 << 10;

@@ -9,11 +9,9 @@ use mcx_syntax::header::{bare, parameter};
 use sha2::{Digest, Sha256};
 
 use crate::Host;
-use crate::store::Stored;
+use crate::store::{RESPONSE_PREFIX, Stored};
 use crate::wit::{Effect, Origin, Reply, Request};
 
-/// Starts these records' keys. They lie in the component's map, for its index of expiries, and it does not see them.
-pub(crate) const PREFIX: &str = "host response ";
 /// Timer F of a handset, whose T1 is two seconds (TS 24.229, table 7.7.1), in milliseconds.
 const LIFETIME: u64 = 128_000;
 /// Longer than a call may ring.
@@ -29,12 +27,12 @@ pub(crate) fn key(request: &Request, origin: &Origin) -> Option<String> {
         digest.update(request.headers.value(name).unwrap_or_default().as_bytes());
         digest.update(b"\n");
     }
-    Some(format!("{PREFIX}{:.32x}", digest.chain_update(&request.body).finalize()))
+    Some(format!("{RESPONSE_PREFIX}{:.32x}", digest.chain_update(&request.body).finalize()))
 }
 
 /// Leads from a transaction that has no final response yet to its request's key.
 fn deferral_key(transaction: &str) -> String {
-    format!("{PREFIX}for {transaction}")
+    format!("{RESPONSE_PREFIX}for {transaction}")
 }
 
 impl Host {

@@ -11,12 +11,10 @@ use walkdir::{DirEntry, WalkDir};
 
 use crate::bindings::exports::mcx::plugin::site::Reading;
 use crate::instance::{Allowance, Instance};
-use crate::store::Stored;
+use crate::store::{SITE_PREFIX, Stored};
 use crate::transaction::Transaction;
 use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 
-/// Starts the keys that hold the settings and the documents.
-pub(crate) const SITE_PREFIX: &str = "site ";
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
 
 /// What a site defines, and what is wrong with it.
@@ -35,6 +33,9 @@ impl Site {
             plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
         })?;
         site.take(&config.file, settings);
+        let caution =
+            config.store.caution().map(|cause| Finding { fault: false, ..Finding::fault(&config.file, 0, cause) });
+        site.findings.extend(caution);
         for entry in documents(config) {
             match entry {
                 Ok(entry) if entry.file_type().is_file() => {

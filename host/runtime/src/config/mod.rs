@@ -2,7 +2,6 @@
 
 mod keys;
 mod tables;
-mod timeouts;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -12,10 +11,10 @@ use ipnet::IpNet;
 
 use crate::media::Media;
 use crate::store::Location;
+pub use crate::timeouts::Timeouts;
 use crate::tokens::Tokens;
 use crate::wit::{Origin, Table};
 use crate::{Faults, Finding, files};
-pub use timeouts::Timeouts;
 
 /// A site's `mcx.toml`. Its paths are absolute.
 #[derive(Clone)]

@@ -102,8 +102,10 @@ pub struct Engine {
     arrivals: VecDeque<(Instant, String)>,
     unanswered: HashSet<String>,
     waiting: usize,
+    last_failure: Option<Instant>,
 }
 
+const STALL: Duration = Duration::from_secs(1);
 const OVERDUE: &str = "it has waited for the store or the component past timeouts.request-ms";
 
 fn refusal(transaction: String, cause: &str) -> Action {
@@ -123,7 +125,15 @@ impl Engine {
         let ends = thread::Ends { inbox, own_work: work.clone(), gauges: gauges.clone(), deliver: Box::new(deliver) };
         let running = thread::Running::new(runtime, config, setup, ends)?;
         std::thread::Builder::new().name("engine".into()).stack_size(8 << 20).spawn(|| running.run())?;
-        Ok(Self { work, gauges, patience, arrivals: VecDeque::new(), unanswered: HashSet::new(), waiting: 0 })
+        Ok(Self {
+            work,
+            gauges,
+            patience,
+            arrivals: VecDeque::new(),
+            unanswered: HashSet::new(),
+            waiting: 0,
+            last_failure: None,
+        })
     }
 
     /// Queues a request. Without an urgency, the engine finds it when that matters.
@@ -146,6 +156,9 @@ impl Engine {
 
     /// Notes which requests wait no longer.
     pub fn accept(&mut self, done: &Done) {
+        if done.counts.contains_key("store_failures") {
+            self.last_failure = Some(Instant::now());
+        }
         self.waiting -= done.taken.len();
         done.taken.iter().for_each(|transaction| _ = self.unanswered.remove(transaction));
         while self.arrivals.pop_front_if(|(_, transaction)| !self.unanswered.contains(transaction)).is_some() {}
@@ -168,6 +181,12 @@ impl Engine {
     /// [`crate::Backlog::is_behind`].
     pub fn is_behind(&self) -> bool {
         self.gauges.is_behind.load(Relaxed)
+    }
+
+    /// Whether a new request stands little chance: the store has just failed, or another has waited long for it.
+    pub fn is_stalled(&self) -> bool {
+        self.last_failure.is_some_and(|when| when.elapsed() < STALL)
+            || self.arrivals.front().is_some_and(|(since, _)| since.elapsed() > STALL)
     }
 
     /// What the node reports of itself. The stack keeps its counters, and any workers besides the engine.

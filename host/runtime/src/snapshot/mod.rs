@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use self::tables::{Hashed, Sorted};
 use crate::{files, wit};
-pub(crate) use mirror::Mirror;
+pub(crate) use mirror::{Mirror, Source};
 pub use screen::Screen;
 
 /// The compiled component, the site, and the little live state that classification reads, in anonymous files.
@@ -34,11 +34,19 @@ struct Manifest {
     /// The SHA-256 of the component.
     component: String,
     /// The stored fingerprint of the files that the site came from.
-    source: Option<Vec<u8>>,
+    fingerprint: Option<Vec<u8>>,
     sieve: wit::Sieve,
 }
 
 impl Snapshot {
+    pub(crate) fn has_site(&self, fingerprint: Option<&[u8]>) -> bool {
+        fingerprint.is_some() && self.manifest.fingerprint.as_deref() == fingerprint
+    }
+
+    pub(crate) fn code_of(&self, component: &str) -> Option<Arc<File>> {
+        (self.manifest.component == component).then(|| self.code.clone())
+    }
+
     /// The files by which another process can have it.
     pub fn to_files(&self) -> Result<[File; 4]> {
         let manifest = files::anonymous(&serde_json::to_vec(&self.manifest)?)?;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use super::outage::Unavailable;
 use super::{Access, Changes, Location, Map, Outage, Postgres, Sqlite, Store, Stored};
-use crate::config::Timeouts;
+use crate::timeouts::Timeouts;
 
 const PAUSE: Duration = Duration::from_millis(250);
 

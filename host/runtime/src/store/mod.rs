@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::config::Timeouts;
+use crate::timeouts::Timeouts;
 pub use memory::Memory;
 pub use outage::Outage;
 pub use postgres::Postgres;
@@ -19,6 +19,10 @@ pub use sqlite::Sqlite;
 
 /// The version of the tables, and of the host's own values.
 pub const FORMAT: u32 = 1;
+/// Starts the keys in [`Map::State`] that hold the settings and the documents.
+pub(crate) const SITE_PREFIX: &str = "site ";
+/// Starts those of the kept responses. They lie in that map for its index of expiries; the component does not see them.
+pub(crate) const RESPONSE_PREFIX: &str = "host response ";
 /// Starts the keys of the nodes' reports in [`Map::Host`]. They are no part of the site.
 pub(crate) const NODE_PREFIX: &str = "node ";
 /// Likewise, those of their notes.
@@ -41,6 +45,12 @@ impl Location {
         }
         let file = text.strip_prefix("sqlite:").filter(|file| !file.is_empty());
         Ok(Self::Sqlite(folder.join(file.context("it must be \"sqlite:FILE\" or \"postgres://...\"")?)))
+    }
+
+    /// What an operator may not expect of it.
+    pub(crate) fn caution(&self) -> Option<&'static str> {
+        matches!(self, Self::Postgres(url) if postgres::trusts_anyone(url))
+            .then_some("store: sslmode=require does not check who the server is; use sslmode=verify-full")
     }
 
     /// Connects with the default deadlines, and makes the tables if need be. A connection must not cross a fork.

@@ -9,8 +9,8 @@ use anyhow::{Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
 use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
-use crate::config::Timeouts;
 use crate::files;
+use crate::timeouts::Timeouts;
 
 /// "mcx" and a zero, in the file's header.
 const APPLICATION_ID: u32 = 0x6D63_7800;
@@ -138,7 +138,9 @@ impl Sqlite {
             }
             std::thread::sleep(Duration::from_millis(1));
         }
-        Ok(self.connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")?)
+        Ok(self.connection.execute_batch(
+            "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -16384",
+        )?)
     }
 
     fn pragma(&self, name: &str) -> Result<u32> {

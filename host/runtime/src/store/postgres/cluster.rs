@@ -13,8 +13,8 @@ use tokio_postgres::{Client, Statement};
 use super::connection::{Address, Connection};
 use super::pooler;
 use super::url::{Server, Settings};
-use crate::config::Timeouts;
 use crate::store::Outage;
+use crate::timeouts::Timeouts;
 use crate::{Environment, System};
 
 pub(super) struct Cluster {

@@ -17,7 +17,7 @@ use tokio_postgres::types::{ToSql, Type};
 
 use self::cluster::Cluster;
 use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
-use crate::config::Timeouts;
+use crate::timeouts::Timeouts;
 use crate::{Environment, System};
 
 /// An index entry holds about 2,700 bytes and a key may be longer, so the indexes hold its start and its hash.
@@ -52,6 +52,11 @@ pub(super) fn checked_url(url: &str, folder: &Path) -> Result<String> {
     let url = url::anchored(url, folder);
     url::Settings::parse(&url)?.tls.connector()?;
     Ok(url)
+}
+
+/// Whether the URL insists on TLS, and yet takes any certificate.
+pub(super) fn trusts_anyone(url: &str) -> bool {
+    url::Settings::parse(url).is_ok_and(|settings| settings.tls.mode == tls::Mode::Require)
 }
 
 fn id(key: &str) -> Vec<u8> {

@@ -57,7 +57,7 @@ impl Default for Timeouts {
 }
 
 impl Timeouts {
-    pub(super) fn by_key(&mut self) -> [(&'static str, &mut Duration); 13] {
+    pub(crate) fn by_key(&mut self) -> [(&'static str, &mut Duration); 13] {
         [
             ("request-ms", &mut self.request),
             ("connect-ms", &mut self.connect),
