@@ -96,7 +96,9 @@ fn a_response_whose_connection_has_gone_opens_one_to_sent_by() {
     stream
         .write_all(&Device::named(Mcptt, "alice").alert("police@partner.example").with("Via", &via).to_bytes())
         .unwrap();
-    stream.shutdown(std::net::Shutdown::Write).and(stream.read_to_end(&mut Vec::new())).unwrap();
+    drop(stream);
+    // A request that is sent after the close, and has its response, shows that the edge has seen it.
+    server.core.request(&server.core.tcp(server.port), Device::named(Mcptt, "bob").affiliate(&[]));
     let forwarded = server.core.expect(|request| request.method() == Some("MESSAGE"));
     forwarded.via.send(&forwarded.response(200, "OK", "far").to_bytes());
     own.set_nonblocking(true).unwrap();

@@ -36,6 +36,8 @@ struct Link {
     task: AbortHandle,
     /// For an accepted one: whether a trusted peer has spoken on it, and when it was last heard.
     standing: Option<(bool, Instant)>,
+    /// The peer has stopped sending.
+    has_closed: bool,
 }
 
 pub(crate) struct Network {
@@ -171,7 +173,10 @@ impl Network {
                         *standing = (self.sip.origin(peer.address.ip()) == Origin::Trusted, Instant::now());
                     }
                 }
-                Signal::Closed { peer, .. } => self.dialled.retain(|_, link| *link != peer.link),
+                Signal::Closed { peer, .. } => {
+                    self.dialled.retain(|_, link| *link != peer.link);
+                    self.links.entry(peer.link).and_modify(|link| link.has_closed = true);
+                }
                 Signal::Resolved(ref hop, ref result) => self.directory.learn(hop, result),
                 Signal::Received(..) => {}
             }
@@ -206,7 +211,7 @@ impl Network {
         let (signals, timeouts) = (self.sender.clone(), self.timeouts);
         let connection = Connection { peer, signals, unsent: unsent.clone(), max_message, idle, timeouts };
         let task = self.tasks.spawn(connection.run(opening, receiver));
-        self.links.insert(peer.link, Link { outbox, unsent, task, standing });
+        self.links.insert(peer.link, Link { outbox, unsent, task, standing, has_closed: false });
         peer
     }
 
@@ -261,6 +266,11 @@ impl Network {
             link.unsent.fetch_add(bytes.len(), Relaxed);
             link.outbox.send(bytes).is_ok()
         })
+    }
+
+    /// Whether a connection has ended, or its peer has stopped sending and so may not be reading.
+    pub(crate) fn has_closed(&self, peer: Peer) -> bool {
+        self.links.get(&peer.link).is_none_or(|link| link.has_closed)
     }
 
     /// The bytes that wait on the connections that we opened.

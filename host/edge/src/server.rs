@@ -171,7 +171,8 @@ impl Servers {
             message.headers.clone_from(&open.head.headers);
         }
         let bytes = message.to_bytes();
-        if !network.send(open.peer, bytes.clone()) && open.peer.transport != Transport::Udp {
+        let is_sent = network.send(open.peer, bytes.clone());
+        if open.peer.transport != Transport::Udp && (!is_sent || network.has_closed(open.peer)) {
             let target = Target { transport: open.peer.transport, address: open.sent_by.0 };
             open.peer = network.reach(target, &open.sent_by.1).unwrap_or(open.peer);
             network.send(open.peer, bytes.clone());
