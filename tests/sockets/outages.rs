@@ -213,6 +213,15 @@ fn a_hung_media_server_fails_each_call_in_time(host: Host) {
 }
 
 #[test]
+fn the_manual_gives_each_deadline_and_its_default() {
+    let manual = std::fs::read_to_string(repository("docs/outages.md")).unwrap();
+    let table = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let timeouts = mcx_host::Config::load(&site().settings(table).config()).ok().unwrap().timeouts;
+    assert_eq!(timeouts, mcx_host::config::Timeouts::default());
+    assert_eq!(table.matches("-ms = ").count(), format!("{timeouts:?}").matches(':').count());
+}
+
+#[test]
 fn a_deadline_that_is_no_number_or_has_no_such_name_is_a_fault() {
     fails(&mut mcx(&site().settings("[timeouts]\ncommit-ms = 0"), "check"), "timeouts.commit-ms: it must be a number");
     fails(&mut mcx(&site().settings("[timeouts]\ncommit = 3"), "check"), "use one of request-ms, connect-ms");
