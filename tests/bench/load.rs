@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use mcx_testkit::{Device, Edit, Message, Service};
 
 use crate::Sample;
+use crate::keys::Handset;
 use crate::process::{eventually, free_port};
 use crate::servers::Shape;
 
@@ -45,7 +46,7 @@ impl Template {
     }
 }
 
-fn user(number: usize) -> Device {
+pub(crate) fn user(number: usize) -> Device {
     Device::named(Service::Mcptt, &format!("u{number}"))
 }
 
@@ -69,6 +70,8 @@ pub(crate) struct Load {
     chunk: Vec<u8>,
     /// The longest request so far.
     specimen: Vec<u8>,
+    /// By user. While there are any, alerts are protected.
+    pub(crate) handsets: Vec<Handset>,
 }
 
 /// Appends the 200 for the request that `bytes` begins with, and gives its user and its length, if it is whole.
@@ -99,7 +102,15 @@ impl Load {
         let (socket, listener) =
             (UdpSocket::bind(("127.0.0.1", port)).unwrap(), TcpListener::bind(("127.0.0.1", port)).unwrap());
         socket.set_nonblocking(true).unwrap();
-        Self { port, socket, listener, streams: Vec::new(), chunk: vec![0; 1 << 18], specimen: Vec::new() }
+        Self {
+            port,
+            socket,
+            listener,
+            streams: Vec::new(),
+            chunk: vec![0; 1 << 18],
+            specimen: Vec::new(),
+            handsets: Vec::new(),
+        }
     }
 
     pub(crate) fn hop(&self) -> String {
@@ -201,6 +212,12 @@ impl Load {
         run.count as f64 / run.seconds
     }
 
+    /// Sends one request, and waits for its 200.
+    pub(crate) fn request(&mut self, port: u16, request: Message) {
+        let mut request = Some(Template::new(request, self.port).renew().to_vec());
+        self.exchange(port, |_| request.take());
+    }
+
     /// MESSAGEs that are not mcx's, which the server relays back here.
     pub(crate) fn others(&mut self, port: u16, length: Duration) -> Run {
         let message = user(0)
@@ -221,7 +238,10 @@ impl Load {
     }
 
     fn alerts_apart(&mut self, ports: &[u16], shape: Shape, at_once: usize, length: Duration, gap: Duration) -> Run {
-        let alert = |group| Template::new(user(group * shape.size).alert(&format!("g{group}")), self.port);
+        let alert = |group: usize| {
+            let alert = user(group * shape.size).alert(&format!("g{group}"));
+            Template::new(self.handsets.get(group * shape.size).iter().fold(alert, |it, by| by.seal(it)), self.port)
+        };
         let mut templates: Vec<_> = (0..shape.groups).map(alert).collect();
         // For each group, when its alert went and how many have yet to hear; for each user, whether they have.
         let (mut flights, mut has_heard) = (vec![(Instant::now(), 0); shape.groups], vec![true; shape.users()]);
@@ -291,13 +311,24 @@ pub(crate) fn beside<T>(mut chore: impl FnMut() + Send, work: impl FnOnce() -> T
 
 /// Sends affiliations at up to `rate` a second while `work` lasts, and gives the rate that it reached.
 pub(crate) fn while_flooding<T>(port: u16, shape: Shape, rate: f64, work: impl FnOnce() -> T) -> (T, f64) {
+    let affiliations = (0..shape.users()).map(|number| user(number).affiliate(&[&format!("g{}", number / shape.size)]));
+    while_sending(port, affiliations, rate, work)
+}
+
+/// The same, with these requests in turn.
+pub(crate) fn while_sending<T>(
+    port: u16,
+    requests: impl Iterator<Item = Message>,
+    rate: f64,
+    work: impl FnOnce() -> T,
+) -> (T, f64) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let mut templates: Vec<_> =
-        (0..shape.users()).map(|number| affiliation(number, shape, socket.local_addr().unwrap().port())).collect();
+    let mut templates: Vec<_> = requests.map(|it| Template::new(it, socket.local_addr().unwrap().port())).collect();
+    let count = templates.len();
     let (start, mut sent) = (Instant::now(), 0);
     let flood = || {
         if (sent as f64) < rate * start.elapsed().as_secs_f64() {
-            socket.send_to(templates[sent % shape.users()].renew(), ("127.0.0.1", port)).unwrap();
+            socket.send_to(templates[sent % count].renew(), ("127.0.0.1", port)).unwrap();
             sent += 1;
         } else {
             std::thread::sleep(Duration::from_micros(200));

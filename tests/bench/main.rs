@@ -1,8 +1,11 @@
 //! What the component costs, beside a Kamailio script that does next to nothing. `scripts/bench` runs it.
 //!
-//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users` and `nodes`.
+//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users`, `nodes` and `protection`.
 
 mod bare;
+#[path = "../support/keys.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+mod keys;
 mod load;
 #[path = "../support/native.rs"]
 mod native;
@@ -12,6 +15,7 @@ mod postgres;
 #[path = "../support/process.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod process;
+mod protection;
 mod scale;
 mod servers;
 mod wasm;
@@ -176,6 +180,7 @@ fn main() {
         ("members", scale::members),
         ("users", scale::users),
         ("nodes", nodes),
+        ("protection", protection::run),
     ] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
             println!("\n## {name}\n");

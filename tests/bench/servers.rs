@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use mcx_testkit::Site;
 
+use crate::keys::with_keys;
 use crate::load::{Load, beside};
 use crate::process::*;
 
@@ -148,6 +149,13 @@ impl Server {
     /// A field of `status`, in the process where it is largest, without Kamailio's shared memory.
     pub(crate) fn largest(&self, field: &str) -> f64 {
         self.read("status").iter().map(|text| megabytes(text, field) - megabytes(text, "RssShmem")).fold(0.0, f64::max)
+    }
+
+    /// Gives it keys of its own, and this `[policy]`.
+    pub(crate) fn add_keys(mut self, now: u64, policy: &str) -> Self {
+        self.site = with_keys(self.site, now).settings(&format!("[policy]\n{policy}"));
+        succeeds(&mut mcx(&self.site, "reload"));
+        self
     }
 
     pub(crate) fn prepare_swaps(&self) {

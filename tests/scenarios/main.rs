@@ -21,12 +21,15 @@ mod guests;
 mod host;
 mod ims;
 mod iwf;
+#[path = "../support/keys.rs"]
+mod keys;
 mod large_groups;
 mod late_alert;
 mod originating;
 mod overtaking;
 mod owner;
 mod properties;
+mod protection;
 mod receipts;
 mod reference;
 mod removal;

@@ -2,6 +2,8 @@
 
 #[path = "../support/invariants.rs"]
 mod invariants;
+#[path = "../support/protection_invariants.rs"]
+mod protection_invariants;
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -48,11 +50,30 @@ fn conversations() -> Vec<Vec<Message>> {
     ]
 }
 
+/// Clear and sealed bodies, whole and in parts; I_MESSAGEs; and keys as documents.
+fn protection_samples(messages: &[Message]) -> Vec<Vec<u8>> {
+    use crate::keys::{Handset, KMS, key_set};
+    let mut handset = Handset::new(&Device::named(Mcdata, "alice"), Clock::START);
+    handset.protection.key = protection_invariants::key();
+    let chosen = [handset.alert("fire"), handset.affiliate(&["fire"]), handset.call("bob", &[])];
+    let sealed = chosen.iter().flat_map(|it| [true, false].map(|signs| handset.switched(true, signs).seal(it.clone())));
+    let sealed: Vec<_> = sealed.collect();
+    let parts =
+        sealed.iter().chain(&messages[..6]).flat_map(|it| ["info+xml", "pidf", "location"].map(|kind| it.part(kind)));
+    let spk = format!("<signalling-protection-key partner='a' id='30000001'>{:032}</signalling-protection-key>", 0);
+    let documents =
+        [KMS.certificate.to_xml(), KMS.certificate.key_sets_xml(&[key_set(&handset.user, Clock::START)]), spk];
+    let binary = base64::Engine::decode(&base64::prelude::BASE64_STANDARD, &handset.protection.upload).unwrap();
+    let texts = parts.flatten().chain(documents).chain([handset.protection.upload.clone()]).map(String::into_bytes);
+    texts.chain(sealed.iter().map(|it| it.body.clone())).chain([binary.clone(), binary]).collect()
+}
+
 fn samples(target: &str) -> Vec<Vec<u8>> {
     let messages = conversations().concat();
     let site = site();
     match target {
         "sip" => messages.iter().map(Message::to_bytes).collect(),
+        "protection" => protection_samples(&messages),
         "bodies" => {
             let parts = messages
                 .iter()
@@ -148,4 +169,9 @@ fn bodies_are_read_as_they_are_written() {
 #[test]
 fn no_request_traps_or_starts_a_header() {
     holds("requests", invariants::requests);
+}
+
+#[test]
+fn what_is_sealed_opens_and_no_protected_input_traps() {
+    holds("protection", protection_invariants::protection);
 }

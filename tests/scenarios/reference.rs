@@ -9,7 +9,7 @@ use mcx_wire::xml::Element;
 use crate::prelude::*;
 use crate::tokens;
 
-fn path(name: &str) -> PathBuf {
+pub(crate) fn path(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("MCX_REFERENCE").expect("MCX_REFERENCE is set")).join(name)
 }
 

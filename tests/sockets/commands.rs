@@ -18,8 +18,10 @@ fn the_demo_tells_the_whole_story() {
     let story = succeeds(&mut mcx(&Site::new(), "demo"));
     let mut rest = story.as_str();
     for step in [
+        "Bob uploads a key",
         "Bob    hears  ALERT of",
         "alias sip:engine-1",
+        "(protected)",
         "sip:7001@lmr.example",
         "Carol  hears  ALERT of",
         "after:",

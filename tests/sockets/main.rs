@@ -23,12 +23,16 @@ mod hosts;
 mod http;
 mod installation;
 mod kamailio;
+#[path = "../support/keys.rs"]
+#[allow(dead_code, reason = "the scenarios use the rest")]
+mod keys;
 mod locating;
 mod outages;
 #[path = "../support/postgres.rs"]
 mod postgres;
 #[path = "../support/process.rs"]
 mod process;
+mod protection;
 mod proxy;
 mod relay;
 mod released;

@@ -64,6 +64,9 @@ pub(crate) enum Command {
     Store(crate::store::Command),
     /// Act as a user's client
     Client(crate::client::Arguments),
+    /// Make keys for signalling protection
+    #[command(subcommand)]
+    Kms(crate::kms::Command),
     /// Act as the gateway to a land mobile radio system
     #[command(subcommand)]
     Lmr(crate::lmr::Command),

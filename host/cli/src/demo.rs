@@ -14,8 +14,8 @@ use mcx_wire::Service;
 use mcx_wire::location::Position;
 
 use crate::client::agent::Agent;
-use crate::client::{self, setup};
-use crate::{executor, init, lmr, site};
+use crate::client::{self, keys, setup};
+use crate::{executor, init, kms, lmr, site};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const GROUP: &str = "sip:fire@mc.example";
@@ -37,6 +37,7 @@ pub(crate) fn run() -> Result<()> {
     let file = folder.path().join("mcx.toml");
     init::write(folder.path())?;
     move_to_free_ports(&file)?;
+    kms::init(&Config::load(&file)?, 2)?;
     let mut host = site::open(&file)?;
     executor::block_on(async {
         let stop = executor::stop_signal()?;
@@ -63,6 +64,15 @@ async fn switch_on(config: &Config, name: &str) -> Result<Agent> {
     Agent::start(client, address, setup::route(config, None)?.0).await
 }
 
+/// From then on the client refuses whatever is not signed with its key.
+async fn protect(config: &Config, name: &str, agent: &mut Agent) -> Result<()> {
+    let issued = [kms::issue(config, agent.client.identity.user.as_str(), 2)?];
+    agent.protection = Some(keys::protection(config, &agent.client.identity, &issued)?);
+    agent.authorise(None).await?;
+    println!("   {name} uploads a key, and takes only what is signed with it; the others are served in clear");
+    Ok(())
+}
+
 async fn start_server(config: &Config, prober: &mut Agent) -> Result<Server> {
     let mut command = Command::new(std::env::current_exe()?);
     let mut server = Server(command.args(["serve", "--config"]).arg(&config.file).stderr(Stdio::null()).spawn()?);
@@ -77,7 +87,8 @@ async fn hear(name: &str, agent: &mut Agent, kind: Kind) -> Result<()> {
         let heard =
             tokio::time::timeout(PATIENCE, agent.hear()).await.with_context(|| format!("{name} heard nothing"))?;
         if heard.kind == kind {
-            println!("   {name:<6} hears  {}", client::line(&heard));
+            let manner = if agent.protection.is_some() { " (protected)" } else { "" };
+            println!("   {name:<6} hears  {}{manner}", client::line(&heard));
             return Ok(());
         }
     }
@@ -95,6 +106,7 @@ async fn story(host: &mut Host) -> Result<()> {
     let (mut alice, mut bob) = (switch_on(&config, "alice").await?, switch_on(&config, "bob").await?);
     println!("1. The server starts. Bob, Dave and a radio affiliate to {GROUP}; Dave then loses coverage.");
     let server = start_server(&config, &mut alice).await?;
+    protect(&config, "Bob", &mut bob).await?;
     client::join(&mut bob, &group).await?;
     client::join(&mut switch_on(&config, "dave").await?, &group).await?;
     let radio = RadioRequest {

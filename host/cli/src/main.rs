@@ -12,6 +12,7 @@ mod explain;
 mod http;
 mod import;
 mod init;
+mod kms;
 mod lmr;
 mod place;
 mod plugin;
@@ -62,6 +63,7 @@ fn run(config: &std::path::Path, command: Command) -> Result<()> {
         Command::Plugin(command) => plugin::run(config, command),
         Command::Store(command) => store::run(config, command),
         Command::Client(arguments) => client::run(config, arguments),
+        Command::Kms(command) => kms::run(config, command),
         Command::Lmr(command) => lmr::run(config, command),
         Command::Completions { shell } => {
             clap_complete::generate(shell, &mut Arguments::command(), "mcx", &mut std::io::stdout());

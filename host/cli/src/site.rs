@@ -8,6 +8,7 @@ use mcx_host::wit::{Table, Value};
 use mcx_host::{Config, Host, Options, Runtime};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
+use mcx_wire::xml::Element;
 
 pub(crate) fn runtime() -> Result<Runtime> {
     Runtime::new(mcx_builtin::COMPONENT)
@@ -54,6 +55,12 @@ pub(crate) fn tables<'a>(config: &'a Config, name: &'a str) -> impl Iterator<Ite
 pub(crate) fn text<'a>(table: &'a Table, key: &str) -> Option<&'a str> {
     let setting = table.settings.iter().find(|setting| setting.key == key)?;
     if let Value::Text(text) = &setting.value { Some(text) } else { None }
+}
+
+/// The root of each document that can be read.
+pub(crate) fn documents(config: &Config) -> impl Iterator<Item = Element> {
+    let files = walkdir::WalkDir::new(&config.documents).follow_links(true).into_iter().flatten();
+    files.filter_map(|file| Element::parse(&std::fs::read(file.path()).ok()?).ok())
 }
 
 /// The services that have a table.

@@ -3,6 +3,7 @@
 //! A [`Client`] makes requests and reads what comes back; its user sends and receives them.
 
 mod notification;
+mod protection;
 mod requests;
 mod states;
 
@@ -15,6 +16,7 @@ use mcx_wire::location::Position;
 use mcx_wire::{Body, Field, Info, Service};
 
 pub use notification::{Indication, Kind};
+pub use protection::Protection;
 pub use states::{AlertState, CallState, GroupState, GroupStates};
 
 /// Who a client is.

@@ -77,13 +77,27 @@ impl Client {
 
     /// TS 24.282 7.2.2: service authorisation by an access token.
     pub fn authorise(&self, token: &str) -> Message {
+        self.settings(Info::new(self.identity.service).with(Field::AccessToken, token), FOREVER)
+    }
+
+    /// 7.2.3: the service settings alone, from a client that the server knows already.
+    pub fn publish_settings(&self) -> Message {
+        self.settings(Info::new(self.identity.service).with(Field::RequestUri, &self.identity.user), FOREVER)
+    }
+
+    /// 7.3.5: ends the client's binding, its key and its affiliations.
+    pub fn sign_out(&self) -> Message {
+        self.settings(Info::new(self.identity.service).with(Field::RequestUri, &self.identity.user), 0)
+    }
+
+    fn settings(&self, info: Info, seconds: u64) -> Message {
         let client = &self.identity.client;
-        let info = Info::new(self.identity.service).with(Field::AccessToken, token).with(Field::ClientId, client);
+        let info = info.with(Field::ClientId, client);
         let settings = format!(
             "{}<poc-settings xmlns=\"urn:oma:params:xml:ns:poc:poc-settings\"><entity id=\"{}\"/></poc-settings>",
             xml::DECLARATION,
             xml::escape(client)
         );
-        self.publish("poc-settings", FOREVER, &info, (parts::SETTINGS_TYPE, &settings))
+        self.publish("poc-settings", seconds, &info, (parts::SETTINGS_TYPE, &settings))
     }
 }

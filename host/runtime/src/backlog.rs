@@ -21,6 +21,9 @@ const EMERGENCIES_AT_ONCE: usize = 64;
 /// Few, since an emergency that arrives meanwhile waits for them all.
 const ORDINARY_AT_ONCE: usize = 16;
 
+/// For this long after slow ordinary work, no more of it shares a transaction with an emergency.
+const WARINESS: Duration = Duration::from_secs(2);
+
 /// A request in a [`Backlog`].
 pub struct Waiting {
     /// The request.
@@ -43,6 +46,9 @@ pub struct Backlog {
     pace: Duration,
     /// When a full batch of them was last taken, if more were left waiting.
     pressed_since: Option<Instant>,
+    /// When each ordinary request of the last batch came.
+    last_ordinary: Vec<Instant>,
+    wary_until: Option<Instant>,
 }
 
 fn sender(Waiting { request, arrival, .. }: &Waiting) -> String {
@@ -139,12 +145,17 @@ impl Backlog {
                 self.round_robin.push_back(sender);
             }
         }
-        // Ordinary work shares a transaction with emergencies only once it is getting late.
+        // Ordinary work shares a transaction with emergencies only once it is getting late; or if it may be slow, only
+        // to be refused.
         let is_free = events.is_empty();
+        let lateness =
+            if self.wary_until.is_some_and(|until| Instant::now() < until) { LONGEST_WAIT } else { LONGEST_WAIT / 4 };
         let limit = events.len() + ORDINARY_AT_ONCE;
+        self.last_ordinary.clear();
         while events.len() < limit
-            && let Some(waiting) = self.ordinary.pop_front_if(|next| is_free || next.since.elapsed() > LONGEST_WAIT / 4)
+            && let Some(waiting) = self.ordinary.pop_front_if(|next| is_free || next.since.elapsed() > lateness)
         {
+            self.last_ordinary.push(waiting.since);
             events.push(waiting.into_event(false));
         }
         if let Some(since) = self.pressed_since.take() {
@@ -153,6 +164,22 @@ impl Backlog {
         self.pressed_since = (events.len() == limit && !self.ordinary.is_empty()).then(Instant::now);
         self.length -= events.len();
         events
+    }
+
+    /// How many of the events that [`Backlog::take`] last gave are ordinary. They come last.
+    pub(crate) fn ordinary_taken(&self) -> usize {
+        self.last_ordinary.len()
+    }
+
+    /// The last batch was slow, and was cut short before these. They wait again, behind any emergency.
+    pub(crate) fn give_back(&mut self, events: Vec<Event>) {
+        self.wary_until = Some(Instant::now() + WARINESS);
+        for (event, since) in events.into_iter().rev().zip(self.last_ordinary.drain(..).rev()) {
+            if let Event::Request(request, arrival) = event {
+                self.ordinary.push_front(Waiting { request, arrival, since });
+                self.length += 1;
+            }
+        }
     }
 }
 
@@ -184,6 +211,19 @@ mod tests {
         let taken = take(&mut backlog);
         assert_eq!(taken[..3], [("flood 0".into(), true), ("alice 0".into(), false), ("flood 1".into(), true)]);
         assert!(taken.iter().all(|(name, _)| name != "publisher 0"));
+    }
+
+    #[test]
+    fn an_emergency_overtakes_what_a_slow_batch_has_left() {
+        let mut backlog = Backlog::default();
+        (0..3).for_each(|number| push(&mut backlog, "uploader", number, Urgency::Ordinary));
+        let rest = backlog.take().split_off(1);
+        backlog.give_back(rest);
+        backlog.ordinary.iter_mut().for_each(|waiting| waiting.since = Instant::now() - LONGEST_WAIT / 3);
+        push(&mut backlog, "alice", 0, Urgency::Emergency);
+        let mut names = || take(&mut backlog).into_iter().map(|(name, _)| name).collect::<Vec<_>>();
+        assert_eq!([names(), names()], [vec!["alice 0"], vec!["uploader 1", "uploader 2"]]);
+        assert!(backlog.is_empty());
     }
 
     #[test]

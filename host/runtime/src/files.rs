@@ -105,6 +105,18 @@ pub fn write(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     opened.and_then(|mut file| file.write_all(content.as_ref())).map_err(fault("write", path))
 }
 
+/// Writes a secret, for its owner and the service's user alone. Whoever reads the file sees all of it or none.
+pub fn write_secret(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
+    let hidden =
+        path.with_file_name(format!(".{}.{}", path.file_name().unwrap_or_default().display(), std::process::id()));
+    let write = || {
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&hidden)?;
+        let written = hand_over(&file, path, 0o040).and_then(|()| file.write_all(content.as_ref()));
+        written.and_then(|()| std::fs::rename(&hidden, path)).inspect_err(|_| _ = std::fs::remove_file(&hidden))
+    };
+    write().map_err(fault("write", path))
+}
+
 /// Makes an empty file for its owner and its group alone. SQLite gives its side files the same owner and mode.
 pub(crate) fn create_private(path: &Path) -> io::Result<()> {
     const MODE: u32 = 0o660;

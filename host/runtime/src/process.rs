@@ -1,6 +1,7 @@
 //! Events in, actions out. No action is returned before the writes behind it are on disk.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mcx_syntax::Headers;
@@ -19,6 +20,8 @@ use crate::{Host, routing};
 const TIMERS_AT_ONCE: usize = 64;
 /// How long a timer whose call trapped waits to fire again, in milliseconds.
 const TIMER_RETRY: u64 = 5000;
+/// Once work that can wait has taken this long, it is committed, and an emergency may go before the rest.
+const SLICE: Duration = Duration::from_millis(20);
 const PURGE_INTERVAL: u64 = 10_000;
 /// After this many short-lived records a purge comes early, so that each is short and none falls behind.
 const PURGE_AFTER_RECORDS: usize = 500;
@@ -28,17 +31,25 @@ impl Host {
     ///
     /// It cannot fail: a request that meets a trap or a broken store is answered with 500 and Retry-After.
     pub fn process(&mut self, events: &[Event]) -> Vec<Action> {
+        self.process_in_slice(events, events.len()).0
+    }
+
+    /// The same, but the events from `can_wait` on are run only for a slice of time. If that was used up, it also gives
+    /// how many events were run in all.
+    pub(crate) fn process_in_slice(&mut self, events: &[Event], can_wait: usize) -> (Vec<Action>, Option<usize>) {
         if events.is_empty() {
-            return Vec::new();
+            return (Vec::new(), None);
         }
-        self.count("events", events.len() as u64);
         // To lose the mark that a member was told would only tell them again, so marks alone do not wait for the disk.
         let is_lazy = events
             .iter()
             .all(|event| matches!(event, Event::Outcomes(all) if all.iter().all(|it| it.response.headers.is_empty())));
+        let mut cut = None;
         let result = self.act(is_lazy, |host| {
-            let mut actions = Vec::new();
-            for event in events {
+            let (mut actions, mut start) = (Vec::new(), None);
+            cut = None;
+            for (index, event) in events.iter().enumerate() {
+                start = start.or((index >= can_wait).then(Instant::now));
                 match host.run(event) {
                     Ok(done) => actions.extend(done),
                     Err(error) if host.transaction.failure.is_some() => return Err(error),
@@ -47,13 +58,20 @@ impl Host {
                         actions.extend(failure(event, "the component failed"));
                     }
                 }
+                if start.is_some_and(|start| start.elapsed() > SLICE) {
+                    cut = Some(index + 1);
+                    break;
+                }
             }
             Ok(actions)
         });
-        result.unwrap_or_else(|error| {
+        let cut = cut.filter(|_| result.is_ok());
+        self.count("events", cut.unwrap_or(events.len()) as u64);
+        let actions = result.unwrap_or_else(|error| {
             self.note_store_failure(&error);
             events.iter().filter_map(|event| failure(event, "the store is unavailable")).collect()
-        })
+        });
+        (actions, cut)
     }
 
     /// Runs changes under one commit. None if the store has failed, and they must be tried again.

@@ -16,6 +16,8 @@ use crate::transaction::Transaction;
 use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
+/// What the key of a definition begins with, if its file holds a secret.
+const SECRET_PREFIX: &str = "site secret ";
 
 /// What a site defines, and what is wrong with it.
 #[derive(Default)]
@@ -58,6 +60,12 @@ impl Site {
     fn take(&mut self, file: &Path, reading: Reading) {
         for finding in reading.findings {
             self.findings.push(Finding { fault: finding.fault, ..Finding::fault(file, finding.line, finding.cause) });
+        }
+        if reading.definitions.iter().any(|it| it.entry.0.starts_with(SECRET_PREFIX))
+            && file.metadata().is_ok_and(|metadata| metadata.mode() & 0o004 != 0)
+        {
+            let cause = "it holds secret keys, and others can read it; run chmod o= on it";
+            self.findings.push(Finding { fault: false, ..Finding::fault(file, 0, cause) });
         }
         for definition in reading.definitions {
             let (key, value) = definition.entry;
@@ -138,9 +146,16 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
         let review = instance
             .fresh()
             .call(&mut transaction, Allowance::Survey, |plugin, store| plugin.mcx_plugin_site().call_review(store));
-        findings.extend(
-            review?.0.into_iter().map(|cause| Finding { fault: false, ..Finding::fault(&config.documents, 0, cause) }),
-        );
+        findings.extend(review?.0.into_iter().map(|text| reviewed(&config.documents, text)));
     }
     Ok(findings)
+}
+
+/// A line of `site.review` is a warning, unless it has the form of a fault.
+fn reviewed(documents: &Path, text: String) -> Finding {
+    let fault = text.split_once(": error: ").and_then(|(place, cause)| {
+        let (name, line) = place.rsplit_once(':')?;
+        Some(Finding::fault(&documents.join(name), line.parse().ok()?, cause))
+    });
+    fault.unwrap_or_else(|| Finding { fault: false, ..Finding::fault(documents, 0, text) })
 }

@@ -10,11 +10,13 @@ pub(crate) enum Counter {
     RequestsRefused,
     RequestsShed,
     RecordsDamaged,
+    KeysUploaded,
+    ProtectionFailures,
 }
 
 impl Counter {
     /// In the order of the variants.
-    pub(crate) const NAMES: [&str; 8] = [
+    pub(crate) const NAMES: [&str; 10] = [
         "alerts_raised",
         "alerts_cancelled",
         "notifications_sent",
@@ -23,5 +25,7 @@ impl Counter {
         "requests_refused",
         "requests_shed",
         "records_damaged",
+        "keys_uploaded",
+        "protection_failures",
     ];
 }

@@ -4,15 +4,18 @@ use mcx_contract::types::{Arrival, Request, Sieve, Urgency};
 use mcx_syntax::Uri;
 use mcx_syntax::uri::SipUri;
 use mcx_wire::headers::{accepts, names_service};
+use mcx_wire::info::Encrypted;
 use mcx_wire::{Body, Field, Info, Service};
 
 use crate::counter::Counter;
 use crate::event::Context;
+use crate::opening::{self, Entrance};
 use crate::participating::{self, authorisation, registration};
 use crate::records::users;
-use crate::sip::answer::{Answer, Refusable, reply};
+use crate::sip::answer::{Answer, Refusable, reply, warning};
 use crate::sip::dialog;
 use crate::sip::incoming::{self, Incoming};
+use crate::trust::protection::Asker;
 use crate::trust::{Caller, Speaker};
 use crate::{calls, controlling, stored, subscription};
 
@@ -23,7 +26,7 @@ const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminent
 pub(crate) enum Claim<'a> {
     /// It is addressed to one of our functions.
     Addressed(Box<Addressed<'a>>),
-    /// The same, and known to be ours before its body is read. With the services that have this Request-URI.
+    /// The same, and known to be ours before its body is read, or decrypted. With the services that have this Request-URI.
     Unread(Procedure, Uri, Vec<Service>),
     /// It lies in a dialog, in which this is our tag.
     InDialog(String),
@@ -64,7 +67,6 @@ struct Roles {
 
 impl Claim<'_> {
     pub(crate) fn urgency(&self, request: &Request) -> Urgency {
-        let has_indicator = || INDICATOR_ELEMENTS.iter().any(|name| mentions(request, name));
         match self {
             Self::Addressed(addressed)
                 if addressed.procedure == Procedure::Call
@@ -73,10 +75,34 @@ impl Claim<'_> {
                 Urgency::Emergency
             }
             Self::Unread(Procedure::Notification, ..) => Urgency::Emergency,
-            Self::InDialog(_) | Self::Referral(_) if has_indicator() => Urgency::Emergency,
+            Self::InDialog(_) | Self::Referral(_) | Self::Unread(Procedure::Call, ..)
+                if mentions_indicator(request) =>
+            {
+                Urgency::Emergency
+            }
             Self::Addressed(addressed) if addressed.procedure == Procedure::Notification => Urgency::Emergency,
             _ => Urgency::Ordinary,
         }
+    }
+
+    fn entrance(&self, cx: &Context<'_>, request: &Request) -> Option<Entrance> {
+        let (procedure, service, addressee) = match self {
+            Self::Addressed(addressed) => (addressed.procedure, addressed.service, &addressed.addressee),
+            Self::Unread(procedure, addressee, services) => {
+                let body = Body::parse(&request.headers, &request.body).ok()?;
+                let named = Service::ALL.into_iter().find(|service| body.part(service.names().info_type).is_some());
+                (*procedure, named.unwrap_or_else(|| service_without_info(request, &body, services)), addressee)
+            }
+            Self::InDialog(tag) | Self::Referral(tag) => return Some(Entrance::Dialog(tag.clone())),
+            // A REGISTER's body may lie in another's, and is opened where that is taken apart.
+            Self::Companion | Self::Registration | Self::Refused(_) => return None,
+        };
+        // A partner derives its keys from our identity as we have it configured.
+        let own = cx.site.settings.identities().find(|own| own.is_same_server(addressee)).unwrap_or(addressee);
+        Some(match procedure {
+            Procedure::Authorisation => Entrance::Authorisation(service),
+            _ => Entrance::Function(service, own.clone()),
+        })
     }
 }
 
@@ -156,14 +182,21 @@ fn read<'a>(
     let read = Body::parse(&request.headers, &request.body).and_then(|body| Ok((Info::find(&body)?, body)));
     let (mut info, body) = match read {
         Ok(read) => read,
-        Err(error) => return Ok(Claim::Refused(error.into())),
+        Err(error) if !error.is::<Encrypted>() => return Ok(Claim::Refused(error.into())),
+        // The names of encrypted elements can be read, unless the whole body is encrypted.
+        Err(_)
+            if procedure == Procedure::Notification && mentions(request, "-Params") && !mentions_indicator(request) =>
+        {
+            return Err(no_indicator());
+        }
+        Err(_) => return Ok(Claim::Unread(procedure, addressee, services.to_vec())),
     };
     let has_indicator = |info: &Info| {
         let indicators = [Field::Alert, Field::Emergency, Field::ImminentPeril, Field::AlertReceived];
         indicators.into_iter().chain([Field::EmergencyReceived]).any(|field| info.flag(field).is_some())
     };
     if procedure == Procedure::Notification && !info.as_ref().is_some_and(has_indicator) {
-        return Err(Answer::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>"));
+        return Err(no_indicator());
     }
     let service = info.as_ref().map_or_else(|| service_without_info(request, &body, services), |info| info.service);
     let mut roles = roles(cx, service, &addressee);
@@ -208,6 +241,14 @@ fn mentions(request: &Request, element: &str) -> bool {
     memchr::memmem::find(&request.body, element.as_bytes()).is_some()
 }
 
+fn mentions_indicator(request: &Request) -> bool {
+    INDICATOR_ELEMENTS.iter().any(|name| mentions(request, name))
+}
+
+fn no_indicator() -> Answer {
+    Answer::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>")
+}
+
 /// Which of the services behind one identity is meant, when no info body says.
 fn service_without_info(request: &Request, body: &Body, services: &[Service]) -> Service {
     let named = |&service: &Service| {
@@ -220,17 +261,34 @@ fn service_without_info(request: &Request, body: &Body, services: &[Service]) ->
     services.iter().copied().find(named).or(services.first().copied()).unwrap_or(Service::Mcptt)
 }
 
-/// Runs the procedure, and replies unless it does so itself in a later event.
-pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) {
-    match run(cx, claim, request, arrival) {
+/// Runs the procedure, and replies unless it does so itself in a later event. Gives whom its replies are protected for.
+pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Option<Asker> {
+    let mut speaker = Speaker::identify(&request.headers, &arrival.origin);
+    match speaker.as_mut().map_err(|refusal| refusal.clone()).and_then(|it| run(cx, it, claim, request, arrival)) {
         Ok(None) => {}
         _ if request.method == "ACK" => {}
         Ok(Some(answer)) | Err(answer) => reply(cx, &arrival.transaction, answer),
     }
+    speaker.ok()?.asker
 }
 
-fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
-    let speaker = &Speaker::identify(&request.headers, &arrival.origin)?;
+fn run(
+    cx: &Context,
+    speaker: &mut Speaker,
+    claim: Claim,
+    request: &Request,
+    arrival: &Arrival,
+) -> Refusable<Option<Answer>> {
+    shed(cx, &claim, request)?;
+    let Some(clear) = opening::of_request(cx, speaker, request, || claim.entrance(cx, request))? else {
+        return serve(cx, speaker, claim, request, arrival);
+    };
+    let claim = claim_readable(cx, &clear)?;
+    shed(cx, &claim, &clear)?;
+    serve(cx, speaker, claim, &clear, arrival)
+}
+
+fn shed(cx: &Context, claim: &Claim, request: &Request) -> Refusable<()> {
     // What ends or keeps a call that was taken is never refused.
     let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE", "PRACK"].contains(&request.method.as_str());
     if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary && !matches!(claim, Claim::Refused(_))
@@ -238,21 +296,22 @@ fn run(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Refu
         cx.count(Counter::RequestsShed, 1);
         return Err(Answer::congested());
     }
-    serve(cx, speaker, claim, request, arrival)
+    Ok(())
 }
 
 fn serve(
     cx: &Context,
-    speaker: &Speaker,
+    speaker: &mut Speaker,
     claim: Claim,
     request: &Request,
     arrival: &Arrival,
 ) -> Refusable<Option<Answer>> {
     match claim {
         Claim::Refused(answer) => Err(answer),
-        Claim::Unread(procedure, addressee, services) => {
-            serve(cx, speaker, read(cx, request, procedure, addressee, &services)?, request, arrival)
-        }
+        Claim::Unread(procedure, addressee, services) => match read(cx, request, procedure, addressee, &services)? {
+            Claim::Unread(..) => Err(Answer::refusal(403, warning::CANNOT_DECRYPT)),
+            read => serve(cx, speaker, read, request, arrival),
+        },
         Claim::Registration => registration::register(cx, speaker, request).map(Some),
         Claim::InDialog(tag) => in_dialog(cx, &tag, speaker, request, arrival),
         Claim::Referral(tag) => {

@@ -5,14 +5,24 @@ use mcx_contract::types::Effect;
 use crate::delivery::Delivery;
 use crate::event::Context;
 use crate::event::change::Change;
+use crate::trust::protection::{Asker, seal_replies};
 use crate::{calls, subscription};
 
 pub(crate) fn finish(cx: &Context) -> Vec<Effect> {
     finish_with(cx, Delivery::new(cx))
 }
 
+pub(crate) fn finish_with(cx: &Context, delivery: Delivery) -> Vec<Effect> {
+    conclude(cx, delivery, None)
+}
+
+/// For the request of this transaction, from this sender.
+pub(crate) fn finish_request(cx: &Context, transaction: &str, asker: Option<Asker>) -> Vec<Effect> {
+    conclude(cx, Delivery::new(cx), Some((transaction, asker)))
+}
+
 /// Delivery learns first who is owed what. Calls then take what their INVITEs can carry, and the rest goes by MESSAGE.
-pub(crate) fn finish_with(cx: &Context, mut delivery: Delivery) -> Vec<Effect> {
+fn conclude(cx: &Context, mut delivery: Delivery, request: Option<(&str, Option<Asker>)>) -> Vec<Effect> {
     let mut statuses = Vec::new();
     while let changes = cx.take_changes()
         && !changes.is_empty()
@@ -27,5 +37,7 @@ pub(crate) fn finish_with(cx: &Context, mut delivery: Delivery) -> Vec<Effect> {
     }
     delivery.finish();
     subscription::follow(cx, statuses);
-    cx.take_effects()
+    let mut effects = cx.take_effects();
+    seal_replies(cx, &mut effects, request);
+    effects
 }

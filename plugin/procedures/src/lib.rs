@@ -12,6 +12,7 @@ mod event;
 mod follow;
 mod host;
 mod iwf;
+mod opening;
 mod operator;
 mod participating;
 mod records;
@@ -32,7 +33,7 @@ use event::Context;
 use event::dry_run::DryRun;
 pub use host::Host;
 use operator::{inspect, reconcile};
-use records::{audit, format_1, page};
+use records::{audit, format_1, page, uids};
 use sip::answer::Answer;
 use sip::inflation;
 
@@ -110,7 +111,7 @@ impl<H: Host> Plugin<H> {
         for batch in sorted.chunk_by(|one, other| one.token == other.token) {
             let key = batch[0].token.as_str();
             let each = |handle: fn(&Context, &str, &Outcome)| {
-                batch.iter().for_each(|outcome| handle(&cx, key, &inflation::of_outcome(outcome)))
+                batch.iter().for_each(|it| handle(&cx, key, &opening::of_outcome(&cx, &inflation::of_outcome(it))))
             };
             match stored::kind(key) {
                 delivery::KIND => delivery.on_outcomes(key, batch.iter().map(|it| (it.number, it.response.status))),
@@ -160,6 +161,7 @@ impl<H: Host> Plugin<H> {
         let mut delivery = Delivery::new(&cx);
         match stored::kind(key) {
             page::KIND => delivery.on_timer(key),
+            uids::KIND if uids::on_timer(&cx) => reconcile::warn_of_ending_keys(&cx),
             format_1::KIND => _ = format_1::upgrade_key(&cx, key),
             participating::forward::KIND => participating::forward::on_timer(&cx, key),
             participating::owner::KIND => participating::owner::on_timer(&cx, key),
@@ -237,8 +239,8 @@ fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
     let (request, fault) = inflation::of_request(request);
     match dispatch::claim(cx, &request, fault) {
         Ok(claim) => {
-            dispatch::handle(cx, claim, &request, arrival);
-            Verdict::Handled(follow::finish(cx))
+            let asker = dispatch::handle(cx, claim, &request, arrival);
+            Verdict::Handled(follow::finish_request(cx, &arrival.transaction, asker))
         }
         Err(answer) => Verdict::Pass(answer.into_response(cx.site.settings.host())),
     }

@@ -61,12 +61,7 @@ impl<'a> Body<'a> {
         }
         let own = self.0.iter().map(|part| (one_line(&part.content_type), part.bytes));
         let parts: Vec<_> = own.chain(attachments.iter().map(|it| (it.head.as_str().into(), &it.bytes[..]))).collect();
-        let mut boundary = String::from("mcx-part");
-        // Each round takes the digit that follows the boundary least often, so few rounds find an unused one.
-        let uses = |text: &str| parts.iter().map(|(_, bytes)| memmem::find_iter(bytes, text).count()).sum::<usize>();
-        while uses(&format!("--{boundary}")) > 0 {
-            boundary.extend(('0'..='9').min_by_key(|digit| uses(&format!("--{boundary}{digit}"))));
-        }
+        let boundary = unused_boundary(parts.iter().map(|(_, bytes)| *bytes));
         let mut out = Vec::with_capacity(parts.iter().map(|(_, bytes)| bytes.len() + 100).sum());
         for (head, bytes) in &parts {
             out.extend_from_slice(format!("--{boundary}\r\nContent-Type: {head}\r\n\r\n").as_bytes());
@@ -76,6 +71,17 @@ impl<'a> Body<'a> {
         out.extend_from_slice(format!("--{boundary}--\r\n").as_bytes());
         (header::header("Content-Type", format!("multipart/mixed;boundary={boundary}")), out)
     }
+}
+
+/// A multipart boundary that none of these contents holds.
+pub fn unused_boundary<'a>(contents: impl Iterator<Item = &'a [u8]> + Clone) -> String {
+    let mut boundary = String::from("mcx-part");
+    // Each round takes the digit that follows the boundary least often, so few rounds find an unused one.
+    let uses = |text: &str| contents.clone().map(|bytes| memmem::find_iter(bytes, text).count()).sum::<usize>();
+    while uses(&format!("--{boundary}")) > 0 {
+        boundary.extend(('0'..='9').min_by_key(|digit| uses(&format!("--{boundary}{digit}"))));
+    }
+    boundary
 }
 
 /// A part that is only passed on, with all its MIME headers.
@@ -116,10 +122,38 @@ impl Attachment {
         self.head.len() + self.bytes.len()
     }
 
+    /// Its Content-ID, without the angle brackets.
+    pub fn content_id(&self) -> Option<&str> {
+        self.head.lines().skip(1).find_map(content_id)
+    }
+
+    /// Whether both have the same Content-ID.
+    pub fn has_content_id_of(&self, other: &Self) -> bool {
+        self.content_id().is_some_and(|id| other.content_id() == Some(id))
+    }
+
+    /// Its headers, each with its line end, and with this Content-ID in place of its own.
+    pub fn head_with_id(&self, id: Option<&str>) -> String {
+        let others = self.head.lines().skip(1).filter(|line| content_id(line).is_none());
+        let lines = self.head.lines().take(1).chain(others).map(|line| format!("{line}\r\n"));
+        let id = id.map(|id| format!("Content-ID: <{id}>\r\n"));
+        ["Content-Type: ".into()].into_iter().chain(lines).chain(id).collect()
+    }
+
+    /// Replaces its content.
+    pub fn set_content(&mut self, bytes: Vec<u8>) {
+        self.bytes = bytes;
+    }
+
     /// Its type and its content.
     pub fn part(&self) -> Part<'_> {
         Part::new(self.head.lines().next().unwrap_or_default(), &self.bytes)
     }
+}
+
+fn content_id(line: &str) -> Option<&str> {
+    let (_, value) = line.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("Content-ID"))?;
+    Some(value.trim().trim_start_matches('<').trim_end_matches('>'))
 }
 
 /// Passes each part to `visit`, with its headers.

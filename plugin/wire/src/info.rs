@@ -59,6 +59,7 @@ impl Info {
 
     fn read(service: Service, bytes: &[u8]) -> Result<Self> {
         let root = Element::parse(bytes)?;
+        ensure!(!root.is("EncryptedData"), Encrypted);
         ensure!(root.is(&format!("{service}info")), "the root element is not <{service}info>");
         let mut info = Self::new(service);
         for element in root.children {

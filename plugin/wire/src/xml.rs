@@ -1,5 +1,6 @@
 //! A small XML tree over quick-xml. Look-ups go by local name, since senders prefix, omit and mistake namespaces.
 
+use std::borrow::Cow;
 use std::fmt::{self, Write};
 
 use mcx_syntax::Uri;
@@ -234,6 +235,19 @@ fn declared_encoding(bytes: &[u8]) -> Option<&str> {
     let declaration = bytes.trim_ascii_start().strip_prefix(b"<?xml")?;
     let declaration = str::from_utf8(&declaration[..memchr::memchr(b'>', declaration)?]).ok()?;
     declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)
+}
+
+/// A document in any common encoding as UTF-8, without a declaration that says otherwise.
+pub fn as_utf_8(bytes: &[u8]) -> anyhow::Result<Cow<'_, str>> {
+    let text = text::decode(bytes, declared_encoding(bytes))?;
+    let is_misdeclared = declared_encoding(text.as_bytes()).is_some_and(|name| !name.eq_ignore_ascii_case("UTF-8"));
+    Ok(if is_misdeclared { without_declaration(&text).to_owned().into() } else { text })
+}
+
+/// What follows the XML declaration, if there is one.
+pub fn without_declaration(text: &str) -> &str {
+    let declaration = text.trim_start().strip_prefix("<?xml").filter(|rest| rest.starts_with(char::is_whitespace));
+    declaration.and_then(|rest| rest.split_once("?>")).map_or(text, |(_, rest)| rest)
 }
 
 /// Reads an `xs:boolean`, in any letter case.

@@ -338,9 +338,9 @@ impl Lab {
     }
 
     fn keep_bodies(&mut self, message: &Message) {
-        // The mission-critical schemas do not cover RFC 4661's filters, nor MCVideo's location.
-        let has_schema =
-            |kind: &str| kind.contains("xml") && !kind.contains("simple-filter") && !kind.contains("mcvideo-location");
+        // The mission-critical schemas do not cover RFC 4661's filters, nor MCVideo's location, nor the signatures.
+        const UNCOVERED: [&str; 3] = ["simple-filter", "mcvideo-location", "-signed+xml"];
+        let has_schema = |kind: &str| kind.contains("xml") && !UNCOVERED.iter().any(|other| kind.contains(other));
         self.bodies.extend(
             crate::message::parts(message).into_iter().filter(|(kind, _)| has_schema(kind)).map(|(_, bytes)| bytes),
         );

@@ -40,6 +40,24 @@ fn a_token_in_the_register_authorises_the_service_until_it_is_removed() {
 }
 
 #[test]
+fn a_key_in_the_register_protects_what_follows() {
+    use mcx_host::{Environment, System};
+    let stock = Stock::prepare();
+    let issuer = crate::keys::with_keys(trusting(Site::new().file("mcx.toml", "")), System.now());
+    stock.root.write("etc/mcx/mcx.toml", stock.root.read("etc/mcx/mcx.toml") + &issuer.read("mcx.toml"));
+    for file in ["keys.json", "documents/kms.xml", "documents/keys.xml"] {
+        stock.root.write(&format!("etc/mcx/{file}"), issuer.read(file));
+    }
+    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let handset = crate::keys::Handset::new(&bob.device, System.now());
+    let register = bob.plain("REGISTER", &handset.identity, &[credentials(&handset, &sign(&claims(&handset)))]);
+    bob.accepted(handset.seal_with_upload(register.to("sip:ims.example").with("Expires", "600")));
+    eventually("the key", || (bob.ask(handset.seal(handset.affiliate(&["fire"]))).code() == 200).then_some(()));
+    alice.accepted(alice.device.alert("fire"));
+    assert!(is_alert(&handset.read(&bob.gets("MESSAGE"))));
+}
+
+#[test]
 fn clients_behind_a_nat_get_alerts_notifies_and_calls() {
     let stock = Stock::prepare().with_nat();
     let _kamailio = stock.start();

@@ -4,14 +4,17 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
-use mcx_client::{Cancellation, Client, Indication};
+use mcx_client::{Cancellation, Client, Indication, Protection};
 use mcx_edge::{Endpoint, Incoming};
 use mcx_host::config::{Limits, Sip, Transport};
 use mcx_host::sip::bare_response;
 use mcx_host::wit::{Dialog, Outgoing, RequestCopy, Response};
 use mcx_host::{Environment, System};
+use mcx_protection::Fault;
+use mcx_syntax::text::one_line;
 use mcx_syntax::uri::SipUri;
 use mcx_syntax::{Message, Uri, header};
+use mcx_wire::info::Encrypted;
 use mcx_wire::location::Position;
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Body, headers};
@@ -23,6 +26,7 @@ pub(crate) const REGISTRATION_INTERVAL: std::time::Duration = std::time::Duratio
 pub(crate) struct Agent {
     pub(crate) client: Client,
     pub(crate) password: Option<String>,
+    pub(crate) protection: Option<Protection>,
     endpoint: Endpoint,
     heard: VecDeque<Indication>,
     /// The body of the latest NOTIFY.
@@ -34,7 +38,7 @@ impl Agent {
     pub(crate) async fn start(client: Client, address: SocketAddr, sip: Sip) -> Result<Self> {
         let listen = vec![(Transport::Udp, address), (Transport::Tcp, address)];
         let endpoint = Endpoint::bind(&Sip { listen, contact: None, ..sip }, &Limits::default()).await?;
-        Ok(Self { client, password: None, endpoint, heard: VecDeque::new(), status: None })
+        Ok(Self { client, password: None, protection: None, endpoint, heard: VecDeque::new(), status: None })
     }
 
     /// Takes one request or outcome.
@@ -45,19 +49,24 @@ impl Agent {
         };
         let message =
             Message { headers: request.headers, body: request.body, ..Message::request(&request.method, &request.uri) };
-        let response = match self.take(&message) {
-            Ok(status) => bare_response(status),
-            Err(error) => {
-                Response { headers: vec![headers::warning("client", &format!("{error:#}"))], ..bare_response(400) }
-            }
-        };
+        let response = self.take(message).map(bare_response).unwrap_or_else(|error| {
+            let (status, cause) = match error.downcast_ref() {
+                Some(Fault::Integrity(_)) => (403, "139 integrity protection check failed".into()),
+                Some(Fault::Decryption(_)) => (403, "140 unable to decrypt XML content".into()),
+                None if error.is::<Encrypted>() => (403, "140 unable to decrypt XML content".into()),
+                None => (400, format!("{error:#}")),
+            };
+            eprintln!("warning: a {} is refused: {}", request.method, one_line(&format!("{error:#}")));
+            Response { headers: vec![headers::warning("client", &cause)], ..bare_response(status) }
+        });
         self.endpoint.answer(&transaction, response);
         None
     }
 
-    fn take(&mut self, request: &Message) -> Result<u16> {
+    fn take(&mut self, mut request: Message) -> Result<u16> {
+        self.protection.iter().try_for_each(|protection| protection.open(&mut request))?;
         match request.method().unwrap_or_default() {
-            "MESSAGE" => self.heard.extend(self.client.receive(request)?),
+            "MESSAGE" => self.heard.extend(self.client.receive(&request)?),
             "NOTIFY" => {
                 let body = Body::parse(&request.headers, &request.body)?;
                 self.status = body
@@ -78,6 +87,7 @@ impl Agent {
         let (public, unique) = (self.client.identity.public.to_string(), format!("{:016x}", System.random()));
         let (method, uri) =
             (request.method().unwrap_or_default().to_owned(), request.uri().unwrap_or_default().to_owned());
+        self.protection.iter().for_each(|protection| protection.seal(&mut request, || System.random()));
         // In a lab no SIP core stands between, to assert it. A core replaces it.
         request.headers.push(header("P-Asserted-Identity", format!("<{public}>")));
         let to_uri = if method == "REGISTER" { public.clone() } else { uri.clone() };
@@ -122,6 +132,13 @@ impl Agent {
         self.request(request).await.map(drop)
     }
 
+    /// Service authorisation, with the key if it has one. At a `[[binding]]`, that needs no token.
+    pub(crate) async fn authorise(&mut self, token: Option<&str>) -> Result<()> {
+        let mut request = token.map_or_else(|| self.client.publish_settings(), |token| self.client.authorise(token));
+        self.protection.iter().try_for_each(|protection| protection.add_upload(&mut request))?;
+        self.request(request).await.map(drop)
+    }
+
     /// Sends a request. Anything but a 2xx is an error.
     pub(crate) async fn request(&mut self, request: Message) -> Result<Response> {
         let response = self.exchange(request).await;
@@ -135,7 +152,7 @@ impl Agent {
             200..300 => Ok(response),
             408 | 503 if response.headers.is_empty() => bail!("no answer from {server}; is the server running?"),
             status => {
-                bail!("{}", mcx_syntax::text::one_line(&format!("refused with {status} {}{causes}", response.reason)))
+                bail!("{}", one_line(&format!("refused with {status} {}{causes}", response.reason)))
             }
         }
     }

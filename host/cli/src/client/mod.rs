@@ -2,6 +2,7 @@
 
 pub(crate) mod agent;
 mod digest;
+pub(crate) mod keys;
 pub(crate) mod setup;
 
 use std::io::Write;
@@ -45,6 +46,9 @@ pub(crate) struct Arguments {
     /// First authorise the service with the access token in this file
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// Protect the signalling, with the user's key set in this KmsKeyProv; repeat it for the KmsInit, unless the site has that
+    #[arg(long, global = true, value_name = "FILE")]
+    keys: Vec<PathBuf>,
     /// Print what is heard as JSON lines
     #[arg(long, global = true)]
     json: bool,
@@ -91,6 +95,8 @@ enum Command {
         #[arg(long)]
         count: Option<usize>,
     },
+    /// End the client's binding, its key and its affiliations
+    SignOut,
 }
 
 fn kind_name(kind: Kind) -> &'static str {
@@ -128,6 +134,8 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
     let user = arguments.user.as_deref().context("give --user")?;
     let (client, contact) = setup::client(&config, service, user, arguments.identity.as_ref())?;
     let (sip, anywhere) = setup::route(&config, arguments.server.clone())?;
+    let is_protected = !arguments.keys.is_empty();
+    let protection = is_protected.then(|| keys::protection(&config, &client.identity, &arguments.keys)).transpose()?;
     let home = arguments
         .bind
         .or(contact)
@@ -145,9 +153,11 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
         if agent.password.is_some() && is_reachable {
             agent.register().await?;
         }
-        if let Some(file) = &arguments.token_file {
-            let token = std::fs::read_to_string(file).map_err(mcx_host::files::fault("read", file))?;
-            agent.request(agent.client.authorise(token.trim())).await?;
+        agent.protection = protection;
+        let read = |file: &PathBuf| std::fs::read_to_string(file).map_err(mcx_host::files::fault("read", file));
+        let token = arguments.token_file.as_ref().map(read).transpose()?;
+        if token.is_some() || agent.protection.is_some() {
+            agent.authorise(token.as_deref().map(str::trim)).await?;
         }
         act(&mut agent, site::domain(&config).as_deref(), &arguments, is_reachable).await?;
         while let Ok(heard) = timeout(Duration::from_millis(20), agent.hear()).await {
@@ -169,6 +179,7 @@ async fn act(agent: &mut Agent, domain: Option<&str>, arguments: &Arguments, is_
     match &arguments.command {
         Command::Affiliate { group } => return affiliate(agent, &ids(group)?).await,
         Command::Listen { group, count } => return listen(agent, &ids(group)?, *count, arguments.json).await,
+        Command::SignOut => return agent.request(agent.client.sign_out()).await.map(|_| eprintln!("signed out")),
         Command::Alert { group, alias, place } => {
             agent.raise(&target(group, agent)?, place.position, alias.as_ref().map(id).transpose()?.as_ref()).await?;
         }

@@ -11,7 +11,6 @@ use mcx_syntax::Uri;
 use mcx_syntax::uri::SipUri;
 use mcx_wire::Service;
 use mcx_wire::documents::{Document, Profile};
-use mcx_wire::xml::Element;
 use sha2::{Digest, Sha256};
 
 use crate::site;
@@ -48,15 +47,11 @@ pub(crate) fn client(
 
 /// The profile that the server would choose.
 fn profile(config: &Config, service: Service, user: &Uri) -> Option<Profile> {
-    let files = walkdir::WalkDir::new(&config.documents).follow_links(true).into_iter().flatten();
-    let read = |file: walkdir::DirEntry| match Document::read(
-        &Element::parse(&std::fs::read(file.path()).ok()?).ok()?,
-        &mut Vec::new(),
-    ) {
+    let read = |root| match Document::read(&root, &mut Vec::new()) {
         Ok(Document::Profile(profile)) if profile.service == service && profile.user == *user => Some(*profile),
         _ => None,
     };
-    files.filter_map(read).min_by_key(|profile| (!profile.preselected, profile.index))
+    site::documents(config).filter_map(read).min_by_key(|profile| (!profile.preselected, profile.index))
 }
 
 /// How to reach the server, and an address of ours from which it can be reached.

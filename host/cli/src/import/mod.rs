@@ -114,7 +114,7 @@ fn write_documents(folder: &Path, roster: &Roster, services: &[Service]) -> Resu
 }
 
 /// Two IDs never share a name, even where letter case does not count.
-fn file_name(id: &Uri, ending: &str) -> PathBuf {
+pub(crate) fn file_name(id: &Uri, ending: &str) -> PathBuf {
     let name = id.as_str().strip_prefix("sip:").unwrap_or(id.as_str());
     let plain = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && !"@.-_+".contains(c), "_");
     let plain = plain[..plain.len().min(100)].trim_start_matches('.');

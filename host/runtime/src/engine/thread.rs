@@ -117,7 +117,11 @@ impl Running {
         self.apply_changes();
         events.append(&mut self.take());
         if !events.is_empty() {
-            let actions = self.host.process(&events);
+            let (actions, cut) = self.host.process_in_slice(&events, events.len() - self.backlog.ordinary_taken());
+            if let Some(rest) = cut.map(|count| events.split_off(count)) {
+                self.taken.truncate(self.taken.len() - rest.len());
+                self.backlog.give_back(rest);
+            }
             self.finish(actions, 0);
         }
     }

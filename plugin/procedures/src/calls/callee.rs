@@ -26,8 +26,7 @@ pub(super) fn each_client(cx: &Context, from: &Session, user: &Uri, own: &Uri) -
         };
         if let Some(index) = standing_by.iter().rposition(is_theirs) {
             sessions.push(standing_by.remove(index));
-        } else if !sessions.iter().any(|it| !it.is_pre_established && it.party.address == party.address) {
-            // The SIP core forks to the clients that share an identity.
+        } else if !sessions.iter().any(|it| !it.is_pre_established && it.party.rings_with(cx, from.service, &party)) {
             sessions.push(Session::towards(cx, from.service, party, hop, own));
         }
     }

@@ -36,7 +36,10 @@ impl Session {
             header("Content-Disposition", "Info-Package"),
         ]);
         let (key, body) = (self.key(), Body(vec![Part::new(self.service.names().info_type, &info)]));
-        cx.send(self.dialog.request(cx, &key, "INFO", headers, &body));
+        let sealing = self.hop().sealing(cx);
+        if !sealing.is_withheld() {
+            sealing.send(cx, self.dialog.request(cx, &key, "INFO", headers, &body));
+        }
     }
 
     /// An INFO may arrive after the end of what it says stands.

@@ -161,7 +161,7 @@ fn invite(
         .with_optional(Field::FunctionalAlias, request.and_then(|it| it.info.text(Field::FunctionalAlias)));
     for (party, hop) in devices.iter().filter_map(|device| content::party_at(cx, service, device)) {
         // A partner's server stands for all of a user's clients.
-        if seated.iter().any(|other| party.is_server || other.address == party.address) {
+        if seated.iter().any(|other| party.is_server || other.rings_with(cx, service, &party)) {
             continue;
         }
         let mut session = Session::towards(cx, service, party.clone(), hop, &call.identity);

@@ -35,6 +35,7 @@ use crate::records::users;
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
 use crate::sip::incoming::Incoming;
+use crate::trust::protection::Hop;
 use crate::trust::{self, Speaker};
 pub(crate) use inbound::cancel;
 use session::{Role, Session};
@@ -60,6 +61,11 @@ pub(crate) fn follow(cx: &Context, delivery: &mut Delivery, change: &Change) {
         }
         _ => {}
     }
+}
+
+/// The party, for the session with this key.
+pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
+    Session::load(cx, key).map(|session| session.hop())
 }
 
 /// A request in a session's dialog. None when it is answered later, or not at all.

@@ -89,6 +89,12 @@ impl Session {
 
     /// Sends the INVITE that is ready, with what is true now.
     pub(super) fn transmit(mut self, cx: &Context, delivery: &mut Delivery) {
+        let sealing = self.hop().sealing(cx);
+        if sealing.is_withheld()
+            && self.outbound.as_ref().is_some_and(|it| it.sequence.is_none() && it.offer.info.is_some())
+        {
+            return failed(cx, self, 480);
+        }
         let Some(Outbound { mut offer, .. }) = self.outbound.take_if(|outbound| outbound.sequence.is_none()) else {
             return;
         };
@@ -110,11 +116,8 @@ impl Session {
         );
         let mut others = offer.parts.clone();
         others.retain(|it| said.location.is_none() || !it.part().is(self.service.names().location_type));
-        cx.send(outgoing::with_parts(
-            self.dialog.request(cx, &key, "INVITE", headers, &Body::default()),
-            &body,
-            &others,
-        ));
+        let invite = self.dialog.request(cx, &key, "INVITE", headers, &Body::default());
+        sealing.send(cx, outgoing::with_parts(invite, &body, &others));
         let (sequence, deadline) = (Some(self.dialog.local_sequence.into()), cx.now + TRANSACTION_LIFETIME);
         self.outbound = Some(Outbound { offer, sequence, deadline });
         self.run(cx);

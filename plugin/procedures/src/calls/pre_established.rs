@@ -83,7 +83,8 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
             Answer::refusal(486, "the session is in another communication")
         });
     }
-    let (embedded_headers, embedded_body) = embedded(fields, request.service);
+    let embedded = embedded(fields, request.service);
+    let (embedded_headers, embedded_body) = session.hop().open_embedded(cx, embedded, is_listed)?;
     let embedded = Body::parse(&embedded_headers, &embedded_body)?;
     let info = request.info.clone().or(Info::find(&embedded)?).filter(|info| info.service == request.service);
     let body = Body(request.body.0.iter().chain(&embedded.0).cloned().collect());

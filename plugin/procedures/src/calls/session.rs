@@ -22,6 +22,7 @@ use crate::sip::dialog::Dialog;
 use crate::sip::outgoing;
 use crate::stored::Appended;
 use crate::trust::Peer;
+use crate::trust::protection::Hop;
 
 /// Who is at the far end.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -38,6 +39,22 @@ impl Party {
     pub(super) fn client_ref(&self) -> ClientRef {
         let identity = (!self.is_server).then(|| self.address.clone());
         ClientRef { user: self.user.clone(), client: self.client.clone(), identity }
+    }
+
+    /// From our function `own`.
+    fn hop(&self, service: Service, own: &Uri) -> Hop {
+        let ClientRef { user, client, identity } = self.client_ref();
+        if self.is_server {
+            Hop::server(service, &self.address, own)
+        } else {
+            Hop::Client { service, user, client, identity }
+        }
+    }
+
+    /// Of one user's clients: the SIP core forks to those that share an identity, but each reads only under its own key.
+    pub(super) fn rings_with(&self, cx: &Context, service: Service, other: &Self) -> bool {
+        let key = |party: &Self| party.hop(service, &party.address).key(cx);
+        self.address == other.address && (self.client == other.client || key(self) == key(other))
     }
 }
 
@@ -154,6 +171,10 @@ impl Session {
         } else {
             Peer::Subscriber { service: self.service, user, identity: Some(address) }
         }
+    }
+
+    pub(super) fn hop(&self) -> Hop {
+        self.party.hop(self.service, &self.own)
     }
 
     /// Our next 200 tells the party this, and may be overtaken by later news.

@@ -96,6 +96,7 @@ impl Delivery<'_> {
     fn at_address<'a>(&'a mut self, id: &SubjectId, device: &'a Device) -> impl Iterator<Item = &'a mut Recipient> {
         let cx = self.cx;
         let recipients = self.ledger(id).map(|ledger| ledger.of_user(cx, &device.user)).unwrap_or_default();
-        recipients.iter_mut().filter(|it| !it.is_for_receipt() && it.device.route == device.route)
+        let service = id.service;
+        recipients.iter_mut().filter(move |it| !it.is_for_receipt() && it.device.hears_with(cx, service, device))
     }
 }

@@ -77,12 +77,14 @@ impl Ledger {
         let recipient = &mut page.recipients[index];
         // An unbound device keeps its last address, for the end that it may be owed there.
         (recipient.device.reach, recipient.is_located) = (device.reach, device.reach != Reach::Unbound);
+        recipient.device.key.clone_from(&device.key);
         recipient
     }
 
     /// Notes that another subject's MESSAGE, or an INVITE, tells the device how this one stands.
     pub(super) fn mention(&mut self, cx: &Context, device: &Device, stands: bool, number: u32, until: Instant) {
-        let is_there = |it: &Recipient| !it.is_for_receipt() && it.device.route == device.route;
+        let service = self.subject.id.service;
+        let is_there = |it: &Recipient| !it.is_for_receipt() && it.device.hears_with(cx, service, device);
         if !self.of_user(cx, &device.user).iter().any(is_there) {
             self.place(cx, device, false);
         }

@@ -1,7 +1,11 @@
 //! MESSAGE and the LMR queue as carriers: 6.3.7.1.2, and the terminating function's 16.2.2.2 and TS 29.582 X.1.2.
 
+use std::rc::Rc;
+
 use mcx_contract::types::{Outgoing, RequestCopy};
+use mcx_protection::{Key, Template};
 use mcx_syntax::Uri;
+use mcx_wire::documents::Switches;
 use mcx_wire::headers::accept_contact;
 use mcx_wire::xml::escape;
 use mcx_wire::{Body, Info, Part};
@@ -18,9 +22,15 @@ use crate::records::subject::Subject;
 use crate::sip::location::Location;
 use crate::sip::outgoing;
 use crate::site::settings::Home;
+use crate::trust::protection::{Sealing, seal_copies};
 
 /// A token is this, a subject's ID, and the names of the group's states that the same MESSAGE tells of.
 pub(crate) const KIND: &str = "notification";
+
+/// Each protected copy has a body of its own. Past this much in one event, the rest stay due and go by their timers.
+const MAX_SEALED_BYTES: usize = 12 << 20;
+/// Of a protected notification without its location.
+const SEALED_INFO_BYTES: usize = 4 << 10;
 
 /// What the copies of one MESSAGE share.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,6 +39,15 @@ struct Content {
     /// What it says of each of `Kind::STATES`, beside its own subject.
     states: [Option<bool>; 2],
     asserts_us: bool,
+    /// None in clear.
+    switches: Option<Switches>,
+}
+
+/// The copies of one MESSAGE, and the key of each if they are protected.
+struct Batch {
+    content: Content,
+    copies: Vec<RequestCopy>,
+    keys: Vec<Rc<Key>>,
 }
 
 /// One event's MESSAGEs.
@@ -63,7 +82,7 @@ impl Sending<'_> {
     /// Sends what is due of one subject, with whatever of the group's `states` belongs with it.
     fn send(&mut self, ledger: &mut Ledger, states: &mut [&mut Ledger]) {
         let (cx, subject) = (self.cx, &ledger.subject);
-        let (mut batches, mut retries) = (Vec::<(Content, Vec<RequestCopy>)>::new(), 0);
+        let (mut batches, mut retries) = (Vec::<Batch>::new(), 0);
         let users = ledger.pages.values_mut().flat_map(|page| {
             page.recipients.chunk_by_mut(|one, other| {
                 one.device.bucket == other.device.bucket && one.device.user == other.device.user
@@ -71,38 +90,55 @@ impl Sending<'_> {
         });
         for mut recipients in users {
             while let Some((recipient, others)) = recipients.split_first_mut() {
-                if let Some((content, copy)) = self.attempt(subject, recipient, others, states) {
+                if let Some((content, copy, key)) = self.attempt(subject, recipient, others, states) {
                     retries += u64::from(recipient.attempts > 1);
-                    match batches.iter_mut().find(|(known, _)| *known == content) {
-                        Some((_, copies)) => copies.push(copy),
-                        None => batches.push((content, vec![copy])),
-                    }
+                    let index = batches.iter().position(|batch| batch.content == content).unwrap_or_else(|| {
+                        batches.push(Batch { content, copies: Vec::new(), keys: Vec::new() });
+                        batches.len() - 1
+                    });
+                    batches[index].copies.push(copy);
+                    batches[index].keys.extend(key);
                 }
                 recipients = others;
             }
         }
         cx.count(Counter::NotificationsRetried, retries);
-        for (content, copies) in batches {
+        for Batch { content, copies, keys } in batches {
             let notification = Notification::of(subject, content.stands, Info::new(subject.id.service));
             let told: Vec<_> =
                 Kind::STATES.into_iter().zip(content.states).filter_map(|(it, said)| Some((it, said?))).collect();
-            cx.send(message(cx, &subject.id, notification, &told, content.asserts_us, copies));
+            let mut message = message(cx, &subject.id, notification, &told, content.asserts_us, copies);
+            content.switches.into_iter().for_each(|switches| seal_copies(cx, &mut message, switches, &keys));
+            cx.send(message);
         }
     }
 
-    /// The copy for a recipient that is due. It serves the user's `others` at the same address too.
+    /// The copy for a recipient that is due. It serves the user's `others` that hear the same requests too.
     fn attempt(
         &mut self,
         subject: &Subject,
         recipient: &mut Recipient,
         others: &mut [Recipient],
         states: &mut [&mut Ledger],
-    ) -> Option<(Content, RequestCopy)> {
-        let cx = self.cx;
+    ) -> Option<(Content, RequestCopy, Option<Rc<Key>>)> {
+        let (cx, service) = (self.cx, subject.id.service);
         let stands = recipient.wants().filter(|_| recipient.is_due(cx.now))?;
+        let statement = subject.statement(stands);
+        let sealing = sealing(cx, &subject.id, &recipient.device, statement.map(|it| &it.sender));
+        let (key, switches) = match &sealing {
+            Sealing::Sealed(key, switches) => (Some(key.clone()), Some(*switches)),
+            Sealing::Clear | Sealing::Withheld => (None, None),
+        };
+        if key.is_some() && !reserve_sealing(cx, statement.and_then(|it| it.location.as_ref())) {
+            return None;
+        }
         recipient.attempted(cx.now, self.jitter);
-        let route = recipient.device.route.as_ref().filter(|_| recipient.device.reach != Reach::Unbound)?;
-        let is_sharing = |it: &&mut Recipient| is_due_at(cx, it, route) && it.wants() == Some(stands);
+        recipient.note_lack_of_key(sealing.is_withheld());
+        let device = &recipient.device;
+        let route = device.route.as_ref().filter(|_| device.reach != Reach::Unbound && !sealing.is_withheld())?;
+        let is_due_there =
+            |it: &Recipient| it.is_due(cx.now) && !it.is_for_receipt() && it.device.hears_with(cx, service, device);
+        let is_sharing = |it: &&mut Recipient| is_due_there(it) && it.wants() == Some(stands);
         if *route == Route::Radio {
             let id = radio_queue::push_subject(cx, &recipient.device.user, &subject.id);
             let others: Vec<_> = others.iter_mut().filter(is_sharing).filter(|_| !recipient.is_for_receipt()).collect();
@@ -119,11 +155,11 @@ impl Sending<'_> {
         };
         others.iter_mut().filter(is_sharing).for_each(|other| take_along(other, stands));
         let mut content =
-            Content { stands, states: [None; 2], asserts_us: asserts_us(cx, &subject.id, &recipient.device) };
+            Content { stands, states: [None; 2], asserts_us: asserts_us(cx, &subject.id, device), switches };
         for state in states {
             let belongs = [false, true].map(|said| belongs_with(subject, stands, &state.subject, said));
             let slot = &mut content.states[usize::from(state.subject.id.kind != Kind::Emergency)];
-            for along in state.of_user(cx, &recipient.device.user).iter_mut().filter(|it| is_due_at(cx, it, route)) {
+            for along in state.of_user(cx, &recipient.device.user).iter_mut().filter(|it| is_due_there(it)) {
                 if let Some(said) = along.wants().filter(|said| belongs[usize::from(*said)] && *slot != Some(!said)) {
                     *slot = Some(said);
                     take_along(along, said);
@@ -132,12 +168,23 @@ impl Sending<'_> {
         }
         let copy = copy(&recipient.device, number)?;
         recipient.sent(number, stands, cx.now + TRANSACTION_LIFETIME);
-        Some((content, copy))
+        Some((content, copy, key))
     }
 }
 
-fn is_due_at(cx: &Context, recipient: &Recipient, route: &Route) -> bool {
-    recipient.is_due(cx.now) && !recipient.is_for_receipt() && recipient.device.route.as_ref() == Some(route)
+/// How a request from our function `own` is protected for a device. The LMR queue is no hop of SIP's.
+pub(super) fn sealing(cx: &Context, id: &SubjectId, device: &Device, own: Option<&Uri>) -> Sealing {
+    if device.address().is_none() || device.reach == Reach::Unbound {
+        return Sealing::Clear;
+    }
+    let own = own.or_else(|| cx.site.settings.controlling(id.service)).unwrap_or(&id.target);
+    Sealing::of_device(cx, id.service, device, own)
+}
+
+/// Whether this event has room for one more protected copy.
+fn reserve_sealing(cx: &Context, location: Option<&Location>) -> bool {
+    let size = SEALED_INFO_BYTES + location.map_or(0, |location| Template::most_bytes(location.bytes.len()));
+    cx.sealed_bytes.replace(cx.sealed_bytes.get().saturating_add(size)) < MAX_SEALED_BYTES
 }
 
 /// A state goes in the MESSAGE of a subject that the same request changed. A client takes no alert for cancelled

@@ -75,7 +75,7 @@ impl<'a> Delivery<'a> {
         self.ledgers.values_mut().for_each(|ledger| relocation::of_due(cx, ledger));
         let receipts = self.due_receipts();
         self.send_due();
-        receipts.into_iter().for_each(|receipt| cx.send(receipt));
+        receipts.into_iter().for_each(|(sealing, receipt)| sealing.send(cx, receipt));
         self.ledgers.into_values().for_each(|ledger| ledger.save(cx));
     }
 

@@ -2,7 +2,7 @@
 
 use mcx_contract::types::Outgoing;
 
-use super::message::{asserts_us, copy, message};
+use super::message::{asserts_us, copy, message, sealing};
 use super::{Delivery, Notification, next_number};
 use crate::counter::Counter;
 use crate::event::change::ClientRef;
@@ -11,6 +11,7 @@ use crate::event::{Instant, TRANSACTION_LIFETIME};
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
 use crate::records::subjects;
+use crate::trust::protection::Sealing;
 
 impl Delivery<'_> {
     pub(super) fn owe_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt) {
@@ -71,7 +72,7 @@ impl Delivery<'_> {
     }
 
     /// The MESSAGEs for the receipts that are due. A radio's goes into the queue like any notification.
-    pub(super) fn due_receipts(&mut self) -> Vec<Outgoing> {
+    pub(super) fn due_receipts(&mut self) -> Vec<(Sealing, Outgoing)> {
         let cx = self.cx;
         let mut due = Vec::new();
         for ledger in self.ledgers.values_mut() {
@@ -83,14 +84,20 @@ impl Delivery<'_> {
                 {
                     let (receipt, number) = (receipt.clone(), next_number(cx, &mut self.number));
                     let notification = Notification::receipt(&ledger.subject, &receipt);
+                    let sealing = sealing(cx, &ledger.subject.id, &recipient.device, Some(&receipt.sender));
                     recipient.attempted(cx.now, 0);
+                    recipient.note_lack_of_key(sealing.is_withheld());
+                    if sealing.is_withheld() {
+                        continue;
+                    }
                     recipient.sent(number, receipt.stands(), cx.now + TRANSACTION_LIFETIME);
                     cx.count(Counter::NotificationsRetried, u64::from(recipient.attempts > 1));
-                    due.push((ledger.subject.id.clone(), recipient.device.clone(), receipt, notification, number));
+                    let (id, device) = (ledger.subject.id.clone(), recipient.device.clone());
+                    due.push((sealing, (id, device, receipt, notification, number)));
                 }
             }
         }
-        let send = |(id, device, receipt, notification, number): (SubjectId, Device, Box<Receipt>, _, u32)| {
+        let mut write = |(id, device, receipt, notification, number): (SubjectId, Device, Box<Receipt>, _, u32)| {
             let mut states = receipt.states;
             if receipt.names_group {
                 states.retain(|(state, said)| {
@@ -101,7 +108,7 @@ impl Delivery<'_> {
             }
             Some(message(cx, &id, notification, &states, asserts_us(cx, &id, &device), vec![copy(&device, number)?]))
         };
-        due.into_iter().filter_map(send).collect()
+        due.into_iter().filter_map(|(sealing, receipt)| Some((sealing, write(receipt)?))).collect()
     }
 }
 

@@ -49,6 +49,7 @@ pub(crate) fn note_last_addresses(cx: &Context, clients: &[(Service, ClientRef)]
 fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
     recipient.is_located = true;
     let device = &mut recipient.device;
+    device.key.take();
     let mut found = directory.of_client(&device.client);
     if device.client.is_empty() {
         // Devices that have not named themselves are told apart by their identities alone.
@@ -58,6 +59,9 @@ fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
     if let Some(same) = found.iter().find(|it| it.route == device.route) {
         if device.reach != Reach::Bound {
             device.reach = same.reach;
+        }
+        if device.client == same.client {
+            device.key.clone_from(&same.key);
         }
         return Vec::new();
     }

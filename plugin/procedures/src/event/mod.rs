@@ -4,7 +4,7 @@ pub(crate) mod change;
 pub(crate) mod dry_run;
 pub(crate) mod subject;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt::Arguments;
 
 use mcx_contract::system::Level;
@@ -33,6 +33,8 @@ pub(crate) struct Context<'a> {
     pub(crate) congested: bool,
     /// The transaction of the request at hand, if the SIP core has given that a charging vector.
     pub(crate) charged: Option<(String, Charging)>,
+    /// At most how much has been protected for delivery so far.
+    pub(crate) sealed_bytes: Cell<usize>,
     replies: RefCell<Vec<Effect>>,
     effects: RefCell<Vec<Effect>>,
     changes: RefCell<Vec<Change>>,
@@ -42,8 +44,8 @@ pub(crate) struct Context<'a> {
 
 impl<'a> Context<'a> {
     pub(crate) fn new(host: &'a dyn Host, site: Site<'a>) -> Self {
-        let (replies, effects, changes) = Default::default();
-        Self { host, site, now: host.now(), congested: false, charged: None, replies, effects, changes, steps: None }
+        let (congested, charged, sealed_bytes, replies, effects, changes, steps) = Default::default();
+        Self { host, site, now: host.now(), congested, charged, sealed_bytes, replies, effects, changes, steps }
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &str) -> Option<T> {

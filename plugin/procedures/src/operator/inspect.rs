@@ -8,7 +8,7 @@ use crate::event::Context;
 use crate::event::subject::Kind;
 use crate::records::devices::{Reach, Route};
 use crate::records::page::Page;
-use crate::records::recipient::{Progress, Recipient};
+use crate::records::recipient::{NO_KEY, Progress, Recipient};
 use crate::records::subject::Subject;
 use crate::records::{roster, subjects};
 use crate::sip::location::Location;
@@ -72,6 +72,7 @@ fn recipient(Recipient { device, progress, attempts, .. }: &Recipient) -> inspec
         (Progress::Told | Progress::Idle, _) => None,
         (Progress::Queued(_), _) => Some("in the LMR queue".into()),
         (_, None) => Some("no binding".into()),
+        (Progress::Owed { failure: Some(NO_KEY), .. }, _) => Some("no key".into()),
         (Progress::Owed { failure: Some(status), .. }, _) if *status != 408 => Some(format!("failed with {status}")),
         _ => Some("no answer".into()),
     };

@@ -8,12 +8,13 @@ use mcx_wire::Service;
 
 use crate::controlling::{affiliation, owned_group};
 use crate::delivery;
-use crate::event::Context;
 use crate::event::change::{Change, ClientRef};
+use crate::event::{Context, SECOND};
 use crate::participating::authorisation::sign_out;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
-use crate::records::{bindings, format_1, roster, subjects, users};
+use crate::records::{bindings, format_1, roster, subjects, uids, users};
+use crate::site::key_review;
 use crate::trust::Caller;
 
 pub(crate) fn run(cx: &Context) {
@@ -29,7 +30,16 @@ pub(crate) fn run(cx: &Context) {
     }
     end_lost_memberships(cx);
     warn_of_orphaned_alerts(cx);
+    uids::restart(cx);
+    warn_of_ending_keys(cx);
     cx.changed(Change::Site);
+}
+
+/// At each reload, and once a day.
+pub(crate) fn warn_of_ending_keys(cx: &Context) {
+    key_review::endings(cx.site, cx.now / SECOND)
+        .iter()
+        .for_each(|line| cx.log(Level::Warning, format_args!("{line}")));
 }
 
 /// Whether a user who still has bindings or affiliations is disabled or removed.

@@ -2,7 +2,7 @@
 
 use mcx_wire::Field;
 
-use super::forward::{Forward, Waiter};
+use super::forward::{Forward, Waiter, hop_to};
 use super::implicit::{self, Pending};
 use crate::controlling::{self, ServiceRequest};
 use crate::event::Context;
@@ -35,6 +35,9 @@ pub(crate) fn originate(
     if raises && !controller.is_here() && caller.identity.is_some() && caller.profile.is_none() {
         // Step 2. Our own controlling function would refuse them too.
         return Err(Answer::refusal(403, format!("{} has no {} user profile", caller.user, caller.service)));
+    }
+    if let Home::Partner(identity, _) = controller {
+        hop_to(cx, caller, identity).require_key(cx)?;
     }
     let implicit = if is_one_to_one { None } else { affiliate_implicitly(cx, caller, &request)? };
     let forward = Forward::new(caller, &request, implicit, waiter);

@@ -40,6 +40,13 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
     let entity_tag = cx.unique();
     let answer = Answer::ok().header("Expires", seconds.to_string()).header("SIP-ETag", &entity_tag);
     let (expires, entity_tag) = (cx.after_seconds(seconds), Some(entity_tag));
+    let authorise = |user: &Uri, client: String, identity: Uri, associated| {
+        let (csk, entity_tag) = (speaker.authorised_key(cx, service, (user, &client), &identity)?, entity_tag.clone());
+        keep_mode(user, &client, Some(&identity));
+        let binding = Binding { client, identity, associated, expires, profile, entity_tag, registration: None, csk };
+        let has_others = bind(cx, service, user, binding);
+        Ok(if has_others { answer.clone().with_info(&multiple_devices(service)) } else { answer.clone() })
+    };
     let mut identities = speaker.identities.clone();
     let published = identities.iter().find_map(|identity| {
         let user = bindings::authorised_user(cx, service, identity)?;
@@ -56,26 +63,26 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         speaker.require_registrar(cx, &identities[0])?;
         let identity = identities.remove(0);
         let (user, client) = verify(cx, info, &identity)?;
-        keep_mode(&user, &client, Some(&identity));
         identities.truncate(MAX_ASSOCIATED);
-        let binding =
-            Binding { client, identity, associated: identities, expires, profile, entity_tag, registration: None };
-        return Ok(if bind(cx, service, &user, binding) {
-            answer.with_info(&multiple_devices(service))
-        } else {
-            answer
-        });
+        return authorise(&user, client, identity, identities);
     }
     let caller = speaker.caller(cx, request).map_err(|refusal| match refusal.status {
         404 if seconds > 0 => Answer::refusal(403, warning::AUTHORISATION_FAILED),
         _ => refusal,
     })?;
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(str::to_owned);
-    let client = published.map(|binding| binding.client).or(caller.client.clone()).or(named);
+    // An upload must not replace the key of another client at its identity.
+    let uploader = named.clone().filter(|_| speaker.has_uploaded());
+    let client = published.map(|binding| binding.client).or(uploader).or(caller.client.clone()).or(named);
     let client =
         client_id(&client.unwrap_or_else(|| caller.unnamed_client(&Affiliations::load(cx, service, &caller.user))))?;
     if seconds == 0 {
         sign_out(cx, &caller, &client);
+    } else if speaker.has_uploaded() {
+        let identity =
+            caller.identity.clone().filter(|identity| may_upload_without_token(cx, &caller, &client, identity));
+        let identity = identity.ok_or(Answer::refusal(403, warning::AUTHORISATION_FAILED))?;
+        return authorise(&caller.user, client, identity, Vec::new());
     } else {
         keep_mode(&caller.user, &client, caller.identity.as_ref());
         bindings::update(cx, service, &caller.user, |all| {
@@ -86,6 +93,11 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         });
     }
     Ok(answer)
+}
+
+/// A client that is authorised may bring a new key. So may one at a `[[binding]]`, which gets a binding to keep it in.
+fn may_upload_without_token(cx: &Context, caller: &Caller, client: &str, identity: &Uri) -> bool {
+    caller.client.as_deref() == Some(client) || cx.site.static_user(identity).as_ref() == Some(&caller.user)
 }
 
 /// The user whom the access token names, and the ID of the client that speaks from `identity`.

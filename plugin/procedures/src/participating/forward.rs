@@ -18,6 +18,7 @@ use crate::sip::location::Location;
 use crate::sip::outgoing;
 use crate::site::settings::Partner;
 use crate::stored::Appended;
+use crate::trust::protection::Hop;
 use crate::trust::{Caller, content};
 
 pub(crate) const KIND: &str = "forward";
@@ -45,6 +46,17 @@ pub(crate) fn asserted_identity<'a>(cx: &Context<'a>, caller: &'a Caller) -> &'a
     let users = caller.identity.as_ref().filter(|_| !cx.site.settings.policy.assert_server);
     let own = cx.site.settings.user_home(caller.service, &caller.user).map(|home| home.identity());
     users.or(own).unwrap_or(&caller.user)
+}
+
+/// From the function that serves the caller to a partner's.
+pub(super) fn hop_to(cx: &Context, caller: &Caller, controller: &Uri) -> Hop {
+    let own = cx.site.settings.user_home(caller.service, &caller.user).map(|home| home.identity());
+    Hop::server(caller.service, controller, own.unwrap_or(&caller.user))
+}
+
+/// The hop whose answer the record with this key awaits.
+pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
+    cx.get::<(Forward, Appended<Option<Charging>>, Appended<Option<Hop>>)>(key)?.2.0
 }
 
 impl Forward {
@@ -77,7 +89,8 @@ impl Forward {
         let body = Body(parts.chain(request.location.iter().map(Location::part)).collect());
         let copy = outgoing::to_partner(controller, partner);
         let message = outgoing::single(&key, "MESSAGE", identity.as_str(), headers, &Body::default(), copy);
-        cx.send(outgoing::with_parts(message, &body, &request.attachments));
+        let hop = hop_to(cx, caller, controller);
+        hop.sealing(cx).send(cx, outgoing::with_parts(message, &body, &request.attachments));
         if self.raises {
             let id = SubjectId::alert(self.service, &self.target, &self.user);
             let who = request.requester(Confirmation::Receipt).who;
@@ -92,7 +105,7 @@ impl Forward {
             alert: request.info.flag(Field::Alert),
         };
         forwarded::note(cx, self.service, &self.user, partner, noted);
-        cx.put(&key, &(&self, Appended(cx.charging())));
+        cx.put(&key, &(&self, Appended(cx.charging()), Appended(Some(hop))));
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
     }
 

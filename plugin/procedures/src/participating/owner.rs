@@ -19,6 +19,7 @@ use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog::Dialog;
 use crate::sip::outgoing;
 use crate::site::settings::{Home, Partner};
+use crate::trust::protection::Hop;
 use crate::trust::{Peer, Speaker};
 
 pub(crate) const KIND: &str = "link";
@@ -54,7 +55,9 @@ pub(super) fn tell_from(cx: &Context, record: &mut Affiliations, group: &Uri) {
     let (service, user) = (record.service, record.user.clone());
     if cx.site.settings.partner_controls(service, group) {
         let mut link = cx.get(&key(service, &user, group)).unwrap_or_else(|| Link::new(service, &user, group));
-        if link.publishing.is_none() {
+        if let Some(Err(refusal)) = link.hop(cx).map(|hop| hop.require_key(cx)) {
+            return drop_group(cx, record, group, &refusal);
+        } else if link.publishing.is_none() {
             link.publish(cx, record);
         }
         return link.save(cx);
@@ -110,6 +113,10 @@ impl Link {
         Some((settings.user_home(self.service, &self.user)?.identity(), owner, partner))
     }
 
+    fn hop(&self, cx: &Context) -> Option<Hop> {
+        self.ends(cx).map(|(own, owner, _)| Hop::server(self.service, owner, own))
+    }
+
     /// The owner needs an ID for a client that has not named itself, and gets the user's.
     fn wire_id<'a>(&'a self, client: &'a str) -> &'a str {
         if client.is_empty() { self.user.as_str() } else { client }
@@ -142,7 +149,8 @@ impl Link {
         let mut copy = outgoing::to_partner(owner, partner);
         copy.number = cx.host.random() >> 1 | PUBLISH_NUMBERS;
         self.publishing = Some((copy.number, cx.now + TRANSACTION_LIFETIME));
-        cx.send(outgoing::single(&self.key(), "PUBLISH", own.as_str(), headers, &body, copy));
+        let sealing = Hop::server(self.service, owner, own).sealing(cx);
+        sealing.send(cx, outgoing::single(&self.key(), "PUBLISH", own.as_str(), headers, &body, copy));
     }
 
     /// 8.3.2.7. With 0 it ends the subscription.
@@ -154,7 +162,9 @@ impl Link {
         let body = Body(vec![Part::new(self.service.names().info_type, &info), Part::new(FILTER_TYPE, &filter)]);
         let dialog = self.subscription.get_or_insert_with(|| Dialog::start(cx, own, owner, partner.next_hop.clone()));
         dialog.register(cx, &key);
-        cx.send(dialog.request(cx, &key, "SUBSCRIBE", headers, &body));
+        Hop::server(self.service, owner, own)
+            .sealing(cx)
+            .send(cx, dialog.request(cx, &key, "SUBSCRIBE", headers, &body));
         self.renewal = Some(cx.now + TRANSACTION_LIFETIME);
     }
 
@@ -268,6 +278,11 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
             link.subscribe(cx, FOREVER);
         }
     });
+}
+
+/// The owner's server, for the link with this key.
+pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
+    cx.get::<Link>(key)?.hop(cx)
 }
 
 /// The owner's NOTIFY.

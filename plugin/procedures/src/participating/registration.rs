@@ -3,15 +3,15 @@
 use mcx_contract::types::Request;
 use mcx_syntax::uri::identities_in;
 use mcx_syntax::{Headers, Uri};
-use mcx_wire::{Field, Info, Service};
+use mcx_wire::{Body, Field, Info, Service};
 
 use super::authorisation::{MAX_ASSOCIATED, back_in_coverage, bind, multiple_devices, verify};
 use crate::event::{Context, Instant};
-use crate::records::bindings::{self, Binding, Contact, Registration};
+use crate::records::bindings::{self, Binding, Contact, Csk, Registration};
 use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming;
 use crate::sip::register::{Listed, Report};
-use crate::trust::Speaker;
+use crate::trust::{Speaker, protection};
 
 fn served(cx: &Context) -> impl Iterator<Item = Service> {
     Service::ALL.into_iter().filter(|&service| cx.site.settings.participating(service).is_some())
@@ -38,28 +38,28 @@ pub(crate) fn concerns_us(cx: &Context, request: &Request, is_addressed_to_us: b
 }
 
 /// 7.3.2.
-pub(crate) fn register(cx: &Context, speaker: &Speaker, request: &Request) -> Refusable {
+pub(crate) fn register(cx: &Context, speaker: &mut Speaker, request: &Request) -> Refusable {
     let identity = registered_identity(request)?;
     speaker.require_registrar(cx, &identity)?;
     let report = Report::read(request)?;
     let associated = speaker.associated(cx, associated_identities(request, &report, &identity));
-    let mut authorised = Vec::new();
-    for service in served(cx).filter(|_| !report.is_leaving()) {
-        let Some(part) = report.part(request, service.names().info_type)? else { continue };
-        let info = Info::parse(service, &part)?;
-        if info.text(Field::AccessToken).is_some() {
-            authorised.push((service, verify(cx, &info, &identity)?));
-        }
-    }
+    let authorised =
+        if report.is_leaving() { Vec::new() } else { authorise(cx, speaker, request, &report, &identity)? };
     let expires = cx.after_seconds(report.seconds);
     let mut answer = Answer::ok().header("Expires", report.seconds.to_string());
     for service in served(cx) {
-        match authorised.iter().find(|(own, _)| *own == service) {
-            Some((_, (user, client))) => {
-                let (client, identity, associated) = (client.clone(), identity.clone(), associated.clone());
-                let registration = registration(&report);
-                let binding =
-                    Binding { client, identity, associated, expires, profile: None, entity_tag: None, registration };
+        match authorised.iter().find(|it| it.service == service) {
+            Some(Authorised { user, client, csk, .. }) => {
+                let binding = Binding {
+                    client: client.clone(),
+                    identity: identity.clone(),
+                    associated: associated.clone(),
+                    expires,
+                    profile: None,
+                    entity_tag: None,
+                    registration: registration(&report),
+                    csk: csk.clone(),
+                };
                 if bind(cx, service, user, binding) && answer.body.is_empty() {
                     answer = answer.with_info(&multiple_devices(service));
                 }
@@ -69,6 +69,52 @@ pub(crate) fn register(cx: &Context, speaker: &Speaker, request: &Request) -> Re
         }
     }
     Ok(answer)
+}
+
+struct Authorised {
+    service: Service,
+    user: Uri,
+    client: String,
+    csk: Option<Csk>,
+}
+
+/// Checks the token and the key of each service that a REGISTER has a token for. It writes no binding.
+fn authorise(
+    cx: &Context,
+    speaker: &mut Speaker,
+    request: &Request,
+    report: &Report,
+    identity: &Uri,
+) -> Refusable<Vec<Authorised>> {
+    let mut authorised = Vec::<Authorised>::new();
+    for (headers, bytes) in report.bodies(request) {
+        let (body, mut opened) = (Body::parse(headers, bytes)?, None);
+        for service in served(cx) {
+            let info_type = service.names().info_type;
+            if body.part(info_type).is_none() || authorised.iter().any(|it| it.service == service) {
+                continue;
+            }
+            // One upload serves every service in its request.
+            if protection::may_concern(cx, bytes) && !(opened.is_some() && speaker.has_uploaded()) {
+                opened = speaker.open_authorisation(
+                    cx,
+                    (service, std::slice::from_ref(identity)),
+                    (headers, bytes),
+                    true,
+                )?;
+            }
+            let clear = opened.as_ref().map(|(headers, bytes)| Body::parse(headers, bytes)).transpose()?;
+            let Some(part) = clear.as_ref().unwrap_or(&body).part(info_type) else { continue };
+            let info = Info::parse(service, part.bytes)?;
+            if info.text(Field::AccessToken).is_some() {
+                let (user, client) = verify(cx, &info, identity)?;
+                let csk = speaker.authorised_key(cx, service, (&user, &client), identity)?;
+                authorised.push(Authorised { service, user, client, csk });
+            }
+        }
+        speaker.forget_proof();
+    }
+    Ok(authorised)
 }
 
 /// Those of the outer request and of the registrar's 200. The client's own REGISTER does not count.

@@ -1,5 +1,8 @@
 //! Which public identity is which user's (7.3). Service authorisation makes bindings; the configuration may add some.
 
+use std::rc::Rc;
+
+use mcx_protection::Key;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
@@ -27,6 +30,19 @@ pub(crate) struct Binding {
     /// What the client's own REGISTER said, if the core has shown us one. It is stored after the rest.
     #[serde(skip)]
     pub(crate) registration: Option<Registration>,
+    /// It is stored after that, and so ends with the binding.
+    #[serde(skip)]
+    pub(crate) csk: Option<Csk>,
+}
+
+/// What a client's latest upload gave (TS 33.180, 5.4).
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Csk {
+    pub(crate) key: Rc<Key>,
+    /// The time in its I_MESSAGE, in seconds.
+    pub(crate) time: u64,
+    /// Of that message, so that a repeat is known without a pairing.
+    pub(crate) digest: [u8; 32],
 }
 
 /// What tells one device's registration from another's.
@@ -71,23 +87,33 @@ fn identity_key(service: Service, identity: &Uri) -> String {
     format!("identity {service} {identity}")
 }
 
-fn unexpired(cx: &Context, bindings: Option<Vec<Binding>>) -> Vec<Binding> {
-    bindings.into_iter().flatten().filter(|binding| binding.expires > cx.now).collect()
+type Stored = (Vec<Binding>, Appended<Vec<Option<Registration>>>, Appended<Vec<Option<Csk>>>);
+
+fn unexpired(cx: &Context, stored: Option<Stored>) -> Vec<Binding> {
+    let (mut bindings, Appended(registrations), Appended(csks)) = stored.unwrap_or_default();
+    bindings.iter_mut().zip(registrations).for_each(|(binding, registration)| binding.registration = registration);
+    bindings.iter_mut().zip(csks).for_each(|(binding, csk)| binding.csk = csk);
+    bindings.retain(|binding| binding.expires > cx.now);
+    bindings
 }
 
 /// The bindings that service authorisation has made for a user.
 pub(crate) fn of(cx: &Context, service: Service, user: &Uri) -> Vec<Binding> {
-    let whole = |(mut bindings, Appended(registrations)): (Vec<Binding>, Appended<Vec<_>>)| {
-        bindings.iter_mut().zip(registrations).for_each(|(binding, registration)| binding.registration = registration);
-        bindings
-    };
-    unexpired(cx, cx.get(&key(service, user)).map(whole))
+    unexpired(cx, cx.get(&key(service, user)))
 }
 
-/// Without their registrations.
 pub(crate) fn of_each<'a>(cx: &Context, service: Service, users: impl Iterator<Item = &'a Uri>) -> Vec<Vec<Binding>> {
     let keys: Vec<_> = users.map(|user| key(service, user)).collect();
     cx.get_many(&keys).into_iter().map(|bindings| unexpired(cx, bindings)).collect()
+}
+
+/// A client's key, among its user's bindings. One that has no binding of its own has the latest key at its identity.
+pub(crate) fn key_among(bindings: &[Binding], client: &str, identity: Option<&Uri>) -> Option<Rc<Key>> {
+    let is_there = |binding: &&Binding| identity.is_none_or(|identity| binding.covers(identity));
+    bindings.iter().find(|binding| binding.csk.is_some())?;
+    let own = bindings.iter().find(|binding| binding.client == client && (!client.is_empty() || is_there(binding)));
+    let latest = || bindings.iter().filter(is_there).rfind(|binding| binding.csk.is_some());
+    own.or_else(latest)?.csk.as_ref().map(|csk| csk.key.clone())
 }
 
 /// The user whom service authorisation has bound to an identity.
@@ -117,8 +143,9 @@ pub(crate) fn update(
         cx.put_until(&identity_key(service, &identity.as_identity()), user, expires);
     }
     let registrations = Appended(bindings.iter().map(|binding| &binding.registration).collect::<Vec<_>>());
+    let csks = Appended(bindings.iter().map(|binding| &binding.csk).collect::<Vec<_>>());
     match bindings.iter().map(|binding| binding.expires).max() {
-        Some(expires) => cx.put_until(&key(service, user), &(&bindings, registrations), Some(expires)),
+        Some(expires) => cx.put_until(&key(service, user), &(&bindings, registrations, csks), Some(expires)),
         None => cx.delete(&key(service, user)),
     }
     bindings

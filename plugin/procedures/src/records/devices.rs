@@ -1,7 +1,9 @@
 //! Where a user's clients are now (16.2.2.2, and TS 29.582 X.1.2).
 
 use std::cell::OnceCell;
+use std::rc::Rc;
 
+use mcx_protection::Key;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
@@ -41,6 +43,9 @@ pub(crate) struct Device {
     pub(crate) client: String,
     pub(crate) route: Option<Route>,
     pub(crate) reach: Reach,
+    /// Its key, once that has been looked up. Only its binding stores one.
+    #[serde(skip)]
+    pub(crate) key: OnceCell<Option<Rc<Key>>>,
 }
 
 /// Spreads users evenly. It is stored, and so can never change (FNV-1a, folded).
@@ -62,6 +67,17 @@ impl Device {
     /// Of one user's devices: a client may have moved, and clients at one address hear the same requests.
     pub(crate) fn may_be(&self, other: &Self) -> bool {
         self.client == other.client || self.route == other.route
+    }
+
+    /// The key that it has now.
+    pub(crate) fn key(&self, cx: &Context, service: Service) -> Option<&Rc<Key>> {
+        let look_up = || bindings::key_among(&bindings::of(cx, service, &self.user), &self.client, self.address());
+        self.key.get_or_init(look_up).as_ref()
+    }
+
+    /// Of one user's devices: whether a request to one tells the other too. It must reach both, and both must read it.
+    pub(crate) fn hears_with(&self, cx: &Context, service: Service, other: &Self) -> bool {
+        self.route == other.route && (self.client == other.client || self.key(cx, service) == other.key(cx, service))
     }
 
     pub(crate) fn address(&self) -> Option<&Uri> {
@@ -199,6 +215,12 @@ impl<'a> Directory<'a> {
     }
 
     fn device(&self, client: &str, route: Option<Route>, reach: Reach) -> Device {
-        Device { bucket: bucket(self.user), user: self.user.clone(), client: client.to_owned(), route, reach }
+        let (user, client) = (self.user.clone(), client.to_owned());
+        let device = Device { bucket: bucket(&user), user, client, route, reach, key: OnceCell::new() };
+        // A stored recipient keeps its last address, and its key then depends on that.
+        if device.route.is_some() {
+            device.key.get_or_init(|| bindings::key_among(&self.authorised, &device.client, device.address()));
+        }
+        device
     }
 }

@@ -15,6 +15,7 @@ pub(crate) mod roster;
 mod stamp;
 pub(crate) mod subject;
 pub(crate) mod subjects;
+pub(crate) mod uids;
 pub(crate) mod users;
 
 use mcx_syntax::Uri;

@@ -129,7 +129,9 @@ impl Page {
     /// Spares the next event the decoding, if the store then still has the same bytes.
     pub(crate) fn keep(mut self, cx: &Context, key: String) {
         if self.is_stored() {
-            self.recipients.iter_mut().for_each(|recipient| recipient.is_located = false);
+            for recipient in &mut self.recipients {
+                (recipient.is_located, recipient.device.key) = Default::default();
+            }
             let weight = 6 * self.recipients.len();
             cx.site.decoded().insert(&key, Rc::new(self), weight);
         }

@@ -10,6 +10,8 @@ pub(crate) const FIRST_RETRY: u64 = 4 * SECOND;
 const LONGEST_RETRY: u64 = 60 * SECOND;
 /// The number of a transaction that is our 200 to the device's own INVITE, and ends with its ACK.
 pub(crate) const RESPONSE: u32 = u32::MAX;
+/// In place of a failure's status: protection is required, and the device has no key.
+pub(crate) const NO_KEY: u16 = 0;
 /// Beyond this many, open transactions are merged, so that a flood of repeats does not grow the record.
 const MAX_OPEN: usize = 8;
 
@@ -174,6 +176,13 @@ impl Recipient {
         let failure = if let Progress::Owed { failure, .. } = self.progress { failure } else { None };
         self.attempts = self.attempts.saturating_add(1);
         self.progress = Progress::Owed { due: now + wait, failure };
+    }
+
+    /// Whether the latest attempt was held back for want of a key.
+    pub(crate) fn note_lack_of_key(&mut self, lacks: bool) {
+        if let Progress::Owed { failure, .. } = &mut self.progress {
+            *failure = if lacks { Some(NO_KEY) } else { failure.filter(|status| *status != NO_KEY) };
+        }
     }
 
     pub(crate) fn sent(&mut self, number: u32, stands: bool, until: Instant) {

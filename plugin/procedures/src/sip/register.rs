@@ -89,15 +89,9 @@ impl Report {
         Some(contacts(&self.granted.as_ref()?.headers).into_iter().filter(|contact| !contact.is_removed).collect())
     }
 
-    /// A part of the `request` that this was read from, or else of the client's own.
-    pub(crate) fn part(&self, request: &Request, media_type: &str) -> Refusable<Option<Vec<u8>>> {
-        let bodies =
-            [(&request.headers, &request.body)].into_iter().chain(self.own.iter().map(|it| (&it.headers, &it.body)));
-        for (headers, bytes) in bodies {
-            if let Some(part) = Body::parse(headers, bytes)?.part(media_type) {
-                return Ok(Some(part.bytes.to_vec()));
-            }
-        }
-        Ok(None)
+    /// The headers and the body of the `request` that this was read from, and then those of the client's own.
+    pub(crate) fn bodies<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = (&'a [Header], &'a [u8])> {
+        let own = self.own.iter().map(|own| (&own.headers[..], &own.body[..]));
+        [(&request.headers[..], &request.body[..])].into_iter().chain(own)
     }
 }

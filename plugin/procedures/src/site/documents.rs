@@ -1,22 +1,26 @@
 //! Turns the operator's documents into state, and reviews them as a whole.
 
 use mcx_contract::site::{Definition, Finding, Reading};
+use mcx_protection::kms::Response;
+use mcx_protection::spk::Spk;
 use mcx_wire::Service;
-use mcx_wire::documents::{Document, Group, Permission, Profile, Target};
+use mcx_wire::documents::{Document, Group, Permission, Profile, Protection, Target};
 use mcx_wire::xml::{Element, Fault};
 
+use super::protection::{define_response, define_spk, define_switches, define_user};
 use super::settings::Home;
-use super::{Site, Sourced, define, group_key, profiles_prefix, service_config_prefix};
+use super::{Site, Sourced, define, group_key, key_review, profiles_prefix, service_config_prefix};
 use crate::stored::decode;
 
 pub(crate) fn read(name: &str, content: &[u8]) -> Reading {
     let mut warnings = Vec::new();
-    let read = Element::parse(content).and_then(|root| Ok((Document::read(&root, &mut warnings)?, root.line)));
+    let read = Element::parse(content).and_then(|root| define_document(name, &root, &mut warnings));
+    warnings.dedup_by(|one, other| (one.line, &one.cause) == (other.line, &other.cause));
     let finding = |fault, Fault { line, cause }| Finding { fault, line, cause };
     let mut findings: Vec<_> = warnings.into_iter().map(|warning| finding(false, warning)).collect();
     let mut definitions = Vec::new();
     match read {
-        Ok((document, line)) => definitions = define_document(name, document, line),
+        Ok(defined) => definitions = defined,
         Err(fault) if is_meant_as_xml(name, content) => findings.push(finding(true, fault)),
         Err(_) => findings.push(Finding { fault: false, line: 0, cause: "it is not XML; the file is ignored".into() }),
     }
@@ -29,13 +33,19 @@ fn is_meant_as_xml(name: &str, content: &[u8]) -> bool {
     name.to_ascii_lowercase().ends_with(".xml") || first == Some(&b'<')
 }
 
-fn define_document(name: &str, document: Document, line: u32) -> Vec<Definition> {
-    match document {
+fn define_document(name: &str, root: &Element, warnings: &mut Vec<Fault>) -> Result<Vec<Definition>, Fault> {
+    let line = root.line;
+    if let Some(response) = Response::read(root, warnings) {
+        return Ok(define_response(name, response?));
+    } else if let Some(spk) = Spk::read(root) {
+        return Ok(define_spk(&spk?, line));
+    }
+    Ok(match Document::read(root, warnings)? {
         Document::Profile(profile) => {
             let Profile { service, user, index, .. } = &*profile;
             let key = format!("{}{index:020}", profiles_prefix(*service, user));
             let subject = format!("{service} profile {index} of {user}");
-            vec![define(key, &Sourced::new(name, &profile), subject, line)]
+            vec![define(key, &Sourced::new(name, &profile), subject, line), define_user(user, line)]
         }
         Document::Groups(groups) => {
             let define = |(group, line): &(Group, u32)| {
@@ -45,17 +55,21 @@ fn define_document(name: &str, document: Document, line: u32) -> Vec<Definition>
         }
         Document::ServiceConfig(config) => {
             let define = |service: &Service| {
-                let key = service_config_prefix(*service) + &config.domain;
-                define(key, &Sourced::new(name, &config), format!("the {service} service configuration"), line)
+                let (key, subject) = (service_config_prefix(*service), format!("the {service} service configuration"));
+                let switches = Protection::read(root, *service, warnings);
+                [
+                    define(key + &config.domain, &Sourced::new(name, &config), subject, line),
+                    define_switches(*service, &config.domain, switches, line),
+                ]
             };
-            config.services.iter().map(define).collect()
+            config.services.iter().flat_map(define).collect()
         }
         Document::Other => Vec::new(),
-    }
+    })
 }
 
 pub(crate) fn review(site: Site) -> Vec<String> {
-    let mut warnings = Vec::new();
+    let mut warnings = key_review::review(site, site.host.now() / 1000);
     for service in Service::ALL.into_iter().filter(|service| site.settings.controlling(*service).is_some()) {
         if site.service_config(service).is_none() {
             warnings.push(format!("{service} has no service configuration document: calls carry no Resource-Priority"));

@@ -1,6 +1,8 @@
 //! The operator's settings and documents, as the procedures look them up.
 
 pub(crate) mod documents;
+pub(crate) mod key_review;
+pub(crate) mod protection;
 pub(crate) mod settings;
 pub(crate) mod tables;
 
@@ -20,6 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::host::Host;
 use crate::stored::{decode, encode};
+use protection::{OwnKeys, Protection};
 use settings::Settings;
 
 const SETTINGS_KEY: &str = "site settings";
@@ -131,6 +134,8 @@ pub(crate) type Derived = Memo<String, Rc<dyn Any>>;
 #[derive(Default)]
 pub(crate) struct Cache {
     settings: OnceCell<Settings>,
+    protection: OnceCell<Protection>,
+    own_keys: OnceCell<Vec<OwnKeys>>,
     groups: Memo<Uri, Option<GroupDocument>>,
     profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
     bindings: Memo<Uri, Rc<[StaticBinding]>>,
@@ -183,7 +188,7 @@ impl<'a> Site<'a> {
     /// The one for the domain of our own identity, else the first.
     pub(crate) fn service_config(self, service: Service) -> Option<Sourced<ServiceConfig>> {
         let prefix = service_config_prefix(service);
-        let own = self.settings.controlling(service).or(self.settings.participating(service)).and_then(Uri::host);
+        let own = self.settings.domain(service);
         own.and_then(|domain| load(self.host, &format!("{prefix}{domain}")))
             .or_else(|| self.host.scan(&prefix).first().and_then(|(key, bytes)| decode(self.host, key, bytes)))
     }

@@ -108,6 +108,11 @@ impl Settings {
         self.services.get(&service)?.controlling.as_ref()
     }
 
+    /// That of our own identity in a service.
+    pub(crate) fn domain(&self, service: Service) -> Option<&str> {
+        self.controlling(service).or(self.participating(service)).and_then(Uri::host)
+    }
+
     /// Our public service identities.
     pub(crate) fn identities(&self) -> impl Iterator<Item = &Uri> {
         let roles = self.services.values().flat_map(|roles| roles.participating.iter().chain(&roles.controlling));
@@ -121,11 +126,14 @@ impl Settings {
 }
 
 impl Partner {
+    /// Its public service identities.
+    pub(crate) fn functions(&self) -> impl Iterator<Item = &Uri> {
+        self.services.values().flat_map(|roles| roles.participating.iter().chain(&roles.controlling))
+    }
+
     /// Whether this is one of its functions, or an identity that speaks for it.
     pub(crate) fn is_reached_at(&self, address: &Uri) -> bool {
-        let mut functions =
-            self.services.values().flat_map(|roles| roles.participating.iter().chain(&roles.controlling));
-        self.is_asserted_by(address) || functions.any(|function| function == address)
+        self.is_asserted_by(address) || self.functions().any(|function| function == address)
     }
 
     pub(crate) fn is_asserted_by(&self, identity: &Uri) -> bool {

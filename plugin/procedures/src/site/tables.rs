@@ -8,6 +8,7 @@ use mcx_syntax::Uri;
 use mcx_syntax::uri::{SipUri, host_and_port};
 use mcx_wire::Service;
 
+use super::protection::{POLICY_KEY, Policy};
 use super::settings::{Iwf, Partner, Roles, Settings};
 use super::{SETTINGS_KEY, StaticBinding, define, static_bindings_key, static_identity_key};
 
@@ -18,12 +19,15 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
             reader.fault(table.line, &format!("[{}]", table.name), &error);
         }
     }
-    let Reader { settings, bindings, owners, mut findings } = reader;
+    let Reader { settings, protection, bindings, owners, mut findings } = reader;
     if settings.identities().next().is_none() {
         let cause = "no service is on: add [mcptt], [mcdata], [mcvideo] or [iwf]".into();
         findings.push(Finding { fault: false, line: 0, cause });
     }
     let mut definitions = vec![define(SETTINGS_KEY.into(), &settings, "the settings".into(), 0)];
+    if protection != Policy::default() {
+        definitions.push(define(POLICY_KEY.into(), &protection, "the policy on protection".into(), 0));
+    }
     for (user, bindings) in bindings {
         definitions.push(define(static_bindings_key(&user), &bindings, format!("the bindings of {user}"), 0));
     }
@@ -36,6 +40,7 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
 #[derive(Default)]
 struct Reader {
     settings: Settings,
+    protection: Policy,
     bindings: BTreeMap<Uri, Vec<StaticBinding>>,
     /// The user of each identity, and the line that says so.
     owners: BTreeMap<Uri, (Uri, u32)>,
@@ -140,7 +145,7 @@ impl Reader {
     }
 
     fn policy(&mut self, table: &Table) -> Result<()> {
-        let mut policy = std::mem::take(&mut self.settings.policy);
+        let (mut policy, mut protection) = (std::mem::take(&mut self.settings.policy), Policy::default());
         self.each(table, |key, value| {
             match (key, value) {
                 ("forwarded-identity", Value::Text(who)) if who == "user" || who == "server" => {
@@ -152,11 +157,17 @@ impl Reader {
                 ("cancellation-retry-seconds", _) => policy.cancellation_retry_seconds = positive(value)?,
                 ("audit-retention-days", Value::Integer(days @ 0..)) => policy.audit_days = days.unsigned_abs(),
                 ("audit-retention-days", _) => bail!("it must be a number of days, or 0 for no audit trail"),
+                ("protection", Value::Text(word)) if word == "optional" || word == "required" => {
+                    protection.is_required = word == "required";
+                }
+                ("protection", _) => bail!("it must be \"optional\" or \"required\""),
+                ("upload-skew-seconds", _) => protection.skew_seconds = positive(value)?.min(u32::MAX.into()),
+                ("uploads-per-second", _) => protection.uploads_per_second = positive(value)?,
                 _ => bail!("there is no such key"),
             }
             Ok(())
         });
-        self.settings.policy = policy;
+        (self.settings.policy, self.protection) = (policy, protection);
         Ok(())
     }
 }

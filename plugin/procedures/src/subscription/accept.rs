@@ -15,6 +15,7 @@ use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog::Dialog;
 use crate::sip::incoming::Incoming;
 use crate::site::settings::Home;
+use crate::trust::protection::{Hop, Sealing};
 use crate::trust::{Caller, Peer, Speaker};
 
 /// RFC 3856, 6.4.
@@ -28,7 +29,9 @@ pub(crate) fn to_user(cx: &Context, caller: Caller, request: &Incoming) -> Refus
     let is_for_aliases = kind.is_some_and(|kind| kind.starts_with("functional-alias"));
     let topic = if is_for_aliases { Topic::Aliases } else { Topic::UserAffiliations };
     let seconds = headers::expires(request.headers)?.unwrap_or(DEFAULT_SECONDS);
-    start(cx, request, Resource { service: caller.service, topic, entity: caller.user, member: None }, None, seconds)
+    let Caller { service, user, client, identity, .. } = caller;
+    let client = Hop::Client { service, user: user.clone(), client: client.unwrap_or_default(), identity };
+    start(cx, request, Resource { service, topic, entity: user, member: None }, (None, Some(client)), seconds)
 }
 
 pub(crate) fn to_group(cx: &Context, user: Uri, request: &Incoming) -> Refusable {
@@ -43,12 +46,19 @@ pub(crate) fn to_group(cx: &Context, user: Uri, request: &Incoming) -> Refusable
         cx,
         request,
         Resource { service: request.service, topic: Topic::GroupAffiliations, entity: group, member },
-        Some(user),
+        (Some(user), None),
         seconds,
     )
 }
 
-fn start(cx: &Context, request: &Incoming, resource: Resource, on_behalf_of: Option<Uri>, seconds: u64) -> Refusable {
+/// The subscriber is a partner's user, or else a client of ours.
+fn start(
+    cx: &Context,
+    request: &Incoming,
+    resource: Resource,
+    (on_behalf_of, client): (Option<Uri>, Option<Hop>),
+    seconds: u64,
+) -> Refusable {
     let dialog = Dialog::accept(cx, request.headers)?;
     make_room(cx, &resource)?;
     let subscription = Subscription {
@@ -60,6 +70,8 @@ fn start(cx: &Context, request: &Incoming, resource: Resource, on_behalf_of: Opt
         queue: Default::default(),
         sent: None,
         on_behalf_of,
+        is_protected: client.as_ref().is_some_and(|hop| matches!(hop.sealing(cx), Sealing::Sealed(..))),
+        client,
     };
     subscription.dialog.register(cx, &subscription.key());
     cx.put(&subscription.index_key(), &subscription.key());

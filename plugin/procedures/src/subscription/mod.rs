@@ -20,6 +20,7 @@ use crate::sip::dialog::Dialog;
 use crate::sip::outgoing;
 use crate::site::settings::Home;
 use crate::stored::Appended;
+use crate::trust::protection::{Hop, Sealing};
 use resource::Resource;
 
 pub(crate) const KIND: &str = "subscription";
@@ -45,14 +46,39 @@ struct Subscription {
     /// The partner's user for whom a group is watched. It is stored after the rest, which format 1 had alone.
     #[serde(skip)]
     on_behalf_of: Option<Uri>,
+    /// This and the next are appended. None for a partner's, and for one that an earlier writer stored.
+    #[serde(skip)]
+    client: Option<Hop>,
+    /// Its client had a key when it subscribed, and so is never notified in clear.
+    #[serde(skip)]
+    is_protected: bool,
 }
 
 impl Subscription {
     fn load(cx: &Context, key: &str) -> Option<Self> {
-        let (mut subscription, on_behalf_of, Appended(circumstances)) =
-            cx.get_or_upgrade(key, |old: Self| (old, None, Appended::default()))?;
+        let (mut subscription, on_behalf_of, Appended(circumstances), Appended((client, is_protected))) =
+            cx.get_or_upgrade(key, |old: Self| (old, None, Appended::default(), Appended::default()))?;
         subscription.dialog.circumstances = circumstances;
-        Some(Self { on_behalf_of, ..subscription })
+        Some(Self { on_behalf_of, client, is_protected, ..subscription })
+    }
+
+    fn hop(&self, cx: &Context) -> Hop {
+        self.client.clone().unwrap_or_else(|| {
+            let (service, user) = (self.resource.service, self.subscriber(cx).unwrap_or(self.resource.entity.clone()));
+            match cx.site.settings.user_home(service, &user) {
+                Some(Home::Partner(server, _)) => Hop::server(service, server, &self.notifier),
+                _ => {
+                    Hop::Client { service, user, client: String::new(), identity: self.dialog.remote_uri.parse().ok() }
+                }
+            }
+        })
+    }
+
+    fn sealing(&self, cx: &Context) -> Sealing {
+        match self.hop(cx).sealing(cx) {
+            Sealing::Clear if self.is_protected => Sealing::Withheld,
+            sealing => sealing,
+        }
     }
 
     /// Whose rights the subscription rests on. Format 1 did not say for a whole group, so any partner's user will do.
@@ -86,7 +112,7 @@ impl Subscription {
     fn reject(mut self, cx: &Context) {
         let subscriber = self.subscriber(cx).unwrap_or(self.resource.entity.clone());
         let own = Resource { member: Some(subscriber), entity: self.resource.entity.clone(), ..self.resource };
-        self.send(cx, &own.presence(cx, None).to_xml(own.service), Some("rejected"));
+        self.send(cx, &self.sealing(cx), &own.presence(cx, None).to_xml(own.service), Some("rejected"));
         self.remove(cx);
     }
 
@@ -117,25 +143,30 @@ impl Subscription {
         if self.sent.is_none_or(|sent| sent + PATIENCE <= cx.now)
             && let Some(body) = self.queue.pop_front()
         {
-            let is_last = has_expired && self.queue.is_empty();
-            self.send(cx, &body, is_last.then_some("timeout"));
-            if is_last {
+            let sealing = self.sealing(cx);
+            let ending = (has_expired && self.queue.is_empty()).then_some("timeout");
+            // The subscriber may start again once it has a key. With "deactivated" it would do so at once, and in vain.
+            let ending = ending.or(sealing.is_withheld().then_some("probation;retry-after=60"));
+            self.send(cx, &sealing, &body, ending);
+            if ending.is_some() {
                 return self.remove(cx);
             }
         }
         let wait = if self.queue.is_empty() { TRANSACTION_LIFETIME } else { PATIENCE };
         let due = self.sent.map(|sent| sent + wait).into_iter().chain((!has_expired).then_some(self.expires)).min();
         cx.set_timer(&self.key(), due);
-        cx.put(&self.key(), &(&self, &self.on_behalf_of, Appended(&self.dialog.circumstances)));
+        let protection = Appended((&self.client, self.is_protected));
+        cx.put(&self.key(), &(&self, &self.on_behalf_of, Appended(&self.dialog.circumstances), protection));
     }
 
-    fn send(&mut self, cx: &Context, body: &str, ending: Option<&str>) {
+    fn send(&mut self, cx: &Context, sealing: &Sealing, body: &str, ending: Option<&str>) {
         let seconds = self.expires.saturating_sub(cx.now).div_ceil(SECOND);
         let state = ending.map_or(format!("active;expires={seconds}"), |reason| format!("terminated;reason={reason}"));
         let mut headers = outgoing::asserting(&self.notifier, self.resource.service);
         headers.extend([header("Event", &self.event), header("Subscription-State", state)]);
         let key = self.key();
-        cx.send(self.dialog.request(cx, &key, "NOTIFY", headers, &Body(vec![Part::new(pidf::MEDIA_TYPE, body)])));
+        let body = Body(vec![Part::new(pidf::MEDIA_TYPE, body)]);
+        sealing.send(cx, self.dialog.request(cx, &key, "NOTIFY", headers, &body));
         self.sent = Some(cx.now);
     }
 
@@ -145,6 +176,11 @@ impl Subscription {
         cx.delete(&self.key());
         cx.set_timer(&self.key(), None);
     }
+}
+
+/// The subscriber, for the subscription with this key.
+pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
+    Subscription::load(cx, key).map(|subscription| subscription.hop(cx))
 }
 
 /// Subscribers see an event's result, and not its steps.

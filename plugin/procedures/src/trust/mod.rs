@@ -5,6 +5,7 @@
 mod caller;
 pub(crate) mod content;
 mod dialog;
+pub(crate) mod protection;
 mod register;
 mod relayed;
 
@@ -22,6 +23,7 @@ use crate::sip::incoming::Incoming;
 use crate::site::settings::{Home, Partner};
 pub(crate) use caller::Caller;
 pub(crate) use dialog::Peer;
+use protection::{Asker, Proof};
 pub(crate) use relayed::Relayed;
 
 /// The sender of a request from inside the trust domain.
@@ -30,6 +32,11 @@ pub(crate) struct Speaker {
     pub(crate) identities: Vec<Uri>,
     /// The host has authenticated the sender itself, so it is no network node.
     is_authenticated: bool,
+    /// Which of the clients at its identity it is, where their keys tell.
+    client: Option<String>,
+    proof: Option<Proof>,
+    /// How its answer is protected.
+    pub(crate) asker: Option<Asker>,
 }
 
 impl Speaker {
@@ -50,12 +57,12 @@ impl Speaker {
         if identities.is_empty() {
             identities = texts.iter().map(read).collect::<Result<_, _>>()?;
         }
-        Ok(Self { identities, is_authenticated })
+        Ok(Self { identities, is_authenticated, client: None, proof: None, asker: None })
     }
 
     /// TS 24.282 16.2.2.1 step 2: the user bound to an asserted identity.
     pub(crate) fn caller(&self, cx: &Context, request: &Incoming) -> Refusable<Caller> {
-        let client = request.info.as_ref().and_then(|info| info.text(Field::ClientId));
+        let client = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).or(self.client.as_deref());
         let found = self.identities.iter().find_map(|identity| Caller::at(cx, request.service, identity, client));
         let Some(caller) = found else {
             return Err(self.refuse_disabled(cx, request).unwrap_or_else(|| {

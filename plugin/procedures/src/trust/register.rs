@@ -7,14 +7,13 @@ use super::Speaker;
 use crate::event::Context;
 use crate::records::bindings;
 use crate::sip::answer::{Answer, Refusable};
+use crate::site::settings::Partner;
 
 impl Speaker {
     /// The SIP core may register anyone, and a subscriber only themselves. A partner may register nobody.
     pub(crate) fn require_registrar(&self, cx: &Context, registered: &Uri) -> Refusable<()> {
-        let is_partners_function = |identity: &Uri| {
-            let roles = cx.site.settings.partners.iter().flat_map(|partner| partner.services.values());
-            roles.flat_map(|roles| roles.participating.iter().chain(&roles.controlling)).any(|it| it == identity)
-        };
+        let is_partners_function =
+            |identity: &Uri| cx.site.settings.partners.iter().flat_map(Partner::functions).any(|it| it == identity);
         if self.is_core(cx) || (self.is_asserted_as(registered) && !is_partners_function(registered)) {
             return Ok(());
         }

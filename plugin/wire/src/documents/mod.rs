@@ -3,11 +3,13 @@
 mod group;
 mod profile;
 mod service_config;
+mod switches;
 mod write;
 
 pub use group::Group;
 pub use profile::{Permission, Profile, Target};
 pub use service_config::{Priority, ServiceConfig};
+pub use switches::{Protection, Switches};
 pub use write::group_xml;
 
 use crate::Service;
@@ -41,7 +43,8 @@ impl Document {
         } else if root.is("service-configuration-info") {
             ServiceConfig::read(root).map(Self::ServiceConfig)
         } else {
-            warnings.push(root.fault("is not a user profile, group or service configuration; the file is ignored"));
+            warnings
+                .push(root.fault("is not a user profile, group, service configuration or key; the file is ignored"));
             Ok(Self::Other)
         }
     }

@@ -223,6 +223,7 @@ impl Conversion<'_> {
 fn device(old: &form::Recipient) -> Device {
     let reach = if old.route.is_some() { Reach::Bound } else { Reach::Unbound };
     Device {
+        key: Default::default(),
         bucket: bucket(&old.user),
         user: old.user.clone(),
         client: old.client.clone(),

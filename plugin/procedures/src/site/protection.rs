@@ -1,0 +1,163 @@
+//! What the site says of signalling protection: its policy, the switches, the server's own keys and the partners' SPKs.
+
+use mcx_contract::site::Definition;
+use mcx_protection::kms::{Certificate, KeySet, Response};
+use mcx_protection::sha256;
+use mcx_protection::spk::Spk;
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::documents::Protection as ServiceSwitches;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::settings::{Partner, Settings};
+use super::{Site, define, load};
+use crate::host::Host;
+use crate::stored::decode;
+
+pub(super) const POLICY_KEY: &str = "site protection";
+const CERTIFICATES: &str = "site kms ";
+/// A host may warn of the file behind any key that begins with "site secret ".
+const KEY_SETS: &str = "site secret key-set ";
+const SPKS: &str = "site secret spk ";
+/// The users are listed in this many parts, so that no event need read them all.
+pub(crate) const USER_BUCKETS: u8 = 64;
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(crate) struct Policy {
+    pub(crate) is_required: bool,
+    /// How far an upload's time may be from ours.
+    pub(crate) skew_seconds: u64,
+    pub(crate) uploads_per_second: u64,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { is_required: false, skew_seconds: 300, uploads_per_second: 8 }
+    }
+}
+
+/// What every request and every fan-out asks of the site.
+pub(crate) struct Protection {
+    pub(crate) policy: Policy,
+    pub(crate) certificates: Vec<Certificate>,
+    /// Each under the domain of one partner.
+    pub(super) spks: Vec<(String, Spk)>,
+    switches: [ServiceSwitches; 3],
+}
+
+/// One of the server's own key sets, and where it is defined.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct OwnKeys {
+    pub(crate) keys: KeySet,
+    pub(super) file: String,
+    pub(super) line: u32,
+}
+
+fn switches_prefix(service: Service) -> String {
+    format!("site switches {service} ")
+}
+
+fn users_prefix(bucket: u8) -> String {
+    format!("site user {bucket} ")
+}
+
+fn scan<T: DeserializeOwned>(host: &dyn Host, prefix: &str) -> Vec<T> {
+    host.scan(prefix).iter().filter_map(|(key, bytes)| decode(host, key, bytes)).collect()
+}
+
+impl Protection {
+    /// Traps on damage, as the settings do: the default policy would let clear requests in.
+    pub(super) fn load(host: &dyn Host, settings: &Settings) -> Self {
+        let read = |bytes: Vec<u8>| decode(host, POLICY_KEY, &bytes).expect("the stored policy is damaged: reload");
+        let switches = |service| {
+            let prefix = switches_prefix(service);
+            let own = settings.domain(service).and_then(|domain| load(host, &format!("{prefix}{domain}")));
+            own.or_else(|| scan(host, &prefix).into_iter().next()).unwrap_or_default()
+        };
+        Self {
+            policy: host.get(POLICY_KEY).map(read).unwrap_or_default(),
+            certificates: scan(host, CERTIFICATES),
+            spks: scan(host, SPKS),
+            switches: Service::ALL.map(switches),
+        }
+    }
+
+    /// False for a site that has set nothing up, and so runs in clear.
+    pub(crate) fn is_set_up(&self) -> bool {
+        !self.certificates.is_empty() || self.concerns_keyless()
+    }
+
+    /// Whether anyone but a client with a key needs a thought.
+    pub(crate) fn concerns_keyless(&self) -> bool {
+        self.policy.is_required || !self.spks.is_empty()
+    }
+
+    pub(crate) fn switches(&self, service: Service) -> ServiceSwitches {
+        self.switches[service as usize]
+    }
+
+    pub(crate) fn spks_of<'a>(&'a self, partner: &'a Partner) -> impl Iterator<Item = &'a Spk> {
+        self.spks.iter().filter(|(domain, _)| *domain == partner.domain).map(|(_, spk)| spk)
+    }
+
+    pub(crate) fn sending_spk<'a>(&'a self, partner: &'a Partner) -> Option<&'a Spk> {
+        self.spks_of(partner).find(|spk| !spk.is_receive_only)
+    }
+
+    pub(crate) fn certificate_of(&self, keys: &KeySet) -> Option<&Certificate> {
+        self.certificates.iter().find(|kms| kms.uri == keys.kms)
+    }
+}
+
+impl<'a> Site<'a> {
+    pub(crate) fn protection(self) -> &'a Protection {
+        self.cache.protection.get_or_init(|| Protection::load(self.host, self.settings))
+    }
+
+    pub(super) fn all_own_keys(self) -> &'a [OwnKeys] {
+        self.cache.own_keys.get_or_init(|| scan(self.host, KEY_SETS))
+    }
+
+    /// The server's key sets, each with its KMS.
+    pub(crate) fn own_keys(self) -> impl Iterator<Item = (&'a Certificate, &'a OwnKeys)> {
+        self.all_own_keys().iter().filter_map(move |own| Some((self.protection().certificate_of(&own.keys)?, own)))
+    }
+
+    /// Those who have a profile, in one of the [`USER_BUCKETS`].
+    pub(crate) fn users_in(self, bucket: u8) -> Vec<String> {
+        let prefix = users_prefix(bucket);
+        self.host.scan(&prefix).into_iter().map(|(key, _)| key[prefix.len()..].to_owned()).collect()
+    }
+}
+
+pub(super) fn define_user(user: &Uri, line: u32) -> Definition {
+    let bucket = sha256(&[user.as_str().as_bytes()])[0] % USER_BUCKETS;
+    define(users_prefix(bucket) + user.as_str(), &(), user.to_string(), line)
+}
+
+pub(super) fn define_switches(service: Service, domain: &str, switches: ServiceSwitches, line: u32) -> Definition {
+    define(switches_prefix(service) + domain, &switches, format!("the {service} signalling protection"), line)
+}
+
+/// A KMS's responses may overlap, so each file has its own key sets.
+pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition> {
+    let certificates = response.certificates.into_iter().map(|(kms, line)| {
+        define(format!("{CERTIFICATES}{}", kms.uri), &kms, format!("another certificate of KMS {}", kms.uri), line)
+    });
+    let key_sets = response.key_sets.into_iter().enumerate().map(|(index, (keys, line))| {
+        let subject = format!("the key set of {}", keys.user);
+        define(format!("{KEY_SETS}{file} {index}"), &OwnKeys { keys, file: file.to_owned(), line }, subject, line)
+    });
+    certificates.chain(key_sets).collect()
+}
+
+/// A partner has one SPK to send under, and any number of others.
+pub(super) fn define_spk(spk: &Spk, line: u32) -> Vec<Definition> {
+    let name =
+        if spk.is_receive_only { format!("{:08x}", u32::from_be_bytes(spk.id.0)) } else { "to send under".into() };
+    let for_partner = |domain: &String| {
+        define(format!("{SPKS}{domain} {name}"), &(domain, spk), format!("the SPK {name} of {domain}"), line)
+    };
+    spk.partners.iter().map(for_partner).collect()
+}

@@ -1,0 +1,68 @@
+//! Signalling protection, hop by hop (TS 24.379 6.6): whose key opens what comes in, and whose seals what goes out.
+//!
+//! The procedures see only clear text. Each names the [`Hop`] that it speaks with.
+
+mod authorisation;
+mod opening;
+mod pace;
+mod replies;
+mod sealing;
+mod upload;
+
+use std::rc::Rc;
+
+use mcx_protection::Key;
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::documents::Switches;
+use serde::{Deserialize, Serialize};
+
+use crate::event::Context;
+use crate::records::bindings;
+use crate::site::settings::Partner;
+pub(crate) use authorisation::Proof;
+pub(crate) use opening::may_concern;
+pub(crate) use replies::{Asker, seal_replies};
+pub(crate) use sealing::{Sealing, seal_copies};
+
+/// The far end of one hop.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Hop {
+    /// One of our users' clients. Its ID is empty if it is known only by its identity.
+    Client { service: Service, user: Uri, client: String, identity: Option<Uri> },
+    /// A partner's server, by an identity of it, and the function of ours that it deals with.
+    Server { service: Service, address: Uri, own: Uri },
+}
+
+impl Hop {
+    pub(crate) fn server(service: Service, address: &Uri, own: &Uri) -> Self {
+        Self::Server { service, address: address.clone(), own: own.clone() }
+    }
+
+    fn switches(&self, cx: &Context) -> Switches {
+        match self {
+            Self::Client { service, .. } => cx.site.protection().switches(*service).clients,
+            Self::Server { service, .. } => cx.site.protection().switches(*service).servers,
+        }
+    }
+
+    /// The key to send under now.
+    pub(crate) fn key(&self, cx: &Context) -> Option<Rc<Key>> {
+        match self {
+            Self::Client { service, user, client, identity } => {
+                bindings::key_among(&bindings::of(cx, *service, user), client, identity.as_ref())
+            }
+            Self::Server { address, own, .. } => {
+                let spk = partners_at(cx, address).into_iter().find_map(|it| cx.site.protection().sending_spk(it));
+                spk.map(|spk| spk.key_of(own.as_str()).into())
+            }
+        }
+    }
+}
+
+/// Those that have this function; or else those for which this identity may speak.
+fn partners_at<'a>(cx: &Context<'a>, address: &Uri) -> Vec<&'a Partner> {
+    let all = cx.site.settings.partners.iter();
+    let owners: Vec<_> = all.clone().filter(|partner| partner.functions().any(|it| it == address)).collect();
+    if owners.is_empty() { all.filter(|partner| partner.is_asserted_by(address)).collect() } else { owners }
+}

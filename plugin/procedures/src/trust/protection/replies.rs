@@ -1,0 +1,42 @@
+//! Protects responses. One may follow its request by many events, so the hop that asked is noted.
+
+use mcx_contract::types::{Effect, Reply};
+
+use super::{Hop, Sealing};
+use crate::event::{Context, SECOND};
+
+/// Longer than a call may ring.
+const LONGEST_WAIT: u64 = 200 * SECOND;
+
+/// Whoever sent the request at hand, unless they are served in clear.
+pub(crate) struct Asker {
+    pub(super) hop: Option<Hop>,
+    pub(super) sealing: Sealing,
+}
+
+fn key(transaction: &str) -> String {
+    format!("asker {transaction}")
+}
+
+/// `current` is the transaction of the request at hand, if there is one, and who sent that.
+pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option<(&str, Option<Asker>)>) {
+    let mut is_answered = false;
+    for effect in effects {
+        let Effect::Reply(Reply { transaction, response, .. }) = effect else { continue };
+        let own = current.as_ref().filter(|(own, _)| own == transaction);
+        is_answered |= own.is_some() && response.status >= 200;
+        let sealing = match own {
+            _ if response.body.is_empty() => None,
+            Some((_, asker)) => asker.as_ref().map(|asker| asker.sealing.clone()),
+            None => cx.get::<Hop>(&key(transaction)).map(|hop| match hop.sealing(cx) {
+                // Its key has ended since it asked.
+                Sealing::Clear if hop.switches(cx).any() => Sealing::Withheld,
+                sealing => sealing,
+            }),
+        };
+        sealing.iter().for_each(|sealing| sealing.apply(cx, &mut response.headers, &mut response.body));
+    }
+    if let Some((transaction, Some(Asker { hop: Some(hop), .. }))) = current.filter(|_| !is_answered) {
+        cx.put_until(&key(transaction), &hop, Some(cx.now + LONGEST_WAIT));
+    }
+}

@@ -1,0 +1,122 @@
+//! Protects what goes out, with the key that its hop has at that moment (TS 24.379 6.6.2.5).
+
+use std::rc::Rc;
+
+use mcx_contract::system::Level;
+use mcx_contract::types::Outgoing;
+use mcx_protection::{Key, Nonces, Template, without_xml};
+use mcx_syntax::{Header, Uri};
+use mcx_wire::Service;
+use mcx_wire::documents::Switches;
+
+use super::Hop;
+use crate::event::Context;
+use crate::records::devices::Device;
+use crate::sip::answer::{Answer, Refusable};
+use crate::site::settings::Home;
+
+/// What becomes of XML that is sent over a hop.
+#[derive(Clone)]
+pub(crate) enum Sealing {
+    Clear,
+    Sealed(Rc<Key>, Switches),
+    /// Protection is required, and there is no key.
+    Withheld,
+}
+
+impl Hop {
+    pub(crate) fn sealing(&self, cx: &Context) -> Sealing {
+        Sealing::with(cx, self.key(cx), self.switches(cx))
+    }
+
+    /// The refusal of a request that could go on only over this hop, if nothing may.
+    pub(crate) fn require_key(&self, cx: &Context) -> Refusable<()> {
+        if cx.site.protection().policy.is_required && self.sealing(cx).is_withheld() {
+            return Err(Answer::refusal(403, "protection is required, and the partner has no SPK here"));
+        }
+        Ok(())
+    }
+}
+
+impl Sealing {
+    pub(super) fn with(cx: &Context, key: Option<Rc<Key>>, switches: Switches) -> Self {
+        match key {
+            _ if !switches.any() => Self::Clear,
+            Some(key) => Self::Sealed(key, switches),
+            None if cx.site.protection().policy.is_required => Self::Withheld,
+            None => Self::Clear,
+        }
+    }
+
+    /// For a device at a SIP address. A partner's user is reached over the hop from `own` to their server.
+    pub(crate) fn of_device(cx: &Context, service: Service, device: &Device, own: &Uri) -> Self {
+        let (protection, key) = (cx.site.protection(), device.key(cx, service));
+        if key.is_none() && !protection.concerns_keyless() {
+            return Self::Clear;
+        }
+        match key.is_none().then(|| cx.site.settings.user_home(service, &device.user)).flatten() {
+            Some(Home::Partner(address, _)) => Hop::server(service, address, own).sealing(cx),
+            _ => Self::with(cx, key.cloned(), protection.switches(service).clients),
+        }
+    }
+
+    pub(crate) fn is_withheld(&self) -> bool {
+        matches!(self, Self::Withheld)
+    }
+
+    /// Sends a request whose copies are all for this hop.
+    pub(crate) fn send(&self, cx: &Context, mut outgoing: Outgoing) {
+        match self {
+            Self::Sealed(key, switches) => seal_copies(cx, &mut outgoing, *switches, std::iter::repeat(key)),
+            _ => self.apply(cx, &mut outgoing.headers, &mut outgoing.body),
+        }
+        cx.send(outgoing);
+    }
+
+    pub(super) fn apply(&self, cx: &Context, headers: &mut Vec<Header>, body: &mut Vec<u8>) {
+        match self {
+            Self::Clear => {}
+            Self::Withheld => without_xml(headers, body),
+            Self::Sealed(key, switches) => {
+                if let Some(template) = template(cx, headers, body, None, *switches) {
+                    *body = template.seal(key, &mut nonces(cx), &[]);
+                }
+            }
+        }
+    }
+}
+
+fn nonces(cx: &Context) -> Nonces {
+    Nonces::new(|| cx.host.random())
+}
+
+fn template(
+    cx: &Context,
+    headers: &mut Vec<Header>,
+    body: &[u8],
+    insert_at: Option<usize>,
+    switches: Switches,
+) -> Option<Template> {
+    let template = Template::new(headers, body, insert_at, switches)?;
+    template.describe(headers);
+    for (kind, cause) in &template.omitted {
+        cx.log(Level::Warning, format_args!("a part of type {kind} cannot be protected, and is left out: {cause}"));
+    }
+    Some(template)
+}
+
+/// Gives each copy a whole body of its own, under its own key.
+pub(crate) fn seal_copies<'a>(
+    cx: &Context,
+    outgoing: &mut Outgoing,
+    switches: Switches,
+    keys: impl IntoIterator<Item = &'a Rc<Key>>,
+) {
+    let insert_at = outgoing.copies.iter().any(|copy| !copy.insert.is_empty()).then_some(outgoing.insert_at as usize);
+    let Some(template) = template(cx, &mut outgoing.headers, &outgoing.body, insert_at, switches) else { return };
+    let mut nonces = nonces(cx);
+    for (copy, key) in outgoing.copies.iter_mut().zip(keys) {
+        copy.insert = template.seal(key, &mut nonces, &copy.insert);
+    }
+    (outgoing.body, outgoing.insert_at) = (Vec::new(), 0);
+}

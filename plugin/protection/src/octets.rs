@@ -1,0 +1,52 @@
+//! Octets as text, and as the input of a hash.
+
+use anyhow::{Result, anyhow};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use sha2::{Digest, Sha256};
+
+/// The SHA-256 of these pieces, one after another.
+pub fn sha256(pieces: &[&[u8]]) -> [u8; 32] {
+    pieces.iter().fold(Sha256::new(), |hash, piece| hash.chain_update(piece)).finalize().into()
+}
+
+/// The input of the key derivation function (TS 33.220, B.2): a code, then each value with its length.
+pub(crate) fn derivation_input(code: u8, values: &[&[u8]]) -> Vec<u8> {
+    let mut input = vec![code];
+    for value in values {
+        input.extend_from_slice(value);
+        input.extend_from_slice(&(value.len() as u16).to_be_bytes());
+    }
+    input
+}
+
+pub(crate) fn base64(octets: &[u8]) -> String {
+    STANDARD.encode(octets)
+}
+
+pub(crate) fn push_base64(out: &mut Vec<u8>, octets: &[u8]) {
+    let start = out.len();
+    out.resize(start + octets.len().div_ceil(3) * 4, 0);
+    STANDARD.encode_slice(octets, &mut out[start..]).expect("there is room");
+}
+
+/// Reads either alphabet, padded or not, with any white space.
+pub(crate) fn from_base64(text: &[u8]) -> Result<Vec<u8>> {
+    let standard = |byte: &u8| match byte {
+        b'-' => Some(b'+'),
+        b'_' => Some(b'/'),
+        _ => (*byte != b'=' && !byte.is_ascii_whitespace()).then_some(*byte),
+    };
+    let bare: Vec<_> = text.iter().filter_map(standard).collect();
+    STANDARD_NO_PAD.decode(bare).map_err(|_| anyhow!("a value is not base64"))
+}
+
+pub(crate) fn hex(octets: &[u8]) -> String {
+    base16ct::lower::encode_string(octets)
+}
+
+/// Exactly `N` octets in either case, with any white space.
+pub(crate) fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let digits: Vec<_> = text.bytes().filter(|byte| !byte.is_ascii_whitespace()).collect();
+    base16ct::mixed::decode_vec(digits).ok()?.try_into().ok()
+}

@@ -1,0 +1,192 @@
+//! Cuts a document at its sensitive values once, so that it can be encrypted for many keys.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+
+use super::tags::{self, Tag};
+use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN, XML_ENCRYPTION, XML_SIGNATURE, sensitive};
+use crate::key::{Cipher, IV_BYTES};
+use crate::octets::push_base64;
+use crate::{Key, Nonces};
+
+/// Each grows to some 450 octets, for each member. A location report with everything has about 20.
+pub(super) const MAX_ELEMENTS: usize = 64;
+
+/// What follows a stretch of text that is the same for every key.
+pub(super) enum Slot {
+    KeyName,
+    /// The IV, the ciphertext and the tag of this.
+    Element(Vec<u8>),
+    /// The ciphertext and the tag of this, and the IV as a parameter.
+    Uri(Vec<u8>),
+    /// What differs between the copies of a request, in clear.
+    Insert,
+    /// The same as `Element`, with that between these two.
+    ElementAround(Vec<u8>, Vec<u8>),
+}
+
+/// Stretches of text, each with the slot that follows it, and then the last stretch.
+#[derive(Default)]
+pub(super) struct Stencil {
+    pub(super) pieces: Vec<(Vec<u8>, Slot)>,
+    pub(super) end: Vec<u8>,
+}
+
+/// What fills the slots of one copy.
+pub(super) struct Filling<'a> {
+    cipher: Option<Cipher>,
+    key: &'a Key,
+    nonces: &'a mut Nonces,
+    insert: &'a [u8],
+    buffer: Vec<u8>,
+}
+
+struct Cutter<'a> {
+    text: &'a str,
+    /// Where each copy's insert belongs.
+    gap: Option<usize>,
+    taken: usize,
+    stencil: Stencil,
+}
+
+impl Stencil {
+    /// For a part that stays as it is.
+    pub(super) fn plain(bytes: &[u8]) -> Self {
+        Self { pieces: Vec::new(), end: bytes.to_vec() }
+    }
+
+    /// What is encrypted already, under a key that the next hop does not have, is left out: the whole message would be
+    /// refused for it.
+    pub(super) fn cut(text: &str, gap: Option<usize>, encrypts: bool) -> Result<Self> {
+        let tags = tags::read(text)?;
+        let (mut cutter, mut elements) = (Cutter { text, gap, taken: 0, stencil: Self::default() }, 0);
+        for tag in &tags {
+            if tag.whole.start < cutter.taken {
+                continue;
+            } else if tag.is_encrypted_data() || tag.encrypted_mark().is_some() {
+                ensure!(tag.parent.is_some(), "it is encrypted already");
+                cutter.skip(&tag.whole);
+            } else if encrypts && sensitive::has_content(tag, &tags[0]) {
+                cutter.element(tag);
+                elements += 1;
+            } else {
+                cutter.attributes(tag, encrypts, false);
+            }
+        }
+        ensure!(elements <= MAX_ELEMENTS, "it has more than the limit of {MAX_ELEMENTS} elements to encrypt");
+        cutter.copy_until(text.len());
+        Ok(cutter.stencil)
+    }
+
+    /// What it begins with for every key.
+    pub(super) fn start(&self) -> &[u8] {
+        self.pieces.first().map_or(&self.end, |(text, _)| text)
+    }
+
+    pub(super) fn fill(&self, filling: &mut Filling, out: &mut Vec<u8>) {
+        for (text, slot) in &self.pieces {
+            out.extend_from_slice(text);
+            filling.fill(slot, out);
+        }
+        out.extend_from_slice(&self.end);
+    }
+}
+
+impl Cutter<'_> {
+    fn write(&mut self, pieces: &[&str]) {
+        pieces.iter().for_each(|piece| self.stencil.end.extend_from_slice(piece.as_bytes()));
+    }
+
+    fn slot(&mut self, slot: Slot) {
+        self.stencil.pieces.push((std::mem::take(&mut self.stencil.end), slot));
+    }
+
+    fn copy_until(&mut self, end: usize) {
+        if let Some(gap) = self.gap.take_if(|gap| (self.taken..=end).contains(gap)) {
+            self.copy_until(gap);
+            self.slot(Slot::Insert);
+        }
+        let text = &self.text[std::mem::replace(&mut self.taken, end)..end];
+        self.write(&[text]);
+    }
+
+    fn skip(&mut self, place: &Range<usize>) {
+        self.copy_until(place.start);
+        self.taken = place.end;
+    }
+
+    fn attributes(&mut self, tag: &Tag, encrypts: bool, marks: bool) {
+        let place_of = |attribute: Option<&tags::Attribute>| attribute.map(|it| it.place.clone());
+        let uri = place_of(sensitive::attribute(tag).filter(|_| encrypts));
+        let mark = place_of(tag.attribute("type").filter(|_| marks));
+        for attribute in &tag.attributes {
+            if uri.as_ref() == Some(&attribute.place) {
+                self.skip(&attribute.place);
+                self.write(&["sip:"]);
+                self.slot(Slot::Uri(attribute.value.clone().into()));
+                self.write(&[";key-id="]);
+                self.slot(Slot::KeyName);
+                self.write(&[";alg=", URI_CIPHER, URI_DOMAIN]);
+            } else if mark.as_ref() == Some(&attribute.place) {
+                self.skip(&attribute.place);
+                self.write(&["Encrypted"]);
+            } else if attribute.is_encrypted() {
+                self.skip(&attribute.place);
+            }
+        }
+        if marks && mark.is_none() {
+            self.copy_until(tag.attributes_end);
+            self.write(&[" type=\"Encrypted\""]);
+        }
+    }
+
+    fn element(&mut self, tag: &Tag) {
+        let Some(content) = &tag.content else { return self.attributes(tag, true, false) };
+        self.attributes(tag, true, true);
+        let gap = self.gap.take_if(|gap| (content.start..=content.end).contains(gap));
+        self.skip(content);
+        self.write(&["<EncryptedData xmlns=\"", XML_ENCRYPTION, "\" Type=\"", XML_ENCRYPTION, "Content\">"]);
+        self.write(&["<EncryptionMethod Algorithm=\"", AES_128_GCM, "\"/>"]);
+        self.write(&["<KeyInfo xmlns=\"", XML_SIGNATURE, "\"><KeyName>"]);
+        self.slot(Slot::KeyName);
+        self.write(&["</KeyName></KeyInfo><CipherData><CipherValue>"]);
+        let octets = |range: Range<usize>| self.text.as_bytes()[range].to_vec();
+        self.slot(match gap {
+            Some(gap) => Slot::ElementAround(octets(content.start..gap), octets(gap..content.end)),
+            None => Slot::Element(octets(content.clone())),
+        });
+        self.write(&["</CipherValue></CipherData></EncryptedData>"]);
+    }
+}
+
+impl<'a> Filling<'a> {
+    pub(super) fn new(key: &'a Key, nonces: &'a mut Nonces, insert: &'a [u8]) -> Self {
+        Self { cipher: None, key, nonces, insert, buffer: Vec::with_capacity(256) }
+    }
+
+    /// The IV, the ciphertext and the tag.
+    fn encrypt(&mut self, pieces: &[&[u8]]) -> &[u8] {
+        let iv = self.nonces.take();
+        self.buffer.clear();
+        self.buffer.extend_from_slice(&iv);
+        pieces.iter().for_each(|piece| self.buffer.extend_from_slice(piece));
+        self.cipher.get_or_insert_with(|| self.key.cipher()).seal(iv, &mut self.buffer, IV_BYTES);
+        &self.buffer
+    }
+
+    fn fill(&mut self, slot: &Slot, out: &mut Vec<u8>) {
+        match slot {
+            Slot::KeyName => push_base64(out, &self.key.id().0),
+            Slot::Insert => out.extend_from_slice(self.insert),
+            Slot::Element(plain) => push_base64(out, self.encrypt(&[plain])),
+            Slot::ElementAround(before, after) => push_base64(out, self.encrypt(&[before, self.insert, after])),
+            Slot::Uri(plain) => {
+                let (iv, sealed) = self.encrypt(&[plain]).split_at(IV_BYTES);
+                push_base64(out, sealed);
+                out.extend_from_slice(b";iv=");
+                push_base64(out, iv);
+            }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Writes the signatures part (9.3.5).
+//!
+//! Each SignedInfo declares its own namespace, no other is in scope, and every end tag is written out. The octets that
+//! are sent are then canonical already.
+
+use std::sync::LazyLock;
+
+use bergshamra_c14n::C14nMode;
+use hmac::Mac;
+use mcx_wire::xml::DECLARATION;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE};
+use crate::Key;
+use crate::octets::push_base64;
+
+/// RFC 2392.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'@').remove(b'.').remove(b'-').remove(b'_');
+
+/// What every SignedInfo begins with.
+static START: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "<SignedInfo xmlns=\"{XML_SIGNATURE}\"><CanonicalizationMethod Algorithm=\"{}\"></CanonicalizationMethod>\
+         <SignatureMethod Algorithm=\"{HMAC_SHA_256}\"></SignatureMethod><Reference URI=\"cid:",
+        C14nMode::Inclusive.uri()
+    )
+});
+
+/// The rest of a part's SignedInfo, as far as its digest.
+pub(super) struct Reference(String);
+
+impl Reference {
+    pub(super) fn to(content_id: &str) -> Self {
+        let id = utf8_percent_encode(content_id, ESCAPED);
+        Self(format!("{id}\"><DigestMethod Algorithm=\"{SHA_256}\"></DigestMethod><DigestValue>"))
+    }
+}
+
+fn write(out: &mut Vec<u8>, pieces: &[&str]) {
+    pieces.iter().for_each(|piece| out.extend_from_slice(piece.as_bytes()));
+}
+
+/// One signature for each part and its digest.
+pub(super) fn sign(key: &Key, parts: &[(&Reference, [u8; 32])], out: &mut Vec<u8>) {
+    let started = key.signer().chain_update(START.as_bytes());
+    write(out, &[DECLARATION, "<signatures xmlns=\"urn:3gpp:ns:mcpttSignedDoc:1.0\">"]);
+    for (Reference(reference), digest) in parts {
+        write(out, &["<Signature xmlns=\"", XML_SIGNATURE, "\">", &START]);
+        let rest = out.len();
+        write(out, &[reference]);
+        push_base64(out, digest);
+        write(out, &["</DigestValue></Reference></SignedInfo>"]);
+        let value = started.clone().chain_update(&out[rest..]).finalize().into_bytes();
+        write(out, &["<SignatureValue>"]);
+        push_base64(out, &value);
+        write(out, &["</SignatureValue><KeyInfo><KeyName>"]);
+        push_base64(out, &key.id().0);
+        write(out, &["</KeyName></KeyInfo></Signature>"]);
+    }
+    write(out, &["</signatures>"]);
+}

@@ -1,0 +1,110 @@
+//! A body on its way out (TS 24.379 6.6.2 and 6.6.3). It is read once, and then sealed for any number of keys.
+
+use std::borrow::Cow;
+
+use mcx_syntax::header::{Header, header, is_named};
+use mcx_wire::body::unused_boundary;
+use mcx_wire::documents::Switches;
+use mcx_wire::xml::as_utf_8;
+use mcx_wire::{Attachment, Body};
+use sha2::{Digest, Sha256};
+
+use super::encryption::{Filling, MAX_ELEMENTS, Stencil};
+use super::signing::{Reference, sign};
+use super::tags::offset_in;
+use super::{SIGNATURES_TYPE, is_xml};
+use crate::{Key, Nonces};
+
+/// A body that is ready to be sealed.
+pub struct Template {
+    boundary: String,
+    parts: Vec<Part>,
+    signs: bool,
+    /// The media type of each part that is left out, and why. It could not be protected, or would not be accepted.
+    pub omitted: Vec<(String, String)>,
+}
+
+struct Part {
+    /// Its delimiter and its headers.
+    head: String,
+    stencil: Stencil,
+    /// If it is signed. The hash has taken the start of the stencil.
+    signature: Option<(Reference, Sha256)>,
+}
+
+impl Template {
+    /// None for a body without XML, which goes as it is. `insert_at` is the offset in `body` at which copies differ.
+    pub fn new(headers: &[Header], body: &[u8], insert_at: Option<usize>, switches: Switches) -> Option<Self> {
+        let slices = Body::parse(headers, body).ok().filter(|body| body.0.iter().any(is_xml))?.0;
+        let attachments = Attachment::all_in(headers, body, |_| true).ok()?;
+        let boundary = unused_boundary(slices.iter().map(|part| part.bytes));
+        let mut template = Self { boundary, parts: Vec::new(), signs: switches.integrity, omitted: Vec::new() };
+        let mut ids: Vec<String> = Vec::new();
+        for (part, attachment) in slices.iter().zip(&attachments) {
+            // A part keeps its Content-ID, since a header may refer to it.
+            let is_free = |id: &String| !id.is_empty() && !ids.contains(id);
+            let is_anothers = |id: &String| attachments.iter().any(|other| other.content_id() == Some(id));
+            let fresh = || (1..).map(|number| format!("{number}@mcx")).find(|id| is_free(id) && !is_anothers(id));
+            let is_signed = switches.integrity && is_xml(part);
+            let id = attachment.content_id().map(str::to_owned).filter(is_free).or(is_signed.then(fresh).flatten());
+            let gap = insert_at.and_then(|at| at.checked_sub(offset_in(body, part.bytes)));
+            let gap = gap.filter(|gap| *gap < part.bytes.len());
+            let cut = |text: Cow<str>| Stencil::cut(&text, gap, switches.confidentiality);
+            match if is_xml(part) { as_utf_8(part.bytes).and_then(cut) } else { Ok(Stencil::plain(part.bytes)) } {
+                Ok(stencil) => template.add(&attachment.head_with_id(id.as_deref()), stencil, id.as_deref(), is_signed),
+                Err(error) => template.omitted.push((part.content_type.clone(), format!("{error:#}"))),
+            }
+            ids.extend(id);
+        }
+        template.signs &= template.parts.iter().any(|part| part.signature.is_some());
+        Some(template)
+    }
+
+    fn add(&mut self, head: &str, stencil: Stencil, id: Option<&str>, is_signed: bool) {
+        let signature =
+            id.filter(|_| is_signed).map(|id| (Reference::to(id), Sha256::new_with_prefix(stencil.start())));
+        self.parts.push(Part { head: format!("--{}\r\n{head}\r\n", self.boundary), stencil, signature });
+    }
+
+    /// The most that a part of this size, which is not a list of URIs, adds to a sealed body.
+    pub fn most_bytes(clear: usize) -> usize {
+        const SMALLEST_ELEMENT: usize = 21;
+        const ELEMENT: usize = 400;
+        const SIGNATURE: usize = 1000;
+        2 * clear + ELEMENT * (clear / SMALLEST_ELEMENT).min(MAX_ELEMENTS) + SIGNATURE
+    }
+
+    /// Gives a message's headers the Content-Type of the sealed body.
+    pub fn describe(&self, headers: &mut Vec<Header>) {
+        headers.retain(|(name, _)| !is_named(name, "Content-Type"));
+        if !self.parts.is_empty() {
+            headers.push(header("Content-Type", format!("multipart/mixed;boundary={}", self.boundary)));
+        }
+    }
+
+    /// One copy's body: encrypted, and then signed.
+    pub fn seal(&self, key: &Key, nonces: &mut Nonces, insert: &[u8]) -> Vec<u8> {
+        if self.parts.is_empty() {
+            return Vec::new();
+        }
+        let (mut out, mut digests) = (Vec::with_capacity(6000), Vec::with_capacity(self.parts.len()));
+        let mut filling = Filling::new(key, nonces, insert);
+        for Part { head, stencil, signature } in &self.parts {
+            out.extend_from_slice(head.as_bytes());
+            let hashed = out.len() + stencil.start().len();
+            stencil.fill(&mut filling, &mut out);
+            if let Some((reference, hash)) = signature {
+                digests.push((reference, hash.clone().chain_update(&out[hashed..]).finalize().into()));
+            }
+            out.extend_from_slice(b"\r\n");
+        }
+        let write = |out: &mut Vec<u8>, pieces: &[&str]| pieces.iter().for_each(|it| out.extend(it.as_bytes()));
+        if self.signs {
+            write(&mut out, &["--", &self.boundary, "\r\nContent-Type: ", SIGNATURES_TYPE, "\r\n\r\n"]);
+            sign(key, &digests, &mut out);
+            out.extend_from_slice(b"\r\n");
+        }
+        write(&mut out, &["--", &self.boundary, "--\r\n"]);
+        out
+    }
+}

@@ -1,0 +1,51 @@
+//! What holds for any input to signalling protection. The property tests and a fuzz target both check it.
+
+use mcx_protection::kms::Response;
+use mcx_protection::mikey::IMessage;
+use mcx_protection::spk::Spk;
+use mcx_protection::{Key, KeyId, Nonces, Received, Secret, Template};
+use mcx_syntax::header::{Header, header};
+use mcx_wire::Body;
+use mcx_wire::documents::Switches;
+use mcx_wire::xml::Element;
+
+pub(crate) fn key() -> Key {
+    Key::derive(&Secret([1; 16]), KeyId([0x20, 0, 0, 1]), "sip:alice@mc.example")
+}
+
+/// An element without what protection may change: the mark that it adds, and the lines.
+fn meaning(mut element: Element) -> Element {
+    element.attributes.retain(|(_, name, _)| !name.eq_ignore_ascii_case("type"));
+    element.attributes.iter_mut().for_each(|(.., value)| *value = value.trim().to_owned());
+    Element { line: 0, children: element.children.into_iter().map(meaning).collect(), ..element }
+}
+
+fn open(headers: &[Header], body: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let (mut own, mut clear) = (Vec::new(), Vec::new());
+    Received::read(headers, body).ok()?.open(&key()).ok()?.put_into(&mut own, &mut clear);
+    Some(Body::parse(&own, &clear).ok()?.0.iter().map(|part| part.bytes.to_vec()).collect())
+}
+
+/// The input is taken as an I_MESSAGE, a document, one XML part and a multipart. Nothing panics; and whatever is
+/// sealed opens again, and says what it did.
+pub(crate) fn protection(bytes: &[u8]) {
+    let _ = IMessage::parse(bytes);
+    if let Ok(root) = Element::parse(bytes) {
+        let _ = (Response::read(&root, &mut Vec::new()), Spk::read(&root));
+    }
+    for kind in ["application/xml", "multipart/mixed;boundary=mcx-part"] {
+        let mut headers = vec![header("Content-Type", kind)];
+        let _ = open(&headers, bytes);
+        let Ok(received) = Received::read(&headers, bytes) else { continue };
+        let _ = (received.has_clear_part(), received.encrypts("-client-id"));
+        let Some(template) = Template::new(&headers, bytes, None, Switches::ON) else { continue };
+        template.describe(&mut headers);
+        let sealed = template.seal(&key(), &mut Nonces::new(|| 1), &[]);
+        if kind == "application/xml" && template.omitted.is_empty() {
+            let opened = open(&headers, &sealed).expect("what is sealed opens");
+            if !received.is_encrypted() {
+                assert_eq!(Element::parse(&opened[0]).map(meaning).ok(), Element::parse(bytes).map(meaning).ok());
+            }
+        }
+    }
+}
