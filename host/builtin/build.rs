@@ -32,7 +32,9 @@ fn build() -> Result<PathBuf, String> {
     require_target()?;
     // Sharing the outer build's folder would deadlock. One beside its profiles serves them all.
     let out = variable("OUT_DIR")?;
-    let outer = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
+    // Cargo tags the folder only if it has made it.
+    let is_outer = |folder: &&Path| ["CACHEDIR.TAG", ".rustc_info.json"].iter().any(|name| folder.join(name).exists());
+    let outer = out.ancestors().find(is_outer).unwrap_or(&out);
     let folder = outer.join("guest");
     let mut cargo = Command::new(variable("CARGO")?);
     cargo.args(["build", "--locked", "--package", "mcx-plugin", "--profile", "component", "--target", TARGET]);
@@ -42,7 +44,13 @@ fn build() -> Result<PathBuf, String> {
     }
     // A panic's message names its source file, which must not give away the builder's home.
     let home = variable("CARGO_HOME").or_else(|_| variable("HOME")).unwrap_or("/root".into());
-    let flags = ["-Ctarget-feature=+simd128".into(), format!("--remap-path-prefix={}=cargo", home.display())];
+    let flags = [
+        "-Ctarget-feature=+simd128".into(),
+        // Wasm has no 128-bit product. 32-bit limbs, in loops that are unrolled, halve the time of a key upload.
+        "--cfg=cpubits=\"32\"".into(),
+        "-Cllvm-args=-unroll-threshold=1000".into(),
+        format!("--remap-path-prefix={}=cargo", home.display()),
+    ];
     cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
     let status = cargo.arg("--target-dir").arg(&folder).current_dir(workspace).status();
     match status {

@@ -7,16 +7,19 @@ use mcx_protection::{Key, KeyId, Nonces, Received, Secret, Template};
 use mcx_syntax::header::{Header, header};
 use mcx_wire::Body;
 use mcx_wire::documents::Switches;
-use mcx_wire::xml::Element;
+use mcx_wire::xml::{Element, escape};
 
 pub(crate) fn key() -> Key {
     Key::derive(&Secret([1; 16]), KeyId([0x20, 0, 0, 1]), "sip:alice@mc.example")
 }
 
-/// An element without what protection may change: the mark that it adds, and the lines.
+/// An element without what protection may change: the mark that it adds, the lines, and characters that XML forbids.
 fn meaning(mut element: Element) -> Element {
     element.attributes.retain(|(_, name, _)| !name.eq_ignore_ascii_case("type"));
-    element.attributes.iter_mut().for_each(|(.., value)| *value = value.trim().to_owned());
+    for (.., value) in &mut element.attributes {
+        let escaped = escape(value.trim()).to_string();
+        *value = escaped;
+    }
     Element { line: 0, children: element.children.into_iter().map(meaning).collect(), ..element }
 }
 

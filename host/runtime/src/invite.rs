@@ -3,7 +3,7 @@
 use mcx_syntax::header::{Headers, address_uri, header, is_named, parameter};
 use mcx_syntax::route::Routing;
 
-use crate::wit::{Outgoing, Response};
+use crate::wit::{Outgoing, RequestCopy, Response};
 
 /// The component may have used some numbers after the INVITE's, for PRACK.
 const BYE_SEQUENCE_GAP: u32 = 100;
@@ -24,7 +24,7 @@ pub fn sibling(invite: &Outgoing, method: &str) -> Outgoing {
         insert_at: 0,
         awaited: false,
         dialog: invite.dialog.clone(),
-        copies: invite.copies.clone(),
+        copies: invite.copies.iter().map(|copy| RequestCopy { insert: Vec::new(), ..copy.clone() }).collect(),
     }
 }
 

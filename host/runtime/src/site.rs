@@ -142,6 +142,7 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
     findings.append(&mut site.findings);
     if !findings.iter().any(|finding| finding.fault) {
         let mut transaction = Transaction::default();
+        transaction.now = System.now();
         site.write(&mut transaction)?;
         let review = instance
             .fresh()

@@ -188,10 +188,11 @@ fn a_fan_out_too_large_for_one_event_reaches_everyone() {
     let members: Vec<_> = names[..60].iter().flat_map(|name| join(&mut lab, Mcptt, [name])).collect();
     let padding = format!("{}</Report>", " ".repeat(200_000));
     lab.accepted(Device::named(Mcptt, "alice").alert("fire").replacing("</Report>", &padding));
-    let first = lab.deliver();
+    let first = lab.take();
     lab.advance(0);
-    let rest = lab.deliver();
+    let rest = lab.take();
     assert!(first.len() > 1 && !rest.is_empty());
+    first.iter().chain(rest.iter()).for_each(|sent| lab.answer(sent, 200));
     let all = Traffic([first.0, rest.0].concat());
     members.iter().for_each(|member| assert!(member.can_read(&all.only(member))));
     assert_eq!(waiting(&mut lab), []);

@@ -38,7 +38,6 @@ fn a_response_is_opened_and_protected_anew_and_a_bad_ones_xml_is_ignored() {
             let invite = lab.take().of("INVITE").single();
             let refusal =
                 invite.response(403, "Forbidden", "far").with_parts(&[info(service, &[("alert-ind", "false")])]);
-            lab.restart();
             lab.answer_with(&invite, protect(refusal));
             let response = lab.response(transaction);
             assert_eq!(response.code(), 403);
@@ -67,7 +66,9 @@ fn a_group_call_reaches_each_member_under_their_own_key() {
             (Lab::of(&keyed().profiles("dave", forbid(Permission::RaiseAlert))), Device::named(service, "carol"));
         let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
         lab.accepted(carol.affiliate(&["fire"]));
-        let note = ("application/note+xml".to_owned(), "<note><user entity='sip:secret@x'/></note>".to_owned());
+        let list =
+            "<resource-lists xmlns='urn:ietf:params:xml:ns:resource-lists'><list><entry uri='sip:secret@x'/></list>";
+        let note = ("application/note+xml".to_owned(), format!("{list}</resource-lists>"));
         let call = alice.info("fire", &[&[alice.kind(true)], &START[..]].concat());
         lab.accepted(alice.seal(alice.invite(&[call, location(service), note.clone()])));
         let sent = lab.take().of("INVITE");
@@ -93,7 +94,7 @@ fn a_refer_cannot_bring_unsigned_xml_in_its_header() {
     let mut dialog = Dialog::of_caller(&lab.accepted(alice.invite(&[])));
     lab.begin(dialog.request("ACK"));
     let escaped = |text: &str| text.bytes().map(|byte| format!("%{byte:02X}")).collect::<String>();
-    let request = alice.request("MESSAGE", &[info(Mcptt, &[alice.kind(false), ("emergency-ind", "true")])]);
+    let request = alice.request("MESSAGE", &[info(Mcptt, &[alice.kind(false), START[0], START[1]])]);
     let target = |request: &Message| {
         format!(
             "{}?Content-Type={}&body={}",
@@ -110,5 +111,5 @@ fn a_refer_cannot_bring_unsigned_xml_in_its_header() {
         format!("<resource-lists><list><entry uri=\"{entry}\"/></list></resource-lists>"),
     );
     lab.accepted(alice.seal(dialog.request("REFER").with("Refer-To", "<cid:list@example>").with_parts(&[list])));
-    assert_eq!(bob.read(&lab.take().only(&bob)).flag("emergency-ind"), Some(true));
+    assert_eq!(bob.read(&lab.take().of("INVITE").only(&bob)).flag("emergency-ind"), Some(true));
 }

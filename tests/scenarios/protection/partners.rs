@@ -36,7 +36,7 @@ fn a_partners_user_alerts_our_group_and_hears_of_ours() {
         refuses(&mut lab, ours.seal(pat.alert("fire")), INTEGRITY);
         lab.accepted(theirs.seal(pat.affiliate_at_owner("fire", &["one"])));
         lab.accepted(theirs.seal(pat.subscribe("fire")));
-        assert_eq!(listed(&ours.read(&lab.deliver().single())), ["one"]);
+        assert_eq!(listed(&ours.read(&lab.deliver().single())), [&bob.client, "one"]);
         lab.accepted(theirs.seal(pat.alert("fire")));
         let sent = lab.deliver().of("MESSAGE");
         assert_eq!(bob.read(&sent.only(&bob)).part("location"), Some(location(service).1));
@@ -124,7 +124,7 @@ fn what_a_partner_has_encrypted_for_others_does_not_cost_a_member_the_alert() {
     let opaque = end(2, "other").seal(pat.alert("fire")).part("location").unwrap();
     lab.accepted(pat.alert("fire").replacing(&location(Mcptt).1, &opaque));
     let told = bob.read(&lab.deliver().only(&bob));
-    assert_eq!((told.flag("alert-ind"), told.text("latitude")), (Some(true), None));
+    assert_eq!((told.flag("alert-ind"), told.text("latitude")), (Some(true), Some(String::new())));
 }
 
 #[test]

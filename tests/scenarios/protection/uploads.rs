@@ -15,7 +15,8 @@ fn with_frank() -> Site {
 #[track_caller]
 fn is_served(lab: &mut Lab, handset: &Handset) {
     lab.accepted(handset.seal(handset.alert("fire")));
-    assert_eq!(handset.read(&lab.deliver().to(&handset.identity)[0]).flag("alert-ind-rcvd"), Some(true));
+    let sent = lab.deliver().to(&handset.identity);
+    assert!(sent.iter().any(|it| handset.read(it).flag("alert-ind-rcvd") == Some(true)));
 }
 
 /// The core's REGISTER, around a client's own.

@@ -68,7 +68,10 @@ fn rfc_6508_appendix_a() {
         (Secret(array(&vector["RSK"])), Secret(array(&vector["SSV"])), array(&vector["encapsulated"]));
     assert_eq!((sakke::kms_public_key(&master).unwrap(), sakke::issue(&master, &id).unwrap().0), (z, rsk.0));
     assert!(sakke::is_issued_for(&rsk, &z, &id) && !sakke::is_issued_for(&rsk, &z, b"other"));
-    assert_eq!((sakke::wrap(&key, &z, &id).unwrap(), sakke::unwrap(&data, &rsk, &id).unwrap().0), (data, key.0));
+    assert_eq!(
+        (sakke::wrap(&key, &z, &id).unwrap(), sakke::Receiver::new(&rsk).unwrap().unwrap(&data, &id).unwrap().0),
+        (data, key.0)
+    );
 }
 
 fn certificate(kms: &Value) -> Certificate {
@@ -124,7 +127,10 @@ fn every_vendors_i_message_gives_its_key() {
             let opened = IMessage::parse(word(&sample["base64"]).as_bytes()).and_then(|message| {
                 anyhow::ensure!(message.is_for(&kms, receiver));
                 assert_eq!(message.sender.uid(&kms, receiver.period), kms.uid(word(&sample["from"]), receiver.period));
-                Ok((message.verify(&kms, receiver)?.unwrap_key()?.0, message.key_id.0))
+                Ok((
+                    message.verify(&kms, receiver)?.unwrap_key(&sakke::Receiver::new(&receiver.decryption)?)?.0,
+                    message.key_id.0,
+                ))
             });
             let expected = sample.get("key").map(|key| (array(key), array(&sample["csb_id"])));
             assert_eq!(opened.ok(), expected, "{}", sample["name"]);

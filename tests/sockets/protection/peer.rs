@@ -73,6 +73,9 @@ fn as_clients(host: Host) {
     for service in Service::ALL {
         let [alice, frank, carol] = devices(service, ["alice", "frank", "carol"]);
         let [hers, his] = [&alice, &frank].map(|device| Peer::new(&device.user, '2'));
+        // A REGISTER brings the other services' standing alerts again.
+        let is_told = |it: &Message| it.method() == Some("MESSAGE") && it.part(service.names().info_type).is_some();
+        let told = |device: &Device| server.core.expect(|it| is_told(it) && it.uri() == Some(&device.identity));
         let token = |device| tokens::sign(&tokens::claims(device));
         server.accepted(hers.upload(&server.site, &alice, settings(&alice, ("access-token", &token(&alice))), false));
         let own = frank.request("REGISTER", &[tokens::credentials(&frank, &token(&frank))]);
@@ -87,11 +90,11 @@ fn as_clients(host: Host) {
 
         assert!(server.request(alice.alert("fire")).warning().starts_with("139"));
         server.accepted(hers.seal(alice.alert("fire")));
-        for told in [his.read(&server.core.expect_for("MESSAGE", &frank)), server.core.told(&carol, true).message] {
-            let values = ["calling-user-id", "alert-ind", "latitude"].map(|name| told.text(name).unwrap());
+        for heard in [his.read(&told(&frank)), told(&carol).message] {
+            let values = ["calling-user-id", "alert-ind", "latitude"].map(|name| heard.text(name).unwrap());
             assert_eq!(values, [&alice.user, "true", "4194304"]);
         }
-        assert_eq!(hers.read(&server.core.expect_for("MESSAGE", &alice)).flag("alert-ind-rcvd"), Some(true));
+        assert_eq!(hers.read(&told(&alice)).flag("alert-ind-rcvd"), Some(true));
 
         let call = server.send(hers.seal(alice.call("frank", &[("emergency-ind", "true"), ("alert-ind", "false")])));
         let invite = server.core.expect_for("INVITE", &frank);
@@ -99,6 +102,7 @@ fn as_clients(host: Host) {
         let denial = invite.response(403, "Forbidden", "far").with_parts(&[info(service, &[("alert-ind", "false")])]);
         invite.via.send(&his.seal(denial).to_bytes());
         assert_eq!(hers.read(&server.core.response_to(&call)).flag("alert-ind"), Some(false));
+        assert!(server.core.expect_for("ACK", &frank).body.is_empty());
         server.settles();
     }
 }

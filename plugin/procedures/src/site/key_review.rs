@@ -20,7 +20,7 @@ pub(super) fn review(site: Site, now: u64) -> Vec<String> {
 }
 
 /// In the form that `site.review` gives a fault.
-fn fault(OwnKeys { keys, file, line }: &OwnKeys, cause: impl std::fmt::Display) -> String {
+fn fault(OwnKeys { keys, file, line, .. }: &OwnKeys, cause: impl std::fmt::Display) -> String {
     format!("{file}:{line}: error: the key set of {} for period {} cannot be used: {cause}", keys.user, keys.period)
 }
 

@@ -1,7 +1,10 @@
 //! What the site says of signalling protection: its policy, the switches, the server's own keys and the partners' SPKs.
 
+use std::cell::OnceCell;
+
 use mcx_contract::site::Definition;
 use mcx_protection::kms::{Certificate, KeySet, Response};
+use mcx_protection::sakke::Receiver;
 use mcx_protection::sha256;
 use mcx_protection::spk::Spk;
 use mcx_syntax::Uri;
@@ -52,6 +55,15 @@ pub(crate) struct OwnKeys {
     pub(crate) keys: KeySet,
     pub(super) file: String,
     pub(super) line: u32,
+    #[serde(skip)]
+    receiver: OnceCell<Option<Receiver>>,
+}
+
+impl OwnKeys {
+    /// It is made for the first upload that needs it.
+    pub(crate) fn receiver(&self) -> Option<&Receiver> {
+        self.receiver.get_or_init(|| Receiver::new(&self.keys.decryption).ok()).as_ref()
+    }
 }
 
 fn switches_prefix(service: Service) -> String {
@@ -147,7 +159,12 @@ pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition>
     });
     let key_sets = response.key_sets.into_iter().enumerate().map(|(index, (keys, line))| {
         let subject = format!("the key set of {}", keys.user);
-        define(format!("{KEY_SETS}{file} {index}"), &OwnKeys { keys, file: file.to_owned(), line }, subject, line)
+        define(
+            format!("{KEY_SETS}{file} {index}"),
+            &OwnKeys { keys, file: file.to_owned(), line, receiver: OnceCell::new() },
+            subject,
+            line,
+        )
     });
     certificates.chain(key_sets).collect()
 }

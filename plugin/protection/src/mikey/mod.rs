@@ -49,7 +49,6 @@ pub struct IMessage {
 /// A message whose signature holds.
 pub struct Verified<'a> {
     wrapped: &'a sakke::Encapsulated,
-    receiver: &'a KeySet,
     identifier: Vec<u8>,
 }
 
@@ -93,12 +92,12 @@ impl IMessage {
     /// Checks that its sender signed it, with a key from the receiver's own KMS. That takes no pairing.
     ///
     /// A KMS issues keys for one form of UID only, so the signature shows which.
-    pub fn verify<'a>(&'a self, kms: &Certificate, receiver: &'a KeySet) -> Result<Verified<'a>> {
+    pub fn verify(&self, kms: &Certificate, receiver: &KeySet) -> Result<Verified<'_>> {
         let (signer, mut fault) = (self.sender.uid(kms, receiver.period), anyhow!("it is not signed"));
         for form in UidForm::ALL {
             match eccsi::verify(&kms.authentication_key, &form.of(&signer), &self.signed, &self.signature) {
                 Ok(()) => {
-                    return Ok(Verified { wrapped: &self.wrapped, receiver, identifier: form.of(&receiver.uid(kms)) });
+                    return Ok(Verified { wrapped: &self.wrapped, identifier: form.of(&receiver.uid(kms)) });
                 }
                 Err(error) => fault = error,
             }
@@ -109,8 +108,8 @@ impl IMessage {
 
 impl Verified<'_> {
     /// The key. It costs a pairing.
-    pub fn unwrap_key(&self) -> Result<Secret<16>> {
-        sakke::unwrap(self.wrapped, &self.receiver.decryption, &self.identifier)
+    pub fn unwrap_key(&self, receiver: &sakke::Receiver) -> Result<Secret<16>> {
+        receiver.unwrap(self.wrapped, &self.identifier)
     }
 }
 

@@ -4,7 +4,9 @@ use anyhow::{Context, Result, ensure};
 use crypto_bigint::{CtSelect, U1024};
 
 use super::Point;
-use super::field::{self, BASE, BYTES, Fp, ORDER_BITS, add, invert, mul, square, sub, triple};
+use super::field::{
+    self, BASE, BYTES, Fp, ORDER_BITS, ROOT_OF_MINUS_3, add, double, invert, is_square, mul, root, square, sub, triple,
+};
 
 #[derive(Clone, Copy)]
 pub(super) struct Affine {
@@ -24,6 +26,19 @@ impl Affine {
 
     pub(super) fn write(&self) -> Point {
         [&[4][..], &field::write(&self.x), &field::write(&self.y)].concat().try_into().expect("the lengths add up")
+    }
+
+    /// Whether a public point has the order of the base point, at a tenth of the cost of multiplying it out.
+    ///
+    /// The curve is cyclic, of 4q points, so that is so when the point can be halved twice. A point can be halved when its
+    /// x is a square. With s² = x, its half's u has u - 3/u = 2(xs ± y)/s, for the one sign that leaves u in the field;
+    /// and u is a square when u - 3/u + 2√-3 is.
+    pub(super) fn has_prime_order(&self) -> bool {
+        let Self { x, y } = self;
+        let s = root(x);
+        let sums = [add(&mul(x, &s), y), sub(&mul(x, &s), y)];
+        let sum = sums.into_iter().find(|sum| is_square(&add(&square(sum), &triple(x))));
+        is_square(x) && sum.is_some_and(|sum| is_square(&double(&add(&sum, &mul(&ROOT_OF_MINUS_3, &s)))))
     }
 
     pub(super) fn negated(&self) -> Self {
@@ -79,5 +94,28 @@ impl Projective {
     fn affine(&self) -> Result<Affine> {
         let inverse = invert(&self.0[2])?;
         Ok(Affine { x: mul(&self.0[0], &inverse), y: mul(&self.0[1], &inverse) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sakke::field::ORDER;
+
+    #[test]
+    fn the_quick_test_of_the_order_agrees_with_multiplying() {
+        let mut seen = [0; 2];
+        for x in (1..60).map(|number| Fp::new(&U1024::from_u8(number))) {
+            let right = sub(&mul(&square(&x), &x), &triple(&x));
+            if is_square(&right) {
+                let point = Affine { x, y: root(&right) };
+                let before_last = point.times(&ORDER.wrapping_sub(&U1024::ONE)).unwrap();
+                let has_order_q = before_last.write() == point.negated().write();
+                assert_eq!([point.has_prime_order(), point.negated().has_prime_order()], [has_order_q; 2]);
+                seen[usize::from(has_order_q)] += 1;
+            }
+        }
+        assert!(seen[0] > 10 && seen[1] > 3, "{seen:?}");
+        assert!(!Affine { x: Fp::ZERO, y: Fp::ZERO }.has_prime_order());
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use crypto_bigint::modular::ConstMontyForm;
-use crypto_bigint::{Choice, CtSelect, U1024, const_monty_params};
+use crypto_bigint::{Choice, CtSelect, JacobiSymbol, U1024, const_monty_params};
 
 const P: &str = "\
     997abb1f0a563fda65c61198dad0657a416c0ce19cb48261be9ae358b3e01a2e\
@@ -32,6 +32,13 @@ const G: &str = "\
     ee0faed1828eab90b99dfb0138c7843355df0460b4a9fd74b4f1a32bcafa1ffa\
     d682c033a7942bcce3720f20b9b7b0403c8cae87b7a0042acde0fab36461ea46";
 
+/// A square root of -3.
+const ROOT: &str = "\
+    6ec2065e3b96c6c3fa90e5a4a5b625f1cec40e7f736f516e33e23042d0b9f81d\
+    ac1140b6ebe07da54dbb23de919eb5d4b9d589b0b2a0120a6f530c25466a22a8\
+    d62e1d53e4958b3e07c2581f698b6f23435f3b69a1602e31991c277dd463a215\
+    3c83f9b4d34a34f5c394033673619d3f4d5228f190710176ab0564f63cb03931";
+
 const_monty_params!(Prime, U1024, P);
 const_monty_params!(Order, U1024, Q);
 
@@ -43,6 +50,7 @@ pub(super) const ORDER: U1024 = U1024::from_be_hex(Q);
 pub(super) const ORDER_BITS: u32 = ORDER.bit_width();
 pub(super) const BASE: [Fp; 2] = [Fp::new(&U1024::from_be_hex(BASE_X)), Fp::new(&U1024::from_be_hex(BASE_Y))];
 pub(super) const GENERATOR: Fp = Fp::new(&U1024::from_be_hex(G));
+pub(super) const ROOT_OF_MINUS_3: Fp = Fp::new(&U1024::from_be_hex(ROOT));
 
 /// Big-endian, of at most [`BYTES`].
 pub(super) fn integer(octets: &[u8]) -> U1024 {
@@ -88,6 +96,26 @@ pub(super) fn triple(element: &Fp) -> Fp {
     add(&double(element), element)
 }
 
+/// For a public value only.
+pub(super) fn is_square(element: &Fp) -> bool {
+    element.jacobi_symbol_vartime() == JacobiSymbol::One
+}
+
+/// Of a square, the root that is a square too: p is 4q - 1, and q is odd.
+pub(super) fn root(element: &Fp) -> Fp {
+    power(Fp::ONE, *element, &ORDER, square, mul)
+}
+
+/// Four bits at a time, in a time that depends on neither the base nor the exponent.
+fn power<T: Copy + CtSelect>(one: T, base: T, exponent: &U1024, square: fn(&T) -> T, mul: fn(&T, &T) -> T) -> T {
+    let table: Vec<_> = std::iter::successors(Some(one), |last| Some(mul(last, &base))).take(16).collect();
+    let digits = <[u8; BYTES]>::from(exponent.to_be_bytes()).into_iter().flat_map(|octet| [octet >> 4, octet & 15]);
+    digits.fold(one, |result, digit| {
+        let pick = |chosen: T, (entry, index)| chosen.ct_select(entry, Choice::from_u8_eq(digit, index));
+        mul(&(0..4).fold(result, |it, _| square(&it)), &table.iter().zip(0..).fold(one, pick))
+    })
+}
+
 pub(super) fn invert(element: &Fp) -> Result<Fp> {
     element.invert().into_option().context("a point has the wrong order")
 }
@@ -120,12 +148,15 @@ impl Fp2 {
 
     /// g to this power, in a time that does not depend on it.
     pub(super) fn power_of_generator(exponent: &U1024) -> Self {
-        (0..ORDER_BITS).rev().fold(Self::ONE, |power, bit| {
-            let Self { real, imaginary } = power.squared();
-            let (next_real, next_imaginary) =
-                (sub(&real, &mul(&imaginary, &GENERATOR)), add(&imaginary, &mul(&real, &GENERATOR)));
-            let is_set: Choice = exponent.bit(bit);
-            Self { real: real.ct_select(&next_real, is_set), imaginary: imaginary.ct_select(&next_imaginary, is_set) }
-        })
+        power(Self::ONE, Self { real: Fp::ONE, imaginary: GENERATOR }, exponent, Self::squared, Self::times)
+    }
+}
+
+impl CtSelect for Fp2 {
+    fn ct_select(&self, other: &Self, choice: Choice) -> Self {
+        Self {
+            real: self.real.ct_select(&other.real, choice),
+            imaginary: self.imaginary.ct_select(&other.imaginary, choice),
+        }
     }
 }

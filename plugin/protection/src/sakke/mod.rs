@@ -10,7 +10,7 @@ use crypto_bigint::U1024;
 use crate::{Secret, sha256};
 use curve::Affine;
 use field::{Fp2, Fq, GENERATOR, integer, mul};
-use pairing::pairing;
+use pairing::Pairing;
 
 const POINT_BYTES: usize = 257;
 
@@ -62,7 +62,7 @@ pub fn issue(master: &Secret<32>, identifier: &[u8]) -> Result<ReceiverKey> {
 
 /// 6.1.2: whether this KMS issued the key for this identifier. It costs a pairing.
 pub fn is_issued_for(key: &ReceiverKey, kms_key: &Point, identifier: &[u8]) -> bool {
-    let paired = || pairing(&receivers_point(kms_key, identifier)?, &Affine::read(&key.0)?);
+    let paired = || Receiver::new(key)?.0.of(&receivers_point(kms_key, identifier)?);
     paired().is_ok_and(|value| value == GENERATOR)
 }
 
@@ -74,25 +74,35 @@ pub fn wrap(key: &Secret<16>, kms_key: &Point, identifier: &[u8]) -> Result<Enca
     Ok([&point.write()[..], &hint].concat().try_into().expect("the lengths add up"))
 }
 
-/// 6.2.2. It costs a pairing.
-///
-/// Step 5 asks whether R is r times the receiver's point. The pairing is one-to-one on points of the right order, and
-/// refuses any other, so that is so exactly when its value is g to the power r. That takes a third of the work.
-pub fn unwrap(data: &Encapsulated, key: &ReceiverKey, identifier: &[u8]) -> Result<Secret<16>> {
-    let (point, hint) = data.split_first_chunk().expect("a point comes first");
-    let shared = pairing(&Affine::read(point)?, &Affine::read(&key.0)?)?;
-    let opened_by = |octets: &[u8]| {
-        let key = Secret(masked(hint, octets));
-        let power = Fp2::power_of_generator(&exponent(&key, identifier));
-        (power.imaginary == mul(&power.real, &shared)).then_some(key)
-    };
-    let octets = field::write(&shared);
-    if let Some(key) = opened_by(&octets) {
-        return Ok(key);
+/// An RSK that is ready for use. Making one costs as much as using it, so keep it.
+pub struct Receiver(Pairing);
+
+impl Receiver {
+    /// It fails for a key that no KMS could have issued.
+    pub fn new(key: &ReceiverKey) -> Result<Self> {
+        Pairing::with(&Affine::read(&key.0)?).map(Self)
     }
-    // Some senders hash the value without its leading zeros.
-    let zeros = octets.iter().take_while(|octet| **octet == 0).count();
-    const CAUSE: &str = "the key is not wrapped for this server";
-    ensure!(zeros > 0, CAUSE);
-    opened_by(&octets[zeros..]).context(CAUSE)
+
+    /// 6.2.2. It costs a pairing.
+    ///
+    /// Step 5 asks whether R is r times the receiver's point. The pairing is one-to-one on points of the right order, and
+    /// refuses any other, so that is so exactly when its value is g to the power r. That is far less work.
+    pub fn unwrap(&self, data: &Encapsulated, identifier: &[u8]) -> Result<Secret<16>> {
+        let (point, hint) = data.split_first_chunk().expect("a point comes first");
+        let shared = self.0.of(&Affine::read(point)?)?;
+        let opened_by = |octets: &[u8]| {
+            let key = Secret(masked(hint, octets));
+            let power = Fp2::power_of_generator(&exponent(&key, identifier));
+            (power.imaginary == mul(&power.real, &shared)).then_some(key)
+        };
+        let octets = field::write(&shared);
+        if let Some(key) = opened_by(&octets) {
+            return Ok(key);
+        }
+        // Some senders hash the value without its leading zeros.
+        let zeros = octets.iter().take_while(|octet| **octet == 0).count();
+        const CAUSE: &str = "the key is not wrapped for this server";
+        ensure!(zeros > 0, CAUSE);
+        opened_by(&octets[zeros..]).context(CAUSE)
+    }
 }

@@ -64,14 +64,17 @@ impl Stencil {
         for tag in &tags {
             if tag.whole.start < cutter.taken {
                 continue;
-            } else if tag.is_encrypted_data() || tag.encrypted_mark().is_some() {
+            } else if tag.is_encrypted_data() {
                 ensure!(tag.parent.is_some(), "it is encrypted already");
                 cutter.skip(&tag.whole);
+            } else if tag.encrypted_mark().is_some() {
+                cutter.attributes(tag, encrypts, Some("Normal"));
+                tag.content.iter().for_each(|content| cutter.skip(content));
             } else if encrypts && sensitive::has_content(tag, &tags[0]) {
                 cutter.element(tag);
                 elements += 1;
             } else {
-                cutter.attributes(tag, encrypts, false);
+                cutter.attributes(tag, encrypts, None);
             }
         }
         ensure!(elements <= MAX_ELEMENTS, "it has more than the limit of {MAX_ELEMENTS} elements to encrypt");
@@ -116,10 +119,11 @@ impl Cutter<'_> {
         self.taken = place.end;
     }
 
-    fn attributes(&mut self, tag: &Tag, encrypts: bool, marks: bool) {
+    /// With a `kind`, that becomes its `type`.
+    fn attributes(&mut self, tag: &Tag, encrypts: bool, kind: Option<&str>) {
         let place_of = |attribute: Option<&tags::Attribute>| attribute.map(|it| it.place.clone());
         let uri = place_of(sensitive::attribute(tag).filter(|_| encrypts));
-        let mark = place_of(tag.attribute("type").filter(|_| marks));
+        let mark = place_of(tag.attribute("type").filter(|_| kind.is_some()));
         for attribute in &tag.attributes {
             if uri.as_ref() == Some(&attribute.place) {
                 self.skip(&attribute.place);
@@ -130,20 +134,20 @@ impl Cutter<'_> {
                 self.write(&[";alg=", URI_CIPHER, URI_DOMAIN]);
             } else if mark.as_ref() == Some(&attribute.place) {
                 self.skip(&attribute.place);
-                self.write(&["Encrypted"]);
+                self.write(kind.as_slice());
             } else if attribute.is_encrypted() {
                 self.skip(&attribute.place);
             }
         }
-        if marks && mark.is_none() {
+        if let Some(kind) = kind.filter(|_| mark.is_none()) {
             self.copy_until(tag.attributes_end);
-            self.write(&[" type=\"Encrypted\""]);
+            self.write(&[" type=\"", kind, "\""]);
         }
     }
 
     fn element(&mut self, tag: &Tag) {
-        let Some(content) = &tag.content else { return self.attributes(tag, true, false) };
-        self.attributes(tag, true, true);
+        let Some(content) = &tag.content else { return self.attributes(tag, true, None) };
+        self.attributes(tag, true, Some("Encrypted"));
         let gap = self.gap.take_if(|gap| (content.start..=content.end).contains(gap));
         self.skip(content);
         self.write(&["<EncryptedData xmlns=\"", XML_ENCRYPTION, "\" Type=\"", XML_ENCRYPTION, "Content\">"]);

@@ -118,5 +118,7 @@ pub(crate) fn seal_copies<'a>(
     for (copy, key) in outgoing.copies.iter_mut().zip(keys) {
         copy.insert = template.seal(key, &mut nonces, &copy.insert);
     }
-    (outgoing.body, outgoing.insert_at) = (Vec::new(), 0);
+    // A host may repeat an INVITE's insert in its ACK.
+    let whole = if let [only] = &mut outgoing.copies[..] { std::mem::take(&mut only.insert) } else { Vec::new() };
+    (outgoing.body, outgoing.insert_at) = (whole, 0);
 }

@@ -45,7 +45,8 @@ pub(super) fn take(cx: &Context, service: Service, identities: &[Uri], part: &[u
         return Err(refuse(anyhow!("its sender {user} has no {service} profile here")));
     }
     pace::admit(cx, &user)?;
-    let key = Key::derive(&verified.unwrap_key().map_err(refuse)?, message.key_id, &spelling).into();
+    let receiver = own.receiver().context("the server's key set is unusable; run mcx check").map_err(refuse)?;
+    let key = Key::derive(&verified.unwrap_key(receiver).map_err(refuse)?, message.key_id, &spelling).into();
     Ok((user, Csk { key, time: message.time, digest: message.digest() }))
 }
 
