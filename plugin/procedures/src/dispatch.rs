@@ -183,10 +183,7 @@ fn read<'a>(
     let (mut info, body) = match read {
         Ok(read) => read,
         Err(error) if !error.is::<Encrypted>() => return Ok(Claim::Refused(error.into())),
-        // The names of encrypted elements can be read, unless the whole body is encrypted.
-        Err(_)
-            if procedure == Procedure::Notification && mentions(request, "-Params") && !mentions_indicator(request) =>
-        {
+        Err(_) if procedure == Procedure::Notification && is_anothers_though_encrypted(cx, request) => {
             return Err(no_indicator());
         }
         Err(_) => return Ok(Claim::Unread(procedure, addressee, services.to_vec())),
@@ -243,6 +240,12 @@ fn mentions(request: &Request, element: &str) -> bool {
 
 fn mentions_indicator(request: &Request) -> bool {
     INDICATOR_ELEMENTS.iter().any(|name| mentions(request, name))
+}
+
+/// Protected short data is no more ours than clear. Elements keep their names, unless they are encrypted whole.
+fn is_anothers_though_encrypted(cx: &Context, request: &Request) -> bool {
+    let shows_names = mentions(request, "-Params") && !mentions(request, "xmlenc#Element");
+    cx.site.protection().is_set_up() && shows_names && !mentions_indicator(request)
 }
 
 fn no_indicator() -> Answer {

@@ -118,6 +118,15 @@ fn a_refusals_body_and_a_notify_are_protected() {
 }
 
 #[test]
+fn a_warning_names_nobody() {
+    let (mut lab, carol) = (Lab::of(&keyed().profiles("frank", |_| {})), Device::named(Mcptt, "carol"));
+    let [alice] = join(&mut lab, Mcptt, ["alice"]);
+    assert!(lab.refused(carol.call("frank", &[]), 404).warning().contains("sip:frank"));
+    assert!(!lab.refused(alice.seal(alice.call("frank", &[])), 404).warning().contains("frank"));
+    assert!(lab.refused(alice.seal(alice.alert("nowhere")), 404).warning().starts_with("163"));
+}
+
+#[test]
 fn a_key_ends_with_its_binding_and_its_subscription_says_no_more() {
     let (mut lab, alice) = (Lab::of(&keyed()), Device::named(Mcptt, "alice"));
     let [bob, carol] = join(&mut lab, Mcptt, ["bob", "carol"]);

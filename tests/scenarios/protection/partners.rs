@@ -86,6 +86,34 @@ fn our_user_alerts_a_partners_group_and_hears_of_theirs() {
 }
 
 #[test]
+fn a_large_groups_alert_and_emergency_go_out_over_several_events() {
+    let names: Vec<_> = (0..1200).map(|number| format!("m{number}@partner.example")).collect();
+    let members: Vec<_> = names.iter().map(String::as_str).chain(["alice"]).collect();
+    let (site, alice) = (site().group("fire", &members), Device::named(Mcptt, "alice"));
+    let mut lab = lab_with(&site, &[&alice]);
+    names.iter().for_each(|name| drop(lab.accepted(remote(Mcptt, name).affiliate_at_owner("fire", &["one"]))));
+    let mut dialog = Dialog::of_caller(&lab.accepted(alice.call_group("fire", &[])));
+    lab.begin(dialog.request("ACK"));
+    lab.take().iter().for_each(|invite| lab.answer_with(invite, answer(invite, 2000)));
+    site.write("documents/spk.xml", spk(1, ""));
+    reload(&mut lab);
+    let ours = end(1, "sip:mcptt-cf@mc.example");
+    let upgrade = dialog.reinvite(Mcptt, &[("emergency-ind", "true"), ("alert-ind", "false")]);
+    for (request, method) in [(alice.alert("fire"), "MESSAGE"), (upgrade, "INVITE")] {
+        lab.accepted(request);
+        let mut sent = lab.take().0;
+        assert!(sent.len() < names.len());
+        lab.advance(1);
+        sent.extend(lab.take().0);
+        let told = sent.iter().filter(|it| it.method() == Some(method) && it.uri() != Some(&alice.identity));
+        let mut told: Vec<_> = told.map(|it| ours.read(it).text("request-uri").unwrap()).collect();
+        told.sort();
+        told.dedup();
+        assert_eq!(told.len(), names.len());
+    }
+}
+
+#[test]
 fn an_spk_is_brought_in_and_changed_with_no_request_refused() {
     let site = site().file("documents/first.xml", spk(1, "identity='pair' receive-only='true'"));
     let (mut lab, pat, [first, second]) = (Lab::of(&site), remote(Mcptt, PAT), [1, 2].map(|id| end(id, "pair")));

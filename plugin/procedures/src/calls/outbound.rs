@@ -98,6 +98,11 @@ impl Session {
         let Some(Outbound { mut offer, .. }) = self.outbound.take_if(|outbound| outbound.sequence.is_none()) else {
             return;
         };
+        if !sealing.has_room(cx, || 0) {
+            self.queue.push_front(offer);
+            self.paused_until = Some(cx.now + 1);
+            return self.run(cx);
+        }
         let Some(said) = self.content(cx, delivery, &mut offer) else { return self.run(cx) };
         if self.imposed_identity(cx).is_some() {
             offer.headers.retain(|(name, _)| name != "P-Asserted-Identity");

@@ -27,8 +27,6 @@ use crate::trust::protection::{Sealing, seal_copies};
 /// A token is this, a subject's ID, and the names of the group's states that the same MESSAGE tells of.
 pub(crate) const KIND: &str = "notification";
 
-/// Each protected copy has a body of its own. Past this much in one event, the rest stay due and go by their timers.
-const MAX_SEALED_BYTES: usize = 12 << 20;
 /// Of a protected notification without its location.
 const SEALED_INFO_BYTES: usize = 4 << 10;
 
@@ -129,7 +127,8 @@ impl Sending<'_> {
             Sealing::Sealed(key, switches) => (Some(key.clone()), Some(*switches)),
             Sealing::Clear | Sealing::Withheld => (None, None),
         };
-        if key.is_some() && !reserve_sealing(cx, statement.and_then(|it| it.location.as_ref())) {
+        let location = statement.and_then(|it| it.location.as_ref());
+        if !sealing.has_room(cx, || SEALED_INFO_BYTES + location.map_or(0, |it| Template::most_bytes(it.bytes.len()))) {
             return None;
         }
         recipient.attempted(cx.now, self.jitter);
@@ -179,12 +178,6 @@ pub(super) fn sealing(cx: &Context, id: &SubjectId, device: &Device, own: Option
     }
     let own = own.or_else(|| cx.site.settings.controlling(id.service)).unwrap_or(&id.target);
     Sealing::of_device(cx, id.service, device, own)
-}
-
-/// Whether this event has room for one more protected copy.
-fn reserve_sealing(cx: &Context, location: Option<&Location>) -> bool {
-    let size = SEALED_INFO_BYTES + location.map_or(0, |location| Template::most_bytes(location.bytes.len()));
-    cx.sealed_bytes.replace(cx.sealed_bytes.get().saturating_add(size)) < MAX_SEALED_BYTES
 }
 
 /// A state goes in the MESSAGE of a subject that the same request changed. A client takes no alert for cancelled

@@ -1,6 +1,8 @@
 //! Protects responses. One may follow its request by many events, so the hop that asked is noted.
 
 use mcx_contract::types::{Effect, Reply};
+use mcx_syntax::header::{Header, is_named};
+use mcx_wire::headers;
 
 use super::{Hop, Sealing};
 use crate::event::{Context, SECOND};
@@ -18,6 +20,11 @@ fn key(transaction: &str) -> String {
     format!("asker {transaction}")
 }
 
+/// A header is never encrypted, and the cause of a refusal may name a user or a group.
+fn names_someone((name, value): &Header) -> bool {
+    is_named(name, "Warning") && (value.contains(&b'@') || value.windows(4).any(|word| word == b"tel:"))
+}
+
 /// `current` is the transaction of the request at hand, if there is one, and who sent that.
 pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option<(&str, Option<Asker>)>) {
     let mut is_answered = false;
@@ -26,7 +33,7 @@ pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option
         let own = current.as_ref().filter(|(own, _)| own == transaction);
         is_answered |= own.is_some() && response.status >= 200;
         let sealing = match own {
-            _ if response.body.is_empty() => None,
+            _ if response.body.is_empty() && !response.headers.iter().any(names_someone) => None,
             Some((_, asker)) => asker.as_ref().map(|asker| asker.sealing.clone()),
             None => cx.get::<Hop>(&key(transaction)).map(|hop| match hop.sealing(cx) {
                 // Its key has ended since it asked.
@@ -34,7 +41,13 @@ pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option
                 sealing => sealing,
             }),
         };
-        sealing.iter().for_each(|sealing| sealing.apply(cx, &mut response.headers, &mut response.body));
+        let Some(sealing) = sealing else { continue };
+        sealing.apply(cx, &mut response.headers, &mut response.body);
+        if matches!(sealing, Sealing::Sealed(_, switches) if switches.confidentiality) {
+            for warning in response.headers.iter_mut().filter(|header| names_someone(header)) {
+                *warning = headers::warning(cx.site.settings.host(), "the cause names an identity, and is withheld");
+            }
+        }
     }
     if let Some((transaction, Some(Asker { hop: Some(hop), .. }))) = current.filter(|_| !is_answered) {
         cx.put_until(&key(transaction), &hop, Some(cx.now + LONGEST_WAIT));

@@ -15,6 +15,11 @@ use crate::records::devices::Device;
 use crate::sip::answer::{Answer, Refusable};
 use crate::site::settings::Home;
 
+/// Each protected copy has a body of its own. Past this much in one event, the rest of a fan-out goes by its timers.
+const MAX_SEALED_BYTES: usize = 8 << 20;
+/// A body that is read for one copy alone costs about this many times as much.
+const WEIGHT_OF_SINGLE: usize = 3;
+
 /// What becomes of XML that is sent over a hop.
 #[derive(Clone)]
 pub(crate) enum Sealing {
@@ -64,10 +69,19 @@ impl Sealing {
         matches!(self, Self::Withheld)
     }
 
+    /// Whether this event has room for one more request. It counts `bytes` against that room.
+    pub(crate) fn has_room(&self, cx: &Context, bytes: impl FnOnce() -> usize) -> bool {
+        let spent = cx.sealed_bytes.get();
+        !matches!(self, Self::Sealed(..)) || cx.sealed_bytes.replace(spent.saturating_add(bytes())) < MAX_SEALED_BYTES
+    }
+
     /// Sends a request whose copies are all for this hop.
     pub(crate) fn send(&self, cx: &Context, mut outgoing: Outgoing) {
         match self {
-            Self::Sealed(key, switches) => seal_copies(cx, &mut outgoing, *switches, std::iter::repeat(key)),
+            Self::Sealed(key, switches) => {
+                seal_copies(cx, &mut outgoing, *switches, std::iter::repeat(key));
+                self.has_room(cx, || WEIGHT_OF_SINGLE * outgoing.body.len());
+            }
             _ => self.apply(cx, &mut outgoing.headers, &mut outgoing.body),
         }
         cx.send(outgoing);
