@@ -141,8 +141,7 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
     let mut site = Site::read(&mut instance, &config)?;
     findings.append(&mut site.findings);
     if !findings.iter().any(|finding| finding.fault) {
-        let mut transaction = Transaction::default();
-        transaction.now = System.now();
+        let mut transaction = Transaction { now: System.now(), ..Transaction::default() };
         site.write(&mut transaction)?;
         let review = instance
             .fresh()

@@ -4,6 +4,7 @@
 //! Clause numbers are those of TS 24.282 unless another specification is named; TS 24.379 and TS 24.281 have twins.
 
 mod calls;
+mod claim;
 mod controlling;
 mod counter;
 mod delivery;
@@ -88,12 +89,12 @@ impl<H: Host> Plugin<H> {
     /// `events.classify`.
     pub fn classify(&self, request: &Request) -> Urgency {
         let (request, fault) = inflation::of_request(request);
-        dispatch::claim(&self.context(), &request, fault).map_or(Urgency::NotOurs, |claim| claim.urgency(&request))
+        claim::claim(&self.context(), &request, fault).map_or(Urgency::NotOurs, |claim| claim.urgency(&request))
     }
 
     /// `events.get-sieve`.
     pub fn sieve(&self) -> Sieve {
-        dispatch::sieve(&self.context())
+        claim::sieve(&self.context())
     }
 
     /// `events.on-request`.
@@ -237,7 +238,7 @@ fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
     let charging = matches!(arrival.origin, Origin::Trusted).then(|| Charging::read(&request.headers)).flatten();
     cx.charged = charging.map(|charging| (arrival.transaction.clone(), charging));
     let (request, fault) = inflation::of_request(request);
-    match dispatch::claim(cx, &request, fault) {
+    match claim::claim(cx, &request, fault) {
         Ok(claim) => {
             let asker = dispatch::handle(cx, claim, &request, arrival);
             Verdict::Handled(follow::finish_request(cx, &arrival.transaction, asker))

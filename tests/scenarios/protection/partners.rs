@@ -67,7 +67,7 @@ fn our_user_alerts_a_partners_group_and_hears_of_theirs() {
 
         lab.accepted(bob.seal(bob.affiliate(&[POLICE])));
         let sent = lab.deliver();
-        assert_eq!(listed(&ours.read(&sent.of("PUBLISH").single())), [bob.client.clone()]);
+        assert_eq!(listed(&ours.read(&sent.of("PUBLISH").single())), [bob.client.as_str()]);
         let subscribe = sent.of("SUBSCRIBE").single();
         assert_eq!(ours.read(&subscribe).text("request-uri"), Some(id(POLICE)));
         let status = presence(service, &id(POLICE), &bob.user, "client", std::slice::from_ref(&bob.client));

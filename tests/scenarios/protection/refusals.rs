@@ -38,6 +38,7 @@ fn nothing_unsigned_or_changed_is_taken_from_a_client_that_has_a_key() {
             }
         }
         refuses(&mut lab, authorisation(&alice), INTEGRITY);
+        refuses(&mut lab, settings(&alice, ("access-token", "")), INTEGRITY);
         refuses(&mut lab, authorisation(&alice).with("Expires", "0"), INTEGRITY);
         refuses(&mut lab, settings(&alice, ("request-uri", &alice.user)), INTEGRITY);
         refuses(&mut lab, damaged(alice.seal(authorisation(&alice)), "<SignatureValue>"), DECRYPTION);

@@ -103,6 +103,24 @@ fn without_a_token_only_a_known_client_or_a_configured_binding_may_upload() {
 }
 
 #[test]
+fn an_upload_without_a_token_binds_only_for_as_long_as_the_configuration_does() {
+    let site = keyed();
+    let mut lab = Lab::of(&site);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]).map(|device| Handset::new(&device, lab.now()));
+    [&alice, &alice, &bob].iter().for_each(|handset| drop(lab.accepted(handset.upload())));
+    lab.accepted(bob.seal(authorisation(&bob)));
+    lab.accepted(bob.upload());
+    reload(&mut lab);
+    is_served(&mut lab, &alice);
+    [&alice, &bob]
+        .iter()
+        .for_each(|handset| site.edit("mcx.toml", &handset.identity, &format!("{}.old", handset.identity)));
+    reload(&mut lab);
+    lab.refused(alice.alert("fire"), 404);
+    is_served(&mut lab, &bob);
+}
+
+#[test]
 fn keys_go_on_through_the_change_of_key_period() {
     let (site, frank) = (with_frank(), Device::named(Mcptt, "frank"));
     let mut lab = Lab::of(&site);

@@ -1,6 +1,6 @@
 //! A client's keys, from the KMS's responses that it is given.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use mcx_client::{Identity, Protection};
@@ -11,7 +11,7 @@ use mcx_wire::xml::{self, Element};
 
 use crate::{kms, site};
 
-fn read(file: &PathBuf) -> Result<Response> {
+fn read(file: &Path) -> Result<Response> {
     let read = |bytes: Vec<u8>| {
         Ok::<_, anyhow::Error>(
             Response::read(&Element::parse(&bytes)?, &mut Vec::new()).context("it is not a KmsResponse")??,
@@ -33,7 +33,7 @@ fn switches(config: &Config, identity: &Identity) -> Switches {
 }
 
 pub(crate) fn protection(config: &Config, identity: &Identity, files: &[PathBuf]) -> Result<Protection> {
-    let (given, now) = (files.iter().map(read).collect::<Result<Vec<_>>>()?, System.now() / 1000);
+    let (given, now) = (files.iter().map(|file| read(file)).collect::<Result<Vec<_>>>()?, System.now() / 1000);
     let of_site: Vec<_> =
         site::documents(config).filter_map(|root| Response::read(&root, &mut Vec::new())?.ok()).collect();
     let certificates = || given.iter().chain(&of_site).flat_map(|response| &response.certificates).map(|(kms, _)| kms);

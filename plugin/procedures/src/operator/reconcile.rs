@@ -13,7 +13,7 @@ use crate::event::{Context, SECOND};
 use crate::participating::authorisation::sign_out;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
-use crate::records::{bindings, format_1, roster, subjects, uids, users};
+use crate::records::{bindings, format_1, key_holders, roster, subjects, uids, users};
 use crate::site::key_review;
 use crate::trust::Caller;
 
@@ -28,6 +28,7 @@ pub(crate) fn run(cx: &Context) {
         barred.iter().for_each(|(service, user)| dismiss(cx, *service, user));
         cx.changed(Change::UsersBarred);
     }
+    key_holders::review(cx);
     end_lost_memberships(cx);
     warn_of_orphaned_alerts(cx);
     uids::restart(cx);

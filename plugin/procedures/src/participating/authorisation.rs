@@ -10,6 +10,7 @@ use crate::event::change::{Change, Returning, StatusChange};
 use crate::records::affiliations::Affiliations;
 use crate::records::answer_modes::{self, Setting};
 use crate::records::bindings::{self, Binding};
+use crate::records::key_holders;
 use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::{Incoming, client_id};
 use crate::site::settings::Home;
@@ -79,11 +80,22 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
     if seconds == 0 {
         sign_out(cx, &caller, &client);
     } else if speaker.has_uploaded() {
-        let identity =
-            caller.identity.clone().filter(|identity| may_upload_without_token(cx, &caller, &client, identity));
+        // A client that is authorised may bring a new key. So may one at a `[[binding]]`, which gets a binding to keep it in.
+        let is_bound = caller.client.as_ref() == Some(&client);
+        let is_configured = |identity: &Uri| cx.site.static_user(identity).as_ref() == Some(&caller.user);
+        let identity = caller.identity.clone().filter(|identity| is_bound || is_configured(identity));
         let identity = identity.ok_or(Answer::refusal(403, warning::AUTHORISATION_FAILED))?;
-        return authorise(&caller.user, client, identity, Vec::new());
+        let lacks_token = !is_bound || key_holders::is_marked(cx, service, &caller.user, &client);
+        let answer = authorise(&caller.user, client.clone(), identity.clone(), Vec::new())?;
+        lacks_token.then(|| key_holders::mark(cx, service, &caller.user, &client, &identity));
+        return Ok(answer);
     } else {
+        // The door lets a request with a token in unsigned, and this one's has turned out to be none.
+        if !request.body.0.is_empty()
+            && let Some(identity) = &caller.identity
+        {
+            speaker.authorised_key(cx, service, (&caller.user, &client), identity)?;
+        }
         keep_mode(&caller.user, &client, caller.identity.as_ref());
         bindings::update(cx, service, &caller.user, |all| {
             for binding in all.iter_mut().filter(|binding| binding.client == client) {
@@ -93,11 +105,6 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         });
     }
     Ok(answer)
-}
-
-/// A client that is authorised may bring a new key. So may one at a `[[binding]]`, which gets a binding to keep it in.
-fn may_upload_without_token(cx: &Context, caller: &Caller, client: &str, identity: &Uri) -> bool {
-    caller.client.as_deref() == Some(client) || cx.site.static_user(identity).as_ref() == Some(&caller.user)
 }
 
 /// The user whom the access token names, and the ID of the client that speaks from `identity`.
@@ -166,6 +173,7 @@ pub(super) fn bind(cx: &Context, service: Service, user: &Uri, mut binding: Bind
         all.retain(|other| other.client != binding.client);
         all.push(binding.clone());
     });
+    key_holders::unmark(cx, service, user, &binding.client);
     cx.log(Level::Info, format_args!("{user} is authorised for {service} on {}", binding.identity));
     back_in_coverage(cx, service, user, &binding.identity);
     if earlier.is_none_or(|earlier| earlier.profile != binding.profile)
@@ -195,6 +203,7 @@ pub(crate) fn sign_out(cx: &Context, caller: &Caller, client: &str) {
     }
     set_groups(cx, caller, record, client, &[]);
     answer_modes::set(cx, caller.service, &caller.user, client, None);
+    key_holders::unmark(cx, caller.service, &caller.user, client);
     bindings::update(cx, caller.service, &caller.user, |all| all.retain(|binding| binding.client != client));
 }
 

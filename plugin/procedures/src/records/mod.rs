@@ -8,6 +8,7 @@ pub(crate) mod bindings;
 pub(crate) mod devices;
 pub(crate) mod format_1;
 pub(crate) mod forwarded;
+pub(crate) mod key_holders;
 pub(crate) mod page;
 pub(crate) mod radio_queue;
 pub(crate) mod recipient;
