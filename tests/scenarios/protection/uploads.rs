@@ -94,6 +94,8 @@ fn without_a_token_only_a_known_client_or_a_configured_binding_may_upload() {
     assert!(lab.refused(frank.upload(), 403).warning().starts_with("101"));
     refuses(&mut lab, frank.seal_with_upload(settings(&alice, ("request-uri", &alice.user))), DECRYPTION);
     lab.accepted(alice.upload());
+    let sign_out = settings(&alice, ("request-uri", &alice.user)).with("Expires", "0");
+    refuses(&mut lab, frank.seal_with_upload(sign_out), DECRYPTION);
     is_served(&mut lab, &alice);
     sign_in(&mut lab, &frank);
     let stranger = Handset::new(&Device { client: "urn:client:other".into(), ..frank.device.clone() }, lab.now());

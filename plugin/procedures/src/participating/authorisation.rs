@@ -77,10 +77,15 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
     let client = published.map(|binding| binding.client).or(uploader).or(caller.client.clone()).or(named);
     let client =
         client_id(&client.unwrap_or_else(|| caller.unnamed_client(&Affiliations::load(cx, service, &caller.user))))?;
+    let brings_key = speaker.has_uploaded() && seconds > 0;
+    // The door could not yet tell whose it is, if it seemed to have a token or came with another key.
+    if let Some(identity) = caller.identity.as_ref().filter(|_| !brings_key && !request.body.0.is_empty()) {
+        speaker.authorised_key(cx, service, (&caller.user, &client), identity)?;
+    }
     if seconds == 0 {
         sign_out(cx, &caller, &client);
-    } else if speaker.has_uploaded() {
-        // A client that is authorised may bring a new key. So may one at a `[[binding]]`, which gets a binding to keep it in.
+    } else if brings_key {
+        // An authorised client may. So may one at a `[[binding]]`, which gets a binding to keep it in.
         let is_bound = caller.client.as_ref() == Some(&client);
         let is_configured = |identity: &Uri| cx.site.static_user(identity).as_ref() == Some(&caller.user);
         let identity = caller.identity.clone().filter(|identity| is_bound || is_configured(identity));
@@ -90,12 +95,6 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         lacks_token.then(|| key_holders::mark(cx, service, &caller.user, &client, &identity));
         return Ok(answer);
     } else {
-        // The door lets a request with a token in unsigned, and this one's has turned out to be none.
-        if !request.body.0.is_empty()
-            && let Some(identity) = &caller.identity
-        {
-            speaker.authorised_key(cx, service, (&caller.user, &client), identity)?;
-        }
         keep_mode(&caller.user, &client, caller.identity.as_ref());
         bindings::update(cx, service, &caller.user, |all| {
             for binding in all.iter_mut().filter(|binding| binding.client == client) {
