@@ -21,7 +21,7 @@ const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminent
 pub(crate) enum Claim<'a> {
     /// It is addressed to one of our functions.
     Addressed(Box<Addressed<'a>>),
-    /// The same, and known to be ours before its body is read, or decrypted. With the services that have this Request-URI.
+    /// The same, and known to be ours before its body is read or decrypted. With the services at this Request-URI.
     Unread(Procedure, Uri, Vec<Service>),
     /// It lies in a dialog, in which this is our tag.
     InDialog(String),

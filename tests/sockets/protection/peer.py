@@ -24,7 +24,8 @@ def xpk(step):
 def upload(step):
     kms, sender = current_keys(step, step["user"])
     key = xpk(step)
-    return {"message": protect.build_i_message(kms, sender, step["server"], key.key, key.key_id, hide=step["hide"]).hex()}
+    message = protect.build_i_message(kms, sender, step["server"], key.key, key.key_id, hide=step["hide"])
+    return {"message": message.hex()}
 
 
 def take_upload(step):

@@ -46,7 +46,7 @@ pub(crate) struct Arguments {
     /// First authorise the service with the access token in this file
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Protect the signalling, with the user's key set in this KmsKeyProv; repeat it for the KmsInit, unless the site has that
+    /// Protect the signalling with the user's KmsKeyProv; repeat it for the KmsInit, unless the site has that
     #[arg(long, global = true, value_name = "FILE")]
     keys: Vec<PathBuf>,
     /// Print what is heard as JSON lines

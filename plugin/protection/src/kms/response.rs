@@ -89,7 +89,7 @@ pub(super) fn fields(values: &[(&str, String)]) -> String {
 }
 
 impl Response {
-    /// None for another kind of document. `warnings` gets whatever was passed over. A KMS's own signature is not checked.
+    /// None for another kind of document. `warnings` gets what was passed over. A KMS's own signature is not checked.
     pub fn read(root: &Element, warnings: &mut Vec<Fault>) -> Option<Result<Self, Fault>> {
         let root = if root.is("SignedKmsResponse") { root.find(&["KmsResponse"])? } else { root };
         root.is("KmsResponse").then(|| Self::read_message(root, warnings))

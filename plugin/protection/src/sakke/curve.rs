@@ -30,9 +30,9 @@ impl Affine {
 
     /// Whether a public point has the order of the base point, at a tenth of the cost of multiplying it out.
     ///
-    /// The curve is cyclic, of 4q points, so that is so when the point can be halved twice. A point can be halved when its
-    /// x is a square. With s² = x, its half's u has u - 3/u = 2(xs ± y)/s, for the one sign that leaves u in the field;
-    /// and u is a square when u - 3/u + 2√-3 is.
+    /// The curve is cyclic, of 4q points, so that is so when the point can be halved twice. A point can be halved when
+    /// its x is a square. With s² = x, its half's u has u - 3/u = 2(xs ± y)/s, for the one sign that leaves u in the
+    /// field; and u is a square when u - 3/u + 2√-3 is.
     pub(super) fn has_prime_order(&self) -> bool {
         let Self { x, y } = self;
         let s = root(x);

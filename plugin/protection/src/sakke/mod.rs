@@ -85,8 +85,8 @@ impl Receiver {
 
     /// 6.2.2. It costs a pairing.
     ///
-    /// Step 5 asks whether R is r times the receiver's point. The pairing is one-to-one on points of the right order, and
-    /// refuses any other, so that is so exactly when its value is g to the power r. That is far less work.
+    /// Step 5 asks whether R is r times the receiver's point. The pairing is one-to-one on points of the right order,
+    /// and refuses any other, so that is so exactly when its value is g to the power r. That is far less work.
     pub fn unwrap(&self, data: &Encapsulated, identifier: &[u8]) -> Result<Secret<16>> {
         let (point, hint) = data.split_first_chunk().expect("a point comes first");
         let shared = self.0.of(&Affine::read(point)?)?;

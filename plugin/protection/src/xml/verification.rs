@@ -15,7 +15,7 @@ use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE, is_xml};
 use crate::octets::from_base64;
 use crate::{Key, sha256};
 
-/// A signature takes about 800. Canonical XML can cost the square of its size, and this is read before any key is proved.
+/// A signature takes about 800. Canonical XML can cost the square of its size, and comes before any proof of a key.
 const MAX_BYTES: usize = 32 << 10;
 
 /// An element of the signatures part.
