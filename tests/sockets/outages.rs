@@ -15,6 +15,7 @@ under_both_hosts! {
     a_lost_synchronous_standby_gives_500_and_never_200,
     a_wait_for_the_standby_that_someone_cancels_is_no_200,
     transaction_pooling_works,
+    a_pooler_passes_on_the_cancellation_of_an_abandoned_commit,
     it_starts_before_the_database,
     a_lock_that_is_kept_gives_500,
     a_wait_that_nothing_can_interrupt_gives_500,
@@ -138,7 +139,7 @@ fn a_wait_for_the_standby_that_someone_cancels_is_no_200(host: Host) {
 
 fn transaction_pooling_works(host: Host) {
     let postgres = Postgres::new();
-    let (_pooler, url) = postgres.pooler();
+    let (pooler, url) = postgres.pooler();
     let (server, admin, users) = on(host, &url);
     server.site.write("next.wasm", crate::guests::rebuilt());
     for command in ["alerts", "reload", "plugin swap next.wasm", "store backup copy.db"] {
@@ -148,6 +149,22 @@ fn transaction_pooling_works(host: Host) {
     postgres.hang();
     refuses_all(&server);
     postgres.wake();
+    serves_again(&server, &admin, &users);
+    assert!(!pooler.output().contains("cancel request"), "PgBouncer 1.18 may exit on one that is left unfinished");
+}
+
+fn a_pooler_passes_on_the_cancellation_of_an_abandoned_commit(host: Host) {
+    let primary = Postgres::new();
+    let mut standby = primary.standby();
+    primary.wait_for_standby();
+    let (pooler, url) = primary.pooler();
+    let (server, admin, users) = on(host, &url);
+    standby.stop();
+    eventually("a cancellation to reach the primary", || {
+        is_asked_to_retry(&server.request(users[0].alert("fire")));
+        pooler.output().contains("successfully sent cancel request").then_some(())
+    });
+    standby.start();
     serves_again(&server, &admin, &users);
 }
 

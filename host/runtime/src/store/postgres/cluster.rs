@@ -10,7 +10,8 @@ use tokio::runtime::Runtime;
 use tokio::time::timeout;
 use tokio_postgres::{Client, Statement};
 
-use super::connection::{Address, Connection};
+use super::address::Address;
+use super::connection::Connection;
 use super::pooler;
 use super::url::{Server, Settings};
 use crate::store::Outage;
@@ -101,7 +102,8 @@ impl Cluster {
         if let Some(session) = self.current.take_if(|_| !matches!(outage, None | Some(Outage::Locked | Outage::Full)))
             && outage == Some(Outage::Silent)
         {
-            self.executor.run(session.connection.abandon(&self.settings, self.timeouts.connect / 4));
+            let is_pooled = session.statements.is_none();
+            self.executor.run(session.connection.abandon(&self.settings, is_pooled, self.timeouts.connect));
             self.suspect = Some(session.server);
         }
         result

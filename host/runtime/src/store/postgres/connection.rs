@@ -1,59 +1,23 @@
 //! One connection to one server. Every wait on it has a deadline of our own, since a server that hangs keeps none.
 
 use std::future::poll_fn;
-use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::error::{Severity, SqlState};
-use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
+use tokio_postgres::tls::TlsConnect;
 use tokio_postgres::{AsyncMessage, Client};
-use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::address::{Address, Connector, Stream};
+use super::cancellation;
 use super::tls::Mode;
 use super::url::Settings;
 use crate::store::{Conflict, Outage};
 
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
-type Connector = <MakeRustlsConnect as MakeTlsConnect<Box<dyn Stream>>>::TlsConnect;
 type Driver = tokio_postgres::Connection<Box<dyn Stream>, <Connector as TlsConnect<Box<dyn Stream>>>::Stream>;
-
-#[derive(Clone)]
-pub(super) enum Address {
-    /// With the name that the server must prove.
-    Tcp(SocketAddr, String),
-    Unix(PathBuf),
-}
-
-impl Address {
-    async fn dial(&self, settings: &Settings) -> Result<(Box<dyn Stream>, Connector)> {
-        let unreachable = |error| Outage::Unreachable.because(error);
-        let (stream, name): (Box<dyn Stream>, _) = match self {
-            Self::Unix(path) => (Box::new(UnixStream::connect(path).await.map_err(unreachable)?), "localhost"),
-            Self::Tcp(address, name) => {
-                let stream = TcpStream::connect(address).await.map_err(unreachable)?;
-                stream.set_nodelay(true)?;
-                SockRef::from(&stream).set_tcp_user_timeout(settings.user_timeout)?;
-                settings
-                    .keepalive
-                    .iter()
-                    .try_for_each(|keepalive| SockRef::from(&stream).set_tcp_keepalive(keepalive))?;
-                (Box::new(stream), name.as_str())
-            }
-        };
-        let mut tls = settings.tls.connector().map_err(|error| Outage::Refused.because(error))?;
-        Ok((stream, MakeTlsConnect::<Box<dyn Stream>>::make_tls_connect(&mut tls, name)?))
-    }
-}
 
 pub(super) struct Connection {
     client: Client,
@@ -140,14 +104,25 @@ impl Connection {
     }
 
     /// Closing alone would leave the server's process waiting for a lock or a standby, and each try would add another.
-    pub(super) async fn abandon(mut self, settings: &Settings, patience: Duration) {
+    pub(super) async fn abandon(mut self, settings: &Settings, is_pooled: bool, connect: Duration) {
+        let brief = connect / 4;
+        // A hung server would never end the cancellation, and a pooler may not survive our ending it.
+        if is_pooled && !matches!(timeout(brief, self.reach_server_anew(settings)).await, Ok(Ok(()))) {
+            return;
+        }
+        let patience = if is_pooled { connect } else { brief };
         let cancel = async {
             let (stream, tls) = self.address.dial(settings).await?;
-            self.client.cancel_token().cancel_query_raw(stream, tls).await?;
-            // A pooler passes the cancellation on only while this connection lasts.
+            cancellation::send(self.client.cancel_token(), stream, tls).await?;
             self.exchange((patience, ""), async |client| client.check_connection().await).await
         };
         let _ = timeout(patience, cancel).await;
+    }
+
+    /// A pooler answers a login by itself, so it takes a statement. The caller sets the deadline.
+    async fn reach_server_anew(&self, settings: &Settings) -> Result<()> {
+        let mut other = Self::open(&self.address, settings).await?;
+        other.exchange((Duration::MAX, ""), async |client| client.batch_execute("SELECT").await).await
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! A pooler may give each transaction another session, so no setting outlasts one, and behind a pooler no statement does.
 
+mod address;
+mod cancellation;
 mod cluster;
 mod connection;
 mod pooler;

@@ -1,0 +1,47 @@
+//! Where one server listens, and a stream to it.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::tls::MakeTlsConnect;
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::url::Settings;
+use crate::store::Outage;
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub(super) type Connector = <MakeRustlsConnect as MakeTlsConnect<Box<dyn Stream>>>::TlsConnect;
+
+#[derive(Clone)]
+pub(super) enum Address {
+    /// With the name that the server must prove.
+    Tcp(SocketAddr, String),
+    Unix(PathBuf),
+}
+
+impl Address {
+    pub(super) async fn dial(&self, settings: &Settings) -> Result<(Box<dyn Stream>, Connector)> {
+        let unreachable = |error| Outage::Unreachable.because(error);
+        let (stream, name): (Box<dyn Stream>, _) = match self {
+            Self::Unix(path) => (Box::new(UnixStream::connect(path).await.map_err(unreachable)?), "localhost"),
+            Self::Tcp(address, name) => {
+                let stream = TcpStream::connect(address).await.map_err(unreachable)?;
+                stream.set_nodelay(true)?;
+                SockRef::from(&stream).set_tcp_user_timeout(settings.user_timeout)?;
+                settings
+                    .keepalive
+                    .iter()
+                    .try_for_each(|keepalive| SockRef::from(&stream).set_tcp_keepalive(keepalive))?;
+                (Box::new(stream), name.as_str())
+            }
+        };
+        let mut tls = settings.tls.connector().map_err(|error| Outage::Refused.because(error))?;
+        Ok((stream, MakeTlsConnect::<Box<dyn Stream>>::make_tls_connect(&mut tls, name)?))
+    }
+}
