@@ -2,16 +2,13 @@
 
 use std::fmt;
 
-use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
-use anyhow::{Context, Result, anyhow, ensure};
-use hmac::{Hmac, Mac};
+use anyhow::{Result, ensure};
+use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
+use crate::cipher::{Cipher, IV_BYTES};
 use crate::octets::{derivation_input, from_base64};
-
-pub(crate) const IV_BYTES: usize = 12;
-const TAG_BYTES: usize = 16;
 
 /// Octets that are never shown, and are compared in constant time.
 #[derive(Clone, Serialize, Deserialize)]
@@ -101,26 +98,7 @@ impl Key {
     }
 
     pub(crate) fn cipher(&self) -> Cipher {
-        Cipher(Aes128Gcm::new(&self.encryption.0.into()))
-    }
-}
-
-/// AES-128-GCM, with no associated data.
-pub(crate) struct Cipher(Aes128Gcm);
-
-impl Cipher {
-    /// Encrypts the buffer from `start` on, and appends the tag.
-    pub(crate) fn seal(&self, iv: [u8; IV_BYTES], buffer: &mut Vec<u8>, start: usize) {
-        let tag = self.0.encrypt_inout_detached(&iv.into(), &[], (&mut buffer[start..]).into());
-        buffer.extend_from_slice(&tag.expect("a body is far below the limit of GCM"));
-    }
-
-    pub(crate) fn open(&self, iv: &[u8], sealed: &[u8]) -> Result<Vec<u8>> {
-        let iv: [u8; IV_BYTES] = iv.try_into().ok().context("an IV does not have 12 octets")?;
-        let (text, tag) = sealed.split_last_chunk::<TAG_BYTES>().context("a ciphertext is cut short")?;
-        let mut text = text.to_vec();
-        let opened = self.0.decrypt_inout_detached(&iv.into(), &[], text.as_mut_slice().into(), &(*tag).into());
-        opened.map(|()| text).map_err(|_| anyhow!("a ciphertext is damaged, or was made with another key"))
+        Cipher::new(&self.encryption.0)
     }
 }
 

@@ -4,6 +4,7 @@
 //! [`Received`] opens a body with a [`Key`], and [`Template`] seals one. A client's key comes in a [`mikey::IMessage`],
 //! under the keys of a [`kms`]. No error and no `Debug` output here holds a key.
 
+mod cipher;
 pub mod eccsi;
 mod key;
 pub mod kms;

@@ -9,7 +9,7 @@ use mcx_wire::xml::{Element, escape, without_declaration};
 use super::tags::Tag;
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN};
 use crate::Key;
-use crate::key::{Cipher, IV_BYTES};
+use crate::cipher::{Cipher, IV_BYTES};
 use crate::octets::from_base64;
 
 pub(super) fn is_marked(tag: &Tag) -> bool {

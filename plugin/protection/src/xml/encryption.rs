@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::tags::{self, Tag};
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN, XML_ENCRYPTION, XML_SIGNATURE, sensitive};
-use crate::key::{Cipher, IV_BYTES};
+use crate::cipher::{Cipher, IV_BYTES};
 use crate::octets::push_base64;
 use crate::{Key, Nonces};
 
