@@ -8,7 +8,7 @@ use crate::counter::Counter;
 use crate::event::Context;
 use crate::participating::{self, authorisation, registration};
 use crate::records::users;
-use crate::sip::answer::{Answer, Refusable, reply, warning};
+use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
 use crate::sip::incoming::Incoming;
 use crate::trust::protection::Asker;
@@ -63,7 +63,7 @@ fn serve(
     match claim {
         Claim::Refused(answer) => Err(answer),
         Claim::Unread(procedure, addressee, services) => match read(cx, request, procedure, addressee, &services)? {
-            Claim::Unread(..) => Err(Answer::refusal(403, warning::CANNOT_DECRYPT)),
+            Claim::Unread(..) => Err(Answer::refusal(403, mcx_wire::headers::CANNOT_DECRYPT)),
             read => serve(cx, speaker, read, request, arrival),
         },
         Claim::Registration => registration::register(cx, speaker, request).map(Some),

@@ -26,6 +26,11 @@ pub(crate) fn decode<T: DeserializeOwned>(host: &dyn Host, key: &str, bytes: &[u
     decode_or_upgrade(host, key, bytes, |same: T| same)
 }
 
+/// The values of the keys with this prefix, but for the damaged ones.
+pub(crate) fn scan<T: DeserializeOwned>(host: &dyn Host, prefix: &str) -> Vec<T> {
+    host.scan(prefix).iter().filter_map(|(key, bytes)| decode(host, key, bytes)).collect()
+}
+
 /// For a type that was `Old` in format 1.
 pub(crate) fn decode_or_upgrade<Old: DeserializeOwned, T: DeserializeOwned>(
     host: &dyn Host,

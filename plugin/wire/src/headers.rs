@@ -9,6 +9,9 @@ use crate::Service;
 /// The only non-zero Expires of an affiliation (TS 24.282, 8.3.3.3).
 pub const FOREVER: u64 = 4_294_967_295;
 
+/// The warning for a request with a value that stays encrypted (TS 24.379 6.6.1.4).
+pub const CANNOT_DECRYPT: &str = "140 unable to decrypt XML content";
+
 /// The two Accept-Contact headers of a request for a service: its feature tag and its ICSI.
 pub fn accept_contact(service: Service) -> [Header; 2] {
     let icsi = service.names().icsi.replace(':', "%3A");

@@ -146,6 +146,34 @@ fn a_partner_is_served_in_clear_without_an_spk_or_with_the_switch_off() {
 }
 
 #[test]
+fn a_damaged_spk_stops_its_own_partners_xml_until_a_reload_and_never_sends_it_in_clear() {
+    for service in Service::ALL {
+        let (site, pat, olga) = (sharing().partner("other.example"), remote(service, PAT), "olga@other.example");
+        let site = site.group("fire", &["alice", "bob", PAT, olga]);
+        let (mut lab, server) = (Lab::of(&site), format!("sip:{service}-pf@partner.example"));
+        let (theirs, alice) = (end(1, &server), Device::named(service, "alice"));
+        lab.accepted(theirs.seal(pat.affiliate_at_owner("fire", &["one"])));
+        lab.accepted(remote(service, olga).affiliate_at_owner("fire", &["one"]));
+        // A new instance has read nothing yet.
+        lab.restart();
+        assert_eq!(lab.damage("site secret spk"), 1);
+        lab.accepted(alice.alert("fire"));
+        let sent = lab.deliver();
+        assert!(sent.to(&server).is_empty());
+        assert_eq!(sent.to(&format!("sip:{service}-pf@other.example")).single().flag("alert-ind"), Some(true));
+        assert_eq!(waiting(&mut lab), [(id(PAT), "no key".into())]);
+        refuses(&mut lab, pat.alert("fire"), INTEGRITY);
+        assert!(lab.refused(alice.alert(POLICE), 403).warning().contains("no SPK"));
+        assert!(lab.host.take_counts().contains_key("records_damaged"));
+
+        reload(&mut lab);
+        lab.advance(60);
+        let ours = end(1, &format!("sip:{service}-cf@mc.example"));
+        assert_eq!(ours.read(&lab.deliver().to(&server)[0]).flag("alert-ind"), Some(true));
+    }
+}
+
+#[test]
 fn what_a_partner_has_encrypted_for_others_does_not_cost_a_member_the_alert() {
     let mut lab = Lab::of(&keyed());
     let ([bob], pat) = (join(&mut lab, Mcptt, ["bob"]), remote(Mcptt, PAT));

@@ -50,10 +50,9 @@ impl Agent {
         let message =
             Message { headers: request.headers, body: request.body, ..Message::request(&request.method, &request.uri) };
         let response = self.take(message).map(bare_response).unwrap_or_else(|error| {
-            let (status, cause) = match error.downcast_ref() {
-                Some(Fault::Integrity(_)) => (403, "139 integrity protection check failed".into()),
-                Some(Fault::Decryption(_)) => (403, "140 unable to decrypt XML content".into()),
-                None if error.is::<Encrypted>() => (403, "140 unable to decrypt XML content".into()),
+            let (status, cause) = match error.downcast_ref::<Fault>() {
+                Some(fault) => (403, fault.warning().into()),
+                None if error.is::<Encrypted>() => (403, headers::CANNOT_DECRYPT.into()),
                 None => (400, format!("{error:#}")),
             };
             eprintln!("warning: a {} is refused: {}", request.method, one_line(&format!("{error:#}")));

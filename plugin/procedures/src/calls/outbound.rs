@@ -98,7 +98,7 @@ impl Session {
         let Some(Outbound { mut offer, .. }) = self.outbound.take_if(|outbound| outbound.sequence.is_none()) else {
             return;
         };
-        if !sealing.has_room(cx, || 0) {
+        if !sealing.has_room(cx) {
             self.queue.push_front(offer);
             self.paused_until = Some(cx.now + 1);
             return self.run(cx);

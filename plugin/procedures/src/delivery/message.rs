@@ -22,7 +22,7 @@ use crate::records::subject::Subject;
 use crate::sip::location::Location;
 use crate::sip::outgoing;
 use crate::site::settings::Home;
-use crate::trust::protection::{Sealing, seal_copies};
+use crate::trust::protection::{Sealing, count_sealed, seal_copies};
 
 /// A token is this, a subject's ID, and the names of the group's states that the same MESSAGE tells of.
 pub(crate) const KIND: &str = "notification";
@@ -127,9 +127,11 @@ impl Sending<'_> {
             Sealing::Sealed(key, switches) => (Some(key.clone()), Some(*switches)),
             Sealing::Clear | Sealing::Withheld => (None, None),
         };
-        let location = statement.and_then(|it| it.location.as_ref());
-        if !sealing.has_room(cx, || SEALED_INFO_BYTES + location.map_or(0, |it| Template::most_bytes(it.bytes.len()))) {
+        if !sealing.has_room(cx) {
             return None;
+        } else if key.is_some() {
+            let location = statement.and_then(|it| it.location.as_ref());
+            count_sealed(cx, SEALED_INFO_BYTES + location.map_or(0, |it| Template::most_bytes(it.bytes.len())));
         }
         recipient.attempted(cx.now, self.jitter);
         recipient.note_lack_of_key(sealing.is_withheld());

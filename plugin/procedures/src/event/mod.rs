@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use crate::counter::Counter;
 use crate::host::Host;
 use crate::site::Site;
-use crate::stored::{decode, decode_or_upgrade, encode};
+use crate::stored::{decode, decode_or_upgrade, encode, scan};
 use change::Change;
 
 /// Milliseconds since the Unix epoch.
@@ -67,7 +67,7 @@ impl<'a> Context<'a> {
     }
 
     pub(crate) fn scan<T: DeserializeOwned>(&self, prefix: &str) -> Vec<T> {
-        self.host.scan(prefix).iter().filter_map(|(key, bytes)| decode(self.host, key, bytes)).collect()
+        scan(self.host, prefix)
     }
 
     pub(crate) fn keys(&self, prefix: &str) -> Vec<String> {

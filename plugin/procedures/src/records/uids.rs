@@ -61,7 +61,12 @@ pub(crate) fn restart(cx: &Context) {
 /// Gives whether a day has passed, and a new round begun.
 pub(crate) fn on_timer(cx: &Context) -> bool {
     let unfinished = cx.get::<Progress>(KIND).filter(|progress| progress.next_bucket < USER_BUCKETS);
-    unfinished.map(|progress| step(cx, progress)).ok_or_else(|| restart(cx)).is_err()
+    let Some(progress) = unfinished else {
+        restart(cx);
+        return true;
+    };
+    step(cx, progress);
+    false
 }
 
 /// Whether the table is now whole.

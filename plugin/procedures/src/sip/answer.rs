@@ -19,8 +19,6 @@ pub(crate) mod warning {
     pub(crate) const AUTHORISATION_FAILED: &str = "101 service authorisation failed";
     pub(crate) const TOO_MANY_AFFILIATIONS: &str = "102 too many simultaneous affiliations";
     pub(crate) const NOT_AFFILIATED: &str = "120 user is not affiliated to this group";
-    pub(crate) const INTEGRITY_FAILED: &str = "139 integrity protection check failed";
-    pub(crate) const CANNOT_DECRYPT: &str = "140 unable to decrypt XML content";
     pub(crate) const UNKNOWN_USER: &str = "141 user unknown to the participating function";
     pub(crate) const NO_CALLED_PARTY: &str = "145 unable to determine called party";
     pub(crate) const INFO_PENDING: &str = "149 SIP INFO request pending";
@@ -174,7 +172,7 @@ pub(crate) fn reply(cx: &Context, transaction: &str, mut answer: Answer) {
 impl From<anyhow::Error> for Answer {
     fn from(error: anyhow::Error) -> Self {
         if error.is::<Encrypted>() {
-            Self::refusal(403, warning::CANNOT_DECRYPT)
+            Self::refusal(403, headers::CANNOT_DECRYPT)
         } else {
             Self::refusal(400, format!("{error:#}"))
         }

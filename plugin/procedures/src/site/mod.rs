@@ -21,7 +21,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::host::Host;
-use crate::stored::{decode, encode};
+use crate::stored::{decode, encode, scan};
 use protection::{OwnKeys, Protection};
 use settings::Settings;
 
@@ -177,20 +177,20 @@ impl<'a> Site<'a> {
     pub(crate) fn profile(self, service: Service, user: &Uri, chosen: Option<u64>) -> Option<UserProfile> {
         let key = (service, user.clone());
         let all = self.cache.profiles.get(&key).unwrap_or_else(|| {
-            let entries = self.host.scan(&profiles_prefix(service, user));
-            let profiles = entries.iter().filter_map(|(key, bytes)| decode(self.host, key, bytes));
-            self.cache.profiles.insert(&key, profiles.collect(), 10)
+            self.cache.profiles.insert(&key, scan(self.host, &profiles_prefix(service, user)).into(), 10)
         });
         let chosen = all.iter().find(|profile| Some(profile.index) == chosen);
         chosen.or_else(|| all.iter().find(|profile| profile.preselected)).or(all.first()).cloned()
     }
 
-    /// The one for the domain of our own identity, else the first.
     pub(crate) fn service_config(self, service: Service) -> Option<Sourced<ServiceConfig>> {
-        let prefix = service_config_prefix(service);
-        let own = self.settings.domain(service);
-        own.and_then(|domain| load(self.host, &format!("{prefix}{domain}")))
-            .or_else(|| self.host.scan(&prefix).first().and_then(|(key, bytes)| decode(self.host, key, bytes)))
+        self.for_own_domain(service, &service_config_prefix(service))
+    }
+
+    /// Of the values whose keys end in a domain: that for the domain of our own identity, else the first.
+    fn for_own_domain<T: DeserializeOwned>(self, service: Service, prefix: &str) -> Option<T> {
+        let own = self.settings.domain(service).and_then(|domain| load(self.host, &format!("{prefix}{domain}")));
+        own.or_else(|| scan(self.host, prefix).into_iter().next())
     }
 
     pub(crate) fn static_bindings(self, user: &Uri) -> Rc<[StaticBinding]> {

@@ -10,19 +10,19 @@ use mcx_protection::spk::Spk;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::Protection as ServiceSwitches;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::settings::{Partner, Settings};
-use super::{Site, define, load};
-use crate::host::Host;
-use crate::stored::decode;
+use super::settings::Partner;
+use super::{Site, define};
+use crate::stored::{decode, scan};
 
 pub(super) const POLICY_KEY: &str = "site protection";
 const CERTIFICATES: &str = "site kms ";
 /// A host may warn of the file behind any key that begins with "site secret ".
 const KEY_SETS: &str = "site secret key-set ";
 const SPKS: &str = "site secret spk ";
+/// What the key of the SPK that we send under ends with.
+const SENDING: &str = "to send under";
 /// The users are listed in this many parts, so that no event need read them all.
 pub(crate) const USER_BUCKETS: u8 = 64;
 
@@ -46,6 +46,8 @@ pub(crate) struct Protection {
     pub(crate) certificates: Vec<Certificate>,
     /// Each under the domain of one partner.
     pub(super) spks: Vec<(String, Spk)>,
+    /// The domains of the partners whose SPK to send under is damaged in the store.
+    lost_spks: Vec<String>,
     switches: [ServiceSwitches; 3],
 }
 
@@ -74,24 +76,24 @@ fn users_prefix(bucket: u8) -> String {
     format!("site user {bucket} ")
 }
 
-fn scan<T: DeserializeOwned>(host: &dyn Host, prefix: &str) -> Vec<T> {
-    host.scan(prefix).iter().filter_map(|(key, bytes)| decode(host, key, bytes)).collect()
-}
-
 impl Protection {
-    /// Traps on damage, as the settings do: the default policy would let clear requests in.
-    pub(super) fn load(host: &dyn Host, settings: &Settings) -> Self {
+    /// Traps on a damaged policy, as the settings do: the default would let clear requests in.
+    fn load(site: Site) -> Self {
+        let host = site.host;
         let read = |bytes: Vec<u8>| decode(host, POLICY_KEY, &bytes).expect("the stored policy is damaged: reload");
-        let switches = |service| {
-            let prefix = switches_prefix(service);
-            let own = settings.domain(service).and_then(|domain| load(host, &format!("{prefix}{domain}")));
-            own.or_else(|| scan(host, &prefix).into_iter().next()).unwrap_or_default()
-        };
+        let (mut spks, mut lost_spks) = (Vec::new(), Vec::new());
+        for (key, bytes) in host.scan(SPKS) {
+            match decode(host, &key, &bytes) {
+                Some(spk) => spks.push(spk),
+                None => lost_spks.extend(key[SPKS.len()..].strip_suffix(SENDING).map(|it| it.trim_end().to_owned())),
+            }
+        }
         Self {
             policy: host.get(POLICY_KEY).map(read).unwrap_or_default(),
             certificates: scan(host, CERTIFICATES),
-            spks: scan(host, SPKS),
-            switches: Service::ALL.map(switches),
+            spks,
+            lost_spks,
+            switches: Service::ALL.map(|it| site.for_own_domain(it, &switches_prefix(it)).unwrap_or_default()),
         }
     }
 
@@ -102,7 +104,7 @@ impl Protection {
 
     /// Whether anyone but a client with a key needs a thought.
     pub(crate) fn concerns_keyless(&self) -> bool {
-        self.policy.is_required || !self.spks.is_empty()
+        self.policy.is_required || !self.spks.is_empty() || !self.lost_spks.is_empty()
     }
 
     pub(crate) fn switches(&self, service: Service) -> ServiceSwitches {
@@ -117,6 +119,10 @@ impl Protection {
         self.spks_of(partner).find(|spk| !spk.is_receive_only)
     }
 
+    pub(crate) fn has_lost_spk_of(&self, partner: &Partner) -> bool {
+        self.lost_spks.contains(&partner.domain)
+    }
+
     pub(crate) fn certificate_of(&self, keys: &KeySet) -> Option<&Certificate> {
         self.certificates.iter().find(|kms| kms.uri == keys.kms)
     }
@@ -124,7 +130,7 @@ impl Protection {
 
 impl<'a> Site<'a> {
     pub(crate) fn protection(self) -> &'a Protection {
-        self.cache.protection.get_or_init(|| Protection::load(self.host, self.settings))
+        self.cache.protection.get_or_init(|| Protection::load(self))
     }
 
     pub(super) fn all_own_keys(self) -> &'a [OwnKeys] {
@@ -171,8 +177,7 @@ pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition>
 
 /// A partner has one SPK to send under, and any number of others.
 pub(super) fn define_spk(spk: &Spk, line: u32) -> Vec<Definition> {
-    let name =
-        if spk.is_receive_only { format!("{:08x}", u32::from_be_bytes(spk.id.0)) } else { "to send under".into() };
+    let name = if spk.is_receive_only { format!("{:08x}", u32::from_be_bytes(spk.id.0)) } else { SENDING.into() };
     let for_partner = |domain: &String| {
         define(format!("{SPKS}{domain} {name}"), &(domain, spk), format!("the SPK {name} of {domain}"), line)
     };

@@ -75,10 +75,8 @@ impl Subscription {
     }
 
     fn sealing(&self, cx: &Context) -> Sealing {
-        match self.hop(cx).sealing(cx) {
-            Sealing::Clear if self.is_protected => Sealing::Withheld,
-            sealing => sealing,
-        }
+        let hop = self.hop(cx);
+        if self.is_protected { hop.continued_sealing(cx) } else { hop.sealing(cx) }
     }
 
     /// Whose rights the subscription rests on. Format 1 did not say for a whole group, so any partner's user will do.

@@ -21,6 +21,16 @@ pub enum Fault {
     Decryption(String),
 }
 
+impl Fault {
+    /// The text of the Warning in the 403 (TS 24.379 6.6.1.4).
+    pub fn warning(&self) -> &'static str {
+        match self {
+            Self::Integrity(_) => "139 integrity protection check failed",
+            Self::Decryption(_) => mcx_wire::headers::CANNOT_DECRYPT,
+        }
+    }
+}
+
 impl fmt::Display for Fault {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let (Self::Integrity(cause) | Self::Decryption(cause)) = self;

@@ -53,11 +53,11 @@ impl Speaker {
         let is_upload = repeat.is_some() || (takes_uploads && !uploads.is_empty());
         let is_new_client = may_bind && received.encrypts("-access-token") == Some(false);
         let has_key = is_upload || (sender.key.is_some() && !is_new_client);
-        sender.demand(cx, &received, has_key).and_then(|()| require_pair(&received)).map_err(refuse)?;
+        sender.demand(&received, has_key).and_then(|()| require_pair(&received)).map_err(refuse)?;
         if !is_upload {
             let opened = sender.unseal(cx, &received).map_err(undecrypted)?;
-            sender.demand(cx, &received, opened.is_some()).map_err(refuse)?;
-            sender.introduce(cx, self, opened.as_ref());
+            sender.demand(&received, opened.is_some()).map_err(refuse)?;
+            sender.introduce(self, opened.as_ref());
             // A client that is new here may share its identity with one that has a key.
             self.asker.take_if(|_| is_new_client && opened.is_none());
             return Ok(opened.map(|opened| in_the_clear(&opened.body, headers)));
@@ -66,7 +66,7 @@ impl Speaker {
         let (user, csk) = repeat.map_or_else(|| upload::take(cx, service, identities, part), Ok)?;
         let opened = received.open(&csk.key).map_err(undecrypted)?;
         cx.note("TS 33.180 5.4", format_args!("{user} has signed the key upload, and that key opens the body"));
-        self.asker = Some(Asker { hop: None, sealing: Sealing::with(cx, Some(csk.key.clone()), sender.switches) });
+        self.asker = Some(Asker { hop: None, sealing: Sealing::with(Some(csk.key.clone()), sender.terms) });
         self.proof = Some(Proof::Uploaded { user, csk });
         Ok(Some(in_the_clear(&opened, headers)))
     }

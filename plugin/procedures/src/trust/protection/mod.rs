@@ -23,7 +23,7 @@ use crate::site::settings::Partner;
 pub(crate) use authorisation::Proof;
 pub(crate) use opening::may_concern;
 pub(crate) use replies::{Asker, seal_replies};
-pub(crate) use sealing::{Sealing, seal_copies};
+pub(crate) use sealing::{Sealing, count_sealed, seal_copies};
 
 /// The far end of one hop.
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,15 +34,36 @@ pub(crate) enum Hop {
     Server { service: Service, address: Uri, own: Uri },
 }
 
+/// What the site asks of a hop.
+#[derive(Clone, Copy)]
+struct Terms {
+    switches: Switches,
+    /// Whether that holds even where there is no key.
+    is_required: bool,
+}
+
+impl Terms {
+    fn for_clients(cx: &Context, service: Service) -> Self {
+        let protection = cx.site.protection();
+        Self { switches: protection.switches(service).clients, is_required: protection.policy.is_required }
+    }
+}
+
 impl Hop {
     pub(crate) fn server(service: Service, address: &Uri, own: &Uri) -> Self {
         Self::Server { service, address: address.clone(), own: own.clone() }
     }
 
-    fn switches(&self, cx: &Context) -> Switches {
+    fn terms(&self, cx: &Context) -> Terms {
+        let protection = cx.site.protection();
         match self {
-            Self::Client { service, .. } => cx.site.protection().switches(*service).clients,
-            Self::Server { service, .. } => cx.site.protection().switches(*service).servers,
+            Self::Client { service, .. } => Terms::for_clients(cx, *service),
+            Self::Server { service, address, .. } => Terms {
+                switches: protection.switches(*service).servers,
+                // Damage must not turn a protected hop into a clear one.
+                is_required: protection.policy.is_required
+                    || partners_at(cx, address).into_iter().any(|partner| protection.has_lost_spk_of(partner)),
+            },
         }
     }
 

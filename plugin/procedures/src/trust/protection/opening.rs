@@ -5,16 +5,15 @@ use std::rc::Rc;
 use mcx_contract::system::Level;
 use mcx_protection::{Fault, Key, Opened, Received, without_xml};
 use mcx_syntax::{Header, Uri};
-use mcx_wire::documents::Switches;
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Field, Info, Service};
 use memchr::memmem;
 
-use super::{Asker, Hop, Proof, Sealing, partners_at};
+use super::{Asker, Hop, Proof, Sealing, Terms, partners_at};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::records::bindings::{self, Binding};
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::answer::{Answer, Refusable};
 use crate::trust::Speaker;
 
 /// A message's headers, and its body in the clear.
@@ -28,7 +27,7 @@ pub(super) struct Sender {
     keys: Vec<(Hop, Rc<Key>)>,
     /// That of `hop`, which they are held to sign with.
     pub(super) key: Option<Rc<Key>>,
-    pub(super) switches: Switches,
+    pub(super) terms: Terms,
     /// We have no way to share a key with them, and take what they send as a site without protection does.
     is_tolerated: bool,
 }
@@ -51,13 +50,7 @@ pub(super) fn refusal(cx: &Context, fault: &Fault, from: Option<&Uri>) -> Answer
     cx.count(Counter::ProtectionFailures, 1);
     cx.log(Level::Warning, format_args!("signalling protection failed: {fault} (from {from})"));
     cx.note("TS 24.379 6.6.1.4", format_args!("signalling protection fails: {fault}"));
-    Answer::refusal(
-        403,
-        match fault {
-            Fault::Integrity(_) => warning::INTEGRITY_FAILED,
-            Fault::Decryption(_) => warning::CANNOT_DECRYPT,
-        },
-    )
+    Answer::refusal(403, fault.warning())
 }
 
 pub(super) fn stripped() -> Fault {
@@ -110,23 +103,18 @@ impl Sender {
                 }
             }
         }
-        let is_tolerated = !protection.policy.is_required && (!is_client || protection.certificates.is_empty());
-        Self { keys, key: hop.key(cx), switches: hop.switches(cx), hop: Some(hop), is_tolerated }
+        let terms = hop.terms(cx);
+        let is_tolerated = !terms.is_required && (!is_client || protection.certificates.is_empty());
+        Self { keys, key: hop.key(cx), terms, hop: Some(hop), is_tolerated }
     }
 
     /// One of our users, by the first of these identities that is bound.
     pub(super) fn subscriber(cx: &Context, service: Service, identities: &[Uri], received: &Received) -> Self {
         let bound = identities.iter().find_map(|it| Some((bindings::user_at(cx, service, it)?, it)));
         let Some((user, identity)) = bound else {
-            let protection = cx.site.protection();
-            let is_tolerated = !protection.policy.is_required && protection.certificates.is_empty();
-            return Self {
-                hop: None,
-                keys: Vec::new(),
-                key: None,
-                switches: protection.switches(service).clients,
-                is_tolerated,
-            };
+            let terms = Terms::for_clients(cx, service);
+            let is_tolerated = !terms.is_required && cx.site.protection().certificates.is_empty();
+            return Self { hop: None, keys: Vec::new(), key: None, terms, is_tolerated };
         };
         let all = bindings::of(cx, service, &user);
         let has_keys = all.iter().any(|binding| binding.csk.is_some());
@@ -164,14 +152,13 @@ impl Sender {
     }
 
     /// Refuses a body that lacks the protection which its sender owes.
-    pub(super) fn demand(&self, cx: &Context, received: &Received, has_key: bool) -> Result<(), Fault> {
-        let (is_required, is_unsigned) =
-            (cx.site.protection().policy.is_required, received.has_xml() && !received.is_signed());
-        if self.switches.integrity && is_unsigned && has_key {
+    pub(super) fn demand(&self, received: &Received, has_key: bool) -> Result<(), Fault> {
+        let (Terms { switches, is_required }, is_unsigned) = (self.terms, received.has_xml() && !received.is_signed());
+        if switches.integrity && is_unsigned && has_key {
             Err(stripped())
-        } else if self.switches.integrity && is_unsigned && is_required {
+        } else if switches.integrity && is_unsigned && is_required {
             Err(Fault::Integrity("protection is required, and its XML is not signed".into()))
-        } else if self.switches.confidentiality && is_required && received.has_clear_part() {
+        } else if switches.confidentiality && is_required && received.has_clear_part() {
             Err(Fault::Decryption("protection is required, and a part is not encrypted".into()))
         } else {
             Ok(())
@@ -179,17 +166,17 @@ impl Sender {
     }
 
     fn open(&self, cx: &Context, received: &Received) -> Refusable<Option<Unsealed>> {
-        let opened = self.demand(cx, received, self.key.is_some()).and_then(|()| self.unseal(cx, received));
+        let opened = self.demand(received, self.key.is_some()).and_then(|()| self.unseal(cx, received));
         let opened = opened.map_err(|fault| refusal(cx, &fault, self.identity()))?;
         // What another client at its identity could send unsigned, this one may not.
         if let Some(Unsealed { hop: Hop::Client { .. }, .. }) = opened {
-            self.demand(cx, received, true).map_err(|fault| refusal(cx, &fault, self.identity()))?;
+            self.demand(received, true).map_err(|fault| refusal(cx, &fault, self.identity()))?;
         }
         Ok(opened)
     }
 
     /// Notes how the request is to be answered, and which client has spoken.
-    pub(super) fn introduce(self, cx: &Context, speaker: &mut Speaker, opened: Option<&Unsealed>) {
+    pub(super) fn introduce(self, speaker: &mut Speaker, opened: Option<&Unsealed>) {
         let (hop, key) = match opened {
             Some(Unsealed { hop: hop @ Hop::Client { .. }, key, .. }) => (Some(hop.clone()), Some(key.clone())),
             _ => (self.hop, self.key),
@@ -198,7 +185,7 @@ impl Sender {
             speaker.client = Some(client.clone()).filter(|client| opened.is_some() || !client.is_empty());
             speaker.proof = opened.map(|_| Proof::Held { user: user.clone(), client: client.clone() });
         }
-        let sealing = Sealing::with(cx, key, self.switches);
+        let sealing = Sealing::with(key, self.terms);
         speaker.asker = (!matches!(sealing, Sealing::Clear)).then_some(Asker { hop, sealing });
     }
 }
@@ -239,7 +226,7 @@ impl Speaker {
         received: &Received,
     ) -> Refusable<Option<Clear>> {
         let opened = sender.open(cx, received)?;
-        sender.introduce(cx, self, opened.as_ref());
+        sender.introduce(self, opened.as_ref());
         Ok(opened.map(|opened| in_the_clear(&opened.body, headers)))
     }
 }

@@ -35,11 +35,7 @@ pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option
         let sealing = match own {
             _ if response.body.is_empty() && !response.headers.iter().any(names_someone) => None,
             Some((_, asker)) => asker.as_ref().map(|asker| asker.sealing.clone()),
-            None => cx.get::<Hop>(&key(transaction)).map(|hop| match hop.sealing(cx) {
-                // Its key has ended since it asked.
-                Sealing::Clear if hop.switches(cx).any() => Sealing::Withheld,
-                sealing => sealing,
-            }),
+            None => cx.get::<Hop>(&key(transaction)).map(|hop| hop.continued_sealing(cx)),
         };
         let Some(sealing) = sealing else { continue };
         sealing.apply(cx, &mut response.headers, &mut response.body);

@@ -9,7 +9,7 @@ use mcx_syntax::{Header, Uri};
 use mcx_wire::Service;
 use mcx_wire::documents::Switches;
 
-use super::Hop;
+use super::{Hop, Terms};
 use crate::event::Context;
 use crate::records::devices::Device;
 use crate::sip::answer::{Answer, Refusable};
@@ -31,12 +31,17 @@ pub(crate) enum Sealing {
 
 impl Hop {
     pub(crate) fn sealing(&self, cx: &Context) -> Sealing {
-        Sealing::with(cx, self.key(cx), self.switches(cx))
+        Sealing::with(self.key(cx), self.terms(cx))
+    }
+
+    /// For an exchange that began protected. It does not go on in clear when its key has ended.
+    pub(crate) fn continued_sealing(&self, cx: &Context) -> Sealing {
+        Sealing::with(self.key(cx), Terms { is_required: true, ..self.terms(cx) })
     }
 
     /// The refusal of a request that could go on only over this hop, if nothing may.
     pub(crate) fn require_key(&self, cx: &Context) -> Refusable<()> {
-        if cx.site.protection().policy.is_required && self.sealing(cx).is_withheld() {
+        if cx.site.protection().concerns_keyless() && self.sealing(cx).is_withheld() {
             return Err(Answer::refusal(403, "protection is required, and the partner has no SPK here"));
         }
         Ok(())
@@ -44,24 +49,24 @@ impl Hop {
 }
 
 impl Sealing {
-    pub(super) fn with(cx: &Context, key: Option<Rc<Key>>, switches: Switches) -> Self {
+    pub(super) fn with(key: Option<Rc<Key>>, Terms { switches, is_required }: Terms) -> Self {
         match key {
             _ if !switches.any() => Self::Clear,
             Some(key) => Self::Sealed(key, switches),
-            None if cx.site.protection().policy.is_required => Self::Withheld,
+            None if is_required => Self::Withheld,
             None => Self::Clear,
         }
     }
 
     /// For a device at a SIP address. A partner's user is reached over the hop from `own` to their server.
     pub(crate) fn of_device(cx: &Context, service: Service, device: &Device, own: &Uri) -> Self {
-        let (protection, key) = (cx.site.protection(), device.key(cx, service));
-        if key.is_none() && !protection.concerns_keyless() {
+        let key = device.key(cx, service);
+        if key.is_none() && !cx.site.protection().concerns_keyless() {
             return Self::Clear;
         }
         match key.is_none().then(|| cx.site.settings.user_home(service, &device.user)).flatten() {
             Some(Home::Partner(address, _)) => Hop::server(service, address, own).sealing(cx),
-            _ => Self::with(cx, key.cloned(), protection.switches(service).clients),
+            _ => Self::with(key.cloned(), Terms::for_clients(cx, service)),
         }
     }
 
@@ -69,10 +74,9 @@ impl Sealing {
         matches!(self, Self::Withheld)
     }
 
-    /// Whether this event has room for one more request. It counts `bytes` against that room.
-    pub(crate) fn has_room(&self, cx: &Context, bytes: impl FnOnce() -> usize) -> bool {
-        let spent = cx.sealed_bytes.get();
-        !matches!(self, Self::Sealed(..)) || cx.sealed_bytes.replace(spent.saturating_add(bytes())) < MAX_SEALED_BYTES
+    /// Whether this event has room for one more request.
+    pub(crate) fn has_room(&self, cx: &Context) -> bool {
+        !matches!(self, Self::Sealed(..)) || cx.sealed_bytes.get() < MAX_SEALED_BYTES
     }
 
     /// Sends a request whose copies are all for this hop.
@@ -80,7 +84,7 @@ impl Sealing {
         match self {
             Self::Sealed(key, switches) => {
                 seal_copies(cx, &mut outgoing, *switches, std::iter::repeat(key));
-                self.has_room(cx, || WEIGHT_OF_SINGLE * outgoing.body.len());
+                count_sealed(cx, WEIGHT_OF_SINGLE * outgoing.body.len());
             }
             _ => self.apply(cx, &mut outgoing.headers, &mut outgoing.body),
         }
@@ -98,6 +102,11 @@ impl Sealing {
             }
         }
     }
+}
+
+/// Counts against this event's room.
+pub(crate) fn count_sealed(cx: &Context, bytes: usize) {
+    cx.sealed_bytes.update(|spent| spent.saturating_add(bytes));
 }
 
 fn nonces(cx: &Context) -> Nonces {
