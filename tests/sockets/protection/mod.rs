@@ -12,11 +12,13 @@ use mcx_protection::{Key, KeyId, Purpose};
 
 use crate::http::{self, Admin};
 use crate::keys::*;
+use crate::postgres::{Postgres, stored_in};
 use crate::prelude::*;
 use crate::tokens;
 
 under_both_hosts! {
     keys_outlive_a_kill_and_a_swap_and_are_shown_nowhere,
+    a_key_that_one_node_has_taken_serves_on_every_other,
     two_systems_share_an_spk,
     a_storm_of_uploads_is_served_or_put_off_and_an_alert_gets_through,
 }
@@ -76,6 +78,25 @@ fn keys_outlive_a_kill_and_a_swap_and_are_shown_nowhere(host: Host) {
         let spellings = [hex(&secret[..6]), hex(&secret[..6]).to_uppercase(), BASE64_STANDARD.encode(&secret[..6])];
         let listed = format!("{:?}", &secret[..6]).replace(['[', ']'], "");
         assert!(spellings.iter().chain([&listed]).all(|spelling| !shown.contains(spelling)));
+    }
+}
+
+fn a_key_that_one_node_has_taken_serves_on_every_other(host: Host) {
+    let postgres = Postgres::new();
+    let site = with_keys(site(), System.now());
+    let twin = ["kms.xml", "keys.xml"].iter().fold(crate::prelude::site(), |twin, name| {
+        twin.file(&format!("documents/{name}"), site.read(&format!("documents/{name}")))
+    });
+    let one = Server::start(host, stored_in(site, &postgres.url()));
+    let other = Server::behind(one.core.clone(), Host::Edge, stored_in(twin, &postgres.url()), "");
+    let (alice, mut bob) = (join(&other, "alice"), join(&one, "bob"));
+    for (stands, serves, takes) in [(true, &other, &one), (false, &one, &other), (true, &other, &one)] {
+        serves.accepted(alice.seal(if stands { alice.alert("fire") } else { alice.cancel("fire") }));
+        let says_so = |it: &Message| bob.can_read(it) && bob.read(it).flag("alert-ind") == Some(stands);
+        one.core.expect(|it| it.uri() == Some(&bob.identity) && it.method() == Some("MESSAGE") && says_so(it));
+        let old = std::mem::replace(&mut bob, Handset::new(&Device::named(Mcptt, "bob"), System.now()));
+        takes.accepted(bob.upload());
+        assert_eq!(serves.request(old.seal(old.alert("fire"))).code(), 403);
     }
 }
 
