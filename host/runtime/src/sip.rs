@@ -76,7 +76,8 @@ pub fn render(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str) 
 /// [`render`], for a request that goes again to another address and differs only in its branch (RFC 3263, 4.3).
 pub fn render_with_branch(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str, branch: &str) -> Vec<u8> {
     let (Outgoing { method, sender, .. }, uri, body) = (outgoing, &copy.uri, body_of(outgoing, copy));
-    let mut out = Vec::with_capacity(768 + outgoing.body.len());
+    let length: usize = body.iter().map(|piece| piece.len()).sum();
+    let mut out = Vec::with_capacity(768 + length);
     let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{branch}\r\n");
     if !is_probe(outgoing) {
         out.extend_from_slice(b"Max-Forwards: 70\r\n");
@@ -94,7 +95,7 @@ pub fn render_with_branch(outgoing: &Outgoing, copy: &RequestCopy, via: &str, un
         }
     };
     write_headers(&mut out, &outgoing.headers);
-    let _ = write!(out, "Content-Length: {}\r\n\r\n", body.iter().map(|piece| piece.len()).sum::<usize>());
+    let _ = write!(out, "Content-Length: {length}\r\n\r\n");
     body.into_iter().for_each(|piece| out.extend_from_slice(piece));
     out
 }
