@@ -24,6 +24,8 @@ pub(super) enum Breach {
     OutsiderTold,
     WronglyRefused,
     WronglyAccepted,
+    /// In clear to a hop that has a key, or under a key that nobody has.
+    WronglyProtected,
     Trap,
     NeverQuiet,
     StoreNotEmptied,

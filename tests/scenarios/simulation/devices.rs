@@ -11,6 +11,8 @@ use crate::prelude::*;
 pub(super) struct Handset {
     /// Every public identity that it has had. The last is the current one.
     pub(super) identities: Vec<String>,
+    /// Likewise, every key.
+    pub(super) keys: Vec<crate::keys::Handset>,
     pub(super) has_coverage: bool,
     pub(super) calls: Vec<Call>,
     /// The INVITEs that it has not answered yet.
@@ -29,7 +31,8 @@ pub(super) struct Call {
 impl Handset {
     pub(super) fn new(script: &Script, client: Client) -> Self {
         let owner = if script.has(Feature::SharedIdentity) { Client::first(client.user) } else { client };
-        Self { identities: vec![owner.identity(0)], has_coverage: true, calls: Vec::new(), ringing: Vec::new() }
+        let (keys, calls, ringing) = Default::default();
+        Self { identities: vec![owner.identity(0)], keys, has_coverage: true, calls, ringing }
     }
 
     pub(super) fn identity(&self) -> &str {
@@ -97,10 +100,12 @@ impl World<'_> {
         let request = self.transactions[number].request.clone();
         let mut clients = self.clients_at(request.uri().expect("a request"));
         clients.retain(|client| self.is_on_the_air(*client));
-        let Some(&client) = clients.first() else {
+        if clients.is_empty() {
             let status = self.dice.pick(&[None, Some(404), Some(477), Some(480), Some(503)]);
             return status.into_iter().for_each(|status| self.answer(number, status));
-        };
+        }
+        clients.retain(|client| self.can_read(*client, self.transactions[number].sealed.as_ref()));
+        let Some(&client) = clients.first() else { return self.answer(number, 403) };
         match request.method().expect("a request") {
             "MESSAGE" => {
                 let notification = Notification::read(&request);

@@ -16,6 +16,7 @@ mod indicators;
 mod model;
 mod network;
 mod nodes;
+mod protection;
 mod requests;
 mod script;
 mod sites;
@@ -38,20 +39,22 @@ fn seeds(default: Range<u64>) -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-fn run_on_all_cores(templates: &Templates, seeds: Range<u64>) -> BTreeMap<u64, Verdict> {
+/// Gives a seed's script, if it has one.
+type Scripts = fn(u64) -> Option<Script>;
+
+fn run_on_all_cores(templates: &Templates, scripts: Scripts, seeds: Range<u64>) -> BTreeMap<u64, Verdict> {
     let cores = std::thread::available_parallelism().unwrap().get();
-    let run = |seed| (seed, world::run(templates, &Script::new(seed), None));
-    let share = |core| seeds.clone().skip(core).step_by(cores).map(run).collect::<Vec<_>>();
+    let run = |seed| Some((seed, world::run(templates, &scripts(seed)?, None)));
+    let share = |core| seeds.clone().skip(core).step_by(cores).filter_map(run).collect::<Vec<_>>();
     std::thread::scope(|scope| {
         let threads: Vec<_> = (0..cores).map(|core| scope.spawn(move || share(core))).collect();
         threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
     })
 }
 
-/// A seed's script, without all that its breach does not need.
-fn shortened(templates: &Templates, seed: u64, breach: Breach) -> Script {
+/// A script, without all that its breach does not need.
+fn shortened(templates: &Templates, mut script: Script, breach: Breach) -> Script {
     let still_fails = |script: &Script| world::run(templates, script, None).is_err_and(|it| it.breach == breach);
-    let mut script = Script::new(seed);
     for index in (0..script.steps.len()).rev() {
         let mut shorter = script.clone();
         shorter.steps.remove(index);
@@ -61,29 +64,38 @@ fn shortened(templates: &Templates, seed: u64, breach: Breach) -> Script {
 }
 
 /// The first seed's whole trace, and the steps of the next few.
-fn report(templates: &Templates, breach: Breach, seeds: &[u64]) {
+fn report(templates: &Templates, scripts: Scripts, breach: Breach, seeds: &[u64]) {
     for (index, &seed) in seeds.iter().take(6).enumerate() {
-        let script = shortened(templates, seed, breach);
+        let script = shortened(templates, scripts(seed).expect("it has run"), breach);
         let (verdict, trace) = world::trace(templates, &script, None);
         println!("\nseed {seed}, {breach:?}: {}\n{script}", verdict.expect_err("a run is repeatable").detail);
         trace.iter().filter(|line| index == 0 || line.contains("==")).for_each(|line| println!("{line}"));
     }
 }
 
-#[test]
-fn the_promise_holds() {
+fn check_promise(scripts: Scripts, seeds: Range<u64>) {
     let templates = Templates::default();
     let (mut checked, mut broken) = (0, BTreeMap::<_, Vec<_>>::new());
-    for (seed, verdict) in run_on_all_cores(&templates, seeds(0..300)) {
+    for (seed, verdict) in run_on_all_cores(&templates, scripts, seeds) {
         match verdict {
             Ok(count) => checked += count,
             Err(violation) => broken.entry(violation.breach).or_default().push(seed),
         }
     }
-    broken.iter().for_each(|(breach, seeds)| report(&templates, *breach, seeds));
+    broken.iter().for_each(|(breach, seeds)| report(&templates, scripts, *breach, seeds));
     println!("{checked} last words were checked");
     assert!(broken.is_empty(), "the seeds of each breach: {broken:?}");
     assert!(checked > 0);
+}
+
+#[test]
+fn the_promise_holds() {
+    check_promise(|seed| Some(Script::new(seed)), seeds(0..300));
+}
+
+#[test]
+fn the_promise_is_kept_under_protection() {
+    check_promise(Script::protected, seeds(0..60));
 }
 
 #[test]

@@ -40,7 +40,10 @@ pub(super) enum Progress {
 }
 
 pub(super) struct Transaction {
+    /// In the clear.
     pub(super) request: Message,
+    /// What goes in its place, over a hop that is protected.
+    pub(super) sealed: Option<Message>,
     pub(super) sender: Sender,
     pub(super) progress: Progress,
     /// When it reaches its addressee, if it does.
@@ -71,8 +74,8 @@ fn describe(message: &Message) -> String {
 }
 
 impl World<'_> {
-    fn begin(&mut self, request: Message, sender: Sender) -> usize {
-        self.transactions.push(Transaction { request, sender, progress: Progress::Trying, arrival: None });
+    fn begin(&mut self, request: Message, sealed: Option<Message>, sender: Sender) -> usize {
+        self.transactions.push(Transaction { request, sealed, sender, progress: Progress::Trying, arrival: None });
         self.transactions.len() - 1
     }
 
@@ -85,7 +88,8 @@ impl World<'_> {
     pub(super) fn submit(&mut self, client: Client, request: Message, pending: Pending) -> usize {
         let number = self.transactions.len();
         self.note(|| format!("#{number} {client:?} sends {}", describe(&request)));
-        self.begin(request, Sender::Device(client, pending));
+        let sealed = self.seal(client, &request);
+        self.begin(request, sealed, Sender::Device(client, pending));
         self.enter(client.user.domain(), number);
         number
     }
@@ -94,6 +98,8 @@ impl World<'_> {
         let number = self.transactions.len();
         let bytes = sip::render(outgoing, copy, "SIP/2.0/TCP node.invalid", &format!("t{number}"));
         let mut request = Message::parse(&bytes).expect("the component sends SIP");
+        self.check_protection(&request);
+        let sealed = self.open_sent(&mut request);
         self.note(|| format!("#{number} {:?} sends {}", node.domain, describe(&request)));
         if outgoing.method == "CANCEL" {
             return self.cancel(request);
@@ -104,7 +110,7 @@ impl World<'_> {
         let is_swallowed = self.tamper(&mut request);
         let (link, method) = (link_of(&request), outgoing.method.as_str());
         let (token, is_awaited) = (outgoing.token.clone(), outgoing.awaited);
-        self.begin(request, Sender::Node { node, token, number: copy.number, is_awaited });
+        self.begin(request, sealed, Sender::Node { node, token, number: copy.number, is_awaited });
         self.plan(TRANSACTION, Happening::Timeout(number, Progress::Trying));
         let delay = self.delay(link, 25);
         if is_swallowed {
@@ -116,7 +122,8 @@ impl World<'_> {
         } else if !self.mishap(link, 8) {
             self.dispatch(number, delay);
             if method == "MESSAGE" && self.mishap(link, 8) {
-                let duplicate = self.begin(self.transactions[number].request.clone(), Sender::Nobody);
+                let Transaction { request, sealed, .. } = &self.transactions[number];
+                let duplicate = self.begin(request.clone(), sealed.clone(), Sender::Nobody);
                 self.note(|| format!("#{duplicate} is a duplicate of #{number}"));
                 let earlier = self.dice.below(delay);
                 self.dispatch(duplicate, earlier);
@@ -145,7 +152,7 @@ impl World<'_> {
     fn cancel(&mut self, request: Message) {
         let invite = self.invite_of(&request).and_then(|invite| self.transactions[invite].arrival);
         let link = link_of(&request);
-        let number = self.begin(request, Sender::Nobody);
+        let number = self.begin(request, None, Sender::Nobody);
         if let Some(arrival) = invite.filter(|_| !self.mishap(link, 10)) {
             let delay = arrival.saturating_sub(self.clock.now()) + self.delay(link, 10);
             self.dispatch(number, delay);
@@ -163,7 +170,8 @@ impl World<'_> {
     }
 
     fn enter(&mut self, domain: Domain, number: usize) {
-        let request = self.transactions[number].request.clone();
+        let Transaction { request, sealed, .. } = &self.transactions[number];
+        let request = sealed.as_ref().unwrap_or(request).clone();
         self.is_forgetful = self.forgets(number);
         let arrival = Arrival { transaction: number.to_string(), origin: Origin::Trusted, congested: false };
         let event = Event::Request(sip::request(request).expect("a request"), arrival);
@@ -204,21 +212,27 @@ impl World<'_> {
         }
     }
 
-    pub(super) fn take_response(&mut self, number: usize, response: Message) {
+    pub(super) fn take_response(&mut self, number: usize, mut response: Message) {
         let (before, is_final) = (self.transactions[number].progress, response.code() >= 200);
         if before == Progress::Completed {
             return;
         }
+        let sealed = self.open_sent(&mut response);
         self.note(|| format!("#{number} gets {}", describe(&response)));
         self.transactions[number].progress = if is_final { Progress::Completed } else { Progress::Proceeding };
         if !is_final && before == Progress::Trying {
             self.plan(RINGING, Happening::Timeout(number, Progress::Proceeding));
         }
         match self.transactions[number].sender {
-            Sender::Device(client, pending) if is_final => self.conclude(client, pending, &response),
+            Sender::Device(client, pending) if is_final => {
+                if !self.can_read(client, sealed.as_ref()) {
+                    mcx_protection::without_xml(&mut response.headers, &mut response.body);
+                }
+                self.conclude(client, pending, &response);
+            }
             Sender::Node { node, ref token, number: copy, is_awaited } if self.is_alive(node) => {
                 let token = token.clone();
-                let response = self.misreport(number, response);
+                let response = self.misreport(number, sealed.unwrap_or(response));
                 let request = &self.transactions[number].request;
                 if request.method() == Some("PUBLISH") && response.code() >= 300 {
                     let Notification { caller, addressee, .. } = Notification::read(request);
@@ -243,7 +257,7 @@ impl World<'_> {
         if is_wanted && response.code() / 100 == 2 && response.header("Contact").is_some() {
             let sequence = invite.header("CSeq").expect("a CSeq").replace("INVITE", "ACK");
             let ack = Dialog::of_caller(response).request("ACK").with("CSeq", &sequence);
-            let (ack, delay) = (self.begin(ack, Sender::Nobody), self.delay(Feature::LossyTrunk, 10));
+            let (ack, delay) = (self.begin(ack, None, Sender::Nobody), self.delay(Feature::LossyTrunk, 10));
             self.note(|| format!("#{ack} is the ACK for #{number}"));
             self.dispatch(ack, delay);
         }

@@ -45,7 +45,11 @@ impl World<'_> {
             let credentials =
                 has_token.then(|| tokens::credentials(&device, &sites::token(device.service, client.user)));
             let core = format!("<sip:scscf.ims.{}>", client.user.domain().name());
-            let request = tokens::third_party(&device, credentials.as_slice()).with("From", &core);
+            let request = match credentials.as_ref().and_then(|token| self.upload(client, &device, token)) {
+                Some(body) => Message { body, ..tokens::third_party(&device, &[]).with("Content-Type", "message/sip") },
+                None => tokens::third_party(&device, credentials.as_slice()),
+            };
+            let request = request.with("From", &core);
             if seconds == 0 {
                 self.handset(client).drop_calls();
             }

@@ -40,6 +40,8 @@ pub(super) enum Feature {
     Swaps,
     /// At the end everything is ended and everyone leaves, and the stores must empty.
     WindDown,
+    /// No seed has it by itself, since uploads are slow: see [`Script::protected`].
+    Protection,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -165,6 +167,14 @@ impl Script {
             script.steps.push(Step { client, action, pause, seed: dice.throw(), is_calm: false });
         }
         script
+    }
+
+    /// None where clients have no token to upload a key with. A site with keys never winds down: it keeps its UIDs.
+    pub(super) fn protected(seed: u64) -> Option<Self> {
+        let mut script = Some(Self::new(seed)).filter(|script| !script.has(Feature::StaticBindings))?;
+        script.features.insert(Feature::Protection);
+        script.features.remove(&Feature::WindDown);
+        Some(script)
     }
 
     pub(super) fn has(&self, feature: Feature) -> bool {

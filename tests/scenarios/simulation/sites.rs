@@ -9,14 +9,21 @@ use mcx_host::{Config, Host, Options};
 use serde_json::json;
 
 use super::cast::{Domain, Group, LMR_DOMAIN, User};
+use super::protection;
 use super::script::{Feature, Script};
 use super::store::Image;
 use crate::guests;
 use crate::prelude::*;
 
 /// The features that show in a site.
-const SITE_FEATURES: [Feature; 5] =
-    [Feature::StaticBindings, Feature::N2, Feature::StateTimeouts, Feature::ServerIdentity, Feature::Swaps];
+const SITE_FEATURES: [Feature; 6] = [
+    Feature::StaticBindings,
+    Feature::N2,
+    Feature::StateTimeouts,
+    Feature::ServerIdentity,
+    Feature::Swaps,
+    Feature::Protection,
+];
 /// A shared secret, since checking a signature would be much of a run's cost.
 const SECRET: &[u8] = b"the simulation's identity server";
 
@@ -94,6 +101,9 @@ pub(super) fn site(script: &Script, domain: Domain, revision: Option<Revision>) 
         };
         site.write(&format!("documents/{user:?}.xml"), profile.to_xml());
     }
+    if script.has(Feature::Protection) {
+        protection::add_keys(&site, script.service, domain);
+    }
     let is_owned = |group: &Group| group.domain() == domain && revision != Some(Revision::DeleteGroup(*group));
     for group in Group::ALL.into_iter().filter(is_owned) {
         site.write(&format!("documents/{group:?}.xml"), group_document(script, group, revision));
@@ -110,6 +120,7 @@ fn settings(script: &Script, domain: Domain) -> String {
         }
     };
     let identity = if script.has(Feature::ServerIdentity) { "server" } else { "user" };
+    let uploads = if script.has(Feature::Protection) { protection::POLICY } else { "" };
     format!(
         "[sip]
         contact = 'sip:node.{own}'
@@ -120,6 +131,7 @@ fn settings(script: &Script, domain: Domain) -> String {
         algorithms = ['HS256']
         [policy]
         forwarded-identity = '{identity}'
+        {uploads}
         [{service}]
         participating = 'sip:{service}-pf@{own}'
         controlling = 'sip:{service}-cf@{own}'
