@@ -119,3 +119,27 @@ fn radios_need_no_key() {
     lab.accepted(alice.seal(alice.alert("fire")));
     assert!(lab.host.radio_events(10).unwrap().iter().any(|event| event.originator == Some(id("alice"))));
 }
+
+#[test]
+fn a_damaged_binding_takes_its_key_along_and_only_required_protection_keeps_the_alert_from_going_in_clear() {
+    for (service, is_required) in Service::ALL.into_iter().flat_map(|service| [(service, false), (service, true)]) {
+        let mut lab = Lab::of(&if is_required { keyed().settings(REQUIRED) } else { keyed() });
+        let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
+        assert_eq!(lab.damage(&format!("bindings {service} {}", bob.user)), 1);
+        lab.accepted(alice.seal(alice.alert("fire")));
+        // Bob's `[[binding]]` remains, and has no key.
+        let told = lab.deliver().to(&bob.identity);
+        if is_required {
+            assert!(told.is_empty());
+            assert_eq!(waiting(&mut lab), [(id("bob"), "no key".into())]);
+        } else {
+            assert_eq!(told.single().flag("alert-ind"), Some(true));
+        }
+        refuses(&mut lab, bob.seal(bob.alert("fire")), DECRYPTION);
+
+        let bob = sign_in(&mut lab, &bob);
+        lab.deliver();
+        lab.accepted(alice.seal(alice.cancel("fire")));
+        assert_eq!(bob.read(&lab.deliver().only(&bob)).flag("alert-ind"), Some(false));
+    }
+}
