@@ -1,0 +1,1 @@
+//! Reads SIP requests from captures as people take them.

@@ -1,0 +1,1 @@
+//! Reads rosters of users and groups as people keep them.
