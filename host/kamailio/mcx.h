@@ -86,6 +86,6 @@ void mcx_responded(void *transaction, int status, str raw);
 /* Each response to an INVITE as it arrives, repeats too. */
 void mcx_invite_heard(void *transaction, int status, str raw);
 void mcx_released(void *transaction);
-void mcx_rpc(void *call, const char *command, str argument, int is_delayed);
+void mcx_rpc(void *call, const char *command, const str *arguments, int count, int is_delayed);
 
 #endif

@@ -20,6 +20,8 @@ MODULE_VERSION
 
 /* An INVITE with SDP, a location and keys can pass the default of 16 KB. */
 #define LARGE_REQUEST_BYTES 65536
+/* With room for a reason that was typed without quotes. */
+#define MAX_RPC_ARGUMENTS 64
 
 static str config_file = STR_NULL;
 static int route_by_script, peers_only;
@@ -42,37 +44,46 @@ static mcx_rpc_call_t *delay(rpc_t *rpc, void *context)
 	return NULL;
 }
 
-static void run_rpc(rpc_t *rpc, void *context, const char *command, str argument)
+/* It takes at least the `required` arguments, which `usage` names. */
+static void run_rpc(rpc_t *rpc, void *context, const char *command, int required, const char *usage)
 {
-	mcx_rpc_call_t here = {rpc, context, NULL, NULL}, *later = delay(rpc, context);
-	mcx_rpc(later ? later : &here, command, argument, later != NULL);
-}
-
-static void rpc_swap(rpc_t *rpc, void *context)
-{
-	str file;
-	if(rpc->scan(context, "S", &file) < 1)
-		rpc->fault(context, 400, "name the component's file");
-	else
-		run_rpc(rpc, context, "swap", file);
-}
-
-#define PLAIN_RPC(command)                              \
-	static void rpc_##command(rpc_t *rpc, void *context) \
-	{                                                   \
-		run_rpc(rpc, context, #command, none);          \
+	str arguments[MAX_RPC_ARGUMENTS];
+	int count = 0;
+	/* The dot takes a number as text, since kamcmd sends a name such as 7001 as one. */
+	while(required > 0 && count < MAX_RPC_ARGUMENTS && rpc->scan(context, "*.S", &arguments[count]) == 1)
+		count++;
+	if(count < required) {
+		rpc->fault(context, 400, "%s", usage);
+		return;
 	}
-PLAIN_RPC(rollback)
-PLAIN_RPC(reload)
-PLAIN_RPC(status)
-PLAIN_RPC(alerts)
+	mcx_rpc_call_t here = {rpc, context, NULL, NULL}, *later = delay(rpc, context);
+	mcx_rpc(later ? later : &here, command, arguments, count, later != NULL);
+}
+
+#define RPC(command, required, usage)                     \
+	static void rpc_##command(rpc_t *rpc, void *context)  \
+	{                                                     \
+		run_rpc(rpc, context, #command, required, usage); \
+	}
+RPC(swap, 1, "name the component's file")
+RPC(rollback, 0, "")
+RPC(reload, 0, "")
+RPC(status, 0, "")
+RPC(alerts, 0, "")
+RPC(acknowledge, 2, "give USER BY [GROUP [SERVICE [REASON]]]")
+RPC(cancel, 2, "give USER BY [GROUP [SERVICE [REASON]]]")
+RPC(end_emergency, 2, "give GROUP BY [SERVICE [REASON]]")
 
 static rpc_export_t rpc_commands[] = {
 		{"mcx.swap", rpc_swap, (const char *[]){"Check a component, and have it take every later event", 0}, RET_ARRAY},
 		{"mcx.rollback", rpc_rollback, (const char *[]){"Return to the component before this one", 0}, RET_ARRAY},
 		{"mcx.reload", rpc_reload, (const char *[]){"Load the documents and the settings again", 0}, RET_ARRAY},
 		{"mcx.status", rpc_status, (const char *[]){"The component, and what each worker runs", 0}, RET_ARRAY},
-		{"mcx.alerts", rpc_alerts, (const char *[]){"The standing alerts", 0}, RET_ARRAY}, {0, 0, 0, 0}};
+		{"mcx.alerts", rpc_alerts, (const char *[]){"The standing alerts", 0}, RET_ARRAY},
+		{"mcx.acknowledge", rpc_acknowledge, (const char *[]){"Take charge of a user's alert", 0}, RET_ARRAY},
+		{"mcx.cancel", rpc_cancel, (const char *[]){"Cancel a user's alert", 0}, RET_ARRAY},
+		{"mcx.end_emergency", rpc_end_emergency, (const char *[]){"End a group's emergency", 0}, RET_ARRAY},
+		{0, 0, 0, 0}};
 
 static int mod_init(void)
 {

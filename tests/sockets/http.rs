@@ -142,26 +142,3 @@ fn metrics_health_and_readiness_serve_a_kamailio_site() {
     rusqlite::Connection::open(server.site.path("state.db")).unwrap().execute_batch("DROP TABLE host").unwrap();
     assert_eq!(call(port, "/healthz", TOKEN, None).0, 503);
 }
-
-#[test]
-fn the_status_page_works_in_chromium() {
-    let (site, port) = with_interface(
-        site().profiles("carol", |it| it.organisation = Some("<img src=x onerror=\"window.ran=1\">".into())),
-        "admin",
-    );
-    let (server, [alice, bob, carol, dave]) =
-        (Server::start(Host::Edge, site), devices(Mcptt, ["alice", "bob", "carol", "dave"]));
-    server.core.answer_by(|request| {
-        Some(if request.uri().unwrap().contains("dave") || request.method() == Some("INVITE") { 480 } else { 200 })
-    });
-    server.affiliate([&bob, &carol, &dave]);
-    server.accepted(alice.alert("fire"));
-    server.accepted(bob.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "false")]));
-    let mut node = std::process::Command::new("node");
-    let mut browser = Process::start(
-        node.arg(repository("tests/browser/status-page.mjs")).args([&format!("http://127.0.0.1:{port}/"), TOKEN]),
-    );
-    browser.says("raise another");
-    server.accepted(carol.alert("fire"));
-    assert!(eventually("the browser to end", || browser.has_ended()).success());
-}

@@ -1,27 +1,42 @@
 //! `mcx alerts`, and the JSON forms of what it shows.
 
+use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
-use mcx_host::wit::{Alert, GroupState, Recipient};
+use mcx_host::Host;
+use mcx_host::control_room::{Acknowledgement, Alert, AlertId, Recipient};
+use mcx_host::json::time;
+use mcx_host::wit::{self, GroupState};
 use mcx_syntax::text::one_line;
 use serde_json::{Value, json};
 
 use crate::site;
 
-/// Milliseconds since the Unix epoch, in RFC 3339.
-pub(crate) fn time(instant: u64) -> String {
-    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(instant)).to_string()
+/// The alerts that stand, each with its recipients.
+fn standing(host: &mut Host) -> Result<Vec<(Alert, Vec<Recipient>)>> {
+    let key = |id: &AlertId| (id.service.clone(), id.target.clone(), id.user.clone());
+    let (alerts, mut known) = (host.alerts()?, BTreeMap::new());
+    known.extend(host.standing()?.into_iter().map(|alert| (key(&alert.id), alert)));
+    let join = |listed: wit::Alert| {
+        let plain = Alert::from(&listed);
+        let alert = known.remove(&key(&plain.id)).filter(|alert| alert.raised == plain.raised).unwrap_or(plain);
+        (alert, listed.recipients.into_iter().map(Recipient::from).collect())
+    };
+    Ok(alerts.into_iter().map(join).collect())
 }
 
-pub(crate) fn alert_json(alert: &Alert) -> Value {
-    let recipient = |Recipient { user, address, attempts, waiting }: &Recipient| json!({ "user": user, "address": address, "told": waiting.is_none(), "attempts": attempts, "waiting": waiting });
-    let Alert { service, group, user, raised, organisation, alias, position, recipients } = alert;
-    json!({
-        "service": service, "group": group, "user": user, "raised": time(*raised), "organisation": organisation,
-        "alias": alias, "position": position, "recipients": recipients.iter().map(recipient).collect::<Value>(),
-    })
+pub(crate) fn recipient_json(Recipient { user, address, attempts, waiting }: &Recipient) -> Value {
+    json!({ "user": user, "address": address, "told": waiting.is_none(), "attempts": attempts, "waiting": waiting })
+}
+
+pub(crate) fn alerts_json(host: &mut Host) -> Result<Value> {
+    let view = |(alert, recipients): (Alert, Vec<Recipient>)| {
+        let mut value = mcx_host::json::alert(&alert);
+        value["recipients"] = recipients.iter().map(recipient_json).collect();
+        value
+    };
+    Ok(standing(host)?.into_iter().map(view).collect())
 }
 
 pub(crate) fn group_json(GroupState { service, group, emergency, imminent_peril, user, since }: &GroupState) -> Value {
@@ -50,19 +65,20 @@ pub(crate) fn details(organisation: Option<&str>, alias: Option<&str>, position:
 
 pub(crate) fn run(config: &Path, json: bool) -> Result<()> {
     let mut host = site::open(config)?;
-    let alerts = host.alerts()?;
     if json {
-        println!("{:#}", alerts.iter().map(alert_json).collect::<Value>());
+        println!("{:#}", alerts_json(&mut host)?);
         return Ok(());
     }
-    for Alert { service, group, user, raised, organisation, alias, position, recipients } in &alerts {
+    let alerts = standing(&mut host)?;
+    for (Alert { id, is_for_group, raised, organisation, alias, position, acknowledged }, recipients) in &alerts {
         let details =
             details(organisation.as_deref(), alias.as_deref(), position.map(|it| (it.latitude, it.longitude)));
-        println!(
-            "{service} alert by {user} for {} since {}{details}",
-            group.as_deref().unwrap_or("one user"),
-            time(*raised)
-        );
+        let target = if *is_for_group { &id.target } else { "one user" };
+        println!("{} alert by {} for {target} since {}{details}", id.service, id.user, time(*raised));
+        if let Some(Acknowledgement { by, time: when, reason }) = acknowledged {
+            let reason = reason.as_deref().map(|reason| format!(": {}", one_line(reason))).unwrap_or_default();
+            println!("  acknowledged by {} at {}{reason}", one_line(by), time(*when));
+        }
         for Recipient { user, attempts, waiting, .. } in recipients {
             match waiting {
                 None => println!("  told      {user}"),

@@ -46,6 +46,17 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Take charge of a user's alert; it goes on standing
+    Acknowledge(crate::orders::OnAlert),
+    /// End a user's alert, and tell everyone who may be showing it
+    Cancel(crate::orders::OnAlert),
+    /// End a group's emergency or imminent peril; its alerts go on standing
+    EndEmergency(crate::orders::OnGroup),
+    /// Show users: whether they are registered, their groups, aliases and alerts
+    Users(crate::users::Arguments),
+    /// Test the webhooks, or show how they fare
+    #[command(subcommand)]
+    Webhook(crate::webhook::Command),
     /// Show the component, the nodes, and the groups in emergency
     Status {
         /// Print a JSON object

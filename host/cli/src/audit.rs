@@ -6,11 +6,22 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use mcx_host::wit::AuditEntry;
+use mcx_host::control_room::AuditEntry;
+use serde_json::Value;
 
-use crate::{alerts, site};
+use crate::site;
 
-const COLUMNS: [&str; 6] = ["time", "event", "service", "target", "originator", "user"];
+const COLUMNS: [&str; 9] = ["time", "event", "service", "target", "originator", "user", "operator", "reason", "cause"];
+
+fn cells(entry: AuditEntry) -> [Option<String>; COLUMNS.len()] {
+    let AuditEntry { time, event, service, target, originator, user, operator, reason, cause } = entry;
+    let time = mcx_host::json::time(time);
+    [Some(time), Some(event), Some(service), Some(target), Some(originator), Some(user), operator, reason, cause]
+}
+
+pub(crate) fn entry_json(entry: AuditEntry) -> Value {
+    COLUMNS.into_iter().zip(cells(entry)).collect()
+}
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -28,7 +39,7 @@ pub(crate) struct Arguments {
     until: Option<u64>,
 }
 
-fn instant(text: &str) -> Result<u64> {
+pub(crate) fn instant(text: &str) -> Result<u64> {
     let time =
         humantime::parse_rfc3339_weak(text).or_else(|_| humantime::parse_rfc3339_weak(&format!("{text} 00:00:00")));
     let time = time.ok().or_else(|| SystemTime::now().checked_sub(humantime::parse_duration(text).ok()?));
@@ -46,17 +57,13 @@ fn as_text(cell: &str) -> String {
 }
 
 pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
-    let entries = site::open(config)?.audit(arguments.since.unwrap_or(0), arguments.until.unwrap_or(u64::MAX));
+    let entries = site::open(config)?.full_audit(arguments.since.unwrap_or(0), arguments.until.unwrap_or(u64::MAX));
     let entries =
         entries.context("cannot read the audit trail; if it is long, ask for a part with --since and --until")?;
-    let rows = entries.into_iter().map(|AuditEntry { time, event, service, target, originator, user }| {
-        [alerts::time(time), event, service, target, originator, user]
-    });
     let mut out = std::io::BufWriter::new(std::io::stdout());
     if arguments.json {
         write!(out, "[")?;
-        for (index, row) in rows.enumerate() {
-            let object: serde_json::Value = COLUMNS.into_iter().zip(row).collect();
+        for (index, object) in entries.into_iter().map(entry_json).enumerate() {
             write!(out, "{}\n  {object}", if index == 0 { "" } else { "," })?;
         }
         writeln!(out, "\n]")?;
@@ -64,8 +71,8 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
     }
     let mut writer = csv::Writer::from_writer(out);
     writer.write_record(COLUMNS)?;
-    for row in rows {
-        writer.write_record(row.map(|cell| as_text(&cell)))?;
+    for row in entries.into_iter().map(cells) {
+        writer.write_record(row.map(|cell| as_text(&cell.unwrap_or_default())))?;
     }
     Ok(writer.flush()?)
 }

@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Json;
+use axum::extract::rejection::QueryRejection;
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
+use mcx_host::control_room::Unsupported;
 use mcx_host::store::Outage;
 use mcx_host::{Config, Host, Options, Runtime};
+use serde::de::DeserializeOwned;
 
 /// A status and its cause, sent as `{"error": cause}`.
 pub(crate) struct Failure(pub(crate) StatusCode, pub(crate) String);
@@ -23,8 +26,24 @@ impl IntoResponse for Failure {
 
 impl Failure {
     pub(crate) fn unavailable(error: anyhow::Error) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
+        let is_lacking = error.is::<Unsupported>();
+        Self(
+            if is_lacking { StatusCode::NOT_IMPLEMENTED } else { StatusCode::SERVICE_UNAVAILABLE },
+            format!("{error:#}"),
+        )
     }
+}
+
+impl From<QueryRejection> for Failure {
+    fn from(rejection: QueryRejection) -> Self {
+        Self(StatusCode::BAD_REQUEST, rejection.body_text())
+    }
+}
+
+/// A request's JSON body.
+pub(crate) fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
+    serde_json::from_slice(body)
+        .map_err(|error| Failure(StatusCode::BAD_REQUEST, format!("the body is unreadable: {error}")))
 }
 
 type Job = Box<dyn FnOnce(&mut Host) + Send>;
@@ -59,7 +78,7 @@ impl Backend {
         tokio::time::timeout(self.patience, result).await.map_err(late)?.context("too many requests are waiting")?
     }
 
-    /// A failure of the store or of the component is a 503.
+    /// A failure of the store or of the component is a 503, and a component that is too old a 501.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Host) -> Result<T> + Send + 'static,

@@ -14,23 +14,27 @@ mod import;
 mod init;
 mod kms;
 mod lmr;
+mod orders;
 mod place;
 mod plugin;
 mod serve;
 mod site;
 mod store;
+mod users;
+mod webhook;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 use mcx_host::Faults;
+use mcx_host::control_room::Verb;
 
 use arguments::{Arguments, Command};
 
 fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    if !matches!(command, Command::Serve | Command::Admin | Command::Demo | Command::Client(_)) {
+    if !matches!(command, Command::Serve | Command::Admin | Command::Demo | Command::Client(_) | Command::Webhook(_)) {
         // SAFETY: no other thread runs yet. A closed pipe then ends the command quietly, as `| head` expects.
         unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
     }
@@ -57,6 +61,11 @@ fn run(config: &std::path::Path, command: Command) -> Result<()> {
         Command::Admin => serve::admin(config),
         Command::Reload => site::reload(config),
         Command::Alerts { json } => alerts::run(config, json),
+        Command::Acknowledge(arguments) => orders::on_alert(config, Verb::Acknowledge, arguments),
+        Command::Cancel(arguments) => orders::on_alert(config, Verb::Cancel, arguments),
+        Command::EndEmergency(arguments) => orders::on_group(config, arguments),
+        Command::Users(arguments) => users::run(config, &arguments),
+        Command::Webhook(command) => webhook::run(config, command),
         Command::Status { json } => plugin::status(config, json),
         Command::Explain(arguments) => explain::run(config, &arguments),
         Command::Audit(arguments) => audit::run(config, &arguments),

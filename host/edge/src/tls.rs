@@ -5,14 +5,14 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use mcx_host::config::Tls;
 use mcx_host::files::Watched;
-use mcx_host::tls::{Names, certificates, private_key, provider, roots, with_identity};
+use mcx_host::tls::{Names, provider, roots, server, with_identity};
 use mcx_syntax::uri::SipUri;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 /// Certificates are renewed by replacing their files.
@@ -28,12 +28,7 @@ pub(crate) fn acceptor(tls: &Tls) -> Result<TlsAcceptor> {
         true => WebPkiClientVerifier::builder_with_provider(Arc::new(roots(tls.ca.as_deref())?), provider()).build()?,
         false => WebPkiClientVerifier::no_client_auth(),
     };
-    let config = ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(verifier)
-        .with_single_cert(certificates(certificate)?, private_key(key)?);
-    Ok(Arc::new(config.with_context(|| format!("{} must be the key of {}", key.display(), certificate.display()))?)
-        .into())
+    Ok(Arc::new(server(verifier, certificate, key)?).into())
 }
 
 pub(crate) fn connector(tls: &Tls) -> Result<TlsConnector> {

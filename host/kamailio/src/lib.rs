@@ -123,10 +123,17 @@ pub unsafe extern "C" fn mcx_released(transaction: ClientTransaction) {
 
 /// An RPC command. One whose answer is delayed is left to the module's own process.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_rpc(call: *mut c_void, command: *const c_char, argument: Str, is_delayed: c_int) {
-    // SAFETY: the C passes a literal.
-    let command = unsafe { CStr::from_ptr(command) }.to_string_lossy();
-    let command =
-        task::Command { call: call.expose_provenance(), name: command.into_owned(), argument: argument.text() };
+pub unsafe extern "C" fn mcx_rpc(
+    call: *mut c_void,
+    command: *const c_char,
+    arguments: *const Str,
+    count: c_int,
+    is_delayed: c_int,
+) {
+    // SAFETY: the C passes a literal, and an array of that many.
+    let (command, arguments) =
+        unsafe { (CStr::from_ptr(command).to_string_lossy(), std::slice::from_raw_parts(arguments, count as usize)) };
+    let arguments = arguments.iter().map(|argument| argument.text()).collect();
+    let command = task::Command { call: call.expose_provenance(), name: command.into_owned(), arguments };
     if is_delayed != 0 { command.post() } else { command.answer(command.run()) }
 }

@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use anyhow::{Result, anyhow};
+use mcx_host::control_room::{Alert, Order, Verb};
 use mcx_host::{ComponentInfo, Host, Options, files};
 
 use crate::guard::guarded;
@@ -16,7 +17,7 @@ type Record = Vec<(&'static CStr, String)>;
 impl Command {
     /// It has a connection of its own, for as long as it runs.
     pub(crate) fn run(&self) -> Result<Vec<Record>> {
-        let run = |module: &Module| records(&mut module.open(Options::command())?, &self.name, &self.argument);
+        let run = |module: &Module| records(&mut module.open(Options::command())?, &self.name, &self.arguments);
         guarded(|| Ok(Module::get().and_then(run))).unwrap_or(Err(anyhow!("the module failed")))
     }
 
@@ -70,14 +71,33 @@ fn component(role: &'static CStr, info: ComponentInfo) -> Record {
     vec![(role, info.sha256), (c"name", info.name), (c"version", info.version)]
 }
 
-fn records(host: &mut Host, command: &str, argument: &str) -> Result<Vec<Record>> {
+fn records(host: &mut Host, command: &str, arguments: &[String]) -> Result<Vec<Record>> {
     Ok(match command {
-        "swap" => vec![component(c"active", host.swap(files::read(argument.as_ref())?)?)],
+        "swap" => vec![component(c"active", host.swap(files::read(arguments[0].as_ref())?)?)],
         "rollback" => vec![component(c"active", host.rollback()?)],
         "reload" => host.reload()?.iter().map(|warning| vec![(c"warning", warning.to_string())]).collect(),
         "status" => status(host)?,
-        _ => host.alerts()?.into_iter().map(alert).collect(),
+        "acknowledge" => vec![act(host, Verb::Acknowledge, arguments)?],
+        "cancel" => vec![act(host, Verb::Cancel, arguments)?],
+        "end_emergency" => vec![act(host, Verb::EndEmergency, arguments)?],
+        _ => {
+            let (standing, alerts) = (host.standing()?, host.alerts()?);
+            let acknowledged: Vec<_> = standing.into_iter().filter(|it| it.acknowledged.is_some()).collect();
+            alerts.into_iter().map(|it| alert(it, &acknowledged)).collect()
+        }
     })
+}
+
+/// `USER BY [GROUP [SERVICE [REASON]]]`, or for a group `GROUP BY [SERVICE [REASON]]`. A "-" leaves one out.
+fn act(host: &mut Host, verb: Verb, arguments: &[String]) -> Result<Record> {
+    let mut rest = arguments.iter().cloned();
+    let mut next = || rest.next().filter(|argument| !["", "-"].contains(&argument.as_str()));
+    let (first, by) = (next(), next().unwrap_or_default());
+    let (user, target) = if verb == Verb::EndEmergency { (None, first) } else { (first, next()) };
+    let (service, reason) = (next(), Some(rest.collect::<Vec<_>>().join(" ")));
+    let order = Order { verb, user, target, service, raised: None, by, reason };
+    let (met, _) = host.order(&order)?.map_err(|objection| anyhow!("{}", objection.cause()))?;
+    Ok(vec![(c"service", met.service), (c"target", met.target), (c"user", met.user)])
 }
 
 fn status(host: &mut Host) -> Result<Vec<Record>> {
@@ -102,7 +122,9 @@ fn status(host: &mut Host) -> Result<Vec<Record>> {
     Ok(records)
 }
 
-fn alert(alert: mcx_host::wit::Alert) -> Record {
+fn alert(alert: mcx_host::wit::Alert, acknowledged: &[Alert]) -> Record {
+    let id = Alert::from(&alert).id;
+    let in_charge = acknowledged.iter().find(|it| it.id == id).and_then(|it| Some(it.acknowledged.clone()?.by));
     let waiting = alert.recipients.iter().filter(|recipient| recipient.waiting.is_some()).count();
     let fields = [
         (c"service", Some(alert.service)),
@@ -112,6 +134,7 @@ fn alert(alert: mcx_host::wit::Alert) -> Record {
         (c"position", alert.position.map(|position| format!("{},{}", position.latitude, position.longitude))),
         (c"told", Some((alert.recipients.len() - waiting).to_string())),
         (c"waiting", Some(waiting.to_string())),
+        (c"acknowledged", in_charge),
     ];
     fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
 }

@@ -40,7 +40,7 @@ pub(crate) struct Command {
     /// The address of the C's `mcx_rpc_call_t`.
     pub(crate) call: usize,
     pub(crate) name: String,
-    pub(crate) argument: String,
+    pub(crate) arguments: Vec<String>,
 }
 
 impl Task<'_> {

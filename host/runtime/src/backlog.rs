@@ -16,7 +16,7 @@ pub const ROUTINE_METHODS: [&str; 3] = ["PUBLISH", "SUBSCRIBE", "REGISTER"];
 const LONGEST_WAIT: Duration = Duration::from_millis(400);
 /// So does one whose sender has this many more waiting.
 const SENDERS_SHARE: usize = 32;
-const FULL: &str = "more requests wait than limits.queue";
+pub(crate) const FULL: &str = "more requests wait than limits.queue";
 const EMERGENCIES_AT_ONCE: usize = 64;
 /// Few, since an emergency that arrives meanwhile waits for them all.
 const ORDINARY_AT_ONCE: usize = 16;
@@ -51,8 +51,8 @@ pub struct Backlog {
     wary_until: Option<Instant>,
 }
 
-fn sender(Waiting { request, arrival, .. }: &Waiting) -> String {
-    if let Origin::Authenticated(identity) = &arrival.origin {
+pub(crate) fn sender(request: &Request, origin: &Origin) -> String {
+    if let Origin::Authenticated(identity) = origin {
         return identity.clone();
     }
     let identity = request.headers.value("P-Asserted-Identity").or_else(|| request.headers.value("From"));
@@ -99,34 +99,34 @@ impl Backlog {
         if urgency != Urgency::Emergency {
             return self.ordinary.push_back(waiting);
         }
-        let queue = self.emergencies.entry(sender(&waiting)).or_insert_with_key(|sender| {
-            self.round_robin.push_back(sender.clone());
-            VecDeque::new()
-        });
+        let queue =
+            self.emergencies.entry(sender(&waiting.request, &waiting.arrival.origin)).or_insert_with_key(|sender| {
+                self.round_robin.push_back(sender.clone());
+                VecDeque::new()
+            });
         queue.push_back(waiting);
     }
 
     /// The refusal of a request, while there are more than `limit`: an ordinary one, else one of the busiest sender's.
     pub fn overflow(&mut self, limit: usize) -> Option<Action> {
+        let transaction = self.remove_excess(limit)?.arrival.transaction;
+        Some(Action::Reply(Reply { transaction, response: unavailable(FULL), to_tag: None }))
+    }
+
+    pub(crate) fn remove_excess(&mut self, limit: usize) -> Option<Waiting> {
         if self.length <= limit {
             return None;
         }
         self.length -= 1;
         // A sender's latest request supersedes the others, so an older one goes.
-        let refused = self
-            .ordinary
-            .pop_back()
-            .or_else(|| self.emergencies.values_mut().max_by_key(|queue| queue.len())?.pop_front())?;
-        let response = unavailable(FULL);
-        Some(Action::Reply(Reply { transaction: refused.arrival.transaction, response, to_tag: None }))
+        self.ordinary.pop_back().or_else(|| self.emergencies.values_mut().max_by_key(|queue| queue.len())?.pop_front())
     }
 
-    /// Removes the requests that have waited longer than this, and gives their transactions.
-    pub(crate) fn remove_older(&mut self, patience: Duration) -> Vec<String> {
+    /// Removes the requests that have waited longer than this.
+    pub(crate) fn remove_older(&mut self, patience: Duration) -> Vec<Waiting> {
         let (now, mut removed) = (Instant::now(), Vec::new());
         for queue in self.emergencies.values_mut().chain([&mut self.ordinary]) {
-            let old = std::iter::from_fn(|| queue.pop_front_if(|waiting| waiting.since + patience < now));
-            removed.extend(old.map(|waiting| waiting.arrival.transaction));
+            removed.extend(std::iter::from_fn(|| queue.pop_front_if(|waiting| waiting.since + patience < now)));
         }
         self.length -= removed.len();
         removed

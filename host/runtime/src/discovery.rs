@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use mcx_syntax::text::one_line;
 use serde_json::Value;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use crate::store::{Access, Stored};
 use crate::tokens::{Issuer, KeySource, parse_keys};
-use crate::{Host, tls};
+use crate::{Host, http_client};
 
 const MAX_DOCUMENT_BYTES: u64 = 1 << 20;
 /// However many tokens name unknown keys, and however soon the issuer fails.
@@ -32,12 +31,8 @@ pub(crate) struct Fetching {
 
 impl Issuer {
     fn fetch(&self, patience: Duration) -> Result<Vec<u8>> {
-        let roots: Vec<_> =
-            tls::authorities(self.ca.as_deref())?.iter().map(|it| Certificate::from_der(it).to_owned()).collect();
-        let tls =
-            TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider()).root_certs(RootCerts::from(roots));
-        let settings = ureq::Agent::config_builder().tls_config(tls.build()).https_only(true).proxy(None);
-        let agent = settings.timeout_global(Some(patience)).max_redirects(3).build().new_agent();
+        let settings = http_client::settings(self.ca.as_deref(), patience)?;
+        let agent = settings.https_only(true).max_redirects(3).build().new_agent();
         let get = |url: &str| {
             let read = agent
                 .get(url)

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use crate::bindings::Plugin;
 use crate::bindings::mcx::plugin::system::Level;
 use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
 use crate::discovery::Fetching;
 use crate::environment::{Environment, System};
 use crate::health::Notes;
 use crate::imports::Report;
-use crate::instance::{Allowance, Instance, WasmStore};
+use crate::instance::{Allowance, Exports, Instance, WasmStore};
+use crate::refusals::Unrecorded;
 use crate::runtime::Compilation;
 use crate::snapshot::Mirror;
 use crate::store::{Access, Conflict, Store};
@@ -60,6 +60,7 @@ pub struct Host {
     pub(crate) notes: Notes,
     pub(crate) fetching: Fetching,
     pub(crate) mirror: Option<Mirror>,
+    pub(crate) unrecorded: Unrecorded,
     pub(crate) serving: Option<Serving>,
     /// Of the transaction in progress.
     report: Report,
@@ -91,6 +92,7 @@ impl Host {
             notes: Notes::default(),
             fetching: Fetching::default(),
             mirror: None,
+            unrecorded: Unrecorded::default(),
             staged: None,
             last_failure_second: 0,
             serving: None,
@@ -195,13 +197,16 @@ impl Host {
         &mut self,
         allowance: Allowance,
         call_id: &str,
-        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<T>,
+        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
         keeps: impl FnOnce(&T) -> bool,
     ) -> Result<T> {
         let serving = self.serving.as_mut().context("no component is loaded")?;
         let (value, mut report) = serving.instance.call(&mut self.transaction, allowance, export)?;
         if keeps(&value) {
-            self.transaction.changes.state.extend(std::mem::take(&mut self.transaction.call));
+            let notices = self.take_notices();
+            let writes = std::mem::take(&mut self.transaction.call);
+            self.queue_webhooks(&notices)?;
+            self.transaction.changes.state.extend(writes);
             self.report.counts.append(&mut report.counts);
         } else {
             report.lines.retain(|(level, ..)| *level == Level::Error);

@@ -7,7 +7,7 @@ use wasmtime::{Result, StoreLimits, bail, format_err};
 
 use crate::bindings::mcx::plugin::system::Level;
 use crate::bindings::mcx::plugin::{state, system, tokens, types};
-use crate::store::{RESPONSE_PREFIX, SITE_PREFIX, Stored};
+use crate::store::{OWN_PREFIX, SITE_PREFIX, Stored};
 use crate::transaction::Transaction;
 use crate::{Config, Environment};
 
@@ -88,7 +88,7 @@ impl state::Host for Surroundings {
 
     fn scan(&mut self, prefix: String) -> Result<Vec<(String, Vec<u8>)>> {
         let mut entries = self.read(|transaction| transaction.scan(&prefix))?;
-        entries.retain(|(key, _)| !key.starts_with(RESPONSE_PREFIX));
+        entries.retain(|(key, _)| !key.starts_with(OWN_PREFIX));
         Ok(entries)
     }
 }

@@ -7,6 +7,8 @@ use wasmtime::{StoreLimitsBuilder, Trap};
 
 use crate::bindings::mcx::plugin::system::Level;
 use crate::bindings::{Plugin, PluginPre};
+use crate::extension::Extension;
+use crate::extension::exports::mcx::operator::control_room;
 use crate::imports::{Report, Surroundings};
 use crate::transaction::Transaction;
 use crate::{Config, Environment};
@@ -21,11 +23,31 @@ pub(crate) enum Allowance {
     Survey = 16,
 }
 
+/// The world `plugin`, and what the component has besides.
+pub(crate) struct Exports {
+    plugin: Plugin,
+    extension: Option<Extension>,
+}
+
+impl std::ops::Deref for Exports {
+    type Target = Plugin;
+
+    fn deref(&self) -> &Plugin {
+        &self.plugin
+    }
+}
+
+impl Exports {
+    pub(crate) fn control_room(&self) -> Option<&control_room::Guest> {
+        self.extension.as_ref().map(Extension::mcx_operator_control_room)
+    }
+}
+
 pub(crate) struct Instance {
     pub(crate) component: PluginPre<Surroundings>,
     config: Arc<Config>,
     environment: Arc<dyn Environment>,
-    live: Option<(WasmStore, Plugin)>,
+    live: Option<(WasmStore, Exports)>,
 }
 
 impl Instance {
@@ -50,7 +72,7 @@ impl Instance {
             .0)
     }
 
-    fn start(&self) -> Result<(WasmStore, Plugin)> {
+    fn start(&self) -> Result<(WasmStore, Exports)> {
         let surroundings = Surroundings {
             config: self.config.clone(),
             environment: self.environment.clone(),
@@ -62,7 +84,11 @@ impl Instance {
         let mut store = WasmStore::new(self.component.engine(), surroundings);
         store.limiter(|surroundings| &mut surroundings.limits);
         store.set_fuel(self.config.limits.fuel)?;
-        let exports = self.component.instantiate(&mut store)?;
+        let instance = self.component.instance_pre().instantiate(&mut store)?;
+        let exports = Exports {
+            plugin: Plugin::new(&mut store, &instance)?,
+            extension: Extension::new(&mut store, &instance).ok(),
+        };
         Ok((store, exports))
     }
 
@@ -71,7 +97,7 @@ impl Instance {
         &mut self,
         transaction: &mut Transaction,
         allowance: Allowance,
-        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<T>,
+        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
     ) -> Result<(T, Report)> {
         transaction.call.clear();
         let (mut store, exports) = self.live.take().map_or_else(|| self.start(), Ok)?;

@@ -8,6 +8,7 @@ mod backlog;
 mod cache;
 mod choice;
 pub mod config;
+pub mod control_room;
 mod discovery;
 pub mod engine;
 mod environment;
@@ -18,9 +19,11 @@ pub mod flow;
 mod hash;
 mod health;
 mod host;
+mod http_client;
 mod imports;
 mod instance;
 pub mod invite;
+pub mod json;
 mod lifecycle;
 mod loading;
 pub mod media;
@@ -28,6 +31,7 @@ mod mirroring;
 mod nodes;
 mod process;
 mod queries;
+mod refusals;
 mod retransmission;
 mod routing;
 mod runtime;
@@ -44,6 +48,7 @@ pub mod tls;
 mod tokens;
 mod transaction;
 pub mod udp_only;
+pub mod webhook;
 
 pub use backlog::{Backlog, ROUTINE_METHODS, Waiting};
 pub use choice::ComponentInfo;
@@ -66,6 +71,16 @@ mod bindings {
         world: "plugin",
         imports: { default: trappable },
         additional_derives: [PartialEq, serde::Serialize, serde::Deserialize],
+    });
+}
+
+#[allow(missing_docs, unreachable_pub, reason = "generated; `wit/` documents it")]
+mod extension {
+    wasmtime::component::bindgen!({
+        path: ["../../wit", "../../wit/operator"],
+        world: "mcx:operator/extension",
+        additional_derives: [PartialEq, serde::Serialize, serde::Deserialize],
+        with: { "mcx:plugin/types": crate::bindings::mcx::plugin::types },
     });
 }
 

@@ -6,17 +6,18 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use mcx_syntax::Headers;
 
-use crate::bindings::Plugin;
 use crate::events::{Action, Event, unavailable};
-use crate::instance::{Allowance, WasmStore};
+use crate::instance::{Allowance, Exports, WasmStore};
 use crate::media::Media;
 use crate::retransmission::Fingerprint;
 use crate::store::Access;
 use crate::wit::{
-    AffiliationChange, Arrival, Change, Effect, Outcome, RadioRefusal, RadioRequest, Reply, Request, Verdict,
+    AffiliationChange, Arrival, Change, Effect, Outcome, RadioAction, RadioRefusal, RadioRequest, Reply, Request,
+    Verdict,
 };
 use crate::{Host, routing};
 
+pub(crate) const UNAVAILABLE: &str = "the store is unavailable";
 const TIMERS_AT_ONCE: usize = 64;
 /// How long a timer whose call trapped waits to fire again, in milliseconds.
 const TIMER_RETRY: u64 = 5000;
@@ -55,7 +56,7 @@ impl Host {
                     Err(error) if host.transaction.failure.is_some() => return Err(error),
                     Err(error) => {
                         host.note_trap(&error, &call_id(event));
-                        actions.extend(failure(event, "the component failed"));
+                        actions.extend(host.refuse(event, "the component failed"));
                     }
                 }
                 if start.is_some_and(|start| start.elapsed() > SLICE) {
@@ -69,7 +70,7 @@ impl Host {
         self.count("events", cut.unwrap_or(events.len()) as u64);
         let actions = result.unwrap_or_else(|error| {
             self.note_store_failure(&error);
-            events.iter().filter_map(|event| failure(event, "the store is unavailable")).collect()
+            events.iter().filter_map(|event| self.refuse(event, UNAVAILABLE)).collect()
         });
         (actions, cut)
     }
@@ -80,7 +81,7 @@ impl Host {
         let result = self.act(is_lazy, |host| {
             let mut actions = Vec::new();
             for change in changes {
-                let export = |plugin: &Plugin, store: &mut WasmStore| {
+                let export = |plugin: &Exports, store: &mut WasmStore| {
                     plugin.mcx_plugin_events().call_on_affiliation_change(store, change)
                 };
                 let result = host.call(Allowance::Event, "", export, Result::is_ok).and_then(|result| {
@@ -119,6 +120,7 @@ impl Host {
             (self.next_purge, self.expiring) = (self.transaction.now + PURGE_INTERVAL, 0);
             self.transact(Access::LazyWrite, |host| host.transaction.store.purge(host.transaction.now))?;
         }
+        self.record_refused()?;
         if !has_work {
             return Ok(Vec::new());
         }
@@ -154,7 +156,11 @@ impl Host {
 
     /// Passes on a radio's request.
     pub fn radio(&mut self, request: &RadioRequest) -> Result<Result<Vec<Action>, RadioRefusal>> {
-        self.refusable(|plugin, store| plugin.mcx_plugin_lmr().call_on_radio(store, request))
+        let result = self.refusable(|plugin, store| plugin.mcx_plugin_lmr().call_on_radio(store, request))?;
+        if let (Err(refusal), RadioAction::Alert(position)) = (&result, &request.action) {
+            self.record_refused_radio(request, *position, refusal)?;
+        }
+        Ok(result)
     }
 
     /// Takes events that a gateway has passed on out of the LMR queue.
@@ -166,7 +172,7 @@ impl Host {
 
     fn refusable<E>(
         &mut self,
-        export: impl Fn(&Plugin, &mut WasmStore) -> wasmtime::Result<Result<Vec<Effect>, E>>,
+        export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<Result<Vec<Effect>, E>>,
     ) -> Result<Result<Vec<Action>, E>> {
         self.transact(Access::Write, |host| match host.call(Allowance::Event, "", &export, Result::is_ok)? {
             Ok(effects) => host.apply(effects).map(Ok),
@@ -176,7 +182,7 @@ impl Host {
 
     fn event(
         &mut self,
-        export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>,
+        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>,
     ) -> Result<Vec<Action>> {
         let effects = self.call(Allowance::Event, "", export, |_| true)?;
         self.apply(effects)
@@ -201,7 +207,7 @@ impl Host {
         }
         let node = self.node.as_deref().unwrap_or_default();
         let arrival = Arrival { transaction: format!("{node} {transaction}"), ..local.clone() };
-        let export = |plugin: &Plugin, store: &mut WasmStore| {
+        let export = |plugin: &Exports, store: &mut WasmStore| {
             plugin.mcx_plugin_events().call_on_request(store, request, &arrival)
         };
         match self.call(Allowance::Event, call_id, export, |verdict| matches!(verdict, Verdict::Handled(_)))? {
@@ -237,7 +243,7 @@ impl Host {
     }
 
     /// A trap gives nothing. Only a failure of the store is an error.
-    fn unless_trapped<T>(&mut self, result: Result<Vec<T>>) -> Result<Vec<T>> {
+    pub(crate) fn unless_trapped<T>(&mut self, result: Result<Vec<T>>) -> Result<Vec<T>> {
         match result {
             Err(error) if self.transaction.failure.is_none() => {
                 self.note_trap(&error, "");
@@ -249,7 +255,7 @@ impl Host {
 
     fn on_media(&mut self, token: &str, description: &Result<Vec<u8>, String>) -> Result<Vec<Effect>> {
         let description = description.as_deref().map_err(String::as_str);
-        let export = |plugin: &Plugin, store: &mut WasmStore| {
+        let export = |plugin: &Exports, store: &mut WasmStore| {
             plugin.mcx_plugin_events().call_on_media(store, token, description)
         };
         self.call(Allowance::Event, "", export, |_| true)
@@ -304,6 +310,13 @@ impl Host {
         Ok(actions)
     }
 
+    /// The 500 for a request that the component could not decide.
+    pub(crate) fn refuse(&mut self, event: &Event, cause: &str) -> Option<Action> {
+        let Event::Request(request, Arrival { transaction, origin, .. }) = event else { return None };
+        self.note_refused(request, origin, cause);
+        Some(Action::Reply(Reply { transaction: transaction.clone(), response: unavailable(cause), to_tag: None }))
+    }
+
     fn note_trap(&mut self, error: &anyhow::Error, call_id: &str) {
         self.count("traps", 1);
         tracing::error!(call_id = (!call_id.is_empty()).then_some(call_id), "{error:#}");
@@ -330,9 +343,4 @@ fn call_id(event: &Event) -> String {
     let Event::Request(request, _) = event else { return String::new() };
     let id = request.headers.value("Call-ID").unwrap_or_default();
     id[..id.floor_char_boundary(200)].to_owned()
-}
-
-fn failure(event: &Event, cause: &str) -> Option<Action> {
-    let Event::Request(_, arrival) = event else { return None };
-    Some(Action::Reply(Reply { transaction: arrival.transaction.clone(), response: unavailable(cause), to_tag: None }))
 }

@@ -2,8 +2,7 @@
 
 use anyhow::Result;
 
-use crate::bindings::Plugin;
-use crate::instance::{Allowance, WasmStore};
+use crate::instance::{Allowance, Exports, WasmStore};
 use crate::store::Access;
 use crate::wit::{Affiliation, Alert, Arrival, AuditEntry, GroupState, RadioEvent, Request, Step, Urgency, Verdict};
 use crate::{Host, Sieve};
@@ -12,7 +11,7 @@ use crate::{Host, Sieve};
 const FRESH_MILLISECONDS: u64 = 20;
 
 impl Host {
-    fn query<T>(&mut self, export: impl Fn(&Plugin, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
+    fn query<T>(&mut self, export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
         self.transact(Access::Read, |host| host.call(Allowance::Survey, "", &export, |_| false))
     }
 
@@ -25,7 +24,7 @@ impl Host {
         }
         let classify = |request: &&Request| {
             let export =
-                |plugin: &Plugin, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
+                |plugin: &Exports, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
             self.call(Allowance::Event, "", export, |_| false).unwrap_or(Urgency::Ordinary)
         };
         let urgencies = requests.iter().map(classify).collect();

@@ -32,6 +32,8 @@ pub struct Timeouts {
     pub media: Duration,
     /// Each response of the identity server, when its keys are fetched.
     pub keys: Duration,
+    /// A webhook's receiver, from the look-up of its name to its response.
+    pub webhook: Duration,
     /// How long a swap waits for every node to compile the component.
     pub swap: Duration,
 }
@@ -54,13 +56,14 @@ impl Default for Timeouts {
             silence: seconds(3),
             media: seconds(3),
             keys: seconds(5),
+            webhook: seconds(15),
             swap: seconds(60),
         }
     }
 }
 
 impl Timeouts {
-    pub(crate) fn by_key(&mut self) -> [(&'static str, &mut Duration); 14] {
+    pub(crate) fn by_key(&mut self) -> [(&'static str, &mut Duration); 15] {
         [
             ("request-ms", &mut self.request),
             ("connect-ms", &mut self.connect),
@@ -75,6 +78,7 @@ impl Timeouts {
             ("silence-ms", &mut self.silence),
             ("media-ms", &mut self.media),
             ("keys-ms", &mut self.keys),
+            ("webhook-ms", &mut self.webhook),
             ("swap-ms", &mut self.swap),
         ]
     }

@@ -1,4 +1,4 @@
-//! The TLS settings that the edge and the PostgreSQL store share.
+//! The TLS settings that the edge, the HTTP interfaces and the PostgreSQL store share.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -9,7 +9,8 @@ use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
+use rustls::server::danger::ClientCertVerifier;
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
@@ -52,6 +53,15 @@ pub fn with_identity(
     key: &Path,
 ) -> Result<ClientConfig> {
     let config = builder.with_client_auth_cert(certificates(certificate)?, private_key(key)?);
+    config.with_context(|| format!("{} must be the key of {}", key.display(), certificate.display()))
+}
+
+/// The settings of a server that shows this certificate.
+pub fn server(verifier: Arc<dyn ClientCertVerifier>, certificate: &Path, key: &Path) -> Result<ServerConfig> {
+    let config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(certificates(certificate)?, private_key(key)?);
     config.with_context(|| format!("{} must be the key of {}", key.display(), certificate.display()))
 }
 

@@ -1,8 +1,11 @@
+use mcx_contract::control_room::{self, AlertId, Notice, Objection, Order, Recipient, Refusal, User};
 use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::site::{Description, Reading, Table};
 use mcx_contract::system::Level;
-use mcx_contract::types::{AffiliationChange, Arrival, Effect, Outcome, Request, Sieve, Urgency, Verdict};
+use mcx_contract::types::{
+    AffiliationChange, Arrival, Effect, Origin, Outcome, Position, Request, Sieve, Urgency, Verdict,
+};
 use mcx_contract::{events, inspect, lmr, site, state, system, tokens};
 use mcx_procedures::{Host, Plugin};
 
@@ -158,4 +161,47 @@ impl inspect::Guest for Component {
     }
 }
 
+impl control_room::Guest for Component {
+    fn act(order: Order) -> Result<(AlertId, Vec<Effect>), Objection> {
+        PLUGIN.with(|plugin| plugin.act(&order))
+    }
+
+    fn on_request_refused(request: Request, origin: Origin, time: u64, cause: String) {
+        PLUGIN.with(|plugin| plugin.on_request_refused(&request, &origin, time, &cause));
+    }
+
+    fn on_radio_refused(id: AlertId, position: Option<Position>, status: u16, cause: String) {
+        PLUGIN.with(|plugin| plugin.on_radio_refused(&id, position, status, &cause));
+    }
+
+    fn standing() -> Vec<control_room::Alert> {
+        PLUGIN.with(Plugin::standing)
+    }
+
+    fn recipients(id: AlertId) -> Vec<Recipient> {
+        PLUGIN.with(|plugin| plugin.recipients(&id))
+    }
+
+    fn refusals(limit: u32) -> Vec<Refusal> {
+        PLUGIN.with(|plugin| plugin.refusals(limit))
+    }
+
+    fn audit(start: u64, end: u64) -> Vec<control_room::AuditEntry> {
+        PLUGIN.with(|plugin| plugin.full_audit(start, end))
+    }
+
+    fn history(end: u64, limit: u32) -> Vec<control_room::AuditEntry> {
+        PLUGIN.with(|plugin| plugin.history(end, limit))
+    }
+
+    fn users(text: String, limit: u32) -> Vec<User> {
+        PLUGIN.with(|plugin| plugin.users(&text, limit))
+    }
+
+    fn read_notice(value: Vec<u8>) -> Option<Notice> {
+        PLUGIN.with(|plugin| plugin.read_notice(&value))
+    }
+}
+
 mcx_contract::export!(Component);
+mcx_contract::operator::export_extension!(Component);

@@ -14,7 +14,7 @@ use crate::participating::registration;
 use crate::sip::answer::{Answer, Refusable};
 use crate::sip::{dialog, incoming};
 
-const ALERT_ELEMENT: &str = "alert-ind";
+pub(crate) const ALERT_ELEMENT: &str = "alert-ind";
 const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminentperil-ind"];
 
 /// A request that is ours.
@@ -229,7 +229,7 @@ fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
     }
 }
 
-fn mentions(request: &Request, element: &str) -> bool {
+pub(crate) fn mentions(request: &Request, element: &str) -> bool {
     memchr::memmem::find(&request.body, element.as_bytes()).is_some()
 }
 

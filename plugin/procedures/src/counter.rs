@@ -12,11 +12,13 @@ pub(crate) enum Counter {
     RecordsDamaged,
     KeysUploaded,
     ProtectionFailures,
+    AlertsRefused,
+    AlertsAcknowledged,
 }
 
 impl Counter {
     /// In the order of the variants.
-    pub(crate) const NAMES: [&str; 10] = [
+    pub(crate) const NAMES: [&str; 12] = [
         "alerts_raised",
         "alerts_cancelled",
         "notifications_sent",
@@ -27,5 +29,7 @@ impl Counter {
         "records_damaged",
         "keys_uploaded",
         "protection_failures",
+        "alerts_refused",
+        "alerts_acknowledged",
     ];
 }

@@ -13,33 +13,47 @@ use crate::sip::dialog;
 use crate::sip::incoming::Incoming;
 use crate::trust::protection::Asker;
 use crate::trust::{Caller, Speaker};
-use crate::{calls, controlling, opening, stored, subscription};
+use crate::{calls, controlling, opening, refused, stored, subscription};
 
 /// Runs the procedure, and replies unless it does so itself in a later event. Gives whom its replies are protected for.
 pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Option<Asker> {
     let mut speaker = Speaker::identify(&request.headers, &arrival.origin);
-    match speaker.as_mut().map_err(|refusal| refusal.clone()).and_then(|it| run(cx, it, claim, request, arrival)) {
+    let mut clear = None;
+    let result = speaker.as_mut().map_err(|refusal| refusal.clone());
+    match result.and_then(|speaker| run(cx, speaker, claim, request, arrival, &mut clear)) {
         Ok(None) => {}
         _ if request.method == "ACK" => {}
-        Ok(Some(answer)) | Err(answer) => reply(cx, &arrival.transaction, answer),
+        Ok(Some(answer)) | Err(answer) => {
+            note_refusal(cx, clear.as_ref().unwrap_or(request), arrival, &answer);
+            reply(cx, &arrival.transaction, answer)
+        }
     }
     speaker.ok()?.asker
 }
 
+/// Congestion refuses only the repeat of an alert that stands, and the members know of that.
+fn note_refusal(cx: &Context, request: &Request, arrival: &Arrival, answer: &Answer) {
+    let is_shed = cx.congested && answer.status == 500;
+    if !answer.is_success() && !is_shed {
+        refused::of_request(cx, request, &arrival.origin, answer).into_iter().for_each(|refusal| refusal.record(cx));
+    }
+}
+
+/// It leaves in `clear` what a protected request said.
 fn run(
     cx: &Context,
     speaker: &mut Speaker,
     claim: Claim,
     request: &Request,
     arrival: &Arrival,
+    clear: &mut Option<Request>,
 ) -> Refusable<Option<Answer>> {
     shed(cx, &claim, request)?;
-    let Some(clear) = opening::of_request(cx, speaker, request, || claim.entrance(cx, request))? else {
-        return serve(cx, speaker, claim, request, arrival);
-    };
-    let claim = claim_readable(cx, &clear)?;
-    shed(cx, &claim, &clear)?;
-    serve(cx, speaker, claim, &clear, arrival)
+    *clear = opening::of_request(cx, speaker, request, || claim.entrance(cx, request))?;
+    let Some(clear) = clear else { return serve(cx, speaker, claim, request, arrival) };
+    let claim = claim_readable(cx, clear)?;
+    shed(cx, &claim, clear)?;
+    serve(cx, speaker, claim, clear, arrival)
 }
 
 fn shed(cx: &Context, claim: &Claim, request: &Request) -> Refusable<()> {

@@ -5,6 +5,7 @@
 
 mod calls;
 mod claim;
+mod control_room;
 mod controlling;
 mod counter;
 mod delivery;
@@ -17,6 +18,7 @@ mod opening;
 mod operator;
 mod participating;
 mod records;
+mod refused;
 mod sip;
 mod site;
 mod stored;
@@ -34,7 +36,7 @@ use event::Context;
 use event::dry_run::DryRun;
 pub use host::Host;
 use operator::{inspect, reconcile};
-use records::{audit, format_1, page, uids};
+use records::{format_1, page, uids};
 use sip::answer::Answer;
 use sip::inflation;
 
@@ -166,6 +168,7 @@ impl<H: Host> Plugin<H> {
             format_1::KIND => _ = format_1::upgrade_key(&cx, key),
             participating::forward::KIND => participating::forward::on_timer(&cx, key),
             participating::owner::KIND => participating::owner::on_timer(&cx, key),
+            participating::phones::KIND => participating::phones::on_timer(&cx),
             subscription::KIND => subscription::on_timer(&cx, key),
             calls::KIND => calls::on_timer(&cx, key),
             controlling::group_state::KIND => controlling::group_state::on_timer(&cx, key),
@@ -219,7 +222,7 @@ impl<H: Host> Plugin<H> {
 
     /// `inspect.audit`.
     pub fn audit(&self, start: u64, end: u64) -> Vec<AuditEntry> {
-        audit::between(&self.context(), start, end)
+        inspect::audit(&self.context(), start, end)
     }
 
     /// `inspect.explain`.

@@ -190,6 +190,18 @@ impl Lab {
         entries.expect("memory does not fail").into_iter().map(|(key, stored)| (key, stored.value)).collect()
     }
 
+    /// [`Lab::state`] without what a refused alert leaves: its sender's record, the ration, and its audit entry.
+    pub fn state_without_refusals(&self) -> Vec<(String, Vec<u8>)> {
+        const REFUSED_EVENT: &str = "5";
+        let is_refusal = |key: &str| {
+            matches!(
+                key.split(' ').collect::<Vec<_>>()[..],
+                ["refusal" | "refusal-ration", ..] | ["audit", _, REFUSED_EVENT, _]
+            )
+        };
+        self.state().into_iter().filter(|(key, _)| !is_refusal(key)).collect()
+    }
+
     /// Cuts short the stored value of each key with this prefix, as a failing disk might. Gives how many there were.
     pub fn damage(&mut self, prefix: &str) -> usize {
         let mut changes = mcx_host::store::Changes::default();
@@ -244,13 +256,13 @@ impl Lab {
         response
     }
 
-    /// The same, for one that must get `status`, send nothing and change nothing.
+    /// The same, for one that must get `status`, send nothing, and change nothing but the record of refused alerts.
     #[track_caller]
     pub fn refused(&mut self, request: Message, status: u16) -> Message {
-        let before = (self.state(), self.sent.len());
+        let before = (self.state_without_refusals(), self.sent.len());
         let response = self.request(request);
         assert_eq!(response.code(), status, "{}", response.warning());
-        assert!((self.state(), self.sent.len()) == before, "a refused request left something behind");
+        assert!((self.state_without_refusals(), self.sent.len()) == before, "a refused request left something behind");
         response
     }
 

@@ -47,6 +47,17 @@ fn stored_metrics(host: &mut Host) -> Result<String> {
     gauge(&mut out, "standing_alerts", "Alerts that stand.", alerts.len())?;
     gauge(&mut out, "recipients_waiting", "Recipients who have yet to hear of a standing alert.", waiting)?;
     gauge(&mut out, "groups_in_emergency", "Groups in the in-progress emergency state.", in_emergency)?;
+    let unacknowledged = host.standing()?.iter().filter(|alert| alert.acknowledged.is_none()).count();
+    gauge(&mut out, "unacknowledged_alerts", "Standing alerts that no operator has acknowledged.", unacknowledged)?;
+    writeln!(
+        out,
+        "# HELP mcx_webhook_pending Events that a webhook has yet to take.\n# TYPE mcx_webhook_pending gauge"
+    )?;
+    for (number, progress) in (1..).zip(host.webhook_progress()?) {
+        progress
+            .iter()
+            .try_for_each(|it| writeln!(out, "mcx_webhook_pending{{webhook=\"{number}\"}} {}", it.pending))?;
+    }
     gauge(&mut out, "nodes", "Nodes that are alive.", status.nodes.len())?;
     let own = Host::COUNTERS.iter().chain(engine::COUNTERS).copied();
     let mut names: BTreeSet<_> = status.active.counters.iter().map(String::as_str).chain(own).collect();

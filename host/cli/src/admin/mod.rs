@@ -1,54 +1,74 @@
-//! The operator's interface: the status page, metrics, health and readiness. It changes nothing of the site.
+//! The operators' interface, which `openapi-admin.json` describes: the console, what it shows, and metrics.
 
+mod board;
 mod health;
+mod orders;
+mod survey;
+mod views;
+
+use std::sync::Arc;
 
 use anyhow::Result;
 use axum::extract::State;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::response::IntoResponse;
 use axum::routing::{MethodRouter, get};
 use axum::{Json, Router};
-use mcx_host::{Environment, Host, System};
-use serde_json::{Value, json};
+use mcx_host::config::Tiles;
+use mcx_host::control_room::Verb;
+use mcx_host::{Config, Host};
 
+use crate::alerts;
 use crate::backend::{Backend, Failure};
-use crate::{alerts, plugin};
+use board::Board;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
-/// How many of a group's affiliated users the page names.
-const NAMED_USERS: usize = 50;
-
-pub(crate) fn routes() -> Router<Backend> {
-    let file = |kind, content: &'static str| get(([(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY)], content));
-    Router::new()
-        .route("/", file("text/html; charset=utf-8", include_str!("page.html")))
-        .route("/page.css", file("text/css; charset=utf-8", include_str!("page.css")))
-        .route("/page.js", file("text/javascript; charset=utf-8", include_str!("page.js")))
-        .route("/status.json", view(|host| status(host).map(Json)))
-        .route("/affiliations.json", view(|host| affiliations(host).map(Json)))
-        .route("/metrics", get(metrics))
-        .route("/healthz", view(|host| host.sieve().map(|_| "ok\n")))
-        .route("/readyz", view(health::readiness))
+/// What the handlers share.
+#[derive(Clone)]
+struct Admin {
+    /// For what may read all of a large site.
+    reports: Backend,
+    /// For the board and for orders, which must not wait for that.
+    live: Backend,
+    board: Arc<Board>,
+    tiles: Option<Tiles>,
 }
 
-fn view<T: axum::response::IntoResponse + Send + 'static>(read: fn(&mut Host) -> Result<T>) -> MethodRouter<Backend> {
-    get(move |State(backend): State<Backend>| async move { backend.call(read).await })
-}
-
-async fn metrics(State(backend): State<Backend>) -> Result<impl axum::response::IntoResponse, Failure> {
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4")], health::metrics(&backend).await.map_err(Failure::unavailable)?))
-}
-
-fn status(host: &mut Host) -> Result<Value> {
-    let mut status = plugin::status_json(host)?;
-    status["now"] = alerts::time(System.now()).into();
-    status["alerts"] = host.alerts()?.iter().map(alerts::alert_json).collect();
-    Ok(status)
-}
-
-fn affiliations(host: &mut Host) -> Result<Value> {
-    let view = |group: mcx_host::wit::Affiliation| {
-        let named = &group.users[..group.users.len().min(NAMED_USERS)];
-        json!({ "service": group.service, "group": group.group, "count": group.users.len(), "users": named })
+pub(crate) fn routes(config: &Config, reports: Backend, live: Backend) -> Router {
+    let tiles = config.interfaces.tiles.clone();
+    let policy = format!(
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data: {}; \
+         frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
+        tiles.as_ref().map_or("", |tiles| &tiles.source)
+    );
+    let file = |kind: &str, bytes: &'static [u8]| {
+        get(([(CONTENT_TYPE, kind.to_owned()), (CONTENT_SECURITY_POLICY, policy.clone())], bytes))
     };
-    Ok(host.affiliations()?.into_iter().map(view).collect())
+    let page = mcx_console::FILES
+        .iter()
+        .fold(Router::new(), |routes, it| routes.route(it.path, file(it.media_type, it.bytes)));
+    page.route("/openapi.json", file("application/json", include_bytes!("../../../../docs/openapi-admin.json")))
+        .route("/status.json", report(|host| views::status(host).map(Json)))
+        .route("/affiliations.json", report(|host| views::affiliations(host).map(Json)))
+        .route("/metrics", get(metrics))
+        .route("/healthz", report(|host| host.sieve().map(|_| "ok\n")))
+        .route("/readyz", report(health::readiness))
+        .route("/v1/session", get(views::session))
+        .route("/v1/board", get(board::follow))
+        .route("/v1/alerts", report(|host| alerts::alerts_json(host).map(Json)))
+        .route("/v1/recipients", get(views::recipients))
+        .route("/v1/history", get(views::history))
+        .route("/v1/users", get(views::users))
+        .route("/v1/acknowledgements", orders::route(Verb::Acknowledge))
+        .route("/v1/cancellations", orders::route(Verb::Cancel))
+        .route("/v1/emergency-endings", orders::route(Verb::EndEmergency))
+        .with_state(Admin { reports, live, board: Arc::default(), tiles })
+}
+
+fn report<T: IntoResponse + Send + 'static>(read: fn(&mut Host) -> Result<T>) -> MethodRouter<Admin> {
+    get(move |State(admin): State<Admin>| async move { admin.reports.call(read).await })
+}
+
+async fn metrics(State(admin): State<Admin>) -> Result<impl IntoResponse, Failure> {
+    let text = health::metrics(&admin.reports).await.map_err(Failure::unavailable)?;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4")], text))
 }

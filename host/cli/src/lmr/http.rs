@@ -12,10 +12,9 @@ use axum::{Json, Router};
 use mcx_host::wit::{Position, RadioAction, RadioRequest};
 use mcx_wire::Service;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::backend::{Backend, Failure};
+use crate::backend::{Backend, Failure, read};
 use crate::site;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -45,7 +44,7 @@ struct Acknowledgement {
     ids: Vec<u64>,
 }
 
-pub(crate) fn routes() -> Router<Backend> {
+pub(crate) fn routes(backend: Backend) -> Router {
     Router::new()
         .route(
             "/openapi.json",
@@ -57,11 +56,7 @@ pub(crate) fn routes() -> Router<Backend> {
         .route("/v1/deaffiliations", radio(|_| RadioAction::Deaffiliate))
         .route("/v1/events", get(events))
         .route("/v1/acknowledgements", post(acknowledge))
-}
-
-fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
-    serde_json::from_slice(body)
-        .map_err(|error| Failure(StatusCode::BAD_REQUEST, format!("the body is unreadable: {error}")))
+        .with_state(backend)
 }
 
 fn radio(action: fn(&Radio) -> RadioAction) -> MethodRouter<Backend> {
@@ -84,8 +79,7 @@ async fn events(
     State(backend): State<Backend>,
     selection: Result<Query<Selection>, QueryRejection>,
 ) -> Result<Json<Value>, Failure> {
-    let Query(Selection { limit, wait }) =
-        selection.map_err(|error| Failure(StatusCode::BAD_REQUEST, error.body_text()))?;
+    let Query(Selection { limit, wait }) = selection?;
     let deadline = Instant::now() + Duration::from_secs(wait.min(LONGEST_WAIT_SECONDS));
     loop {
         let events = backend.call(move |host| host.radio_events(limit.unwrap_or(1000))).await?;

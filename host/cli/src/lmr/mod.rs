@@ -74,7 +74,7 @@ fn kind_name(kind: RadioEventKind) -> &'static str {
 
 fn event_json(event: &RadioEvent) -> Value {
     let mut value = json!(event);
-    (value["kind"], value["queued"]) = (kind_name(event.kind).into(), alerts::time(event.queued).into());
+    (value["kind"], value["queued"]) = (kind_name(event.kind).into(), mcx_host::json::time(event.queued).into());
     value
 }
 

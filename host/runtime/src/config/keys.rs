@@ -10,19 +10,22 @@ use ipnet::IpNet;
 use mcx_syntax::uri::SipUri;
 
 use super::tables::Fault;
-use super::{Config, Limits, Listener, Log, Sip, Timeouts, Transport};
+use super::{Config, Interfaces, Limits, Log, Sip, Timeouts, Transport};
 use crate::media::Media;
 use crate::store::Location;
 use crate::tokens::{self, Issuer, KeySource, Tokens};
 use crate::wit::{Setting, Table, Value};
 use crate::{files, tls};
 
-const OWN_TABLES: [&str; 11] =
-    ["", "sip", "limits", "timeouts", "dns", "plugin", "media", "log", "tokens", "admin", "lmr"];
+const OWN_TABLES: [&str; 13] =
+    ["", "sip", "limits", "timeouts", "dns", "plugin", "media", "log", "tokens", "admin", "lmr", "operator", "webhook"];
 
 pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> Config {
     let folder = file.parent().unwrap_or(file);
-    let (own, tables): (Vec<_>, _) = tables.into_iter().partition(|table| OWN_TABLES.contains(&table.name.as_str()));
+    let (mut own, tables): (Vec<_>, _) =
+        tables.into_iter().partition(|table| OWN_TABLES.contains(&table.name.as_str()));
+    // Whether [admin] needs a token depends on the operators.
+    own.sort_by_key(|table| table.name != "operator");
     let mut config = Config {
         file: file.to_owned(),
         documents: folder.join("documents"),
@@ -35,6 +38,8 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
         media: Media::default(),
         admin: None,
         lmr: None,
+        interfaces: Interfaces::default(),
+        webhooks: Vec::new(),
         log: Log { level: tracing::Level::INFO, json: false },
         tokens: None,
         tables,
@@ -51,15 +56,15 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
     config
 }
 
-struct Reader<'a> {
+pub(super) struct Reader<'a> {
     table: &'a Table,
-    folder: &'a Path,
+    pub(super) folder: &'a Path,
     faults: &'a mut Vec<Fault>,
 }
 
 impl Reader<'_> {
     /// Reads every setting, and says whether all were sound.
-    fn each(&mut self, mut read: impl FnMut(&str, &Value) -> Result<()>) -> bool {
+    pub(super) fn each(&mut self, mut read: impl FnMut(&str, &Value) -> Result<()>) -> bool {
         let before = self.faults.len();
         for Setting { key, line, value } in &self.table.settings {
             if let Err(error) = read(key, value) {
@@ -74,8 +79,10 @@ impl Reader<'_> {
         let folder = self.folder;
         match self.table.name.as_str() {
             "tokens" => config.tokens = self.tokens()?,
-            "admin" => config.admin = self.listener(9060)?,
-            "lmr" => config.lmr = self.listener(9061)?,
+            "admin" => self.admin(config)?,
+            "lmr" => self.lmr(config)?,
+            "operator" => self.operator(config)?,
+            "webhook" => self.webhook(config)?,
             "sip" => {
                 self.each(|key, value| sip(&mut config.sip, folder, key, value));
                 check_tls(&config.sip)?;
@@ -128,25 +135,6 @@ impl Reader<'_> {
         };
         sound.then(tokens).transpose()
     }
-
-    fn listener(&mut self, port: u16) -> Result<Option<Listener>> {
-        let folder = self.folder;
-        let (mut address, mut token) = (SocketAddr::from(([127, 0, 0, 1], port)), None);
-        let sound = self.each(|key, value| {
-            match key {
-                "listen" => address = socket_address(text(value)?)?,
-                "token" => token = Some(text(value)?.to_owned()),
-                "token-file" => {
-                    let bytes = files::read(&folder.join(text(value)?))?;
-                    token = Some(mcx_syntax::text::decode(&bytes, None)?.trim().to_owned());
-                }
-                _ => bail!("there is no such key; use listen, token or token-file"),
-            }
-            ensure!(key == "listen" || token.as_ref().is_some_and(|token| !token.is_empty()), "the token is empty");
-            Ok(())
-        });
-        sound.then(|| Ok(Listener { address, token: token.context("token or token-file is missing")? })).transpose()
-    }
 }
 
 fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Value) -> Result<()> {
@@ -191,11 +179,7 @@ fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Val
 }
 
 fn sip(sip: &mut Sip, folder: &Path, key: &str, value: &Value) -> Result<()> {
-    let file = || {
-        let path = folder.join(text(value)?);
-        ensure!(path.is_file(), "there is no file {}; check the path", path.display());
-        Ok(Some(path))
-    };
+    let file = || existing_file(folder, value).map(Some);
     match (key, value) {
         ("listen", _) => sip.listen = texts(value)?.iter().map(|text| listen(text)).collect::<Result<_>>()?,
         ("next-hop", _) => sip.next_hop = Some(hop(text(value)?)?),
@@ -219,11 +203,22 @@ fn check_tls(Sip { listen, tls, .. }: &Sip) -> Result<()> {
     Ok(())
 }
 
-fn text(value: &Value) -> Result<&str> {
+pub(super) fn existing_file(folder: &Path, value: &Value) -> Result<PathBuf> {
+    let path = folder.join(text(value)?);
+    ensure!(path.is_file(), "there is no file {}; check the path", path.display());
+    Ok(path)
+}
+
+/// The text of the file that a value names, without white space at its ends.
+pub(super) fn file_text(folder: &Path, value: &Value) -> Result<String> {
+    Ok(mcx_syntax::text::decode(&files::read(&folder.join(text(value)?))?, None)?.trim().to_owned())
+}
+
+pub(super) fn text(value: &Value) -> Result<&str> {
     if let Value::Text(text) = value { Ok(text) } else { bail!("it must be text, in quotes") }
 }
 
-fn texts(value: &Value) -> Result<&[String]> {
+pub(super) fn texts(value: &Value) -> Result<&[String]> {
     match value {
         Value::Texts(texts) => Ok(texts),
         Value::Text(text) => Ok(std::slice::from_ref(text)),
@@ -245,7 +240,7 @@ fn https(text: &str) -> Result<String> {
     Ok(text.to_owned())
 }
 
-fn socket_address(text: &str) -> Result<SocketAddr> {
+pub(super) fn socket_address(text: &str) -> Result<SocketAddr> {
     text.parse().ok().with_context(|| format!("{text:?} is not an IP address and a port, such as \"127.0.0.1:5060\""))
 }
 

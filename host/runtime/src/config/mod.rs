@@ -1,7 +1,9 @@
 //! The configuration file. The host reads its own tables, and passes the others to the component.
 
+mod interfaces;
 mod keys;
 mod tables;
+mod webhooks;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -14,7 +16,8 @@ use crate::store::Location;
 pub use crate::timeouts::Timeouts;
 use crate::tokens::Tokens;
 use crate::wit::{Origin, Table};
-use crate::{Faults, Finding, files};
+use crate::{Faults, Finding, files, webhook};
+pub use interfaces::{Identity, Interfaces, Listener, Operator, Tiles};
 
 /// A site's `mcx.toml`. Its paths are absolute.
 #[derive(Clone)]
@@ -41,6 +44,10 @@ pub struct Config {
     pub admin: Option<Listener>,
     /// `[lmr]`.
     pub lmr: Option<Listener>,
+    /// The rest of `[admin]` and `[lmr]`, and each `[[operator]]`.
+    pub interfaces: Interfaces,
+    /// Each `[[webhook]]`.
+    pub webhooks: Vec<webhook::Receiver>,
     /// `[log]`.
     pub log: Log,
     pub(crate) tokens: Option<Arc<Tokens>>,
@@ -112,15 +119,6 @@ pub struct Limits {
     pub idle_seconds: u64,
     /// The requests that may wait for the component in the edge.
     pub queue: usize,
-}
-
-/// An HTTP interface.
-#[derive(Clone)]
-pub struct Listener {
-    /// Where it listens.
-    pub address: SocketAddr,
-    /// What a caller must present.
-    pub token: String,
 }
 
 /// `[log]`.

@@ -10,8 +10,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::{Done, Gauges, Output, Publisher, Setup, Work, refusal};
+use crate::backlog::FULL;
+use crate::process::UNAVAILABLE;
 use crate::snapshot::Snapshot;
 use crate::store::Outage;
+use crate::webhook::Dispatcher;
 use crate::wit::{AffiliationChange, MediaRequest, Urgency};
 use crate::{Action, Backlog, Config, Event, Host, Options, ROUTINE_METHODS, Runtime, Worker};
 
@@ -33,6 +36,7 @@ pub(super) struct Running {
     host: Host,
     ends: Ends,
     media: Sender<MediaRequest>,
+    _webhooks: Dispatcher,
     snapshots: Option<(Snapshot, Publisher)>,
     backlog: Backlog,
     changes: VecDeque<AffiliationChange>,
@@ -61,6 +65,7 @@ impl Running {
                 .media
                 .clone()
                 .spawn_within(config.timeouts.media, move |event| _ = work.send(Work::Event(event))),
+            _webhooks: Dispatcher::start(&config)?,
             host: open(runtime, config, Options::node().node)?,
             ends,
             snapshots: setup.snapshots,
@@ -99,8 +104,11 @@ impl Running {
         }
         if self.next_install.is_some() {
             self.sort(TICK);
-            while !self.take().is_empty() {
-                self.refuse_taken("the store is unavailable");
+            while let events = self.take()
+                && !events.is_empty()
+            {
+                events.iter().for_each(|event| _ = self.host.refuse(event, UNAVAILABLE));
+                self.refuse_taken(UNAVAILABLE);
             }
             return;
         }
@@ -175,14 +183,12 @@ impl Running {
     fn take(&mut self) -> Vec<Event> {
         let Config { limits, timeouts, .. } = self.host.config();
         let overdue = self.backlog.remove_older(timeouts.request);
-        let overflowed: Vec<_> = std::iter::from_fn(|| self.backlog.overflow(limits.queue)).collect();
-        if !overflowed.is_empty() || !overdue.is_empty() {
-            self.host.count("queue_overflows", overflowed.len() as u64);
-            let actions: Vec<_> = overdue.into_iter().map(|it| refusal(it, super::OVERDUE)).chain(overflowed).collect();
-            let name =
-                |action: &Action| if let Action::Reply(it) = action { Some(it.transaction.clone()) } else { None };
-            self.taken = actions.iter().filter_map(name).collect();
-            self.deliver(actions, 0);
+        let excess: Vec<_> = std::iter::from_fn(|| self.backlog.remove_excess(limits.queue)).collect();
+        (!excess.is_empty()).then(|| self.host.count("queue_overflows", excess.len() as u64));
+        for (refused, cause) in [(overdue, super::OVERDUE), (excess, FULL)].into_iter().filter(|it| !it.0.is_empty()) {
+            refused.iter().for_each(|it| self.host.note_refused(&it.request, &it.arrival.origin, cause));
+            self.taken = refused.into_iter().map(|it| it.arrival.transaction).collect();
+            self.refuse_taken(cause);
         }
         let events = self.backlog.take();
         let name = |event: &Event| if let Event::Request(_, it) = event { Some(it.transaction.clone()) } else { None };

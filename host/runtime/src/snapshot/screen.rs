@@ -7,8 +7,7 @@ use anyhow::{Result, bail};
 
 use super::Snapshot;
 use super::tables::{Hashed, Sorted};
-use crate::bindings::Plugin;
-use crate::instance::{Allowance, Instance, WasmStore};
+use crate::instance::{Allowance, Exports, Instance, WasmStore};
 use crate::store::{Access, Changes, Map, SITE_PREFIX, Store, Stored};
 use crate::transaction::Transaction;
 use crate::wit::{AffiliationChange, Request, Urgency};
@@ -65,7 +64,7 @@ impl Screen {
         self.call(|plugin, store| plugin.mcx_plugin_events().call_on_affiliation_change(store, change)).ok()?.err()
     }
 
-    fn call<T>(&mut self, export: impl FnOnce(&Plugin, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
+    fn call<T>(&mut self, export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
         let instance = match &mut self.instance {
             Some(instance) => instance,
             empty => {

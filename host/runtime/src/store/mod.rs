@@ -21,7 +21,9 @@ pub use sqlite::Sqlite;
 pub const FORMAT: u32 = 1;
 /// Starts the keys in [`Map::State`] that hold the settings and the documents.
 pub(crate) const SITE_PREFIX: &str = "site ";
-/// Starts those of the kept responses. They lie in that map for its index of expiries; the component does not see them.
+/// Starts the host's own keys there. They lie in that map for its index of expiries; the component does not see them.
+pub(crate) const OWN_PREFIX: &str = "host ";
+/// Starts those of the kept responses.
 pub(crate) const RESPONSE_PREFIX: &str = "host response ";
 /// Starts the keys of the nodes' reports in [`Map::Host`]. They are no part of the site.
 pub(crate) const NODE_PREFIX: &str = "node ";

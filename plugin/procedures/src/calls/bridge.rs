@@ -34,7 +34,7 @@ pub(super) struct Bridge {
     /// The identity of our controlling function, unless a partner's controls the call.
     controller: Option<Uri>,
     /// Whom this session's party is talking to.
-    target: Uri,
+    pub(super) target: Uri,
     is_for_group: bool,
 }
 
@@ -266,6 +266,9 @@ pub(super) fn progress(cx: &Context, bridge: &Bridge, response: &Response) {
 /// The session with this key has refused `offer`. The refusal is passed back, unless another client still rings.
 pub(super) fn refused(cx: &Context, key: &str, bridge: &Bridge, offer: Offer, response: &Response) {
     let Some(other) = Session::load(cx, &bridge.other) else { return };
+    if Session::load(cx, key).is_some_and(|session| bridge.is_controlled_by(&session.party)) {
+        partner::note_refused_alert(cx, &other, &offer, &Answer::relayed(response));
+    }
     let is_lost = |it: &Session| it.is_pre_established && other.is_calling() && [408, 481].contains(&response.status);
     if let Some(lost) = Session::load(cx, key).filter(is_lost) {
         // The client has restarted, or its connection has gone.
@@ -324,6 +327,7 @@ pub(super) fn accepted(
     let asked = offer.info.as_ref().and_then(|xml| Info::parse(other.service, xml.as_bytes()).ok());
     if let Some(asked) = asked.filter(|_| is_from_controller) {
         partner::granted(cx, &mut other, from, bridge.group(), &asked, response);
+        partner::note_correction(cx, &other, offer, response);
     }
     // Only a controlling function says how a request has turned out.
     let info = trust::content::response_info(other.service, response).map(|info| match is_from_controller {

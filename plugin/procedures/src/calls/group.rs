@@ -16,6 +16,7 @@ use crate::controlling::{self, ServiceRequest, Target, affiliation, group_state}
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation, Returning};
 use crate::event::subject::{Kind, SubjectId};
+use crate::records::affiliations::is_phone;
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::{audience, roster, subjects};
 use crate::sip::answer::{Answer, Refusable, warning};
@@ -205,6 +206,7 @@ pub(super) fn state_update(service: Service, group: &Uri, alert: Option<&Subject
 pub(super) fn affiliation_changed(cx: &Context, service: Service, group: &Uri, user: &Uri, joined: &[String]) {
     let Some(call) = Call::load(cx, service, group) else { return };
     let mut clients = roster::clients(cx, service, group, user);
+    clients.retain(|client| !is_phone(client));
     if clients.is_empty() {
         return call
             .seats_of(cx, user)

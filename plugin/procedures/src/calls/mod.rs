@@ -35,6 +35,7 @@ use crate::records::users;
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
 use crate::sip::incoming::Incoming;
+use crate::stored;
 use crate::trust::protection::Hop;
 use crate::trust::{self, Speaker};
 pub(crate) use inbound::cancel;
@@ -66,6 +67,15 @@ pub(crate) fn follow(cx: &Context, delivery: &mut Delivery, change: &Change) {
 /// The party, for the session with this key.
 pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
     Session::load(cx, key).map(|session| session.hop())
+}
+
+/// The group of the session with this key, or whom its party is talking to.
+pub(crate) fn target(cx: &Context, key: &str) -> Option<mcx_syntax::Uri> {
+    match Session::load(cx, Some(key).filter(|key| stored::kind(key) == KIND)?)?.role {
+        Role::Member(group) => Some(group),
+        Role::Bridge(bridge) => Some(bridge.target),
+        Role::Idle | Role::Closing => None,
+    }
 }
 
 /// A request in a session's dialog. None when it is answered later, or not at all.

@@ -4,7 +4,7 @@ use mcx_contract::types::Response;
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Headers, header};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Field, Info, headers};
+use mcx_wire::{Attachment, Body, Field, Info, headers};
 
 use super::carriage::Carried;
 use super::inbound::Inbound;
@@ -15,9 +15,11 @@ use crate::event::Context;
 use crate::event::change::Change;
 use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::participating::terminating;
+use crate::records::refusals::Refusal;
 use crate::records::subject::Statement;
-use crate::sip::answer::Refusable;
+use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::Incoming;
+use crate::sip::location::Location;
 use crate::trust::{self, Relayed};
 
 /// Stores the subjects of a partner's INVITE, so that the user's other devices hear of them too. Gives the INVITE for
@@ -56,7 +58,7 @@ pub(super) fn granted(
 ) {
     let (service, who) = (client.service, client.party.client_ref());
     let user = &who.user;
-    let is_whole = !headers::warnings(&response.headers).iter().any(|text| text.starts_with("149"));
+    let is_whole = !is_corrected(response);
     // A request that starts or joins a call ends nothing.
     let may_end = client.is_confirmed && client.inbound.as_ref().is_some_and(|it| it.transaction.is_some());
     let mut told = Vec::new();
@@ -92,4 +94,25 @@ pub(super) fn granted(
         cx.changed(Change::Inviting { id: id.clone(), to: who.clone() });
     }
     told.into_iter().for_each(|(id, stands)| client.will_confirm(cx, id, stands));
+}
+
+/// The partner has refused an `offer` that we forwarded for our `client`. Nothing, unless that raised an alert.
+pub(super) fn note_refused_alert(cx: &Context, client: &Session, offer: &Offer, answer: &Answer) {
+    let asked = offer.info.as_ref().and_then(|xml| Info::parse(client.service, xml.as_bytes()).ok());
+    let Some(asked) = asked.filter(|asked| asked.flag(Field::Alert) == Some(true)) else { return };
+    let target = asked.uri(Field::RequestUri).ok().flatten();
+    let location = Location::find(&Body(offer.parts.iter().map(Attachment::part).collect()), client.service);
+    let refusal = Refusal::new(cx, client.service, client.party.user.as_str(), target.as_ref(), answer);
+    refusal.by_partner().at(location.as_ref()).record(cx);
+}
+
+/// Warning 149 on an emergency can only mean that its alert is refused (6.3.7.1.17).
+pub(super) fn note_correction(cx: &Context, client: &Session, offer: &Offer, response: &Response) {
+    if is_corrected(response) {
+        note_refused_alert(cx, client, offer, &Answer::refusal(403, "the call is granted, but not its alert"));
+    }
+}
+
+fn is_corrected(response: &Response) -> bool {
+    headers::warnings(&response.headers).iter().any(|text| text.starts_with("149"))
 }

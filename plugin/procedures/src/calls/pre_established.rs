@@ -76,13 +76,6 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
         detach(cx, session, "terminated");
         return Ok(());
     }
-    if session.role != Role::Idle || session.is_busy() {
-        return Err(if session.role == Role::Idle {
-            Answer::new(491)
-        } else {
-            Answer::refusal(486, "the session is in another communication")
-        });
-    }
     let embedded = embedded(fields, request.service);
     let (embedded_headers, embedded_body) = session.hop().open_embedded(cx, embedded, is_listed)?;
     let embedded = Body::parse(&embedded_headers, &embedded_body)?;
@@ -93,13 +86,25 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
     let (caller, mut call) = bridge::read_reinvite(cx, &session, &target, &whole)?;
     call.attachments.extend(trust::content::attachments(&embedded_headers, &embedded_body));
     call.names_user = is_listed && call.info.text(Field::RequestType).or(call.info.text(Field::SessionType)).is_none();
-    session.inbound = Some(Inbound::referral(cx));
-    let target = set_up::check_at_origin(cx, &mut session, &caller, &mut call)?;
+    let target = require_idle(&session).and_then(|()| {
+        session.inbound = Some(Inbound::referral(cx));
+        set_up::check_at_origin(cx, &mut session, &caller, &mut call)
+    });
+    let target = target.inspect_err(|refusal| call.record_refusal(cx, refusal))?;
     accept();
     if let Err((session, refusal)) = set_up::originate(cx, session, &caller, &call, target, request.headers) {
+        call.record_refusal(cx, &refusal);
         inbound::refuse(cx, *session, refusal);
     }
     Ok(())
+}
+
+fn require_idle(session: &Session) -> Refusable<()> {
+    match session.role {
+        Role::Idle if session.is_busy() => Err(Answer::new(491)),
+        Role::Idle => Ok(()),
+        _ => Err(Answer::refusal(486, "the session is in another communication")),
+    }
 }
 
 /// The URI that Refer-To names, itself or as the one entry of a resource list; and which of the two.

@@ -18,6 +18,8 @@ pub(super) struct Ruling {
     pub(super) priority: Priority,
     /// An alert to raise, or with false to cancel.
     alert: Option<bool>,
+    /// It asked to raise an alert, and may not.
+    is_alert_refused: bool,
     /// What the requester must be told by INFO, since a part of their request is refused.
     pub(super) correction: Option<Info>,
 }
@@ -75,7 +77,7 @@ impl Ruling {
             unchanged_alert
                 .map(|_| body.with_optional(Field::Emergency, (priority == Priority::Emergency).then_some(true)))
         };
-        Ok(Self { priority, alert, correction })
+        Ok(Self { priority, alert, is_alert_refused: unchanged_alert == Some(false), correction })
     }
 
     /// Raises or cancels the alert, as any other, and gives it. The 200 in `session` tells the requester.
@@ -87,6 +89,12 @@ impl Ruling {
         request: &ServiceRequest,
         target: &Target,
     ) -> Option<SubjectId> {
+        if self.is_alert_refused {
+            request.record_refusal(
+                cx,
+                &Answer::refusal(403, "the call is granted, but the user is not authorised to raise this alert"),
+            );
+        }
         let raises = self.alert?;
         let id = match raises {
             true => alert::announce(cx, identity, request, target, Confirmation::Response),

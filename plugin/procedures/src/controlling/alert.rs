@@ -9,6 +9,7 @@ use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation};
 use crate::event::subject::SubjectId;
+use crate::records::notices::{self, Notice};
 use crate::records::subject::Statement;
 use crate::records::{audit, subjects, users};
 use crate::sip::answer::{Answer, Refusable, warning};
@@ -74,8 +75,10 @@ pub(crate) fn announce(
     let organisation = request.profile.as_ref().and_then(|profile| profile.organisation.clone());
     let statement = Statement { organisation, ..request.statement(cx, identity) };
     subjects::update(cx, &id, target.group().is_some(), |subject| {
+        let is_repeat = subject.stands() && !subject.is_partners;
         subject.is_partners = false;
         subject.raise(cx, statement);
+        notices::give(cx, &Notice::Raised { alert: subject, is_repeat });
     });
     cx.count(Counter::AlertsRaised, 1);
     cx.log(Level::Info, format_args!("{service} alert raised by {user} for {}", target.id()));

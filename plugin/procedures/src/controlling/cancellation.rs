@@ -8,9 +8,10 @@ use mcx_wire::{Field, Info};
 use super::{ServiceRequest, Target, group_state};
 use crate::counter::Counter;
 use crate::event::Context;
-use crate::event::change::{Change, Confirmation};
+use crate::event::change::{Change, Confirmation, Requester};
 use crate::event::subject::{Kind, SubjectId};
-use crate::records::subject::Statement;
+use crate::records::notices::{self, Canceller, Notice};
+use crate::records::subject::{Statement, Subject};
 use crate::records::{audit, subjects};
 use crate::sip::answer::{Answer, Refusable};
 
@@ -113,12 +114,19 @@ pub(crate) fn clear(
     };
     let statement =
         Statement { originated_by: request.originated_by.clone(), ..Statement::new(cx, identity, Some(caller)) };
-    subjects::update(cx, &id, alert.is_for_group, |subject| subject.finish(cx, statement));
-    cx.count(Counter::AlertsCancelled, 1);
-    cx.log(Level::Info, format_args!("{} alert of {originator} for {} cancelled by {caller}", id.service, id.target));
+    finish(cx, &alert, statement, Canceller::User(caller.clone()), Some(request.requester(confirmation)));
     audit::record(cx, audit::Event::Cancelled, &id, vec![caller]);
-    cx.changed(Change::Subject { id: id.clone(), requester: Some(request.requester(confirmation)) });
     Some(id)
+}
+
+/// Ends an alert that stands, for a user or for an operator. The caller writes the audit trail.
+pub(crate) fn finish(cx: &Context, alert: &Subject, statement: Statement, by: Canceller, requester: Option<Requester>) {
+    let SubjectId { service, target, kind } = &alert.id;
+    subjects::update(cx, &alert.id, alert.is_for_group, |subject| subject.finish(cx, statement));
+    cx.count(Counter::AlertsCancelled, 1);
+    cx.log(Level::Info, format_args!("{service} alert of {} for {target} cancelled by {by}", kind.name()));
+    notices::give(cx, &Notice::Cancelled(alert, by));
+    cx.changed(Change::Subject { id: alert.id.clone(), requester });
 }
 
 /// Steps 1 b) i) to iv), and 2 d). The cancellation of the alert, if any, goes with it.

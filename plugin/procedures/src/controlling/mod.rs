@@ -13,6 +13,7 @@ use mcx_wire::{Attachment, Field, Info, Service};
 use crate::event::Context;
 use crate::event::change::{Change, ClientRef, Confirmation, Requester};
 use crate::event::subject::{Kind, Receipt, SubjectId};
+use crate::records::refusals::Refusal;
 use crate::records::subject::Statement;
 use crate::records::{subjects, users};
 use crate::sip::answer::{Answer, Refusable, warning};
@@ -139,6 +140,14 @@ impl ServiceRequest {
     pub(crate) fn statement(&self, cx: &Context, identity: &Uri) -> Statement {
         let alias = self.info.text(Field::FunctionalAlias).map(str::to_owned);
         Statement { alias, location: self.location.clone(), ..Statement::new(cx, identity, Some(&self.caller)) }
+    }
+
+    /// For a refusal that is not the response to the request. Nothing, unless that raised an alert.
+    pub(crate) fn record_refusal(&self, cx: &Context, answer: &Answer) {
+        if self.info.flag(Field::Alert) == Some(true) {
+            let refusal = Refusal::new(cx, self.service(), self.caller.as_str(), Some(&self.target), answer);
+            refusal.at(self.location.as_ref()).record(cx);
+        }
     }
 
     /// 6.3.7.1.5. It echoes the client ID of the request.

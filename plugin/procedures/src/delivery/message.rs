@@ -4,14 +4,14 @@ use std::rc::Rc;
 
 use mcx_contract::types::{Outgoing, RequestCopy};
 use mcx_protection::{Key, Template};
-use mcx_syntax::Uri;
+use mcx_syntax::{Uri, header};
 use mcx_wire::documents::Switches;
 use mcx_wire::headers::accept_contact;
 use mcx_wire::xml::escape;
 use mcx_wire::{Body, Info, Part};
 
 use super::ledger::Ledger;
-use super::{Delivery, Notification, next_number};
+use super::{Delivery, Notification, next_number, plain_text};
 use crate::counter::Counter;
 use crate::event::subject::{Kind, SubjectId};
 use crate::event::{Context, TRANSACTION_LIFETIME};
@@ -37,6 +37,7 @@ struct Content {
     /// What it says of each of `Kind::STATES`, beside its own subject.
     states: [Option<bool>; 2],
     asserts_us: bool,
+    is_plain_text: bool,
     /// None in clear.
     switches: Option<Switches>,
 }
@@ -106,6 +107,9 @@ impl Sending<'_> {
             let told: Vec<_> =
                 Kind::STATES.into_iter().zip(content.states).filter_map(|(it, said)| Some((it, said?))).collect();
             let mut message = message(cx, &subject.id, notification, &told, content.asserts_us, copies);
+            if content.is_plain_text {
+                message = in_plain_text(message, plain_text::write(subject, content.stands, &told));
+            }
             content.switches.into_iter().for_each(|switches| seal_copies(cx, &mut message, switches, &keys));
             cx.send(message);
         }
@@ -155,8 +159,8 @@ impl Sending<'_> {
             along.sent(number, stands, cx.now + TRANSACTION_LIFETIME);
         };
         others.iter_mut().filter(is_sharing).for_each(|other| take_along(other, stands));
-        let mut content =
-            Content { stands, states: [None; 2], asserts_us: asserts_us(cx, &subject.id, device), switches };
+        let (asserts_us, is_plain_text) = (asserts_us(cx, &subject.id, device), device.is_phone());
+        let mut content = Content { stands, states: [None; 2], asserts_us, is_plain_text, switches };
         for state in states {
             let belongs = [false, true].map(|said| belongs_with(subject, stands, &state.subject, said));
             let slot = &mut content.states[usize::from(state.subject.id.kind != Kind::Emergency)];
@@ -171,6 +175,14 @@ impl Sending<'_> {
         recipient.sent(number, stands, cx.now + TRANSACTION_LIFETIME);
         Some((content, copy, key))
     }
+}
+
+/// A core would not route a request to a phone if its headers asked for the service's feature tags.
+fn in_plain_text(mut message: Outgoing, text: String) -> Outgoing {
+    message.headers.retain(|(name, _)| name == "P-Asserted-Identity");
+    message.headers.push(header("Content-Type", plain_text::MEDIA_TYPE));
+    message.copies.iter_mut().for_each(|copy| copy.insert.clear());
+    Outgoing { body: text.into_bytes(), insert_at: 0, ..message }
 }
 
 /// How a request from our function `own` is protected for a device. The LMR queue is no hop of SIP's.
@@ -202,7 +214,7 @@ pub(super) fn copy_number(device: &Device, number: u32) -> u64 {
 }
 
 pub(super) fn copy(device: &Device, number: u32) -> Option<RequestCopy> {
-    let Some(Route::Sip { uri, hop }) = &device.route else { return None };
+    let Some(Route::Sip { uri, hop } | Route::Phone { uri, hop }) = &device.route else { return None };
     let user = device.user.as_str();
     let insert = if user.contains('&') { escape(user).to_string() } else { user.to_owned() }.into_bytes();
     Some(RequestCopy {

@@ -11,6 +11,7 @@ mod ledger;
 mod message;
 mod notification;
 mod outcome;
+mod plain_text;
 mod presence;
 mod receipt;
 mod relocation;

@@ -1,5 +1,6 @@
 //! Views of the state for operators.
 
+use mcx_contract::control_room::AuditEntry;
 use mcx_contract::inspect::{self, Affiliation, Alert, GroupState};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
@@ -10,10 +11,10 @@ use crate::records::devices::{Reach, Route};
 use crate::records::page::Page;
 use crate::records::recipient::{NO_KEY, Progress, Recipient};
 use crate::records::subject::Subject;
-use crate::records::{roster, subjects};
+use crate::records::{audit, roster, subjects};
 use crate::sip::location::Location;
 
-fn ours(cx: &Context) -> impl Iterator<Item = Subject> {
+pub(super) fn ours(cx: &Context) -> impl Iterator<Item = Subject> {
     subjects::all_standing(cx).into_iter().filter(|subject| !subject.is_partners)
 }
 
@@ -56,8 +57,21 @@ pub(crate) fn affiliations(cx: &Context) -> Vec<Affiliation> {
     all.chunk_by(|one, other| (one.0, &one.1) == (other.0, &other.1)).map(view).collect()
 }
 
+/// In the form of WIT 1.0.0, which has no field for a reason or a cause.
+pub(crate) fn audit(cx: &Context, start: u64, end: u64) -> Vec<inspect::AuditEntry> {
+    let view = |AuditEntry { time, event, service, target, originator, user, .. }| inspect::AuditEntry {
+        time,
+        event,
+        service,
+        target,
+        originator,
+        user,
+    };
+    audit::between(cx, start, end).into_iter().map(view).collect()
+}
+
 /// One for each user and address. It is waiting if any client there is.
-fn recipients(cx: &Context, alert: &Subject) -> Vec<inspect::Recipient> {
+pub(super) fn recipients(cx: &Context, alert: &Subject) -> Vec<inspect::Recipient> {
     let pages = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
     let is_listed = |it: &Recipient| it.is_in_audience() || (!it.is_for_receipt() && it.progress == Progress::Told);
     let mut views: Vec<_> = pages.filter(is_listed).map(|it| recipient(&it)).collect();
@@ -77,7 +91,7 @@ fn recipient(Recipient { device, progress, attempts, .. }: &Recipient) -> inspec
         _ => Some("no answer".into()),
     };
     let address = route.map(|route| match route {
-        Route::Sip { uri, .. } => uri.to_string(),
+        Route::Sip { uri, .. } | Route::Phone { uri, .. } => uri.to_string(),
         Route::Radio => "LMR".into(),
     });
     inspect::Recipient { user: device.user.to_string(), address, attempts: *attempts, waiting }

@@ -11,6 +11,7 @@ use crate::delivery;
 use crate::event::change::{Change, ClientRef};
 use crate::event::{Context, SECOND};
 use crate::participating::authorisation::sign_out;
+use crate::participating::phones;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
 use crate::records::{bindings, format_1, key_holders, roster, subjects, uids, users};
@@ -30,6 +31,7 @@ pub(crate) fn run(cx: &Context) {
     }
     key_holders::review(cx);
     end_lost_memberships(cx);
+    phones::review(cx);
     warn_of_orphaned_alerts(cx);
     uids::restart(cx);
     warn_of_ending_keys(cx);
@@ -89,8 +91,9 @@ fn warn_of_orphaned_alerts(cx: &Context) {
     for alert in subjects::all_standing(cx).iter().filter(|subject| subject.is_for_group && !subject.is_partners) {
         let group = &alert.id.target;
         if let Some(user) = alert.id.originator().filter(|_| owned_group(cx, alert.id.service, group).is_none()) {
-            let line =
-                format_args!("the alert of {user} stands, and cannot be cancelled until {group} has a document again");
+            let line = format_args!(
+                "the alert of {user} stands, and only an operator can cancel it until {group} has a document again"
+            );
             cx.log(Level::Warning, line);
         }
     }

@@ -12,6 +12,7 @@ use crate::controlling::ServiceRequest;
 use crate::event::change::{Change, Confirmation};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::refusals::Refusal;
 use crate::records::{forwarded, radio_queue};
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::location::Location;
@@ -41,6 +42,9 @@ pub(crate) struct Forward {
     waiter: Waiter,
 }
 
+/// The location is for the record of a refusal.
+type Stored = (Forward, Appended<Option<Charging>>, Appended<Option<Hop>>, Appended<Option<Location>>);
+
 /// Step 11, and TS 29.582 X.1.1 step 11: the user's public identity, or our own.
 pub(crate) fn asserted_identity<'a>(cx: &Context<'a>, caller: &'a Caller) -> &'a Uri {
     let users = caller.identity.as_ref().filter(|_| !cx.site.settings.policy.assert_server);
@@ -56,7 +60,7 @@ pub(super) fn hop_to(cx: &Context, caller: &Caller, controller: &Uri) -> Hop {
 
 /// The hop whose answer the record with this key awaits.
 pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
-    cx.get::<(Forward, Appended<Option<Charging>>, Appended<Option<Hop>>)>(key)?.2.0
+    cx.get::<Stored>(key)?.2.0
 }
 
 impl Forward {
@@ -105,7 +109,8 @@ impl Forward {
             alert: request.info.flag(Field::Alert),
         };
         forwarded::note(cx, self.service, &self.user, partner, noted);
-        cx.put(&key, &(&self, Appended(cx.charging()), Appended(Some(hop))));
+        let location = Appended(request.location.as_ref().filter(|_| self.raises));
+        cx.put(&key, &(&self, Appended(cx.charging()), Appended(Some(hop)), location));
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
     }
 
@@ -135,10 +140,15 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
 }
 
 fn finish(cx: &Context, key: &str, answer: impl FnOnce(Service) -> Answer) {
-    let Some((forward, Appended(charging))) = cx.get::<(Forward, Appended<Option<Charging>>)>(key) else { return };
+    let Some((forward, Appended(charging), _, Appended(location))) = cx.get::<Stored>(key) else { return };
     cx.delete(key);
     cx.set_timer(key, None);
-    match (&forward.waiter, forward.conclude(cx, answer(forward.service))) {
+    let answer = answer(forward.service);
+    if forward.raises && !answer.is_success() {
+        let refusal = Refusal::new(cx, forward.service, forward.user.as_str(), Some(&forward.target), &answer);
+        refusal.by_partner().at(location.as_ref()).record(cx);
+    }
+    match (&forward.waiter, forward.conclude(cx, answer)) {
         (Waiter::Client(transaction), Ok(answer) | Err(answer)) => {
             reply(cx, transaction, answer.charged(cx, charging.as_ref()))
         }

@@ -7,6 +7,7 @@ pub(crate) mod forward;
 pub(crate) mod implicit;
 mod n2;
 pub(crate) mod owner;
+pub(crate) mod phones;
 pub(crate) mod publish;
 pub(crate) mod registration;
 pub(crate) mod reported;

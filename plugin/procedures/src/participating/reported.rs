@@ -9,7 +9,7 @@ use super::publish::set_groups;
 use crate::controlling::affiliation;
 use crate::event::Context;
 use crate::event::change::{self, Returning};
-use crate::records::affiliations::Affiliations;
+use crate::records::affiliations::{Affiliations, is_phone};
 use crate::records::{roster, users};
 use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::client_id;
@@ -63,7 +63,7 @@ pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, g
         }
     }
     let mut record = Affiliations::load(cx, service, user);
-    if client.is_none() && record.includes(group) {
+    if client.is_none() && !record.clients_in(group).iter().all(|known| is_phone(known)) {
         return Ok(());
     }
     caller.require_enabled(cx)?;
@@ -77,10 +77,11 @@ pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, g
     Ok(())
 }
 
-/// With no client named, all the user's clients leave.
+/// With no client named, all the user's clients leave. A phone never does.
 pub(crate) fn deaffiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
     let (service, user) = (caller.service, &caller.user);
-    let leaves = |known: &String| known.is_empty() || client.as_ref().is_none_or(|client| client == known);
+    let leaves =
+        |known: &String| !is_phone(known) && (known.is_empty() || client.as_ref().is_none_or(|client| client == known));
     if !cx.site.settings.partner_controls(service, group) {
         affiliation::admit(cx, service, group, user)?;
     }

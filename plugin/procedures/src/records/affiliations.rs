@@ -11,9 +11,22 @@ use super::bindings::MAX_CLIENTS;
 use super::roster;
 use crate::event::change::{Change, StatusChange};
 use crate::event::{Context, Instant};
+use crate::stored::decode_or_upgrade;
 
 /// Twice timer F (8.3.2.3).
 const DEAFFILIATING_SECONDS: u64 = 64;
+
+/// With its identity, the client ID of an ordinary SIP phone.
+const PHONE_PREFIX: &str = "urn:mcx:phone:";
+
+pub(crate) fn phone_client(identity: &Uri) -> String {
+    format!("{PHONE_PREFIX}{identity}")
+}
+
+/// A phone's affiliations follow from the site alone, and have no bearing on its user's other clients.
+pub(crate) fn is_phone(client: &str) -> bool {
+    client.starts_with(PHONE_PREFIX)
+}
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Status {
@@ -90,7 +103,18 @@ impl Client {
 
 impl Affiliations {
     pub(crate) fn load(cx: &Context, service: Service, user: &Uri) -> Self {
-        let stored = cx.get_or_upgrade(&key(service, user), |clients: Vec<Client>| (clients, false));
+        Self::read(cx, service, user, cx.host.get(&key(service, user)))
+    }
+
+    /// Every record. Each is decoded in its turn.
+    pub(crate) fn all(cx: &Context) -> impl Iterator<Item = Self> {
+        let read = |(key, bytes): (String, _)| super::named_in(&key).map(|it| Self::read(cx, it.0, &it.1, Some(bytes)));
+        cx.host.scan("user ").into_iter().filter_map(read)
+    }
+
+    fn read(cx: &Context, service: Service, user: &Uri, bytes: Option<Vec<u8>>) -> Self {
+        let upgrade = |clients: Vec<Client>| (clients, false);
+        let stored = bytes.and_then(|bytes| decode_or_upgrade(cx.host, &key(service, user), &bytes, upgrade));
         let (mut clients, had_profile) = stored.unwrap_or_default();
         clients.iter_mut().for_each(|client| client.groups.retain(|entry| entry.expires > cx.now));
         Self { service, user: user.clone(), stored: pairs(&clients), clients, had_profile, has_moved: false }
@@ -146,9 +170,11 @@ impl Affiliations {
             (client.id.is_empty() && is_there) || identity.is_some_and(|identity| client.id == identity.as_str())
         };
         let known = self.clients.iter().position(|client| client.id == id);
-        let index = known.or_else(|| self.clients.iter().position(is_stand_in)).unwrap_or_else(|| {
+        let stand_in = || self.clients.iter().position(is_stand_in).filter(|_| !is_phone(id));
+        let index = known.or_else(stand_in).unwrap_or_else(|| {
             if self.clients.len() >= MAX_CLIENTS {
-                self.clients.remove(self.clients.iter().position(Client::is_idle).unwrap_or(0));
+                let oldest = self.clients.iter().position(|client| !is_phone(&client.id));
+                self.clients.remove(self.clients.iter().position(Client::is_idle).or(oldest).unwrap_or(0));
             }
             self.clients.push(Client::default());
             self.clients.len() - 1

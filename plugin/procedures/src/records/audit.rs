@@ -1,62 +1,139 @@
-//! The audit trail: who raised each alert, who was told, and who cancelled it. It is written with what it records.
+//! The audit trail: who raised each alert, who was told, what operators did, and who was refused. It is written with
+//! what it records.
 
-use mcx_contract::inspect::AuditEntry;
+use mcx_contract::control_room::AuditEntry;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
 
 use crate::event::subject::SubjectId;
-use crate::event::{Context, Instant};
+use crate::event::{Context, Instant, SECOND};
+use crate::stored::{Appended, decode};
 
 /// Enough for any time that a clock will show, so that keys sort by time.
 const TIME_DIGITS: u32 = 15;
+/// The history is read backwards in spans of at most about a day.
+const LONGEST_SPAN_DIGITS: u32 = 8;
+const DAY_SECONDS: u64 = 86_400;
 
+/// Its number is in each record's key.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Event {
     Raised,
     Told,
     Cancelled,
     ToldCancelled,
+    Acknowledged,
+    Refused,
+    EmergencyEnded,
+    PerilEnded,
 }
 
-/// An alert's service, target and originator.
-type Alert = (Service, Uri, Uri);
+impl Event {
+    fn name(self) -> &'static str {
+        ["raised", "told", "cancelled", "told-cancelled", "acknowledged", "refused", "emergency-ended", "peril-ended"]
+            [self as usize]
+    }
+}
+
+/// An operator's name, and why they act.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Operator {
+    pub(crate) name: String,
+    pub(crate) reason: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Remarks {
+    operator: Option<Operator>,
+    cause: Option<String>,
+}
+
+/// A service, a target and an originator. A URI is stored as its text.
+pub(crate) type About<'a> = (Service, &'a str, &'a str);
+type Stored = (Instant, Event, (Service, String, String), Vec<String>, Appended<Remarks>);
 
 fn time_prefix(time: Instant) -> String {
     format!("audit {time:0width$}", width = TIME_DIGITS as usize)
 }
 
-/// One record holds all the users of one event. Only alerts are audited.
-pub(crate) fn record(cx: &Context, event: Event, id: &SubjectId, users: Vec<&Uri>) {
+fn write(cx: &Context, time: Instant, event: Event, about: About, users: Vec<&str>, remarks: Remarks) {
     let days = cx.site.settings.policy.audit_days;
-    if let Some(originator) = id.originator().filter(|_| days > 0 && !users.is_empty()) {
-        let subject = (id.service, &id.target, originator);
-        let key = format!("{} {} {}", time_prefix(cx.now), event as u8, cx.unique());
-        cx.put_until(&key, &(cx.now, event, subject, users), Some(cx.after_seconds(days.saturating_mul(86_400))));
+    if days > 0 && !users.is_empty() {
+        let key = format!("{} {} {}", time_prefix(time), event as u8, cx.unique());
+        let expires = Some(cx.after_seconds(days.saturating_mul(DAY_SECONDS)));
+        cx.put_until(&key, &(time, event, about, users, Appended(remarks)), expires);
     }
+}
+
+/// One record holds all the users of one event. Of what users do and hear, only alerts are audited.
+pub(crate) fn record(cx: &Context, event: Event, id: &SubjectId, users: Vec<&Uri>) {
+    if let Some(originator) = id.originator() {
+        let about = (id.service, id.target.as_str(), originator.as_str());
+        write(cx, cx.now, event, about, users.into_iter().map(Uri::as_str).collect(), Remarks::default());
+    }
+}
+
+pub(crate) fn record_action(cx: &Context, event: Event, about: About, operator: &Operator) {
+    write(cx, cx.now, event, about, vec![&operator.name], Remarks { operator: Some(operator.clone()), cause: None });
+}
+
+pub(crate) fn record_refusal(cx: &Context, time: Instant, about: About, cause: String) {
+    write(cx, time, Event::Refused, about, vec![about.2], Remarks { operator: None, cause: Some(cause) });
+}
+
+/// The entries of the 10^`digits` milliseconds from `start`, which is a multiple of that. The store scans by prefix.
+fn in_span(cx: &Context, start: Instant, digits: u32, is_wanted: impl Fn(&str) -> bool) -> Vec<AuditEntry> {
+    let prefix = time_prefix(start);
+    let records = cx.host.scan(&prefix[..prefix.len() - digits as usize]);
+    let records = records.iter().filter(|(key, _)| is_wanted(key)).filter_map(|(key, it)| decode(cx.host, key, it));
+    records.flat_map(entries).collect()
+}
+
+fn entries((time, event, (service, target, originator), users, Appended(remarks)): Stored) -> Vec<AuditEntry> {
+    let entry = |user| AuditEntry {
+        time,
+        event: event.name().into(),
+        service: service.to_string(),
+        target: target.clone(),
+        originator: originator.clone(),
+        user,
+        operator: remarks.operator.as_ref().map(|operator| operator.name.clone()),
+        reason: remarks.operator.as_ref().and_then(|operator| operator.reason.clone()),
+        cause: remarks.cause.clone(),
+    };
+    users.into_iter().map(entry).collect()
 }
 
 pub(crate) fn between(cx: &Context, mut start: Instant, end: Instant) -> Vec<AuditEntry> {
     let end = end.min(10_u64.pow(TIME_DIGITS));
     let mut entries = Vec::new();
-    // The store scans by prefix, so the range is taken in the largest aligned powers of ten that fit.
     while start < end {
         let fits = |digits: &u32| start.is_multiple_of(10_u64.pow(*digits)) && start + 10_u64.pow(*digits) <= end;
         let digits = (0..=TIME_DIGITS).rfind(fits).unwrap_or(0);
-        let prefix = time_prefix(start);
-        for (time, event, (service, target, originator), users) in
-            cx.scan::<(_, Event, Alert, Vec<Uri>)>(&prefix[..prefix.len() - digits as usize])
-        {
-            entries.extend(users.iter().map(|user| AuditEntry {
-                time,
-                event: ["raised", "told", "cancelled", "told-cancelled"][event as usize].into(),
-                service: service.to_string(),
-                target: target.to_string(),
-                originator: originator.to_string(),
-                user: user.to_string(),
-            }));
-        }
+        entries.extend(in_span(cx, start, digits, |_| true));
         start += 10_u64.pow(digits);
     }
+    entries
+}
+
+/// The latest entries before `end`, newest first, without who was told.
+pub(crate) fn latest(cx: &Context, end: Instant, limit: usize) -> Vec<AuditEntry> {
+    let told = [Event::Told, Event::ToldCancelled].map(|event| (event as u8).to_string());
+    let is_wanted = |key: &str| key.split(' ').nth(2).is_some_and(|event| !told.iter().any(|it| it == event));
+    // Ten years bound the walk under a retention that is meant as for ever.
+    let kept = cx.site.settings.policy.audit_days.min(3660) * DAY_SECONDS * SECOND;
+    // Another node's clock may be a little ahead.
+    let (mut end, mut entries) = (end.min(cx.now + 2 * SECOND), Vec::<AuditEntry>::new());
+    // Spans grow slowly, so that a busy minute is not read with all of its day.
+    let mut longest = 3;
+    while entries.len() < limit && end > cx.now.saturating_sub(kept) {
+        let digits = (0..=longest).rfind(|digits| end.is_multiple_of(10_u64.pow(*digits))).unwrap_or(0);
+        end -= 10_u64.pow(digits);
+        entries.extend(in_span(cx, end, digits, is_wanted).into_iter().rev());
+        longest = longest.max(digits + 1).min(LONGEST_SPAN_DIGITS);
+    }
+    let oldest = entries.get(limit.saturating_sub(1)).map_or(0, |last| last.time);
+    entries.retain(|entry| entry.time >= oldest);
     entries
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::roster;
 use crate::event::{Context, Instant};
 use crate::site::spellings;
-use crate::stored::Appended;
+use crate::stored::{Appended, decode};
 
 /// The most clients that a user may have.
 pub(crate) const MAX_CLIENTS: usize = 32;
@@ -164,6 +164,12 @@ pub(crate) fn is_bound(cx: &Context, identity: &Uri) -> bool {
 
 pub(crate) fn has_any(cx: &Context, service: Service, user: &Uri) -> bool {
     !cx.site.static_bindings(user).is_empty() || !of(cx, service, user).is_empty()
+}
+
+/// Each identity that service authorisation has bound, and its user.
+pub(crate) fn all_identities(cx: &Context) -> impl Iterator<Item = (Uri, Uri)> {
+    let read = |(key, bytes): (String, Vec<u8>)| Some((super::named_in(&key)?.1, decode(cx.host, &key, &bytes)?));
+    cx.host.scan("identity ").into_iter().filter_map(read)
 }
 
 /// Every user who has an authorised binding.

@@ -21,6 +21,8 @@ pub(crate) enum Route {
     Sip { uri: Uri, hop: Option<String> },
     /// Into the LMR queue.
     Radio,
+    /// As `Sip`, to an ordinary phone. It reads only plain text, and takes no part in calls.
+    Phone { uri: Uri, hop: Option<String> },
 }
 
 /// How sure it is that a route leads to the client.
@@ -81,7 +83,11 @@ impl Device {
     }
 
     pub(crate) fn address(&self) -> Option<&Uri> {
-        if let Some(Route::Sip { uri, .. }) = &self.route { Some(uri) } else { None }
+        if let Some(Route::Sip { uri, .. } | Route::Phone { uri, .. }) = &self.route { Some(uri) } else { None }
+    }
+
+    pub(crate) fn is_phone(&self) -> bool {
+        matches!(self.route, Some(Route::Phone { .. }))
     }
 }
 
@@ -211,7 +217,11 @@ impl<'a> Directory<'a> {
     fn at(&self, client: &str, identity: &Uri, reach: Reach) -> Device {
         let configured = self.cx.site.static_bindings(self.user);
         let hop = configured.iter().find(|it| it.identity.is_same_identity(identity)).and_then(|it| it.contact.clone());
-        self.device(client, Some(Route::Sip { uri: identity.clone(), hop }), reach)
+        // A client that has signed in at a phone's identity reads what any client does.
+        let is_phone =
+            self.cx.site.phones().contains_key(identity) && !self.authorised.iter().any(|it| it.covers(identity));
+        let uri = identity.clone();
+        self.device(client, Some(if is_phone { Route::Phone { uri, hop } } else { Route::Sip { uri, hop } }), reach)
     }
 
     fn device(&self, client: &str, route: Option<Route>, reach: Reach) -> Device {

@@ -4,9 +4,11 @@ use mcx_syntax::Uri;
 use mcx_wire::{Field, Info};
 use serde::{Deserialize, Serialize};
 
+use super::audit::Operator;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
 use crate::sip::location::Location;
+use crate::stored::Appended;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Subject {
@@ -28,6 +30,8 @@ pub(crate) struct Subject {
     /// How many pages its recipients are spread over, and how many of those are stored.
     pub(crate) pages: u32,
     pub(crate) stored_pages: u32,
+    /// The operator who has taken charge of an alert since it began, and when.
+    pub(crate) acknowledged: Appended<Option<(Operator, Instant)>>,
 }
 
 /// What notifications say of a subject's start or of its end.
@@ -90,6 +94,7 @@ impl Subject {
             deadline,
             pages: 1,
             stored_pages: 0,
+            acknowledged: Appended(None),
         }
     }
 
@@ -109,7 +114,7 @@ impl Subject {
     /// Starts it, or repeats it with new content.
     pub(crate) fn raise(&mut self, cx: &Context, statement: Statement) {
         if !self.stands() {
-            (self.since, self.begun_by) = (cx.now, statement.by.clone());
+            (self.since, self.begun_by, self.acknowledged.0) = (cx.now, statement.by.clone(), None);
         }
         self.start = Some(statement);
         self.end.take_if(|_| !self.is_partners);

@@ -9,7 +9,7 @@ pub(crate) mod tables;
 use std::any::Any;
 use std::borrow::Cow;
 use std::cell::{OnceCell, RefCell};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
 use std::rc::Rc;
 
@@ -26,6 +26,7 @@ use protection::{OwnKeys, Protection};
 use settings::Settings;
 
 const SETTINGS_KEY: &str = "site settings";
+const PHONES_KEY: &str = "site phones";
 
 fn group_key(group: &Uri) -> String {
     format!("site group {group}")
@@ -136,6 +137,7 @@ pub(crate) struct Cache {
     settings: OnceCell<Settings>,
     protection: OnceCell<Protection>,
     own_keys: OnceCell<Vec<OwnKeys>>,
+    phones: OnceCell<BTreeMap<Uri, Uri>>,
     groups: Memo<Uri, Option<GroupDocument>>,
     profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
     bindings: Memo<Uri, Rc<[StaticBinding]>>,
@@ -198,6 +200,29 @@ impl<'a> Site<'a> {
             let bindings: Vec<StaticBinding> = load(self.host, &static_bindings_key(user)).unwrap_or_default();
             self.cache.bindings.insert(user, bindings.into(), 2)
         })
+    }
+
+    /// The user of each identity that is an ordinary SIP phone.
+    pub(crate) fn phones(self) -> &'a BTreeMap<Uri, Uri> {
+        self.cache.phones.get_or_init(|| load(self.host, PHONES_KEY).unwrap_or_default())
+    }
+
+    /// Each is decoded in its turn, and none is cached.
+    pub(crate) fn all_groups(self) -> impl Iterator<Item = Sourced<Group>> {
+        self.host.scan("site group ").into_iter().filter_map(move |(key, bytes)| decode(self.host, &key, &bytes))
+    }
+
+    /// A user comes once for each profile.
+    pub(crate) fn users_with_profiles(self) -> impl Iterator<Item = Uri> {
+        self.host.scan("site profile ").into_iter().filter_map(|(key, _)| key.split(' ').nth(3)?.parse().ok())
+    }
+
+    /// Each identity of a `[[binding]]`, and its user.
+    pub(crate) fn static_identities(self) -> impl Iterator<Item = (Uri, Uri)> {
+        let read = move |(key, bytes): (String, Vec<u8>)| {
+            Some((key.split(' ').nth(2)?.parse().ok()?, decode(self.host, &key, &bytes)?))
+        };
+        self.host.scan("site identity ").into_iter().filter_map(read)
     }
 
     pub(crate) fn derived(self) -> &'a Derived {

@@ -10,7 +10,7 @@ use mcx_wire::Service;
 
 use super::protection::{POLICY_KEY, Policy};
 use super::settings::{Iwf, Partner, Roles, Settings};
-use super::{SETTINGS_KEY, StaticBinding, define, static_bindings_key, static_identity_key};
+use super::{PHONES_KEY, SETTINGS_KEY, StaticBinding, define, static_bindings_key, static_identity_key};
 
 pub(crate) fn read(tables: &[Table]) -> Reading {
     let mut reader = Reader::default();
@@ -19,7 +19,7 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
             reader.fault(table.line, &format!("[{}]", table.name), &error);
         }
     }
-    let Reader { settings, protection, bindings, owners, mut findings } = reader;
+    let Reader { settings, protection, bindings, owners, phones, mut findings } = reader;
     if settings.identities().next().is_none() {
         let cause = "no service is on: add [mcptt], [mcdata], [mcvideo] or [iwf]".into();
         findings.push(Finding { fault: false, line: 0, cause });
@@ -27,6 +27,13 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
     let mut definitions = vec![define(SETTINGS_KEY.into(), &settings, "the settings".into(), 0)];
     if protection != Policy::default() {
         definitions.push(define(POLICY_KEY.into(), &protection, "the policy on protection".into(), 0));
+    }
+    if !phones.is_empty() {
+        definitions.push(define(PHONES_KEY.into(), &phones, "the phones".into(), 0));
+    }
+    if !phones.is_empty() && protection.is_required {
+        let cause = "protection is required and a phone can have no key, so no phone will hear an alert".into();
+        findings.push(Finding { fault: false, line: 0, cause });
     }
     for (user, bindings) in bindings {
         definitions.push(define(static_bindings_key(&user), &bindings, format!("the bindings of {user}"), 0));
@@ -44,6 +51,7 @@ struct Reader {
     bindings: BTreeMap<Uri, Vec<StaticBinding>>,
     /// The user of each identity, and the line that says so.
     owners: BTreeMap<Uri, (Uri, u32)>,
+    phones: BTreeMap<Uri, Uri>,
     findings: Vec<Finding>,
 }
 
@@ -80,13 +88,15 @@ impl Reader {
     }
 
     fn binding(&mut self, table: &Table) -> Result<()> {
-        let (mut user, mut identity, mut contact) = (None, None, None);
+        let (mut user, mut identity, mut contact, mut is_phone) = (None, None, None, false);
         let sound = self.each(table, |key, value| {
             match key {
                 "user" => user = Some(uri(value)?),
                 "identity" => identity = Some(uri(value)?),
                 "contact" => contact = Some(sip_address(value)?),
-                _ => bail!("there is no such key; use user, identity or contact"),
+                "kind" if ["client", "phone"].contains(&text(value)?) => is_phone = text(value)? == "phone",
+                "kind" => bail!("it must be \"client\" or \"phone\""),
+                _ => bail!("there is no such key; use user, identity, contact or kind"),
             }
             Ok(())
         });
@@ -94,8 +104,12 @@ impl Reader {
             let (user, identity) = (user.context("user is missing")?, identity.context("identity is missing")?);
             if let Some((other, line)) = self.owners.get(&identity.as_identity()) {
                 ensure!(*other == user, "{identity} is already bound to {other}, on line {line}");
+                let earlier = self.bindings[&user].iter().find(|it| it.identity.is_same_identity(&identity));
+                let was_phone = earlier.is_some_and(|it| self.phones.contains_key(&it.identity));
+                ensure!(was_phone == is_phone, "{identity} is bound with another kind on line {line}");
                 return Ok(());
             }
+            self.phones.extend(is_phone.then(|| (identity.clone(), user.clone())));
             self.owners.insert(identity.as_identity().into_owned(), (user.clone(), table.line));
             self.bindings.entry(user).or_default().push(StaticBinding { identity, contact });
         }

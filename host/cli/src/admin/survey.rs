@@ -1,0 +1,172 @@
+//! One reading of the store for the board, and the picture that such readings keep up to date.
+//!
+//! Each reading lists all alerts, which is cheap. It counts the recipients of only as many as fit a short time: new
+//! alerts first, then those that someone has yet to hear, then the rest in rotation.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use mcx_host::control_room::{Alert, AlertId};
+use mcx_host::{Environment, Host, System, json};
+use serde_json::{Value, json};
+
+use crate::alerts;
+
+const COUNTING_TIME: Duration = Duration::from_millis(8);
+const MOST_COUNTED: usize = 200;
+/// An alert that all have heard changes only when someone joins, so it is counted again this many readings later.
+const SETTLED_DELAY: u64 = 10;
+const NAMED_UNHEARD: usize = 5;
+const MOST_REFUSALS: u32 = 200;
+/// A console that is further behind gets the whole picture again.
+const REMEMBERED_ENDS: usize = 5000;
+
+/// An alert's service, target and user.
+type Key = (String, String, String);
+
+fn key(AlertId { service, target, user }: &AlertId) -> Key {
+    (service.clone(), target.clone(), user.clone())
+}
+
+pub(super) struct Survey {
+    alerts: Vec<Alert>,
+    deliveries: BTreeMap<Key, Value>,
+    parts: [(&'static str, Value); 3],
+}
+
+impl Survey {
+    pub(super) fn take(host: &mut Host, to_count: &[AlertId]) -> Result<Self> {
+        let (start, mut deliveries) = (Instant::now(), BTreeMap::new());
+        for id in to_count.iter().take_while(|_| start.elapsed() < COUNTING_TIME) {
+            let (waiting, told): (Vec<_>, Vec<_>) =
+                host.recipients(id)?.into_iter().partition(|it| it.waiting.is_some());
+            let unheard: Value = waiting.iter().take(NAMED_UNHEARD).map(alerts::recipient_json).collect();
+            deliveries.insert(key(id), json!({ "told": told.len(), "waiting": waiting.len(), "unheard": unheard }));
+        }
+        let groups = host.group_states()?.iter().map(alerts::group_json).collect();
+        let refusals = host.refusals(MOST_REFUSALS)?.iter().map(json::refusal).collect();
+        let parts = [("groups", groups), ("refusals", refusals), ("site", site(host)?)];
+        Ok(Self { alerts: host.standing()?, deliveries, parts })
+    }
+}
+
+/// Without the counters, which would make every reading news.
+fn site(host: &mut Host) -> Result<Value> {
+    let (status, progress) = (host.status()?, host.webhook_progress()?);
+    let node = |(name, node): (String, mcx_host::Node)| {
+        (name, json!({ "kind": node.kind, "contact": node.contact, "workers": node.workers }))
+    };
+    let component =
+        |it: mcx_host::ComponentInfo| json!({ "name": it.name, "version": it.version, "sha256": it.sha256 });
+    let webhooks = host.config().webhooks.iter().zip(progress).map(|(receiver, progress)| {
+        let progress = progress.unwrap_or_default();
+        json!({ "receiver": receiver.to_string(), "pending": progress.pending, "failure": progress.failure })
+    });
+    Ok(json!({
+        "active": component(status.active), "previous": status.previous.map(component),
+        "nodes": status.nodes.into_iter().map(node).collect::<Value>(), "webhooks": webhooks.collect::<Value>(),
+    }))
+}
+
+struct Shown {
+    alert: Alert,
+    /// Null until its recipients have been counted.
+    delivery: Value,
+    /// The version in which it last changed.
+    version: u64,
+    /// The reading from which it is worth counting again.
+    due: u64,
+}
+
+pub(super) struct Picture {
+    /// Tells this process's versions from another's.
+    epoch: u64,
+    version: u64,
+    readings: u64,
+    alerts: BTreeMap<Key, Shown>,
+    /// The version in which each alert went, and its ID.
+    ends: VecDeque<(u64, Value)>,
+    /// No end after this version has been forgotten.
+    oldest_known: u64,
+    parts: BTreeMap<&'static str, (u64, Value)>,
+}
+
+impl Default for Picture {
+    fn default() -> Self {
+        let (version, readings, alerts, ends, oldest_known, parts) = Default::default();
+        Self { epoch: System.random(), version, readings, alerts, ends, oldest_known, parts }
+    }
+}
+
+impl Picture {
+    pub(super) fn version(&self) -> String {
+        format!("{:x}.{}", self.epoch, self.version)
+    }
+
+    /// The alerts whose recipients the next reading should count, the most pressing first.
+    pub(super) fn to_count(&self) -> Vec<AlertId> {
+        let mut due: Vec<_> = self.alerts.values().filter(|shown| shown.due <= self.readings).collect();
+        due.sort_by_key(|shown| (shown.due, u64::MAX - shown.alert.raised));
+        due.iter().take(MOST_COUNTED).map(|shown| shown.alert.id.clone()).collect()
+    }
+
+    pub(super) fn take_in(&mut self, Survey { alerts, mut deliveries, parts }: Survey) {
+        let (next, mut before) = (self.version + 1, std::mem::take(&mut self.alerts));
+        self.readings += 1;
+        let mut ended = Vec::new();
+        for alert in alerts {
+            let key = key(&alert.id);
+            let mut earlier = before.remove(&key);
+            ended.extend(earlier.take_if(|earlier| earlier.alert.raised != alert.raised));
+            let delivery = deliveries.remove(&key).filter(|_| earlier.is_some());
+            let mut shown =
+                earlier.unwrap_or_else(|| Shown { alert: alert.clone(), delivery: Value::Null, version: next, due: 0 });
+            if shown.alert != alert {
+                (shown.alert, shown.version, shown.due) = (alert, next, 0);
+            }
+            if let Some(delivery) = delivery {
+                shown.due = self.readings + if delivery["waiting"] == 0 { SETTLED_DELAY } else { 0 };
+                if shown.delivery != delivery {
+                    (shown.delivery, shown.version) = (delivery, next);
+                }
+            }
+            self.alerts.insert(key, shown);
+        }
+        ended.extend(before.into_values());
+        self.ends.extend(ended.iter().map(|shown| (next, json::alert(&shown.alert)["id"].take())));
+        let excess = self.ends.len().saturating_sub(REMEMBERED_ENDS);
+        self.oldest_known = self.ends.drain(..excess).next_back().map_or(self.oldest_known, |(version, _)| version);
+        for (name, value) in parts {
+            if self.parts.get(name).is_none_or(|(_, shown)| *shown != value) {
+                self.parts.insert(name, (next, value));
+            }
+        }
+        let mut versions = self.alerts.values().map(|it| it.version).chain(self.parts.values().map(|it| it.0));
+        if !ended.is_empty() || versions.any(|version| version == next) {
+            self.version = next;
+        }
+    }
+
+    /// What has changed since a version, or all of it if that cannot be told.
+    pub(super) fn since(&self, after: Option<&str>) -> Value {
+        let known = after.and_then(|after| after.strip_prefix(&format!("{:x}.", self.epoch))?.parse::<u64>().ok());
+        let known = known.filter(|version| (self.oldest_known..=self.version).contains(version));
+        let is_news = |version: u64| known.is_none_or(|known| version > known);
+        let view = |shown: &Shown| {
+            let mut alert = json::alert(&shown.alert);
+            alert["delivery"] = shown.delivery.clone();
+            alert
+        };
+        let ends = self.ends.iter().filter(|(version, _)| known.is_some() && is_news(*version));
+        let mut board = json!({
+            "version": self.version(), "now": json::time(System.now()), "complete": known.is_none(),
+            "ended": ends.map(|(_, id)| id).collect::<Vec<_>>(),
+        });
+        board["alerts"] = self.alerts.values().filter(|shown| is_news(shown.version)).map(view).collect();
+        for (name, (_, value)) in self.parts.iter().filter(|(_, (version, _))| is_news(*version)) {
+            board[*name] = value.clone();
+        }
+        board
+    }
+}

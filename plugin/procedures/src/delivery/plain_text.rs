@@ -1,0 +1,56 @@
+//! A notification in words, for an ordinary SIP phone (RFC 3428).
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use mcx_syntax::Uri;
+use mcx_syntax::text::one_line;
+use mcx_syntax::uri::{SipUri, percent_decode};
+
+use crate::event::subject::Kind;
+use crate::records::subject::Subject;
+use crate::sip::location::Location;
+
+pub(super) const MEDIA_TYPE: &str = "text/plain;charset=UTF-8";
+
+/// The start or the end of a subject, and what the same MESSAGE says of the group's `states`.
+pub(super) fn write(subject: &Subject, stands: bool, states: &[(Kind, bool)]) -> String {
+    let statement = subject.statement(stands);
+    let mut lines = vec![headline(&subject.id.kind, stands)];
+    lines.extend(subject.group().map(|group| format!("Group: {}", readable(group))));
+    if let Some(start) = statement.filter(|_| stands) {
+        let setter = start.by.as_ref().filter(|_| subject.id.originator().is_none());
+        lines.extend(setter.map(|user| format!("Set by: {}", readable(user))));
+        lines.push(match start.location.as_ref().and_then(Location::position) {
+            Some(at) => format!("Position: {0:.5}, {1:.5} (geo:{0:.5},{1:.5})", at.latitude, at.longitude),
+            None => "Position: not given".into(),
+        });
+        lines.extend(start.organisation.iter().map(|name| format!("Organisation: {name}")));
+        lines.extend(
+            start.alias.iter().flat_map(|it| Uri::parse(it)).map(|alias| format!("Alias: {}", readable(&alias))),
+        );
+    }
+    // A phone shows every message that it has had, and a late one must not read as new.
+    let time = statement.map(|it| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(it.time)));
+    lines.extend(time.map(|time| format!("Time: {time}")));
+    lines.extend(states.iter().map(|(state, stands)| headline(state, *stands)));
+    lines.iter().map(|line| one_line(line) + "\r\n").collect()
+}
+
+fn headline(kind: &Kind, stands: bool) -> String {
+    match (kind, stands) {
+        (Kind::Alert(user), true) => format!("EMERGENCY ALERT from {}", readable(user)),
+        (Kind::Alert(user), false) => format!("Alert cancelled: {}", readable(user)),
+        (Kind::Emergency, true) => "The group is in EMERGENCY".into(),
+        (Kind::Emergency, false) => "The group's emergency has ended".into(),
+        (Kind::ImminentPeril, true) => "The group is in IMMINENT PERIL".into(),
+        (Kind::ImminentPeril, false) => "The group's imminent peril has ended".into(),
+    }
+}
+
+/// The name comes first, for a small screen.
+fn readable(uri: &Uri) -> String {
+    match SipUri::split(uri.as_str()).and_then(|parts| parts.user) {
+        Some(name) => format!("{} ({uri})", percent_decode(name)),
+        None => uri.to_string(),
+    }
+}

@@ -1,0 +1,112 @@
+//! Finds whether a refused request was an alert, and whose. It may have been refused before anything of it was read.
+
+use mcx_contract::control_room::AlertId;
+use mcx_contract::types::{Origin, Position, Request};
+use mcx_syntax::Uri;
+use mcx_syntax::header::{Headers, address_uri};
+use mcx_wire::info::Encrypted;
+use mcx_wire::{Body, Field, Info, Service, location, parts, xml};
+
+use crate::calls;
+use crate::claim::{ALERT_ELEMENT, mentions};
+use crate::event::Context;
+use crate::records::refusals::{Refusal, Standing};
+use crate::records::{bindings, users};
+use crate::sip::answer::Answer;
+use crate::sip::location::Location;
+use crate::sip::{dialog, incoming};
+use crate::site::settings::Home;
+use crate::trust::Speaker;
+
+/// None unless the request raised an alert, or may have, for all that can be read of it.
+pub(crate) fn of_request(cx: &Context, request: &Request, origin: &Origin, answer: &Answer) -> Option<Refusal> {
+    let is_message = request.method == "MESSAGE";
+    let is_opaque = is_message && mentions(request, "EncryptedData");
+    if !(is_message || request.method == "INVITE") || !(is_opaque || mentions(request, ALERT_ELEMENT)) {
+        return None;
+    }
+    let body = Body::parse(&request.headers, &request.body).unwrap_or_default();
+    let info = match Info::find(&body) {
+        Ok(info) => Some(info.filter(raises_alert)?),
+        Err(error) if error.is::<Encrypted>() || mentions(request, ALERT_ELEMENT) => None,
+        Err(_) => return None,
+    };
+    let in_call = || calls::target(cx, &dialog::owner(cx, &incoming::tag(&request.headers, "To")?)?);
+    let service = info.as_ref().map(|info| info.service).unwrap_or_else(|| service_of(cx, request, &body));
+    let named = |field| info.as_ref().and_then(|info| info.uri(field).ok().flatten());
+    let speaker = Speaker::identify(&request.headers, origin).ok();
+    let target = parts::listed_user(&body).ok().flatten().or_else(|| named(Field::RequestUri)).or_else(in_call);
+    let (sender, standing) = match speaker.as_ref().filter(|speaker| speaker.is_server(cx)) {
+        Some(server) => partners_user(cx, server, service, named(Field::CallingUser), target.as_ref())?,
+        None => subscriber(cx, speaker.as_ref(), service, request),
+    };
+    let refusal = Refusal::new(cx, service, &sender, target.as_ref(), answer);
+    Some(Refusal { standing, ..refusal }.at(Location::find(&body, service).as_ref()))
+}
+
+/// A notification or a receipt has the same indicator, and names its group apart from its addressee.
+fn raises_alert(info: &Info) -> bool {
+    let [group, target] = [Field::CallingGroup, Field::RequestUri].map(|field| info.text(field));
+    info.flag(Field::Alert) == Some(true)
+        && info.flag(Field::AlertReceived).is_none()
+        && (group.is_none() || target.is_none() || group == target)
+}
+
+fn service_of(cx: &Context, request: &Request, body: &Body) -> Service {
+    let (settings, addressee) = (cx.site.settings, Uri::parse(&request.uri).ok());
+    let is_addressed = |service: &Service| {
+        let mut own = settings.participating(*service).into_iter().chain(settings.controlling(*service));
+        own.any(|own| addressee.as_ref().is_some_and(|addressee| own.is_same_server(addressee)))
+    };
+    let by_body = Service::ALL.into_iter().find(|service| body.part(service.names().info_type).is_some());
+    by_body.or_else(|| Service::ALL.into_iter().find(is_addressed)).unwrap_or(Service::Mcptt)
+}
+
+/// None for what a partner's controlling function sends us, since the alert stands there.
+fn partners_user(
+    cx: &Context,
+    server: &Speaker,
+    service: Service,
+    caller: Option<Uri>,
+    target: Option<&Uri>,
+) -> Option<(String, Standing)> {
+    let settings = cx.site.settings;
+    let is_our_user = |id: &Uri| cx.site.group(id).is_none() && users::exists(cx, service, id);
+    if target.is_some_and(|id| is_our_user(id) || settings.partner_controls(service, id)) {
+        return None;
+    }
+    let is_theirs = |user: &Uri| {
+        matches!(settings.user_home(service, user), Some(Home::Partner(_, partner))
+            if server.identities.iter().any(|identity| partner.is_asserted_by(identity)))
+    };
+    Some(match caller.filter(is_theirs) {
+        Some(user) => (user.to_string(), Standing::User),
+        None => (server.identities.first()?.to_string(), Standing::Stranger),
+    })
+}
+
+/// Only an identity that the network vouches for can put a refusal to a user's name.
+fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request: &Request) -> (String, Standing) {
+    let identities = speaker.map_or(&[][..], |speaker| &speaker.identities);
+    if let Some(user) = identities.iter().find_map(|identity| bindings::user_at(cx, service, identity)) {
+        return (user.to_string(), Standing::User);
+    } else if let Some(identity) = identities.first() {
+        return (identity.to_string(), Standing::Stranger);
+    }
+    let claimed =
+        ["P-Asserted-Identity", "P-Preferred-Identity", "From"].into_iter().flat_map(|it| request.headers.items(it));
+    let claimed = claimed.filter_map(|item| Uri::parse(address_uri(&item)).ok()).next();
+    (claimed.map_or("unknown".into(), |identity| identity.to_string()), Standing::Unverified)
+}
+
+/// None if the gateway named no service that there is.
+pub(crate) fn of_radio(cx: &Context, id: &AlertId, position: Option<Position>, answer: &Answer) -> Option<Refusal> {
+    let (service, user) = (id.service.parse().ok()?, xml::identity(&id.user).ok());
+    let is_radio = |user: &Uri| matches!(cx.site.settings.user_home(service, user), Some(Home::Iwf(_)));
+    let sender = user.as_ref().map_or(id.user.as_str(), Uri::as_str);
+    Some(Refusal {
+        standing: if user.as_ref().is_some_and(is_radio) { Standing::User } else { Standing::Stranger },
+        position: position.and_then(|it| location::Position::new(it.latitude, it.longitude).ok()),
+        ..Refusal::new(cx, service, sender, xml::identity(&id.target).ok().as_ref(), answer)
+    })
+}
