@@ -2,20 +2,30 @@
 
 use std::io::Read;
 use std::net::IpAddr;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use mcx_host::wit::{Arrival, Effect, Origin, Response, Verdict};
-use mcx_syntax::capture;
-use mcx_syntax::text::{decode, one_line};
+use mcx_capture::{Capture, Form, Request, Time};
+use mcx_host::Host;
+use mcx_host::wit::{Arrival, Effect, Origin, Response, Step, Verdict};
+use mcx_syntax::Message;
+use mcx_syntax::text::one_line;
 
 use crate::site;
 
+/// Requests that change what later ones find: bindings, affiliations, alerts and calls.
+const CHANGING_METHODS: [&str; 5] = ["REGISTER", "PUBLISH", "MESSAGE", "INVITE", "BYE"];
+const MAX_LISTED_REQUESTS: usize = 5;
+
 #[derive(Args)]
 pub(crate) struct Arguments {
-    /// The request as text, copied from sngrep, ngrep or Wireshark; - for standard input
+    /// A pcap or pcapng file, or text from tcpdump -A, ngrep, sngrep or Wireshark; - for standard input
     file: PathBuf,
+    /// Explain only the request with this number [default: all]
+    #[arg(long, value_name = "NUMBER")]
+    request: Option<NonZeroUsize>,
     /// The address that it came from [default: the one in the capture, else a trusted one]
     #[arg(long, value_name = "IP")]
     source: Option<IpAddr>,
@@ -25,43 +35,139 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
+    let file = arguments.file.display();
+    let Capture { form, requests, warnings } = read(&arguments.file)?;
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let count = requests.len();
+    let shown = arguments.request.map_or(1..=count, |number| number.get()..=number.get());
+    ensure!(*shown.end() <= count, "there is no request {} in {file}; the last is {count}", shown.end());
+    if let [Request { seen, message: Err(cause), .. }] = &requests[shown.start() - 1..*shown.end()] {
+        bail!("cannot read the request at {} of {file}: {cause}", seen.place);
+    }
+    // Whoever copied one message has its source and time before them.
+    let has_headings = count > 1 || !matches!(form, Form::Copied | Form::NgrepByLine);
+    let mut host = site::open(config)?;
+    let (mut accepted, mut is_any_explained) = (Vec::new(), false);
+    for (number, request) in (1..=*shown.end()).zip(&requests) {
+        let may_change = |message: &Message| message.method().is_some_and(|method| CHANGING_METHODS.contains(&method));
+        let is_shown = shown.contains(&number);
+        if !is_shown && !request.message.as_ref().is_ok_and(may_change) {
+            continue;
+        }
+        if is_shown && has_headings {
+            println!("{}{}", if number > *shown.start() { "\n" } else { "" }, heading(number, count, request));
+        }
+        let message = match &request.message {
+            Ok(message) => message,
+            Err(cause) => {
+                println!("It cannot be explained, because {cause}");
+                continue;
+            }
+        };
+        let (origin, trust) = origin(&host, arguments, request);
+        let arrival = Arrival { transaction: String::new(), origin, congested: false };
+        let asked = mcx_host::sip::request(message.clone()).context("it is not a request")?;
+        let (steps, verdict) = host.explain(&asked, &arrival).with_context(|| format!("request {number}"))?;
+        if is_shown {
+            is_any_explained = true;
+            request.doubts.iter().for_each(|doubt| eprintln!("warning: request {number}: {doubt}"));
+            println!("{} {}", asked.method, one_line(&asked.uri));
+            print_outcome(trust.iter().chain(&steps), &verdict);
+            if has_headings {
+                print_context(request, &verdict, &accepted);
+            }
+        }
+        if may_change(message) && is_accepted(&verdict) {
+            accepted.push(number);
+        }
+    }
+    ensure!(is_any_explained, "no request in {file} can be explained");
+    Ok(())
+}
+
+fn read(file: &Path) -> Result<Capture> {
     let read = || {
         let mut bytes = Vec::new();
-        if arguments.file == Path::new("-") {
+        if file == Path::new("-") {
             std::io::stdin().read_to_end(&mut bytes)
         } else {
-            std::fs::File::open(&arguments.file)?.read_to_end(&mut bytes)
+            std::fs::File::open(file)?.read_to_end(&mut bytes)
         }
         .map(|_| bytes)
     };
-    let bytes = read().map_err(mcx_host::files::fault("read", &arguments.file))?;
-    let read = || capture::read(&decode(&bytes, None)?);
-    let (message, source) = read().with_context(|| format!("cannot read {}", arguments.file.display()))?;
-    let request = mcx_host::sip::request(message).context("it is not a request")?;
-    let mut host = site::open(config)?;
-    println!("{} {}", request.method, one_line(&request.uri));
-    let step = |clause: &str, finding: &str| println!("  {clause:<24} {}", one_line(finding));
-    let origin = match (&arguments.authenticated, arguments.source.or(source)) {
-        (Some(identity), _) => Origin::Authenticated(identity.clone()),
-        (None, None) => Origin::Trusted,
-        (None, Some(source)) => {
-            let origin = host.config().sip.origin(source);
-            step(
-                "trust",
-                &format!("{source} is {} sip.trusted", if origin == Origin::Trusted { "in" } else { "not in" }),
-            );
-            origin
+    let bytes = read().map_err(mcx_host::files::fault("read", file))?;
+    mcx_capture::read(&bytes).with_context(|| format!("cannot read {}", file.display()))
+}
+
+fn heading(number: usize, count: usize, Request { seen, copies, .. }: &Request) -> String {
+    let route = (seen.source.as_ref().zip(seen.destination.as_ref()))
+        .map(|(source, destination)| format!(", from {source} to {destination}"));
+    let time = seen.time.as_ref().map(|time| match time {
+        Time::Exact(time) => format!(", at {}", humantime::format_rfc3339_micros(*time)),
+        Time::Printed(time) => format!(", at {time}"),
+    });
+    let copies = (*copies > 1).then(|| format!(", seen {copies} times"));
+    let details: String = [route, time, copies].into_iter().flatten().collect();
+    format!("Request {number} of {count} ({}){details}", seen.place)
+}
+
+/// Where the request counts as coming from, and the step that says why.
+fn origin(host: &Host, arguments: &Arguments, request: &Request) -> (Origin, Option<Step>) {
+    use mcx_capture::Host::{Address, Name};
+
+    let step = |finding| Some(Step { clause: "trust".into(), finding });
+    let captured = request.seen.source.as_ref().map(|source| source.host.clone());
+    match (&arguments.authenticated, arguments.source.map(Address).or(captured)) {
+        (Some(identity), _) => (Origin::Authenticated(identity.clone()), None),
+        (None, None) => (Origin::Trusted, None),
+        (None, Some(Name(name))) => {
+            let advice = "give its address with --source, or run tcpdump with -n";
+            (Origin::Trusted, step(format!("{name} is a name, and is assumed to be in sip.trusted; {advice}")))
         }
-    };
-    let (steps, verdict) = host.explain(&request, &Arrival { transaction: String::new(), origin, congested: false })?;
-    steps.iter().for_each(|each| step(&each.clause, &each.finding));
+        (None, Some(Address(source))) => {
+            let origin = host.config().sip.origin(source);
+            let finding =
+                format!("{source} is {} sip.trusted", if origin == Origin::Trusted { "in" } else { "not in" });
+            (origin, step(finding))
+        }
+    }
+}
+
+fn is_accepted(verdict: &Verdict) -> bool {
+    // A request that is forwarded has no reply yet.
+    let is_refusal = |effect: &Effect| matches!(effect, Effect::Reply(reply) if reply.response.status >= 300);
+    matches!(verdict, Verdict::Handled(effects) if !effects.iter().any(is_refusal))
+}
+
+fn print_outcome<'a>(steps: impl Iterator<Item = &'a Step>, verdict: &Verdict) {
+    steps.for_each(|step| println!("  {:<24} {}", step.clause, one_line(&step.finding)));
     match verdict {
         Verdict::Pass(response) => {
-            println!("It is not for mcx. A proxy would route it as before, and the edge answer {}", summary(&response))
+            println!("It is not for mcx. A proxy would route it as before, and the edge answer {}", summary(response))
         }
         Verdict::Handled(effects) => effects.iter().for_each(print_effect),
     }
-    Ok(())
+}
+
+/// What the rest of the capture says about this request.
+fn print_context(request: &Request, verdict: &Verdict, accepted: &[usize]) {
+    if let Some(status) = request.answer {
+        println!("In the capture it was answered {status}");
+    }
+    if matches!(verdict, Verdict::Handled(_)) && !accepted.is_empty() {
+        println!("This may differ after {}, which mcx would accept but has not applied here", listed(accepted));
+    }
+}
+
+/// Such as "request 1" or "requests 1, 2 and 5". Of many, the last few.
+fn listed(numbers: &[usize]) -> String {
+    let (earlier, latest) = numbers.split_at(numbers.len().saturating_sub(MAX_LISTED_REQUESTS));
+    let mut items: Vec<_> = latest.iter().map(usize::to_string).collect();
+    items.extend((!earlier.is_empty()).then(|| format!("{} before them", earlier.len())));
+    match items.split_last() {
+        Some((last, others @ [_, ..])) => format!("requests {} and {last}", others.join(", ")),
+        _ => format!("request {}", items.concat()),
+    }
 }
 
 fn summary(response: &Response) -> String {
