@@ -104,9 +104,14 @@ fn what_tcpdump_and_ngrep_print_is_explained_as_the_pcap_is() {
         let mut words = line.split_whitespace();
         let mut tool = Command::new(words.next().unwrap());
         tool.args(words).current_dir(site.path("")).stdin(std::fs::File::open(site.path("alerts.pcap")).unwrap());
-        site.write("printed.txt", succeeds(&mut tool));
-        let output = succeeds(&mut mcx(&site, "explain printed.txt"));
-        assert_eq!(explanations(&output), explanations(&expected), "{line}");
+        let printed = succeeds(&mut tool);
+        // Mail and editors drop the spaces at the ends of lines.
+        let trimmed = printed.lines().map(|line| line.trim_end().to_owned() + "\r\n").collect();
+        for text in [printed, trimmed] {
+            site.write("printed.txt", text);
+            let output = succeeds(&mut mcx(&site, "explain printed.txt"));
+            assert_eq!(explanations(&output), explanations(&expected), "{line}");
+        }
     }
 }
 

@@ -56,6 +56,11 @@ pub(crate) fn messages(run: &Run, form: Form, warnings: &mut Vec<String>) -> Vec
             // A boundary follows, so this is a `message/sip` part of the message whose beginning is missing.
             continue;
         }
+        let is_open_ended =
+            |message: &Message| content_length(message).is_none() && message.body.trim_ascii().is_empty();
+        if form != Form::Pcap && message.as_ref().is_ok_and(is_open_ended) {
+            doubts.push("it has neither a body nor a Content-Length, so it may be cut off".into());
+        }
         if follows_other_bytes && !run.is_stream && form != Form::Copied {
             doubts
                 .push("other bytes come before it in its packet, as in a tunnel, so its source may be another".into());
@@ -109,9 +114,6 @@ fn copied(bytes: &[u8], start: usize, end: usize, doubts: &mut Vec<String>) -> R
         capture::read(&text).map_err(|fault| fault.to_string())?.0
     };
     doubts.extend(shortfall(&message).filter(|missing| *missing > TRAILING_BYTES).map(cut_off_or_edited));
-    if content_length(&message).is_none() && message.body.is_empty() {
-        doubts.push("it has neither a body nor a Content-Length, so it may be cut off".into());
-    }
     Ok(message)
 }
 

@@ -21,17 +21,17 @@ pub(crate) fn packets(bytes: &[u8], warnings: &mut Vec<String>) -> Result<(Form,
         !before_sip.iter().take(512).any(|byte| (1..=6).contains(byte)),
         "it holds no SIP request that can be read: it is not text, pcap or pcapng; save it as pcapng in Wireshark"
     );
-    let lines = lines(&text);
-    if lines.iter().any(|line| tcpdump::is_heading(line)) {
-        return Ok((Form::Tcpdump, tcpdump::packets(&lines, warnings)?));
-    }
-    if let Some(form) = ngrep::form(&lines)? {
-        return Ok((form, ngrep::packets(&lines, form)));
-    }
     ensure!(
         !text.contains("Request-Line:") || mcx_syntax::capture::read(&text).is_ok(),
         "this is Wireshark's tree; give the capture file itself, or copy the text of Follow > UDP or TCP Stream"
     );
+    let lines = lines(&text);
+    if lines.iter().any(|line| tcpdump::is_heading(line)) {
+        return Ok((Form::Tcpdump, tcpdump::packets(&unpadded(&lines), warnings)?));
+    }
+    if let Some(form) = ngrep::form(&lines)? {
+        return Ok((form, ngrep::packets(&unpadded(&lines), form)));
+    }
     Ok((Form::Copied, tshark::packets(&lines).unwrap_or_else(|| copied::packets(&lines))))
 }
 
@@ -41,6 +41,13 @@ fn lines(text: &str) -> Vec<&str> {
     let lines = text.split_terminator(end).map(|line| line.trim_end_matches('\r'));
     let shared = lines.clone().filter(|line| !line.trim().is_empty()).map(indent).min().unwrap_or(0);
     lines.map(|line| &line[shared.min(indent(line))..]).collect()
+}
+
+/// A terminal may add spaces to the lines that are copied from it. On the wire, few lines end in one.
+fn unpadded<'a>(lines: &[&'a str]) -> Vec<&'a str> {
+    let padded = lines.iter().filter(|line| line.ends_with([' ', '\t'])).count();
+    let is_padded = padded > 2 && padded * 4 > lines.len();
+    lines.iter().map(|line| if is_padded { line.trim_end() } else { line }).collect()
 }
 
 fn indent(line: &str) -> usize {

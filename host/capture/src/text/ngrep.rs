@@ -7,6 +7,9 @@ use super::{endpoint, indent, time};
 use crate::packet::{Packet, Transport};
 use crate::{Endpoint, Form, Host, Place, Sighting, framing, starts};
 
+/// A row that is wider than this was never wrapped.
+const MAX_COLUMNS: usize = 1000;
+
 /// A line such as "T 2026/01/31 14:00:00.1 192.0.2.1:5060 -> 192.0.2.2:5060 [AP] #4".
 struct Heading<'a> {
     /// None for a protocol other than UDP and TCP.
@@ -62,6 +65,7 @@ pub(super) fn packets(lines: &[&str], form: Form) -> Vec<Packet> {
     let margin = (headings.iter().filter_map(|(start, _)| lines.get(*start)))
         .find(|line| starts::opens(line.as_bytes()))
         .map_or(if form == Form::Ngrep { 2 } else { 0 }, |line| indent(line));
+    let width = width(headings.iter().zip(&ends).flat_map(|((start, _), end)| rows(&lines[*start..*end], margin)));
     let mut printed = Vec::new();
     for ((start, Heading { transport, seen, fragment, rest }), end) in headings.into_iter().zip(ends) {
         let Some(transport) = transport else { continue };
@@ -70,7 +74,7 @@ pub(super) fn packets(lines: &[&str], form: Form) -> Vec<Packet> {
         if form == Form::NgrepByLine {
             packet.payload = by_line(own, margin, end < lines.len());
         } else if rest.is_empty() {
-            (packet.payload, packet.padding) = unwrapped(own, margin);
+            (packet.payload, packet.padding) = unwrapped(own, margin, width);
         }
         let role = match fragment {
             _ if transport != Transport::Datagram => Role::Whole,
@@ -156,23 +160,33 @@ fn by_line(lines: &[&str], margin: usize, is_followed: bool) -> Vec<u8> {
     own.join("\n").into_bytes()
 }
 
-/// The payload of the plain form, and the number of spaces after it.
-fn unwrapped(lines: &[&str], margin: usize) -> (Vec<u8>, usize) {
-    let is_payload =
+/// The lines of the plain form that show a payload, without their margin.
+fn rows<'a>(lines: &[&'a str], margin: usize) -> Vec<&'a [u8]> {
+    let is_row =
         |line: &&&str| line.trim().is_empty() || (indent(line) >= margin && !(margin == 0 && is_ngreps_own(line)));
-    let rows: Vec<_> =
-        lines.iter().take_while(is_payload).map(|line| &line.as_bytes()[margin.min(indent(line))..]).collect();
+    lines.iter().take_while(is_row).map(|line| &line.as_bytes()[margin.min(indent(line))..]).collect()
+}
+
+/// Where ngrep wrapped. Editors drop the spaces at the end of a row, and a single longer row was edited.
+fn width<'a>(rows: impl Iterator<Item = &'a [u8]>) -> usize {
+    let mut widths: Vec<_> =
+        rows.map(|row| row.trim_ascii_end().len()).filter(|width| (1..=MAX_COLUMNS).contains(width)).collect();
+    widths.sort_unstable_by(|one, other| other.cmp(one));
+    let repeated = widths.windows(2).take(3).find(|pair| pair[0] == pair[1]);
+    repeated.unwrap_or(&widths).first().copied().unwrap_or(0)
+}
+
+/// The payload of the plain form, and the number of spaces after it.
+fn unwrapped(lines: &[&str], margin: usize, width: usize) -> (Vec<u8>, usize) {
+    let rows = rows(lines, margin);
     let Some(last) = rows.iter().rposition(|row| !row.trim_ascii().is_empty()) else { return (Vec::new(), 0) };
-    // Editors and mail drop the spaces at the end of a row. A row much wider than a terminal was never wrapped.
-    let width = rows.iter().map(|row| row.len()).filter(|width| *width <= MAX_COLUMNS).max().unwrap_or(0);
     let mut payload = Vec::new();
     for row in &rows[..last] {
-        payload.extend(*row);
+        let row = &row[..row.len().min(width.max(row.trim_ascii_end().len()))];
+        payload.extend(row);
         payload.extend(b" ".repeat(width.saturating_sub(row.len())));
     }
     let end = if margin == 0 && last == 0 { rows[last] } else { rows[last].trim_ascii_end() };
     payload.extend(end);
     (payload, width.saturating_sub(end.len()))
 }
-
-const MAX_COLUMNS: usize = 1000;

@@ -95,7 +95,8 @@ pub(super) fn packets(lines: &[&str], warnings: &mut Vec<String>) -> Result<Vec<
 
 fn packet(heading: &Heading, below: &[&str], line: usize, origins: &mut HashMap<Route, u32>) -> Option<(Packet, Role)> {
     // With -v, tcpdump first prints SIP over UDP in its own way, indented. Without -A, that is all there is.
-    let (decoded, dump) = below.split_at(below.iter().take_while(|line| line.starts_with('\t')).count());
+    let (decoded, dump) =
+        below.split_at(below.iter().take_while(|line| line.is_empty() || line.starts_with('\t')).count());
     let dump = dump.join("\n").into_bytes();
     let ip_start = LINK_HEADER_BYTES.into_iter().find(|&at| match dump.get(at) {
         Some(b'`'..=b'o') => heading.is_ipv6,
@@ -128,7 +129,7 @@ fn packet(heading: &Heading, below: &[&str], line: usize, origins: &mut HashMap<
     }
     let payload = match ip_start {
         Some(_) => payload(ip, ip_header + 8, number_after(summary, "UDP, length ").filter(|_| !is_fragment)),
-        None => decoded.iter().flat_map(|line| line[1..].bytes().chain([b'\n'])).collect(),
+        None => decoded.iter().flat_map(|line| line.bytes().skip(1).chain([b'\n'])).collect(),
     };
     Some((Packet::new(seen, Transport::Datagram, payload), role))
 }

@@ -53,6 +53,7 @@ fn printed_text_reads_the_same_however_it_was_saved() {
         gives(format!("$ sudo capture\n{}", text.trim_end()), &[&one, &two]);
         gives(each_line(|line| format!("{}\n", line.trim_end())), &[&one, &two]);
         gives(each_line(|line| format!("    {line}\n")), &[&one, &two]);
+        gives(each_line(|line| format!("{line:100}\n")), &[&one, &two]);
         gives(format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(), &[&one, &two]);
     }
 }
@@ -166,7 +167,11 @@ fn other_text_is_named() {
     says(&summary, "line 1 sums up a packet without its content");
     says(format!("{summary}\n\t0x0000:  4500 003c  E..<"), "line 1 begins a hexadecimal dump");
     says(format!("{UDP}\n  {}", "4d ".repeat(16)), "line 2 is a hexadecimal dump");
-    says("Session Initiation Protocol\n    Request-Line: MESSAGE sip:a@b SIP/2.0\n", "Wireshark's tree");
+    says(by_line(UDP, request("a").split_once("CSeq").unwrap().0) + "\n\n", "so it may be cut off");
+    says(
+        "Session Initiation Protocol\n    Request-Line: MESSAGE sip:a@b SIP/2.0\n0020  65 20  e SIP/2.0..Via:",
+        "Wireshark's tree",
+    );
     says(ngrep(&TCP.replace("5060", "5061"), "\x17\x03\x03x"), "TLS cannot be read");
     says(ngrep(UDP, &format!("0\u{7f}\0\0E\0{}", request("one"))), "as in a tunnel");
     says(response("one", 200), "it holds no SIP request");
