@@ -8,6 +8,7 @@ macro_rules! under_both_hosts {
     };
 }
 
+mod captures;
 mod commands;
 mod connections;
 mod core;

@@ -63,7 +63,7 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Show, step by step, what would happen to a captured SIP request
+    /// Show, step by step, what would happen to the SIP requests in a capture
     Explain(crate::explain::Arguments),
     /// Export the audit trail
     Audit(crate::audit::Arguments),
