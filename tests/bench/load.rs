@@ -212,6 +212,18 @@ impl Load {
         run.count as f64 / run.seconds
     }
 
+    /// Sends one alert, and waits until all of its group of this size have been told.
+    pub(crate) fn alert_once(&mut self, port: u16, originator: usize, shape: Shape) {
+        let mut alert = Template::new(user(originator).alert(&format!("g{}", originator / shape.size)), self.port);
+        self.send(&mut alert, port);
+        let mut told = std::collections::HashSet::new();
+        while told.len() < shape.size {
+            let has_arrived = self
+                .poll(SILENCE, |heard| told.extend(if let Heard::Request(user) = heard { Some(user) } else { None }));
+            assert!(has_arrived, "void: an alert was lost or refused");
+        }
+    }
+
     /// Sends one request, and waits for its 200.
     pub(crate) fn request(&mut self, port: u16, request: Message) {
         let mut request = Some(Template::new(request, self.port).renew().to_vec());

@@ -1,8 +1,10 @@
 //! What the component costs, beside a Kamailio script that does next to nothing. `scripts/bench` runs it.
 //!
-//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users`, `nodes` and `protection`.
+//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users`, `nodes`, `protection`, `console`
+//! and `import`.
 
 mod bare;
+mod console;
 #[path = "../support/keys.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod keys;
@@ -181,6 +183,7 @@ fn main() {
         ("users", scale::users),
         ("nodes", nodes),
         ("protection", protection::run),
+        ("console", console::run),
     ] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
             println!("\n## {name}\n");

@@ -70,8 +70,13 @@ fn kamailio(site: &Site, port: u16, defines: &[(&str, String)]) -> Command {
 impl Server {
     /// With every user affiliated.
     pub(crate) fn start(kind: Kind, shape: Shape, load: &mut Load, store: Option<&str>) -> Self {
+        Self::start_with(kind, shape, load, store, "")
+    }
+
+    /// The same, with more tables in its configuration.
+    pub(crate) fn start_with(kind: Kind, shape: Shape, load: &mut Load, store: Option<&str>, tables: &str) -> Self {
         let (port, store) = (free_port(), store.unwrap_or("sqlite:state.db"));
-        let site = shape.site(&format!("store = \"{store}\"\n[log]\nlevel = \"warn\"\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"{}\"", load.hop()));
+        let site = shape.site(&format!("store = \"{store}\"\n[log]\nlevel = \"warn\"\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"{}\"\n{tables}", load.hop()));
         let module = [("MODULE", module_folder().join("mcx.so")), ("CONFIG", site.config())]
             .map(|(name, path)| (name, path.display().to_string()));
         let mut command = match kind {
@@ -156,6 +161,11 @@ impl Server {
         self.site = with_keys(self.site, now).settings(&format!("[policy]\n{policy}"));
         succeeds(&mut mcx(&self.site, "reload"));
         self
+    }
+
+    /// What serves the HTTP interfaces, unless that is the server itself.
+    pub(crate) fn admin(&self) -> Option<Process> {
+        (self.kind != Kind::Edge).then(|| Process::start(&mut mcx(&self.site, "admin")))
     }
 
     pub(crate) fn prepare_swaps(&self) {

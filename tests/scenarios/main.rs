@@ -9,6 +9,7 @@ mod calls;
 mod cancellation;
 mod client;
 mod compression;
+mod control_room;
 mod controlling;
 mod damage;
 mod delivery;

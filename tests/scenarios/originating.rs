@@ -169,7 +169,7 @@ fn a_refusal_leaves_an_earlier_affiliation_alone() {
 #[test]
 fn requests_that_are_not_ours_pass_through() {
     let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
-    let before = lab.state();
+    let before = lab.state_without_refusals();
     let text = [("text/plain".to_owned(), "hello".to_owned())];
     assert!(lab.passes(alice.request("MESSAGE", &text).to("sip:bob@ims.mc.example")));
     assert!(lab.passes(alice.alert("fire").to("sip:mcdata-pf@elsewhere.example")));
@@ -179,5 +179,5 @@ fn requests_that_are_not_ours_pass_through() {
     );
     // Short data has the same Request-URI, and is another server's.
     assert!(lab.passes(alice.message("fire", &[("request-type", "group-sds")])));
-    assert!(lab.state() == before && lab.take().is_empty());
+    assert!(lab.state_without_refusals() == before && lab.take().is_empty());
 }

@@ -90,3 +90,19 @@ fn a_one_to_one_alert_to_a_user_of_ours_who_does_not_exist_gets_404() {
         Lab::of(&site()).refused(alice.message("nobody", &[alice.kind(false), ("alert-ind", "true")]), 404);
     }
 }
+
+/// Both changes concern one stored page of recipients, and neither may undo the other.
+#[test]
+fn one_reload_that_expels_a_member_and_gives_another_a_new_identity_does_both() {
+    let (site, [alice, bob, carol]) = (site(), devices(Mcptt, ["alice", "bob", "carol"]));
+    let mut lab = lab_with(&site, &[&bob]);
+    report(&mut lab, "carol", Change::Affiliated(id("fire"))).unwrap();
+    lab.accepted(alice.alert("fire"));
+    lab.deliver();
+    let _site = with_tablet(site.group("fire", &["alice", "carol"]), "carol");
+    reload(&mut lab);
+    let tablet = tablet_of(&carol);
+    assert_eq!(heard(&lab.take(), &tablet, "alert-ind"), [true]);
+    lab.advance(5);
+    assert_eq!(heard(&lab.deliver(), &tablet, "alert-ind"), [true]);
+}

@@ -63,7 +63,7 @@ pub struct Host {
     pub(crate) unrecorded: Unrecorded,
     pub(crate) serving: Option<Serving>,
     /// Of the transaction in progress.
-    report: Report,
+    pub(crate) report: Report,
     counts: BTreeMap<String, u64>,
 }
 
@@ -137,6 +137,7 @@ impl Host {
         loop {
             self.report = Report::default();
             let result = self.begin(access).and_then(|()| work(self));
+            let result = result.and_then(|value| self.leave_counts_for_a_node().map(|()| value));
             let mirrored = self.mirror.as_ref().map(|mirror| mirror.select(&self.transaction.changes.state));
             let result = self.transaction.end(access, result);
             if let (Some(mirror), Some(writes)) = (&mut self.mirror, mirrored)

@@ -1,4 +1,4 @@
-//! What the hosts of one store tell each other: who is alive, and what is left to send.
+//! What the hosts of one store tell each other: who is alive, and what is left to send or to count.
 
 use std::collections::BTreeMap;
 
@@ -6,12 +6,14 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::store::{Access, NODE_PREFIX, NOTES_PREFIX};
+use crate::transaction::Transaction;
 use crate::{Action, Host};
 
 /// How long a report stands, in milliseconds.
 const REPORT_LIFETIME: u64 = 6000;
 /// By then the transaction behind an action has ended, and the component's timers have taken over.
 const OUTBOX_LIFETIME: u64 = 30_000;
+const COUNTS_PREFIX: &str = "counts ";
 
 /// A running edge or proxy, as it last described itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -44,7 +46,8 @@ fn outbox_prefix(node: Option<&str>) -> String {
 impl Host {
     /// Tells other hosts about this node, which they take to be gone after six seconds. `None` says so at once.
     pub fn report(&mut self, report: Option<&Node>) -> Result<()> {
-        let name = self.node.as_deref().context("this host is not a node")?;
+        let name = self.node.clone().context("this host is not a node")?;
+        report.is_some().then(|| self.collect_counts()).transpose()?;
         let [key, notes_key] = [NODE_PREFIX, NOTES_PREFIX].map(|prefix| format!("{prefix}{name}"));
         self.transact(Access::LazyWrite, |Self { transaction, notes, mirror, .. }| {
             let expires = Some(transaction.now + REPORT_LIFETIME);
@@ -63,6 +66,30 @@ impl Host {
         let nodes =
             self.transaction.run(Access::Read, self.environment.now(), |store| store.host_values(NODE_PREFIX))?;
         Ok(nodes.into_iter().map(|(key, node)| (key[NODE_PREFIX.len()..].to_owned(), node)).collect())
+    }
+
+    /// Only nodes have counters, and an operator's command or a gateway's request is counted on no node.
+    pub(crate) fn leave_counts_for_a_node(&mut self) -> Result<()> {
+        if self.node.is_some() || self.report.counts.is_empty() {
+            return Ok(());
+        }
+        let key = format!("{COUNTS_PREFIX}{:016x}", self.environment.random());
+        self.transaction.put_host_value(&key, &self.report.counts, Some(self.transaction.now + OUTBOX_LIFETIME))
+    }
+
+    fn collect_counts(&mut self) -> Result<()> {
+        let left = |transaction: &mut Transaction| transaction.host_values::<Vec<(String, u64)>>(COUNTS_PREFIX);
+        // To read them in a write would make the nodes' reports conflict.
+        if self.read(left)?.is_empty() {
+            return Ok(());
+        }
+        self.transact(Access::LazyWrite, |host| {
+            for (key, counts) in left(&mut host.transaction)? {
+                host.transaction.changes.host.insert(key, None);
+                host.report.counts.extend(counts);
+            }
+            Ok(())
+        })
     }
 
     /// Leaves actions for one node, or for any.

@@ -137,6 +137,11 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
         Ok(read) => read,
         Err(Faults(faults)) => return Ok(faults),
     };
+    // Only a server needs the keys, so no other command reads them.
+    for (table, identity) in [("admin", &config.interfaces.admin_tls), ("lmr", &config.interfaces.lmr_tls)] {
+        let fault = identity.as_ref().and_then(|identity| identity.server().err());
+        findings.extend(fault.map(|error| Finding::fault(&config.file, 0, format!("{table}.tls: {error:#}"))));
+    }
     let mut instance = runtime.built_in_instance(&config)?;
     let mut site = Site::read(&mut instance, &config)?;
     findings.append(&mut site.findings);

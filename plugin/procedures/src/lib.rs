@@ -155,7 +155,11 @@ impl<H: Host> Plugin<H> {
     pub fn on_site_change(&self) -> Vec<Effect> {
         let cx = self.context();
         reconcile::run(&cx);
-        follow::finish(&cx)
+        // The review reads and stores each subject by itself, so all that delivery holds must be stored first.
+        let mut effects = follow::finish(&cx);
+        delivery::review_all(&cx);
+        effects.append(&mut follow::finish(&cx));
+        effects
     }
 
     /// `events.on-timer`.

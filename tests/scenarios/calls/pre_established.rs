@@ -167,3 +167,14 @@ fn the_session_outlasts_its_calls() {
     session.lab.accepted(session.dialog.request("BYE"));
     assert!(is_clear(&session.lab));
 }
+
+#[test]
+fn an_alert_in_a_refer_is_recorded_whether_that_or_its_call_is_refused() {
+    for service in Service::ALL {
+        for (group, status, cause) in [("nowhere", 404, "404: 163 "), ("others", 200, "403: 120 ")] {
+            let mut session = Session::new(&calling().group("others", &["bob"]), service);
+            assert_eq!(session.lab.request(session.refer(group, true, START_WITH_ALERT)).code(), status);
+            crate::control_room::has_refused(&mut session.lab, "alice", group, cause);
+        }
+    }
+}

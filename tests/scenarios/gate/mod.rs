@@ -20,13 +20,13 @@ struct Observed {
 
 impl Observed {
     fn of(scene: &mut Scene, party: &str, request: Message) -> Self {
-        let before = scene.lab.state();
+        let before = scene.lab.state_without_refusals();
         let (request, origin) = sent_by(scene.service, party, request);
         scene.lab.origin = origin;
         let transaction = scene.lab.begin(request);
         let sent = scene.settle();
         let response = scene.lab.responses(transaction).iter().find(|response| response.code() >= 200).cloned();
-        Self { has_effect: !sent.is_empty() || scene.lab.state() != before, response, sent }
+        Self { has_effect: !sent.is_empty() || scene.lab.state_without_refusals() != before, response, sent }
     }
 
     /// In the table's words.

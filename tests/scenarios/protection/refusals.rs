@@ -110,3 +110,19 @@ fn a_whole_body_may_be_encrypted() {
     lab.accepted(alice.request("MESSAGE", &[(kind, whole.into())]));
     assert_eq!(bob.read(&lab.deliver().only(&bob)).flag("alert-ind"), Some(true));
 }
+
+#[test]
+fn a_protected_alert_that_is_refused_is_recorded_whether_or_not_it_can_be_opened() {
+    for service in Service::ALL {
+        let (mut lab, eve) = (Lab::of(&keyed()), Device::named(service, "eve"));
+        let handset = sign_in(&mut lab, &eve);
+        lab.refused(handset.seal(eve.cancel_for("fire", "alice")), 403);
+        lab.refused(handset.seal(eve.alert("fire")), 403);
+        crate::control_room::has_refused(&mut lab, "eve", "fire", "403: 120 ");
+        assert!(lab.host.refusals(1).unwrap()[0].position.is_some());
+        lab.advance(1);
+        lab.refused(Handset::new(&eve, lab.now()).seal(eve.alert("fire")), 403);
+        let unopened = crate::control_room::refused(&mut lab).remove(1);
+        assert!(unopened[0] == eve.user && unopened[2].starts_with("403: 1"), "{unopened:?}");
+    }
+}

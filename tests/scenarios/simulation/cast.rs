@@ -64,6 +64,11 @@ impl User {
         Self::ALL.into_iter().find(|user| user.id() == id).unwrap_or_else(|| panic!("{id} is no user"))
     }
 
+    /// None for an operator, in whose place the controlling function calls.
+    pub(super) fn calling(id: &str) -> Option<Self> {
+        (!id.contains("-cf@")).then(|| Self::with_id(id))
+    }
+
     pub(super) fn domain(self) -> Domain {
         if matches!(self, Self::Pat | Self::Quinn) { Domain::Partner } else { Domain::Home }
     }

@@ -20,7 +20,7 @@ fn notification(event: &RadioEvent) -> Notification {
     Notification {
         indicators: Indicators { alert, emergency: event.emergency, peril: event.imminent_peril, originated_by: None },
         group: event.group.as_deref().map(Group::with_id),
-        caller: event.originator.as_deref().map(User::with_id),
+        caller: event.originator.as_deref().and_then(User::calling),
         is_receipt: matches!(event.kind, AlertReceipt | CancellationReceipt),
         ..Notification::default()
     }

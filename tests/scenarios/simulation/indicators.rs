@@ -111,7 +111,7 @@ impl Notification {
             "originated-by" => self.indicators.originated_by = Some(User::with_id(text)),
             "alert-ind-rcvd" | "emergency-ind-rcvd" => self.is_receipt |= flag() == Some(true),
             "calling-group-id" => self.group = Some(Group::with_id(text)),
-            "calling-user-id" => self.caller = Some(User::with_id(text)),
+            "calling-user-id" => self.caller = User::calling(text),
             "request-uri" => self.addressee = Some(text.to_owned()),
             "client-id" => self.client = Some(text.to_owned()),
             _ => element.children.iter().for_each(|child| self.take(child)),

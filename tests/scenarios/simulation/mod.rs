@@ -16,6 +16,7 @@ mod indicators;
 mod model;
 mod network;
 mod nodes;
+mod operators;
 mod protection;
 mod requests;
 mod script;
@@ -96,6 +97,11 @@ fn the_promise_holds() {
 #[test]
 fn the_promise_is_kept_under_protection() {
     check_promise(Script::protected, seeds(0..60));
+}
+
+#[test]
+fn the_promise_is_kept_when_operators_end_things() {
+    check_promise(Script::with_operators, seeds(0..150));
 }
 
 #[test]

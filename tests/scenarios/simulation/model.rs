@@ -200,6 +200,20 @@ impl<'a> Model<'a> {
         start
     }
 
+    /// An operator has ended these subjects, or may have. No receipt follows, and no device knows until it is told.
+    pub(super) fn ordered(&mut self, subjects: &[Subject], is_sure: bool) {
+        let now = self.moment();
+        for &subject in subjects {
+            self.write(Fact::Stands(subject), false, if is_sure { Certain } else { Possible }, (now, now));
+            if let Subject::Alert(group, originator) = subject {
+                let (client, indicators) =
+                    (Client::first(originator), Indicators { alert: Some(false), ..Indicators::NONE });
+                let (carrier, is_accepted) = (Carrier::Message, false);
+                self.requests.push(Request { client, carrier, group, indicators, start: now, end: now, is_accepted });
+            }
+        }
+    }
+
     /// The final answer to the request that began at `start`.
     pub(super) fn answered(&mut self, start: Moment, status: u16, warning: &str) {
         // The trunk may have delivered a copy before the reload that made the request be refused.

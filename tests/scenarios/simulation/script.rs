@@ -57,6 +57,8 @@ pub(super) enum Action {
     Message(Target, Indicators),
     /// A re-INVITE if the client is in the group's call. Otherwise an INVITE, or a MESSAGE for what only ends.
     Call(Group, Indicators),
+    /// In place of the client, an operator ends what the indicators would.
+    Order(Target, Indicators),
     HangUp,
     LoseCoverage,
     /// The host reports it, or nobody does.
@@ -175,6 +177,22 @@ impl Script {
         script.features.insert(Feature::Protection);
         script.features.remove(&Feature::WindDown);
         Some(script)
+    }
+
+    /// Operators make two of every three cancellations. None if that leaves the script as it was.
+    pub(super) fn with_operators(seed: u64) -> Option<Self> {
+        let (mut script, mut count) = (Self::new(seed), 0);
+        for step in script.steps.iter_mut().filter(|step| step.seed % 3 != 0) {
+            let (target, indicators) = match step.action {
+                Action::Message(target, indicators) => (target, indicators),
+                Action::Call(group, indicators) => (Target::Group(group), indicators),
+                _ => continue,
+            };
+            if !indicators.is_urgent() && indicators != Indicators::NONE {
+                (step.action, count) = (Action::Order(target, indicators), count + 1);
+            }
+        }
+        (count > 0).then_some(script)
     }
 
     pub(super) fn has(&self, feature: Feature) -> bool {

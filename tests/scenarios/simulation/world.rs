@@ -208,6 +208,7 @@ impl<'a> World<'a> {
             Action::Affiliate(ref groups) => self.affiliate(client, groups),
             Action::Message(target, indicators) => self.notify(client, target, indicators),
             Action::Call(group, indicators) => self.invite(client, group, indicators),
+            Action::Order(target, indicators) => self.give_orders(client, target, indicators),
             Action::HangUp => self.hang_up(client),
             Action::LoseCoverage => self.set_coverage(client, false),
             Action::RegainCoverage { is_reported } => {

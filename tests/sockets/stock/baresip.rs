@@ -4,7 +4,7 @@ use super::*;
 
 /// It has registered, and answers by itself. `command` is typed at its start.
 fn baresip(stock: &Stock, name: &str, command: &str) -> Process {
-    let modules = "module g711.so\nmodule aubridge.so\nmodule_app account.so\nmodule_app menu.so\n";
+    let modules = "module stdio.so\nmodule g711.so\nmodule aubridge.so\nmodule_app account.so\nmodule_app menu.so\n";
     let config = format!(
         "module_path /usr/lib/baresip/modules\nsip_listen 127.0.0.1:{}\nnet_interface 127.0.0.1\ndns_server 127.0.0.1:{}\n\
          audio_source aubridge,loop\naudio_player aubridge,loop\naudio_alert aubridge,none\n{modules}",
@@ -17,8 +17,9 @@ fn baresip(stock: &Stock, name: &str, command: &str) -> Process {
         &format!("{name}/accounts"),
         format!("<sip:{name}@ims.example>;auth_pass={name}-secret;outbound=\"{proxy}\";answermode=auto\n"),
     );
-    let mut baresip = Command::new("stdbuf");
-    baresip.args(["-o0", "baresip", "-f"]).arg(stock.root.path(name));
+    // It shows a message only on a console, which needs an input that stays open.
+    let mut baresip = Command::new("bash");
+    baresip.args(["-c", "exec stdbuf -o0 baresip \"$@\" <> <(:)", "baresip", "-f"]).arg(stock.root.path(name));
     let process = Process::start(baresip.args((!command.is_empty()).then_some(["-e", command]).into_iter().flatten()));
     process.says("[1 binding]");
     process
@@ -47,4 +48,21 @@ fn baresip_sets_up_a_pre_established_session_and_ends_it() {
     assert_eq!(sessions(), Ok(1));
     bob.signal(libc::SIGTERM);
     eventually("its BYE", || (sessions() == Ok(0)).then_some(()));
+}
+
+/// It registers only after the alert, so the text goes when the registrar reports it.
+#[test]
+fn baresip_as_a_phone_reads_an_alert_and_its_cancellation() {
+    let stock = Stock::prepare();
+    let binding = "identity = \"sip:bob@ims.example\"\n";
+    stock.root.edit("etc/mcx/mcx.toml", binding, &format!("{binding}kind = \"phone\"\n"));
+    let _kamailio = stock.start();
+    succeeds(&mut stock.step(5));
+    let bob = baresip(&stock, "bob", "");
+    for line in ["EMERGENCY ALERT from alice (sip:alice@mc.example)", "Group: fire", "Position: 48.858"] {
+        bob.says(line);
+    }
+    eventually("its 200", || stock.run("alerts").contains("  told      sip:bob@mc.example").then_some(()));
+    stock.run("cancel --user alice --by Dana");
+    bob.says("Alert cancelled: alice");
 }

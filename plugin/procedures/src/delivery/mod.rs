@@ -28,6 +28,7 @@ pub(crate) use invite::Wish;
 use ledger::Ledger;
 pub(crate) use message::KIND;
 pub(crate) use notification::Notification;
+pub(crate) use presence::review_all;
 pub(crate) use relocation::note_last_addresses;
 
 /// The subjects that one event has touched. Nothing is sent or stored until it finishes.
@@ -63,7 +64,6 @@ impl<'a> Delivery<'a> {
             Change::Returned { service, user, device } => self.returned(*service, user, device),
             Change::Inviting { id, to } => self.hold_for_invite(id, to),
             Change::InviteEnded { id, to, number, status } => self.invite_ended(id, to, *number, *status),
-            Change::Site => presence::review_all(self.cx),
             Change::Priority { .. } | Change::UsersBarred | Change::InviteReady(_) | Change::Status(_) => {}
         }
     }

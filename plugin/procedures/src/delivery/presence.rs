@@ -82,7 +82,7 @@ impl Delivery<'_> {
 }
 
 /// After a reload any user's identities may be others. One subject is in memory at a time.
-pub(super) fn review_all(cx: &Context) {
+pub(crate) fn review_all(cx: &Context) {
     for subject in subjects::all_standing(cx) {
         let mut delivery = Delivery::new(cx);
         let ledger = delivery.open(subject);

@@ -143,8 +143,6 @@ pub(crate) enum Change {
     },
     /// Some users have been disabled or removed.
     UsersBarred,
-    /// The documents or the settings are new.
-    Site,
     Status(StatusChange),
 }
 

@@ -35,7 +35,6 @@ pub(crate) fn run(cx: &Context) {
     warn_of_orphaned_alerts(cx);
     uids::restart(cx);
     warn_of_ending_keys(cx);
-    cx.changed(Change::Site);
 }
 
 /// At each reload, and once a day.

@@ -1,0 +1,139 @@
+//! Webhooks.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::receiver::{Attempt, Receiver, SECRET};
+use crate::postgres::{Postgres, stored_in};
+use crate::prelude::*;
+
+under_both_hosts! {
+    each_event_is_signed_and_comes_in_order_past_a_hung_and_a_dead_receiver,
+    an_event_keeps_its_id_through_failures_and_a_kill,
+}
+
+fn kinds(attempts: &[Attempt], user: &str) -> Vec<String> {
+    let own = attempts.iter().filter(|attempt| attempt.event["data"]["user"] == id(user));
+    own.map(|attempt| attempt.event["type"].as_str().unwrap().to_owned()).collect()
+}
+
+fn dead_table() -> String {
+    format!("[[webhook]]\nurl = \"http://127.0.0.1:{}/private-path\"\nsecret = \"{SECRET}\"", free_port())
+}
+
+fn each_event_is_signed_and_comes_in_order_past_a_hung_and_a_dead_receiver(host: Host) {
+    let site = certificates(site()).user("eve").settings("[timeouts]\nwebhook-ms = 600000");
+    let (hung, good) = (Receiver::start(None), Receiver::start(Some(&site)));
+    hung.answer_by(|_| None);
+    let site = site.settings(&hung.table()).settings(&dead_table()).settings(&(good.table() + "\nca = \"ca.pem\""));
+    let (server, [alice, bob, eve]) = (Server::start(host, site), devices(Mcdata, ["alice", "bob", "eve"]));
+    server.affiliate([&bob]);
+    server.accepted(alice.alert("fire"));
+    eventually("the hung one to have its first", || hung.attempts().pop());
+    server.accepted(alice.alert("fire"));
+    server.run("acknowledge --user alice --by Dana");
+    server.run("cancel --user alice --by Lee --reason found");
+    server.core.told(&bob, false);
+    server.request(eve.alert("fire"));
+    server.run("lmr alert --user 7001 --group fire");
+    server.accepted(bob.cancel_for("fire", "7001@lmr.example"));
+
+    let taken = good.taken(7);
+    assert_eq!(kinds(&taken, "alice"), ["alert.raised", "alert.raised", "alert.acknowledged", "alert.cancelled"]);
+    assert_eq!(kinds(&taken, "7001@lmr.example"), ["alert.raised", "alert.cancelled"]);
+    assert_eq!(kinds(&taken, "eve"), ["alert.refused"]);
+    let of = |user: &str| Vec::from_iter(taken.iter().map(|it| &it.event["data"]).filter(|it| it["user"] == id(user)));
+    let [raised, repeated, acknowledged, cancelled] = of("alice")[..] else { unreachable!() };
+    assert_eq!(
+        (&raised["group"], &raised["position"]),
+        (&json!(id("fire")), &json!({ "latitude": 45.0, "longitude": -90.0 }))
+    );
+    assert_eq!([&raised["repeat"], &repeated["repeat"]], [false, true]);
+    assert!([repeated, acknowledged, cancelled].iter().all(|it| it["id"] == raised["id"]));
+    assert_eq!(acknowledged["acknowledged"]["by"], "Dana");
+    assert_eq!(cancelled["cancelled"], json!({ "by": "Lee", "by_operator": true, "reason": "found" }));
+    assert_eq!(
+        of("7001@lmr.example")[1]["cancelled"],
+        json!({ "by": id("bob"), "by_operator": false, "reason": null })
+    );
+    assert_eq!(of("eve")[0]["cause"], "120 user is not affiliated to this group");
+
+    let status = eventually("the status", || {
+        Some(server.run("webhook status"))
+            .filter(|it| it.matches("7 events pending").count() == 2 && it.contains(": 0 events"))
+    });
+    assert!(status.contains("refused"), "{status}");
+    server.process.says("webhook 2 (http://127.0.0.1:");
+    assert!(["private-path", &SECRET[6..]].iter().all(|secret| !(server.process.output() + &status).contains(secret)));
+}
+
+fn an_event_keeps_its_id_through_failures_and_a_kill(host: Host) {
+    let (receiver, [alice, bob]) = (Receiver::start(None), devices(Mcptt, ["alice", "bob"]));
+    let mut server = Server::start(host, site().settings(&receiver.table()));
+    receiver.answer_by(|event| Some(if event["data"]["user"] == id("alice") { 302 } else { 204 }));
+    [alice.alert("fire"), alice.cancel("fire"), bob.alert("fire")].into_iter().for_each(|it| drop(server.accepted(it)));
+    eventually("a second attempt", || (kinds(&receiver.attempts(), "alice").len() >= 2).then_some(()));
+    assert_eq!(kinds(&receiver.taken(1), "bob"), ["alert.raised"]);
+    // Nothing but the alert's own commit can have stored this one.
+    server.accepted(alice.alert("fire"));
+    server.process.kill();
+    receiver.answer_by(|_| Some(204));
+    server.crash();
+    let taken = receiver.taken(4);
+    assert_eq!(kinds(&taken, "alice"), ["alert.raised", "alert.cancelled", "alert.raised"]);
+    for failed in receiver.attempts().iter().filter(|attempt| attempt.status == Some(302)) {
+        assert_eq!((&failed.id, &failed.event), (&taken[1].id, &taken[1].event));
+    }
+    let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
+    let left = "SELECT count(*) FROM state WHERE key LIKE 'host webhook %' OR key LIKE 'notice %'";
+    eventually("the outbox to empty", || (store.query_row(left, [], |row| row.get(0)) == Ok(0)).then_some(()));
+}
+
+#[test]
+fn one_node_sends_for_all_and_another_takes_over_when_it_dies() {
+    let (postgres, core, receiver) = (Postgres::new(), Arc::new(Core::new()), Receiver::start(None));
+    let node =
+        |host| Server::behind(core.clone(), host, stored_in(site(), &postgres.url()).settings(&receiver.table()), "");
+    let ([alice, bob], mut first) = (devices(Mcptt, ["alice", "bob"]), node(Host::Edge));
+    first.accepted(alice.alert("fire"));
+    receiver.taken(1);
+    let second = node(Host::Kamailio);
+    second.comes_to_accept(|| alice.cancel("fire"));
+    receiver.taken(2);
+    receiver.answer_by(|_| None);
+    first.accepted(bob.alert("fire"));
+    let unanswered = eventually("an attempt", || receiver.attempts().into_iter().find(|it| it.status.is_none()));
+    assert_eq!(receiver.attempts().len(), 3);
+    first.process.kill();
+    receiver.answer_by(|_| Some(204));
+    assert_eq!(receiver.taken(3)[2].id, unanswered.id);
+}
+
+#[test]
+fn a_request_that_traps_or_is_only_explained_sends_no_event_of_an_alert() {
+    let (receiver, [alice, bob]) = (Receiver::start(None), devices(Mcptt, ["alice", "bob"]));
+    let site = site().settings(&receiver.table()).file("faulty.wasm", crate::guests::faulty());
+    let server = Server::start(Host::Edge, site.file("capture.txt", alice.alert("fire").to_bytes()));
+    server.run("plugin swap faulty.wasm");
+    server.run("explain capture.txt");
+    is_asked_to_retry(&server.request(alice.alert("fire").with("X-Fault", "trap")));
+    server.accepted(bob.alert("fire"));
+    assert_eq!(kinds(&receiver.taken(2), "alice"), ["alert.refused"]);
+}
+
+#[test]
+fn the_test_command_says_how_each_receiver_answers_and_trusts_no_unknown_certificate() {
+    let site = certificates(Site::new());
+    let receiver = Receiver::start(Some(&site));
+    fails(&mut mcx(&site, "webhook test"), "has no [[webhook]]");
+    let site = site.settings(&receiver.table());
+    fails(&mut mcx(&site, "webhook test"), "certificate");
+    // While a secret is being changed, a receiver that knows either takes the message.
+    let site = site.settings("ca = \"ca.pem\"");
+    site.edit("mcx.toml", &format!("\"{SECRET}\""), &format!("[\"whsec_{}\", \"{SECRET}\"]", "A".repeat(32)));
+    assert!(succeeds(&mut mcx(&site, "webhook test")).ends_with(" with 204\n"));
+    assert_eq!(receiver.taken(1)[0].event["type"], "test");
+    site.edit("mcx.toml", &format!(", \"{SECRET}\""), "");
+    fails(&mut mcx(&site, "webhook test"), "it answered 401");
+}
