@@ -1,6 +1,9 @@
 #![no_main]
 
-#[path = "../../../host/cli/src/import/roster.rs"]
-mod roster;
+use mcx_roster::{Options, Roster};
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(roster::Roster::read(input, None, Some("mc.example"))));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let options = Options { domain: Some("mc.example".into()), region: "GB".parse().ok(), ..Options::default() };
+    let roster = Roster::read(input, &options);
+    assert!(!roster.users.is_empty() || !roster.faults.is_empty());
+});
