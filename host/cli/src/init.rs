@@ -20,7 +20,7 @@ pub(crate) fn write(folder: &Path) -> Result<()> {
     }
     files::create_folder(&folder.join("documents"))?;
     FILES.iter().try_for_each(|(name, content)| files::write(&folder.join(name), content))?;
-    crate::import::import(&folder.join("mcx.toml"), &folder.join("roster.csv"), None).map(drop)
+    crate::import::plain(&folder.join("mcx.toml"), &folder.join("roster.csv"))
 }
 
 pub(crate) fn run(folder: &Path) -> Result<()> {
