@@ -5,6 +5,7 @@
 
 mod bare;
 mod console;
+mod import;
 #[path = "../support/keys.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod keys;
@@ -184,6 +185,7 @@ fn main() {
         ("nodes", nodes),
         ("protection", protection::run),
         ("console", console::run),
+        ("import", import::run),
     ] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
             println!("\n## {name}\n");

@@ -195,7 +195,7 @@ fn a_faulty_roster_names_the_row_and_leaves_the_site_as_it_was() {
         ("user,may-alert\nann,perhaps\n", "row 2: may-alert"),
         ("user,groups\n,fire\n", "row 2: it names no user"),
         ("user,groups\nann,fire\n---\n", "row 3: user: \"---\" is no name"),
-        ("name,groups\nann,fire\n", "\"user\" column"),
+        ("colour,groups\nann,fire\n", "\"user\" column"),
         ("PK\x03\x04", "save it as CSV"),
         ("user,groups\nalice,other\n", "is already defined"),
     ] {

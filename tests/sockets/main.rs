@@ -38,6 +38,7 @@ mod protection;
 mod proxy;
 mod relay;
 mod released;
+mod rosters;
 mod server;
 mod sipp;
 mod stock;

@@ -24,14 +24,8 @@ pub(crate) enum Command {
         #[arg(value_name = "DIR")]
         folder: PathBuf,
     },
-    /// Turn a CSV roster of users and groups into documents and bindings
-    Import {
-        #[arg(value_name = "CSV")]
-        roster: PathBuf,
-        /// Its code page, such as windows-1251 or shift_jis, if it is neither Unicode nor Windows-1252
-        #[arg(long, value_name = "NAME")]
-        encoding: Option<String>,
-    },
+    /// Turn a roster of users and groups into documents and bindings
+    Import(crate::import::Arguments),
     /// Check the configuration and the documents
     Check,
     /// Run the sample SIP edge, and any HTTP interface that is configured

@@ -55,7 +55,7 @@ fn run(config: &std::path::Path, command: Command) -> Result<()> {
     match command {
         Command::Demo => demo::run(),
         Command::Init { folder } => init::run(&folder),
-        Command::Import { roster, encoding } => import::run(config, &roster, encoding.as_deref()),
+        Command::Import(arguments) => import::run(config, &arguments),
         Command::Check => site::check(config),
         Command::Serve => serve::edge(config),
         Command::Admin => serve::admin(config),

@@ -84,6 +84,13 @@ impl Layout {
         let rank = |heading: &Heading| headings::meaning(&heading.text, options).map(|(_, rank)| rank);
         let mut marked = Vec::new();
         for (index, heading) in self.0.iter_mut().filter(|(_, heading)| !heading.column.names_the_user()) {
+            // A roster may have a column of that name for something else, such as the kind of employment.
+            if heading.column == Column::Kind && rank(heading) != Some(Rank::Assigned) {
+                let mut cells = rows.iter().filter_map(|row| row.covering(*index)).peekable();
+                if cells.peek().is_some() && cells.all(|cell| values::kind(&cell.text).is_err()) {
+                    heading.column = Column::Ignore;
+                }
+            }
             let is_flag = matches!(heading.column, Column::MayAlert | Column::MayCancelOthers);
             if is_flag || rank(heading).is_some_and(|rank| rank <= Rank::Proper) {
                 continue;

@@ -84,7 +84,9 @@ fn judge_by_devices(mentions: &[Mention], report: &mut Report) {
         }
         groups.entry(identity).or_default().extend(&mention.groups);
     }
-    let Some(((first, first_identity), later)) = firsts.split_first() else { return };
+    let Some(((first, first_identity), later)) = firsts.split_first() else {
+        return warn_of_bare_repeat(mentions, report);
+    };
     for (mention, identity) in later.iter().filter(|(it, _)| it.naming != Naming::Id && !it.is_repeated) {
         let (own, others) = (&groups[identity], &groups[first_identity]);
         let doubt = format!("{:?} is on {} too, with another identity", mention.name, first.place);
@@ -98,5 +100,17 @@ fn judge_by_devices(mentions: &[Mention], report: &mut Report) {
                 "the rows are read as one user's devices; if they are two people, give each a name of their own";
             report.warn_of("repeated names", mention.place, format!("{doubt}; {reading}"));
         }
+    }
+}
+
+/// With nothing but a name and groups, one user with a row for each group looks the same as two people.
+fn warn_of_bare_repeat(mentions: &[Mention], report: &mut Report) {
+    if let Some(later) = mentions.iter().skip(1).find(|it| it.naming != Naming::Id && !it.is_repeated) {
+        let reading = "the rows are read as one user; if they are two people, give each a name of their own";
+        report.warn_of(
+            "repeated names",
+            later.place,
+            format!("{:?} is on {} too; {reading}", later.name, mentions[0].place),
+        );
     }
 }

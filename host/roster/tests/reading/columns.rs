@@ -132,7 +132,9 @@ fn a_kind_belongs_to_its_rows_identity() {
     let roster = Roster::read(file.as_bytes(), &options());
     let kinds: Vec<_> = roster.users.values().flat_map(|user| user.identities.values().map(|it| it.kind)).collect();
     assert_eq!((kinds, roster.faults), (vec![None, Some(Kind::Phone), Some(Kind::Phone)], vec![]));
-    stops("user,kind\nann,fax\n", "row 2: kind: \"fax\" is neither phone nor client");
+    let unrelated = Roster::read(b"user,Kind\nann,Volunteer\n", &options());
+    assert!(unrelated.faults.is_empty() && remarks(&unrelated.warnings).contains("column \"Kind\" is ignored"));
+    stops("user,kind\nann,fax\nben,phone\n", "row 2: kind: \"fax\" is neither phone nor client");
     stops("user,identity,kind\nann,a@b,phone\nann,a@b,client\n", "row 3: kind: it contradicts an earlier row");
 }
 

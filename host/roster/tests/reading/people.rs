@@ -100,3 +100,9 @@ fn one_user_may_have_several_rows_and_devices() {
     let rows = format!("Name,Group,Phone\nJo Ng,fire,{first}\nJo Ng,medics,{first}\nJo Ng,divers,\n");
     assert_eq!(users(rows), [format!("jo-ng: divers fire medics tel:{first}")]);
 }
+
+#[test]
+fn a_name_that_comes_twice_with_nothing_to_tell_it_apart_gets_a_warning() {
+    let (users, warnings) = read_with("Name,Group\nJohn Smith,Fire\nJohn Smith,Medics\n", &options());
+    assert!(users.len() == 1 && warnings.contains("row 3: \"John Smith\" is on row 2 too"), "{warnings}");
+}
