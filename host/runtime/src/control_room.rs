@@ -38,23 +38,24 @@ impl Host {
     /// As [`Host::call`]. None if the component lacks the interface.
     pub(crate) fn call_control_room<T>(
         &mut self,
+        allowance: Allowance,
         export: impl FnOnce(&Guest, &mut WasmStore) -> wasmtime::Result<T>,
         keeps: impl FnOnce(&T) -> bool,
     ) -> Result<Option<T>> {
         let export =
             |exports: &Exports, store: &mut WasmStore| exports.control_room().map(|it| export(it, store)).transpose();
-        self.call(Allowance::Survey, "", export, |value| value.as_ref().is_some_and(keeps))
+        self.call(allowance, "", export, |value| value.as_ref().is_some_and(keeps))
     }
 
     fn view<T>(&mut self, export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<T>) -> Result<Option<T>> {
-        self.transact(Access::Read, |host| host.call_control_room(&export, |_| false))
+        self.transact(Access::Read, |host| host.call_control_room(Allowance::Survey, &export, |_| false))
     }
 
     /// Carries out an operator's order, and gives what it met. A host that is no node leaves the actions in the store.
     pub fn order(&mut self, order: &Order) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
         self.transact(Access::Write, |host| {
             match host
-                .call_control_room(|guest, store| guest.call_act(store, order), Result::is_ok)?
+                .call_control_room(Allowance::Survey, |guest, store| guest.call_act(store, order), Result::is_ok)?
                 .ok_or(Unsupported)?
             {
                 Ok((id, effects)) => Ok(Ok((id, host.apply(effects)?))),

@@ -9,6 +9,7 @@ use mcx_syntax::text::one_line;
 use crate::Host;
 use crate::backlog::sender;
 use crate::control_room::AlertId;
+use crate::instance::Allowance;
 use crate::store::Access;
 use crate::wit::{Origin, Position, RadioRefusal, RadioRequest, Request};
 
@@ -64,6 +65,7 @@ impl Host {
             AlertId { service: request.service.clone(), target: request.group.clone(), user: request.user.clone() };
         self.transact(Access::Write, |host| {
             let recorded = host.call_control_room(
+                Allowance::Event,
                 |guest, store| guest.call_on_radio_refused(store, &id, position, *status, cause),
                 |()| true,
             );
@@ -80,6 +82,7 @@ impl Host {
         let result = self.transact(Access::Write, |host| {
             for Refused { request, origin, time, cause, .. } in kept.0.iter().take(count) {
                 let called = host.call_control_room(
+                    Allowance::Event,
                     |guest, store| guest.call_on_request_refused(store, request, origin, *time, cause),
                     |()| true,
                 );

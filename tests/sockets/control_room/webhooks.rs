@@ -137,3 +137,23 @@ fn the_test_command_says_how_each_receiver_answers_and_trusts_no_unknown_certifi
     site.edit("mcx.toml", &format!(", \"{SECRET}\""), "");
     fails(&mut mcx(&site, "webhook test"), "it answered 401");
 }
+
+#[test]
+fn a_damaged_event_and_one_past_its_time_are_dropped_loudly_and_hold_up_no_other() {
+    let (receiver, alice) = (Receiver::start(None), Device::named(Mcptt, "alice"));
+    let mut server = Server::start(Host::Edge, site().settings(&receiver.table()));
+    receiver.answer_by(|_| Some(500));
+    [alice.alert("fire"), alice.alert("fire"), alice.cancel("fire")]
+        .into_iter()
+        .for_each(|it| drop(server.accepted(it)));
+    server.process.kill();
+    let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
+    for (change, repeat) in [("value = x'00'", "false"), ("expires = expires - 73 * 3600000", "true")] {
+        let event = format!("key LIKE 'host webhook %' AND CAST(value AS TEXT) LIKE '%repeat__:{repeat}%'");
+        assert_eq!(store.execute(&format!("UPDATE state SET {change} WHERE {event}"), []), Ok(1));
+    }
+    receiver.answer_by(|_| Some(204));
+    server.crash();
+    assert_eq!(kinds(&receiver.taken(1), "alice"), ["alert.cancelled"]);
+    ["is damaged, and is lost", "in 72 hours, so it is dropped"].iter().for_each(|line| server.process.says(line));
+}

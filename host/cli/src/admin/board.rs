@@ -88,14 +88,13 @@ pub(super) async fn follow(
         {
             let Inner { picture, reading, .. } = &*board.inner();
             let unavailable = |cause: &str| Err(Failure(StatusCode::SERVICE_UNAVAILABLE, cause.to_owned()));
+            let has_news = after.as_deref() != Some(&picture.version());
             match reading {
                 Some(Err(cause)) => return unavailable(cause),
-                // A hung store must not look like a quiet day.
-                Some(Ok(when)) if when.elapsed() < LONGEST_WAIT => {
-                    if is_late || after.as_deref() != Some(&picture.version()) {
-                        return Ok(Json(picture.since(after.as_deref())));
-                    }
+                Some(Ok(when)) if when.elapsed() < LONGEST_WAIT && (has_news || is_late) => {
+                    return Ok(Json(picture.since(after.as_deref())));
                 }
+                // A hung store must not look like a quiet day.
                 _ if is_late => return unavailable("the store is slow to answer"),
                 _ => {}
             }

@@ -1,8 +1,9 @@
-//! Sends the stored messages. One thread has the store, and each receiver has threads that wait for it alone.
+//! Sends the stored messages. Each receiver has its own threads and its own connection to the store, so that neither
+//! its silence nor its backlog holds up another.
 
 use std::collections::BTreeSet;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -26,50 +27,33 @@ const AT_ONCE: usize = 4;
 const WRITES_AT_ONCE: usize = 200;
 
 enum Signal {
-    /// The index of a receiver, that of one of its workers, and how its attempt has ended.
-    Outcome(usize, usize, Result<u16>),
+    /// The number of a worker, and how its attempt has ended.
+    Outcome(usize, Result<u16>),
     Stop,
 }
 
 /// Sends a node's webhooks until it is dropped. An [`crate::engine::Engine`] has its own.
-pub struct Dispatcher(Sender<Signal>);
+pub struct Dispatcher(Vec<Sender<Signal>>);
 
 impl Dispatcher {
     /// It starts while the store is down too. Without a `[[webhook]]` it starts no thread.
     pub fn start(config: &Config) -> Result<Self> {
-        let (sender, signals) = channel();
-        let queue = |(index, receiver)| Queue::start(index, receiver, config.timeouts.webhook, &sender);
-        let queues = config.webhooks.iter().enumerate().map(queue).collect::<Result<Vec<_>>>()?;
-        if !queues.is_empty() {
+        let mut dispatcher = Self(Vec::new());
+        for receiver in &config.webhooks {
+            let (sender, signals) = channel();
+            let queue = Queue::start(receiver, config.timeouts.webhook, &sender)?;
             let transaction = Transaction::new(config.store.open_later(&config.timeouts));
-            std::thread::Builder::new().name("webhooks".into()).spawn(move || run(transaction, queues, &signals))?;
+            std::thread::Builder::new().name("webhooks".into()).spawn(move || queue.run(transaction, &signals))?;
+            dispatcher.0.push(sender);
         }
-        Ok(Self(sender))
+        Ok(dispatcher)
     }
 }
 
 impl Drop for Dispatcher {
     fn drop(&mut self) {
-        let _ = self.0.send(Signal::Stop);
+        self.0.iter().for_each(|queue| _ = queue.send(Signal::Stop));
     }
-}
-
-fn run(mut transaction: Transaction, mut queues: Vec<Queue>, signals: &mpsc::Receiver<Signal>) {
-    let mut last_poll = 0;
-    loop {
-        if System.now().abs_diff(last_poll) >= POLL {
-            // The engine logs a store that is down.
-            queues.iter_mut().for_each(|queue| _ = queue.follow_store(&mut transaction));
-            last_poll = System.now();
-        }
-        queues.iter_mut().for_each(Queue::send_due);
-        match signals.recv_timeout(Duration::from_millis(POLL.saturating_sub(System.now().abs_diff(last_poll)))) {
-            Ok(Signal::Outcome(index, worker, outcome)) => queues[index].take_outcome(worker, outcome),
-            Ok(Signal::Stop) | Err(RecvTimeoutError::Disconnected) => break,
-            Err(RecvTimeoutError::Timeout) => {}
-        }
-    }
-    queues.iter_mut().filter(|queue| queue.renewed.is_some()).for_each(|queue| _ = queue.resign(&mut transaction));
 }
 
 /// One receiver's messages, as this node has them.
@@ -89,12 +73,12 @@ struct Queue {
 }
 
 impl Queue {
-    fn start(index: usize, receiver: &Receiver, patience: Duration, signals: &Sender<Signal>) -> Result<Self> {
+    fn start(receiver: &Receiver, patience: Duration, signals: &Sender<Signal>) -> Result<Self> {
         let agent = receiver.agent(patience)?;
         let worker = |number| {
             let ((sender, messages), signals) = (channel::<Message>(), signals.clone());
             let (receiver, agent) = (receiver.clone(), agent.clone());
-            let post = move |message| _ = signals.send(Signal::Outcome(index, number, receiver.post(&agent, &message)));
+            let post = move |message| _ = signals.send(Signal::Outcome(number, receiver.post(&agent, &message)));
             std::thread::Builder::new().name("webhook".into()).spawn(|| messages.into_iter().for_each(post))?;
             Ok((sender, None))
         };
@@ -110,32 +94,57 @@ impl Queue {
         })
     }
 
+    fn run(mut self, mut transaction: Transaction, signals: &mpsc::Receiver<Signal>) {
+        let mut next_poll = Instant::now();
+        loop {
+            if Instant::now() >= next_poll {
+                // The engine logs a store that is down.
+                let _ = self.follow_store(&mut transaction);
+                next_poll = Instant::now() + Duration::from_millis(POLL);
+            }
+            self.send_due();
+            match signals.recv_timeout(next_poll.saturating_duration_since(Instant::now())) {
+                Ok(Signal::Outcome(worker, outcome)) => self.take_outcome(worker, outcome),
+                Ok(Signal::Stop) | Err(RecvTimeoutError::Disconnected) => break,
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+        }
+        let _ = self.write(&mut transaction, &[], false);
+    }
+
     fn send_due(&mut self) {
         let now = System.now();
-        let has_lease = self.renewed.is_some_and(|renewed| now < renewed + LEASE);
-        for (sender, sending) in self.workers.iter_mut().filter(|(_, sending)| has_lease && sending.is_none()) {
-            let Some((name, message)) = self.schedule.next(now) else { return };
-            *sending = sender.send(message).ok().map(|()| name);
+        while self.renewed.is_some_and(|renewed| now < renewed + LEASE)
+            && let Some((worker, sending)) = self.workers.iter_mut().find(|(_, sending)| sending.is_none())
+            && let Some((name, message)) = self.schedule.next(now)
+        {
+            if self.schedule.entry(&name).is_some_and(|entry| now < entry.expires) {
+                *sending = worker.send(message).ok().map(|()| name);
+            } else {
+                tracing::error!("webhook {} has not taken {} in 72 hours, so it is dropped", self.receiver, message.id);
+                self.finish(name, false);
+            }
         }
     }
 
     fn take_outcome(&mut self, worker: usize, outcome: Result<u16>) {
         let (Some(name), now) = (self.workers[worker].1.take(), System.now()) else { return };
-        let Some(has_expired) = self.schedule.entry(&name).map(|entry| entry.expires <= now) else { return };
-        if let Err(error) = &outcome {
-            let cause = format!("{error:#}");
-            if self.schedule.failure() != Some(&cause) {
-                tracing::warn!("webhook {} has failed, and is tried again: {cause}", self.receiver);
+        let Err(error) = outcome else {
+            if self.failing_since.take().is_some() {
+                tracing::info!("webhook {} takes messages again", self.receiver);
             }
-            self.failing_since.get_or_insert(now);
-            if !has_expired {
-                return self.schedule.fail(&name, now, cause);
-            }
-            tracing::error!("webhook {} has not taken a message in 72 hours, and it is dropped", self.receiver);
-        } else if self.failing_since.take().is_some() {
-            tracing::info!("webhook {} takes messages again", self.receiver);
+            return self.finish(name, true);
+        };
+        let cause = format!("{error:#}");
+        if self.schedule.failure() != Some(&cause) {
+            tracing::warn!("webhook {} has failed, and is tried again: {cause}", self.receiver);
         }
-        self.schedule.finish(&name, outcome.is_ok());
+        self.failing_since.get_or_insert(now);
+        self.schedule.fail(&name, now, cause);
+    }
+
+    fn finish(&mut self, name: String, is_taken: bool) {
+        self.schedule.finish(&name, is_taken);
         self.finished.insert(name);
     }
 
@@ -143,40 +152,34 @@ impl Queue {
         let now = System.now();
         let is_idle = self.workers.iter().all(|(_, sending)| sending.is_none());
         let lease = transaction.run(Access::Read, now, |it| outbox::lease(it, &self.receiver))?;
-        if lease.is_some_and(|lease| lease.holder != self.holder) {
-            self.renewed = None;
-            return Ok(());
-        }
+        // If ours has lapsed, another node may have had it meanwhile.
+        let holder = lease.and_then(|lease| lease.holder);
+        self.renewed.take_if(|_| holder != Some(self.holder));
         if self.renewed.is_none() {
-            return if is_idle && now >= self.abstains_until { self.take_over(transaction) } else { Ok(()) };
+            let is_free = holder.is_none_or(|holder| holder == self.holder) && now >= self.abstains_until;
+            return if is_free && is_idle { self.take_over(transaction) } else { Ok(()) };
         }
-        if is_idle && self.schedule.is_down() && self.failing_since.is_some_and(|since| now >= since + PATIENCE) {
-            self.abstains_until = now + 3 * POLL;
-            return self.resign(transaction);
+        if self.failing_since.is_some_and(|since| now >= since + PATIENCE) {
+            self.abstains_until = now + 5 * POLL;
+            return self.write(transaction, &[], false);
         }
         let lingering = self.read_shelf(transaction, Shelf::New)?;
         let needs_renewal = self.renewed.is_some_and(|renewed| now.abs_diff(renewed) >= RENEWAL);
         if needs_renewal || !self.finished.is_empty() || !lingering.is_empty() {
-            self.write(transaction, &lingering, LEASE)?;
+            self.write(transaction, &lingering, true)?;
         }
         Ok(())
     }
 
     /// Whoever had the lease meanwhile has changed the shelves, so both are read afresh.
     fn take_over(&mut self, transaction: &mut Transaction) -> Result<()> {
-        self.write(transaction, &[], LEASE)?;
+        self.write(transaction, &[], true)?;
         let renewed = self.renewed.take();
         (self.schedule, self.failing_since) = (Schedule::default(), None);
         for shelf in [Shelf::Held, Shelf::New].into_iter().filter(|_| renewed.is_some()) {
             self.read_shelf(transaction, shelf)?;
         }
         self.renewed = renewed;
-        Ok(())
-    }
-
-    fn resign(&mut self, transaction: &mut Transaction) -> Result<()> {
-        self.write(transaction, &[], 0)?;
-        self.renewed = None;
         Ok(())
     }
 
@@ -198,20 +201,25 @@ impl Queue {
         Ok(lingering)
     }
 
-    /// Removes what is finished, moves what lingers, and takes the lease for this long, unless another node has it.
+    /// Removes what is finished, moves what lingers, and takes the lease or gives it up, unless another node has it.
     /// To lose this commit would only send some messages again, so it does not wait for the disk.
-    fn write(&mut self, transaction: &mut Transaction, lingering: &[String], lease: u64) -> Result<()> {
+    fn write(&mut self, transaction: &mut Transaction, lingering: &[String], holds: bool) -> Result<()> {
         let (now, Self { receiver, holder, schedule, finished, .. }) = (System.now(), &mut *self);
         let progress = Progress { pending: schedule.len(), failure: schedule.failure().cloned() };
         let is_ours = transaction.run(Access::LazyWrite, now, |transaction| {
             finished.iter().take(WRITES_AT_ONCE).for_each(|name| outbox::remove(transaction, receiver, name));
-            if outbox::lease(transaction, receiver)?.is_some_and(|lease| lease.holder != *holder) {
+            if outbox::lease(transaction, receiver)?
+                .and_then(|lease| lease.holder)
+                .is_some_and(|other| other != *holder)
+            {
                 return Ok(false);
             }
             for name in lingering {
                 schedule.entry(name).map(|entry| outbox::hold(transaction, receiver, entry)).transpose()?;
             }
-            outbox::set_lease(transaction, receiver, &Lease { holder: *holder, progress }, now + lease).map(|()| true)
+            let (lease, until) =
+                (Lease { holder: holds.then_some(*holder), progress }, now + if holds { LEASE } else { PATIENCE });
+            outbox::set_lease(transaction, receiver, &lease, until).map(|()| holds)
         })?;
         (0..WRITES_AT_ONCE).for_each(|_| drop(finished.pop_first()));
         self.renewed = is_ours.then_some(now);

@@ -12,6 +12,8 @@ use crate::transaction::Transaction;
 
 /// How long a message is tried, in milliseconds.
 const LIFETIME: u64 = 72 * 3_600_000;
+/// The store keeps it this much longer, so that a node can say that it drops it.
+const GRACE: u64 = 24 * 3_600_000;
 
 #[derive(Clone, Copy)]
 pub(super) enum Shelf {
@@ -29,7 +31,8 @@ pub(super) struct Entry {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Lease {
-    pub(super) holder: u64,
+    /// None once the holder has given it up. Its progress is still the latest.
+    pub(super) holder: Option<u64>,
     pub(super) progress: Progress,
 }
 
@@ -48,7 +51,7 @@ pub(super) fn push(transaction: &mut Transaction, receiver: &Receiver, message: 
 }
 
 fn put(transaction: &mut Transaction, receiver: &Receiver, shelf: Shelf, entry: &Entry) -> Result<()> {
-    let stored = Stored { value: serde_json::to_vec(&entry.message)?, expires: Some(entry.expires) };
+    let stored = Stored { value: serde_json::to_vec(&entry.message)?, expires: Some(entry.expires + GRACE) };
     transaction.changes.state.insert(prefix(receiver, shelf) + &entry.name, Some(stored));
     Ok(())
 }
@@ -73,7 +76,7 @@ pub(super) fn read(
     let entry = |(key, Stored { value, expires }): (String, _)| {
         let name = key[prefix.len()..].to_owned();
         match serde_json::from_slice(&value) {
-            Ok(message) => Ok(Entry { name, expires: expires.unwrap_or(u64::MAX), message }),
+            Ok(message) => Ok(Entry { name, expires: expires.unwrap_or_default().saturating_sub(GRACE), message }),
             Err(_) => Err(name),
         }
     };

@@ -47,7 +47,7 @@ impl Schedule {
         self.failure.as_ref()
     }
 
-    pub(super) fn is_down(&self) -> bool {
+    fn is_down(&self) -> bool {
         self.failures_in_a_row >= FAILURES_WHEN_DOWN
     }
 
