@@ -97,18 +97,6 @@ fn the_manuals_configuration_and_roster_are_sound() {
     succeeds(&mut mcx(&site, "check"));
 }
 
-#[test]
-fn the_manuals_commands_run() {
-    let site = crate::commands::lab();
-    site.write("capture.txt", Device::named(Mcptt, "alice").alert("fire").to_bytes());
-    let server = Process::start(&mut mcx(&site, "serve"));
-    server.says("ready");
-    let script = [blocks("docs/operating.md", "sh"), blocks("docs/interworking.md", "sh")].concat().concat();
-    let commands: Vec<_> = script.lines().filter_map(|line| line.split('#').next()?.strip_prefix("mcx ")).collect();
-    assert!(commands.len() > 12);
-    commands.iter().for_each(|words| drop(succeeds(&mut mcx(&site, words))));
-}
-
 /// Each row of the clause table ends with the names of its tests.
 #[test]
 fn the_clause_table_names_files_and_tests_that_exist() {

@@ -1,7 +1,7 @@
 //! Debian's own `kamailio.cfg`, changed as `docs/kamailio.md` says.
 
 mod baresip;
-mod phone;
+pub(crate) mod phone;
 mod routing;
 mod safety;
 

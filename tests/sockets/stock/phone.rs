@@ -5,14 +5,14 @@ use md5::{Digest, Md5};
 
 use crate::prelude::*;
 
-pub(super) struct Phone {
-    pub(super) device: Device,
-    pub(super) core: Core,
-    pub(super) via: Via,
-    pub(super) password: String,
+pub(crate) struct Phone {
+    pub(crate) device: Device,
+    pub(crate) core: Core,
+    pub(crate) via: Via,
+    pub(crate) password: String,
     /// The host and the port that it takes for its own.
-    pub(super) address: String,
-    pub(super) name: String,
+    pub(crate) address: String,
+    pub(crate) name: String,
 }
 
 fn hash(pieces: &[&str]) -> String {
@@ -20,7 +20,7 @@ fn hash(pieces: &[&str]) -> String {
 }
 
 impl Phone {
-    pub(super) fn new(name: &str, proxy: u16) -> Self {
+    pub(crate) fn new(name: &str, proxy: u16) -> Self {
         let (core, device) =
             (Core::new(), Device { identity: format!("sip:{name}@ims.example"), ..Device::named(Mcptt, name) });
         let (via, address) = (core.udp(proxy), format!("127.0.0.1:{}", core.port));
@@ -28,16 +28,16 @@ impl Phone {
     }
 
     /// Nothing listens at the address that it gives.
-    pub(super) fn behind_nat(self) -> Self {
+    pub(crate) fn behind_nat(self) -> Self {
         Self { address: format!("127.0.0.2:{}", free_port()), ..self }
     }
 
-    pub(super) fn contact(&self) -> String {
+    pub(crate) fn contact(&self) -> String {
         format!("<sip:{}@{}{}>", self.name, self.address, if self.via.name() == "TCP" { ";transport=tcp" } else { "" })
     }
 
     /// With its Via and its Contact.
-    pub(super) fn stamp(&self, request: Message) -> Message {
+    pub(crate) fn stamp(&self, request: Message) -> Message {
         use mcx_host::Environment;
         let via =
             format!("SIP/2.0/{} {};rport;branch=z9hG4bK{}", self.via.name(), self.address, mcx_host::System.random());
@@ -48,7 +48,7 @@ impl Phone {
 
     /// Sends a request, which must be challenged. Gives it with its credentials, and with the next CSeq.
     #[track_caller]
-    pub(super) fn authorise(&self, request: Message) -> Message {
+    pub(crate) fn authorise(&self, request: Message) -> Message {
         let challenge = self.core.request(&self.via, self.stamp(request.clone()));
         let (asked, given) = match challenge.code() {
             401 => ("WWW-Authenticate", "Authorization"),
@@ -67,39 +67,39 @@ impl Phone {
     }
 
     #[track_caller]
-    pub(super) fn ask(&self, request: Message) -> Message {
+    pub(crate) fn ask(&self, request: Message) -> Message {
         self.core.request(&self.via, self.authorise(request))
     }
 
     #[track_caller]
-    pub(super) fn accepted(&self, request: Message) -> Message {
+    pub(crate) fn accepted(&self, request: Message) -> Message {
         let response = self.ask(request);
         assert_eq!(response.code(), 200, "{:?}", response.header("Warning"));
         response
     }
 
     /// A request that has nothing of 3GPP.
-    pub(super) fn plain(&self, method: &str, to: &str, parts: &[(String, String)]) -> Message {
+    pub(crate) fn plain(&self, method: &str, to: &str, parts: &[(String, String)]) -> Message {
         let request = self.device.request(method, parts).without("Accept-Contact").without("P-Asserted-Service");
         request.to(to).with("To", &format!("<{to}>"))
     }
 
     #[track_caller]
-    pub(super) fn register(&self, seconds: u32, parts: &[(String, String)]) {
+    pub(crate) fn register(&self, seconds: u32, parts: &[(String, String)]) {
         let request = self.plain("REGISTER", &self.device.identity, parts).to("sip:ims.example");
         self.accepted(request.with("Expires", &seconds.to_string()));
     }
 
     /// The next request with this method.
     #[track_caller]
-    pub(super) fn gets(&self, method: &str) -> crate::core::Arrived {
+    pub(crate) fn gets(&self, method: &str) -> crate::core::Arrived {
         let request = self.core.expect(|message| message.method() == Some(method));
         assert_eq!(request.header("Mcx-Own"), None);
         request
     }
 
     /// Gives its side of the dialog, and the routes for its requests there.
-    pub(super) fn pick_up(&self, invite: &crate::core::Arrived) -> (Dialog, String) {
+    pub(crate) fn pick_up(&self, invite: &crate::core::Arrived) -> (Dialog, String) {
         let routes = mcx_syntax::Headers::items(&invite.headers[..], "Record-Route").join(", ");
         let ok = answer(invite, 2000).with("Contact", &self.contact());
         invite.via.send(&if routes.is_empty() { ok } else { ok.with("Record-Route", &routes) }.to_bytes());
@@ -108,7 +108,7 @@ impl Phone {
 
     /// Makes a call that `answer` sees to, and acknowledges its 200.
     #[track_caller]
-    pub(super) fn call<T>(&self, invite: Message, answer: impl FnOnce() -> T) -> (Dialog, T) {
+    pub(crate) fn call<T>(&self, invite: Message, answer: impl FnOnce() -> T) -> (Dialog, T) {
         let invite = self.core.send(&self.via, self.authorise(invite));
         let (answered, response) = (answer(), self.core.response_to(&invite));
         assert_eq!(response.code(), 200);
