@@ -29,6 +29,7 @@ mod kamailio;
 #[allow(dead_code, reason = "the scenarios use the rest")]
 mod keys;
 mod locating;
+mod manual;
 mod outages;
 #[path = "../support/postgres.rs"]
 mod postgres;
