@@ -18,7 +18,7 @@ let drawnForActing = false;
 
 /** @param {Recipient} recipient */
 function recipientLine({ user, address, told, waiting, attempts }) {
-  const state = told ? "told" : `${waiting ?? "being sent"}${attempts > 0 ? `, after ${counted(attempts, "attempt")}` : ""}`;
+  const state = told ? "told" : `${waiting ?? "being sent"}${attempts > 0 ? `, ${counted(attempts, "attempt")}` : ""}`;
   return withAttributes(make("li", identity(user), `: ${state}`), { title: address ?? false });
 }
 

@@ -39,8 +39,6 @@ function createMap() {
   created.setView([20, 0], 1);
   L.control.scale({ maxWidth: 140 }).addTo(created);
   created.on("movestart", () => isOwnMove || setFollowing(false)).on("moveend", arrange);
-  // Leaflet tells of a zoom only in the next frame, by when an update could have undone it.
-  for (const type of ["wheel", "dblclick"]) byId("map").addEventListener(type, () => setFollowing(false), { passive: true });
   new ResizeObserver(() => {
     ownMove(() => created.invalidateSize());
     fit();

@@ -8,7 +8,7 @@ import { age, clock, identity, readable, serviceName } from "./text.js";
 
 const STORAGE_KEY = "mcx-seen-refusals";
 /** More would push the standing alerts out of sight. */
-const PROMINENT = 3;
+const PROMINENT = 2;
 
 /** @param {Refusal} refusal */
 export const refusalKey = ({ service, user, known, target, cause }) => JSON.stringify([service, user, known, target, cause]);
@@ -49,7 +49,7 @@ function card(refusal, isUnseen) {
     known ? "li.card.refusal" : "li.card.refusal.unknown",
     make("div.top", make("h3", identity(user)), make("span.badge", known ? "Refused" : "Unverified"), age(time)),
     make("p.warning", `${cause} (${status})`),
-    make("p", ...(target ? ["To ", identity(target)] : ["No target"]), make("span.quiet", ` · ${serviceName(service)} · ${clock(time)}${count > 1 ? ` · ${count} times` : ""}`)),
+    make("p", ...(target ? ["To ", identity(target)] : ["No target"]), make("span.quiet", ` · ${serviceName(service)} · ${clock(time)}${count > 1 ? ` · ${count}\u00a0times` : ""}`)),
     make("p.quiet", !known && "This identity is not verified as one of our users."),
     make("div.foot", positionLine(refusal), isUnseen && button),
   );
