@@ -56,7 +56,11 @@ fn read(package: &Path) -> Result<Leaflet, String> {
 
 fn download(out: &Path) -> Result<Leaflet, String> {
     let package = format!("leaflet@{VERSION}");
-    run(out, "npm", &["pack", &package, "--ignore-scripts", "--prefer-offline", "--fetch-retries=0"])?;
+    run(
+        out,
+        "npm",
+        &["pack", &package, "--ignore-scripts", "--prefer-offline", "--fetch-retries=0", "--loglevel=error"],
+    )?;
     let (archive, members) = (format!("leaflet-{VERSION}.tgz"), PINNED.map(|(name, _)| format!("package/{name}")));
     run(out, "tar", &[&["-xzf", &archive][..], &members.each_ref().map(String::as_str)].concat())?;
     read(&out.join("package")).map_err(|cause| format!("in what npm fetched, {cause}"))
