@@ -11,10 +11,10 @@ const STORAGE_KEY = "mcx-seen-refusals";
 const PROMINENT = 2;
 
 /** @param {Refusal} refusal */
-export const refusalKey = ({ service, user, known, target, cause }) => JSON.stringify([service, user, known, target, cause]);
+export const refusalKey = ({ service, user, known }) => `${service} ${known} ${user}`;
 
 /** Another press of the button is news again. @param {Refusal} refusal */
-export const occurrence = (refusal) => refusalKey(refusal) + refusal.time;
+export const occurrence = (refusal) => `${refusalKey(refusal)} ${refusal.time}`;
 
 /** @returns {Set<string>} */
 function recall() {
@@ -47,10 +47,10 @@ function card(refusal, isUnseen) {
   const button = withAttributes(rowButton("button", "see", "Mark as seen", readable(user)), { "data-guarded": true });
   const row = make(
     known ? "li.card.refusal" : "li.card.refusal.unknown",
-    make("div.top", make("h3", identity(user)), make("span.badge", known ? "Refused" : "Unverified"), age(time)),
+    make("div.top", make("h3", identity(user)), make("span.badge", known ? "Refused" : "Unknown"), age(time)),
     make("p.warning", `${cause} (${status})`),
     make("p", ...(target ? ["To ", identity(target)] : ["No target"]), make("span.quiet", ` · ${serviceName(service)} · ${clock(time)}${count > 1 ? ` · ${count}\u00a0times` : ""}`)),
-    make("p.quiet", !known && "This identity is not verified as one of our users."),
+    make("p.quiet", !known && "This identity is bound to no user, or could not be verified."),
     make("div.foot", positionLine(refusal), isUnseen && button),
   );
   return withAttributes(row, { tabindex: "-1" });
