@@ -5,6 +5,7 @@ use std::process::Command;
 
 use crate::http::{Admin, TOKEN};
 use crate::prelude::*;
+use crate::tokens;
 
 under_both_hosts! {
     an_alert_sounds_until_acknowledged_and_is_cancelled_by_name,
@@ -105,9 +106,10 @@ fn an_alert_sounds_until_acknowledged_and_is_cancelled_by_name(host: Host) {
 }
 
 fn a_refused_alert_sounds_and_its_user_is_looked_up(host: Host) {
-    let room = ControlRoom::start(host, site().user("erin"), "");
-    let [bob, erin, mallory] = devices(Mcptt, ["bob", "erin", "mallory"]);
-    room.server.affiliate([&bob]);
+    let room = ControlRoom::start(host, tokens::trusting(site().user("erin")), "");
+    let [frank, erin, mallory] = devices(Mcptt, ["frank", "erin", "mallory"]);
+    room.server.accepted(tokens::register(&frank));
+    room.server.affiliate([&frank]);
     let mut browser = room.open("refusal");
     for (step, device) in [("refuse a stranger", &mallory), ("refuse a user", &erin), ("refuse her again", &erin)] {
         browser.cues(step);

@@ -37,10 +37,10 @@ function line({ time, event, service, target, originator, user, operator, reason
     subject && identity(subject),
     subject && target && " to ",
     target && identity(target),
-    make("span.quiet", ` · ${serviceName(service)}`),
-    ...(actor ? [" · by ", actor] : []),
+    make("span.quiet", `\u00a0· ${serviceName(service)}`),
+    ...(actor ? ["\u00a0· by ", actor] : []),
     ...(reason ? [": ", make("q", reason)] : []),
-    cause && ` · ${cause}`,
+    cause && `\u00a0· ${cause}`,
   );
   const name = withAttributes(make("strong", EVENTS[event] ?? event), { "data-event": event });
   return make("li.entry", withAttributes(make("time.quiet", clock(time)), { datetime: time }), name, what);

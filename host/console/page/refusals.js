@@ -41,14 +41,20 @@ function markSeen(refusals) {
   }
 }
 
+/** The number of a 3GPP warning goes last, where it is not read as a count of users. @param {Refusal} refusal */
+function explanation({ cause, status }) {
+  const [, warning, text] = cause.match(/^(\d{3}) (.*)/s) ?? [];
+  return warning ? `${text} (${status}, warning\u00a0${warning})` : `${cause} (${status})`;
+}
+
 /** @param {Refusal} refusal @param {boolean} isUnseen */
 function card(refusal, isUnseen) {
-  const { user, known, target, service, time, count, cause, status } = refusal;
+  const { user, known, target, service, time, count } = refusal;
   const button = withAttributes(rowButton("button", "see", "Mark as seen", readable(user)), { "data-guarded": true });
   const row = make(
     known ? "li.card.refusal" : "li.card.refusal.unknown",
     make("div.top", make("h3", identity(user)), make("span.badge", known ? "Refused" : "Unknown"), age(time)),
-    make("p.warning", `${cause} (${status})`),
+    make("p.warning", explanation(refusal)),
     make("p", ...(target ? ["To ", identity(target)] : ["No target"]), make("span.quiet", ` · ${serviceName(service)} · ${clock(time)}${count > 1 ? ` · ${count}\u00a0times` : ""}`)),
     make("p.quiet", !known && "This identity is bound to no user, or could not be verified."),
     make("div.foot", positionLine(refusal), isUnseen && button),

@@ -11,7 +11,7 @@ await shows("#refusals > li", /mallory@.*Unknown/);
 assert.equal(await page.title(), "No alert stands · mcx");
 
 cue("refuse a user");
-await shows("#refusals > li:first-child", /erin@mc.example.*Refused/, /\w+.* \(403\)/, "To fire@mc.example", "45.00000, -90.00000");
+await shows("#refusals > li:first-child", /erin@mc.example.*Refused/, "user is not affiliated to this group (403, warning 120)", "To fire@mc.example", "45.00000, -90.00000");
 await shows(".leaflet-tooltip.refused", "erin");
 await maria.sounds();
 assert.equal(await page.title(), "⚠ 1 REFUSED ALERT · mcx");
@@ -29,7 +29,7 @@ await shows("#refusals > li", /erin.*2\stimes/);
 
 assert.deepEqual(requested.filter((url) => /users\?|affiliations\.json/.test(url)), [], "slow questions wait for the operator");
 await tab("Users");
-for (const [name, ...facts] of [["erin", "Member ofno group"], ["bob", "Registered", "Member offire@mc.example", "Affiliated tofire@mc.example (MCPTT)"]]) {
+for (const [name, ...facts] of [["erin", /Not registered/, "Member ofno group"], ["frank", /Registered/, "Member offire@mc.example", "Affiliated tofire@mc.example (MCPTT)"]]) {
   await page.getByLabel("Part of a user's name").fill(name);
   await page.getByRole("button", { name: "Look up" }).click();
   await shows("#users > li", `${name}@mc.example`, ...facts);
