@@ -51,7 +51,8 @@ export async function openDesk(token, options = {}) {
   page.on("pageerror", (error) => errors.push(error));
   page.on("console", (message) => message.text().includes("Content Security Policy") && errors.push(message.text()));
   await page.addInitScript(instrument);
-  await page.goto(address);
+  // Chromium takes Playwright's first look at the page for a gesture, which must not come while the page still starts.
+  await Promise.all([page.waitForRequest(/board\?after=/), page.goto(address)]);
 
   const isSounding = () =>
     page.evaluate(() => {
