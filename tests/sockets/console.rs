@@ -111,9 +111,14 @@ fn a_refused_alert_sounds_and_its_user_is_looked_up(host: Host) {
     room.server.accepted(tokens::register(&frank));
     room.server.affiliate([&frank]);
     let mut browser = room.open("refusal");
-    for (step, device) in [("refuse a stranger", &mallory), ("refuse a user", &erin), ("refuse her again", &erin)] {
+    for (step, alert) in [
+        ("refuse a stranger", mallory.alert("fire").without("P-Asserted-Identity")),
+        ("refuse a user", erin.alert("fire")),
+        ("refuse her again", erin.alert("fire")),
+        ("refuse a lapsed registration", Device::named(Mcptt, "lapsed").alert("fire")),
+    ] {
         browser.cues(step);
-        assert!((400..500).contains(&room.server.request(device.alert("fire")).code()));
+        assert!((400..500).contains(&room.server.request(alert).code()));
     }
     browser.succeeds();
 }

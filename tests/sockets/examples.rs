@@ -92,7 +92,7 @@ pub(crate) fn blocks(page: &str, language: &str) -> Vec<String> {
 fn the_manuals_configuration_and_roster_are_sound() {
     let site = certificates(crate::tokens::trusting(Site::new())).file("admin.token", "secret");
     site.write("mcx.toml", blocks("docs/configuration.md", "toml").concat());
-    site.write("roster.csv", blocks("docs/configuration.md", "csv").concat());
+    site.write("roster.csv", blocks("docs/rosters.md", "csv").concat());
     assert!(succeeds(&mut mcx(&site, "import roster.csv")).starts_with("Wrote 3 users and 2 groups"));
     succeeds(&mut mcx(&site, "check"));
 }

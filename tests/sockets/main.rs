@@ -11,6 +11,7 @@ macro_rules! under_both_hosts {
 mod captures;
 mod commands;
 mod connections;
+mod console;
 mod control_room;
 mod core;
 mod discovery;

@@ -13,6 +13,9 @@ use crate::site;
 
 const COLUMNS: [&str; 9] = ["time", "event", "service", "target", "originator", "user", "operator", "reason", "cause"];
 
+/// Scripts that were written for the first release read these, and no more.
+const PLAIN_COLUMNS: usize = 6;
+
 fn cells(entry: AuditEntry) -> [Option<String>; COLUMNS.len()] {
     let AuditEntry { time, event, service, target, originator, user, operator, reason, cause } = entry;
     let time = mcx_host::json::time(time);
@@ -31,6 +34,9 @@ pub(crate) struct Arguments {
     /// Print CSV, which is the default
     #[arg(long)]
     csv: bool,
+    /// Add the columns operator, reason and cause to the CSV; JSON always has them
+    #[arg(long)]
+    details: bool,
     /// From this date or time in UTC (2026-01-31, 2026-01-31T14:00:00Z), or this long ago (2h, 7d)
     #[arg(long, value_name = "TIME", value_parser = instant)]
     since: Option<u64>,
@@ -70,9 +76,10 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
         return Ok(out.flush()?);
     }
     let mut writer = csv::Writer::from_writer(out);
-    writer.write_record(COLUMNS)?;
+    let width = if arguments.details { COLUMNS.len() } else { PLAIN_COLUMNS };
+    writer.write_record(&COLUMNS[..width])?;
     for row in entries.into_iter().map(cells) {
-        writer.write_record(row.map(|cell| as_text(&cell.unwrap_or_default())))?;
+        writer.write_record(&row.map(|cell| as_text(&cell.unwrap_or_default()))[..width])?;
     }
     Ok(writer.flush()?)
 }

@@ -15,8 +15,8 @@ let causes = new Set();
 let silenced = new Set();
 
 const newAlerts = () => board.alerts.filter((alert) => !alert.acknowledged);
-/** Anyone can claim an unknown identity, and must not be able to ring the control room by it. */
-const alarmingRefusals = () => unseenRefusals().filter((refusal) => refusal.known);
+/** Anyone can claim an identity, and must not be able to ring the control room by that. */
+const alarmingRefusals = () => unseenRefusals().filter((refusal) => refusal.verified);
 
 /** Why the page cannot be trusted to show a new alert. @returns {?{title: string, text: string}} */
 function findFault() {

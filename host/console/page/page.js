@@ -25,9 +25,9 @@ function showMap() {
   }
   const withoutPosition = board.alerts.length - pins.length;
   for (const refusal of unseenRefusals().reverse()) {
-    const { user, position, known } = refusal;
+    const { user, position, verified } = refusal;
     // A stranger's position must not pull the map away from our own people.
-    if (position && known) pins.unshift({ key: refusalKey(refusal), user, position, kind: "refused", visit: () => visitRefusal(refusal) });
+    if (position && verified) pins.unshift({ key: refusalKey(refusal), user, position, kind: "refused", visit: () => visitRefusal(refusal) });
   }
   if (board.session) showBackground(board.session);
   showPins(pins, withoutPosition);

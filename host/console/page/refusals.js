@@ -11,7 +11,7 @@ const STORAGE_KEY = "mcx-seen-refusals";
 const PROMINENT = 2;
 
 /** @param {Refusal} refusal */
-export const refusalKey = ({ service, user, known }) => `${service} ${known} ${user}`;
+export const refusalKey = ({ service, user, known, verified }) => `${service} ${known} ${verified} ${user}`;
 
 /** Another press of the button is news again. @param {Refusal} refusal */
 export const occurrence = (refusal) => `${refusalKey(refusal)} ${refusal.time}`;
@@ -27,9 +27,9 @@ function recall() {
 
 let seen = recall();
 
-/** Those of our own users come first. */
+/** Those that anyone may have sent come last. */
 export const unseenRefusals = () =>
-  board.refusals.filter((refusal) => !seen.has(occurrence(refusal))).sort((one, other) => Number(other.known) - Number(one.known));
+  board.refusals.filter((refusal) => !seen.has(occurrence(refusal))).sort((one, other) => Number(other.verified) - Number(one.verified));
 
 /** @param {Refusal[]} refusals */
 function markSeen(refusals) {
@@ -49,14 +49,14 @@ function explanation({ cause, status }) {
 
 /** @param {Refusal} refusal @param {boolean} isUnseen */
 function card(refusal, isUnseen) {
-  const { user, known, target, service, time, count } = refusal;
+  const { user, known, verified, target, service, time, count } = refusal;
   const button = withAttributes(rowButton("button", "see", "Mark as seen", readable(user)), { "data-guarded": true });
   const row = make(
-    known ? "li.card.refusal" : "li.card.refusal.unknown",
-    make("div.top", make("h3", identity(user)), make("span.badge", known ? "Refused" : "Unknown"), age(time)),
+    verified ? "li.card.refusal" : "li.card.refusal.unverified",
+    make("div.top", make("h3", identity(user)), make("span.badge", verified ? "Refused" : "Unverified"), age(time)),
     make("p.warning", explanation(refusal)),
     make("p", ...(target ? ["To ", identity(target)] : ["No target"]), make("span.quiet", ` · ${serviceName(service)} · ${clock(time)}${count > 1 ? ` · ${count}\u00a0times` : ""}`)),
-    make("p.quiet", !known && "This identity is bound to no user, or could not be verified."),
+    make("p.quiet", !known && (verified ? "This identity is bound to no user. Its registration may have lapsed." : "Anyone may have claimed this identity.")),
     make("div.foot", positionLine(refusal), isUnseen && button),
   );
   return withAttributes(row, { tabindex: "-1" });

@@ -8,8 +8,8 @@
  *   organisation: ?string, alias: ?string, position: ?Position, acknowledged: ?{by: string, time: string, reason: ?string},
  *   delivery: ?{told: number, waiting: number, unheard: Recipient[]}}} Alert
  * @typedef {{service: string, group: string, emergency: boolean, imminent_peril: boolean, user: string, since: string}} Group
- * @typedef {{service: string, user: string, known: boolean, target: ?string, status: number, cause: string, time: string,
- *   count: number, position: ?Position}} Refusal
+ * @typedef {{service: string, user: string, known: boolean, verified: boolean, target: ?string, status: number,
+ *   cause: string, time: string, count: number, position: ?Position}} Refusal
  * @typedef {{name: string, version: string, sha256: string}} Component
  * @typedef {{kind: string, contact: string, workers: {pid: number, component: string}[]}} SiteNode
  * @typedef {{receiver: string, pending: number, failure: ?string}} Webhook

@@ -7,7 +7,7 @@ const tab = (name) => page.getByRole("tab", { name }).click();
 await tab("History");
 
 cue("refuse a stranger");
-await shows("#refusals > li", /mallory@.*Unknown/);
+await shows("#refusals > li", /mallory@.*Unverified/);
 assert.equal(await page.title(), "No alert stands · mcx");
 
 cue("refuse a user");
@@ -26,6 +26,9 @@ await tab("Refused (2)");
 await shows("#all-refusals > li", "erin@mc.example");
 cue("refuse her again");
 await shows("#refusals > li", /erin.*2\stimes/);
+cue("refuse a lapsed registration");
+await shows("#refusals > li:first-child", /lapsed@ims.*Refused/, "bound to no user");
+assert.equal(await page.title(), "⚠ 2 REFUSED ALERTS · mcx");
 
 assert.deepEqual(requested.filter((url) => /users\?|affiliations\.json/.test(url)), [], "slow questions wait for the operator");
 await tab("Users");

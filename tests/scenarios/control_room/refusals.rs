@@ -45,7 +45,7 @@ fn one_that_cannot_be_read_or_comes_from_a_stranger_is_recorded_too_and_never_as
     lab.refused(alice.alert("fire"), 403);
     let shown: Vec<_> = lab.host.refusals(9).unwrap().into_iter().map(|it| (it.user, it.known, it.status)).collect();
     assert_eq!(shown, [(alice.identity, false, 403), (stranger.identity, false, 404), (alice.user, true, 400)]);
-    assert!(lab.host.refusals(9).unwrap().iter().all(|it| it.service == "mcdata"));
+    assert!(lab.host.refusals(9).unwrap().iter().all(|it| it.service == "mcdata" && it.verified == (it.status != 403)));
 }
 
 #[test]

@@ -50,7 +50,7 @@ fn commands_acknowledge_and_cancel_and_the_trail_has_who_and_why(host: Host) {
         [[&id("alice"), "Lee Ng", reason]]
     );
     ["alerts_acknowledged", "alerts_cancelled"].iter().for_each(|counter| server.counts(counter, 1));
-    assert!(server.run("audit").contains(",Lee Ng,Lee Ng,\"'=lost \"\"radio\"\",\nfound\","));
+    assert!(server.run("audit --details").contains(",Lee Ng,Lee Ng,\"'=lost \"\"radio\"\",\nfound\","));
 
     server.core.answer_by(|request| Some(if request.method() == Some("INVITE") { 486 } else { 200 }));
     server.accepted(alice.call_group("fire", EMERGENCY));
@@ -106,7 +106,7 @@ fn a_refused_alert_is_in_the_trail_the_log_and_the_metrics(host: Host) {
     eventually("the metric", || call(port, "/metrics", TOKEN, None).1.lines().any(is_counted).then_some(()));
     fails(&mut mcx(&server.site, "lmr alert --user 7002 --group fire"), "refused");
     server.counts("alerts_refused", 2);
-    let written = server.process.output() + &server.run("audit");
+    let written = server.process.output() + &server.run("audit --details");
     assert!(["-90.0", ",-90", "12582912"].iter().all(|longitude| !written.contains(longitude)), "{written}");
 }
 

@@ -73,6 +73,7 @@ pub(crate) fn refusal(refusal: Refusal) -> control_room::Refusal {
         service: service.to_string(),
         user: sender,
         known: standing == Standing::User,
+        verified: standing != Standing::Unverified,
         target,
         status,
         cause,
