@@ -119,7 +119,7 @@ fn a_radio_alerts_one_of_our_groups_and_a_bad_request_changes_nothing() {
         action: RadioAction::Alert(None),
     };
     assert_eq!(lab.host.radio(&not_a_radio).unwrap().unwrap_err().status, 404);
-    assert!(lab.state() == before);
+    assert!(lab.state_without_refusals() == before);
     radio(&mut lab, "fire", RadioAction::Alert(Some(PLACE))).unwrap();
     assert_eq!(lab.deliver().only(&bob).text("calling-user-id"), Some(id(RADIO)));
     assert_eq!((kinds(&mut lab), lab.host.alerts().unwrap()[0].position), (vec![Kind::AlertReceipt], Some(PLACE)));

@@ -99,7 +99,7 @@ fn an_alert_sounds_until_acknowledged_and_is_cancelled_by_name(host: Host) {
     for device in [&bob, &carol, &alice] {
         server.core.told(device, false);
     }
-    let audit = server.run("audit");
+    let audit = server.run("audit --details");
     for words in [["acknowledged", "Maria"], ["Found safe", "Maria"], ["Fire is out", "Maria"]] {
         assert!(audit.lines().any(|line| words.iter().all(|word| line.contains(word))), "{words:?} in {audit}");
     }
