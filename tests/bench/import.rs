@@ -22,19 +22,20 @@ fn site(users: usize) -> Site {
     Site::new().file("staff.csv", text).file("staff.xlsx", book.save_to_buffer().unwrap())
 }
 
-fn seconds(site: &Site, words: &str) -> f64 {
+fn seconds(site: &Site, file: &str) -> f64 {
     let start = Instant::now();
-    succeeds(&mut mcx(site, &format!("import {words} --region GB")));
+    succeeds(&mut mcx(site, &format!("import {file} --region GB")));
     start.elapsed().as_secs_f64()
 }
 
 pub(crate) fn run() {
     println!("| Import, s | 10,000 rows | 100,000 rows | Times |\n|---|---|---|---|");
-    let sites = [10_000, 100_000].map(site);
-    // So that the component is compiled, and every round replaces an earlier import.
-    sites.iter().for_each(|site| _ = seconds(site, "staff.csv"));
-    for (name, words) in [("CSV", "staff.csv"), ("XLSX", "staff.xlsx"), ("CSV, dry run", "staff.csv --dry-run")] {
-        let figures: Vec<_> = (0..ROUNDS).map(|_| sites.each_ref().map(|site| seconds(site, words))).collect();
+    // So that the component is compiled.
+    seconds(&site(1), "staff.csv");
+    // Every first import comes before any that deletes files, which slows the file system for minutes.
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| [10_000, 100_000].map(site)).collect();
+    for (name, file) in [("CSV, into a new site", "staff.csv"), ("XLSX, in place of that import", "staff.xlsx")] {
+        let figures: Vec<_> = rounds.iter().map(|sites| sites.each_ref().map(|site| seconds(site, file))).collect();
         let [short, long] = [0, 1].map(|index| figures.iter().map(|round| round[index]).collect::<Sample>());
         println!("| {name} | {short} | {long} | {} |", long.over(&short));
     }
