@@ -8,6 +8,7 @@ import { steadily } from "./steady.js";
 import { clock, counted, readable } from "./text.js";
 
 const ICON_COLOURS = { alert: "#d11a12", fault: "#f2b200", calm: "#1d8a4a" };
+const FLASH_MS = 800;
 
 /** What the last drawing found alarming: the keys of alerts and refusals, and a fault's title. @type {Set<string>} */
 let causes = new Set();
@@ -91,6 +92,8 @@ export function visitNewest() {
   else if (refusal) visitRefusal(refusal);
 }
 
+// A CSS animation would have the browser go over every card sixty times a second.
+setInterval(() => document.body.dataset.level === "alert" && byId("bar").classList.toggle("dim"), FLASH_MS);
 onBlockedChange(() => steadily(showAlarm));
 byId("show-newest").addEventListener("click", visitNewest);
 byId("test-sound").addEventListener("click", playOnce);

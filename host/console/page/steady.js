@@ -16,11 +16,15 @@ const timers = new WeakMap();
 function places() {
   /** @type {Map<Element, DOMRect>} */
   const found = new Map();
-  for (const holder of document.querySelectorAll("#refused > .heading, #refusals > li, #alerts > li, #groups > li")) {
-    // Measuring inside a row that is off the screen would make the browser lay it out.
-    const { top, bottom } = holder.getBoundingClientRect();
-    if (bottom <= 0 || top >= innerHeight) continue;
-    for (const button of holder.querySelectorAll("[data-guarded]")) found.set(button, button.getBoundingClientRect());
+  const lists = ["refusals", "alerts", "groups"].map((id) => byId(id).children);
+  for (const holders of [byId("refused").querySelectorAll(":scope > .heading"), ...lists]) {
+    for (const holder of holders) {
+      // Measuring inside a row that is off the screen would make the browser lay it out.
+      const { top, bottom } = holder.getBoundingClientRect();
+      if (top >= innerHeight) break;
+      if (bottom <= 0) continue;
+      for (const button of holder.querySelectorAll("[data-guarded]")) found.set(button, button.getBoundingClientRect());
+    }
   }
   return found;
 }
