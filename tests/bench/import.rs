@@ -22,10 +22,22 @@ fn site(users: usize) -> Site {
     Site::new().file("staff.csv", text).file("staff.xlsx", book.save_to_buffer().unwrap())
 }
 
-fn seconds(site: &Site, file: &str) -> f64 {
-    let start = Instant::now();
+/// The CPU seconds that ended children have spent outside the kernel.
+fn user_seconds() -> f64 {
+    // SAFETY: the structure is plain numbers, and the call fills it.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed::<libc::rusage>();
+        assert_eq!(libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage), 0);
+        usage
+    };
+    usage.ru_utime.tv_sec as f64 + usage.ru_utime.tv_usec as f64 / 1e6
+}
+
+/// By the clock, and in the program itself. The rest is the file system's.
+fn seconds(site: &Site, file: &str) -> [f64; 2] {
+    let (start, before) = (Instant::now(), user_seconds());
     succeeds(&mut mcx(site, &format!("import {file} --region GB")));
-    start.elapsed().as_secs_f64()
+    [start.elapsed().as_secs_f64(), user_seconds() - before]
 }
 
 pub(crate) fn run() {
@@ -36,7 +48,9 @@ pub(crate) fn run() {
     let rounds: Vec<_> = (0..ROUNDS).map(|_| [10_000, 100_000].map(site)).collect();
     for (name, file) in [("CSV, into a new site", "staff.csv"), ("XLSX, in place of that import", "staff.xlsx")] {
         let figures: Vec<_> = rounds.iter().map(|sites| sites.each_ref().map(|site| seconds(site, file))).collect();
-        let [short, long] = [0, 1].map(|index| figures.iter().map(|round| round[index]).collect::<Sample>());
-        println!("| {name} | {short} | {long} | {} |", long.over(&short));
+        for (clock, name) in [name, "Of that, user CPU"].into_iter().enumerate() {
+            let [short, long] = [0, 1].map(|size| figures.iter().map(|round| round[size][clock]).collect::<Sample>());
+            println!("| {name} | {short} | {long} | {} |", long.over(&short));
+        }
     }
 }

@@ -17,6 +17,8 @@ const COUNTING_TIME: Duration = Duration::from_millis(8);
 const MOST_COUNTED: usize = 200;
 /// An alert that all have heard changes only when someone joins, so it is counted again this many readings later.
 const SETTLED_DELAY: u64 = 10;
+/// So that a long list of such alerts takes little time from new ones.
+const MOST_SETTLED_COUNTED: usize = 10;
 const NAMED_UNHEARD: usize = 5;
 const MOST_REFUSALS: u32 = 200;
 /// A console that is further behind gets the whole picture again.
@@ -108,6 +110,12 @@ impl Picture {
     pub(super) fn to_count(&self) -> Vec<AlertId> {
         let mut due: Vec<_> = self.alerts.values().filter(|shown| shown.due <= self.readings).collect();
         due.sort_by_key(|shown| (shown.due, u64::MAX - shown.alert.raised));
+        let mut settled = 0;
+        due.retain(|shown| {
+            let is_settled = shown.due > 0 && shown.delivery["waiting"] == 0;
+            settled += usize::from(is_settled);
+            !is_settled || settled <= MOST_SETTLED_COUNTED
+        });
         due.iter().take(MOST_COUNTED).map(|shown| shown.alert.id.clone()).collect()
     }
 

@@ -44,7 +44,7 @@ pub(crate) fn group_states(cx: &Context) -> Vec<GroupState> {
         user: state.begun_by.map(|user| user.to_string()).unwrap_or_default(),
         since: state.since,
     };
-    ours(cx).filter(|subject| subject.id.originator().is_none()).map(view).collect()
+    subjects::standing_states(cx).into_iter().filter(|state| !state.is_partners).map(view).collect()
 }
 
 pub(crate) fn affiliations(cx: &Context) -> Vec<Affiliation> {

@@ -32,6 +32,14 @@ pub(crate) fn all_standing(cx: &Context) -> Vec<Subject> {
     scan(cx, &format!("{STANDING} "))
 }
 
+/// The groups' states that stand. Their keys tell them from the alerts, which are many and need not be decoded.
+pub(crate) fn standing_states(cx: &Context) -> Vec<Subject> {
+    format_1::upgrade_standing(cx);
+    let is_state = |key: &str| Kind::STATES.iter().any(|state| key.rsplit(' ').next() == Some(state.name()));
+    let records = cx.host.scan(&format!("{STANDING} "));
+    records.iter().filter(|(key, _)| is_state(key)).filter_map(|(key, bytes)| read(cx, key, bytes)).collect()
+}
+
 /// Also those that have ended, or that are known only from a partner's answer.
 pub(crate) fn all(cx: &Context) -> Vec<Subject> {
     all_standing(cx).into_iter().chain(scan(cx, &format!("{ENDED} "))).collect()
