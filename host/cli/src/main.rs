@@ -9,6 +9,7 @@ mod client;
 mod demo;
 mod executor;
 mod explain;
+mod guard;
 mod http;
 mod import;
 mod init;

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::Admin;
 use crate::audit;
 use crate::backend::{Failure, read};
-use crate::http::Caller;
+use crate::guard::Caller;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::Admin;
 use crate::backend::Failure;
-use crate::http::Caller;
+use crate::guard::Caller;
 use crate::{alerts, audit, plugin, users};
 
 /// How many of a group's affiliated users are named.

@@ -32,7 +32,7 @@ enum Signal {
     Stop,
 }
 
-/// Sends a node's webhooks until it is dropped. An [`crate::engine::Engine`] has its own.
+/// Sends a node's webhooks until it is dropped. An `Engine` has its own.
 pub struct Dispatcher(Vec<Sender<Signal>>);
 
 impl Dispatcher {

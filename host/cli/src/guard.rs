@@ -22,7 +22,7 @@ pub(crate) struct Caller {
     pub(crate) may_act: bool,
 }
 
-pub(super) struct Guard {
+pub(crate) struct Guard {
     /// By the digest of each token. Comparing those tells a caller nothing by its time.
     callers: Vec<([u8; 32], Caller)>,
     /// The token may come as a password, as from a browser.
@@ -34,11 +34,11 @@ fn digest(token: &str) -> [u8; 32] {
 }
 
 impl Guard {
-    pub(super) fn for_programs(token: &str) -> Self {
+    pub(crate) fn for_programs(token: &str) -> Self {
         Self { callers: vec![(digest(token), Caller::default())], takes_password: false }
     }
 
-    pub(super) fn for_people(token: &str, operators: &[Operator]) -> Self {
+    pub(crate) fn for_people(token: &str, operators: &[Operator]) -> Self {
         let named = |it: &Operator| (digest(&it.token), Caller { name: Some(it.name.clone()), may_act: it.may_act });
         let callers = Self::for_programs(token).callers.into_iter().chain(operators.iter().map(named)).collect();
         Self { callers, takes_password: true }
@@ -79,7 +79,7 @@ fn refuse_forgery(headers: &HeaderMap, has_password: bool) -> Result<(), Failure
     }
 }
 
-pub(super) async fn check(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
+pub(crate) async fn check(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
     let Some((caller, has_password)) = guard.identify(request.headers()) else {
         let challenge = if guard.takes_password { "Basic realm=\"mcx: any name, and the token\"" } else { "Bearer" };
         let failure = Failure(StatusCode::UNAUTHORIZED, "the token is missing or wrong".into());

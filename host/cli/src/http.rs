@@ -1,7 +1,5 @@
 //! The listeners of the HTTP interfaces.
 
-mod guard;
-
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,9 +19,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsAcceptor;
 
 use crate::backend::{Backend, Failure};
+use crate::guard::{self, Guard};
 use crate::{admin, executor, lmr};
-pub(crate) use guard::Caller;
-use guard::Guard;
 
 const MAX_BODY_BYTES: usize = 2 << 20;
 
