@@ -33,7 +33,7 @@ fn user_seconds() -> f64 {
     usage.ru_utime.tv_sec as f64 + usage.ru_utime.tv_usec as f64 / 1e6
 }
 
-/// By the clock, and in the program itself. The rest is the file system's.
+/// By the clock, and in CPU time outside the kernel.
 fn seconds(site: &Site, file: &str) -> [f64; 2] {
     let (start, before) = (Instant::now(), user_seconds());
     succeeds(&mut mcx(site, &format!("import {file} --region GB")));

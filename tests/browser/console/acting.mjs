@@ -1,6 +1,6 @@
 // An alert from its first sound to its cancellation, a group's emergency, and what watchers get.
 import assert from "node:assert/strict";
-import { cue, finish, openDesk, TOKENS } from "./desk.mjs";
+import { cue, finish, openDesk, TOKENS, until } from "./desk.mjs";
 
 const { page, shows, press, card, ...maria } = await openDesk(TOKENS.actor);
 const dialog = page.getByRole("dialog");
@@ -15,6 +15,8 @@ cue("raise");
 await maria.sounds();
 assert.equal(await page.title(), "⚠ 1 NEW ALERT · mcx");
 await maria.releaseTimers();
+const colours = new Set();
+await until("the bar to flash", async () => colours.add(await page.locator("#bar").evaluate((bar) => getComputedStyle(bar).backgroundColor)).size > 1);
 await shows("#alerts > li", "alice@mc.example", "45.00000, -90.00000", /New\d+ s/, "Yet to hear: 1 of 3", "dave@mc.example: failed with 480");
 await shows("body > .announcer", "Emergency alert from alice@mc.example to fire@mc.example");
 assert.ok(await page.locator("#silence").isHidden(), "who can acknowledge cannot silence");

@@ -178,3 +178,40 @@ impl Picture {
         board
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// One reading of alerts numbered from 0, which gives the numbers that were counted. A member has yet to hear alert 0.
+    fn read(picture: &mut Picture, standing: u64) -> Vec<u64> {
+        let alert = |number: u64| Alert {
+            id: AlertId { service: "mcptt".into(), target: "sip:fire@mc.example".into(), user: number.to_string() },
+            is_for_group: true,
+            raised: number,
+            organisation: None,
+            alias: None,
+            position: None,
+            acknowledged: None,
+        };
+        let counted = picture.to_count();
+        let deliveries = counted.iter().map(|id| (key(id), json!({ "waiting": u8::from(id.user == "0") }))).collect();
+        let parts = ["groups", "refusals", "site"].map(|name| (name, Value::Null));
+        picture.take_in(Survey { alerts: (0..standing).map(alert).collect(), deliveries, parts });
+        counted.iter().map(|id| id.user.parse().unwrap()).collect()
+    }
+
+    #[test]
+    fn a_thousand_alerts_that_all_have_heard_take_turns_and_hold_up_no_other() {
+        let picture = &mut Picture::default();
+        (0..20).for_each(|_| drop(read(picture, 1000)));
+        // Half a minute's readings.
+        let readings: Vec<_> = (0..100).map(|_| read(picture, 1000)).collect();
+        assert!(readings.iter().all(|counted| counted.contains(&0) && counted.len() <= 11));
+        assert_eq!(readings.iter().flatten().collect::<BTreeSet<_>>().len(), 1000);
+        read(picture, 1001);
+        assert_eq!(read(picture, 1001)[0], 1000);
+    }
+}
