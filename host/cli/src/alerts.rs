@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use mcx_host::Host;
-use mcx_host::control_room::{Acknowledgement, Alert, AlertId, Recipient};
+use mcx_host::control_room::{Acknowledgement, AdHoc, Alert, AlertId, Recipient};
 use mcx_host::json::time;
 use mcx_host::wit::{self, GroupState};
 use mcx_syntax::text::one_line;
@@ -63,6 +63,19 @@ pub(crate) fn details(organisation: Option<&str>, alias: Option<&str>, position:
     details.into_iter().flatten().collect()
 }
 
+fn print_reach(Alert { ad_hoc, radius, located, raised, .. }: &Alert) {
+    match (ad_hoc, radius) {
+        (Some(AdHoc { criteria, reason, operator, .. }), _) => {
+            let operator = operator.as_ref().map(|name| format!(", raised by operator {name}")).unwrap_or_default();
+            let reason = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+            println!("  {}", one_line(&format!("ad hoc, for {criteria}{operator}{reason}")));
+        }
+        (None, Some(metres)) => println!("  also for whoever is within {metres} m"),
+        (None, None) => {}
+    }
+    located.filter(|when| when > raised).into_iter().for_each(|when| println!("  that position is of {}", time(when)));
+}
+
 pub(crate) fn run(config: &Path, json: bool) -> Result<()> {
     let mut host = site::open(config)?;
     if json {
@@ -70,11 +83,13 @@ pub(crate) fn run(config: &Path, json: bool) -> Result<()> {
         return Ok(());
     }
     let alerts = standing(&mut host)?;
-    for (Alert { id, is_for_group, raised, organisation, alias, position, acknowledged }, recipients) in &alerts {
+    for (alert, recipients) in &alerts {
+        let Alert { id, is_for_group, raised, organisation, alias, position, acknowledged, .. } = alert;
         let details =
             details(organisation.as_deref(), alias.as_deref(), position.map(|it| (it.latitude, it.longitude)));
         let target = if *is_for_group { &id.target } else { "one user" };
         println!("{} alert by {} for {target} since {}{details}", id.service, id.user, time(*raised));
+        print_reach(alert);
         if let Some(Acknowledgement { by, time: when, reason }) = acknowledged {
             let reason = reason.as_deref().map(|reason| format!(": {}", one_line(reason))).unwrap_or_default();
             println!("  acknowledged by {} at {}{reason}", one_line(by), time(*when));

@@ -40,6 +40,14 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show the named areas
+    Areas {
+        /// Print them as GeoJSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Raise an alert for whoever is in an area, or comes into it
+    Raise(crate::areas::Raise),
     /// Take charge of a user's alert; it goes on standing
     Acknowledge(crate::orders::OnAlert),
     /// End a user's alert, and tell everyone who may be showing it

@@ -11,15 +11,27 @@ use serde_json::Value;
 
 use crate::site;
 
-const COLUMNS: [&str; 9] = ["time", "event", "service", "target", "originator", "user", "operator", "reason", "cause"];
+const COLUMNS: [&str; 10] =
+    ["time", "event", "service", "target", "originator", "user", "operator", "reason", "cause", "criteria"];
 
 /// Scripts that were written for the first release read these, and no more.
 const PLAIN_COLUMNS: usize = 6;
 
 fn cells(entry: AuditEntry) -> [Option<String>; COLUMNS.len()] {
-    let AuditEntry { time, event, service, target, originator, user, operator, reason, cause } = entry;
+    let AuditEntry { time, event, service, target, originator, user, operator, reason, cause, criteria } = entry;
     let time = mcx_host::json::time(time);
-    [Some(time), Some(event), Some(service), Some(target), Some(originator), Some(user), operator, reason, cause]
+    [
+        Some(time),
+        Some(event),
+        Some(service),
+        Some(target),
+        Some(originator),
+        Some(user),
+        operator,
+        reason,
+        cause,
+        criteria,
+    ]
 }
 
 pub(crate) fn entry_json(entry: AuditEntry) -> Value {
@@ -34,7 +46,7 @@ pub(crate) struct Arguments {
     /// Print CSV, which is the default
     #[arg(long)]
     csv: bool,
-    /// Add the columns operator, reason and cause to the CSV; JSON always has them
+    /// Add the columns operator, reason, cause and criteria to the CSV; JSON always has them
     #[arg(long)]
     details: bool,
     /// From this date or time in UTC (2026-01-31, 2026-01-31T14:00:00Z), or this long ago (2h, 7d)

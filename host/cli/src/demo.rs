@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use mcx_client::{Cancellation, Kind};
+use mcx_client::{AdHocAlert, Cancellation};
 use mcx_host::wit::{RadioAction, RadioEventKind, RadioRequest};
 use mcx_host::{Config, Host};
 use mcx_syntax::{Message, Uri};
@@ -37,6 +37,7 @@ pub(crate) fn run() -> Result<()> {
     let file = folder.path().join("mcx.toml");
     init::write(folder.path())?;
     move_to_free_ports(&file)?;
+    std::fs::write(&file, std::fs::read_to_string(&file)? + "\n[location]\n")?;
     kms::init(&Config::load(&file)?, 2)?;
     let mut host = site::open(&file)?;
     executor::block_on(async {
@@ -82,13 +83,13 @@ async fn start_server(config: &Config, prober: &mut Agent) -> Result<Server> {
     Ok(server)
 }
 
-async fn hear(name: &str, agent: &mut Agent, kind: Kind) -> Result<()> {
+async fn hear(name: &str, agent: &mut Agent, event: &str) -> Result<()> {
     loop {
         let heard =
             tokio::time::timeout(PATIENCE, agent.hear()).await.with_context(|| format!("{name} heard nothing"))?;
-        if heard.kind == kind {
+        if heard.name() == event {
             let manner = if agent.protection.is_some() { " (protected)" } else { "" };
-            println!("   {name:<6} hears  {}{manner}", client::line(&heard));
+            println!("   {name:<6} hears  {}{manner}", heard.line());
             return Ok(());
         }
     }
@@ -99,6 +100,38 @@ fn hear_on_radio(host: &mut Host, kind: RadioEventKind) -> Result<()> {
         host.radio_events(10)?.into_iter().find(|event| event.kind == kind).context("the radio heard nothing")?;
     println!("   the LMR gateway takes event {}", lmr::event_line(&event));
     host.acknowledge(&[event.id]).map(drop)
+}
+
+/// So many metres north of Alice.
+fn north_of_alice(metres: f64) -> Result<Position> {
+    Position::new(48.8584 + metres / 111_195.0, 2.2945)
+}
+
+async fn walk_into_range(host: &mut Host, alice: &mut Agent, bob: &mut Agent, carol: &mut Agent) -> Result<()> {
+    println!("\n7. Alice alerts whoever is within 500 m, in any group. Bob is 200 m away, and Carol 900 m.");
+    bob.report(north_of_alice(200.0)?).await?;
+    carol.report(north_of_alice(900.0)?).await?;
+    let (criteria, reason) = ("near:500".into(), Some("Roof collapsed".into()));
+    let alert = AdHocAlert { criteria, reason, position: Some(north_of_alice(0.0)?), alias: None };
+    alice.ask_ad_hoc(|client| client.raise_ad_hoc(&alert)).await?;
+    hear("Bob", bob, "ad-hoc-alert").await?;
+    hear("Alice", alice, "ad-hoc-alert-receipt").await?;
+
+    println!("\n8. Carol walks into range, and Bob drives out of it.");
+    for metres in [700.0, 450.0] {
+        carol.report(north_of_alice(metres)?).await?;
+        let recipients = host.alerts()?.into_iter().flat_map(|alert| alert.recipients);
+        let is_in = recipients.into_iter().any(|it| it.user == carol.client.identity.user.as_str());
+        println!("   Carol reports from {metres} m, and is {} participant", if is_in { "now a" } else { "no" });
+    }
+    hear("Carol", carol, "ad-hoc-alert").await?;
+    bob.report(north_of_alice(2000.0)?).await?;
+    hear("Bob", bob, "ad-hoc-alert-ended").await?;
+
+    println!("\n9. Alice cancels.");
+    alice.ask_ad_hoc(|client| client.cancel_ad_hoc(None)).await?;
+    hear("Carol", carol, "ad-hoc-alert-ended").await?;
+    hear("Alice", alice, "ad-hoc-cancellation-receipt").await
 }
 
 async fn story(host: &mut Host) -> Result<()> {
@@ -121,14 +154,14 @@ async fn story(host: &mut Host) -> Result<()> {
     alice
         .raise(&group[0], Some(Position::new(48.8584, 2.2945)?), Some(&Uri::parse("sip:engine-1@mc.example")?))
         .await?;
-    hear("Bob", &mut bob, Kind::Alert).await?;
-    hear("Alice", &mut alice, Kind::AlertReceipt).await?;
+    hear("Bob", &mut bob, "alert").await?;
+    hear("Alice", &mut alice, "alert-receipt").await?;
     hear_on_radio(host, RadioEventKind::Alert)?;
 
     println!("\n3. Carol affiliates late.");
     let mut carol = switch_on(&config, "carol").await?;
     client::join(&mut carol, &group).await?;
-    hear("Carol", &mut carol, Kind::Alert).await?;
+    hear("Carol", &mut carol, "alert").await?;
 
     println!("\n4. The component is swapped, with no restart.");
     println!("   before: {}", host.status()?.active);
@@ -141,15 +174,17 @@ async fn story(host: &mut Host) -> Result<()> {
     }
     let mut dave = switch_on(&config, "dave").await?;
     let _server = start_server(&config, &mut alice).await?;
-    hear("Dave", &mut dave, Kind::Alert).await?;
+    hear("Dave", &mut dave, "alert").await?;
 
     println!("\n6. Alice cancels.");
     alice.cancel(&group[0], &Cancellation::default()).await?;
     for (name, agent) in [("Bob", &mut bob), ("Carol", &mut carol), ("Dave", &mut dave)] {
-        hear(name, agent, Kind::AlertCancelled).await?;
+        hear(name, agent, "alert-cancelled").await?;
     }
-    hear("Alice", &mut alice, Kind::CancellationReceipt).await?;
+    hear("Alice", &mut alice, "cancellation-receipt").await?;
     hear_on_radio(host, RadioEventKind::Cancellation)?;
+
+    walk_into_range(host, &mut alice, &mut bob, &mut carol).await?;
     ensure!(host.alerts()?.is_empty(), "an alert still stands");
     println!("\nEveryone was told, and no alert stands. `mcx init DIR` writes this site for you to try.");
     Ok(())

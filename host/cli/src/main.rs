@@ -2,6 +2,7 @@
 
 mod admin;
 mod alerts;
+mod areas;
 mod arguments;
 mod audit;
 mod backend;
@@ -62,6 +63,8 @@ fn run(config: &std::path::Path, command: Command) -> Result<()> {
         Command::Admin => serve::admin(config),
         Command::Reload => site::reload(config),
         Command::Alerts { json } => alerts::run(config, json),
+        Command::Areas { json } => areas::list(config, json),
+        Command::Raise(arguments) => areas::raise(config, arguments),
         Command::Acknowledge(arguments) => orders::on_alert(config, Verb::Acknowledge, arguments),
         Command::Cancel(arguments) => orders::on_alert(config, Verb::Cancel, arguments),
         Command::EndEmergency(arguments) => orders::on_group(config, arguments),

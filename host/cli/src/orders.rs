@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
+use mcx_host::Host;
 use mcx_host::control_room::{AlertId, Order, Verb};
 use mcx_syntax::text::one_line;
 use mcx_wire::Service;
@@ -12,9 +13,9 @@ use crate::site;
 
 #[derive(Args)]
 pub(crate) struct OnAlert {
-    /// Whose alert: an ID, or a name
-    #[arg(long, value_name = "ID")]
-    user: String,
+    /// Whose alert: an ID, or a name. With an ad hoc group it can be left out
+    #[arg(long, value_name = "ID", required_unless_present = "group")]
+    user: Option<String>,
     /// Its group, or the user at whom it is aimed, if several stand
     #[arg(long, value_name = "ID")]
     group: Option<String>,
@@ -45,7 +46,7 @@ struct Common {
 }
 
 pub(crate) fn on_alert(config: &Path, verb: Verb, OnAlert { user, group, common }: OnAlert) -> Result<()> {
-    let AlertId { service, target, user } = give(config, verb, Some(user), group, common)?;
+    let AlertId { service, target, user } = give(config, verb, user, group, common)?;
     let done = if verb == Verb::Cancel { "cancelled" } else { "acknowledged" };
     println!("{done} the {service} alert by {user} for {target}");
     Ok(())
@@ -61,8 +62,12 @@ fn give(config: &Path, verb: Verb, user: Option<String>, target: Option<String>,
     let (mut host, Common { by, service, reason }) = (site::open(config)?, common);
     let order = Order { verb, user, target, service: service.map(|it| it.to_string()), raised: None, by, reason };
     let (met, _) = host.order(&order)?.map_err(|objection| anyhow!("{}", one_line(objection.cause())))?;
+    note_absence_of_nodes(&mut host);
+    Ok(met)
+}
+
+pub(crate) fn note_absence_of_nodes(host: &mut Host) {
     if host.nodes().is_ok_and(|nodes| nodes.is_empty()) {
         eprintln!("note: no node is running, so nobody is told until one starts");
     }
-    Ok(met)
 }

@@ -2,6 +2,8 @@
 //!
 //! A [`Client`] makes requests and reads what comes back; its user sends and receives them.
 
+mod ad_hoc;
+mod news;
 mod notification;
 mod protection;
 mod requests;
@@ -15,6 +17,8 @@ use mcx_wire::documents::{Permission, Profile};
 use mcx_wire::location::Position;
 use mcx_wire::{Body, Field, Info, Service};
 
+pub use ad_hoc::AdHocAlert;
+pub use news::{News, Topic};
 pub use notification::{Indication, Kind};
 pub use protection::Protection;
 pub use states::{AlertState, CallState, GroupState, GroupStates};
@@ -45,6 +49,8 @@ pub struct Client {
     pub in_emergency: bool,
     alert: AlertState,
     groups: BTreeMap<Uri, GroupStates>,
+    ad_hoc_alert: AlertState,
+    ad_hoc_group: Option<Uri>,
 }
 
 /// What a cancellation asks for (TS 24.379, 12.1.1.2).
@@ -59,7 +65,8 @@ pub struct Cancellation {
 impl Client {
     /// A client in no emergency.
     pub fn new(identity: Identity, profile: Option<Profile>) -> Self {
-        Self { identity, profile, in_emergency: false, alert: AlertState::NoAlert, groups: BTreeMap::new() }
+        let (alert, groups) = (AlertState::NoAlert, BTreeMap::new());
+        Self { identity, profile, in_emergency: false, alert, groups, ad_hoc_alert: alert, ad_hoc_group: None }
     }
 
     /// MEA.

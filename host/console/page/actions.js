@@ -1,10 +1,10 @@
 // What an operator does to an alert or a group, with the dialog that confirms it.
 import { announce, byId, inputById, notify, setText } from "./dom.js";
 import { causeOf, Failure, post } from "./server.js";
-import { clock, readable, serviceName } from "./text.js";
+import { clock, raiser, readable, serviceName } from "./text.js";
 
 /** @import { Alert, Group } from "./server.js" */
-/** @typedef {{title: string, text: string, verb: string, done: string, path: string, body: object, isSent?: boolean}} Question */
+/** @typedef {{title: string, text: string, verb: string, done: string, path: string, body: object, after?: () => void, isSent?: boolean}} Question */
 
 const dialog = /** @type {HTMLDialogElement} */ (byId("confirm"));
 /** What the dialog asks. It is fixed when the dialog opens, whatever the board does afterwards. @type {?Question} */
@@ -30,12 +30,24 @@ export async function acknowledge(alert) {
 /** @param {Alert} alert */
 export const cancel = (alert) =>
   ask({
-    title: `Cancel the alert of ${readable(alert.user)}?`,
-    text: `It was raised at ${clock(alert.raised)} to ${readable(alert.target)} in ${serviceName(alert.service)}. Its sender and its recipients will be told that it is over.`,
+    title: `Cancel the alert of ${raiser(alert)}?`,
+    text: `It was raised at ${clock(alert.raised)} to ${alert.ad_hoc?.criteria ?? readable(alert.target)} in ${serviceName(alert.service)}. Its sender and its recipients will be told that it is over.`,
     verb: "Cancel the alert",
-    done: `You cancelled the alert of ${readable(alert.user)}.`,
+    done: `You cancelled the alert of ${raiser(alert)}.`,
     path: "v1/cancellations",
     body: naming(alert),
+  });
+
+/** @param {string} where @param {{service: string, criteria: string, position?: object}} body @param {() => void} after */
+export const raise = (where, body, after) =>
+  ask({
+    title: `Alert everyone ${where}?`,
+    text: `Each ${serviceName(body.service)} device that is there, or comes there, shows an emergency alert with your reason, until it leaves or you cancel the alert.`,
+    verb: "Raise the alert",
+    done: `You raised an alert for everyone ${where}.`,
+    path: "v1/ad-hoc-alerts",
+    body,
+    after,
   });
 
 /** @param {Group} group */
@@ -73,6 +85,7 @@ async function carryOut(question) {
   try {
     await post(question.path, { ...question.body, reason: inputById("confirm-reason").value.trim() || undefined });
     if (isStillAsked()) dialog.close();
+    question.after?.();
     announce(question.done);
   } catch (error) {
     const failure = `It ${outcome(error)}: ${causeOf(error)}`;

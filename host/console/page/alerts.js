@@ -1,11 +1,12 @@
 // The cards of the standing alerts.
 import { acknowledge, cancel } from "./actions.js";
+import { locateAreas } from "./areas.js";
 import { board, mayAct } from "./board.js";
 import { byId, inputById, make, rowButton, Rows, setText, withAttributes } from "./dom.js";
 import { locate, positionLine } from "./map.js";
 import { causeOf, get } from "./server.js";
 import { steadily } from "./steady.js";
-import { age, clock, counted, identity, readable, serviceName } from "./text.js";
+import { age, clock, counted, identity, raiser, readable, serviceName } from "./text.js";
 
 /** @import { Alert, Recipient } from "./server.js" */
 
@@ -23,13 +24,13 @@ function recipientLine({ user, address, told, waiting, attempts }) {
 }
 
 /** @param {Alert} alert */
-function deliveryLines({ id, delivery }) {
+function deliveryLines({ id, delivery, ad_hoc }) {
   const { told, waiting, unheard } = delivery ?? { told: 0, waiting: 0, unheard: [] };
   const { recipients, failure } = opened.get(id) ?? {};
   const headline = () => {
     if (!delivery) return make("p.quiet", "Counting who has heard");
     if (waiting > 0) return make("p.warning", `Yet to hear: ${waiting} of ${told + waiting}`);
-    return told > 0 ? make("p.good", `Told: ${told} of ${told}`) : make("p.warning", "It has no recipient: nobody was told");
+    return told > 0 ? make("p.good", `Told: ${told} of ${told}`) : make("p.warning", ad_hoc ? "Nobody matches just now" : "It has no recipient: nobody was told");
   };
   const everyone = make(
     "details",
@@ -46,29 +47,43 @@ function deliveryLines({ id, delivery }) {
 }
 
 /** Acknowledge stays when it is spent, so that the focus can stay too. @param {Alert} alert */
-function buttons({ user, acknowledged }) {
+function buttons(alert) {
+  const { acknowledged } = alert;
   const first = acknowledged
-    ? rowButton("button", "acknowledge", "Acknowledged", readable(user))
-    : rowButton("button.primary", "acknowledge", "Acknowledge", readable(user));
+    ? rowButton("button", "acknowledge", "Acknowledged", raiser(alert))
+    : rowButton("button.primary", "acknowledge", "Acknowledge", raiser(alert));
   return make(
     "div.buttons",
     withAttributes(first, { "data-guarded": true, "aria-disabled": Boolean(acknowledged) }),
-    withAttributes(rowButton("button", "cancel", "Cancel alert", readable(user)), { "data-guarded": true }),
+    withAttributes(rowButton("button", "cancel", "Cancel alert", raiser(alert)), { "data-guarded": true }),
   );
 }
 
+/** @param {Alert} alert */
+function audience({ group, target, ad_hoc, radius }) {
+  if (ad_hoc) return ["To whoever matches ", make("bdi", ad_hoc.criteria)];
+  return [group ? "To group " : "To user ", identity(target), radius ? ` and whoever is within ${radius} m` : null];
+}
+
+/** An operator's alert for an area has no position. @param {Alert} alert */
+const placeLine = (alert) =>
+  !alert.position && alert.ad_hoc?.areas.length
+    ? make("p.position", make("bdi", alert.ad_hoc.areas.join(", ")), rowButton("button.link", "locate-areas", "Show on map", raiser(alert)))
+    : positionLine(alert);
+
 /** Every card has the same parts in the same order, so that an update changes only their text. @param {Alert} alert */
 function card(alert) {
-  const { user, acknowledged, alias, organisation } = alert;
+  const { user, acknowledged, alias, organisation, ad_hoc } = alert;
   const acknowledgement = acknowledged && ["Acknowledged by ", make("bdi", acknowledged.by), ` at ${clock(acknowledged.time)}`];
   const row = make(
     acknowledged ? "li.card.acknowledged" : "li.card.new",
-    make("div.top", make("h3", identity(user)), make("span.badge", acknowledged ? "Standing" : "New"), age(alert.raised)),
+    make("div.top", make("h3", ad_hoc?.operator ? make("bdi", `Operator ${ad_hoc.operator}`) : identity(user)), make("span.badge", acknowledged ? "Standing" : "New"), age(alert.raised)),
     make("p.who", alias && identity(alias), alias && organisation && " · ", organisation && make("bdi", organisation)),
-    make("p", alert.group ? "To group " : "To user ", identity(alert.target), make("span.quiet", ` · ${serviceName(alert.service)} · ${clock(alert.raised)}`)),
+    make("p", ...audience(alert), make("span.quiet", ` · ${serviceName(alert.service)} · ${clock(alert.raised)}`)),
+    make("p", ad_hoc?.reason && make("q", ad_hoc.reason)),
     make("div", mayAct() && buttons(alert)),
     make("p.good", ...(acknowledgement ?? []), acknowledged?.reason && `: ${acknowledged.reason}`),
-    positionLine(alert),
+    placeLine(alert),
     deliveryLines(alert),
   );
   return withAttributes(row, { tabindex: "-1", "data-user": user });
@@ -98,8 +113,8 @@ async function followRecipients(id) {
 export function showAlerts() {
   const wanted = filter.value.trim().toLowerCase();
   /** @param {Alert} alert */
-  const matches = ({ user, target, alias, organisation }) =>
-    [user, target, alias, organisation].some((text) => text && readable(text).toLowerCase().includes(wanted));
+  const matches = ({ user, target, alias, organisation, ad_hoc }) =>
+    [user, target, alias, organisation, ad_hoc?.criteria, ad_hoc?.operator].some((text) => text && readable(text).toLowerCase().includes(wanted));
   // A filter that was forgotten must never hide a new alert.
   const shown = wanted ? board.alerts.filter((alert) => !alert.acknowledged || matches(alert)) : board.alerts;
   if (drawnForActing !== mayAct()) rows.redrawAll();
@@ -122,4 +137,5 @@ filter.addEventListener("input", showAlerts);
 rows.on("click", "acknowledge", acknowledge);
 rows.on("click", "cancel", cancel);
 rows.on("click", "locate", locate);
+rows.on("click", "locate-areas", ({ ad_hoc }) => locateAreas(ad_hoc?.areas ?? []));
 rows.on("toggle", "recipients", ({ id }, details) => (details.hasAttribute("open") ? followRecipients(id) : opened.delete(id)));

@@ -5,7 +5,7 @@ import { clock, identity, serviceName } from "./text.js";
 
 /**
  * @typedef {{time: string, event: string, service: string, target: ?string, originator: ?string, user: ?string,
- *   operator: ?string, reason: ?string, cause: ?string}} Entry
+ *   operator: ?string, reason: ?string, cause: ?string, criteria: ?string}} Entry
  */
 
 const PAGE = 50;
@@ -15,6 +15,7 @@ const REFRESH_MS = 10_000;
 const EVENTS = {
   raised: "Raised",
   acknowledged: "Acknowledged",
+  modified: "Modified",
   cancelled: "Cancelled",
   refused: "Refused",
   "emergency-ended": "Emergency ended",
@@ -29,14 +30,14 @@ let dueAt = 0;
 let isBusy = false;
 
 /** @param {Entry} entry */
-function line({ time, event, service, target, originator, user, operator, reason, cause }) {
+function line({ time, event, service, target, originator, user, operator, reason, cause, criteria }) {
   const subject = event.endsWith("-ended") ? null : (originator ?? user);
   const actor = operator ? make("bdi", operator) : user && user !== subject && identity(user);
   const what = make(
     "span",
     subject && identity(subject),
     subject && target && " to ",
-    target && identity(target),
+    criteria ? make("bdi", criteria) : target && identity(target),
     make("span.quiet", `\u00a0· ${serviceName(service)}`),
     ...(actor ? ["\u00a0· by ", actor] : []),
     ...(reason ? [": ", make("q", reason)] : []),

@@ -1,10 +1,10 @@
 // The map. It follows the alerts until the operator moves it, and then stays where they put it.
 import { byId, make, rowButton, setText } from "./dom.js";
 import { gridLayer } from "./grid.js";
-import { coordinates, counted, readable, shortName } from "./text.js";
+import { age, coordinates, counted, readable, shortName } from "./text.js";
 
 /** @import { Position, Session } from "./server.js" */
-/** @typedef {{key: string, user: string, position: Position, kind: keyof typeof STYLES, visit: () => void}} Pin */
+/** @typedef {{key: string, user: string, label?: ?string, position: Position, kind: keyof typeof STYLES, visit: () => void}} Pin */
 
 /** They differ in size and outline too, for those who cannot tell the colours apart. */
 const STYLES = {
@@ -22,7 +22,7 @@ let shown = new Map();
 /** @type {?{url: ?string, layer: L.GridLayer}} */
 let background = null;
 let [isFollowing, isOwnMove, doTilesFail, unplaced] = [true, false, false, 0];
-const map = hasLeaflet ? createMap() : explainAbsence();
+export const map = hasLeaflet ? createMap() : explainAbsence();
 
 function explainAbsence() {
   const why = "whyNoLeaflet" in window ? `This mcx was built without Leaflet: ${window.whyNoLeaflet}.` : "Leaflet did not load. Reload the page.";
@@ -49,6 +49,9 @@ function createMap() {
   });
   return created;
 }
+
+/** @param {() => void} listener Called when the map has come to rest. */
+export const onRest = (listener) => map?.on("moveend", listener);
 
 /** @param {boolean} follows */
 function setFollowing(follows) {
@@ -92,7 +95,7 @@ function arrange() {
     if (!hasLabel) marker.unbindTooltip();
     else if (!marker.getTooltip()) {
       // Leaflet would read a string as markup.
-      marker.bindTooltip(make("bdi", shortName(pin.user)), { permanent: true, direction: "top", offset: [0, -10], className: pin.kind, opacity: 1 });
+      marker.bindTooltip(make("bdi", pin.label ?? shortName(pin.user)), { permanent: true, direction: "top", offset: [0, -10], className: pin.kind, opacity: 1 });
     }
   }
 }
@@ -145,10 +148,11 @@ export function showPins(pins, withoutPosition) {
   showNote();
 }
 
-/** A card's line for its position, with the button for `locate`. @param {{user: string, position: ?Position}} item */
-export function positionLine({ user, position }) {
+/** A card's line for its position, with the button for `locate`. @param {{user: string, position: ?Position, located?: ?string}} item */
+export function positionLine({ user, position, located }) {
   if (!position) return make("p.position.quiet", "No position was given");
-  return make("p.position", make("span", coordinates(position)), hasLeaflet && rowButton("button.link", "locate", "Show on map", readable(user)));
+  const since = located && make("span.quiet", age(located), " ago");
+  return make("p.position", make("span", coordinates(position), since && " · ", since), hasLeaflet && rowButton("button.link", "locate", "Show on map", readable(user)));
 }
 
 /** @param {{position: ?Position}} item */

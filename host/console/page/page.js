@@ -2,6 +2,7 @@
 import "./affiliations.js";
 import { showAlarm, visitNewest } from "./alarm.js";
 import { showAlerts, visitAlert } from "./alerts.js";
+import { showAreas } from "./areas.js";
 import { board, follow } from "./board.js";
 import { byId, setText } from "./dom.js";
 import { showGroups } from "./groups.js";
@@ -20,10 +21,10 @@ function showMap() {
   /** @type {Pin[]} */
   const pins = [];
   for (const alert of board.alerts) {
-    const { id, user, position, acknowledged } = alert;
-    if (position) pins.push({ key: id, user, position, kind: acknowledged ? "acknowledged" : "new", visit: () => visitAlert(alert) });
+    const { id, user, position, acknowledged, ad_hoc } = alert;
+    if (position) pins.push({ key: id, user, label: ad_hoc?.operator, position, kind: acknowledged ? "acknowledged" : "new", visit: () => visitAlert(alert) });
   }
-  const withoutPosition = board.alerts.length - pins.length;
+  const withoutPosition = board.alerts.filter(({ position, ad_hoc }) => !position && !ad_hoc?.areas.length).length;
   for (const refusal of unseenRefusals().reverse()) {
     const { user, position, verified } = refusal;
     // A stranger's position must not pull the map away from our own people.
@@ -31,6 +32,7 @@ function showMap() {
   }
   if (board.session) showBackground(board.session);
   showPins(pins, withoutPosition);
+  showAreas();
 }
 
 function draw() {

@@ -4,8 +4,12 @@
  * @typedef {{name: ?string, role: "watch" | "act", tiles: ?string, attribution: ?string}} Session
  * @typedef {{latitude: number, longitude: number}} Position
  * @typedef {{user: string, address: ?string, told: boolean, attempts: number, waiting: ?string}} Recipient
+ * @typedef {{criteria: string, areas: string[], reason: ?string, operator: ?string}} AdHoc
+ * @typedef {{type: "Point", coordinates: number[]} | {type: "Polygon", coordinates: number[][][]}} Geometry
+ * @typedef {{properties: {name: string, radius: ?number}, geometry: {geometries: Geometry[]}}} Area
  * @typedef {{id: string, service: string, group: ?string, target: string, user: string, raised: string,
- *   organisation: ?string, alias: ?string, position: ?Position, acknowledged: ?{by: string, time: string, reason: ?string},
+ *   organisation: ?string, alias: ?string, position: ?Position, located: ?string, radius: ?number, ad_hoc: ?AdHoc,
+ *   acknowledged: ?{by: string, time: string, reason: ?string},
  *   delivery: ?{told: number, waiting: number, unheard: Recipient[]}}} Alert
  * @typedef {{service: string, group: string, emergency: boolean, imminent_peril: boolean, user: string, since: string}} Group
  * @typedef {{service: string, user: string, known: boolean, verified: boolean, target: ?string, status: number,
@@ -13,7 +17,8 @@
  * @typedef {{name: string, version: string, sha256: string}} Component
  * @typedef {{kind: string, contact: string, workers: {pid: number, component: string}[]}} SiteNode
  * @typedef {{receiver: string, pending: number, failure: ?string}} Webhook
- * @typedef {{active: Component, previous: ?Component, nodes: Record<string, SiteNode>, webhooks: Webhook[]}} Site
+ * @typedef {{active: Component, previous: ?Component, nodes: Record<string, SiteNode>, webhooks: Webhook[],
+ *   generation: number, services: string[]}} Site
  * @typedef {{version: string, now: string, complete: boolean, alerts: Alert[], ended: string[], groups?: Group[],
  *   refusals?: Refusal[], site?: Site}} Changes
  */

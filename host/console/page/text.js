@@ -1,7 +1,7 @@
 // How names, times and positions are written.
 import { make, setText, withAttributes } from "./dom.js";
 
-/** @import { Position } from "./server.js" */
+/** @import { Alert, Position } from "./server.js" */
 
 /** Characters that are invisible, or that reorder the text around them. Some scripts need the two joiners. */
 const MISLEADING = /(?![\u200c\u200d])[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
@@ -17,6 +17,9 @@ export function readable(uri) {
   });
   return decoded.replace(MISLEADING, encodeURIComponent);
 }
+
+/** Whose alert it is, in words. @param {Alert} alert */
+export const raiser = ({ user, ad_hoc }) => (ad_hoc?.operator ? `operator ${ad_hoc.operator}` : readable(user));
 
 /** The part of an identity before its domain. @param {string} uri */
 export const shortName = (uri) => readable(uri).split("@")[0];

@@ -34,6 +34,7 @@ pub const FILES: &[File] = &[
     file_of!("../page", "affiliations.js", SCRIPT),
     file_of!("../page", "alarm.js", SCRIPT),
     file_of!("../page", "alerts.js", SCRIPT),
+    file_of!("../page", "areas.js", SCRIPT),
     file_of!("../page", "board.js", SCRIPT),
     file_of!("../page", "dom.js", SCRIPT),
     file_of!("../page", "grid.js", SCRIPT),

@@ -7,8 +7,8 @@ use anyhow::Result;
 
 use crate::extension::exports::mcx::operator::control_room::Guest;
 pub use crate::extension::exports::mcx::operator::control_room::{
-    Acknowledgement, Alert, AlertId, AuditEntry, Binding, Cancellation, Notice, Objection, Order, Recipient, Refusal,
-    User, Verb,
+    Acknowledgement, AdHoc, Alert, AlertId, Area, AreaOrder, AuditEntry, Binding, Cancellation, Notice, Objection,
+    Order, Recipient, Refusal, User, Verb,
 };
 use crate::instance::{Allowance, Exports, WasmStore};
 use crate::store::Access;
@@ -53,11 +53,20 @@ impl Host {
 
     /// Carries out an operator's order, and gives what it met. A host that is no node leaves the actions in the store.
     pub fn order(&mut self, order: &Order) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
+        self.command(|guest, store| guest.call_act(store, order))
+    }
+
+    /// Raises an operator's ad hoc alert, likewise.
+    pub fn raise(&mut self, order: &AreaOrder) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
+        self.command(|guest, store| guest.call_raise(store, order))
+    }
+
+    fn command(
+        &mut self,
+        export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<Result<(AlertId, Vec<wit::Effect>), Objection>>,
+    ) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
         self.transact(Access::Write, |host| {
-            match host
-                .call_control_room(Allowance::Survey, |guest, store| guest.call_act(store, order), Result::is_ok)?
-                .ok_or(Unsupported)?
-            {
+            match host.call_control_room(Allowance::Survey, &export, Result::is_ok)?.ok_or(Unsupported)? {
                 Ok((id, effects)) => Ok(Ok((id, host.apply(effects)?))),
                 Err(objection) => Ok(Err(objection)),
             }
@@ -70,6 +79,11 @@ impl Host {
             Some(alerts) => Ok(alerts),
             None => Ok(self.alerts()?.iter().map(Alert::from).collect()),
         }
+    }
+
+    /// The site's named areas.
+    pub fn areas(&mut self) -> Result<Vec<Area>> {
+        Ok(self.view(|guest, store| guest.call_areas(store))?.unwrap_or_default())
     }
 
     /// Who should hear of one alert.
@@ -116,6 +130,9 @@ impl From<&wit::Alert> for Alert {
             organisation: organisation.clone(),
             alias: alias.clone(),
             position: *position,
+            located: None,
+            radius: None,
+            ad_hoc: None,
             acknowledged: None,
         }
     }
@@ -129,6 +146,17 @@ impl From<wit::Recipient> for Recipient {
 
 impl From<wit::AuditEntry> for AuditEntry {
     fn from(wit::AuditEntry { time, event, service, target, originator, user }: wit::AuditEntry) -> Self {
-        Self { time, event, service, target, originator, user, operator: None, reason: None, cause: None }
+        Self {
+            time,
+            event,
+            service,
+            target,
+            originator,
+            user,
+            operator: None,
+            reason: None,
+            cause: None,
+            criteria: None,
+        }
     }
 }

@@ -21,7 +21,7 @@ pub fn alert(alert: &Alert) -> Value {
         "id": crate::hash::sha256(format!("{service} {target} {user} {raised}").as_bytes())[..24],
         "service": service, "group": is_for_group.then_some(target), "target": target, "user": user,
         "raised": time(*raised), "organisation": organisation, "alias": alias, "position": position,
-        "acknowledged": acknowledged,
+        "located": alert.located.map(time), "radius": alert.radius, "ad_hoc": alert.ad_hoc, "acknowledged": acknowledged,
     })
 }
 

@@ -1,4 +1,4 @@
-use mcx_contract::control_room::{self, AlertId, Notice, Objection, Order, Recipient, Refusal, User};
+use mcx_contract::control_room::{self, AlertId, Area, AreaOrder, Notice, Objection, Order, Recipient, Refusal, User};
 use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::site::{Description, Reading, Table};
@@ -164,6 +164,14 @@ impl inspect::Guest for Component {
 impl control_room::Guest for Component {
     fn act(order: Order) -> Result<(AlertId, Vec<Effect>), Objection> {
         PLUGIN.with(|plugin| plugin.act(&order))
+    }
+
+    fn raise(order: AreaOrder) -> Result<(AlertId, Vec<Effect>), Objection> {
+        PLUGIN.with(|plugin| plugin.raise(&order))
+    }
+
+    fn areas() -> Vec<Area> {
+        PLUGIN.with(Plugin::areas)
     }
 
     fn on_request_refused(request: Request, origin: Origin, time: u64, cause: String) {

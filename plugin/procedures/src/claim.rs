@@ -8,8 +8,10 @@ use mcx_wire::info::Encrypted;
 use mcx_wire::{Body, Field, Info, Service};
 
 use crate::calls;
+use crate::controlling::ad_hoc::Ask;
 use crate::event::Context;
 use crate::opening::Entrance;
+use crate::participating::location::report;
 use crate::participating::registration;
 use crate::sip::answer::{Answer, Refusable};
 use crate::sip::{dialog, incoming};
@@ -46,6 +48,8 @@ pub(crate) struct Addressed<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Procedure {
     Notification,
+    /// A location report that rides on nothing.
+    Report,
     Affiliation,
     Authorisation,
     Subscription,
@@ -154,11 +158,29 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &'a Request) -> Refusabl
     // A proxy classifies a request before it passes it in, and load is shed before any work: neither should parse XML.
     match procedure {
         Procedure::Call => read(cx, request, procedure, addressee, &services),
+        Procedure::Notification if is_report(cx, request, &addressee, false) => {
+            Ok(Claim::Unread(Procedure::Report, addressee, services))
+        }
         Procedure::Notification if services.is_empty() || !has_alert_element(request) => {
             read(cx, request, procedure, addressee, &services)
         }
         _ => Ok(Claim::Unread(procedure, addressee, services)),
     }
+}
+
+/// Without `[location]` a report is not ours.
+fn is_report(cx: &Context, request: &Request, addressee: &Uri, may_have_info: bool) -> bool {
+    cx.site.tracking().is_some()
+        && (may_have_info || !mentions(request, ALERT_ELEMENT))
+        && Service::ALL.into_iter().any(|service| roles(cx, service, addressee).participating)
+        && Body::parse(&request.headers, &request.body).is_ok_and(|body| report::is_alone(&body, may_have_info))
+}
+
+/// Positions are known only where clients are served, so an ad hoc alert is ours only where both roles are.
+fn is_ad_hoc(cx: &Context, info: &Info, addressee: &Uri) -> Result<bool, Answer> {
+    let serves =
+        roles(cx, info.service, addressee).participating && cx.site.settings.controlling(info.service).is_some();
+    Ok(serves && Ask::of(info)?.is_some())
 }
 
 fn has_alert_element(request: &Request) -> bool {
@@ -170,7 +192,7 @@ fn has_alert_element(request: &Request) -> bool {
 pub(crate) fn read<'a>(
     cx: &Context,
     request: &'a Request,
-    procedure: Procedure,
+    mut procedure: Procedure,
     addressee: Uri,
     services: &[Service],
 ) -> Refusable<Claim<'a>> {
@@ -179,7 +201,10 @@ pub(crate) fn read<'a>(
         Ok(read) => read,
         Err(error) if !error.is::<Encrypted>() => return Ok(Claim::Refused(error.into())),
         Err(_) if procedure == Procedure::Notification && is_anothers_though_encrypted(cx, request) => {
-            return Err(no_indicator());
+            let is_report = is_report(cx, request, &addressee, true) && !mentions(request, "request-type");
+            return is_report
+                .then(|| Claim::Unread(Procedure::Report, addressee, services.to_vec()))
+                .ok_or_else(no_indicator);
         }
         Err(_) => return Ok(Claim::Unread(procedure, addressee, services.to_vec())),
     };
@@ -188,7 +213,18 @@ pub(crate) fn read<'a>(
         indicators.into_iter().chain([Field::EmergencyReceived]).any(|field| info.flag(field).is_some())
     };
     if procedure == Procedure::Notification && !info.as_ref().is_some_and(has_indicator) {
-        return Err(no_indicator());
+        match info.as_ref().map_or(Ok(false), |info| is_ad_hoc(cx, info, &addressee)) {
+            Ok(true) => {}
+            Err(unreadable) => return Ok(Claim::Refused(unreadable)),
+            // Short data may have a location too, and says what it is.
+            Ok(false)
+                if info.iter().all(|it| it.text(Field::RequestType).is_none())
+                    && is_report(cx, request, &addressee, true) =>
+            {
+                procedure = Procedure::Report;
+            }
+            Ok(false) => return Err(no_indicator()),
+        }
     }
     let service = info.as_ref().map_or_else(|| service_without_info(request, &body, services), |info| info.service);
     let mut roles = roles(cx, service, &addressee);
@@ -256,5 +292,7 @@ fn service_without_info(request: &Request, body: &Body, services: &[Service]) ->
             || accepts(headers, service)
             || body.0.iter().any(|part| String::from_utf8_lossy(part.bytes).contains(&namespace))
     };
-    services.iter().copied().find(named).or(services.first().copied()).unwrap_or(Service::Mcptt)
+    let located =
+        Service::ALL.into_iter().find(|it| services.contains(it) && body.part(it.names().location_type).is_some());
+    located.or_else(|| services.iter().copied().find(named)).or(services.first().copied()).unwrap_or(Service::Mcptt)
 }

@@ -1,9 +1,11 @@
 //! The exports of `mcx:operator/control-room`.
 
-use mcx_contract::control_room::{Alert, AlertId, AuditEntry, Notice, Objection, Order, Recipient, Refusal, User};
+use mcx_contract::control_room::{
+    Alert, AlertId, Area, AreaOrder, AuditEntry, Notice, Objection, Order, Recipient, Refusal, User,
+};
 use mcx_contract::types::{Effect, Origin, Position, Request};
 
-use crate::operator::{actions, directory, views};
+use crate::operator::{actions, directory, raising, views};
 use crate::records::{audit, refusals};
 use crate::sip::answer::Answer;
 use crate::sip::inflation;
@@ -14,6 +16,17 @@ impl<H: Host> Plugin<H> {
     pub fn act(&self, order: &Order) -> Result<(AlertId, Vec<Effect>), Objection> {
         let cx = self.context();
         Ok((actions::act(&cx, order)?, follow::finish(&cx)))
+    }
+
+    /// `control-room.raise`.
+    pub fn raise(&self, order: &AreaOrder) -> Result<(AlertId, Vec<Effect>), Objection> {
+        let cx = self.context();
+        Ok((raising::raise(&cx, order)?, follow::finish(&cx)))
+    }
+
+    /// `control-room.areas`.
+    pub fn areas(&self) -> Vec<Area> {
+        views::areas(&self.context())
     }
 
     /// `control-room.on-request-refused`.

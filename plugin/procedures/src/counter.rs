@@ -14,11 +14,12 @@ pub(crate) enum Counter {
     ProtectionFailures,
     AlertsRefused,
     AlertsAcknowledged,
+    LocationReports,
 }
 
 impl Counter {
     /// In the order of the variants.
-    pub(crate) const NAMES: [&str; 12] = [
+    pub(crate) const NAMES: [&str; 13] = [
         "alerts_raised",
         "alerts_cancelled",
         "notifications_sent",
@@ -31,5 +32,6 @@ impl Counter {
         "protection_failures",
         "alerts_refused",
         "alerts_acknowledged",
+        "location_reports",
     ];
 }

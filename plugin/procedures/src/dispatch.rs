@@ -4,8 +4,10 @@ use mcx_contract::types::{Arrival, Request, Urgency};
 use mcx_wire::Field;
 
 use crate::claim::{Addressed, Claim, Procedure, Roles, claim_readable, read};
+use crate::controlling::ad_hoc::Ask;
 use crate::counter::Counter;
 use crate::event::Context;
+use crate::participating::location::report;
 use crate::participating::{self, authorisation, registration};
 use crate::records::users;
 use crate::sip::answer::{Answer, Refusable, reply};
@@ -105,9 +107,12 @@ fn addressed_to(
     roles: Roles,
     request: &Incoming,
 ) -> Refusable<Option<Answer>> {
-    let caller = || speaker.caller(cx, request);
+    let caller = || speaker.caller(cx, request).inspect(|caller| report::take_riding(cx, caller, &request.body));
     let partners_user = || speaker.partners_user(cx, request);
     let reported = |user| Caller::reported(cx, request.service, user);
+    if let Some(ask) = ad_hoc_ask(cx, speaker, procedure, roles, request)? {
+        return participating::ad_hoc::receive(cx, &caller()?, ask, request).map(Some);
+    }
     Ok(Some(match (procedure, role(cx, speaker, roles, request)?) {
         (Procedure::Notification, Role::Originating) => return participating::alert::receive(cx, &caller()?, request),
         (Procedure::Notification, Role::Terminating) => {
@@ -130,11 +135,32 @@ fn addressed_to(
             subscription::accept::to_group(cx, partners_user()?.0, request)?
         }
         _ if !roles.participating => return Err(Answer::refusal(403, "this function takes no requests from clients")),
+        (Procedure::Report, _) => report::receive(cx, &speaker.caller(cx, request)?, request)?,
         (Procedure::Call, _) => return calls::set_up::from_client(cx, caller()?, request).map(|()| None),
         (Procedure::Affiliation, _) => participating::publish::receive(cx, &caller()?, request)?,
         (Procedure::Subscription, _) => subscription::accept::to_user(cx, caller()?, request)?,
         (Procedure::Authorisation, _) => authorisation::publish(cx, speaker, request)?,
     }))
+}
+
+/// None for anything but a client's request about an ad hoc alert. A partner's counts only as far as it is ordinary.
+fn ad_hoc_ask(
+    cx: &Context,
+    speaker: &Speaker,
+    procedure: Procedure,
+    roles: Roles,
+    request: &Incoming,
+) -> Refusable<Option<Ask>> {
+    let serves = roles.participating && cx.site.settings.controlling(request.service).is_some();
+    let Some(info) = request.info.as_ref().filter(|_| procedure == Procedure::Notification && serves) else {
+        return Ok(None);
+    };
+    match Ask::of(info)? {
+        Some(_) if speaker.is_server(cx) && info.flag(Field::Alert).is_none() => {
+            Err(Answer::refusal(403, "ad hoc alerts are served only among this system's own users"))
+        }
+        ask => Ok(ask.filter(|_| !speaker.is_server(cx))),
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -36,7 +36,8 @@ use event::Context;
 use event::dry_run::DryRun;
 pub use host::Host;
 use operator::{inspect, reconcile};
-use records::{format_1, page, uids};
+use participating::location::configuration;
+use records::{briefings, format_1, page, uids};
 use sip::answer::Answer;
 use sip::inflation;
 
@@ -118,6 +119,9 @@ impl<H: Host> Plugin<H> {
             };
             match stored::kind(key) {
                 delivery::KIND => delivery.on_outcomes(key, batch.iter().map(|it| (it.number, it.response.status))),
+                briefings::KIND => {
+                    delivery.on_briefing_outcomes(key, batch.iter().map(|it| (it.number, it.response.status)))
+                }
                 participating::forward::KIND => each(participating::forward::on_outcome),
                 participating::owner::KIND => each(participating::owner::on_outcome),
                 subscription::KIND => each(subscription::on_outcome),
@@ -168,6 +172,10 @@ impl<H: Host> Plugin<H> {
         let mut delivery = Delivery::new(&cx);
         match stored::kind(key) {
             page::KIND => delivery.on_timer(key),
+            briefings::KIND => delivery.on_briefing_timer(key),
+            delivery::selection::KIND => delivery.on_selection_timer(key),
+            delivery::lists::KIND => delivery::lists::on_timer(&cx, key),
+            configuration::KIND => configuration::on_timer(&cx, key),
             uids::KIND if uids::on_timer(&cx) => reconcile::warn_of_ending_keys(&cx),
             format_1::KIND => _ = format_1::upgrade_key(&cx, key),
             participating::forward::KIND => participating::forward::on_timer(&cx, key),

@@ -9,6 +9,7 @@ use mcx_wire::{Body, Field, Info, Service, location, parts, xml};
 
 use crate::calls;
 use crate::claim::{ALERT_ELEMENT, mentions};
+use crate::controlling::ad_hoc::Ask;
 use crate::event::Context;
 use crate::records::refusals::{Refusal, Standing};
 use crate::records::{bindings, users};
@@ -47,9 +48,9 @@ pub(crate) fn of_request(cx: &Context, request: &Request, origin: &Origin, answe
 /// A notification or a receipt has the same indicator, and names its group apart from its addressee.
 fn raises_alert(info: &Info) -> bool {
     let [group, target] = [Field::CallingGroup, Field::RequestUri].map(|field| info.text(field));
-    info.flag(Field::Alert) == Some(true)
-        && info.flag(Field::AlertReceived).is_none()
-        && (group.is_none() || target.is_none() || group == target)
+    let raises =
+        Ask::of(info).map_or(true, |ask| ask.map_or(info.flag(Field::Alert) == Some(true), |it| it == Ask::Raise));
+    raises && info.flag(Field::AlertReceived).is_none() && (group.is_none() || target.is_none() || group == target)
 }
 
 fn service_of(cx: &Context, request: &Request, body: &Body) -> Service {

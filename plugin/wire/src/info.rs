@@ -9,8 +9,10 @@ use mcx_syntax::Uri;
 use crate::xml::{self, Element, escape};
 use crate::{Body, Service};
 
+mod extension;
 mod layout;
 
+pub use extension::Extension;
 pub use layout::Field;
 use layout::{Form, Slot};
 

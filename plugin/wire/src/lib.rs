@@ -16,5 +16,5 @@ mod service;
 pub mod xml;
 
 pub use body::{Attachment, Body, Part};
-pub use info::{Field, Info};
+pub use info::{Extension, Field, Info};
 pub use service::{Names, Service};

@@ -1,13 +1,23 @@
-//! The location body (TS 24.379, F.3). Servers copy it unread; clients and gateways turn it into degrees.
+//! The location body (TS 24.379, F.3). An alert passes it on byte for byte.
+
+mod configuration;
+mod report;
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::xml::{DECLARATION, Element};
 use crate::{Body, Part, Service};
+pub use configuration::Triggers;
+pub use report::Report;
 
 /// TS 24.282 6.2.5.1 leaves the service out of the media type.
 const GENERIC_TYPE: &str = "application/vnd.3gpp.location-info+xml";
+
+/// Whether a part is a location, of any service.
+pub fn is_location(part: &Part) -> bool {
+    part.is(GENERIC_TYPE) || Service::ALL.into_iter().any(|service| part.is(service.names().location_type))
+}
 
 /// The location part of a body, under the service's own media type.
 pub fn find<'a>(body: &Body<'a>, service: Service) -> Option<Part<'a>> {
@@ -39,8 +49,10 @@ impl Position {
 
     /// The current position in a location body, to six decimals, if it has one that can be read.
     pub fn from_xml(bytes: &[u8]) -> Option<Self> {
-        let root = Element::parse(bytes).ok()?;
-        let point = root.find(&["Report", "CurrentLocation", "CurrentCoordinate"])?;
+        Self::from_element(Element::parse(bytes).ok()?.find(&["Report", "CurrentLocation", "CurrentCoordinate"])?)
+    }
+
+    fn from_element(point: &Element) -> Option<Self> {
         let coded = |name| {
             let element = point.find(&[name, "threebytes"]).or_else(|| point.find(&[name]))?;
             element.text.parse::<i64>().ok().filter(|number| (0..2 * HALF).contains(number))
@@ -54,11 +66,17 @@ impl Position {
 
     /// An emergency report of this position.
     pub fn to_xml(self, service: Service) -> String {
+        self.to_report(service, true)
+    }
+
+    /// A report of this position.
+    pub fn to_report(self, service: Service, is_emergency: bool) -> String {
+        let kind = if is_emergency { "Emergency" } else { "NonEmergency" };
         let magnitude = ((self.latitude.abs() / 90.0 * HALF as f64) as i64).min(HALF - 1);
         let latitude = if self.latitude < 0.0 { HALF + magnitude } else { magnitude };
         let longitude = ((self.longitude / 180.0 * HALF as f64).floor() as i64).rem_euclid(2 * HALF);
         format!(
-            "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"Emergency\">\
+            "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"{kind}\">\
              <CurrentLocation><CurrentCoordinate>\
              <longitude type=\"Normal\"><threebytes>{longitude}</threebytes></longitude>\
              <latitude type=\"Normal\"><threebytes>{latitude}</threebytes></latitude>\

@@ -12,14 +12,14 @@ use anyhow::Result;
 use axum::extract::State;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::IntoResponse;
-use axum::routing::{MethodRouter, get};
+use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
 use mcx_host::config::Tiles;
 use mcx_host::control_room::Verb;
 use mcx_host::{Config, Host};
 
-use crate::alerts;
 use crate::backend::{Backend, Failure};
+use crate::{alerts, areas};
 use board::Board;
 
 /// What the handlers share.
@@ -58,6 +58,8 @@ pub(crate) fn routes(config: &Config, reports: Backend, live: Backend) -> Router
         .route("/v1/recipients", get(views::recipients))
         .route("/v1/history", get(views::history))
         .route("/v1/users", get(views::users))
+        .route("/v1/areas", report(|host| Ok(Json(areas::geojson(&host.areas()?)))))
+        .route("/v1/ad-hoc-alerts", post(orders::raise))
         .route("/v1/acknowledgements", orders::route(Verb::Acknowledge))
         .route("/v1/cancellations", orders::route(Verb::Cancel))
         .route("/v1/emergency-endings", orders::route(Verb::EndEmergency))

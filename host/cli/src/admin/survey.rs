@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use mcx_host::control_room::{Alert, AlertId};
 use mcx_host::{Environment, Host, System, json};
+use mcx_wire::Service;
 use serde_json::{Value, json};
 
-use crate::alerts;
+use crate::{alerts, site};
 
 const COUNTING_TIME: Duration = Duration::from_millis(8);
 const MOST_COUNTED: usize = 200;
@@ -65,7 +66,11 @@ fn site(host: &mut Host) -> Result<Value> {
         let progress = progress.unwrap_or_default();
         json!({ "receiver": receiver.to_string(), "pending": progress.pending, "failure": progress.failure })
     });
+    let services = Service::ALL.map(|it| it.names().name).into_iter();
+    let services =
+        services.filter(|name| site::tables(host.config(), name).any(|it| site::text(it, "controlling").is_some()));
     Ok(json!({
+        "generation": host.serving().map(|(_, generation)| generation), "services": services.collect::<Value>(),
         "active": component(status.active), "previous": status.previous.map(component),
         "nodes": status.nodes.into_iter().map(node).collect::<Value>(), "webhooks": webhooks.collect::<Value>(),
     }))
@@ -194,6 +199,9 @@ mod tests {
             organisation: None,
             alias: None,
             position: None,
+            located: None,
+            radius: None,
+            ad_hoc: None,
             acknowledged: None,
         };
         let counted = picture.to_count();

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use anyhow::{Result, bail};
-use mcx_client::{Cancellation, Client, Indication, Protection};
+use anyhow::{Context, Result, anyhow, bail};
+use mcx_client::{Cancellation, Client, News, Protection};
 use mcx_edge::{Endpoint, Incoming};
 use mcx_host::config::{Limits, Sip, Transport};
 use mcx_host::sip::bare_response;
@@ -15,11 +15,12 @@ use mcx_syntax::text::one_line;
 use mcx_syntax::uri::SipUri;
 use mcx_syntax::{Message, Uri, header};
 use mcx_wire::info::Encrypted;
-use mcx_wire::location::Position;
+use mcx_wire::location::{Position, Triggers};
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Body, headers};
 
 use super::digest;
+use super::heard::Heard;
 
 pub(crate) const REGISTRATION_INTERVAL: std::time::Duration = std::time::Duration::from_secs(300);
 
@@ -28,7 +29,9 @@ pub(crate) struct Agent {
     pub(crate) password: Option<String>,
     pub(crate) protection: Option<Protection>,
     endpoint: Endpoint,
-    heard: VecDeque<Indication>,
+    heard: VecDeque<Heard>,
+    /// None until a location configuration has come.
+    configuration: Option<Option<Triggers>>,
     /// The body of the latest NOTIFY.
     status: Option<Presence>,
 }
@@ -38,7 +41,15 @@ impl Agent {
     pub(crate) async fn start(client: Client, address: SocketAddr, sip: Sip) -> Result<Self> {
         let listen = vec![(Transport::Udp, address), (Transport::Tcp, address)];
         let endpoint = Endpoint::bind(&Sip { listen, contact: None, ..sip }, &Limits::default()).await?;
-        Ok(Self { client, password: None, protection: None, endpoint, heard: VecDeque::new(), status: None })
+        Ok(Self {
+            client,
+            password: None,
+            protection: None,
+            endpoint,
+            heard: VecDeque::new(),
+            configuration: None,
+            status: None,
+        })
     }
 
     /// Takes one request or outcome.
@@ -65,7 +76,13 @@ impl Agent {
     fn take(&mut self, mut request: Message) -> Result<u16> {
         self.protection.iter().try_for_each(|protection| protection.open(&mut request))?;
         match request.method().unwrap_or_default() {
-            "MESSAGE" => self.heard.extend(self.client.receive(&request)?),
+            "MESSAGE" => match self.client.receive_news(&request)? {
+                Some(News { topic: mcx_client::Topic::Configuration(triggers), .. }) => {
+                    self.configuration = Some(triggers)
+                }
+                Some(news) => self.heard.push_back(Heard::News(news)),
+                None => self.heard.extend(self.client.receive(&request)?.into_iter().map(Heard::Indication)),
+            },
             "NOTIFY" => {
                 let body = Body::parse(&request.headers, &request.body)?;
                 self.status = body
@@ -156,12 +173,16 @@ impl Agent {
         }
     }
 
-    pub(crate) async fn raise(&mut self, target: &Uri, position: Option<Position>, alias: Option<&Uri>) -> Result<()> {
+    /// An alert goes out even if its alias is refused.
+    pub(crate) async fn activate(&mut self, alias: Option<&Uri>) {
         if let Some(alias) = alias {
-            // An alert goes out even if its alias is refused.
             let activated = self.request(self.client.activate(std::slice::from_ref(alias))).await;
             activated.err().into_iter().for_each(|error| eprintln!("warning: alias {alias}: {error}"));
         }
+    }
+
+    pub(crate) async fn raise(&mut self, target: &Uri, position: Option<Position>, alias: Option<&Uri>) -> Result<()> {
+        self.activate(alias).await;
         let request = self.client.raise(target, position, alias)?;
         let response = self.exchange(request).await;
         self.client.raise_answered(response.status);
@@ -173,6 +194,37 @@ impl Agent {
         let response = self.exchange(request).await;
         self.client.cancel_answered(target, response.status);
         self.accepted(response).map(drop)
+    }
+
+    /// Sends one of the client's requests about an ad hoc alert, and gives the alert's group.
+    pub(crate) async fn ask_ad_hoc(&mut self, write: impl FnOnce(&mut Client) -> Message) -> Result<Uri> {
+        let request = write(&mut self.client);
+        let response = self.exchange(request).await;
+        let mut answer =
+            Message { headers: response.headers.clone(), body: response.body.clone(), ..Message::request("", "") };
+        let is_opened = self.protection.iter().all(|protection| protection.open(&mut answer).is_ok());
+        let body = Body::parse(&answer.headers, &answer.body).ok().filter(|_| is_opened).unwrap_or_default();
+        let group = self.client.ad_hoc_answered(response.status, &body);
+        self.accepted(response)?;
+        group?.context("the server's answer names no group")
+    }
+
+    pub(crate) async fn report(&mut self, position: Position) -> Result<()> {
+        let response = self.exchange(self.client.report(position)).await;
+        let hint = if response.status == 400 { "; does the configuration have [location]?" } else { "" };
+        self.accepted(response).map(drop).map_err(|error| anyhow!("{error}{hint}"))
+    }
+
+    pub(crate) async fn await_configuration(&mut self) {
+        while self.configuration.is_none() {
+            self.step().await;
+        }
+    }
+
+    /// In seconds. None unless the server has asked for reports.
+    pub(crate) fn reporting_interval(&self) -> Option<u64> {
+        let triggers = self.configuration??;
+        Some(if self.client.in_emergency { triggers.emergency_seconds } else { triggers.seconds })
     }
 
     /// The user's affiliations and aliases, as the server has them.
@@ -188,7 +240,7 @@ impl Agent {
     }
 
     /// The next thing to show the user. It is safe to cancel.
-    pub(crate) async fn hear(&mut self) -> Indication {
+    pub(crate) async fn hear(&mut self) -> Heard {
         loop {
             if let Some(indication) = self.heard.pop_front() {
                 return indication;

@@ -2,26 +2,28 @@
 
 pub(crate) mod agent;
 mod digest;
+pub(crate) mod heard;
 pub(crate) mod keys;
+mod listen;
 pub(crate) mod setup;
 
-use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use mcx_client::{Cancellation, Indication, Kind};
+use mcx_client::{AdHocAlert, Cancellation};
 use mcx_host::Config;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::Target;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::timeout;
 
 use crate::place::Place;
-use crate::{alerts, executor, site};
-use agent::{Agent, REGISTRATION_INTERVAL};
+use crate::{executor, site};
+use agent::Agent;
+use listen::Listener;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -68,9 +70,29 @@ enum Command {
         /// The group, or a user [default: the profile's dedicated group]
         #[arg(long, visible_alias = "to", value_name = "ID")]
         group: Option<String>,
+        /// In place of a group, raise an ad hoc alert for whoever matches, such as near:500,alias:engine-*
+        #[arg(long, value_name = "TEXT", conflicts_with = "group")]
+        criteria: Option<String>,
+        /// Why, for the participants of an ad hoc alert
+        #[arg(long, value_name = "TEXT", requires = "criteria")]
+        reason: Option<String>,
         /// Activate this functional alias, and alert under it
         #[arg(long, value_name = "ID")]
         alias: Option<String>,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Replace the criteria of the user's ad hoc alert
+    Modify {
+        #[arg(long, value_name = "TEXT")]
+        criteria: String,
+        /// Its group, if the user has several
+        #[arg(long, value_name = "ID")]
+        group: Option<String>,
+    },
+    /// Send one location report
+    #[command(mut_arg("position", |position| position.required(true)))]
+    Report {
         #[command(flatten)]
         place: Place,
     },
@@ -85,6 +107,9 @@ enum Command {
         /// End the group's emergency state too
         #[arg(long)]
         emergency: bool,
+        /// It is an ad hoc alert; without --group, the user's only one
+        #[arg(long, conflicts_with_all = ["originated_by", "emergency"])]
+        ad_hoc: bool,
     },
     /// Show alerts as they arrive
     Listen {
@@ -94,38 +119,11 @@ enum Command {
         /// Stop after this many
         #[arg(long)]
         count: Option<usize>,
+        #[command(flatten)]
+        place: Place,
     },
     /// End the client's binding, its key and its affiliations
     SignOut,
-}
-
-fn kind_name(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Alert => "alert",
-        Kind::AlertCancelled => "alert-cancelled",
-        Kind::Emergency => "emergency",
-        Kind::EmergencyCancelled => "emergency-cancelled",
-        Kind::ImminentPeril => "imminent-peril",
-        Kind::ImminentPerilCancelled => "imminent-peril-cancelled",
-        Kind::AlertReceipt => "alert-receipt",
-        Kind::CancellationReceipt => "cancellation-receipt",
-    }
-}
-
-pub(crate) fn line(heard: &Indication) -> String {
-    let position = heard.position.map(|position| (position.latitude, position.longitude));
-    let user = heard.user.as_ref().map(|user| format!(" of {user}")).unwrap_or_default();
-    let group = heard.group.as_ref().map(|group| format!(" in {group}")).unwrap_or_default();
-    let details = alerts::details(heard.organisation.as_deref(), heard.alias.as_ref().map(Uri::as_str), position);
-    format!("{}{user}{group}{details}", kind_name(heard.kind).to_uppercase().replace('-', " "))
-}
-
-fn show(heard: &Indication, json: bool) -> Result<()> {
-    let Indication { kind, user, group, organisation, alias, position } = heard;
-    let object = serde_json::json!({
-        "event": kind_name(*kind), "user": user, "group": group, "organisation": organisation, "alias": alias, "position": position,
-    });
-    Ok(writeln!(std::io::stdout(), "{}", if json { object.to_string() } else { line(heard) })?)
 }
 
 pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
@@ -156,12 +154,14 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
         agent.protection = protection;
         let read = |file: &PathBuf| std::fs::read_to_string(file).map_err(mcx_host::files::fault("read", file));
         let token = arguments.token_file.as_ref().map(read).transpose()?;
-        if token.is_some() || agent.protection.is_some() {
+        let needs_configuration =
+            matches!(&arguments.command, Command::Listen { place, .. } if place.position.is_some());
+        if token.is_some() || agent.protection.is_some() || needs_configuration {
             agent.authorise(token.as_deref().map(str::trim)).await?;
         }
         act(&mut agent, site::domain(&config).as_deref(), &arguments, is_reachable).await?;
         while let Ok(heard) = timeout(Duration::from_millis(20), agent.hear()).await {
-            show(&heard, arguments.json)?;
+            heard.show(arguments.json)?;
         }
         Ok(())
     })
@@ -178,12 +178,36 @@ async fn act(agent: &mut Agent, domain: Option<&str>, arguments: &Arguments, is_
         };
     match &arguments.command {
         Command::Affiliate { group } => return affiliate(agent, &ids(group)?).await,
-        Command::Listen { group, count } => return listen(agent, &ids(group)?, *count, arguments.json).await,
+        Command::Listen { group, count, place } => {
+            let listener =
+                Listener { groups: ids(group)?, position: place.position, count: *count, json: arguments.json };
+            return listener.run(agent).await;
+        }
+        Command::Report { place } => {
+            return agent.report(place.position.context("give --position")?).await.map(|()| eprintln!("reported"));
+        }
+        Command::Alert { criteria: Some(criteria), reason, alias, place, .. } => {
+            let (criteria, reason, alias) = (criteria.clone(), reason.clone(), alias.as_ref().map(id).transpose()?);
+            agent.activate(alias.as_ref()).await;
+            let alert = AdHocAlert { criteria, reason, position: place.position, alias };
+            eprintln!("its group is {}", agent.ask_ad_hoc(|client| client.raise_ad_hoc(&alert)).await?);
+        }
+        Command::Modify { criteria, group } => {
+            let (group, alert) = (
+                group.as_ref().map(id).transpose()?,
+                AdHocAlert { criteria: criteria.clone(), ..AdHocAlert::default() },
+            );
+            agent.ask_ad_hoc(|client| client.modify_ad_hoc(group.as_ref(), &alert)).await?;
+        }
+        Command::Cancel { group, ad_hoc: true, .. } => {
+            let group = group.as_ref().map(id).transpose()?;
+            agent.ask_ad_hoc(|client| client.cancel_ad_hoc(group.as_ref())).await?;
+        }
         Command::SignOut => return agent.request(agent.client.sign_out()).await.map(|_| eprintln!("signed out")),
-        Command::Alert { group, alias, place } => {
+        Command::Alert { group, alias, place, .. } => {
             agent.raise(&target(group, agent)?, place.position, alias.as_ref().map(id).transpose()?.as_ref()).await?;
         }
-        Command::Cancel { group, originated_by, emergency } => {
+        Command::Cancel { group, originated_by, emergency, .. } => {
             let cancellation =
                 Cancellation { originated_by: originated_by.as_ref().map(id).transpose()?, emergency: *emergency };
             agent.cancel(&target(group, agent)?, &cancellation).await?;
@@ -191,8 +215,8 @@ async fn act(agent: &mut Agent, domain: Option<&str>, arguments: &Arguments, is_
     }
     eprintln!("accepted by the server");
     while is_reachable && let Ok(heard) = timeout(PATIENCE, agent.hear()).await {
-        show(&heard, arguments.json)?;
-        if matches!(heard.kind, Kind::AlertReceipt | Kind::CancellationReceipt) {
+        heard.show(arguments.json)?;
+        if heard.is_receipt() {
             break;
         }
     }
@@ -219,25 +243,5 @@ async fn affiliate(agent: &mut Agent, groups: &[Uri]) -> Result<()> {
     join(agent, groups).await?;
     let names: Vec<_> = groups.iter().map(Uri::as_str).collect();
     eprintln!("affiliated to {}", if names.is_empty() { "no group".into() } else { names.join(", ") });
-    Ok(())
-}
-
-async fn listen(agent: &mut Agent, groups: &[Uri], count: Option<usize>, json: bool) -> Result<()> {
-    let mut stop = std::pin::pin!(executor::stop_signal()?);
-    if !groups.is_empty() {
-        tokio::select! { result = affiliate(agent, groups) => result?, () = &mut stop => return Ok(()) }
-    }
-    eprintln!("listening as {}", agent.client.identity.user);
-    let (mut left, mut renewal) = (count.unwrap_or(usize::MAX), Instant::now() + REGISTRATION_INTERVAL);
-    while left > 0 {
-        tokio::select! {
-            heard = agent.hear() => left -= show(&heard, json).map(|()| 1)?,
-            () = sleep_until(renewal), if agent.password.is_some() => {
-                let registered = agent.register().await.inspect_err(|error| eprintln!("warning: cannot register: {error}"));
-                renewal = Instant::now() + if registered.is_ok() { REGISTRATION_INTERVAL } else { PATIENCE };
-            }
-            () = &mut stop => break,
-        }
-    }
     Ok(())
 }

@@ -8,7 +8,7 @@ use mcx_host::files;
 use mcx_roster::{Roster, User};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
-use mcx_wire::documents::{Permission, Profile, Target, group_xml};
+use mcx_wire::documents::{AdHocPermission, Permission, Profile, Target, group_xml};
 use sha2::{Digest, Sha256};
 
 /// Marks a folder as one that an import may replace.
@@ -24,7 +24,7 @@ pub(super) fn write(folder: &Path, roster: &Roster, services: &[Service]) -> Res
         for &service in services {
             files::write(
                 &folder.join("users").join(file_name(id, &format!("{service}.xml"))),
-                profile(service, id, user).to_xml(),
+                profile(service, id, user).to_xml_allowing(ad_hoc_permissions(user)),
             )?;
         }
         user.groups.iter().for_each(|group| groups.entry(group).or_default().push(id.clone()));
@@ -45,6 +45,17 @@ pub(crate) fn file_name(id: &Uri, ending: &str) -> PathBuf {
     let plain = plain[..plain.len().min(100)].trim_start_matches('.');
     let hash = if plain == name { String::new() } else { format!("-{:.12x}", Sha256::digest(id.as_str())) };
     format!("{plain}{hash}.{ending}").into()
+}
+
+/// Each participant who may have the lists is sent them at each change, so they are for those who are in charge.
+fn ad_hoc_permissions(user: &User) -> &'static [AdHocPermission] {
+    use AdHocPermission::{Call, Cancel, Raise, SeeParticipants};
+    match (user.may_alert != Some(false), user.may_cancel_others == Some(true)) {
+        (true, true) => &[Raise, Cancel, SeeParticipants, Call],
+        (true, false) => &[Raise, Cancel, Call],
+        (false, true) => &[Cancel, SeeParticipants],
+        (false, false) => &[],
+    }
 }
 
 fn profile(service: Service, id: &Uri, user: &User) -> Profile {

@@ -50,6 +50,7 @@ impl Message {
                 ("alert.raised", now, json::alert(alert), json!({ "repeat": is_repeat }))
             }
             Notice::Acknowledged(alert) => ("alert.acknowledged", now, json::alert(alert), json!({})),
+            Notice::Modified(alert) => ("alert.modified", now, json::alert(alert), json!({})),
             Notice::Cancelled(Cancellation { alert, by, is_by_operator, reason }) => {
                 let cancelled = json!({ "by": by, "by_operator": is_by_operator, "reason": reason });
                 ("alert.cancelled", now, json::alert(alert), json!({ "cancelled": cancelled }))

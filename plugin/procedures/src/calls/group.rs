@@ -2,7 +2,7 @@
 
 use mcx_syntax::{Header, Uri, header};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Attachment, Field, Info, Service};
+use mcx_wire::{Attachment, Extension, Field, Info, Service};
 
 use super::carriage::Carried;
 use super::inbound::Acceptance;
@@ -11,11 +11,11 @@ use super::ruling::Ruling;
 use super::seats::{Call, Seat};
 use super::session::{Party, Role, Session};
 use super::set_up::{Refused, is_urgent};
-use super::{bridge, content, end_call, release};
+use super::{ad_hoc, bridge, content, end_call, release};
 use crate::controlling::{self, ServiceRequest, Target, affiliation, group_state};
 use crate::event::Context;
-use crate::event::change::{Change, Confirmation, Returning};
-use crate::event::subject::{Kind, SubjectId};
+use crate::event::change::{Change, ClientRef, Confirmation, Returning};
+use crate::event::subject::{Kind, SubjectId, is_ad_hoc_group};
 use crate::records::affiliations::is_phone;
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::{audience, roster, subjects};
@@ -26,16 +26,18 @@ use crate::site::GroupDocument;
 /// Of the parts that we only pass on, over all members. Each INVITE is stored while it rings.
 const MAX_FANNED_OUT_BYTES: usize = 8 << 20;
 
-fn can_fan_out(call: &ServiceRequest, group: &GroupDocument) -> bool {
+fn can_fan_out(call: &ServiceRequest, members: usize) -> bool {
     let bytes: usize = call.attachments.iter().map(Attachment::size).sum();
-    bytes.saturating_mul(group.members(call.service()).len()) <= MAX_FANNED_OUT_BYTES
+    bytes.saturating_mul(members) <= MAX_FANNED_OUT_BYTES
 }
 
 fn admit(cx: &Context, call: &ServiceRequest, group: &GroupDocument, headers: &[Header]) -> Refusable<Ruling> {
     let service = call.service();
     // Only an urgent call affiliates implicitly.
     if !call.authority(cx).is_member("6.3.5", group)
-        || !(is_urgent(&call.info) || roster::includes(cx, service, &group.id, &call.caller))
+        || !(is_urgent(&call.info)
+            || is_ad_hoc_group(&group.id)
+            || roster::includes(cx, service, &group.id, &call.caller))
     {
         cx.note("6.3.5", format_args!("{} is not affiliated to {}", call.caller, group.id));
         return Err(Answer::refusal(403, warning::NOT_AFFILIATED));
@@ -43,7 +45,7 @@ fn admit(cx: &Context, call: &ServiceRequest, group: &GroupDocument, headers: &[
     if group.preconfigured_only {
         return Err(Answer::refusal(403, warning::PRECONFIGURED_CALL));
     }
-    if !can_fan_out(call, group) && !is_urgent(&call.info) {
+    if !can_fan_out(call, group.members(service).len()) && !is_urgent(&call.info) {
         return Err(Answer::refusal(413, "the parts to pass on are too large for a group of this size"));
     }
     if group.disabled {
@@ -79,13 +81,19 @@ pub(super) fn join(
     });
     call.seat(cx, &Seat { key: session.key(), party: session.party.clone(), has_joined: true });
     (session.role, session.is_anchored) = (Role::Member(group.id.clone()), true);
-    affiliation::implicitly(cx, service, group, user, &request.client);
+    let is_ad_hoc = is_ad_hoc_group(&group.id);
+    (!is_ad_hoc).then(|| affiliation::implicitly(cx, service, group, user, &request.client));
     let alert = grant(cx, session, &call.identity, request, group, &ruling);
     if is_first && !call.is_chat() {
-        let audience = audience::of(cx, service, group);
+        let audience =
+            if is_ad_hoc { ad_hoc::audience(cx, service, &group.id).into() } else { audience::of(cx, service, group) };
         let others = audience.chunk_by(|one, other| one.user == other.user).filter(|devices| devices[0].user != *user);
         // An emergency is never refused for its size.
-        let attachments = if can_fan_out(request, group) { &request.attachments[..] } else { &[] };
+        let attachments = if can_fan_out(request, group.members(service).len().max(audience.len())) {
+            &request.attachments[..]
+        } else {
+            &[]
+        };
         others.for_each(|devices| {
             invite(cx, &mut call, devices, Vec::new(), Some((request, attachments)), alert.as_ref())
         });
@@ -96,9 +104,12 @@ pub(super) fn join(
 /// An upgrade, a cancellation or an alert from a member in the call.
 pub(super) fn reinvite(cx: &Context, session: Session, group: &Uri, request: &Incoming) -> Refusable<()> {
     let service = session.service;
-    let document = controlling::owned_group(cx, service, group).ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?;
     let identity = Call::load(cx, service, group).ok_or(Answer::new(481))?.identity;
-    let (_, call) = bridge::read_reinvite(cx, &session, group, request)?;
+    let (_, mut call) = bridge::read_reinvite(cx, &session, group, request)?;
+    let document = match is_ad_hoc_group(group) {
+        true => ad_hoc::read_indicators(&mut call)?,
+        false => controlling::owned_group(cx, service, group).ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?,
+    };
     let (target, current) = (Target::Group(document.clone()), subjects::priority(cx, service, group));
     let ruling = Ruling::on(cx, &call, request.headers, &target, current, false)?;
     grant(cx, session, &identity, &call, &document, &ruling);
@@ -159,7 +170,8 @@ fn invite(
         .with_optional(kind, call.kind.as_ref())
         .with(Field::CallingUser, &call.initiator)
         .with(Field::CallingGroup, &call.group)
-        .with_optional(Field::FunctionalAlias, request.and_then(|it| it.info.text(Field::FunctionalAlias)));
+        .with_optional(Field::FunctionalAlias, request.and_then(|it| it.info.text(Field::FunctionalAlias)))
+        .with_extension(Extension::CallsAlerted, is_ad_hoc_group(&call.group).then_some(true));
     for (party, hop) in devices.iter().filter_map(|device| content::party_at(cx, service, device)) {
         // A partner's server stands for all of a user's clients.
         if seated.iter().any(|other| party.is_server || other.rings_with(cx, service, &party)) {
@@ -218,6 +230,21 @@ pub(super) fn affiliation_changed(cx: &Context, service: Service, group: &Uri, u
     invite_late(cx, call, user, &Directory::of(cx, service, user).of_clients(&clients), true);
 }
 
+/// Whoever comes to match an ad hoc alert is invited into its call, and whoever stops leaves it.
+pub(super) fn participants_changed(cx: &Context, id: &SubjectId, joined: &[ClientRef], left: &[ClientRef]) {
+    let Some(mut call) = Call::load(cx, id.service, &id.target) else { return };
+    for client in joined.iter().filter(|client| client.identity.is_some() && !call.is_chat()).collect::<Vec<_>>() {
+        let seated = call.seats_of(cx, &client.user).into_iter().map(|seat| seat.party).collect();
+        invite(cx, &mut call, &Directory::of(cx, id.service, &client.user).of_sender(client), seated, None, None);
+    }
+    for client in left {
+        let is_theirs =
+            |seat: &&Seat| seat.party.client == client.client || Some(&seat.party.address) == client.identity.as_ref();
+        let seats = call.seats_of(cx, &client.user);
+        seats.iter().filter(is_theirs).filter_map(|seat| Session::load(cx, &seat.key)).for_each(|it| end_call(cx, it));
+    }
+}
+
 pub(super) fn returned(cx: &Context, service: Service, user: &Uri, returning: &Returning) {
     for call in roster::groups_of(cx, service, user).iter().filter_map(|group| Call::load(cx, service, group)) {
         let mut devices = Directory::of(cx, service, user).of_clients(&roster::clients(cx, service, &call.group, user));
@@ -250,4 +277,5 @@ pub(super) fn joined(cx: &Context, service: Service, group: &Uri, key: &str, par
 pub(super) fn left(cx: &Context, service: Service, group: &Uri, key: &str, user: &Uri) {
     let invited = Call::load(cx, service, group).map(|call| call.vacate(cx, user, key)).unwrap_or_default();
     invited.iter().filter_map(|seat| Session::load(cx, &seat.key)).for_each(|session| release(cx, session));
+    ad_hoc::end_state_with_call(cx, service, group);
 }

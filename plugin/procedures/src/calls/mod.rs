@@ -3,6 +3,7 @@
 //!
 //! A function that changes a session saves it before it touches another, since that may come back to the first.
 
+mod ad_hoc;
 mod bridge;
 mod callee;
 mod carriage;
@@ -31,13 +32,14 @@ use mcx_wire::{Body, Info};
 use crate::delivery::Delivery;
 use crate::event::Context;
 use crate::event::change::Change;
+use crate::participating::location::report;
 use crate::records::users;
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
 use crate::sip::incoming::Incoming;
 use crate::stored;
 use crate::trust::protection::Hop;
-use crate::trust::{self, Speaker};
+use crate::trust::{self, Caller, Speaker};
 pub(crate) use inbound::cancel;
 use session::{Role, Session};
 
@@ -55,6 +57,7 @@ pub(crate) fn follow(cx: &Context, delivery: &mut Delivery, change: &Change) {
             group::affiliation_changed(cx, *service, group, user, joined)
         }
         Change::Returned { service, user, device } => group::returned(cx, *service, user, device),
+        Change::Participants { id, joined, left } => group::participants_changed(cx, id, joined, left),
         Change::UsersBarred => {
             let sessions = cx.keys(&format!("{KIND} ")).into_iter().filter_map(|key| Session::load(cx, &key));
             let is_barred = |it: &Session| !it.party.is_server && users::is_barred(cx, it.service, &it.party.user);
@@ -124,6 +127,7 @@ pub(crate) fn in_dialog(
         info,
     };
     let incoming = request_of(&session);
+    take_riding_report(cx, &session, &incoming);
     match request.method.as_str() {
         "INVITE" => reinvite(cx, session, &incoming).map(|()| None),
         "UPDATE" => session.update(cx, &incoming).map(Some),
@@ -131,6 +135,13 @@ pub(crate) fn in_dialog(
         "REFER" => pre_established::refer(cx, session, &incoming).map(|()| None),
         "OPTIONS" => Ok(Some(Answer::ok().header("Allow", METHODS))),
         _ => Err(Answer::new(405).header("Allow", METHODS)),
+    }
+}
+
+fn take_riding_report(cx: &Context, Session { party, service, .. }: &Session, request: &Incoming) {
+    if cx.site.tracking().is_some() && !party.is_server && request.body.0.iter().any(mcx_wire::location::is_location) {
+        let caller = Caller::at(cx, *service, &party.address, Some(&party.client)).filter(|it| it.user == party.user);
+        caller.iter().for_each(|caller| report::take_riding(cx, caller, &request.body));
     }
 }
 

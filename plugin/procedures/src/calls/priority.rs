@@ -2,13 +2,14 @@
 
 use mcx_syntax::header::{Header, Headers, header};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Field, Info, Service};
+use mcx_wire::{Extension, Field, Info, Service};
 
 use crate::event::Context;
 use crate::sip::answer::{Answer, Refusable, warning};
 
 pub(super) fn has_indicator(info: &Info) -> bool {
     [Field::Emergency, Field::ImminentPeril, Field::Alert].into_iter().any(|field| info.flag(field).is_some())
+        || info.extension(Extension::AdHocEmergency).is_some()
 }
 
 /// 6.3.7.1.9.

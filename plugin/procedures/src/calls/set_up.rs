@@ -1,12 +1,13 @@
 //! An INVITE that starts or joins a call, at each function: 9.2.4.3.3, 9.2.4.3.4 and 9.2.4.4.4.
 
 use mcx_syntax::{Header, Uri};
-use mcx_wire::{Field, Info, parts};
+use mcx_wire::{Extension, Field, Info, parts};
 
 use super::session::{Party, Session};
-use super::{bridge, group, inbound, pre_established, priority, ruling};
+use super::{ad_hoc, bridge, group, inbound, pre_established, priority, ruling};
 use crate::controlling::{self, ServiceRequest, Target};
 use crate::event::Context;
+use crate::event::subject::is_ad_hoc_group;
 use crate::participating::implicit;
 use crate::records::affiliations::Affiliations;
 use crate::sip::answer::{Answer, Refusable, warning};
@@ -48,7 +49,10 @@ pub(super) fn check_at_origin(
     call: &mut ServiceRequest,
 ) -> Refusable<Option<Target>> {
     call.client.clone_from(&session.party.client);
-    let target = if call.is_one_to_one(cx) {
+    let is_ad_hoc = is_ad_hoc_group(&call.target) && !cx.site.settings.partner_controls(caller.service, &call.target);
+    let target = if is_ad_hoc {
+        Some(Target::Group(ad_hoc::admit(cx, call)?))
+    } else if call.is_one_to_one(cx) {
         Some(Target::User(call.target.clone()))
     } else {
         cx.site.group(&call.target).map(Target::Group)
@@ -59,7 +63,7 @@ pub(super) fn check_at_origin(
     }
     priority::check_combination(cx, &call.info)?;
     ruling::authorise_start(cx, call, target.as_ref())?;
-    if is_urgent(&call.info) && !matches!(target, Some(Target::User(_))) {
+    if is_urgent(&call.info) && !is_ad_hoc && !matches!(target, Some(Target::User(_))) {
         let pending = implicit::begin(cx, caller, &call.client, &call.target, true)?;
         if let Some(inbound) = &mut session.inbound {
             inbound.implicit = pending;
@@ -71,6 +75,7 @@ pub(super) fn check_at_origin(
 /// Whether a request asks for an emergency, imminent peril or an alert.
 pub(crate) fn is_urgent(info: &Info) -> bool {
     [Field::Emergency, Field::ImminentPeril, Field::Alert].into_iter().any(|field| info.flag(field) == Some(true))
+        || matches!(info.extension_flag(Extension::AdHocEmergency), Ok(Some(true)))
 }
 
 /// A refusal gives the session back, with nothing of it written.

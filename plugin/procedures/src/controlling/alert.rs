@@ -4,7 +4,7 @@ use mcx_contract::system::Level;
 use mcx_syntax::Uri;
 use mcx_wire::{Field, Info};
 
-use super::{ServiceRequest, Target, affiliation};
+use super::{ServiceRequest, Target, affiliation, trail};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation};
@@ -78,6 +78,7 @@ pub(crate) fn announce(
         let is_repeat = subject.stands() && !subject.is_partners;
         subject.is_partners = false;
         subject.raise(cx, statement);
+        trail::begin(cx, subject, request);
         notices::give(cx, &Notice::Raised { alert: subject, is_repeat });
     });
     cx.count(Counter::AlertsRaised, 1);

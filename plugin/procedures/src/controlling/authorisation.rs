@@ -2,10 +2,11 @@
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;
-use mcx_wire::documents::{self, Permission, Priority};
+use mcx_wire::documents::{self, AdHocPermission, Permission, Priority};
 
 use super::Target;
 use crate::event::Context;
+use crate::event::subject::is_ad_hoc_group;
 use crate::site::{GroupDocument, UserProfile};
 
 /// One user's standing under one clause. Each check notes the document and the element that decided it.
@@ -46,6 +47,9 @@ impl Authority<'_> {
     /// 6.3.7.2.6. `target` is None for a group whose document only its owner has.
     pub(crate) fn may_start_emergency(&self, id: &Uri, target: Option<&Target>) -> bool {
         const CLAUSE: &str = "6.3.7.2.6";
+        if is_ad_hoc_group(id) && target.is_some() {
+            return self.profile.is_some_and(|profile| self.cx.site.allows_ad_hoc(profile, AdHocPermission::Call));
+        }
         if let Some(Target::User(user)) = target {
             return self.has(CLAUSE, Permission::PrivateEmergency)
                 && self.aims(CLAUSE, "private EmergencyCall", |profile| &profile.emergency_user, user);

@@ -12,7 +12,7 @@ use crate::event::change::{Change, Confirmation, Requester};
 use crate::event::subject::{Kind, SubjectId};
 use crate::records::notices::{self, Canceller, Notice};
 use crate::records::subject::{Statement, Subject};
-use crate::records::{audit, subjects};
+use crate::records::{audit, subjects, watches};
 use crate::sip::answer::{Answer, Refusable};
 
 /// What a request asks of one of a group's states, and how that stands.
@@ -123,6 +123,12 @@ pub(crate) fn clear(
 pub(crate) fn finish(cx: &Context, alert: &Subject, statement: Statement, by: Canceller, requester: Option<Requester>) {
     let SubjectId { service, target, kind } = &alert.id;
     subjects::update(cx, &alert.id, alert.is_for_group, |subject| subject.finish(cx, statement));
+    alert
+        .id
+        .originator()
+        .filter(|_| alert.trail.0.is_some())
+        .into_iter()
+        .for_each(|user| watches::unmark(cx, &alert.id, user));
     cx.count(Counter::AlertsCancelled, 1);
     cx.log(Level::Info, format_args!("{service} alert of {} for {target} cancelled by {by}", kind.name()));
     notices::give(cx, &Notice::Cancelled(alert, by));

@@ -1,10 +1,12 @@
 //! The controlling function, which owns groups. The IWF's controlling role (TS 29.582, X.2) is the same code.
 
+pub(crate) mod ad_hoc;
 pub(crate) mod affiliation;
 pub(crate) mod alert;
 pub(crate) mod authorisation;
 pub(crate) mod cancellation;
 pub(crate) mod group_state;
+pub(crate) mod trail;
 
 use mcx_syntax::Uri;
 use mcx_wire::headers::accepts;
@@ -177,14 +179,20 @@ pub(crate) fn owned_group(cx: &Context, service: Service, id: &Uri) -> Option<Gr
     cx.site.settings.group_home(service, id).filter(|home| home.is_here()).and_then(|_| cx.site.group(id))
 }
 
-/// 16.2.3.1 step 2, and what the request is aimed at.
-pub(crate) fn target(cx: &Context, request: &ServiceRequest) -> Refusable<Target> {
+/// 16.2.3.1 step 2.
+fn require_service(cx: &Context, request: &ServiceRequest) -> Refusable<()> {
     let service = request.service();
     if !request.names_service {
         cx.note("16.2.3.1 step 2", format_args!("Accept-Contact lacks the ICSI {}", service.names().icsi));
         return Err(Answer::refusal(403, format!("Accept-Contact does not name the {service} service")));
     }
-    match owned_group(cx, service, &request.target) {
+    Ok(())
+}
+
+/// What the request is aimed at, after step 2.
+pub(crate) fn target(cx: &Context, request: &ServiceRequest) -> Refusable<Target> {
+    require_service(cx, request)?;
+    match owned_group(cx, request.service(), &request.target) {
         Some(group) => Ok(Target::Group(group)),
         None if request.is_one_to_one(cx) => Ok(Target::User(request.target.clone())),
         None => {

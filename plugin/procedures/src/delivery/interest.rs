@@ -4,10 +4,10 @@ use std::rc::Rc;
 
 use mcx_syntax::Uri;
 
-use super::Delivery;
 use super::ledger::Ledger;
 use super::presence::audience_of_user;
-use crate::event::change::{ClientRef, Confirmation, EndReach, Requester};
+use super::{Delivery, lists, selection};
+use crate::event::change::{ClientRef, Confirmation, EndReach, Requester, Scope};
 use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::event::{Context, Instant};
 use crate::records::affiliations::Affiliations;
@@ -23,14 +23,27 @@ impl Delivery<'_> {
         let Some(ledger) = self.ledger(id) else { return };
         let (stands, audience) = (ledger.subject.stands(), audience(cx, &ledger.subject));
         ledger.make_room(cx, audience.len());
-        ledger.all(cx).for_each(|recipient| take_truth(recipient, stands));
+        for recipient in ledger.all(cx) {
+            // A repeat goes again to those who match, and leaves a withdrawal as it is.
+            let is_selected = recipient.interest == Interest::Nearby || (id.is_ad_hoc() && !recipient.is_for_receipt());
+            match stands && is_selected {
+                true if recipient.is_in_audience() => recipient.owe(),
+                true => {}
+                false => take_truth(recipient, stands),
+            }
+        }
+        if !stands {
+            selection::unwatch(cx, ledger);
+            id.is_ad_hoc().then(|| lists::end(cx, id));
+        }
         allow_for_late_receipts(cx, ledger);
         let interest = if stands { standing_interest(&ledger.subject) } else { Interest::Ended };
         // Whoever raises an alert gets a receipt in its place.
         for device in audience.iter().filter(|device| !stands || Some(&device.user) != id.originator()) {
             owe(cx, ledger, device, &interest);
         }
-        let Some(Requester { who, confirmation }) = requester else { return };
+        self.select(id, Scope::All);
+        let (Some(Requester { who, confirmation }), Some(ledger)) = (requester, self.ledger(id)) else { return };
         for device in Directory::of(cx, id.service, &who.user).of_sender(who) {
             match (id.originator(), stands, confirmation) {
                 (Some(_), true, _) => note_originator(cx, ledger, &device, *confirmation),
@@ -192,7 +205,7 @@ fn has_left(cx: &Context, id: &SubjectId, recipient: &Recipient) -> bool {
 }
 
 /// What follows for a recipient that is not in the audience.
-fn take_truth(recipient: &mut Recipient, stands: bool) {
+pub(super) fn take_truth(recipient: &mut Recipient, stands: bool) {
     recipient.note_truth(stands);
     recipient.interest = match recipient.is_for_receipt() {
         true if recipient.wants() == Some(stands) => return,

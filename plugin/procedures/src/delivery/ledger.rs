@@ -181,7 +181,7 @@ pub(super) fn repeat_truth(page: &mut Page, index: usize) {
 /// Whether it is kept only until the subject's deadline. A start that nobody has asked for is not chased for ever.
 fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
     match recipient.interest {
-        Interest::Member | Interest::OutdatedReceipt => false,
+        Interest::Member | Interest::Nearby | Interest::OutdatedReceipt => false,
         Interest::Addressee => subject.is_for_group,
         Interest::Witness => subject.may_have_ended() && recipient.may_show,
         Interest::Ended => true,
@@ -192,7 +192,7 @@ fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
 /// Whether it must be remembered, even with nothing owed or in flight.
 fn is_lasting(subject: &Subject, recipient: &Recipient) -> bool {
     match recipient.interest {
-        Interest::Member | Interest::Addressee => true,
+        Interest::Member | Interest::Addressee | Interest::Nearby => true,
         Interest::Witness => recipient.may_show,
         Interest::Ended | Interest::OutdatedReceipt => false,
         Interest::Receipt(_) => subject.stands() && !subject.is_partners && recipient.wants() == Some(true),

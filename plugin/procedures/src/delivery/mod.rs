@@ -5,9 +5,12 @@
 //! subject at the moment of sending. A timer sends again until a 2xx comes, so a crash loses nothing. When the truth
 //! changes, requests that told the old one may still arrive; the new one goes at once, and again when each has ended.
 
+mod briefing;
 mod interest;
 mod invite;
 mod ledger;
+pub(crate) mod lists;
+mod matching;
 mod message;
 mod notification;
 mod outcome;
@@ -15,12 +18,19 @@ mod plain_text;
 mod presence;
 mod receipt;
 mod relocation;
+pub(crate) mod selection;
+mod watching;
 
 use std::collections::BTreeMap;
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
 
 use crate::event::change::Change;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::briefings::Briefings;
+use crate::records::criteria::Criterion;
 use crate::records::recipient::RESPONSE;
 use crate::records::subject::Subject;
 use crate::records::subjects;
@@ -35,13 +45,14 @@ pub(crate) use relocation::note_last_addresses;
 pub(crate) struct Delivery<'a> {
     cx: &'a Context<'a>,
     ledgers: BTreeMap<SubjectId, Ledger>,
+    briefings: BTreeMap<(Service, Uri), Briefings>,
     /// Of the latest transaction. It starts at random, so that numbers of different events do not meet.
     number: Option<u32>,
 }
 
 impl<'a> Delivery<'a> {
     pub(crate) fn new(cx: &'a Context<'a>) -> Self {
-        Self { cx, ledgers: BTreeMap::new(), number: None }
+        Self { cx, ledgers: BTreeMap::new(), briefings: BTreeMap::new(), number: None }
     }
 
     pub(crate) fn follow(&mut self, change: &Change) {
@@ -64,7 +75,16 @@ impl<'a> Delivery<'a> {
             Change::Returned { service, user, device } => self.returned(*service, user, device),
             Change::Inviting { id, to } => self.hold_for_invite(id, to),
             Change::InviteEnded { id, to, number, status } => self.invite_ended(id, to, *number, *status),
-            Change::Priority { .. } | Change::UsersBarred | Change::InviteReady(_) | Change::Status(_) => {}
+            Change::Moved { service, user, from, to, marked } => self.moved(*service, user, (from, *to), marked),
+            Change::Rerouted { service, user } => self.rerouted(*service, user, None),
+            Change::Aliases { service, user } => self.renamed(*service, user, |it| matches!(it, Criterion::Alias(_))),
+            Change::Criteria { id, scope } => self.select(id, *scope),
+            Change::Briefed { service, user } => _ = self.briefings(*service, user),
+            Change::Participants { .. }
+            | Change::Priority { .. }
+            | Change::UsersBarred
+            | Change::InviteReady(_)
+            | Change::Status(_) => {}
         }
     }
 
@@ -77,7 +97,9 @@ impl<'a> Delivery<'a> {
         let receipts = self.due_receipts();
         self.send_due();
         receipts.into_iter().for_each(|(sealing, receipt)| sealing.send(cx, receipt));
+        self.ledgers.values().for_each(|ledger| lists::note_change(cx, ledger));
         self.ledgers.into_values().for_each(|ledger| ledger.save(cx));
+        self.briefings.into_values().for_each(|briefings| briefing::finish(cx, briefings, &mut self.number));
     }
 
     /// None if nothing is stored of the subject.

@@ -8,6 +8,7 @@ use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::subject::{Kind, SubjectId};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
+use crate::records::subject::Subject;
 use crate::records::{audit, page};
 
 impl Delivery<'_> {
@@ -43,7 +44,7 @@ impl Delivery<'_> {
             }
             told.extend(first_told.map(|index| (page_number, index)));
         }
-        audit_told(cx, id, told.iter().map(|(number, index)| &ledger.pages[number].recipients[*index]));
+        audit_told(cx, &ledger.subject, told.iter().map(|(number, index)| &ledger.pages[number].recipients[*index]));
         told.len() as u64
     }
 
@@ -67,11 +68,14 @@ impl Delivery<'_> {
     /// A gateway's acknowledgement counts as a 200.
     pub(crate) fn acknowledged(&mut self, id: &SubjectId, user: &Uri, entry: u64) {
         let cx = self.cx;
-        let recipients = self.ledger(id).map(|ledger| ledger.of_user(cx, user)).unwrap_or_default();
-        let mut told: Vec<_> = recipients.iter_mut().filter(|it| it.progress == Progress::Queued(entry)).collect();
-        told.iter_mut().for_each(|recipient| recipient.confirm());
-        cx.count(Counter::NotificationsDelivered, u64::from(!told.is_empty()));
-        audit_told(cx, id, told.first().map(|first| &**first).into_iter());
+        let Some(ledger) = self.ledger(id) else { return };
+        let mut told = None;
+        for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.progress == Progress::Queued(entry)) {
+            recipient.confirm();
+            told.get_or_insert_with(|| recipient.clone());
+        }
+        cx.count(Counter::NotificationsDelivered, told.iter().len() as u64);
+        audit_told(cx, &ledger.subject, told.iter());
     }
 
     /// The timer of a page. What went in one MESSAGE with its subject is read too, so that they go together again.
@@ -93,8 +97,10 @@ impl Delivery<'_> {
     }
 }
 
-fn audit_told<'a>(cx: &Context, id: &SubjectId, recipients: impl Iterator<Item = &'a Recipient> + Clone) {
-    for (event, stands) in [(audit::Event::Told, true), (audit::Event::ToldCancelled, false)] {
+fn audit_told<'a>(cx: &Context, subject: &Subject, recipients: impl Iterator<Item = &'a Recipient> + Clone) {
+    let (id, is_withdrawal) = (&subject.id, subject.stands() && !subject.is_partners);
+    let end = if is_withdrawal { audit::Event::ToldWithdrawn } else { audit::Event::ToldCancelled };
+    for (event, stands) in [(audit::Event::Told, true), (end, false)] {
         let told = recipients.clone().filter(|it| !it.is_for_receipt() && it.wants() == Some(stands));
         audit::record(cx, event, id, told.map(|recipient| &recipient.device.user).collect());
     }

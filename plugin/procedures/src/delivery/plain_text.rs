@@ -14,9 +14,19 @@ pub(super) const MEDIA_TYPE: &str = "text/plain;charset=UTF-8";
 
 /// The start or the end of a subject, and what the same MESSAGE says of the group's `states`.
 pub(super) fn write(subject: &Subject, stands: bool, states: &[(Kind, bool)]) -> String {
-    let statement = subject.statement(stands);
-    let mut lines = vec![headline(&subject.id.kind, stands)];
-    lines.extend(subject.group().map(|group| format!("Group: {}", readable(group))));
+    let is_withdrawn = !stands && subject.stands() && subject.id.is_ad_hoc();
+    let statement = subject.statement(stands).filter(|_| !is_withdrawn);
+    let mut lines = vec![match subject.id.originator().filter(|_| is_withdrawn) {
+        Some(user) => format!("Alert no longer for you: {}", readable(user)),
+        None => headline(&subject.id.kind, stands),
+    }];
+    match subject.selection.0.as_ref().filter(|_| subject.id.is_ad_hoc()) {
+        Some(selection) => {
+            lines.extend(selection.reason.iter().filter(|_| stands).map(|reason| format!("Reason: {reason}")));
+            lines.push(format!("For: {}", selection.criteria.text));
+        }
+        None => lines.extend(subject.group().map(|group| format!("Group: {}", readable(group)))),
+    }
     if let Some(start) = statement.filter(|_| stands) {
         let setter = start.by.as_ref().filter(|_| subject.id.originator().is_none());
         lines.extend(setter.map(|user| format!("Set by: {}", readable(user))));

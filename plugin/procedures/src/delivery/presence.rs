@@ -9,9 +9,10 @@ use super::Delivery;
 use super::interest::{audience, standing_interest};
 use super::ledger::{Ledger, is_at};
 use crate::event::Context;
-use crate::event::change::Returning;
+use crate::event::change::{Returning, Scope};
 use crate::event::subject::SubjectId;
 use crate::records::affiliations::Affiliations;
+use crate::records::criteria::Criterion;
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::recipient::{Interest, Progress, Recipient};
 use crate::records::subject::Subject;
@@ -20,6 +21,7 @@ use crate::records::{roster, subjects};
 impl Delivery<'_> {
     pub(super) fn affiliation_changed(&mut self, service: Service, group: &Uri, user: &Uri) {
         self.align_all(service, group, user, None);
+        self.renamed(service, user, |criterion| matches!(criterion, Criterion::Affiliated(named) if named == group));
     }
 
     /// What we took from the partner is still delivered, though the affiliation goes.
@@ -55,6 +57,7 @@ impl Delivery<'_> {
         let mut targets = BTreeSet::from_iter(roster::groups_of(cx, service, user));
         targets.extend(Affiliations::load(cx, service, user).groups().into_iter().chain([user]).cloned());
         targets.iter().for_each(|target| self.align_all(service, target, user, Some(returning)));
+        self.rerouted(service, user, Some(returning));
         let directory = Directory::of(cx, service, user);
         let is_back = |it: &Recipient| directory.of_client(&it.device.client).iter().any(|at| at.reach == Reach::Bound);
         for id in subjects::missed_by(cx, service, user) {
@@ -76,7 +79,9 @@ impl Delivery<'_> {
         );
         let devices = audience_of_user(cx, first, user);
         for subject in standing {
+            let reaches_nearby = subject.criteria().is_some().then(|| subject.id.clone());
             align(cx, self.open(subject), user, &devices, returning);
+            reaches_nearby.iter().for_each(|id| self.select_user(id, user, None));
         }
     }
 }
@@ -85,8 +90,10 @@ impl Delivery<'_> {
 pub(crate) fn review_all(cx: &Context) {
     for subject in subjects::all_standing(cx) {
         let mut delivery = Delivery::new(cx);
+        let id = subject.id.clone();
         let ledger = delivery.open(subject);
-        let mut users: BTreeSet<_> = ledger.all(cx).map(|recipient| recipient.device.user.clone()).collect();
+        let is_of_roster = !id.is_ad_hoc() || ledger.subject.is_partners;
+        let mut users: BTreeSet<_> = ledger.all(cx).filter(|_| is_of_roster).map(|it| it.device.user.clone()).collect();
         if !ledger.subject.is_partners {
             for devices in audience(cx, &ledger.subject).chunk_by(|one, other| one.user == other.user) {
                 users.remove(&devices[0].user);
@@ -97,6 +104,7 @@ pub(crate) fn review_all(cx: &Context) {
             let devices = audience_of_user(cx, &ledger.subject, user);
             align(cx, ledger, user, &devices, None);
         }
+        delivery.select(&id, Scope::All);
         delivery.finish();
     }
 }
@@ -124,7 +132,7 @@ fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], retu
     if is_partners && !recipients.iter().any(Recipient::is_in_audience) {
         return;
     }
-    for recipient in recipients.iter_mut().filter(|it| it.is_in_audience()) {
+    for recipient in recipients.iter_mut().filter(|it| it.is_in_audience() && it.interest != Interest::Nearby) {
         let stays = devices.iter().any(|device| is_at(recipient, device))
             || (devices.is_empty() && recipient.interest == Interest::Addressee);
         // A client that names itself is the device that had not.

@@ -1,11 +1,13 @@
 //! Finds a device again before something from an earlier event is sent to it.
 
+use mcx_syntax::Uri;
 use mcx_wire::Service;
 
+use super::interest::take_truth;
 use super::ledger::Ledger;
 use crate::event::Context;
 use crate::event::change::ClientRef;
-use crate::records::devices::{Device, Directory, Reach};
+use crate::records::devices::{Device, Directory, Reach, bucket};
 use crate::records::page::Page;
 use crate::records::recipient::{Interest, Recipient};
 use crate::records::{bindings, subjects};
@@ -24,6 +26,7 @@ pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
                 }
                 let elsewhere = relocate(recipient, &directory);
                 add_copies(page, index, elsewhere);
+                ledger.subject.id.is_ad_hoc().then(|| spare_those_that_match(page, &user));
             }
             index += 1;
         }
@@ -79,6 +82,18 @@ fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
         device.reach = if is_worth_trying { Reach::Guessed } else { Reach::Unbound };
     }
     found
+}
+
+/// A withdrawal that has been sent on to another of the user's devices must not reach one that still matches.
+fn spare_those_that_match(page: &mut Page, user: &Uri) {
+    let range = page.of_user(bucket(user), user);
+    let recipients = &mut page.recipients[range];
+    let routes: Vec<_> = recipients.iter().filter(|it| it.is_in_audience()).map(|it| it.device.route.clone()).collect();
+    for withdrawn in
+        recipients.iter_mut().filter(|it| it.interest == Interest::Ended && routes.contains(&it.device.route))
+    {
+        take_truth(withdrawn, true);
+    }
 }
 
 fn add_copies(page: &mut Page, index: usize, devices: Vec<Device>) {

@@ -2,6 +2,7 @@
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;
+use mcx_wire::location::Position;
 
 use super::Instant;
 use super::subject::{Receipt, SubjectId};
@@ -121,6 +122,40 @@ pub(crate) enum Change {
         user: Uri,
         device: Returning,
     },
+    /// A device has reported a position in place of these. The user is `marked` for these alerts of others'.
+    Moved {
+        service: Service,
+        user: Uri,
+        from: Vec<Position>,
+        to: Position,
+        marked: Vec<SubjectId>,
+    },
+    /// The ways to a user's devices are not what they were.
+    Rerouted {
+        service: Service,
+        user: Uri,
+    },
+    /// Nor are their clients' functional aliases.
+    Aliases {
+        service: Service,
+        user: Uri,
+    },
+    /// An alert's criteria have changed, or its originator has moved.
+    Criteria {
+        id: SubjectId,
+        scope: Scope,
+    },
+    /// These clients have come to match an ad hoc alert, and these have stopped.
+    Participants {
+        id: SubjectId,
+        joined: Vec<ClientRef>,
+        left: Vec<ClientRef>,
+    },
+    /// One of the user's devices is owed a briefing.
+    Briefed {
+        service: Service,
+        user: Uri,
+    },
     /// A group has moved to another priority, along with this user's alert, if any.
     Priority {
         service: Service,
@@ -144,6 +179,16 @@ pub(crate) enum Change {
     /// Some users have been disabled or removed.
     UsersBarred,
     Status(StatusChange),
+}
+
+/// How much of an alert's audience is worked out again.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Scope {
+    /// Only who is in its places.
+    Places,
+    All,
+    /// All, after a place has been taken out.
+    Narrowed,
 }
 
 /// Who else is told of an end that a partner has sent to one user.

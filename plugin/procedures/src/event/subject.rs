@@ -65,6 +65,21 @@ impl Kind {
     }
 }
 
+const AD_HOC_PREFIX: &str = "sip:adhoc-";
+const AD_HOC_DIGITS: usize = 16;
+
+/// `unique` is what `Context::unique` gives.
+pub(crate) fn ad_hoc_group(unique: &str, domain: Option<&str>) -> Uri {
+    let named = |domain| Uri::parse(&format!("{AD_HOC_PREFIX}{unique}@{domain}")).ok();
+    domain.and_then(named).or_else(|| named("mcx.invalid")).expect("hexadecimal digits make a user part")
+}
+
+/// Its form alone tells, so an ad hoc alert is known for one after its record has gone, or been damaged.
+pub(crate) fn is_ad_hoc_group(group: &Uri) -> bool {
+    let name = group.as_str().strip_prefix(AD_HOC_PREFIX).and_then(|rest| rest.split_once('@'));
+    name.is_some_and(|(it, _)| it.len() == AD_HOC_DIGITS && it.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
 impl SubjectId {
     pub(crate) fn new(service: Service, target: &Uri, kind: Kind) -> Self {
         Self { service, target: target.clone(), kind }
@@ -81,6 +96,11 @@ impl SubjectId {
 
     pub(crate) fn originator(&self) -> Option<&Uri> {
         if let Kind::Alert(originator) = &self.kind { Some(originator) } else { None }
+    }
+
+    /// Whether it is an alert whose group was made for it.
+    pub(crate) fn is_ad_hoc(&self) -> bool {
+        self.originator().is_some() && is_ad_hoc_group(&self.target)
     }
 
     /// Takes the three words that `Display` writes.

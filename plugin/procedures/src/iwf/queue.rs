@@ -1,7 +1,7 @@
 //! What radios must be told, as a gateway reads and acknowledges it.
 
 use mcx_contract::lmr::{RadioEvent, RadioEventKind};
-use mcx_wire::{Field, Service};
+use mcx_wire::{Extension, Field, Service};
 
 use crate::delivery::{Delivery, Notification};
 use crate::event::Context;
@@ -47,7 +47,8 @@ fn event(delivery: &mut Delivery, entry: &Entry) -> Option<RadioEvent> {
         }
     };
     let text = |field| info.text(field).map(str::to_owned);
-    let kind = match (info.flag(Field::Alert), info.flag(Field::AlertReceived).is_some()) {
+    let stands = info.flag(Field::Alert).or(info.extension_flag(Extension::AdHocAlert).unwrap_or_default());
+    let kind = match (stands, info.flag(Field::AlertReceived).is_some()) {
         (Some(true), false) => RadioEventKind::Alert,
         (Some(false), false) => RadioEventKind::Cancellation,
         (Some(true), true) => RadioEventKind::AlertReceipt,

@@ -29,10 +29,7 @@ pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
         RadioAction::Deaffiliate => reported::deaffiliate(cx, &caller, None, &group),
         RadioAction::Alert(position) => {
             let position = position.map(|position| Position::new(position.latitude, position.longitude)).transpose()?;
-            let location = position.map(|position| Location {
-                content_type: service.names().location_type.into(),
-                bytes: position.to_xml(service).into_bytes(),
-            });
+            let location = position.map(|position| Location::of(service, position));
             originate(cx, &caller, ServiceRequest { location, ..service_request(&caller, group, true, None) })
         }
         RadioAction::Cancel(originator) => {

@@ -24,7 +24,7 @@ const MAX_REASON_CHARACTERS: usize = 1000;
 const MAX_LISTED: usize = 10;
 
 pub(crate) fn act(cx: &Context, order: &Order) -> Result<AlertId, Objection> {
-    let operator = operator(order)?;
+    let operator = operator(&order.by, order.reason.as_deref())?;
     let subject = choose(cx, order)?;
     let id = views::alert_id(&subject);
     let event = match order.verb {
@@ -36,8 +36,8 @@ pub(crate) fn act(cx: &Context, order: &Order) -> Result<AlertId, Objection> {
     Ok(id)
 }
 
-fn operator(Order { by, reason, .. }: &Order) -> Result<Operator, Objection> {
-    let (name, reason) = (by.trim(), reason.as_deref().map(str::trim).filter(|reason| !reason.is_empty()));
+pub(super) fn operator(by: &str, reason: Option<&str>) -> Result<Operator, Objection> {
+    let (name, reason) = (by.trim(), reason.map(str::trim).filter(|reason| !reason.is_empty()));
     if name.is_empty() || name.chars().count() > MAX_NAME_CHARACTERS {
         return Err(Objection::Invalid(format!("the operator's name must have 1 to {MAX_NAME_CHARACTERS} characters")));
     }
@@ -63,10 +63,14 @@ fn choose(cx: &Context, order: &Order) -> Result<Subject, Objection> {
     let service = service.map_err(|error| Objection::Invalid(format!("{error:#}")))?;
     let is_for_state = order.verb == Verb::EndEmergency;
     let (named, what) = if is_for_state { (&order.target, "group") } else { (&order.user, "user") };
-    let named = named.as_deref().ok_or_else(|| Objection::Invalid(format!("the {what} is missing")))?;
+    // An ad hoc group has one alert, and an operator's has no user to name.
+    let names_ad_hoc_group = order.user.is_none() && order.target.as_deref().is_some_and(|it| it.contains("adhoc-"));
+    let named = named.as_deref().or(order.target.as_deref().filter(|_| names_ad_hoc_group));
+    let named = named.ok_or_else(|| Objection::Invalid(format!("the {what} is missing")))?;
     let fits = |Subject { id, since, .. }: &Subject| {
-        id.originator().map_or(is_for_state, |user| !is_for_state && is_meant(named, user))
-            && order.target.as_deref().is_none_or(|target| is_meant(target, &id.target))
+        id.originator().map_or(is_for_state, |user| {
+            !is_for_state && if names_ad_hoc_group { id.is_ad_hoc() } else { is_meant(named, user) }
+        }) && order.target.as_deref().is_none_or(|target| is_meant(target, &id.target))
             && service.is_none_or(|service| service == id.service)
             && order.raised.is_none_or(|raised| raised == *since)
     };

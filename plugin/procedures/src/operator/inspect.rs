@@ -9,7 +9,7 @@ use crate::event::Context;
 use crate::event::subject::Kind;
 use crate::records::devices::{Reach, Route};
 use crate::records::page::Page;
-use crate::records::recipient::{NO_KEY, Progress, Recipient};
+use crate::records::recipient::{Interest, NO_KEY, Progress, Recipient};
 use crate::records::subject::Subject;
 use crate::records::{audit, roster, subjects};
 use crate::sip::location::Location;
@@ -28,7 +28,10 @@ pub(crate) fn alerts(cx: &Context) -> Vec<Alert> {
             raised: subject.since,
             organisation: start.organisation.clone(),
             alias: start.alias.clone(),
-            position: start.location.as_ref().and_then(Location::position),
+            position: subject
+                .newest_position()
+                .map(super::views::degrees)
+                .or_else(|| start.location.as_ref().and_then(Location::position)),
             recipients: recipients(cx, &subject),
         })
     };
@@ -73,7 +76,8 @@ pub(crate) fn audit(cx: &Context, start: u64, end: u64) -> Vec<inspect::AuditEnt
 /// One for each user and address. It is waiting if any client there is.
 pub(super) fn recipients(cx: &Context, alert: &Subject) -> Vec<inspect::Recipient> {
     let pages = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
-    let is_listed = |it: &Recipient| it.is_in_audience() || (!it.is_for_receipt() && it.progress == Progress::Told);
+    let is_listed =
+        |it: &Recipient| it.is_in_audience() || (it.interest == Interest::Witness && it.progress == Progress::Told);
     let mut views: Vec<_> = pages.filter(is_listed).map(|it| recipient(&it)).collect();
     views.sort_by_cached_key(|view| (view.user.clone(), view.address.clone(), view.waiting.is_none()));
     views.dedup_by(|later, first| (&later.user, &later.address) == (&first.user, &first.address));

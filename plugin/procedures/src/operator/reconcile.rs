@@ -6,11 +6,12 @@ use mcx_contract::system::Level;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 
-use crate::controlling::{affiliation, owned_group};
+use crate::controlling::{affiliation, owned_group, trail};
 use crate::delivery;
 use crate::event::change::{Change, ClientRef};
 use crate::event::{Context, SECOND};
 use crate::participating::authorisation::sign_out;
+use crate::participating::location::configuration;
 use crate::participating::phones;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
@@ -31,7 +32,10 @@ pub(crate) fn run(cx: &Context) {
     }
     key_holders::review(cx);
     end_lost_memberships(cx);
+    Affiliations::complete_alias_index(cx);
     phones::review(cx);
+    configuration::review(cx);
+    trail::review(cx);
     warn_of_orphaned_alerts(cx);
     uids::restart(cx);
     warn_of_ending_keys(cx);
@@ -67,6 +71,7 @@ fn dismiss(cx: &Context, service: Service, user: &Uri) {
         format_args!("{user} is disabled or removed, and loses all {service} bindings and affiliations"),
     );
     record.clients.iter().for_each(|client| sign_out(cx, &caller, &client.id));
+    configuration::forget(cx, service, user, |_| true);
     bindings::update(cx, service, user, Vec::clear);
 }
 
@@ -87,7 +92,8 @@ fn end_lost_memberships(cx: &Context) {
 
 /// A document that went missing by mistake must not end an emergency, so its alerts stay.
 fn warn_of_orphaned_alerts(cx: &Context) {
-    for alert in subjects::all_standing(cx).iter().filter(|subject| subject.is_for_group && !subject.is_partners) {
+    for alert in subjects::all_standing(cx).iter().filter(|it| it.is_for_group && !it.is_partners && !it.id.is_ad_hoc())
+    {
         let group = &alert.id.target;
         if let Some(user) = alert.id.originator().filter(|_| owned_group(cx, alert.id.service, group).is_none()) {
             let line = format_args!(

@@ -1,18 +1,22 @@
 //! Alerts, refusals and notices as a control room sees them.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use mcx_contract::control_room::{self, Acknowledgement, Alert, AlertId, Cancellation};
+use mcx_contract::control_room::{self, Acknowledgement, AdHoc, Alert, AlertId, Area, Cancellation};
 use mcx_contract::types::Position;
+use mcx_wire::location;
 
 use super::inspect;
 use crate::event::Context;
 use crate::event::subject::SubjectId;
+use crate::records::criteria::Criteria;
 use crate::records::notices::{Canceller, Notice};
 use crate::records::refusals::{Refusal, Standing};
 use crate::records::subject::Subject;
 use crate::records::subjects;
 use crate::sip::location::Location;
+use crate::site::areas;
 use crate::stored::decode;
 
 /// For a group's state, the user is who set it.
@@ -24,19 +28,49 @@ pub(super) fn alert_id(Subject { id, begun_by, .. }: &Subject) -> AlertId {
 fn alert(cx: &Context, subject: &Subject) -> Option<Alert> {
     let start = subject.start.as_ref().filter(|_| subject.id.originator().is_some())?;
     let acknowledged = subject.acknowledged.0.clone();
+    let latest = subject.trail.0.as_ref().and_then(|trail| trail.latest);
+    let own = || start.location.as_ref().and_then(|location| position(cx, &subject.id, location));
+    let selection = subject.selection.0.as_ref();
     Some(Alert {
         id: alert_id(subject),
         is_for_group: subject.is_for_group,
         raised: subject.since,
         organisation: start.organisation.clone(),
         alias: start.alias.clone(),
-        position: start.location.as_ref().and_then(|location| position(cx, &subject.id, location)),
+        position: latest.map(|(position, _)| degrees(position)).or_else(own),
+        located: latest.map(|(_, time)| time),
+        radius: subject.criteria().and_then(Criteria::radius),
+        ad_hoc: selection.filter(|_| subject.id.is_ad_hoc()).map(|selection| AdHoc {
+            criteria: selection.criteria.text.clone(),
+            areas: selection.criteria.areas().cloned().collect(),
+            reason: selection.reason.clone(),
+            operator: selection.operator.clone(),
+        }),
         acknowledged: acknowledged.map(|(operator, time)| Acknowledgement {
             by: operator.name,
             time,
             reason: operator.reason,
         }),
     })
+}
+
+pub(super) fn degrees(location::Position { latitude, longitude }: location::Position) -> Position {
+    Position { latitude, longitude }
+}
+
+pub(crate) fn areas(cx: &Context) -> Vec<Area> {
+    let borders: BTreeMap<_, _> = cx.site.borders().iter().map(|border| (&border.area, border)).collect();
+    let ring = |corners: Vec<[f64; 2]>| {
+        corners.into_iter().map(|[longitude, latitude]| Position { latitude, longitude }).collect()
+    };
+    let view = |areas::Area { name, shape }| Area {
+        is_for_alert: borders.get(&name).is_some_and(|border| border.is_for_alert),
+        groups: borders.get(&name).map(|border| border.groups.clone()).unwrap_or_default(),
+        polygons: shape.polygons().into_iter().map(|rings| rings.into_iter().map(ring).collect()).collect(),
+        circles: shape.circles().iter().map(|(centre, radius)| (degrees(*centre), *radius)).collect(),
+        name,
+    };
+    cx.site.all_areas().into_iter().map(view).collect()
 }
 
 /// A console asks several times a second, and parsing each location again would be most of the cost.
@@ -79,7 +113,7 @@ pub(crate) fn refusal(refusal: Refusal) -> control_room::Refusal {
         cause,
         time,
         count,
-        position: position.map(|it| Position { latitude: it.latitude, longitude: it.longitude }),
+        position: position.map(degrees),
     }
 }
 
@@ -87,6 +121,7 @@ pub(crate) fn notice(cx: &Context, value: &[u8]) -> Option<control_room::Notice>
     Some(match decode(cx.host, "notice", value)? {
         Notice::Raised { alert: subject, is_repeat } => control_room::Notice::Raised((alert(cx, &subject)?, is_repeat)),
         Notice::Acknowledged(subject) => control_room::Notice::Acknowledged(alert(cx, &subject)?),
+        Notice::Modified(subject) => control_room::Notice::Modified(alert(cx, &subject)?),
         Notice::Cancelled(subject, canceller) => {
             let (by, is_by_operator, reason) = match canceller {
                 Canceller::User(user) => (user.to_string(), false, None),

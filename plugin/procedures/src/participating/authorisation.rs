@@ -4,6 +4,7 @@ use mcx_contract::system::Level;
 use mcx_syntax::Uri;
 use mcx_wire::{Field, Info, Service, headers, parts, xml};
 
+use super::location::configuration;
 use super::publish::set_groups;
 use crate::event::Context;
 use crate::event::change::{Change, Returning, StatusChange};
@@ -22,7 +23,9 @@ pub(super) const MAX_ASSOCIATED: usize = 64;
 const CHECK_SCOPE: &str = "mcx:check-scope";
 
 pub(super) fn back_in_coverage(cx: &Context, service: Service, user: &Uri, identity: &Uri) {
-    cx.changed(Change::Returned { service, user: user.clone(), device: Returning::At(identity.clone()) });
+    let device = Returning::At(identity.clone());
+    configuration::returned(cx, service, user, &device);
+    cx.changed(Change::Returned { service, user: user.clone(), device });
 }
 
 /// 7.3.3 and 7.3.5.
@@ -102,6 +105,9 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
                 binding.entity_tag.clone_from(&entity_tag);
             }
         });
+        // At a `[[binding]]`, this is all the service authorisation that there is.
+        let identity = caller.identity.as_ref().filter(|_| request.entity_tag().is_none() && caller.client.is_none());
+        identity.iter().for_each(|identity| configuration::send(cx, service, &caller.user, (&client, identity), true));
     }
     Ok(answer)
 }
@@ -174,6 +180,7 @@ pub(super) fn bind(cx: &Context, service: Service, user: &Uri, mut binding: Bind
     });
     key_holders::unmark(cx, service, user, &binding.client);
     cx.log(Level::Info, format_args!("{user} is authorised for {service} on {}", binding.identity));
+    configuration::send(cx, service, user, (&binding.client, &binding.identity), earlier.is_none());
     back_in_coverage(cx, service, user, &binding.identity);
     if earlier.is_none_or(|earlier| earlier.profile != binding.profile)
         && let Some(caller) = Caller::at(cx, service, &binding.identity, Some(&binding.client))
@@ -192,10 +199,15 @@ fn affiliate_as_configured(cx: &Context, caller: &Caller, client: &str) {
     set_groups(cx, caller, record, client, &wanted);
 }
 
-/// 7.3.5: the client's settings, affiliations, aliases and binding all go.
+/// 7.3.5: the client's settings, affiliations, aliases, position and binding all go.
 pub(crate) fn sign_out(cx: &Context, caller: &Caller, client: &str) {
     let mut record = Affiliations::load(cx, caller.service, &caller.user);
     let entry = record.client(client, None);
+    let addresses = [entry.identity.clone(), caller.identity.clone()];
+    configuration::forget(cx, caller.service, &caller.user, |device| {
+        device.is_client(client)
+            || (device.client.is_empty() && addresses.iter().flatten().any(|it| *it == device.address))
+    });
     (entry.entity_tag, entry.alias_entity_tag) = (None, None);
     if !std::mem::take(&mut entry.aliases).is_empty() {
         cx.changed(StatusChange::of_aliases(caller.service, &caller.user));

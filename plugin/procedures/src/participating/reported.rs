@@ -4,6 +4,7 @@ use mcx_contract::types::{AffiliationChange, Change};
 use mcx_syntax::Uri;
 use mcx_wire::{Service, xml};
 
+use super::location::configuration;
 use super::n2;
 use super::publish::set_groups;
 use crate::controlling::affiliation;
@@ -42,6 +43,7 @@ fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refus
                 return Err(Answer::refusal(404, format!("there is no user {user}")));
             }
             let device = client.map_or(Returning::Any, Returning::Client);
+            configuration::returned(cx, service, user, &device);
             cx.changed(change::Change::Returned { service, user: user.clone(), device });
             Ok(())
         }

@@ -7,6 +7,7 @@ use mcx_wire::Service;
 use mcx_wire::headers::FOREVER;
 use serde::{Deserialize, Serialize};
 
+use super::aliases::{self, Pattern};
 use super::bindings::MAX_CLIENTS;
 use super::roster;
 use crate::event::change::{Change, StatusChange};
@@ -65,6 +66,8 @@ pub(crate) struct Affiliations {
     pub(crate) had_profile: bool,
     /// Each group and client that counted as affiliated when the record was read or stored.
     stored: BTreeSet<(Uri, String)>,
+    /// Likewise each alias, and its client.
+    stored_aliases: BTreeSet<(Uri, String)>,
     /// A client has come, gone, or spoken from another identity.
     has_moved: bool,
 }
@@ -75,6 +78,10 @@ fn key(service: Service, user: &Uri) -> String {
 
 fn pairs(clients: &[Client]) -> BTreeSet<(Uri, String)> {
     clients.iter().flat_map(|client| client.active().map(|entry| (entry.group.clone(), client.id.clone()))).collect()
+}
+
+fn alias_pairs(clients: &[Client]) -> BTreeSet<(Uri, String)> {
+    clients.iter().flat_map(|client| client.aliases.iter().map(|alias| (alias.clone(), client.id.clone()))).collect()
 }
 
 impl Client {
@@ -117,7 +124,8 @@ impl Affiliations {
         let stored = bytes.and_then(|bytes| decode_or_upgrade(cx.host, &key(service, user), &bytes, upgrade));
         let (mut clients, had_profile) = stored.unwrap_or_default();
         clients.iter_mut().for_each(|client| client.groups.retain(|entry| entry.expires > cx.now));
-        Self { service, user: user.clone(), stored: pairs(&clients), clients, had_profile, has_moved: false }
+        let (stored, stored_aliases) = (pairs(&clients), alias_pairs(&clients));
+        Self { service, user: user.clone(), stored, stored_aliases, clients, had_profile, has_moved: false }
     }
 
     /// Every user who has a record.
@@ -145,6 +153,30 @@ impl Affiliations {
             cx.put(&key(self.service, &self.user), &(&self.clients, has_profile));
         }
         self.report_partners_groups(cx);
+        self.report_aliases(cx);
+    }
+
+    fn report_aliases(&mut self, cx: &Context) {
+        let before = std::mem::replace(&mut self.stored_aliases, alias_pairs(&self.clients));
+        if before != self.stored_aliases {
+            let [before, after] = [&before, &self.stored_aliases].map(|pairs| pairs.iter().map(|(alias, _)| alias));
+            aliases::index(cx, self.service, &self.user, before, after);
+            cx.changed(Change::Aliases { service: self.service, user: self.user.clone() });
+        }
+    }
+
+    /// The users who have activated an alias that the pattern matches.
+    pub(crate) fn holders(cx: &Context, service: Service, pattern: &Pattern) -> Vec<Uri> {
+        Self::complete_alias_index(cx);
+        pattern.holders(cx, service)
+    }
+
+    /// Enters the aliases that were activated before there was an index.
+    pub(crate) fn complete_alias_index(cx: &Context) {
+        for record in aliases::claim_first_build(cx).then(|| Self::all(cx)).into_iter().flatten() {
+            let active = record.stored_aliases.iter().map(|(alias, _)| alias);
+            aliases::index(cx, record.service, &record.user, std::iter::empty(), active);
+        }
     }
 
     /// For our own groups, the roster reports who has come and gone.

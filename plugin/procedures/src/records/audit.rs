@@ -27,12 +27,24 @@ pub(crate) enum Event {
     Refused,
     EmergencyEnded,
     PerilEnded,
+    Modified,
+    ToldWithdrawn,
 }
 
 impl Event {
     fn name(self) -> &'static str {
-        ["raised", "told", "cancelled", "told-cancelled", "acknowledged", "refused", "emergency-ended", "peril-ended"]
-            [self as usize]
+        [
+            "raised",
+            "told",
+            "cancelled",
+            "told-cancelled",
+            "acknowledged",
+            "refused",
+            "emergency-ended",
+            "peril-ended",
+            "modified",
+            "told-withdrawn",
+        ][self as usize]
     }
 }
 
@@ -47,6 +59,8 @@ pub(crate) struct Operator {
 struct Remarks {
     operator: Option<Operator>,
     cause: Option<String>,
+    /// An ad hoc alert's. They hold no position.
+    criteria: Appended<Option<String>>,
 }
 
 /// A service, a target and an originator. A URI is stored as its text.
@@ -75,11 +89,25 @@ pub(crate) fn record(cx: &Context, event: Event, id: &SubjectId, users: Vec<&Uri
 }
 
 pub(crate) fn record_action(cx: &Context, event: Event, about: About, operator: &Operator) {
-    write(cx, cx.now, event, about, vec![&operator.name], Remarks { operator: Some(operator.clone()), cause: None });
+    write(
+        cx,
+        cx.now,
+        event,
+        about,
+        vec![&operator.name],
+        Remarks { operator: Some(operator.clone()), ..Remarks::default() },
+    );
+}
+
+/// What an ad hoc alert's originator has done, or this operator.
+pub(crate) fn record_criteria(cx: &Context, event: Event, id: &SubjectId, operator: Option<&Operator>, criteria: &str) {
+    let about = (id.service, id.target.as_str(), id.kind.name());
+    let remarks = Remarks { operator: operator.cloned(), cause: None, criteria: Appended(Some(criteria.to_owned())) };
+    write(cx, cx.now, event, about, vec![operator.map_or(about.2, |operator| &operator.name)], remarks);
 }
 
 pub(crate) fn record_refusal(cx: &Context, time: Instant, about: About, cause: String) {
-    write(cx, time, Event::Refused, about, vec![about.2], Remarks { operator: None, cause: Some(cause) });
+    write(cx, time, Event::Refused, about, vec![about.2], Remarks { cause: Some(cause), ..Remarks::default() });
 }
 
 /// The entries of the 10^`digits` milliseconds from `start`, which is a multiple of that. The store scans by prefix.
@@ -101,6 +129,7 @@ fn entries((time, event, (service, target, originator), users, Appended(remarks)
         operator: remarks.operator.as_ref().map(|operator| operator.name.clone()),
         reason: remarks.operator.as_ref().and_then(|operator| operator.reason.clone()),
         cause: remarks.cause.clone(),
+        criteria: remarks.criteria.0.clone(),
     };
     users.into_iter().map(entry).collect()
 }
@@ -119,7 +148,7 @@ pub(crate) fn between(cx: &Context, mut start: Instant, end: Instant) -> Vec<Aud
 
 /// The latest entries before `end`, newest first, without who was told.
 pub(crate) fn latest(cx: &Context, end: Instant, limit: usize) -> Vec<AuditEntry> {
-    let told = [Event::Told, Event::ToldCancelled].map(|event| (event as u8).to_string());
+    let told = [Event::Told, Event::ToldCancelled, Event::ToldWithdrawn].map(|event| (event as u8).to_string());
     let is_wanted = |key: &str| key.split(' ').nth(2).is_some_and(|event| !told.iter().any(|it| it == event));
     // Ten years bound the walk under a retention that is meant as for ever.
     let kept = cx.site.settings.policy.audit_days.min(3660) * DAY_SECONDS * SECOND;

@@ -1,16 +1,22 @@
 //! What is stored: each record's key, its stored form, and its older forms.
 
 pub(crate) mod affiliations;
+mod aliases;
 pub(crate) mod answer_modes;
 pub(crate) mod audience;
 pub(crate) mod audit;
 pub(crate) mod bindings;
+pub(crate) mod briefings;
+pub(crate) mod criteria;
+pub(crate) mod device_id;
 pub(crate) mod devices;
 pub(crate) mod format_1;
 pub(crate) mod forwarded;
 pub(crate) mod key_holders;
 pub(crate) mod notices;
 pub(crate) mod page;
+pub(crate) mod participants;
+pub(crate) mod positions;
 pub(crate) mod radio_queue;
 pub(crate) mod recipient;
 pub(crate) mod refusals;
@@ -20,6 +26,7 @@ pub(crate) mod subject;
 pub(crate) mod subjects;
 pub(crate) mod uids;
 pub(crate) mod users;
+pub(crate) mod watches;
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;

@@ -19,6 +19,8 @@ pub(crate) enum Notice<S = Subject> {
     /// With the alert as it stood.
     Cancelled(S, Canceller),
     Refused(Refusal),
+    /// An ad hoc alert has new criteria.
+    Modified(S),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -33,18 +33,20 @@ pub(crate) struct Recipient {
 /// What the device should end up showing, and why.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Interest {
-    /// The subject, for as long as the client is affiliated to its group.
+    /// The subject, for as long as the client is affiliated to its group, or an ad hoc alert's criteria name it.
     Member,
     /// The subject, which was addressed to its user.
     Addressee,
     /// Either. It raised the subject or has left the group, and is told only of the end.
     Witness,
-    /// Nothing: the subject has ended.
+    /// Nothing: the subject has ended, or the device has stopped matching it.
     Ended,
     /// This receipt for its request. The device has a second recipient for the subject itself.
     Receipt(Box<Receipt>),
     /// Its receipt is no longer true. It is kept while a copy may still arrive.
     OutdatedReceipt,
+    /// The subject, for as long as the device is in one of its places.
+    Nearby,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -98,7 +100,7 @@ impl Recipient {
     /// Whether it is to be told that the subject stands, or that it does not. None if neither.
     pub(crate) fn wants(&self) -> Option<bool> {
         match &self.interest {
-            Interest::Member | Interest::Addressee => Some(true),
+            Interest::Member | Interest::Addressee | Interest::Nearby => Some(true),
             Interest::Ended => Some(false),
             Interest::Receipt(receipt) => Some(receipt.stands()),
             Interest::Witness | Interest::OutdatedReceipt => None,
@@ -111,7 +113,7 @@ impl Recipient {
 
     /// Whether it is to show the subject.
     pub(crate) fn is_in_audience(&self) -> bool {
-        matches!(self.interest, Interest::Member | Interest::Addressee)
+        matches!(self.interest, Interest::Member | Interest::Addressee | Interest::Nearby)
     }
 
     pub(crate) fn is_waiting(&self) -> bool {

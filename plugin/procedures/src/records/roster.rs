@@ -80,5 +80,6 @@ pub(crate) fn save(cx: &Context, service: Service, group: &Uri, member: &Member)
 
 /// The ways to a user have changed, so no instance may go on using the audiences of their groups.
 pub(super) fn void_audiences(cx: &Context, service: Service, user: &Uri) {
+    cx.changed(Change::Rerouted { service, user: user.clone() });
     groups_of(cx, service, user).iter().for_each(|group| stamp::void(cx, service, group));
 }

@@ -1,10 +1,13 @@
 //! The one truth of a subject. Every notification is written from it at the moment of sending.
 
 use mcx_syntax::Uri;
+use mcx_wire::location::Position;
 use mcx_wire::{Field, Info};
 use serde::{Deserialize, Serialize};
 
 use super::audit::Operator;
+use super::criteria::Criteria;
+use super::device_id::DeviceId;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
 use crate::sip::location::Location;
@@ -32,6 +35,30 @@ pub(crate) struct Subject {
     pub(crate) stored_pages: u32,
     /// The operator who has taken charge of an alert since it began, and when.
     pub(crate) acknowledged: Appended<Option<(Operator, Instant)>>,
+    pub(crate) selection: Appended<Option<Selection>>,
+    pub(crate) trail: Appended<Option<Trail>>,
+}
+
+/// Whom an ad hoc alert reaches; or a group's alert, beside the affiliated.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Selection {
+    pub(crate) criteria: Criteria,
+    /// For people.
+    pub(crate) reason: Option<String>,
+    /// The name of the operator who raised it.
+    pub(crate) operator: Option<String>,
+    /// The keys under which it is watched for.
+    pub(crate) watched: Vec<String>,
+    /// More users match than one event takes in.
+    pub(crate) is_unfinished: bool,
+}
+
+/// The device that raised an alert, and where it was last.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Trail {
+    /// None where it is not known. The first of the originator's devices to report is then taken for it.
+    pub(crate) device: Option<DeviceId>,
+    pub(crate) latest: Option<(Position, Instant)>,
 }
 
 /// What notifications say of a subject's start or of its end.
@@ -95,6 +122,8 @@ impl Subject {
             pages: 1,
             stored_pages: 0,
             acknowledged: Appended(None),
+            selection: Appended(None),
+            trail: Appended(None),
         }
     }
 
@@ -111,6 +140,20 @@ impl Subject {
         self.is_for_group.then_some(&self.id.target)
     }
 
+    pub(crate) fn criteria(&self) -> Option<&Criteria> {
+        self.selection.0.as_ref().map(|selection| &selection.criteria)
+    }
+
+    /// The operator who raised it.
+    pub(crate) fn operator(&self) -> Option<&str> {
+        self.selection.0.as_ref()?.operator.as_deref()
+    }
+
+    /// None unless it has a trail.
+    pub(crate) fn newest_position(&self) -> Option<Position> {
+        Some(self.trail.0.as_ref()?.latest?.0)
+    }
+
     /// Starts it, or repeats it with new content.
     pub(crate) fn raise(&mut self, cx: &Context, statement: Statement) {
         if !self.stands() {
@@ -123,10 +166,12 @@ impl Subject {
 
     pub(crate) fn finish(&mut self, cx: &Context, statement: Statement) {
         (self.start, self.end, self.deadline) = (None, Some(statement), retry_deadline(cx));
+        self.trail.0 = None;
     }
 
+    /// An ad hoc alert is withdrawn in the name of its start.
     pub(crate) fn statement(&self, stands: bool) -> Option<&Statement> {
-        if stands { self.start.as_ref() } else { self.end.as_ref() }
+        if stands || (self.stands() && self.id.is_ad_hoc()) { self.start.as_ref() } else { self.end.as_ref() }
     }
 }
 

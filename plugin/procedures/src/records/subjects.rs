@@ -27,6 +27,11 @@ pub(crate) fn standing_for(cx: &Context, service: Service, target: &Uri) -> Vec<
     scan(cx, &format!("{STANDING} {service} {target} "))
 }
 
+/// Whose alert has ended in an ad hoc group, while some have yet to hear that.
+pub(crate) fn ended_originator(cx: &Context, service: Service, group: &Uri) -> Option<Uri> {
+    scan(cx, &format!("{ENDED} {service} {group} ")).iter().find_map(|subject| subject.id.originator().cloned())
+}
+
 pub(crate) fn all_standing(cx: &Context) -> Vec<Subject> {
     format_1::upgrade_standing(cx);
     scan(cx, &format!("{STANDING} "))

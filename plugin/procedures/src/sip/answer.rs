@@ -26,6 +26,8 @@ pub(crate) mod warning {
     pub(crate) const UNKNOWN_GROUP: &str = "163 the group identity indicated in the request does not exist";
     pub(crate) const PRECONFIGURED_CALL: &str = "167 call is not allowed on the preconfigured group";
     pub(crate) const PRECONFIGURED_ALERT: &str = "168 alert is not allowed on the preconfigured group";
+    /// After its number, which differs between the services.
+    pub(crate) const NO_PARTICIPANTS: &str = "can't determine the adhoc group participants";
     pub(crate) const NO_EMERGENCY: &str = "user not authorised to initiate emergency communication";
     pub(crate) const NO_PERIL: &str = "user not authorised to initiate imminent peril communication";
 }

@@ -17,6 +17,10 @@ impl Location {
         location::find(body, service).map(|part| Self { content_type: part.content_type, bytes: part.bytes.to_vec() })
     }
 
+    pub(crate) fn of(service: Service, position: location::Position) -> Self {
+        Self { content_type: service.names().location_type.into(), bytes: position.to_xml(service).into_bytes() }
+    }
+
     pub(crate) fn part(&self) -> Part<'_> {
         Part::new(&self.content_type, &self.bytes)
     }

@@ -9,10 +9,13 @@ use mcx_wire::xml::{Element, Fault};
 
 use super::protection::{define_response, define_spk, define_switches, define_user};
 use super::settings::Home;
-use super::{Site, Sourced, define, group_key, key_review, profiles_prefix, service_config_prefix};
+use super::{Site, Sourced, ad_hoc, areas, define, group_key, key_review, profiles_prefix, service_config_prefix};
 use crate::stored::decode;
 
 pub(crate) fn read(name: &str, content: &[u8]) -> Reading {
+    if let Some(areas) = areas::read(name, content) {
+        return areas;
+    }
     let mut warnings = Vec::new();
     let read = Element::parse(content).and_then(|root| define_document(name, &root, &mut warnings));
     warnings.dedup_by(|one, other| (one.line, &one.cause) == (other.line, &other.cause));
@@ -45,7 +48,8 @@ fn define_document(name: &str, root: &Element, warnings: &mut Vec<Fault>) -> Res
             let Profile { service, user, index, .. } = &*profile;
             let key = format!("{}{index:020}", profiles_prefix(*service, user));
             let subject = format!("{service} profile {index} of {user}");
-            vec![define(key, &Sourced::new(name, &profile), subject, line), define_user(user, line)]
+            let own = [define(key, &Sourced::new(name, &profile), subject, line), define_user(user, line)];
+            own.into_iter().chain(ad_hoc::define_permissions(&profile, root)?).collect()
         }
         Document::Groups(groups) => {
             let define = |(group, line): &(Group, u32)| {
@@ -70,6 +74,7 @@ fn define_document(name: &str, root: &Element, warnings: &mut Vec<Fault>) -> Res
 
 pub(crate) fn review(site: Site) -> Vec<String> {
     let mut warnings = key_review::review(site, site.host.now() / 1000);
+    warnings.extend(areas::review(site));
     for service in Service::ALL.into_iter().filter(|service| site.settings.controlling(*service).is_some()) {
         if site.service_config(service).is_none() {
             warnings.push(format!("{service} has no service configuration document: calls carry no Resource-Priority"));

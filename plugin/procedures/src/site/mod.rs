@@ -1,10 +1,13 @@
 //! The operator's settings and documents, as the procedures look them up.
 
+pub(crate) mod ad_hoc;
+pub(crate) mod areas;
 pub(crate) mod documents;
 pub(crate) mod key_review;
 pub(crate) mod protection;
 pub(crate) mod settings;
 pub(crate) mod tables;
+pub(crate) mod tracking;
 
 use std::any::Any;
 use std::borrow::Cow;
@@ -138,6 +141,11 @@ pub(crate) struct Cache {
     protection: OnceCell<Protection>,
     own_keys: OnceCell<Vec<OwnKeys>>,
     phones: OnceCell<BTreeMap<Uri, Uri>>,
+    tracking: OnceCell<Option<tracking::Tracking>>,
+    borders: OnceCell<Vec<areas::Border>>,
+    /// For each service.
+    list_readers: [OnceCell<bool>; 3],
+    areas: Memo<String, Option<Rc<areas::Area>>>,
     groups: Memo<Uri, Option<GroupDocument>>,
     profiles: Memo<(Service, Uri), Rc<[UserProfile]>>,
     bindings: Memo<Uri, Rc<[StaticBinding]>>,

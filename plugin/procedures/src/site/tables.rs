@@ -10,6 +10,7 @@ use mcx_wire::Service;
 
 use super::protection::{POLICY_KEY, Policy};
 use super::settings::{Iwf, Partner, Roles, Settings};
+use super::tracking::Tracking;
 use super::{PHONES_KEY, SETTINGS_KEY, StaticBinding, define, static_bindings_key, static_identity_key};
 
 pub(crate) fn read(tables: &[Table]) -> Reading {
@@ -19,7 +20,7 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
             reader.fault(table.line, &format!("[{}]", table.name), &error);
         }
     }
-    let Reader { settings, protection, bindings, owners, phones, mut findings } = reader;
+    let Reader { settings, protection, bindings, owners, phones, tracking, nearby, mut findings } = reader;
     if settings.identities().next().is_none() {
         let cause = "no service is on: add [mcptt], [mcdata], [mcvideo] or [iwf]".into();
         findings.push(Finding { fault: false, line: 0, cause });
@@ -27,6 +28,17 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
     let mut definitions = vec![define(SETTINGS_KEY.into(), &settings, "the settings".into(), 0)];
     if protection != Policy::default() {
         definitions.push(define(POLICY_KEY.into(), &protection, "the policy on protection".into(), 0));
+    }
+    match (tracking, nearby) {
+        (Some(mut tracking), _) => {
+            tracking.nearby_metres = nearby.map(|(metres, _)| metres);
+            definitions.push(tracking.define());
+        }
+        (None, Some((_, line))) => {
+            let cause = "policy.nearby-metres: it needs positions; add [location]".into();
+            findings.push(Finding { fault: true, line, cause });
+        }
+        (None, None) => {}
     }
     if !phones.is_empty() {
         definitions.push(define(PHONES_KEY.into(), &phones, "the phones".into(), 0));
@@ -52,6 +64,9 @@ struct Reader {
     /// The user of each identity, and the line that says so.
     owners: BTreeMap<Uri, (Uri, u32)>,
     phones: BTreeMap<Uri, Uri>,
+    tracking: Option<Tracking>,
+    /// `policy.nearby-metres`, and the line of its table.
+    nearby: Option<(u64, u32)>,
     findings: Vec<Finding>,
 }
 
@@ -76,6 +91,7 @@ impl Reader {
             "binding" => self.binding(table),
             "partner" => self.partner(table),
             "iwf" => self.iwf(table),
+            "location" => self.location(table),
             "policy" => self.policy(table),
             name => {
                 let service = name.parse().ok().context("there is no such table")?;
@@ -158,7 +174,36 @@ impl Reader {
         Ok(())
     }
 
+    fn location(&mut self, table: &Table) -> Result<()> {
+        const YEAR_SECONDS: u64 = 365 * 86_400;
+        let mut tracking = Tracking::default();
+        self.each(table, |key, value| {
+            match key {
+                "interval-seconds" => tracking.triggers.seconds = positive(value)?.min(YEAR_SECONDS),
+                "emergency-interval-seconds" => tracking.triggers.emergency_seconds = positive(value)?,
+                "distance-metres" => tracking.triggers.metres = metres(value)?,
+                "keep-seconds" => tracking.keep_seconds = Some(positive(value)?.min(YEAR_SECONDS)),
+                "margin-metres" => tracking.margin_metres = metres(value)?,
+                _ => bail!(
+                    "there is no such key; use interval-seconds, emergency-interval-seconds, distance-metres, \
+                     keep-seconds or margin-metres"
+                ),
+            }
+            Ok(())
+        });
+        let triggers = &mut tracking.triggers;
+        triggers.emergency_seconds = triggers.emergency_seconds.min(triggers.seconds);
+        if tracking.keep_seconds.is_some_and(|seconds| seconds < triggers.seconds) {
+            let cause =
+                "[location]: keep-seconds is below interval-seconds, so devices are lost between reports".into();
+            self.findings.push(Finding { fault: false, line: table.line, cause });
+        }
+        self.tracking = Some(tracking);
+        Ok(())
+    }
+
     fn policy(&mut self, table: &Table) -> Result<()> {
+        let mut nearby = 0;
         let (mut policy, mut protection) = (std::mem::take(&mut self.settings.policy), Policy::default());
         self.each(table, |key, value| {
             match (key, value) {
@@ -175,6 +220,7 @@ impl Reader {
                     protection.is_required = word == "required";
                 }
                 ("protection", _) => bail!("it must be \"optional\" or \"required\""),
+                ("nearby-metres", _) => nearby = metres(value)?,
                 ("upload-skew-seconds", _) => protection.skew_seconds = positive(value)?.min(u32::MAX.into()),
                 ("uploads-per-second", _) => protection.uploads_per_second = positive(value)?,
                 _ => bail!("there is no such key"),
@@ -182,6 +228,7 @@ impl Reader {
             Ok(())
         });
         (self.settings.policy, self.protection) = (policy, protection);
+        self.nearby = (nearby > 0).then_some((nearby, table.line));
         Ok(())
     }
 }
@@ -204,6 +251,14 @@ fn positive(value: &Value) -> Result<u64> {
         Ok(number.unsigned_abs())
     } else {
         bail!("it must be a number above 0")
+    }
+}
+
+fn metres(value: &Value) -> Result<u64> {
+    if let Value::Integer(number @ 0..) = value {
+        Ok(number.unsigned_abs())
+    } else {
+        bail!("it must be a number of metres")
     }
 }
 

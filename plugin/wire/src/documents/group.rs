@@ -81,6 +81,14 @@ impl Group {
         })
     }
 
+    /// A group that exists only for a time, as far as one member's request needs it. It has no rules.
+    pub fn without_document(id: Uri, member: Uri) -> Self {
+        let (preconfigured_only, disabled, emergency_timeout, peril_timeout, members_by_service, rules) =
+            Default::default();
+        let members = vec![member];
+        Self { id, preconfigured_only, disabled, emergency_timeout, peril_timeout, members, members_by_service, rules }
+    }
+
     /// Its members' IDs in a service.
     pub fn members(&self, service: Service) -> &[Uri] {
         self.members_by_service.get(&service).unwrap_or(&self.members)

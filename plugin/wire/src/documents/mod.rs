@@ -1,11 +1,13 @@
 //! The documents that management servers export, reduced to what the procedures ask of them.
 
+mod ad_hoc;
 mod group;
 mod profile;
 mod service_config;
 mod switches;
 mod write;
 
+pub use ad_hoc::AdHocPermission;
 pub use group::Group;
 pub use profile::{Permission, Profile, Target};
 pub use service_config::{Priority, ServiceConfig};

@@ -1,7 +1,7 @@
 //! Writes user profiles and group documents, for sites that have no management server.
 
 use super::profile::{GROUP_MODES, Modes, USER_MODES};
-use super::{Permission, Profile, Target};
+use super::{AdHocPermission, Permission, Profile, Target};
 use crate::Service;
 use crate::xml::{DECLARATION, escape};
 use mcx_syntax::Uri;
@@ -51,6 +51,11 @@ impl Profile {
 
     /// The document (TS 24.484).
     pub fn to_xml(&self) -> String {
+        self.to_xml_allowing(&[])
+    }
+
+    /// The same, with these permissions too.
+    pub fn to_xml_allowing(&self, ad_hoc: &[AdHocPermission]) -> String {
         let (service, user) = (self.service, escape(self.user.as_str()));
         let is_data = service == Service::Mcdata;
         let namespace = if service == Service::Mcptt { "mcptt".into() } else { format!("ns:{service}") };
@@ -73,7 +78,7 @@ impl Profile {
             if self.preselected { "<Pre-selected-indication/>\n".into() } else { String::new() },
             nest("Common index=\"0\"", self.common()),
             nest("OnNetwork index=\"0\"", on_network.concat()),
-            nest("cp:ruleset", nest("cp:rule id=\"user\"", nest("cp:actions", self.actions()))),
+            nest("cp:ruleset", nest("cp:rule id=\"user\"", nest("cp:actions", self.actions(ad_hoc)))),
         ];
         document(&root, content.concat())
     }
@@ -122,7 +127,7 @@ impl Profile {
             + &calls
     }
 
-    fn actions(&self) -> String {
+    fn actions(&self, ad_hoc: &[AdHocPermission]) -> String {
         let is_extension = |permission: &&Permission| {
             self.service == Service::Mcdata
                 && ![Permission::RaiseAlert, Permission::CancelAlert, Permission::CancelAnyAlert].contains(permission)
@@ -132,7 +137,8 @@ impl Profile {
         };
         let (extensions, direct): (Vec<_>, Vec<_>) = self.permissions.iter().filter(applies).partition(is_extension);
         let write = |all: Vec<&Permission>| all.iter().map(|one| leaf(one.element(), "true")).collect::<String>();
-        write(direct) + &nest("anyExt", write(extensions))
+        let ad_hoc: String = ad_hoc.iter().map(|one| leaf(one.element(self.service), "true")).collect();
+        write(direct) + &nest("anyExt", write(extensions) + &ad_hoc)
     }
 }
 

@@ -1,0 +1,96 @@
+//! What the reference client prints of what it hears.
+
+use std::io::Write;
+
+use anyhow::Result;
+use mcx_client::{Indication, Kind, News, Topic};
+use mcx_syntax::Uri;
+use mcx_syntax::text::one_line;
+use serde_json::{Value, json};
+
+use crate::alerts;
+
+pub(crate) enum Heard {
+    Indication(Indication),
+    News(News),
+}
+
+impl Heard {
+    /// Its `event` in JSON.
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Indication(Indication { kind, .. }) => match kind {
+                Kind::Alert => "alert",
+                Kind::AlertCancelled => "alert-cancelled",
+                Kind::Emergency => "emergency",
+                Kind::EmergencyCancelled => "emergency-cancelled",
+                Kind::ImminentPeril => "imminent-peril",
+                Kind::ImminentPerilCancelled => "imminent-peril-cancelled",
+                Kind::AlertReceipt => "alert-receipt",
+                Kind::CancellationReceipt => "cancellation-receipt",
+            },
+            Self::News(News { topic, .. }) => match topic {
+                Topic::AdHocAlert(true) => "ad-hoc-alert",
+                Topic::AdHocAlert(false) => "ad-hoc-alert-ended",
+                Topic::Receipt(true) => "ad-hoc-alert-receipt",
+                Topic::Receipt(false) => "ad-hoc-cancellation-receipt",
+                Topic::Modified => "ad-hoc-modification-receipt",
+                Topic::Participants(..) => "participants",
+                Topic::AlertArea(true) => "alert-area-entered",
+                Topic::AlertArea(false) => "alert-area-left",
+                Topic::GroupArea(true) => "group-area-entered",
+                Topic::GroupArea(false) => "group-area-left",
+                Topic::Configuration(_) => "location-configuration",
+            },
+        }
+    }
+
+    pub(crate) fn is_receipt(&self) -> bool {
+        self.name().ends_with("-receipt")
+    }
+
+    pub(crate) fn line(&self) -> String {
+        let (Self::Indication(Indication { user, group, organisation, alias, position, .. })
+        | Self::News(News { user, group, organisation, alias, position, .. })) = self;
+        let position = position.map(|position| (position.latitude, position.longitude));
+        let user = user.as_ref().map(|user| format!(" of {user}")).unwrap_or_default();
+        let group = group.as_ref().map(|group| format!(" in {group}")).unwrap_or_default();
+        let details = alerts::details(organisation.as_deref(), alias.as_ref().map(Uri::as_str), position);
+        let more = if let Self::News(news) = self { more_details(news) } else { String::new() };
+        format!("{}{user}{group}{details}{}", self.name().to_uppercase().replace('-', " "), one_line(&more))
+    }
+
+    fn json(&self) -> Value {
+        let (Self::Indication(Indication { user, group, organisation, alias, position, .. })
+        | Self::News(News { user, group, organisation, alias, position, .. })) = self;
+        let mut object = json!({
+            "event": self.name(), "user": user, "group": group, "organisation": organisation, "alias": alias,
+            "position": position,
+        });
+        if let Self::News(News { topic, criteria, reason, .. }) = self {
+            (object["criteria"], object["reason"]) = (json!(criteria), json!(reason));
+            if let Topic::Participants(all, unacknowledged) = topic {
+                (object["participants"], object["unacknowledged"]) = (json!(all), json!(unacknowledged));
+            }
+        }
+        object
+    }
+
+    pub(crate) fn show(&self, json: bool) -> Result<()> {
+        Ok(writeln!(std::io::stdout(), "{}", if json { self.json().to_string() } else { self.line() })?)
+    }
+}
+
+fn more_details(News { topic, criteria, reason, .. }: &News) -> String {
+    let list = |users: &[Uri]| match users {
+        [] => "nobody".into(),
+        _ => users.iter().map(Uri::as_str).collect::<Vec<_>>().join(" "),
+    };
+    let lists = match topic {
+        Topic::Participants(all, waiting) => Some(format!(": {}; yet to acknowledge: {}", list(all), list(waiting))),
+        _ => None,
+    };
+    let details =
+        [criteria.as_ref().map(|it| format!(", for {it}")), reason.as_ref().map(|it| format!(": {it}")), lists];
+    details.into_iter().flatten().collect()
+}

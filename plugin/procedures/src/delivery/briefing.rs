@@ -1,0 +1,132 @@
+//! Sends a device what it alone is told: TS 24.379 13.2.2, 6.3.2.4.1 and 6.3.2.4.2, and the news of an ad hoc alert.
+//! Each MESSAGE is written at the moment of sending, and sent again until a 2xx comes.
+
+use mcx_contract::types::Outgoing;
+use mcx_syntax::Uri;
+use mcx_wire::headers::accept_contact;
+use mcx_wire::location::Triggers;
+use mcx_wire::{Body, Extension, Field, Info, Part, Service};
+
+use super::message::copy;
+use super::{Delivery, lists, next_number};
+use crate::event::subject::SubjectId;
+use crate::event::{Context, TRANSACTION_LIFETIME};
+use crate::records::briefings::{Briefing, Briefings, Topic};
+use crate::records::devices::{Device, Directory, Route};
+use crate::records::positions::Positions;
+use crate::records::recipient::{Progress, Relevance};
+use crate::records::subject::Subject;
+use crate::records::{self, participants, subjects};
+use crate::sip::outgoing;
+use crate::trust::protection::Sealing;
+
+/// About five minutes. A whole fleet that knows no location configuration must not be asked each minute for ever.
+const MOST_ATTEMPTS: u32 = 8;
+
+impl Delivery<'_> {
+    pub(super) fn briefings(&mut self, service: Service, user: &Uri) -> &mut Briefings {
+        self.briefings.entry((service, user.clone())).or_insert_with(|| Briefings::load(self.cx, service, user))
+    }
+
+    pub(crate) fn on_briefing_timer(&mut self, key: &str) {
+        records::named_in(key).into_iter().for_each(|(service, user)| self.briefings(service, &user).timer = None);
+    }
+
+    pub(crate) fn on_briefing_outcomes(&mut self, token: &str, outcomes: impl Iterator<Item = (u64, u16)>) {
+        let Some((service, user)) = records::named_in(token) else { return };
+        let briefings = self.briefings(service, &user);
+        for (number, status) in outcomes {
+            for Briefing { recipient, .. } in &mut briefings.all {
+                (recipient.ended(number as u32, status) == Some(Relevance::Contrary)).then(|| recipient.owe());
+            }
+        }
+    }
+}
+
+/// Sends what is due, and stores the rest.
+pub(super) fn finish(cx: &Context, mut briefings: Briefings, latest: &mut Option<u32>) {
+    let (key, Briefings { service, user, all, .. }) = (briefings.key(), &mut briefings);
+    for briefing in all {
+        briefing.recipient.expire(cx.now).then(|| briefing.recipient.owe());
+        if briefing.due().is_none_or(|due| due > cx.now) {
+            continue;
+        }
+        let device = is_worth_sending(cx, *service, user, briefing).then(|| locate(cx, *service, user, briefing));
+        let sent = device.flatten().and_then(|device| send(cx, (&key, *service), briefing, device, latest));
+        if sent.is_none() {
+            briefing.recipient.progress = Progress::AwaitingReturn;
+        }
+    }
+    briefings.save(cx);
+}
+
+/// An entry makes a client raise an alert, so it is not told on the word of a position that has expired.
+fn is_worth_sending(cx: &Context, service: Service, user: &Uri, briefing: &Briefing) -> bool {
+    match briefing.topic.is_area() {
+        true => {
+            Positions::load(cx, service, user).of(&briefing.device).is_some()
+                || briefing.recipient.wants() == Some(false) && briefing.recipient.attempts < MOST_ATTEMPTS
+        }
+        false => briefing.recipient.attempts < MOST_ATTEMPTS,
+    }
+}
+
+fn locate(cx: &Context, service: Service, user: &Uri, briefing: &Briefing) -> Option<Device> {
+    let mut devices = Directory::of(cx, service, user).all();
+    devices.retain(|device| briefing.device.covers(device) && matches!(device.route, Some(Route::Sip { .. })));
+    devices.into_iter().max_by_key(|device| briefing.device.is_client(&device.client))
+}
+
+/// None if there is no longer anything to say.
+fn send(
+    cx: &Context,
+    (token, service): (&str, Service),
+    briefing: &mut Briefing,
+    device: Device,
+    latest: &mut Option<u32>,
+) -> Option<()> {
+    let (own, said) = (cx.site.settings.participating(service)?, briefing.recipient.wants()?);
+    let info = content(cx, &briefing.topic, Info::new(service).with(Field::RequestUri, &device.user), said, &device)?;
+    let sealing = Sealing::of_device(cx, service, &device, own);
+    briefing.recipient.attempted(cx.now, cx.host.random() as u8);
+    if sealing.is_withheld() {
+        return Some(());
+    }
+    let (number, names, info) = (next_number(cx, latest), service.names(), info.to_xml());
+    let configuration = (briefing.topic == Topic::Configuration).then(|| {
+        briefing.triggers = cx.site.tracking().map(|tracking| tracking.triggers);
+        Triggers::to_xml(briefing.triggers, service)
+    });
+    let location = configuration.iter().map(|xml| Part::new(names.location_type, xml));
+    let body = Body([Part::new(names.info_type, &info)].into_iter().chain(location).collect());
+    let headers = outgoing::asserting(own, service).into_iter().chain(accept_contact(service)).collect();
+    let mut copy = copy(&device, number)?;
+    copy.insert.clear();
+    let message = outgoing::single(token, "MESSAGE", own.as_str(), headers, &body, copy);
+    sealing.send(cx, Outgoing { awaited: false, ..message });
+    briefing.recipient.device = device;
+    briefing.recipient.sent(number, said, cx.now + TRANSACTION_LIFETIME);
+    Some(())
+}
+
+/// What is said of an ad hoc alert has no indicator, so it cannot be taken for the alert if it arrives after the end.
+fn content(cx: &Context, topic: &Topic, info: Info, said: bool, device: &Device) -> Option<Info> {
+    let standing =
+        |id: &SubjectId| subjects::ours(cx, id).filter(|alert| participants::includes(cx, alert, &device.user));
+    let about = |alert: &Subject, info: Info| {
+        info.with(Field::CallingGroup, &alert.id.target).with_optional(Field::CallingUser, alert.id.originator())
+    };
+    Some(match topic {
+        Topic::Configuration => info,
+        Topic::AlertArea => info.with_extension(Extension::AlertArea, Some(said)),
+        Topic::GroupArea(group) => {
+            info.with_extension(Extension::GroupArea, Some(said)).with_extension(Extension::AreaGroup, Some(group))
+        }
+        Topic::Participants(id) => standing(id).map(|alert| lists::write(cx, &alert, about(&alert, info)))?,
+        Topic::Criteria(id) => standing(id).map(|alert| {
+            about(&alert, info)
+                .with_extension(Extension::Criteria, alert.criteria().map(|criteria| &criteria.text))
+                .with_extension(Extension::Answers, Some(Extension::MODIFICATION))
+        })?,
+    })
+}

@@ -1,0 +1,60 @@
+//! Emergency alert areas and group geographic areas: 6.3.7.1.6 and 6.3.7.1.7, and TS 24.379 6.3.2.4.
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::location::Position;
+
+use crate::event::Context;
+use crate::records::briefings::{Briefings, Topic};
+use crate::records::device_id::DeviceId;
+use crate::records::recipient::Progress;
+
+/// A device is told true at each area that it enters, and false when it has left the last of that topic. A first
+/// position inside counts as an entry.
+pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device: &DeviceId, position: Position) {
+    let mut briefings = Briefings::load(cx, service, user);
+    let earlier = briefings.all.iter().filter(|it| it.topic.is_area() && it.device.is_same(device));
+    let were_in: Vec<_> = earlier.clone().flat_map(|it| &it.areas).collect();
+    let mut topics: Vec<_> = earlier.map(|it| (it.topic.clone(), Vec::new())).collect();
+    for (topic, area) in areas_at(cx, service, user, position, &were_in) {
+        match topics.iter_mut().find(|(known, _)| *known == topic) {
+            Some((_, areas)) => areas.push(area),
+            None => topics.push((topic, vec![area])),
+        }
+    }
+    let mut has_changed = false;
+    for (topic, areas) in topics {
+        let briefing = briefings.of(device, topic);
+        let entered = areas.iter().find(|area| !briefing.areas.contains(area));
+        let has_left = areas.is_empty() && briefing.recipient.is_in_audience();
+        entered.iter().for_each(|area| cx.note("6.3.7.1.6 and 7", format_args!("the device has entered {area:?}")));
+        has_left.then(|| cx.note("6.3.7.1.6 and 7", format_args!("the device has left an area")));
+        let is_owed = entered.is_some() || has_left || briefing.recipient.progress == Progress::AwaitingReturn;
+        is_owed.then(|| briefing.owe(!areas.is_empty()));
+        has_changed |= is_owed || briefing.areas != areas;
+        briefing.areas = areas;
+    }
+    has_changed.then(|| briefings.save_and_send(cx));
+}
+
+/// Each topic that holds at a position, with the area's name. Only a group's members are told of its area.
+fn areas_at(
+    cx: &Context,
+    service: Service,
+    user: &Uri,
+    position: Position,
+    were_in: &[&String],
+) -> Vec<(Topic, String)> {
+    let mut found = Vec::new();
+    for border in cx.site.borders().iter().filter(|border| border.bounds.contains(position)) {
+        let groups = border.groups.iter().filter_map(|name| cx.site.group_named(service, name));
+        let groups = groups.filter(|group| group.has_member(service, user)).map(|it| Topic::GroupArea(it.id.clone()));
+        let topics: Vec<_> = border.is_for_alert.then_some(Topic::AlertArea).into_iter().chain(groups).collect();
+        let area = (!topics.is_empty()).then(|| cx.site.area(&border.area)).flatten();
+        if area.is_some_and(|it| it.shape.closeness(position, cx.site.margin()).is_in(were_in.contains(&&border.area)))
+        {
+            found.extend(topics.into_iter().map(|topic| (topic, border.area.clone())));
+        }
+    }
+    found
+}

@@ -1,0 +1,179 @@
+//! The newest position of each device, by user and by place. Both records expire with it.
+
+use mcx_geography::{Bounds, Cell};
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+use mcx_wire::location::{Position, Triggers};
+use serde::{Deserialize, Serialize};
+
+use super::bindings::{self, MAX_CLIENTS};
+use super::device_id::DeviceId;
+use super::devices::{Device, Directory};
+use super::users;
+use crate::event::{Context, Instant};
+use crate::stored::decode;
+
+const USER_KIND: &str = "positions";
+const PLACE_KIND: &str = "place";
+const RELOAD_KEY: &str = "location";
+/// More scans would read fewer devices that are out of range, and each costs about as much as ten of those.
+const MOST_SCANS: usize = 16;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Fix {
+    pub(crate) position: Position,
+    pub(crate) device: DeviceId,
+    /// When it arrived.
+    pub(crate) time: Instant,
+    /// The latest of the device's own timestamps.
+    stamp: Option<u64>,
+}
+
+/// Those of one user's devices.
+pub(crate) struct Positions<'a> {
+    service: Service,
+    user: &'a Uri,
+    pub(crate) fixes: Vec<Fix>,
+}
+
+/// An entry of the index by place. It has the ways to the device, so that an alert need look nothing up.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Sighting {
+    position: Position,
+    pub(crate) time: Instant,
+    /// When `devices` was worked out. A later reload may have changed the ways.
+    pub(crate) written: Instant,
+    has_keys: bool,
+    /// The clients at its address. Never empty.
+    pub(crate) devices: Vec<Device>,
+}
+
+/// What the latest reload found. There is none while the site has never had `[location]`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Reload {
+    pub(crate) time: Instant,
+    pub(crate) triggers: Option<Triggers>,
+}
+
+impl Reload {
+    pub(crate) fn load(cx: &Context) -> Option<Self> {
+        cx.get(RELOAD_KEY)
+    }
+
+    pub(crate) fn save(&self, cx: &Context) {
+        cx.put(RELOAD_KEY, self);
+    }
+}
+
+/// When a position that arrived at `time` is forgotten.
+pub(crate) fn expiry(cx: &Context, time: Instant) -> Instant {
+    time + cx.site.tracking().map_or(0, |tracking| tracking.keep())
+}
+
+impl<'a> Positions<'a> {
+    pub(crate) fn load(cx: &Context, service: Service, user: &'a Uri) -> Self {
+        let mut positions = Self { service, user, fixes: Vec::new() };
+        positions.fixes = cx.site.tracking().and_then(|_| cx.get(&positions.key())).unwrap_or_default();
+        positions.fixes.retain(|fix| expiry(cx, fix.time) > cx.now);
+        positions
+    }
+
+    fn key(&self) -> String {
+        format!("{USER_KIND} {} {}", self.service, self.user)
+    }
+
+    fn place_key(&self, Fix { position, device, .. }: &Fix) -> String {
+        format!("{PLACE_KIND} {} {} {} {device}", self.service, Cell::at(*position, Cell::FINEST), self.user)
+    }
+
+    pub(crate) fn of(&self, device: &DeviceId) -> Option<&Fix> {
+        self.fixes.iter().find(|fix| fix.device.is_same(device))
+    }
+
+    /// Whether the device has already sent a later one. A clock that runs ahead must not shut out what follows.
+    pub(crate) fn has_later(&self, device: &DeviceId, stamp: Option<u64>) -> bool {
+        self.of(device).and_then(|fix| fix.stamp).zip(stamp).is_some_and(|(kept, stamp)| stamp < kept)
+    }
+
+    /// Stores the device's new position, and gives those that it replaces.
+    pub(crate) fn replace(
+        &mut self,
+        cx: &Context,
+        device: &DeviceId,
+        position: Position,
+        stamp: Option<u64>,
+    ) -> Vec<Fix> {
+        let mut earlier: Vec<_> = self.fixes.extract_if(.., |fix| fix.device.is_same(device)).collect();
+        let stamp = stamp.map(|stamp| stamp.min(cx.now)).or(earlier.first().and_then(|fix| fix.stamp));
+        earlier.extend(self.fixes.drain(..self.fixes.len().saturating_sub(MAX_CLIENTS - 1)));
+        earlier.iter().for_each(|fix| cx.delete(&self.place_key(fix)));
+        self.fixes.push(Fix { position, device: device.clone(), time: cx.now, stamp });
+        self.save(cx);
+        self.index(cx, &self.fixes[self.fixes.len() - 1..], false);
+        earlier
+    }
+
+    pub(crate) fn forget(&mut self, cx: &Context, is_meant: impl Fn(&DeviceId) -> bool) {
+        let gone: Vec<_> = self.fixes.extract_if(.., |fix| is_meant(&fix.device)).collect();
+        gone.iter().for_each(|fix| cx.delete(&self.place_key(fix)));
+        (!gone.is_empty()).then(|| self.save(cx));
+    }
+
+    fn save(&self, cx: &Context) {
+        match self.fixes.iter().map(|fix| expiry(cx, fix.time)).max() {
+            Some(expires) => cx.put_until(&self.key(), &self.fixes, Some(expires)),
+            None => cx.delete(&self.key()),
+        }
+    }
+
+    /// The ways to the user have changed.
+    pub(crate) fn index_again(&self, cx: &Context) {
+        (!self.fixes.is_empty()).then(|| self.index(cx, &self.fixes, users::is_barred(cx, self.service, self.user)));
+    }
+
+    fn index(&self, cx: &Context, fixes: &[Fix], is_barred: bool) {
+        let bindings = bindings::of(cx, self.service, self.user);
+        let has_keys = bindings.iter().any(|binding| binding.csk.is_some());
+        let ends: Vec<_> = bindings.iter().map(|binding| (binding.identity.clone(), binding.expires)).collect();
+        let present = if is_barred { Vec::new() } else { Directory::with(cx, self.service, self.user, bindings).all() };
+        for fix in fixes {
+            let devices: Vec<_> = present.iter().filter(|device| fix.device.covers(device)).cloned().collect();
+            if devices.is_empty() {
+                cx.delete(&self.place_key(fix));
+                continue;
+            }
+            let is_there = |identity: &Uri| devices.iter().any(|device| device.address() == Some(identity));
+            let unbound = ends.iter().filter(|(identity, _)| is_there(identity)).map(|(_, end)| *end).max();
+            let is_configured = || cx.site.static_bindings(self.user).iter().any(|it| is_there(&it.identity));
+            let expires = unbound.filter(|_| !is_configured()).unwrap_or(Instant::MAX).min(expiry(cx, fix.time));
+            let sighting = Sighting { position: fix.position, time: fix.time, written: cx.now, has_keys, devices };
+            cx.put_until(&self.place_key(fix), &sighting, Some(expires));
+        }
+    }
+}
+
+/// The devices in a box whose position is wanted.
+pub(crate) fn within(
+    cx: &Context,
+    service: Service,
+    bounds: Bounds,
+    is_wanted: impl Fn(Position) -> bool,
+) -> Vec<Sighting> {
+    let mut found = Vec::new();
+    for cell in Cell::covering(bounds, (0..=Cell::FINEST).rev(), MOST_SCANS) {
+        for (key, bytes) in cx.host.scan(&format!("{PLACE_KIND} {service} {cell}")) {
+            // A sighting begins with its position.
+            let is_in = decode(cx.host, &key, &bytes).is_some_and(|it| bounds.contains(it) && is_wanted(it));
+            let sighting = is_in.then(|| decode::<Sighting>(cx.host, &key, &bytes)).flatten();
+            found.extend(sighting.filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty()));
+        }
+    }
+    for device in found.iter().filter(|sighting| !sighting.has_keys).flat_map(|sighting| &sighting.devices) {
+        device.key.get_or_init(|| None);
+    }
+    found
+}
+
+pub(crate) fn forget_all(cx: &Context) {
+    [USER_KIND, PLACE_KIND].iter().flat_map(|kind| cx.keys(&format!("{kind} "))).for_each(|key| cx.delete(&key));
+}
