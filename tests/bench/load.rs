@@ -70,6 +70,8 @@ pub(crate) struct Load {
     chunk: Vec<u8>,
     /// The longest request so far.
     specimen: Vec<u8>,
+    /// The latest.
+    response: Vec<u8>,
     /// By user. While there are any, alerts are protected.
     pub(crate) handsets: Vec<Handset>,
 }
@@ -109,6 +111,7 @@ impl Load {
             streams: Vec::new(),
             chunk: vec![0; 1 << 18],
             specimen: Vec::new(),
+            response: Vec::new(),
             handsets: Vec::new(),
         }
     }
@@ -155,6 +158,7 @@ impl Load {
         let (has_datagrams, has_caller) = (is_ready.next() == Some(true), is_ready.next() == Some(true));
         while has_datagrams && let Ok((length, from)) = self.socket.recv_from(&mut self.chunk) {
             if self.chunk.starts_with(b"SIP/2.0") {
+                self.chunk[..length].clone_into(&mut self.response);
                 hear(Heard::Response { is_ok: self.chunk[8] == b'2' });
             } else if answer(&self.chunk[..length], &mut out).is_some() {
                 self.socket.send_to(&std::mem::take(&mut out), from).unwrap();
@@ -214,20 +218,37 @@ impl Load {
 
     /// Sends one alert, and waits until all of its group of this size have been told.
     pub(crate) fn alert_once(&mut self, port: u16, originator: usize, shape: Shape) {
-        let mut alert = Template::new(user(originator).alert(&format!("g{}", originator / shape.size)), self.port);
-        self.send(&mut alert, port);
-        let mut told = std::collections::HashSet::new();
-        while told.len() < shape.size {
-            let has_arrived = self
-                .poll(SILENCE, |heard| told.extend(if let Heard::Request(user) = heard { Some(user) } else { None }));
+        self.tell(port, user(originator).alert(&format!("g{}", originator / shape.size)), shape.size);
+    }
+
+    /// Sends one request, and waits for its 200 and until this many users have been told.
+    pub(crate) fn tell(&mut self, port: u16, request: Message, count: usize) -> Message {
+        self.send(&mut Template::new(request, self.port), port);
+        let (mut told, mut is_accepted) = (std::collections::HashSet::new(), false);
+        while told.len() < count || !is_accepted {
+            let has_arrived = self.poll(SILENCE, |heard| match heard {
+                Heard::Request(user) => _ = told.insert(user),
+                Heard::Response { is_ok } => is_accepted |= is_ok,
+            });
             assert!(has_arrived, "void: an alert was lost or refused");
         }
+        Message::parse(&self.response).unwrap()
+    }
+
+    /// Answers whatever is still on its way.
+    pub(crate) fn drain(&mut self) {
+        while self.poll(T1, |_| {}) {}
     }
 
     /// Sends one request, and waits for its 200.
     pub(crate) fn request(&mut self, port: u16, request: Message) {
-        let mut request = Some(Template::new(request, self.port).renew().to_vec());
-        self.exchange(port, |_| request.take());
+        self.requests(port, [request].into_iter());
+    }
+
+    /// Likewise for many.
+    pub(crate) fn requests(&mut self, port: u16, mut requests: impl Iterator<Item = Message>) {
+        let own = self.port;
+        self.exchange(port, |_| requests.next().map(|request| Template::new(request, own).renew().to_vec()));
     }
 
     /// MESSAGEs that are not mcx's, which the server relays back here.

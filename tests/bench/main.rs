@@ -1,7 +1,7 @@
 //! What the component costs, beside a Kamailio script that does next to nothing. `scripts/bench` runs it.
 //!
-//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users`, `nodes`, `protection`, `console`
-//! and `import`.
+//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users`, `nodes`, `protection`, `console`,
+//! `import` and `nearby`.
 
 mod bare;
 mod console;
@@ -12,6 +12,10 @@ mod keys;
 mod load;
 #[path = "../support/native.rs"]
 mod native;
+mod nearby;
+#[path = "../support/places.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+mod places;
 #[path = "../support/postgres.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod postgres;
@@ -75,7 +79,7 @@ impl std::fmt::Display for Sample {
 }
 
 /// A run, and the server's CPU seconds for it, with those that it spends afterwards on freeing and recording.
-fn metered(server: &Server, work: impl FnOnce() -> Run) -> (Run, f64) {
+fn metered<T>(server: &Server, work: impl FnOnce() -> T) -> (T, f64) {
     let before = server.cpu_seconds();
     let run = work();
     std::thread::sleep(Duration::from_millis(600));
@@ -186,6 +190,7 @@ fn main() {
         ("protection", protection::run),
         ("console", console::run),
         ("import", import::run),
+        ("nearby", nearby::run),
     ] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
             println!("\n## {name}\n");

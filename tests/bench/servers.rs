@@ -146,6 +146,12 @@ impl Server {
         threads.filter_map(nanoseconds).sum::<f64>() / 1e9
     }
 
+    /// A counter, as the node last reported it.
+    pub(crate) fn count(&self, counter: &str) -> f64 {
+        let status: serde_json::Value = serde_json::from_str(&succeeds(&mut mcx(&self.site, "status --json"))).unwrap();
+        status["nodes"].as_object().unwrap().values().filter_map(|node| node["counters"][counter].as_f64()).sum()
+    }
+
     /// A field of `smaps_rollup`, summed over its processes.
     pub(crate) fn megabytes(&self, field: &str) -> f64 {
         self.read("smaps_rollup").iter().map(|text| megabytes(text, field)).sum()

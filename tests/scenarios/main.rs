@@ -26,9 +26,12 @@ mod iwf;
 mod keys;
 mod large_groups;
 mod late_alert;
+mod nearby;
 mod originating;
 mod overtaking;
 mod owner;
+#[path = "../support/places.rs"]
+mod places;
 mod properties;
 mod protection;
 mod receipts;

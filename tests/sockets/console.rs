@@ -4,8 +4,9 @@
 use std::process::Command;
 
 use crate::http::{Admin, TOKEN};
+use crate::places::{Roaming, SCENE, Spot, north};
 use crate::prelude::*;
-use crate::tokens;
+use crate::{nearby, tokens};
 
 under_both_hosts! {
     an_alert_sounds_until_acknowledged_and_is_cancelled_by_name,
@@ -15,6 +16,7 @@ under_both_hosts! {
     tiles_come_from_the_set_url_and_markup_stays_text,
     a_page_of_another_origin_changes_nothing,
     a_lost_server_is_loud_and_the_page_catches_up,
+    the_console_follows_a_person_and_an_operator_alerts_an_area_on_the_map,
 }
 
 const MARKUP: &str = "<img src=x onerror=window.ran=1>";
@@ -71,15 +73,6 @@ impl Browser {
     fn succeeds(mut self) {
         assert!(eventually("the script to end", || self.0.has_ended()).success());
     }
-}
-
-/// An alert to `fire` from a place north of the equator, coded as in TS 23.032.
-fn alert_at(device: &Device, latitude: f64, longitude: f64) -> Message {
-    let code = |fraction: f64| ((fraction * f64::from(1 << 23)).round() as i32 & 0xff_ffff).to_string();
-    let (kind, xml) = location(device.service);
-    let xml = xml.replace(">4194304<", &format!(">{}<", code(latitude / 90.0)));
-    let xml = xml.replace(">12582912<", &format!(">{}<", code(longitude / 180.0)));
-    device.request("MESSAGE", &[device.info("fire", &[("alert-ind", "true")]), (kind, xml)])
 }
 
 fn an_alert_sounds_until_acknowledged_and_is_cancelled_by_name(host: Host) {
@@ -141,13 +134,13 @@ fn without_tiles_the_map_is_to_scale_and_calls_nobody(host: Host) {
     let names = ["alice", "bob", "carol", "dave", "%D0%B8%D0%B2%D0%B0%D0%BD"];
     let room = ControlRoom::start(host, names.into_iter().fold(Site::new(), Site::user).group("fire", &names), "");
     let (server, [alice, bob, carol, dave, ivan]) = (&room.server, devices(Mcptt, names));
-    server.accepted(alert_at(&alice, 0.0, 179.99));
-    server.accepted(alert_at(&bob, 0.0, -179.99));
-    server.accepted(alert_at(&ivan, 0.01, 179.99));
+    server.accepted(alice.alert_at("fire", Spot(0.0, 179.99)));
+    server.accepted(bob.alert_at("fire", Spot(0.0, -179.99)));
+    server.accepted(ivan.alert_at("fire", Spot(0.01, 179.99)));
     server.accepted(dave.message("fire", &[("alert-ind", "true")]));
     let mut browser = room.open("map");
     browser.cues("raise one far away");
-    server.accepted(alert_at(&carol, 21.3, -157.9));
+    server.accepted(carol.alert_at("fire", Spot(21.3, -157.9)));
     browser.succeeds();
 }
 
@@ -180,6 +173,19 @@ fn a_lost_server_is_loud_and_the_page_catches_up(host: Host) {
     room.server.accepted(bob.alert("fire"));
     room.admin = Some(Admin::of(&room.server, room.port));
     browser.succeeds();
+}
+
+fn the_console_follows_a_person_and_an_operator_alerts_an_area_on_the_map(host: Host) {
+    let room = ControlRoom::start(host, nearby::tracking(site()), "");
+    let (server, [alice, bob]) = (&room.server, devices(Mcptt, ["alice", "bob"]));
+    server.accepted(bob.report(north(900.0)));
+    server.accepted(alice.raise("near:500", Some(SCENE.moved(2.0, 2.0))));
+    let mut browser = room.open("areas");
+    browser.cues("move her next to bob");
+    server.accepted(alice.report(SCENE.moved(795.0, 2.0)));
+    browser.succeeds();
+    assert_eq!(server.core.told(&bob, true).text("adhoc-additional-information").unwrap(), "<b>Evacuate</b>");
+    server.core.told(&bob, false);
 }
 
 /// The edge serves its own console, so only beside Kamailio does the console outlive the last node.

@@ -31,7 +31,10 @@ mod kamailio;
 mod keys;
 mod locating;
 mod manual;
+mod nearby;
 mod outages;
+#[path = "../support/places.rs"]
+mod places;
 #[path = "../support/postgres.rs"]
 mod postgres;
 #[path = "../support/process.rs"]

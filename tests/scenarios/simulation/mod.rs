@@ -19,6 +19,7 @@ mod nodes;
 mod operators;
 mod protection;
 mod requests;
+mod roaming;
 mod script;
 mod sites;
 mod store;

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::receiver::{Attempt, Receiver, SECRET};
+use crate::places::{Roaming, SCENE, Spot};
 use crate::postgres::{Postgres, stored_in};
 use crate::prelude::*;
 
 under_both_hosts! {
     each_event_is_signed_and_comes_in_order_past_a_hung_and_a_dead_receiver,
     an_event_keeps_its_id_through_failures_and_a_kill,
+    an_ad_hoc_alert_has_its_criteria_and_its_newest_position,
 }
 
 fn kinds(attempts: &[Attempt], user: &str) -> Vec<String> {
@@ -156,4 +158,22 @@ fn a_damaged_event_and_one_past_its_time_are_dropped_loudly_and_hold_up_no_other
     server.crash();
     assert_eq!(kinds(&receiver.taken(1), "alice"), ["alert.cancelled"]);
     ["is damaged, and is lost", "in 72 hours, so it is dropped"].iter().for_each(|line| server.process.says(line));
+}
+
+fn an_ad_hoc_alert_has_its_criteria_and_its_newest_position(host: Host) {
+    let (receiver, alice) = (Receiver::start(None), Device::named(Mcptt, "alice"));
+    let server = Server::start(host, crate::nearby::tracking(site()).settings(&receiver.table()));
+    let group = server.accepted(alice.raise("near:500", Some(SCENE))).text("calling-group-id").unwrap();
+    for it in [alice.report(Spot(45.0, -90.0)), alice.modify(&group, "area:Yard"), alice.call_off(&group)] {
+        server.accepted(it);
+    }
+    let taken = receiver.taken(3);
+    assert_eq!(kinds(&taken, "alice"), ["alert.raised", "alert.modified", "alert.cancelled"]);
+    let [raised, modified] = [0, 1].map(|index| &taken[index].event["data"]);
+    assert_eq!(
+        (&raised["ad_hoc"]["criteria"], &raised["radius"], &raised["group"]),
+        (&json!("near:500"), &json!(500.0), &json!(group))
+    );
+    assert_eq!((&modified["id"], &modified["ad_hoc"]["areas"]), (&raised["id"], &json!(["Yard"])));
+    assert_eq!(modified["position"], json!({ "latitude": 45.0, "longitude": -90.0 }));
 }

@@ -69,7 +69,7 @@ impl<'a> Matcher<'a> {
                     let members = cx.site.group(group).into_iter().flat_map(|it| roster::members(cx, service, &it));
                     users.extend(members.map(|member| member.user));
                 }
-                Criterion::Alias(pattern) => users.extend(Affiliations::holders(cx, service, pattern)),
+                Criterion::Alias(pattern) => users.extend(pattern.holders(cx, service)),
                 Criterion::Near(_) | Criterion::Area(_) => {}
             }
         }

@@ -32,7 +32,7 @@ pub(crate) fn run(cx: &Context) {
     }
     key_holders::review(cx);
     end_lost_memberships(cx);
-    Affiliations::complete_alias_index(cx);
+    Affiliations::index_all_aliases(cx);
     phones::review(cx);
     configuration::review(cx);
     trail::review(cx);

@@ -6,15 +6,14 @@ use crate::controlling::ServiceRequest;
 use crate::controlling::ad_hoc::{self, Ask};
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
 use crate::trust::Caller;
 
 /// With no group to go by, the controlling function is that of the caller's own system.
 pub(crate) fn receive(cx: &Context, caller: &Caller, ask: Ask, incoming: &Incoming) -> Refusable {
     let (settings, service) = (cx.site.settings, incoming.service);
-    let controller = settings.controlling(service);
-    let controller = controller.ok_or_else(|| Answer::refusal(404, "this system has no controlling function"))?;
+    let controller = settings.controlling(service).ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?;
     let target = ad_hoc::named_group(incoming.required_info()?)?.unwrap_or_else(|| controller.clone());
     let mut request = ServiceRequest::aimed_at(cx, incoming, caller, target)?;
     request.names_service = accepts(incoming.headers, service);

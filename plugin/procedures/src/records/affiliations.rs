@@ -7,9 +7,8 @@ use mcx_wire::Service;
 use mcx_wire::headers::FOREVER;
 use serde::{Deserialize, Serialize};
 
-use super::aliases::{self, Pattern};
 use super::bindings::MAX_CLIENTS;
-use super::roster;
+use super::{aliases, roster};
 use crate::event::change::{Change, StatusChange};
 use crate::event::{Context, Instant};
 use crate::stored::decode_or_upgrade;
@@ -165,15 +164,9 @@ impl Affiliations {
         }
     }
 
-    /// The users who have activated an alias that the pattern matches.
-    pub(crate) fn holders(cx: &Context, service: Service, pattern: &Pattern) -> Vec<Uri> {
-        Self::complete_alias_index(cx);
-        pattern.holders(cx, service)
-    }
-
-    /// Enters the aliases that were activated before there was an index.
-    pub(crate) fn complete_alias_index(cx: &Context) {
-        for record in aliases::claim_first_build(cx).then(|| Self::all(cx)).into_iter().flatten() {
+    /// An earlier release kept no index of aliases.
+    pub(crate) fn index_all_aliases(cx: &Context) {
+        for record in Self::all(cx) {
             let active = record.stored_aliases.iter().map(|(alias, _)| alias);
             aliases::index(cx, record.service, &record.user, std::iter::empty(), active);
         }

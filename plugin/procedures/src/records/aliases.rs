@@ -10,9 +10,6 @@ use wildmatch::WildMatch;
 
 use crate::event::Context;
 
-/// A store from before the index lacks this key.
-const COMPLETE_KEY: &str = "aliases-indexed";
-
 /// `*` stands for any text and `?` for one character. Without `@`, any domain will do.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Pattern(String);
@@ -59,10 +56,4 @@ pub(super) fn index<'a>(
     let (before, after): (BTreeSet<_>, BTreeSet<_>) = (before.map(key).collect(), after.map(key).collect());
     before.difference(&after).for_each(|key| cx.delete(key));
     after.difference(&before).for_each(|key| cx.put(key, &()));
-}
-
-/// Whether the index has yet to be made from the users' records. The caller then does that.
-pub(super) fn claim_first_build(cx: &Context) -> bool {
-    let is_first = cx.host.get(COMPLETE_KEY).is_none();
-    is_first.then(|| cx.put(COMPLETE_KEY, &())).is_some()
 }

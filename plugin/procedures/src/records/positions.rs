@@ -48,11 +48,11 @@ pub(crate) struct Sighting {
     pub(crate) devices: Vec<Device>,
 }
 
-/// What the latest reload found. There is none while the site has never had `[location]`.
+/// What the latest reload found. There is none without `[location]`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Reload {
     pub(crate) time: Instant,
-    pub(crate) triggers: Option<Triggers>,
+    pub(crate) triggers: Triggers,
 }
 
 impl Reload {
@@ -176,4 +176,5 @@ pub(crate) fn within(
 
 pub(crate) fn forget_all(cx: &Context) {
     [USER_KIND, PLACE_KIND].iter().flat_map(|kind| cx.keys(&format!("{kind} "))).for_each(|key| cx.delete(&key));
+    cx.delete(RELOAD_KEY);
 }

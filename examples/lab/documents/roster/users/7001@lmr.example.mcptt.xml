@@ -59,6 +59,11 @@
         <allow-emergency-private-call>true</allow-emergency-private-call>
         <allow-cancel-private-emergency-call>true</allow-cancel-private-emergency-call>
         <allow-imminent-peril-call>true</allow-imminent-peril-call>
+        <anyExt>
+          <allow-activate-adhoc-group-emergency-alert>true</allow-activate-adhoc-group-emergency-alert>
+          <allow-cancel-adhoc-group-emergency-alert>true</allow-cancel-adhoc-group-emergency-alert>
+          <allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group>true</allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group>
+        </anyExt>
       </cp:actions>
     </cp:rule>
   </cp:ruleset>

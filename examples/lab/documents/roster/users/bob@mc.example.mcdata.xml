@@ -77,6 +77,10 @@
           <allow-cancel-private-emergency-call>true</allow-cancel-private-emergency-call>
           <allow-imminent-peril-call>true</allow-imminent-peril-call>
           <allow-cancel-imminent-peril>true</allow-cancel-imminent-peril>
+          <allow-activate-adhoc-group-emergency-alert>true</allow-activate-adhoc-group-emergency-alert>
+          <allow-cancel-adhoc-group-emergency-alert>true</allow-cancel-adhoc-group-emergency-alert>
+          <allow-to-recv-adhoc-group-emergency-alert-participants-info>true</allow-to-recv-adhoc-group-emergency-alert-participants-info>
+          <allow-to-setup-data-comn-using-emergency-alert-adhoc-group>true</allow-to-setup-data-comn-using-emergency-alert-adhoc-group>
         </anyExt>
       </cp:actions>
     </cp:rule>

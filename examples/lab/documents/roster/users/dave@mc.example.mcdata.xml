@@ -74,6 +74,9 @@
           <allow-emergency-private-call>true</allow-emergency-private-call>
           <allow-cancel-private-emergency-call>true</allow-cancel-private-emergency-call>
           <allow-imminent-peril-call>true</allow-imminent-peril-call>
+          <allow-activate-adhoc-group-emergency-alert>true</allow-activate-adhoc-group-emergency-alert>
+          <allow-cancel-adhoc-group-emergency-alert>true</allow-cancel-adhoc-group-emergency-alert>
+          <allow-to-setup-data-comn-using-emergency-alert-adhoc-group>true</allow-to-setup-data-comn-using-emergency-alert-adhoc-group>
         </anyExt>
       </cp:actions>
     </cp:rule>

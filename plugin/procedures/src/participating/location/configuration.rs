@@ -79,12 +79,12 @@ pub(crate) fn forget(cx: &Context, service: Service, user: &Uri, is_meant: impl 
 
 /// After a change of the site. When the table has gone, so do all positions, and the clients are told to stop.
 pub(crate) fn review(cx: &Context) {
-    let (before, triggers) = (Reload::load(cx).and_then(|it| it.triggers), cx.site.tracking().map(|it| it.triggers));
-    if before.is_none() && triggers.is_none() {
-        return;
+    let (before, triggers) = (Reload::load(cx).map(|it| it.triggers), cx.site.tracking().map(|it| it.triggers));
+    match triggers {
+        Some(triggers) => Reload { time: cx.now, triggers }.save(cx),
+        None if before.is_some() => positions::forget_all(cx),
+        None => {}
     }
-    Reload { time: cx.now, triggers }.save(cx);
-    triggers.is_none().then(|| positions::forget_all(cx));
     if before != triggers {
         let users = BTreeSet::from_iter(bindings::all_users(cx).into_iter().chain(Briefings::all_users(cx)));
         for (second, some) in (0..).zip(Vec::from_iter(users).chunks(USERS_A_SECOND)) {

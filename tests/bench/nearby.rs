@@ -1,0 +1,134 @@
+//! Devices that report their positions each minute, and alerts to those in range.
+//!
+//! The devices stand in crews of 100, 1,500 m apart, and each report moves its device within 280 m of its crew's middle.
+
+use std::time::Duration;
+
+use mcx_testkit::{Inspect, Message};
+
+use crate::load::{Load, user, while_sending};
+use crate::places::{Roaming, SCENE, Spot};
+use crate::servers::{Kind, Server, Shape};
+use crate::{Sample, metered};
+
+const CREW: usize = 100;
+const CREWS_IN_A_ROW: usize = 32;
+const ROUNDS: usize = 7;
+const REPORTS_A_SECOND: f64 = 100_000.0 / 60.0;
+const RUN: Duration = Duration::from_secs(5);
+/// In each round, as many crews as the smaller site has are alerted, each once.
+const ALERTED: usize = 100;
+
+fn middle(crew: usize) -> Spot {
+    SCENE.moved((crew / CREWS_IN_A_ROW) as f64 * 1500.0, (crew % CREWS_IN_A_ROW) as f64 * 1500.0)
+}
+
+/// The report with this number. The devices take turns in a scattered order, as a fleet does.
+fn report(shape: Shape, number: usize) -> Message {
+    let device = number * 7919 % shape.users();
+    let offset = |factor: usize| (number * factor % 401) as f64 - 200.0;
+    user(device).report(middle(device / CREW).moved(offset(31), offset(97)))
+}
+
+struct Fleet {
+    server: Server,
+    shape: Shape,
+    /// How many reports have been sent.
+    reports: usize,
+}
+
+impl Fleet {
+    fn start(kind: Kind, crews: usize, load: &mut Load) -> Self {
+        let shape = Shape { size: CREW, groups: crews };
+        let server = Server::start_with(kind, shape, load, None, "[location]\nkeep-seconds = 3600");
+        load.requests(server.port, (0..shape.users()).map(|number| report(shape, number)));
+        Self { server, shape, reports: shape.users() }
+    }
+
+    /// Runs `work` while reports come at the rate of 100,000 devices. Gives how many the server took a second, too.
+    fn while_reporting<T>(&mut self, work: impl FnOnce(&Server) -> T) -> (T, f64) {
+        let count = 2 * (REPORTS_A_SECOND * RUN.as_secs_f64()) as usize;
+        let (first, shape) = (self.reports, self.shape);
+        self.reports += count;
+        let reports = (first..first + count).map(|number| report(shape, number));
+        while_sending(self.server.port, reports, REPORTS_A_SECOND, || work(&self.server))
+    }
+
+    /// The share of one core that the reports take.
+    fn load_of_reports(&mut self) -> f64 {
+        let before = self.server.count("location_reports");
+        let start = std::time::Instant::now();
+        let (share, rate) = self.while_reporting(|server| {
+            let before = server.cpu_seconds();
+            std::thread::sleep(RUN);
+            (server.cpu_seconds() - before) / RUN.as_secs_f64()
+        });
+        let sent = rate * (RUN.as_secs_f64() + 1.0);
+        std::thread::sleep(Duration::from_secs(3));
+        let taken = self.server.count("location_reports") - before;
+        assert!(
+            taken > 0.98 * sent && rate > 0.98 * REPORTS_A_SECOND,
+            "void: {taken} of {sent} in {:?}",
+            start.elapsed()
+        );
+        share
+    }
+
+    /// The CPU microseconds for a new alert to a crew. Each is cancelled afterwards, outside the measure.
+    fn cost_of_alert(&mut self, load: &mut Load, round: usize, is_ad_hoc: bool) -> f64 {
+        let (port, step) = (self.server.port, self.shape.groups / ALERTED);
+        let originators = || (0..ALERTED).map(|index| (index * step + round % step) * CREW + round);
+        let mut groups = Vec::new();
+        let (_, cpu) = metered(&self.server, || {
+            for originator in originators() {
+                let (device, crew) = (user(originator), originator / CREW);
+                let request = match is_ad_hoc {
+                    true => device.raise("near:500", Some(middle(crew))),
+                    false => device.alert_at(&format!("g{crew}"), middle(crew)),
+                };
+                groups.push(load.tell(port, request, CREW).text("calling-group-id"));
+            }
+        });
+        for (originator, group) in originators().zip(groups) {
+            let (device, own) = (user(originator), format!("g{}", originator / CREW));
+            load.tell(port, group.map_or_else(|| device.cancel(&own), |group| device.call_off(&group)), CREW);
+        }
+        load.drain();
+        cpu * 1e6 / ALERTED as f64
+    }
+}
+
+fn row(name: &str, figures: &[[f64; 2]]) -> [Sample; 2] {
+    let [small, large] = [0, 1].map(|index| figures.iter().map(|round| round[index]).collect::<Sample>());
+    println!("| {name} | {small} | {large} | {} |", large.over(&small));
+    [small, large]
+}
+
+pub(crate) fn run() {
+    for kind in [Kind::Edge, Kind::Module] {
+        let load = &mut Load::new();
+        let fleets = &mut [100, 1000].map(|crews| Fleet::start(kind, crews, load));
+        println!("\n| {kind:?} | 10,000 devices | 100,000 devices | Times |\n|---|---|---|---|");
+        let shares: Vec<_> = (0..ROUNDS).map(|_| fleets.each_mut().map(Fleet::load_of_reports)).collect();
+        let [_, costs] = row(
+            "CPU µs a report",
+            &Vec::from_iter(shares.iter().map(|it| it.map(|share| share * 1e6 / REPORTS_A_SECOND))),
+        );
+        let mut round =
+            |round| [false, true].map(|is_ad_hoc| fleets.each_mut().map(|it| it.cost_of_alert(load, round, is_ad_hoc)));
+        let (of_group, in_range): (Vec<_>, Vec<_>) = (0..ROUNDS).map(&mut round).map(<(_, _)>::from).unzip();
+        let [_, of_group] = row("CPU µs an alert to a group of 100", &of_group);
+        let [_, in_range] = row("CPU µs an alert to 100 in range", &in_range);
+        println!("the reports of 100,000 take {:.2} of a core", costs.median() * REPORTS_A_SECOND / 1e6);
+        println!("an alert to 100 in range costs {} times one to a group", in_range.over(&of_group));
+
+        let (fleet, timed) = (&mut fleets[1], Shape { size: CREW, groups: 20 });
+        let (mut quiet, mut busy) = <(Sample, Sample)>::default();
+        for _ in 0..ROUNDS {
+            quiet.0.push(load.paced(fleet.server.port, timed, RUN).quantile(0.99));
+            busy.0.push(fleet.while_reporting(|server| load.paced(server.port, timed, RUN).quantile(0.99)).0);
+            std::thread::sleep(Duration::from_secs(1));
+        }
+        println!("p99 ms: quiet {quiet}; among the reports {busy}; {:.2} times", busy.median() / quiet.median());
+    }
+}

@@ -1,0 +1,165 @@
+//! Location configuration and reports: TS 24.379 13.2.2 and 13.2.4, and TS 24.282 17.2.
+
+use super::*;
+use crate::{keys, tokens};
+
+fn field(keys: &str) -> Site {
+    tokens::trusting(tracking(keys).profiles("frank", |_| {}))
+}
+
+fn periods(configuration: &Message) -> Vec<String> {
+    configuration.elements("PeriodicReport").into_iter().map(|element| element.text).collect()
+}
+
+#[test]
+fn a_client_gets_its_configuration_after_service_authorisation() {
+    for (service, event) in Service::ALL.into_iter().zip(["Mcptt", "Mcdata", "Mcvideo"]) {
+        let [frank, alice] = devices(service, ["frank", "alice"]);
+        let token = tokens::sign(&tokens::claims(&frank));
+        for (device, request) in [
+            (&frank, tokens::register(&frank)),
+            (&frank, keys::settings(&frank, ("access-token", &token))),
+            (&alice, keys::settings(&alice, ("request-uri", &alice.user))),
+            (&alice, tokens::third_party(&alice, &[])),
+        ] {
+            let mut lab = Lab::of(&field("interval-seconds = 45"));
+            lab.accepted(request);
+            let sent = lab.deliver().single();
+            assert_eq!((sent.uri(), sent.text("request-uri")), (Some(&*device.identity), Some(device.user.clone())));
+            assert_eq!(sent.header("P-Asserted-Identity"), Some(format!("<{}>", device.server)));
+            assert!(sent.header("P-Asserted-Service").unwrap().ends_with(&format!("icsi.{service}")));
+            assert!(sent.header("Accept-Contact").unwrap().ends_with(";require;explicit"));
+            assert!(sent.part(&format!("{service}-location-info")).is_some());
+            assert_eq!(sent.elements("Configuration")[0].attribute("ConfigScope"), Some("Full"));
+            assert_eq!(
+                (periods(&sent), sent.text("TravelledDistance")),
+                (vec!["45".into(), "5".into()], Some("100".into()))
+            );
+            assert!(
+                sent.elements(&format!("{event}SignallingEvent"))[0].find(&["LocationConfigurationReceived"]).is_some()
+            );
+            lab.accepted(tokens::third_party(device, &[]));
+            lab.advance(300);
+            assert!(lab.take().is_empty());
+        }
+    }
+}
+
+#[test]
+fn it_is_sent_again_for_a_while_and_again_when_the_client_is_back() {
+    let (frank, mut lab) = (Device::named(Mcptt, "frank"), Lab::of(&field("")));
+    lab.accepted(tokens::register(&frank).with("Expires", "9000"));
+    let attempts = |lab: &mut Lab| {
+        lab.advance(1);
+        lab.take().iter().map(|sent| lab.answer(sent, 480)).count()
+    };
+    assert_eq!((0..900).map(|_| attempts(&mut lab)).sum::<usize>(), 8);
+    lab.accepted(tokens::third_party(&frank, &[]));
+    lab.restart();
+    lab.advance(36);
+    assert_eq!(periods(&lab.deliver().single()), ["60", "5"]);
+}
+
+#[test]
+fn a_reload_reaches_clients_that_are_authorised_and_without_the_table_nothing_is_kept() {
+    let (site, frank) = (tokens::trusting(site().profiles("frank", |_| {})), Device::named(Mcptt, "frank"));
+    let mut lab = Lab::of(&site);
+    lab.accepted(tokens::register(&frank));
+    let before = kinds(&lab);
+    assert!(lab.passes(frank.report(SCENE)) && lab.take().is_empty() && kinds(&lab) == before);
+    let site = site.settings("[location]\ninterval-seconds = 30");
+    reload(&mut lab);
+    assert_eq!(periods(&lab.deliver().single()), ["30", "5"]);
+    lab.accepted(frank.report(SCENE));
+    reload(&mut lab);
+    assert!(lab.take().is_empty() && kinds(&lab).contains("positions"));
+    site.edit("mcx.toml", "[location]\ninterval-seconds = 30", "");
+    reload(&mut lab);
+    let stop = lab.deliver().single();
+    assert!(stop.elements("Configuration").len() == 1 && periods(&stop).is_empty());
+    assert_eq!(kinds(&lab), before);
+}
+
+#[test]
+fn a_position_is_kept_for_the_stated_time_or_until_the_client_signs_out() {
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
+    let mut lab = lab_at(&tracking("keep-seconds = 100"), &[(&bob, 0.0), (&carol, 0.0)]);
+    lab.accepted(keys::settings(&carol, ("request-uri", &carol.user)).with("Expires", "0"));
+    lab.advance(99);
+    lab.accepted(alice.raise("area:Yard", None));
+    assert_eq!(told(&mut lab), ["bob true"]);
+    lab.advance(1);
+    assert!(!kinds(&lab).contains("positions") && !kinds(&lab).contains("place"));
+}
+
+#[test]
+fn a_report_with_an_older_timestamp_or_no_coordinate_changes_nothing() {
+    let ([alice, bob], mut lab) = (devices(Mcptt, ["alice", "bob"]), lab_at(&tracking(""), &[]));
+    let stamped = |metres, time: &str| {
+        let stamp = format!("<anyExt><locTimestamp>{time}</locTimestamp></anyExt>");
+        bob.request("MESSAGE", &[north(metres).part_with(Mcptt, &stamp)])
+    };
+    raise(&mut lab, &alice, "near:500");
+    lab.accepted(stamped(0.0, "2026-01-01T12:00:00Z"));
+    lab.accepted(stamped(900.0, "2026-01-01T13:59:00+02:00"));
+    lab.accepted(bob.report(north(900.0)).replacing("CurrentCoordinate", "anyExt"));
+    assert_eq!(told(&mut lab), ["bob true"]);
+    // A clock that runs ahead shuts out nothing that follows.
+    lab.accepted(stamped(900.0, "2099-01-01T00:00:00Z"));
+    lab.advance(1);
+    lab.accepted(stamped(0.0, "2027-01-15T08:00:02Z"));
+    assert_eq!(told(&mut lab), ["bob false", "bob true"]);
+}
+
+#[test]
+fn a_report_may_ride_on_another_request_and_what_is_no_report_passes() {
+    let ([alice, bob, carol, dave], mut lab) =
+        (devices(Mcdata, ["alice", "bob", "carol", "dave"]), lab_at(&tracking(""), &[]));
+    let here = || SCENE.part(Mcdata);
+    lab.accepted(bob.alert_at("medics", SCENE));
+    lab.accepted(carol.request("MESSAGE", &[info(Mcdata, &[("client-id", &carol.client)]), here()]));
+    lab.accepted(dave.invite(&[dave.info("fire", &[("emergency-ind", "true"), ("alert-ind", "false")]), here()]));
+    lab.accepted(alice.raise("area:Yard", None));
+    assert_eq!(told(&mut lab), ["bob true", "carol true", "dave true"]);
+
+    let short_data = [alice.info("fire", &[("request-type", "group-sds")]), here()];
+    let asking = (here().0, "<location-info><Request RequestId='1'/></location-info>".into());
+    for parts in [&short_data[..], &[asking], &[here(), ("text/plain".into(), "here".into())]] {
+        assert!(lab.passes(alice.request("MESSAGE", parts)));
+    }
+    assert!(lab.passes(alice.report(SCENE).to("sip:bob@mc.example")));
+}
+
+#[test]
+fn a_report_passes_the_gate_and_must_be_readable() {
+    let (bob, mut lab) = (Device::named(Mcptt, "bob"), lab_at(&tracking(""), &[]));
+    lab.refused(Device::named(Mcptt, "stranger").report(SCENE), 404);
+    lab.refused(bob.report(SCENE).with("P-Asserted-Identity", "<sip:mcptt-pf@partner.example>"), 404);
+    assert!(lab.refused(bob.report(SCENE).replacing("</Report>", ""), 400).warning().contains("location-info"));
+    let refusal = lab.refused(bob.report(SCENE).replacing("<threebytes>", "<threebytes>99"), 400);
+    assert!(refusal.warning().contains("no readable longitude"));
+    lab.congested = true;
+    lab.refused(bob.report(SCENE), 500);
+    (lab.congested, lab.origin) = (false, Origin::Untrusted);
+    lab.refused(bob.report(SCENE), 403);
+    assert!(lab.host.refusals(9).unwrap().is_empty());
+}
+
+#[test]
+fn operators_see_the_newest_position_and_members_the_alerts_own() {
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_at(&with_tablet(tracking(""), "alice"), &[]);
+    lab.accepted(alice.alert_at("fire", SCENE));
+    lab.advance(5);
+    for request in [alice.report(Spot(45.0, -90.0)), tablet_of(&alice).report(SCENE)] {
+        lab.accepted(request);
+    }
+    let (listed, shown) = (lab.host.alerts().unwrap().remove(0), lab.host.standing().unwrap().remove(0));
+    assert_eq!(
+        [listed.position, shown.position].map(|it| it.map(|it| (it.latitude, it.longitude))),
+        [Some((45.0, -90.0)); 2]
+    );
+    assert_eq!(shown.located, Some(lab.now()));
+    lab.accepted(bob.affiliate(&["fire"]));
+    assert_eq!(lab.deliver().only(&bob).part("location"), Some(SCENE.part(Mcptt).1));
+}
