@@ -17,10 +17,10 @@ fn holds<const N: usize>(name: &str, content: impl AsRef<[u8]>, spots: [Spot; N]
         let group = lab.accepted(alice.raise("area:zone", None)).text("calling-group-id").unwrap();
         let is_found = told(&mut lab) == ["bob true"];
         // Once by the index of positions, and once by that of alerts.
-        for request in [bob.report(Spot(-33.0, 70.0)), bob.report(spot)] {
-            lab.accepted(request);
+        for (place, word) in [(Spot(-33.0, 70.0), "bob false"), (spot, "bob true")] {
+            lab.accepted(bob.report(place));
+            assert_eq!(told(&mut lab), Vec::from_iter(is_found.then_some(word)), "{spot:?}");
         }
-        assert_eq!(told(&mut lab).len(), 2 * usize::from(is_found), "{spot:?}");
         lab.accepted(alice.call_off(&group));
         lab.deliver();
         is_found

@@ -24,12 +24,13 @@ fn a_client_gets_its_configuration_after_service_authorisation() {
         ] {
             let mut lab = Lab::of(&field("interval-seconds = 45"));
             lab.accepted(request);
-            let sent = lab.deliver().single();
+            // A `[[binding]]` holds for every service, and its REGISTER names none.
+            let is_own = |sent: &&Sent| sent.part(&format!("{service}-location-info")).is_some();
+            let [sent] = Vec::from_iter(lab.deliver().iter().filter(is_own).cloned()).try_into().ok().unwrap();
             assert_eq!((sent.uri(), sent.text("request-uri")), (Some(&*device.identity), Some(device.user.clone())));
             assert_eq!(sent.header("P-Asserted-Identity"), Some(format!("<{}>", device.server)));
             assert!(sent.header("P-Asserted-Service").unwrap().ends_with(&format!("icsi.{service}")));
             assert!(sent.header("Accept-Contact").unwrap().ends_with(";require;explicit"));
-            assert!(sent.part(&format!("{service}-location-info")).is_some());
             assert_eq!(sent.elements("Configuration")[0].attribute("ConfigScope"), Some("Full"));
             assert_eq!(
                 (periods(&sent), sent.text("TravelledDistance")),
@@ -40,7 +41,7 @@ fn a_client_gets_its_configuration_after_service_authorisation() {
             );
             lab.accepted(tokens::third_party(device, &[]));
             lab.advance(300);
-            assert!(lab.take().is_empty());
+            assert_eq!(lab.take().iter().filter(is_own).count(), 0);
         }
     }
 }
@@ -106,9 +107,10 @@ fn a_report_with_an_older_timestamp_or_no_coordinate_changes_nothing() {
     assert_eq!(told(&mut lab), ["bob true"]);
     // A clock that runs ahead shuts out nothing that follows.
     lab.accepted(stamped(900.0, "2099-01-01T00:00:00Z"));
+    assert_eq!(told(&mut lab), ["bob false"]);
     lab.advance(1);
     lab.accepted(stamped(0.0, "2027-01-15T08:00:02Z"));
-    assert_eq!(told(&mut lab), ["bob false", "bob true"]);
+    assert_eq!(told(&mut lab), ["bob true"]);
 }
 
 #[test]

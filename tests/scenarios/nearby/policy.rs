@@ -48,6 +48,8 @@ fn it_holds_for_an_alert_in_a_call_from_a_partners_user_and_from_a_radio_but_not
     let site = crate::iwf::interworking().settings("[location]").settings(POLICY);
     let ([alice, eve], pat) = (devices(Mcdata, ["alice", "eve"]), remote(Mcdata, PAT));
     let mut lab = lab_at(&site, &[(&eve, 0.0)]);
+    lab.accepted(alice.alert_at("bob", SCENE));
+    assert_eq!(alerted(&mut lab), ["bob true"]);
     lab.accepted(
         alice.invite(&[alice.info("fire", &[("emergency-ind", "true"), ("alert-ind", "true")]), SCENE.part(Mcdata)]),
     );
@@ -58,8 +60,6 @@ fn it_holds_for_an_alert_in_a_call_from_a_partners_user_and_from_a_radio_but_not
     let position = mcx_host::wit::Position { latitude: SCENE.0, longitude: SCENE.1 };
     crate::iwf::radio(&mut lab, crate::iwf::PATROL, mcx_host::wit::RadioAction::Alert(Some(position))).unwrap();
     assert_eq!(alerted(&mut lab), ["eve true"]);
-    lab.accepted(alice.alert_at("bob", SCENE));
-    assert_eq!(alerted(&mut lab), ["bob true"]);
 }
 
 #[test]
