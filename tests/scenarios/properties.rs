@@ -9,6 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
+use crate::places::{Roaming, SCENE, north};
 use crate::prelude::*;
 
 fn conversations() -> Vec<Vec<Message>> {
@@ -47,6 +48,14 @@ fn conversations() -> Vec<Vec<Message>> {
         within(alice.call("bob", &emergency), &|dialog| dialog.reinvite(Mcdata, &[("emergency-ind", "false")])),
         within(alice.call_group("fire", &emergency), &|_| bob.affiliate(&["fire"])),
         within(alice.invite(&[]), &|dialog| dialog.request("REFER").with("Refer-To", "<sip:bob@mc.example>")),
+        vec![
+            bob.report(SCENE),
+            alice.raise("near:500,area:Yard,alias:engine-*,member:fire,affiliated:fire", Some(north(100.0))),
+            ok.clone(),
+            bob.report(north(900_000.0)),
+            alice.report(north(-900.0)),
+            ok.clone(),
+        ],
     ]
 }
 
@@ -82,6 +91,7 @@ fn samples(target: &str) -> Vec<Vec<u8>> {
             let documents = ["documents/fire.xml", "documents/alice-mcdata-1.xml"].map(|name| site.read(name));
             parts
                 .chain(documents)
+                .chain([invariants::AREAS.into()])
                 .map(String::into_bytes)
                 .chain(messages.iter().map(|message| message.body.clone()))
                 .collect()

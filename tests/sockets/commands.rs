@@ -28,6 +28,11 @@ fn the_demo_tells_the_whole_story() {
         "SIGKILL",
         "Dave   hears  ALERT of",
         "Dave   hears  ALERT CANCELLED",
+        "Bob    hears  AD HOC ALERT of",
+        "Carol reports from 700 m, and is no participant",
+        "Carol  hears  AD HOC ALERT of",
+        "Bob    hears  AD HOC ALERT ENDED",
+        "Carol  hears  AD HOC ALERT ENDED",
     ] {
         rest = rest.split_once(step).unwrap_or_else(|| panic!("no {step:?} in its place: {story}")).1;
     }

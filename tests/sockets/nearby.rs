@@ -115,6 +115,32 @@ fn on_postgresql_a_groups_alert_reaches_a_bystander_and_an_ad_hoc_group_is_calle
     server.core.told(&eve, true);
     let group = server.accepted(alice.raise("area:Yard", None)).text("calling-group-id").unwrap();
     hears(&server, &eve, "adhoc-alert-ind", true);
+    assert!(host != Host::Kamailio || crate::kamailio::rpc(&server, "mcx.alerts").contains("criteria: area:Yard"));
     server.accepted(alice.invite(&[alice.extended(Some(&group), "<adhoc-emergency-ind>true</adhoc-emergency-ind>")]));
     assert_eq!(server.core.expect_for("INVITE", &eve).flag("adhoc-emergency-ind"), Some(true));
+}
+
+#[test]
+fn a_client_that_listens_affiliates_in_a_groups_area_and_raises_an_alert_in_an_alert_area() {
+    let (medics, tunnel) = (json!({ "name": "Post", "group": "medics" }), json!({ "name": "Tunnel", "alert": true }));
+    let areas = collection(&[SCENE.square(100.0, medics), north(5000.0).square(100.0, tunnel)]);
+    let site = crate::commands::lab().settings("[location]").file("documents/areas.geojson", areas);
+    let server = Process::start(&mut mcx(&site, "serve"));
+    server.says("ready");
+    let listen = |words: &str, Spot(north, east)| {
+        Process::start(&mut mcx(&site, &format!("client --user {words} --position {north},{east}")))
+    };
+    // This alert shows a client that it is affiliated, and its end that it no longer is.
+    succeeds(&mut mcx(&site, "raise --criteria affiliated:medics --by Dana"));
+    let carol = listen("carol listen", SCENE);
+    carol.says("GROUP AREA ENTERED in sip:medics@mc.example");
+    carol.says("AD HOC ALERT of");
+
+    let bob = listen("bob listen --group medics", north(5000.0));
+    bob.says("ALERT AREA ENTERED");
+    carol.says("ALERT of sip:bob@mc.example in sip:medics@mc.example");
+
+    succeeds(&mut mcx(&site, "client --user carol report --position 47,11"));
+    carol.says("GROUP AREA LEFT in sip:medics@mc.example");
+    carol.says("AD HOC ALERT ENDED");
 }

@@ -7,7 +7,7 @@ use mcx_contract::types::{Arrival, Effect, Origin, Outcome, Request, Response, V
 use mcx_procedures::{Plugin, read_document, read_settings};
 use mcx_syntax::header::{self, Header};
 use mcx_syntax::{Message, Uri, capture, text};
-use mcx_wire::documents::{Permission, Profile, Target, group_xml};
+use mcx_wire::documents::{AdHocPermission, Permission, Profile, Target, group_xml};
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Body, Info, Service, location, parts, xml};
 
@@ -15,6 +15,11 @@ use native::{Native, table};
 
 /// Stands between the messages of an input to [`requests`].
 pub(crate) const SEPARATOR: &str = "\n====\n";
+pub(crate) const AREAS: &str = r#"{"type": "FeatureCollection", "features": [
+ {"type": "Feature", "properties": {"name": "Yard", "group": "fire"}, "geometry": {"type": "Polygon", "coordinates":
+  [[[10, 47], [12, 47], [12, 49], [10, 49], [10, 47]], [[10.1, 47.1], [10.2, 47.1], [10.2, 47.2], [10.1, 47.1]]]}},
+ {"type": "Feature", "properties": {"name": "Tank", "alert": true, "radius": 80},
+  "geometry": {"type": "Point", "coordinates": [11, 48]}}]}"#;
 
 /// Messages, headers, URIs and captures.
 pub(crate) fn sip(bytes: &[u8]) {
@@ -53,7 +58,8 @@ pub(crate) fn bodies(bytes: &[u8]) {
     if let Ok(presence) = Presence::parse(bytes, Topic::UserAffiliations) {
         xml::Element::parse(presence.to_xml(Service::Mcptt).as_bytes()).unwrap();
     }
-    let _ = (pidf::parse_commands(bytes), location::Position::from_xml(bytes), read_document("any", bytes));
+    let _ = (pidf::parse_commands(bytes), location::Position::from_xml(bytes), location::Report::read(bytes));
+    read_document("any", bytes);
 }
 
 fn site() -> Native {
@@ -84,9 +90,11 @@ fn site() -> Native {
             emergency_user: any(),
             ..Profile::new(Service::Mcdata, id(name))
         };
-        site.define(read_document(name, profile.to_xml().as_bytes()));
+        site.define(read_document(name, profile.to_xml_allowing(AdHocPermission::ALL).as_bytes()));
     }
     site.define(read_document("fire", group_xml(&id("fire"), &[id("alice"), id("bob")]).as_bytes()));
+    site.define(read_document("areas", AREAS.as_bytes()));
+    tables.push(table("location", &[]));
     site.define(read_settings(&tables));
     site.now.set(1_800_000_000_000);
     site

@@ -82,8 +82,9 @@ fn records(host: &mut Host, command: &str, arguments: &[String]) -> Result<Vec<R
         "end_emergency" => vec![act(host, Verb::EndEmergency, arguments)?],
         _ => {
             let (standing, alerts) = (host.standing()?, host.alerts()?);
-            let acknowledged: Vec<_> = standing.into_iter().filter(|it| it.acknowledged.is_some()).collect();
-            alerts.into_iter().map(|it| alert(it, &acknowledged)).collect()
+            let has_more = |it: &Alert| it.acknowledged.is_some() || it.ad_hoc.is_some();
+            let detailed: Vec<_> = standing.into_iter().filter(has_more).collect();
+            alerts.into_iter().map(|it| alert(it, &detailed)).collect()
         }
     })
 }
@@ -122,9 +123,9 @@ fn status(host: &mut Host) -> Result<Vec<Record>> {
     Ok(records)
 }
 
-fn alert(alert: mcx_host::wit::Alert, acknowledged: &[Alert]) -> Record {
+fn alert(alert: mcx_host::wit::Alert, detailed: &[Alert]) -> Record {
     let id = Alert::from(&alert).id;
-    let in_charge = acknowledged.iter().find(|it| it.id == id).and_then(|it| Some(it.acknowledged.clone()?.by));
+    let details = detailed.iter().find(|it| it.id == id);
     let waiting = alert.recipients.iter().filter(|recipient| recipient.waiting.is_some()).count();
     let fields = [
         (c"service", Some(alert.service)),
@@ -134,7 +135,8 @@ fn alert(alert: mcx_host::wit::Alert, acknowledged: &[Alert]) -> Record {
         (c"position", alert.position.map(|position| format!("{},{}", position.latitude, position.longitude))),
         (c"told", Some((alert.recipients.len() - waiting).to_string())),
         (c"waiting", Some(waiting.to_string())),
-        (c"acknowledged", in_charge),
+        (c"acknowledged", details.and_then(|it| Some(it.acknowledged.clone()?.by))),
+        (c"criteria", details.and_then(|it| Some(it.ad_hoc.clone()?.criteria))),
     ];
     fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
 }
