@@ -1,8 +1,9 @@
 //! Devices that report their positions each minute, and alerts to those in range.
 //!
 //! The devices stand in crews of 100, 1,500 m apart, and each report moves its device within 280 m of its crew's middle.
+//! In every tenth crew an ad hoc alert stands, and moves with its originator.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mcx_testkit::{Inspect, Message};
 
@@ -42,6 +43,9 @@ impl Fleet {
         let shape = Shape { size: CREW, groups: crews };
         let server = Server::start_with(kind, shape, load, None, "[location]\nkeep-seconds = 3600");
         load.requests(server.port, (0..shape.users()).map(|number| report(shape, number)));
+        for crew in (0..crews).step_by(10) {
+            load.tell(server.port, user((crew + 1) * CREW - 1).raise("near:700", Some(middle(crew))), CREW);
+        }
         Self { server, shape, reports: shape.users() }
     }
 
@@ -57,7 +61,7 @@ impl Fleet {
     /// The share of one core that the reports take.
     fn load_of_reports(&mut self) -> f64 {
         let before = self.server.count("location_reports");
-        let start = std::time::Instant::now();
+        let start = Instant::now();
         let (share, rate) = self.while_reporting(|server| {
             let before = server.cpu_seconds();
             std::thread::sleep(RUN);
@@ -96,6 +100,19 @@ impl Fleet {
         load.drain();
         cpu * 1e6 / ALERTED as f64
     }
+
+    /// The seconds until every device has heard an alert, and until each has heard its end.
+    fn alert_all(&self, load: &mut Load) -> [f64; 2] {
+        let (port, everyone, start) = (self.server.port, self.shape.users(), Instant::now());
+        let group = load.tell(port, user(0).raise("near:100000", Some(SCENE)), everyone).text("calling-group-id");
+        let raising = start.elapsed();
+        load.drain();
+        let start = Instant::now();
+        load.tell(port, user(0).call_off(&group.unwrap()), everyone);
+        let ending = start.elapsed();
+        load.drain();
+        [raising, ending].map(|it| it.as_secs_f64())
+    }
 }
 
 fn row(name: &str, figures: &[[f64; 2]]) -> [Sample; 2] {
@@ -130,5 +147,9 @@ pub(crate) fn run() {
             std::thread::sleep(Duration::from_secs(1));
         }
         println!("p99 ms: quiet {quiet}; among the reports {busy}; {:.2} times", busy.median() / quiet.median());
+        let all: Vec<_> = (0..3).map(|_| fleets.each_ref().map(|fleet| fleet.alert_all(load))).collect();
+        for (index, name) in ["Seconds to alert every device", "Seconds to end that alert"].into_iter().enumerate() {
+            row(name, &Vec::from_iter(all.iter().map(|round| round.map(|seconds| seconds[index]))));
+        }
     }
 }

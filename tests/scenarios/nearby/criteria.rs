@@ -135,17 +135,6 @@ fn range_is_measured_across_the_date_line_and_the_poles() {
 }
 
 #[test]
-fn an_audience_too_large_for_one_event_is_not_cut_short() {
-    let radios: Vec<_> = (0..5200).map(|number| format!("{number}@lmr.example")).collect();
-    let site = tracking("").settings("[iwf]\ndomain = \"lmr.example\"");
-    let mut lab = Lab::of(&site.group("all", &Vec::from_iter(radios.iter().map(String::as_str))));
-    raise(&mut lab, &Device::named(Mcptt, "alice"), "member:all");
-    lab.advance(0);
-    let events = lab.host.radio_events(10_000).unwrap();
-    assert!(events.len() == radios.len() && events.iter().all(|it| it.kind == mcx_host::wit::RadioEventKind::Alert));
-}
-
-#[test]
 fn a_phone_is_told_in_words() {
     let phone = "[[binding]]\nuser = \"sip:bob@mc.example\"\nidentity = \"sip:desk@ims.mc.example\"\nkind = \"phone\"";
     let (alice, mut lab) = (Device::named(Mcptt, "alice"), Lab::of(&tracking("").settings(phone)));

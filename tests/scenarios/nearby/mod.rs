@@ -10,6 +10,7 @@ mod location;
 mod operators;
 mod policy;
 mod protected;
+mod vast;
 
 use mcx_wire::documents::AdHocPermission;
 use serde_json::json;

@@ -23,7 +23,7 @@ impl Delivery<'_> {
         let Some(ledger) = self.ledger(id) else { return };
         let (stands, audience) = (ledger.subject.stands(), audience(cx, &ledger.subject));
         ledger.make_room(cx, audience.len());
-        for recipient in ledger.all(cx) {
+        for recipient in ledger.affected(cx, id.originator().into_iter().chain(requester.map(|it| &it.who.user))) {
             // A repeat goes again to those who match, and leaves a withdrawal as it is.
             let is_selected = recipient.interest == Interest::Nearby || (id.is_ad_hoc() && !recipient.is_for_receipt());
             match stands && is_selected {

@@ -1,9 +1,11 @@
 //! One subject, and those pages of its recipients that an event has read.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use mcx_syntax::Uri;
 
+use super::interest::take_truth;
 use crate::event::{Context, Instant};
 use crate::records::devices::{Device, Reach, bucket};
 use crate::records::page::{self, Page, Pointers};
@@ -35,8 +37,13 @@ impl Ledger {
 
     pub(super) fn page(&mut self, cx: &Context, number: u32) -> &mut Page {
         self.pages.entry(number).or_insert_with(|| {
-            let page = Page::load(cx, &self.subject.id, number);
+            let mut page = Page::load(cx, &self.subject.id, number);
             self.pointers.add(&page);
+            // See `affected`.
+            let has_ended = self.subject.is_vast() && !self.subject.stands() && self.subject.end.is_some();
+            if has_ended && page.recipients.iter().any(Recipient::is_in_audience) {
+                page.recipients.iter_mut().for_each(|recipient| take_truth(recipient, false));
+            }
             page
         })
     }
@@ -58,6 +65,33 @@ impl Ledger {
             self.page(cx, number);
         }
         self.loaded()
+    }
+
+    /// Those who are to take a new truth now. Of a vast alert they are only those near these users in the pages: each
+    /// other page takes the end when it is next read, for which its timer is set, and does without a repeat.
+    pub(super) fn affected<'a>(
+        &mut self,
+        cx: &Context,
+        users: impl Iterator<Item = &'a Uri>,
+    ) -> impl Iterator<Item = &mut Recipient> {
+        if self.subject.is_vast() {
+            users.for_each(|user| _ = self.of_user(cx, user));
+            let unread = (0..self.subject.pages).filter(|it| !self.subject.stands() && !self.pages.contains_key(it));
+            unread.for_each(|number| cx.set_timer(&page::key(&self.subject.id, number), Some(cx.now)));
+        } else {
+            self.all(cx).count();
+        }
+        self.loaded()
+    }
+
+    pub(super) fn in_buckets(
+        &mut self,
+        cx: &Context,
+        buckets: RangeInclusive<u16>,
+    ) -> impl Iterator<Item = &mut Recipient> {
+        let [first, last] = [buckets.start(), buckets.end()].map(|it| page::number_of(*it, self.subject.pages));
+        (first..=last).for_each(|number| _ = self.page(cx, number));
+        self.loaded().filter(move |it| buckets.contains(&it.device.bucket))
     }
 
     pub(super) fn loaded(&mut self) -> impl Iterator<Item = &mut Recipient> {

@@ -48,7 +48,7 @@ pub(super) fn end(cx: &Context, id: &SubjectId) {
 pub(crate) fn on_timer(cx: &Context, key: &str) {
     let alert = SubjectId::parse(&mut key.split(' ').skip(1)).and_then(|id| subjects::ours(cx, &id));
     let Some(alert) = alert else { return cx.delete(key) };
-    let (recipients, mut hasher) = (participants::all(cx, &alert), DefaultHasher::new());
+    let (recipients, mut hasher) = (participants::listed(cx, &alert), DefaultHasher::new());
     (participants::acknowledgements(&recipients), recipients.len()).hash(&mut hasher);
     let (_, earlier) = cx.get::<Stored>(key).unwrap_or_default();
     cx.put(key, &(false, hasher.finish()));
@@ -72,7 +72,7 @@ fn owe(cx: &Context, id: &SubjectId, Recipient { device, .. }: &Recipient) {
 
 /// Adds both lists, as they are now.
 pub(super) fn write(cx: &Context, alert: &Subject, info: Info) -> Info {
-    let recipients = participants::all(cx, alert);
+    let recipients = participants::listed(cx, alert);
     let users = participants::acknowledgements(&recipients);
     let unheard = users.iter().filter(|(_, has_heard)| !**has_heard).map(|(user, _)| *user);
     info.with_list(Extension::Participants, users.keys().copied().take(MOST_LISTED))

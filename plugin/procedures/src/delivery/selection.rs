@@ -13,15 +13,15 @@ use super::matching::{Matcher, Matches, are_one};
 use crate::event::change::{Change, ClientRef, Returning, Scope};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant, SECOND};
-use crate::records::devices::Device;
+use crate::records::devices::{Device, bucket};
+use crate::records::page;
 use crate::records::positions::{self, Reload};
 use crate::records::recipient::{Interest, Recipient};
+use crate::records::sweep::Sweep;
 use crate::records::watches::{self, Watch};
 
 /// Of the timer that looks over an alert's audience.
 pub(crate) const KIND: &str = "selection";
-/// One event takes in at most this many users. The timer goes on with the rest at once.
-const MOST_ADDED: usize = 5000;
 
 /// The clients that have come to match an ad hoc alert, and those that have stopped.
 #[derive(Default)]
@@ -43,19 +43,19 @@ fn outlasts_review(cx: &Context, expiry: Instant) -> bool {
 impl Delivery<'_> {
     /// Works out the alert's whole audience again, and where it is to be watched for.
     pub(super) fn select(&mut self, id: &SubjectId, scope: Scope) {
+        self.sweep(id, |sweep| sweep.ask(scope));
+    }
+
+    /// Takes one step. If more are needed, the timer goes on at once.
+    fn sweep(&mut self, id: &SubjectId, ask: impl FnOnce(&mut Sweep)) {
         let cx = self.cx;
         let Some(ledger) = self.ledger(id) else { return };
         let Some(mut matcher) = Matcher::of(cx, &ledger.subject) else { return };
-        matcher.is_narrowed = scope == Scope::Narrowed;
-        let users = candidates(cx, ledger, &matcher, scope);
-        ledger.make_room(cx, users.len());
-        let (mut turnover, mut added, mut is_unfinished) = (Turnover::default(), 0, false);
-        for (user, sighted) in users {
-            let is_new = !ledger.of_user(cx, &user).iter().any(Recipient::is_in_audience);
-            if is_new && added == MOST_ADDED {
-                is_unfinished = true;
-                continue;
-            }
+        let mut sweep = ledger.subject.selection.0.as_ref().map(|selection| selection.sweep).unwrap_or_default();
+        ask(&mut sweep);
+        matcher.is_narrowed = sweep.scope() == Some(Scope::Narrowed);
+        let mut turnover = Turnover::default();
+        for (user, sighted) in candidates(cx, ledger, &matcher, &mut sweep) {
             let matches = match sighted {
                 Some(devices) => Matches {
                     wanted: devices.into_iter().map(|it| (it, Interest::Nearby)).collect(),
@@ -63,7 +63,6 @@ impl Delivery<'_> {
                 },
                 None => matcher.of_user(&user, ledger.of_user(cx, &user)),
             };
-            added += usize::from(is_new && !matches.wanted.is_empty());
             settle(cx, ledger, &matcher, (&user, matches), None, &mut turnover);
         }
         let count = ledger
@@ -71,7 +70,7 @@ impl Delivery<'_> {
             .filter(|it| id.is_ad_hoc() && it.is_in_audience() || it.interest == Interest::Nearby)
             .count();
         cx.note("criteria", format_args!("devices that match now: {count}"));
-        watch(cx, ledger, &matcher, is_unfinished);
+        watch(cx, ledger, &matcher, sweep);
         turnover.report(cx, id);
     }
 
@@ -87,7 +86,7 @@ impl Delivery<'_> {
 
     pub(crate) fn on_selection_timer(&mut self, key: &str) {
         let Some(id) = SubjectId::parse(&mut key.split(' ').skip(1)) else { return };
-        self.select(&id, Scope::Places);
+        self.sweep(&id, |sweep| _ = sweep.scope().is_none().then(|| sweep.ask(Scope::Places)));
     }
 }
 
@@ -97,54 +96,57 @@ pub(super) fn unwatch(cx: &Context, ledger: &mut Ledger) {
     if let Some(selection) = &mut ledger.subject.selection.0 {
         watches::remove(cx, id, &std::mem::take(&mut selection.watched));
         cx.set_timer(&format!("{KIND} {id}"), None);
-        (selection.is_unfinished, ledger.has_changed) = (false, true);
+        (selection.sweep, ledger.has_changed) = (Sweep::default(), true);
     }
 }
 
-fn watch(cx: &Context, ledger: &mut Ledger, matcher: &Matcher, is_unfinished: bool) {
+fn watch(cx: &Context, ledger: &mut Ledger, matcher: &Matcher, sweep: Sweep) {
     let (id, centre) = (ledger.subject.id.clone(), ledger.subject.newest_position());
     let Some(selection) = &mut ledger.subject.selection.0 else { return };
     let review = review_interval(cx).filter(|_| !matcher.zones.is_empty()).map(|interval| cx.now + interval);
-    cx.set_timer(&format!("{KIND} {id}"), if is_unfinished { Some(cx.now) } else { review });
+    cx.set_timer(&format!("{KIND} {id}"), sweep.scope().map(|_| cx.now).or(review));
     let watched =
         Watch { id, criteria: selection.criteria.clone(), centre }.enter(cx, &matcher.zones, &selection.watched);
-    ledger.has_changed |= (&watched, is_unfinished) != (&selection.watched, selection.is_unfinished);
-    (selection.watched, selection.is_unfinished) = (watched, is_unfinished);
+    ledger.has_changed |= (&watched, sweep) != (&selection.watched, selection.sweep);
+    (selection.watched, selection.sweep) = (watched, sweep);
 }
 
-/// The users to look at. For one with a list of devices, the index by place has said all there is to know.
+/// The users to look at in this step. For one with a list of devices, the index by place has said all there is to know.
 fn candidates(
     cx: &Context,
     ledger: &mut Ledger,
     matcher: &Matcher,
-    scope: Scope,
+    sweep: &mut Sweep,
 ) -> BTreeMap<Uri, Option<Vec<Device>>> {
     let (service, is_ad_hoc) = (ledger.subject.id.service, ledger.subject.id.is_ad_hoc());
     let mut users = BTreeMap::<Uri, Option<Vec<Device>>>::new();
     let reloaded = cx.site.tracking().and_then(|_| Reload::load(cx)).map_or(0, |reload| reload.time);
     let is_inside = |position| matcher.zones.closeness(position) == Closeness::Inside;
     let boxes = matcher.zones.bounds().filter(|_| cx.site.tracking().is_some());
-    for sighting in boxes.flat_map(|bounds| positions::within(cx, service, bounds, is_inside)) {
+    let glimpses: Vec<_> = boxes.flat_map(|bounds| positions::within(cx, service, bounds, is_inside)).collect();
+    let is_for_places = sweep.scope() == Some(Scope::Places);
+    let named = if is_for_places { Default::default() } else { matcher.named_users() };
+    let count = glimpses.len() + named.len();
+    // To spread them anew reads every page, so a few more do not count.
+    if count > ledger.subject.pages as usize * page::SIZE * 3 / 2 {
+        ledger.make_room(cx, count);
+    }
+    let buckets = sweep.step(count.max(ledger.subject.pages as usize * page::SIZE));
+    for sighting in glimpses.iter().filter(|it| buckets.contains(&it.bucket)).filter_map(|it| it.read(cx)) {
         let is_sure = sighting.written > reloaded && outlasts_review(cx, positions::expiry(cx, sighting.time));
         match users.entry(sighting.devices[0].user.clone()).or_insert(Some(Vec::new())) {
             Some(devices) if is_sure => devices.extend(sighting.devices),
             unsure => *unsure = None,
         }
     }
-    let is_unfinished = ledger.subject.selection.0.as_ref().is_some_and(|selection| selection.is_unfinished);
-    if scope != Scope::Places || is_unfinished {
-        let mut named = matcher.named_users();
-        // Those that an earlier event has taken in have been kept true since.
-        named.retain(|user| scope != Scope::Places || !ledger.of_user(cx, user).iter().any(Recipient::is_in_audience));
-        users.extend(named.into_iter().map(|user| (user, None)));
-    }
-    for recipient in ledger.all(cx).filter(|it| !it.is_for_receipt() && (is_ad_hoc || it.interest == Interest::Nearby))
-    {
+    users.extend(named.into_iter().filter(|user| buckets.contains(&bucket(user))).map(|user| (user, None)));
+    let is_selected = |it: &&mut Recipient| !it.is_for_receipt() && (is_ad_hoc || it.interest == Interest::Nearby);
+    for recipient in ledger.in_buckets(cx, buckets).filter(is_selected) {
         let is_near = recipient.interest == Interest::Nearby;
         match users.get_mut(&recipient.device.user) {
             Some(Some(devices)) if is_near && devices.iter().any(|device| is_at(recipient, device)) => {}
             Some(sighted) => *sighted = None,
-            None if is_near || scope != Scope::Places => _ = users.insert(recipient.device.user.clone(), None),
+            None if is_near || !is_for_places => _ = users.insert(recipient.device.user.clone(), None),
             None => {}
         }
     }

@@ -52,8 +52,11 @@ pub(crate) struct Device {
 
 /// Spreads users evenly. It is stored, and so can never change (FNV-1a, folded).
 pub(crate) fn bucket(user: &Uri) -> u16 {
-    let hash =
-        user.as_str().bytes().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+    bucket_of_text(user.as_str())
+}
+
+pub(super) fn bucket_of_text(user: &str) -> u16 {
+    let hash = user.bytes().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
     (hash >> 16 ^ hash) as u16
 }
 

@@ -24,6 +24,7 @@ pub(crate) mod roster;
 mod stamp;
 pub(crate) mod subject;
 pub(crate) mod subjects;
+pub(crate) mod sweep;
 pub(crate) mod uids;
 pub(crate) mod users;
 pub(crate) mod watches;

@@ -9,7 +9,7 @@ use super::devices::bucket;
 use super::page::{self, Page};
 use super::recipient::{Progress, Recipient};
 use super::subject::Subject;
-use super::subjects;
+use super::{subjects, sweep};
 use crate::event::Context;
 
 /// The alert that stands for an ad hoc group.
@@ -28,8 +28,18 @@ pub(crate) fn includes(cx: &Context, alert: &Subject, user: &Uri) -> bool {
 
 /// The recipients that match, and the originator's that may be showing it. Each user's are together.
 pub(crate) fn all(cx: &Context, alert: &Subject) -> Vec<Recipient> {
+    on_pages(cx, alert, 0..alert.pages)
+}
+
+/// The same for the lists, which are too short for all of a vast alert's: its first pages, and the originator's.
+pub(crate) fn listed(cx: &Context, alert: &Subject) -> Vec<Recipient> {
+    let own = alert.id.originator().map(|user| page::number_of(bucket(user), alert.pages));
+    on_pages(cx, alert, (0..alert.pages).filter(|it| *it as usize * page::SIZE < sweep::STEP || Some(*it) == own))
+}
+
+fn on_pages(cx: &Context, alert: &Subject, numbers: impl Iterator<Item = u32>) -> Vec<Recipient> {
     let is_originators = |it: &Recipient| alert.id.originator() == Some(&it.device.user) && !it.is_for_receipt();
-    let recipients = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
+    let recipients = numbers.flat_map(|number| Page::load(cx, &alert.id, number).recipients);
     recipients.filter(|it| it.is_in_audience() || is_originators(it)).collect()
 }
 

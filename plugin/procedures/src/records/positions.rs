@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bindings::{self, MAX_CLIENTS};
 use super::device_id::DeviceId;
-use super::devices::{Device, Directory};
+use super::devices::{Device, Directory, bucket_of_text};
 use super::users;
 use crate::event::{Context, Instant};
 use crate::stored::decode;
@@ -152,24 +152,37 @@ impl<'a> Positions<'a> {
     }
 }
 
+/// An entry of the index by place, of which only the position has been read.
+pub(crate) struct Glimpse {
+    pub(crate) bucket: u16,
+    key: String,
+    bytes: Vec<u8>,
+}
+
+impl Glimpse {
+    pub(crate) fn read(&self, cx: &Context) -> Option<Sighting> {
+        let sighting = decode::<Sighting>(cx.host, &self.key, &self.bytes)?;
+        sighting.devices.iter().filter(|_| !sighting.has_keys).for_each(|device| _ = device.key.get_or_init(|| None));
+        Some(sighting).filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty())
+    }
+}
+
 /// The devices in a box whose position is wanted.
 pub(crate) fn within(
     cx: &Context,
     service: Service,
     bounds: Bounds,
     is_wanted: impl Fn(Position) -> bool,
-) -> Vec<Sighting> {
+) -> Vec<Glimpse> {
     let mut found = Vec::new();
     for cell in Cell::covering(bounds, (0..=Cell::FINEST).rev(), MOST_SCANS) {
         for (key, bytes) in cx.host.scan(&format!("{PLACE_KIND} {service} {cell}")) {
             // A sighting begins with its position.
             let is_in = decode(cx.host, &key, &bytes).is_some_and(|it| bounds.contains(it) && is_wanted(it));
-            let sighting = is_in.then(|| decode::<Sighting>(cx.host, &key, &bytes)).flatten();
-            found.extend(sighting.filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty()));
+            if let Some(user) = is_in.then(|| key.split(' ').nth(3)).flatten() {
+                found.push(Glimpse { bucket: bucket_of_text(user), key, bytes });
+            }
         }
-    }
-    for device in found.iter().filter(|sighting| !sighting.has_keys).flat_map(|sighting| &sighting.devices) {
-        device.key.get_or_init(|| None);
     }
     found
 }

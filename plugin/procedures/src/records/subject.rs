@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::audit::Operator;
 use super::criteria::Criteria;
 use super::device_id::DeviceId;
+use super::page;
+use super::sweep::{self, Sweep};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
 use crate::sip::location::Location;
@@ -49,8 +51,7 @@ pub(crate) struct Selection {
     pub(crate) operator: Option<String>,
     /// The keys under which it is watched for.
     pub(crate) watched: Vec<String>,
-    /// More users match than one event takes in.
-    pub(crate) is_unfinished: bool,
+    pub(crate) sweep: Sweep,
 }
 
 /// The device that raised an alert, and where it was last.
@@ -142,6 +143,11 @@ impl Subject {
 
     pub(crate) fn criteria(&self) -> Option<&Criteria> {
         self.selection.0.as_ref().map(|selection| &selection.criteria)
+    }
+
+    /// An ad hoc alert with more recipients than one event should read. Its audience may be the whole site.
+    pub(crate) fn is_vast(&self) -> bool {
+        self.id.is_ad_hoc() && self.pages as usize * page::SIZE > sweep::STEP
     }
 
     /// The operator who raised it.
