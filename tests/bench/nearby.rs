@@ -31,6 +31,15 @@ fn report(shape: Shape, number: usize) -> Message {
     user(device).report(middle(device / CREW).moved(offset(31), offset(97)))
 }
 
+#[derive(Clone, Copy)]
+enum Audience {
+    InRange,
+    /// In the larger site, each round alerts other groups, which are then in no cache.
+    Group,
+    /// The same groups in each round.
+    RecentGroup,
+}
+
 struct Fleet {
     server: Server,
     shape: Shape,
@@ -79,16 +88,17 @@ impl Fleet {
     }
 
     /// The CPU microseconds for a new alert to a crew. Each is cancelled afterwards, outside the measure.
-    fn cost_of_alert(&mut self, load: &mut Load, round: usize, is_ad_hoc: bool) -> f64 {
+    fn cost_of_alert(&mut self, load: &mut Load, round: usize, audience: Audience) -> f64 {
         let (port, step) = (self.server.port, self.shape.groups / ALERTED);
-        let originators = || (0..ALERTED).map(|index| (index * step + round % step) * CREW + round);
+        let turn = if matches!(audience, Audience::RecentGroup) { 0 } else { round % step };
+        let originators = || (0..ALERTED).map(|index| (index * step + turn) * CREW + round);
         let mut groups = Vec::new();
         let (_, cpu) = metered(&self.server, || {
             for originator in originators() {
                 let (device, crew) = (user(originator), originator / CREW);
-                let request = match is_ad_hoc {
-                    true => device.raise("near:500", Some(middle(crew))),
-                    false => device.alert_at(&format!("g{crew}"), middle(crew)),
+                let request = match audience {
+                    Audience::InRange => device.raise("near:500", Some(middle(crew))),
+                    Audience::Group | Audience::RecentGroup => device.alert_at(&format!("g{crew}"), middle(crew)),
                 };
                 groups.push(load.tell(port, request, CREW).text("calling-group-id"));
             }
@@ -131,10 +141,12 @@ pub(crate) fn run() {
             "CPU µs a report",
             &Vec::from_iter(shares.iter().map(|it| it.map(|share| share * 1e6 / REPORTS_A_SECOND))),
         );
-        let mut round =
-            |round| [false, true].map(|is_ad_hoc| fleets.each_mut().map(|it| it.cost_of_alert(load, round, is_ad_hoc)));
-        let (of_group, in_range): (Vec<_>, Vec<_>) = (0..ROUNDS).map(&mut round).map(<(_, _)>::from).unzip();
+        let mut cost = |round, audience| fleets.each_mut().map(|it| it.cost_of_alert(load, round, audience));
+        let (of_group, in_range): (Vec<_>, Vec<_>) =
+            (0..ROUNDS).map(|round| (cost(round, Audience::Group), cost(round, Audience::InRange))).unzip();
+        let recent: Vec<_> = (0..=ROUNDS).map(|round| cost(round, Audience::RecentGroup)).skip(1).collect();
         let [_, of_group] = row("CPU µs an alert to a group of 100", &of_group);
+        row("The same, if the group had one lately", &recent);
         let [_, in_range] = row("CPU µs an alert to 100 in range", &in_range);
         println!("the reports of 100,000 take {:.2} of a core", costs.median() * REPORTS_A_SECOND / 1e6);
         println!("an alert to 100 in range costs {} times one to a group", in_range.over(&of_group));
@@ -147,6 +159,8 @@ pub(crate) fn run() {
             std::thread::sleep(Duration::from_secs(1));
         }
         println!("p99 ms: quiet {quiet}; among the reports {busy}; {:.2} times", busy.median() / quiet.median());
+        // The timed alerts have a far location, which has moved their originators out of range.
+        load.requests(fleet.server.port, (0..timed.groups).map(|crew| user(crew * CREW).report(middle(crew))));
         let all: Vec<_> = (0..3).map(|_| fleets.each_ref().map(|fleet| fleet.alert_all(load))).collect();
         for (index, name) in ["Seconds to alert every device", "Seconds to end that alert"].into_iter().enumerate() {
             row(name, &Vec::from_iter(all.iter().map(|round| round.map(|seconds| seconds[index]))));
