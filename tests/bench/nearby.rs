@@ -34,9 +34,9 @@ fn report(shape: Shape, number: usize) -> Message {
 #[derive(Clone, Copy)]
 enum Audience {
     InRange,
-    /// In the larger site, each round alerts other groups, which are then in no cache.
+    /// The server keeps a group's audience for a minute, so a real alert seldom finds it ready. Nor do these.
     Group,
-    /// The same groups in each round.
+    /// These do.
     RecentGroup,
 }
 
@@ -92,6 +92,10 @@ impl Fleet {
         let (port, step) = (self.server.port, self.shape.groups / ALERTED);
         let turn = if matches!(audience, Audience::RecentGroup) { 0 } else { round % step };
         let originators = || (0..ALERTED).map(|index| (index * step + turn) * CREW + round);
+        if matches!(audience, Audience::Group) {
+            // An affiliation has the same effect as that minute.
+            load.requests(port, originators().map(|it| user(it).affiliate(&[&format!("g{}", it / CREW)])));
+        }
         let mut groups = Vec::new();
         let (_, cpu) = metered(&self.server, || {
             for originator in originators() {
@@ -146,10 +150,11 @@ pub(crate) fn run() {
             (0..ROUNDS).map(|round| (cost(round, Audience::Group), cost(round, Audience::InRange))).unzip();
         let recent: Vec<_> = (0..=ROUNDS).map(|round| cost(round, Audience::RecentGroup)).skip(1).collect();
         let [_, of_group] = row("CPU µs an alert to a group of 100", &of_group);
-        row("The same, if the group had one lately", &recent);
+        let [_, recent] = row("The same, if the group had one lately", &recent);
         let [_, in_range] = row("CPU µs an alert to 100 in range", &in_range);
         println!("the reports of 100,000 take {:.2} of a core", costs.median() * REPORTS_A_SECOND / 1e6);
         println!("an alert to 100 in range costs {} times one to a group", in_range.over(&of_group));
+        println!("and {} times one to a group that had one lately", in_range.over(&recent));
 
         let (fleet, timed) = (&mut fleets[1], Shape { size: CREW, groups: 20 });
         let (mut quiet, mut busy) = <(Sample, Sample)>::default();
