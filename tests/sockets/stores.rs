@@ -1,5 +1,6 @@
 //! The stores: one suite for every back end, several nodes, failures, copies, and the stores of released versions.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use mcx_host::store::{Access, Changes, Conflict, Location, Map, Memory, Store, Stored};
@@ -105,6 +106,42 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
     assert_eq!(scan(store, "n ", 0).len(), 100);
 }
 
+/// What has expired goes in portions, and the store says when it has none left.
+fn purges_in_portions(store: &mut dyn Store) {
+    let entry = |number: u64| (format!("brief {number}"), Some(Stored { value: vec![1], expires: Some(number) }));
+    write(store, &Changes { state: (1..=26).map(entry).collect(), ..Changes::default() });
+    let portions = [(); 3].map(|()| {
+        let has_more = store.begin(Access::LazyWrite).and_then(|()| store.purge_up_to(25, 10)).unwrap();
+        store.commit(&Changes::default()).unwrap();
+        (has_more, read(store, |it| it.scan(Map::State, "brief ", 0)).len())
+    });
+    assert_eq!(portions, [(true, 16), (true, 6), (false, 1)]);
+}
+
+#[test]
+fn the_log_of_sqlite_starts_again_under_a_writer_that_never_pauses_and_is_gone_after_the_close() {
+    let site = Site::new();
+    let open = || Location::Sqlite(site.path("state.db")).open().unwrap();
+    // The log's header counts its restarts in these bytes (SQLite's file format, 4.1).
+    let restarts = || {
+        let mut header = [0; 16];
+        std::fs::File::open(site.path("state.db-wal")).unwrap().read_exact(&mut header).unwrap();
+        u32::from_be_bytes(header[12..].try_into().unwrap())
+    };
+    let value = |number: usize| vec![number as u8; 20_000];
+    let (mut store, mut count) = (open(), 0);
+    while count == 0 || restarts() < 5 {
+        assert!(count < 20_000, "the log only grows");
+        let entry = (format!("{count:05}"), Some(Stored { value: value(count), expires: None }));
+        write(&mut *store, &Changes { state: [entry].into(), ..Changes::default() });
+        count += 1;
+    }
+    drop(store);
+    assert!(!site.path("state.db-wal").exists());
+    let kept = read(&mut *open(), |it| it.scan(Map::State, "", 0));
+    assert!(kept.into_iter().map(|(_, stored)| stored.value).eq((0..count).map(value)));
+}
+
 #[test]
 fn the_suite_passes_in_memory() {
     let store = Memory::default();
@@ -115,6 +152,7 @@ fn the_suite_passes_in_memory() {
 fn the_suite_passes_on_sqlite() {
     let site = Site::new();
     suite(&|| Location::Sqlite(site.path("state.db")).open().unwrap());
+    purges_in_portions(&mut *Location::Sqlite(site.path("state.db")).open().unwrap());
     let store = rusqlite::Connection::open(site.path("state.db")).unwrap();
     assert_eq!(store.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0)).unwrap(), "wal");
     store.execute_batch("PRAGMA user_version = 99").unwrap();
@@ -128,6 +166,7 @@ fn the_suite_passes_on_postgresql_over_tls() {
         Location::Postgres(format!("{}?sslmode=verify-full&sslrootcert={}", server.url(), ca.path("ca.pem").display()))
     };
     suite(&|| secure(&server.folder).open().unwrap());
+    purges_in_portions(&mut *secure(&server.folder).open().unwrap());
     let error = secure(&certificates(Site::new())).open().err().unwrap();
     assert!(format!("{error:#}").contains("certificate"), "{error:#}");
 }

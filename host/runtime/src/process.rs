@@ -25,7 +25,7 @@ const TIMER_RETRY: u64 = 5000;
 const SLICE: Duration = Duration::from_millis(20);
 const PURGE_INTERVAL: u64 = 10_000;
 /// After this many short-lived records a purge comes early, so that each is short and none falls behind.
-const PURGE_AFTER_RECORDS: usize = 500;
+const PURGE_AFTER_RECORDS: usize = 64;
 
 impl Host {
     /// Runs events, each on its own and all under one commit.
@@ -117,8 +117,7 @@ impl Host {
             Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
         })?;
         if self.transaction.now >= self.next_purge || self.expiring >= PURGE_AFTER_RECORDS {
-            (self.next_purge, self.expiring) = (self.transaction.now + PURGE_INTERVAL, 0);
-            self.transact(Access::LazyWrite, |host| host.transaction.store.purge(host.transaction.now))?;
+            self.purge()?;
         }
         self.record_refused()?;
         if !has_work {
@@ -131,6 +130,16 @@ impl Host {
             }
             Ok(actions)
         })
+    }
+
+    /// A little at each tick, since an alert waits for it. That is still more than was written since the last.
+    fn purge(&mut self) -> Result<()> {
+        let limit = PURGE_AFTER_RECORDS + 2 * std::mem::take(&mut self.expiring);
+        self.next_purge = self.transaction.now + PURGE_INTERVAL;
+        if self.transact(Access::LazyWrite, |host| host.transaction.store.purge_up_to(host.transaction.now, limit))? {
+            self.next_purge = 0;
+        }
+        Ok(())
     }
 
     fn fire(&mut self, key: String) -> Result<Vec<Action>> {

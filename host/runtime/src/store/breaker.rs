@@ -74,6 +74,10 @@ impl Store for Breaker {
         self.run(|store| store.purge(now))
     }
 
+    fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
+        self.run(|store| store.purge_up_to(now, limit))
+    }
+
     fn commit(&mut self, changes: &Changes) -> Result<()> {
         self.run(|store| store.commit(changes))
     }

@@ -1,6 +1,7 @@
 //! Where state is kept. A store is two maps and a set of timers, with serializable transactions.
 
 mod breaker;
+mod checkpoints;
 mod memory;
 mod outage;
 mod postgres;
@@ -29,6 +30,8 @@ pub(crate) const RESPONSE_PREFIX: &str = "host response ";
 pub(crate) const NODE_PREFIX: &str = "node ";
 /// Likewise, those of their notes.
 pub(crate) const NOTES_PREFIX: &str = "notes ";
+/// The limit of a [`Store::purge`].
+const PURGED_AT_ONCE: usize = 5000;
 
 /// Where a store is.
 #[derive(Clone, PartialEq)]
@@ -186,6 +189,11 @@ pub trait Store: Send {
 
     /// Frees the room of some expired entries, as part of the transaction.
     fn purge(&mut self, now: u64) -> Result<()>;
+
+    /// As `purge`, of about `limit` entries at most. It says whether more may be left.
+    fn purge_up_to(&mut self, now: u64, _limit: usize) -> Result<bool> {
+        self.purge(now).map(|()| false)
+    }
 
     /// Writes the changes and ends the transaction. After an error, call `rollback`.
     fn commit(&mut self, changes: &Changes) -> Result<()>;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
-use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
+use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, checkpoints, require_format, signed};
 use crate::files;
 use crate::timeouts::Timeouts;
 
@@ -138,6 +138,7 @@ impl Sqlite {
             }
             std::thread::sleep(Duration::from_millis(1));
         }
+        checkpoints::take_over(&mut self.connection)?;
         Ok(self.connection.execute_batch(
             "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -16384",
         )?)
@@ -215,14 +216,14 @@ impl Store for Sqlite {
     }
 
     fn purge(&mut self, now: u64) -> Result<()> {
+        self.purge_up_to(now, super::PURGED_AT_ONCE).map(drop)
+    }
+
+    fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
         self.attempt(|store| {
-            for sql in [
-                "DELETE FROM state WHERE rowid IN (SELECT rowid FROM state WHERE expires <= ?1 LIMIT 5000)",
-                "DELETE FROM host WHERE expires <= ?1",
-            ] {
-                store.connection.prepare_cached(sql)?.execute([signed(now)])?;
-            }
-            Ok(())
+            store.connection.prepare_cached("DELETE FROM host WHERE expires <= ?1")?.execute([signed(now)])?;
+            let sql = "DELETE FROM state WHERE rowid IN (SELECT rowid FROM state WHERE expires <= ?1 LIMIT ?2)";
+            Ok(store.connection.prepare_cached(sql)?.execute([now, limit as u64].map(signed))? == limit)
         })
     }
 

@@ -276,11 +276,14 @@ impl Store for Postgres {
     }
 
     fn purge(&mut self, now: u64) -> Result<()> {
-        let now = signed(now);
-        self.run(&format!(
-            "DELETE FROM mcx_state WHERE id = ANY (ARRAY(SELECT id FROM mcx_state WHERE expires <= {now} LIMIT 5000));
-             DELETE FROM mcx_host WHERE expires <= {now}"
-        ))
+        self.purge_up_to(now, super::PURGED_AT_ONCE).map(drop)
+    }
+
+    fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
+        let sql = "WITH own AS (DELETE FROM mcx_host WHERE expires <= $1)
+                   DELETE FROM mcx_state WHERE id = ANY (ARRAY(SELECT id FROM mcx_state WHERE expires <= $1 LIMIT $2))
+                   RETURNING true";
+        Ok(self.query(sql, &[(&signed(now), Type::INT8), (&signed(limit as u64), Type::INT8)])?.len() == limit)
     }
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {

@@ -1,0 +1,93 @@
+//! Copies SQLite's log into its file on another thread. SQLite would do that inside a commit, while alerts wait.
+//!
+//! The log starts again only once all of it is copied. So the writer itself copies the little that came meanwhile.
+
+use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, ensure};
+use rusqlite::hooks::Wal;
+use rusqlite::{Connection, OpenFlags, ffi};
+
+/// The length of the log, in pages, from which it is copied. It is SQLite's default.
+const DUE: i32 = 1000;
+/// Each pass copies what came during the one before, and so is shorter.
+const PASSES: usize = 4;
+/// After a pass that copied so few pages, the rest is left to the writer.
+const FEW: i64 = 64;
+
+struct Checkpoints {
+    file: PathBuf,
+    /// The copier's connection, between its runs.
+    idle: Option<Connection>,
+    copier: Option<JoinHandle<Result<Connection>>>,
+}
+
+/// Takes the place of the writer's automatic checkpoints.
+pub(super) fn take_over(writer: &mut Connection) -> Result<()> {
+    // SQLite's own name for the file is absolute, and the process may change its folder.
+    let Some(file) = writer.path().map(PathBuf::from) else { return Ok(()) };
+    let mut checkpoints = Checkpoints { file, idle: None, copier: None };
+    Ok(writer.wal_hook(Some(move |log: &mut Wal, pages| {
+        checkpoints.after_commit(log, pages);
+        Ok(())
+    }))?)
+}
+
+impl Checkpoints {
+    /// The commit stands whatever fails here, and the next one tries again.
+    fn after_commit(&mut self, log: &mut Wal, pages: i32) {
+        let has_copied = self.copier.take_if(|copier| copier.is_finished()).map(|it| self.finish(it)).is_some();
+        if pages >= DUE && self.copier.is_none() && (has_copied || self.start().is_err()) {
+            let _ = log.checkpoint();
+        }
+    }
+
+    fn start(&mut self) -> Result<()> {
+        let (file, idle) = (self.file.clone(), self.idle.take());
+        self.copier = Some(std::thread::Builder::new().name("checkpoint".into()).spawn(move || copy(&file, idle))?);
+        Ok(())
+    }
+
+    fn finish(&mut self, copier: JoinHandle<Result<Connection>>) {
+        let result = copier.join().ok();
+        self.idle = result.and_then(|it| it.inspect_err(|error| tracing::debug!("a checkpoint failed: {error}")).ok());
+    }
+}
+
+impl Drop for Checkpoints {
+    /// The process may be about to fork.
+    fn drop(&mut self) {
+        let _ = self.copier.take().map(JoinHandle::join);
+    }
+}
+
+fn copy(file: &Path, idle: Option<Connection>) -> Result<Connection> {
+    let connection = idle.map_or_else(|| Connection::open_with_flags(file, OpenFlags::SQLITE_OPEN_READ_WRITE), Ok)?;
+    let mut before = 0;
+    for _ in 0..PASSES {
+        let copied: i64 = connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get(2))?;
+        sync(&connection)?;
+        if copied - std::mem::replace(&mut before, copied) <= FEW {
+            break;
+        }
+    }
+    Ok(connection)
+}
+
+/// A checkpoint that a commit has overtaken does not sync the file, and would leave all of that to the writer.
+///
+/// It is done through SQLite's descriptor, since to close another would drop this process's locks on the file.
+fn sync(connection: &Connection) -> Result<()> {
+    let mut file: *mut ffi::sqlite3_file = std::ptr::null_mut();
+    // SAFETY: this control writes one pointer. The file that it names lasts as long as the connection, which no other
+    // thread is using.
+    let status = unsafe {
+        let (database, out) = (c"main".as_ptr(), (&raw mut file).cast());
+        ffi::sqlite3_file_control(connection.handle(), database, ffi::SQLITE_FCNTL_FILE_POINTER, out);
+        let sync = file.as_ref().and_then(|file| file.pMethods.as_ref()?.xSync).context("the file is not open")?;
+        sync(file, ffi::SQLITE_SYNC_NORMAL)
+    };
+    ensure!(status == ffi::SQLITE_OK, ffi::Error::new(status));
+    Ok(())
+}
