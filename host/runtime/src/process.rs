@@ -221,6 +221,8 @@ impl Host {
         };
         match self.call(Allowance::Event, call_id, export, |verdict| matches!(verdict, Verdict::Handled(_)))? {
             Verdict::Handled(effects) => {
+                let is_repeatable = self.take_repeatable();
+                let fingerprint = fingerprint.filter(|_| !is_repeatable);
                 fingerprint.map(|it| self.expect_reply(it, &arrival.transaction, &effects)).transpose()?;
                 self.apply_for(&arrival.transaction, effects)
             }

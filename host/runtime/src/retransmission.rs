@@ -22,6 +22,9 @@ const LONGEST_DEFERRAL: u64 = 200_000;
 /// Timer J. Until then a request's transaction is ongoing, and another with its identifiers is a merged one.
 const MERGING: u64 = 32_000;
 
+/// A call that puts this key, already expired, says that the component will know a copy of its request by itself.
+const REPEATABLE_KEY: &str = "repeatable";
+
 pub(crate) struct Fingerprint {
     /// The same for each copy of a request, by whichever path it comes, and for nothing that another sender could write.
     key: String,
@@ -108,6 +111,11 @@ impl Host {
             }
             None => None,
         })
+    }
+
+    /// Whether the call that has just returned needs no response kept. Its mark is not stored.
+    pub(crate) fn take_repeatable(&mut self) -> bool {
+        self.transaction.changes.state.remove(REPEATABLE_KEY).is_some()
     }
 
     /// Keeps the response to a request that has just run, or notes that it comes later.

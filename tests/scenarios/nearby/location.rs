@@ -113,6 +113,34 @@ fn a_report_with_an_older_timestamp_or_no_coordinate_changes_nothing() {
     assert_eq!(told(&mut lab), ["bob true"]);
 }
 
+/// RFC 3261, 17.2.2. The component knows the copy itself, unless its record is too brief or too full.
+#[test]
+fn a_late_copy_of_a_report_moves_nobody_back() {
+    for service in Service::ALL {
+        for (keys, earlier, kept_by_host) in [("", 0, 0), ("keep-seconds = 100", 0, 1), ("", 32, 1)] {
+            let ([alice, bob], mut lab) = (devices(service, ["alice", "bob"]), lab_at(&tracking(keys), &[]));
+            let report = |metres, branch: usize| {
+                bob.report(north(metres)).with("Via", &format!("SIP/2.0/UDP handset.invalid;branch=z9hG4bK{branch}"))
+            };
+            let responses = |lab: &Lab| lab.state().iter().filter(|(key, _)| key.starts_with("host response")).count();
+            (0..earlier).for_each(|number| drop(lab.accepted(report(2000.0, number))));
+            let mut outside = report(2000.0, 100);
+            lab.accepted(outside.clone());
+            assert_eq!(responses(&lab), kept_by_host);
+            raise(&mut lab, &alice, "area:Yard");
+            lab.accepted(bob.alert_at("medics", SCENE));
+            assert_eq!(told(&mut lab), ["bob true"]);
+            lab.advance(120);
+            lab.restart();
+            outside.headers.insert(0, mcx_syntax::header("Via", "SIP/2.0/TCP proxy.invalid;branch=z9hG4bK2"));
+            lab.accepted(outside);
+            assert_eq!(told(&mut lab), NOBODY);
+            lab.accepted(report(2000.0, 101));
+            assert_eq!(told(&mut lab), ["bob false"]);
+        }
+    }
+}
+
 #[test]
 fn a_report_may_ride_on_another_request_and_what_is_no_report_passes() {
     let ([alice, bob, carol, dave], mut lab) =

@@ -7,6 +7,7 @@ pub(crate) mod audience;
 pub(crate) mod audit;
 pub(crate) mod bindings;
 pub(crate) mod briefings;
+pub(crate) mod copies;
 pub(crate) mod criteria;
 pub(crate) mod device_id;
 pub(crate) mod devices;

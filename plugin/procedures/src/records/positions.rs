@@ -7,6 +7,7 @@ use mcx_wire::location::{Position, Triggers};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::{self, MAX_CLIENTS};
+use super::copies::{Recent, RequestId};
 use super::device_id::DeviceId;
 use super::devices::{Device, Directory, bucket_of_text};
 use super::users;
@@ -27,6 +28,7 @@ pub(crate) struct Fix {
     pub(crate) time: Instant,
     /// The latest of the device's own timestamps.
     stamp: Option<u64>,
+    pub(crate) reports: Recent,
 }
 
 /// Those of one user's devices.
@@ -102,12 +104,15 @@ impl<'a> Positions<'a> {
         device: &DeviceId,
         position: Position,
         stamp: Option<u64>,
+        report: Option<RequestId>,
     ) -> Vec<Fix> {
         let mut earlier: Vec<_> = self.fixes.extract_if(.., |fix| fix.device.is_same(device)).collect();
         let stamp = stamp.map(|stamp| stamp.min(cx.now)).or(earlier.first().and_then(|fix| fix.stamp));
+        let mut reports = earlier.first_mut().map(|fix| std::mem::take(&mut fix.reports)).unwrap_or_default();
+        report.into_iter().for_each(|id| reports.add(cx, id, expiry(cx, cx.now)));
         earlier.extend(self.fixes.drain(..self.fixes.len().saturating_sub(MAX_CLIENTS - 1)));
         earlier.iter().for_each(|fix| cx.delete(&self.place_key(fix)));
-        self.fixes.push(Fix { position, device: device.clone(), time: cx.now, stamp });
+        self.fixes.push(Fix { position, device: device.clone(), time: cx.now, stamp, reports });
         self.save(cx);
         self.index(cx, &self.fixes[self.fixes.len() - 1..], false);
         earlier

@@ -8,6 +8,7 @@ use crate::controlling::trail;
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::Change;
+use crate::records::copies::RequestId;
 use crate::records::device_id::DeviceId;
 use crate::records::positions::Positions;
 use crate::records::watches;
@@ -37,7 +38,7 @@ pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refu
     let location = Location::find(&request.body, request.service);
     let location =
         location.ok_or_else(|| Answer::refusal(400, format!("the location is not of {}", request.service)))?;
-    take(cx, caller, Report::read(&location.bytes)?, &location);
+    take(cx, caller, Report::read(&location.bytes)?, &location, RequestId::of(request));
     Ok(Answer::ok())
 }
 
@@ -45,21 +46,24 @@ pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refu
 pub(crate) fn take_riding(cx: &Context, caller: &Caller, body: &Body) {
     let location = cx.site.tracking().and_then(|_| Location::find(body, caller.service));
     if let Some((Ok(report), location)) = location.map(|it| (Report::read(&it.bytes), it)) {
-        take(cx, caller, report, &location);
+        take(cx, caller, report, &location, None);
     }
 }
 
-fn take(cx: &Context, caller: &Caller, report: Report, location: &Location) {
+fn take(cx: &Context, caller: &Caller, report: Report, location: &Location, id: Option<RequestId>) {
     let (service, user) = (caller.service, &caller.user);
     let Some((position, identity)) = report.position.zip(caller.identity.as_ref()) else {
         return cx.note(CLAUSE, format_args!("the report has no coordinate, so any earlier position stays"));
     };
     let device = DeviceId::of(cx, service, user, caller.client.as_deref().unwrap_or_default(), identity);
     let mut positions = Positions::load(cx, service, user);
+    if positions.of(&device).zip(id).is_some_and(|(fix, id)| fix.reports.has(cx, id)) {
+        return cx.note(CLAUSE, format_args!("the report is a retransmission, and is ignored"));
+    }
     if positions.has_later(&device, report.stamp) {
         return cx.note(CLAUSE, format_args!("the report is older than the one that is kept, and is ignored"));
     }
-    let from = positions.replace(cx, &device, position, report.stamp).iter().map(|fix| fix.position).collect();
+    let from = positions.replace(cx, &device, position, report.stamp, id).iter().map(|fix| fix.position).collect();
     cx.note(CLAUSE, format_args!("the position is kept as that of the device at {}", device.address));
     cx.count(Counter::LocationReports, 1);
     areas::note_crossings(cx, service, user, &device, position);
