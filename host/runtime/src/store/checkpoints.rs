@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use rusqlite::hooks::Wal;
 use rusqlite::{Connection, OpenFlags, ffi};
 
-/// The length of the log, in pages, from which it is copied. It is SQLite's default.
-const DUE: i32 = 1000;
+/// The length of the log, in pages, from which it is copied. A commit may wait while the disk takes so many.
+const DUE: i32 = 300;
 /// Each pass copies what came during the one before, and so is shorter.
 const PASSES: usize = 4;
 /// After a pass that copied so few pages, the rest is left to the writer.
