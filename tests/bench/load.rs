@@ -12,11 +12,13 @@ use mcx_testkit::{Device, Edit, Message, Service};
 use crate::Sample;
 use crate::keys::Handset;
 use crate::process::{eventually, free_port};
-use crate::servers::Shape;
+use crate::radios::{Notification, Radios};
+use crate::servers::{Shape, groups};
 
 /// With nothing heard for this long, something was lost, and the run is void.
-const SILENCE: Duration = Duration::from_secs(10);
+pub(crate) const SILENCE: Duration = Duration::from_secs(10);
 const T1: Duration = Duration::from_millis(500);
+const PACE: Duration = Duration::from_millis(10);
 const UNIQUE: &str = "################";
 
 pub(crate) struct Run {
@@ -50,52 +52,46 @@ pub(crate) fn user(number: usize) -> Device {
     Device::named(Service::Mcptt, &format!("u{number}"))
 }
 
-fn affiliation(number: usize, shape: Shape, port: u16) -> Template {
-    Template::new(user(number).affiliate(&[&format!("g{}", number / shape.size)]), port)
+fn affiliations(shapes: &[Shape]) -> impl Iterator<Item = Message> {
+    let of_group = |(index, members): (usize, std::ops::Range<usize>)| {
+        members.map(move |number| user(number).affiliate(&[&format!("g{index}")]))
+    };
+    groups(shapes).enumerate().flat_map(of_group)
 }
 
-enum Heard {
-    /// A request for this user, which has been answered.
-    Request(usize),
-    Response {
-        is_ok: bool,
-    },
+pub(crate) enum Heard<'a> {
+    Request(Notification<'a>),
+    Response { is_ok: bool },
 }
 
 pub(crate) struct Load {
     port: u16,
     socket: UdpSocket,
     listener: TcpListener,
-    streams: Vec<(TcpStream, Vec<u8>)>,
+    /// Each with its number, and what it has given of a request.
+    streams: Vec<(usize, TcpStream, Vec<u8>)>,
+    accepted: usize,
+    pub(crate) radios: Radios,
     chunk: Vec<u8>,
-    /// The longest request so far.
-    specimen: Vec<u8>,
+    /// The first notification of a cancellation, and the first of an alert.
+    specimens: [Vec<u8>; 2],
     /// The latest.
     response: Vec<u8>,
     /// By user. While there are any, alerts are protected.
     pub(crate) handsets: Vec<Handset>,
 }
 
-/// Appends the 200 for the request that `bytes` begins with, and gives its user and its length, if it is whole.
-fn answer(bytes: &[u8], out: &mut Vec<u8>) -> Option<(usize, usize)> {
-    let number = |text: &[u8]| {
-        text.iter().take_while(|byte| byte.is_ascii_digit()).fold(0, |sum, digit| sum * 10 + usize::from(digit - b'0'))
-    };
-    let (before, mut start, mut length) = (out.len(), 0, 0);
-    out.extend_from_slice(b"SIP/2.0 200 OK\r\n");
-    for end in memchr::memchr_iter(b'\n', bytes) {
-        match &bytes[std::mem::replace(&mut start, end + 1)..=end] {
-            b"\r\n" if start + length <= bytes.len() => {
-                out.extend_from_slice(b"Content-Length: 0\r\n\r\n");
-                return Some((number(&bytes["MESSAGE sip:u".len()..]), start + length));
-            }
-            b"\r\n" => break,
-            line @ ([b'V' | b'F' | b'T', ..] | [b'C', b'a' | b'S', ..]) => out.extend_from_slice(line),
-            line => length = line.strip_prefix(b"Content-Length: ").map_or(length, number),
-        }
+/// Requests that went all at once, from a socket of their own.
+pub(crate) struct Burst(UdpSocket, usize);
+
+impl Burst {
+    /// Waits for the final response to each.
+    pub(crate) fn refusals(self) -> usize {
+        let mut response = [0; 4000];
+        self.0.set_read_timeout(Some(SILENCE)).unwrap();
+        let statuses = std::iter::repeat_with(|| self.0.recv(&mut response).map(|_| response[8]).expect("a response"));
+        statuses.filter(|class| *class != b'1').take(self.1).filter(|class| *class != b'2').count()
     }
-    out.truncate(before);
-    None
 }
 
 impl Load {
@@ -110,7 +106,9 @@ impl Load {
             listener,
             streams: Vec::new(),
             chunk: vec![0; 1 << 18],
-            specimen: Vec::new(),
+            specimens: Default::default(),
+            accepted: 0,
+            radios: Radios::default(),
             response: Vec::new(),
             handsets: Vec::new(),
         }
@@ -121,8 +119,8 @@ impl Load {
     }
 
     /// The headers of a notification that its sender's SIP stack did not add, and the length of its body.
-    pub(crate) fn specimen(&self) -> (String, usize) {
-        let message = Message::parse(&self.specimen).unwrap();
+    pub(crate) fn specimen(&self, stands: bool) -> (String, usize) {
+        let message = Message::parse(&self.specimens[usize::from(stands)]).unwrap();
         let own = message
             .headers
             .iter()
@@ -146,11 +144,22 @@ impl Load {
         self.socket.send_to(template.renew(), ("127.0.0.1", port)).unwrap();
     }
 
+    pub(crate) fn send_once(&self, request: Message, port: u16) {
+        self.send(&mut Template::new(request, self.port), port);
+    }
+
+    pub(crate) fn burst(&self, port: u16, requests: impl Iterator<Item = Message>) -> Burst {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let mut all: Vec<_> = requests.map(|it| Template::new(it, socket.local_addr().unwrap().port())).collect();
+        all.iter_mut().for_each(|request| _ = socket.send_to(request.renew(), ("127.0.0.1", port)).unwrap());
+        Burst(socket, all.len())
+    }
+
     /// Takes what arrives within `patience`. False if nothing did.
-    fn poll(&mut self, patience: Duration, mut hear: impl FnMut(Heard)) -> bool {
+    pub(crate) fn poll(&mut self, patience: Duration, mut hear: impl FnMut(Heard)) -> bool {
         let descriptors = [self.socket.as_raw_fd(), self.listener.as_raw_fd()]
             .into_iter()
-            .chain(self.streams.iter().map(|(stream, _)| stream.as_raw_fd()));
+            .chain(self.streams.iter().map(|(_, stream, _)| stream.as_raw_fd()));
         let mut watched: Vec<_> = descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
         // SAFETY: the pointer and the length are the vector's.
         let ready = unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as _, patience.as_millis() as _) };
@@ -160,21 +169,21 @@ impl Load {
             if self.chunk.starts_with(b"SIP/2.0") {
                 self.chunk[..length].clone_into(&mut self.response);
                 hear(Heard::Response { is_ok: self.chunk[8] == b'2' });
-            } else if answer(&self.chunk[..length], &mut out).is_some() {
+            } else if Notification::read(&self.chunk[..length], &mut out).is_some() {
                 self.socket.send_to(&std::mem::take(&mut out), from).unwrap();
             }
         }
-        self.streams.retain_mut(|(stream, buffer)| {
+        self.streams.retain_mut(|(number, stream, buffer)| {
             let count =
                 if is_ready.next() == Some(true) { stream.read(&mut self.chunk).unwrap_or(0) } else { return true };
             buffer.extend_from_slice(&self.chunk[..count]);
             let mut taken = 0;
-            while let Some((user, length)) = answer(&buffer[taken..], &mut out) {
-                if length > self.specimen.len() {
-                    self.specimen = buffer[taken..][..length].to_vec();
+            while let Some(notification) = self.radios.take(&buffer[taken..], *number, &mut out) {
+                if self.specimens.iter().any(Vec::is_empty) && notification.originator().is_some() {
+                    notification.bytes.clone_into(&mut self.specimens[usize::from(notification.stands())]);
                 }
-                hear(Heard::Request(user));
-                taken += length;
+                hear(Heard::Request(notification));
+                taken += notification.bytes.len();
             }
             buffer.drain(..taken);
             stream.write_all(&std::mem::take(&mut out)).is_ok() && count > 0
@@ -182,17 +191,41 @@ impl Load {
         if has_caller {
             let (stream, _) = self.listener.accept().unwrap();
             stream.set_nodelay(true).unwrap();
-            self.streams.push((stream, Vec::new()));
+            self.accepted += 1;
+            self.streams.push((self.accepted, stream, Vec::new()));
+        }
+        let now = Instant::now();
+        let due: Vec<_> = std::iter::from_fn(|| self.radios.due(now)).collect();
+        for (number, stream, _) in &mut self.streams {
+            due.iter().filter(|(own, _)| own == number).for_each(|(_, answer)| out.extend_from_slice(answer));
+            let _ = stream.write_all(&std::mem::take(&mut out));
         }
         ready > 0
     }
 
+    /// Goes on until the slowest radio has answered.
+    pub(crate) fn give_owed_answers(&mut self) {
+        while self.poll(Duration::from_millis(1), |_| {}) || self.radios.owe_answers() {}
+    }
+
+    /// Passes the user of each request to `overhear`.
+    pub(crate) fn listen_while(&mut self, goes_on: impl Fn() -> bool, mut overhear: impl FnMut(usize)) {
+        while goes_on() {
+            let hear = |heard: Heard| {
+                if let Heard::Request(it) = heard {
+                    overhear(it.user)
+                }
+            };
+            assert!(self.poll(SILENCE, hear), "void: a notification was lost");
+        }
+    }
+
     /// Keeps 32 requests in flight, for as long as `next` gives any. All must get a 200.
-    fn exchange(&mut self, port: u16, mut next: impl FnMut(usize) -> Option<Vec<u8>>) -> Run {
+    fn exchange(&mut self, port: u16, mut next: impl FnMut() -> Option<Vec<u8>>) -> Run {
         let (start, mut sent, mut count) = (Instant::now(), 0, 0);
         loop {
             while sent < count + 32
-                && let Some(request) = next(sent)
+                && let Some(request) = next()
             {
                 self.socket.send_to(&request, ("127.0.0.1", port)).unwrap();
                 sent += 1;
@@ -208,11 +241,8 @@ impl Load {
     }
 
     /// Affiliates every user, and gives how many that was a second.
-    pub(crate) fn affiliate(&mut self, port: u16, shape: Shape) -> f64 {
-        let own = self.port;
-        let run = self.exchange(port, |number| {
-            (number < shape.users()).then(|| affiliation(number, shape, own).renew().to_vec())
-        });
+    pub(crate) fn affiliate(&mut self, port: u16, shapes: &[Shape]) -> f64 {
+        let run = self.requests(port, affiliations(shapes));
         run.count as f64 / run.seconds
     }
 
@@ -223,11 +253,11 @@ impl Load {
 
     /// Sends one request, and waits for its 200 and until this many users have been told.
     pub(crate) fn tell(&mut self, port: u16, request: Message, count: usize) -> Message {
-        self.send(&mut Template::new(request, self.port), port);
+        self.send_once(request, port);
         let (mut told, mut is_accepted) = (std::collections::HashSet::new(), false);
         while told.len() < count || !is_accepted {
             let has_arrived = self.poll(SILENCE, |heard| match heard {
-                Heard::Request(user) => _ = told.insert(user),
+                Heard::Request(notification) => _ = told.insert(notification.user),
                 Heard::Response { is_ok } => is_accepted |= is_ok,
             });
             assert!(has_arrived, "void: an alert was lost or refused");
@@ -246,9 +276,9 @@ impl Load {
     }
 
     /// Likewise for many.
-    pub(crate) fn requests(&mut self, port: u16, mut requests: impl Iterator<Item = Message>) {
+    pub(crate) fn requests(&mut self, port: u16, mut requests: impl Iterator<Item = Message>) -> Run {
         let own = self.port;
-        self.exchange(port, |_| requests.next().map(|request| Template::new(request, own).renew().to_vec()));
+        self.exchange(port, || requests.next().map(|request| Template::new(request, own).renew().to_vec()))
     }
 
     /// MESSAGEs that are not mcx's, which the server relays back here.
@@ -257,20 +287,47 @@ impl Load {
             .request("MESSAGE", &[("text/plain".into(), "x".repeat(200))])
             .to(&format!("sip:u0@127.0.0.1:{}", self.port));
         let (mut template, start) = (Template::new(message, self.port), Instant::now());
-        self.exchange(port, |_| (start.elapsed() < length).then(|| template.renew().to_vec()))
+        self.exchange(port, || (start.elapsed() < length).then(|| template.renew().to_vec()))
     }
 
     /// Each group's first user alerts in turn, `at_once` at a time, for `length` and at least once in each group.
     pub(crate) fn alerts(&mut self, ports: &[u16], shape: Shape, at_once: usize, length: Duration) -> Run {
-        self.alerts_apart(ports, shape, at_once, length, Duration::ZERO)
+        let start = Instant::now();
+        let goes_on = |sent| sent < shape.groups || start.elapsed() < length;
+        self.alerts_apart(ports, shape, (at_once, Duration::ZERO), goes_on, |_| {})
     }
 
     /// The times of alerts that go one at a time, at most 100 a second.
     pub(crate) fn paced(&mut self, port: u16, shape: Shape, length: Duration) -> Sample {
-        self.alerts_apart(&[port], shape, 1, length, Duration::from_millis(10)).milliseconds
+        let start = Instant::now();
+        let goes_on = |sent| sent < shape.groups || start.elapsed() < length;
+        self.alerts_apart(&[port], shape, (1, PACE), goes_on, |_| {}).milliseconds
     }
 
-    fn alerts_apart(&mut self, ports: &[u16], shape: Shape, at_once: usize, length: Duration, gap: Duration) -> Run {
+    /// The same, and the user of each request that is none of theirs goes to `overhear`.
+    pub(crate) fn paced_while(
+        &mut self,
+        port: u16,
+        shape: Shape,
+        goes_on: impl Fn() -> bool,
+        overhear: impl FnMut(usize),
+    ) -> Sample {
+        let start = Instant::now();
+        let goes_on = |_| {
+            assert!(start.elapsed() < 3 * SILENCE, "void: a notification was lost");
+            goes_on()
+        };
+        self.alerts_apart(&[port], shape, (1, PACE), goes_on, overhear).milliseconds
+    }
+
+    fn alerts_apart(
+        &mut self,
+        ports: &[u16],
+        shape: Shape,
+        (at_once, gap): (usize, Duration),
+        goes_on: impl Fn(usize) -> bool,
+        mut overhear: impl FnMut(usize),
+    ) -> Run {
         let alert = |group: usize| {
             let alert = user(group * shape.size).alert(&format!("g{group}"));
             Template::new(self.handsets.get(group * shape.size).iter().fold(alert, |it, by| by.seal(it)), self.port)
@@ -281,7 +338,6 @@ impl Load {
         let (start, mut sent, mut accepted, mut milliseconds) = (Instant::now(), 0, 0, Vec::new());
         let (mut last_sent, mut last_heard) = (start - gap, start);
         loop {
-            let goes_on = |sent| sent < shape.groups || start.elapsed() < length;
             while goes_on(sent)
                 && sent < milliseconds.len() + at_once
                 && flights[sent % shape.groups].1 == 0
@@ -310,7 +366,8 @@ impl Load {
             let has_arrived =
                 self.poll(Duration::from_millis(if gap.is_zero() { 100 } else { 1 }), |heard| match heard {
                     Heard::Response { is_ok } => accepted += usize::from(is_ok),
-                    Heard::Request(user) if !std::mem::replace(&mut has_heard[user], true) => {
+                    Heard::Request(Notification { user, .. }) if user >= shape.users() => overhear(user),
+                    Heard::Request(Notification { user, .. }) if !std::mem::replace(&mut has_heard[user], true) => {
                         let (since, waiting) = &mut flights[user / shape.size];
                         *waiting -= 1;
                         milliseconds.extend((*waiting == 0).then(|| since.elapsed().as_secs_f64() * 1000.0));
@@ -344,8 +401,7 @@ pub(crate) fn beside<T>(mut chore: impl FnMut() + Send, work: impl FnOnce() -> T
 
 /// Sends affiliations at up to `rate` a second while `work` lasts, and gives the rate that it reached.
 pub(crate) fn while_flooding<T>(port: u16, shape: Shape, rate: f64, work: impl FnOnce() -> T) -> (T, f64) {
-    let affiliations = (0..shape.users()).map(|number| user(number).affiliate(&[&format!("g{}", number / shape.size)]));
-    while_sending(port, affiliations, rate, work)
+    while_sending(port, affiliations(&[shape]), rate, work)
 }
 
 /// The same, with these requests in turn.

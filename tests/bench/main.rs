@@ -1,11 +1,13 @@
 //! What the component costs, beside a Kamailio script that does next to nothing. `scripts/bench` runs it.
 //!
-//! Its arguments choose among `fan-out`, `wasm`, `pass`, `tail`, `members`, `users`, `nodes`, `protection`, `console`,
-//! `import` and `nearby`.
+//! Its arguments choose among `incident`, `spread`, `fan-out`, `returns`, `wasm`, `pass`, `tail`, `members`, `users`,
+//! `nodes`, `protection`, `console`, `import` and `nearby`.
 
 mod bare;
 mod console;
+mod fan_out;
 mod import;
+mod incident;
 #[path = "../support/keys.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod keys;
@@ -23,18 +25,19 @@ mod postgres;
 #[allow(dead_code, reason = "the tests use the rest")]
 mod process;
 mod protection;
+mod radios;
+mod returns;
 mod scale;
 mod servers;
+mod traffic;
 mod wasm;
 
 use std::time::Duration;
 
-use load::{Load, Run};
+use load::Load;
 use servers::{Kind, Server, Shape};
 
 const ROUNDS: usize = 5;
-/// The fan-out is a ratio of two noisy figures, so it needs more.
-const FAN_OUT_ROUNDS: usize = 11;
 /// What a request that is not ours costs is far less than the noise of one round.
 const PASS_ROUNDS: usize = 51;
 const RUN: Duration = Duration::from_millis(1500);
@@ -86,42 +89,6 @@ fn metered<T>(server: &Server, work: impl FnOnce() -> T) -> (T, f64) {
     (run, server.cpu_seconds() - before)
 }
 
-fn fan_out() {
-    println!(
-        "| Group | Server | Notifications/s | CPU µs each | p50 ms | p99 ms | Memory MB |\n|---|---|---|---|---|---|---|"
-    );
-    let mut ratios = Vec::new();
-    for (size, groups, at_once) in [(10, 200, 64), (100, 40, 8), (1000, 4, 1)] {
-        let (mut load, shape) = (Load::new(), Shape { size, groups });
-        let module = Server::start(Kind::Module, shape, &mut load, None);
-        load.alerts(&[module.port], shape, at_once, Duration::ZERO);
-        let servers = [Server::script(shape, &load), module, Server::start(Kind::Edge, shape, &mut load, None)];
-        let mut round =
-            || servers.each_ref().map(|server| metered(server, || load.alerts(&[server.port], shape, at_once, RUN)));
-        let rounds: Vec<_> = (0..=FAN_OUT_ROUNDS).map(|_| round()).skip(1).collect();
-        let figures = [0, 1, 2].map(|index| {
-            let sample = |figure: &dyn Fn(&Run, f64) -> f64| {
-                rounds.iter().map(|round| figure(&round[index].0, round[index].1)).collect::<Sample>()
-            };
-            let (rate, cpu) =
-                (sample(&|run, _| run.count as f64 / run.seconds), sample(&|run, cpu| cpu * 1e6 / run.count as f64));
-            let [p50, p99] = [0.5, 0.99].map(|fraction| sample(&|run, _| run.milliseconds.quantile(fraction)));
-            println!(
-                "| {size} | {:?} | {rate} | {cpu} | {p50} | {p99} | {:.0} |",
-                servers[index].kind,
-                servers[index].megabytes("Pss")
-            );
-            (cpu, p50)
-        });
-        let [script, module, edge] = &figures;
-        for (name, (cpu, p50)) in [("module", module), ("edge", edge)] {
-            let (efficiency, latency) = (script.0.over(cpu), p50.over(&script.1));
-            ratios.push(format!("groups of {size}, {name}: {efficiency} of the script's notifications per CPU second, {latency} times its p50"));
-        }
-    }
-    println!("\n{}", ratios.join("\n"));
-}
-
 fn pass() {
     let (mut load, shape) = (Load::new(), Shape { size: 10, groups: 1 });
     let servers = [Kind::Relay, Kind::Module].map(|kind| Server::start(kind, shape, &mut load, None));
@@ -143,7 +110,7 @@ fn tail() {
     for kind in [Kind::Edge, Kind::Module, Kind::ModuleApart] {
         let (mut load, shape) = (Load::new(), Shape { size: 100, groups: 20 });
         let server = Server::start(kind, shape, &mut load, None);
-        let capacity = (0..3).map(|_| load.affiliate(server.port, shape)).collect::<Sample>().median();
+        let capacity = (0..3).map(|_| load.affiliate(server.port, &[shape])).collect::<Sample>().median();
         server.prepare_swaps();
         let (mut quiet, mut swapping, mut flooded, mut offered) = <(Sample, Sample, Sample, Sample)>::default();
         for _ in 0..ROUNDS {
@@ -180,7 +147,10 @@ fn nodes() {
 fn main() {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     for (name, part) in [
-        ("fan-out", fan_out as fn()),
+        ("incident", incident::run as fn()),
+        ("spread", fan_out::spread),
+        ("fan-out", fan_out::at_once),
+        ("returns", returns::run),
         ("wasm", wasm::compare),
         ("pass", pass),
         ("tail", tail),

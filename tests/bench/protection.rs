@@ -7,7 +7,7 @@ use mcx_host::{Environment, System};
 use crate::keys::Handset;
 use crate::load::{Load, user, while_sending};
 use crate::servers::{Kind, Server, Shape};
-use crate::{FAN_OUT_ROUNDS, ROUNDS, RUN, Sample, metered};
+use crate::{ROUNDS, RUN, Sample, fan_out, metered};
 
 const SHAPE: Shape = Shape { size: 100, groups: 4 };
 const STORM_PER_SECOND: f64 = 100.0;
@@ -38,7 +38,7 @@ fn fan_out(kind: Kind) {
         cpu * 1e6 / run.count as f64
     };
     let rounds: Vec<_> =
-        (0..=FAN_OUT_ROUNDS).map(|_| [cost(&clear, &[]), cost(&protected, &handsets)]).skip(1).collect();
+        (0..=fan_out::ROUNDS).map(|_| [cost(&clear, &[]), cost(&protected, &handsets)]).skip(1).collect();
     let [clear, protected] = [0, 1].map(|side| rounds.iter().map(|round| round[side]).collect::<Sample>());
     let ratio = protected.over(&clear);
     println!("{kind:?}, groups of 100, CPU µs each: {clear} clear, {protected} protected; {ratio} times");

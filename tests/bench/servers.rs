@@ -1,6 +1,7 @@
 //! The servers under measurement.
 
 use std::fmt::Write;
+use std::ops::Range;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,7 @@ pub(crate) enum Kind {
     Edge,
 }
 
-/// User `uN` is in group `g(N / size)`.
+/// So many groups of one size.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
     pub(crate) size: usize,
@@ -44,17 +45,23 @@ impl Shape {
     pub(crate) fn users(self) -> usize {
         self.size * self.groups
     }
+}
 
-    fn site(self, settings: &str) -> Site {
-        let mut roster = String::from("user,groups,identity,organisation\n");
-        (0..self.users())
-            .for_each(|user| _ = writeln!(roster, "u{user},g{},u{user}@ims.mc.example,City Fire", user / self.size));
-        let services =
-            "[mcptt]\nparticipating = \"sip:mcptt-pf@mc.example\"\ncontrolling = \"sip:mcptt-cf@mc.example\"";
-        let site = Site::new().file("mcx.toml", format!("{settings}\n{services}")).file("roster.csv", roster);
-        succeeds(&mut mcx(&site, "import roster.csv"));
-        site
+/// The members of `g0`, `g1` and so on. They are `u0`, `u1` and so on.
+pub(crate) fn groups(shapes: &[Shape]) -> impl Iterator<Item = Range<usize>> {
+    let sizes = shapes.iter().flat_map(|shape| std::iter::repeat_n(shape.size, shape.groups));
+    sizes.scan(0, |end, size| Some(std::mem::replace(end, *end + size)..*end))
+}
+
+fn site(shapes: &[Shape], settings: &str) -> Site {
+    let mut roster = String::from("user,groups,identity,organisation\n");
+    for (group, members) in groups(shapes).enumerate() {
+        members.for_each(|user| _ = writeln!(roster, "u{user},g{group},u{user}@ims.mc.example,City Fire"));
     }
+    let services = "[mcptt]\nparticipating = \"sip:mcptt-pf@mc.example\"\ncontrolling = \"sip:mcptt-cf@mc.example\"";
+    let site = Site::new().file("mcx.toml", format!("{settings}\n{services}")).file("roster.csv", roster);
+    succeeds(&mut mcx(&site, "import roster.csv"));
+    site
 }
 
 fn kamailio(site: &Site, port: u16, defines: &[(&str, String)]) -> Command {
@@ -75,8 +82,22 @@ impl Server {
 
     /// The same, with more tables in its configuration.
     pub(crate) fn start_with(kind: Kind, shape: Shape, load: &mut Load, store: Option<&str>, tables: &str) -> Self {
+        Self::start_any(kind, &[shape], load, store, tables)
+    }
+
+    pub(crate) fn start_mixed(kind: Kind, shapes: &[Shape], load: &mut Load) -> Self {
+        Self::start_any(kind, shapes, load, None, "")
+    }
+
+    fn start_any(kind: Kind, shapes: &[Shape], load: &mut Load, store: Option<&str>, tables: &str) -> Self {
         let (port, store) = (free_port(), store.unwrap_or("sqlite:state.db"));
-        let site = shape.site(&format!("store = \"{store}\"\n[log]\nlevel = \"warn\"\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"{}\"\n{tables}", load.hop()));
+        let site = site(
+            shapes,
+            &format!(
+                "store = \"{store}\"\n[log]\nlevel = \"warn\"\n[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"{}\"\n{tables}",
+                load.hop()
+            ),
+        );
         let module = [("MODULE", module_folder().join("mcx.so")), ("CONFIG", site.config())]
             .map(|(name, path)| (name, path.display().to_string()));
         let mut command = match kind {
@@ -87,22 +108,23 @@ impl Server {
         let flood_port = if kind == Kind::ModuleApart { free_port() } else { port };
         (flood_port != port).then(|| command.args(["-l", &format!("udp:127.0.0.1:{flood_port}")]));
         let server = Self { flood_port, ..Self::launch(kind, port, command, site, load) };
-        (kind != Kind::Relay).then(|| load.affiliate(port, shape));
+        (kind != Kind::Relay).then(|| load.affiliate(port, shapes));
         server
     }
 
-    /// Its MESSAGEs have the headers and the body length of the last one that the load took.
-    pub(crate) fn script(shape: Shape, load: &Load) -> Self {
-        let (site, port, (headers, length)) = (Site::new(), free_port(), load.specimen());
-        let headers = headers.replace('"', "'").replace("\r\n", "\\r\\n");
-        site.write(
-            "canned.cfg",
-            format!(
-                "$uac_req(hdrs) = \"{headers}\";\n$uac_req(body) = \"{}\";\n$var(size) = {};\n",
-                "x".repeat(length),
-                shape.size
-            ),
-        );
+    /// Its MESSAGEs have the headers and the body length of those that `model` has taken from mcx.
+    pub(crate) fn script(load: &Load, model: &Load) -> Self {
+        let (site, port) = (Site::new(), free_port());
+        for (file, stands) in [("alert.cfg", true), ("cancellation.cfg", false)] {
+            let (headers, length) = model.specimen(stands);
+            let headers = headers.replace('"', "'").replace("\r\n", "\\r\\n");
+            let (start, end) = (format!(">{stands}< calling-user-id sip:"), "@");
+            let end = format!("{end:x<0$}", length - start.len() - "u1000".len());
+            site.write(
+                file,
+                format!("$uac_req(hdrs) = \"{headers}\";\n$uac_req(body) = \"{start}\" + $fU + \"{end}\";\n"),
+            );
+        }
         std::fs::copy(repository("tests/bench/kamailio.cfg"), site.path("kamailio.cfg")).unwrap();
         let mut command = kamailio(&site, port, &[("HOP", load.hop())]);
         command.arg("-f").arg(site.path("kamailio.cfg"));
