@@ -26,6 +26,9 @@ typedef struct {
 /* Who speaks: whom P-Asserted-Identity names from a trusted source, whom the script has authenticated, or nobody. */
 enum { MCX_ASSERTED, MCX_AUTHENTICATED, MCX_NOBODY };
 
+/* Starts the branch of a request that has no transaction. */
+#define MCX_STATELESS_BRANCH "z9hG4bKmcx."
+
 enum { MCX_TCP_IMPOSSIBLE, MCX_TCP_CLOSED, MCX_TCP_OPENING, MCX_TCP_OPEN };
 
 /* What Rust may ask of Kamailio. */
@@ -57,6 +60,12 @@ typedef struct {
 	/* Between the two, what goes to the hop over TCP leaves only in full packets. */
 	void (*cork)(str hop);
 	void (*uncork)(void);
+	/* Whether a request may go without a transaction. */
+	int (*may_skip_tm)(void);
+	/* Chooses the hop's open connection for write(), and gives its Via value, until the next call. Null if there is none. */
+	str (*aim)(str hop);
+	/* Whole requests. mcx_responded_statelessly() follows for each final response, in any process. */
+	void (*write)(str requests);
 	/* How full shared memory is. */
 	int (*memory_percent)(void);
 	/* A null name starts a record. */
@@ -83,6 +92,8 @@ int mcx_registered(str raw, str identity, int seconds);
 /* A null group reports a return to coverage. */
 int mcx_report(str user, str group, int is_affiliated);
 void mcx_responded(void *transaction, int status, str raw);
+/* The branch is without its start. */
+void mcx_responded_statelessly(str branch, int status);
 /* Each response to an INVITE as it arrives, repeats too. */
 void mcx_invite_heard(void *transaction, int status, str raw);
 void mcx_released(void *transaction);

@@ -15,6 +15,7 @@
 #include "mcx_script.h"
 #include "mcx_services.h"
 #include "mcx_sockets.h"
+#include "mcx_stateless.h"
 
 MODULE_VERSION
 
@@ -91,7 +92,7 @@ static int mod_init(void)
 		LM_ERR("the config parameter is not set\n");
 		return -1;
 	}
-	if(mcx_load_services() < 0 || rpc_register_array(rpc_commands) != 0)
+	if(mcx_load_services() < 0 || mcx_watch_responses() < 0 || rpc_register_array(rpc_commands) != 0)
 		return -1;
 	register_procs(1);
 	cfg_register_child(1);
@@ -142,6 +143,7 @@ struct module_exports exports = {.name = "mcx",
 		.dlflags = DEFAULT_DLFLAGS,
 		.cmds = mcx_commands,
 		.params = parameters,
+		.response_f = mcx_keep_response,
 		.init_mod_f = mod_init,
 		.init_child_f = child_init};
 

@@ -11,6 +11,7 @@
 
 #include "mcx_services.h"
 #include "mcx_sockets.h"
+#include "mcx_stateless.h"
 #include "mcx_tcp.h"
 
 #define REPLY_LOCKS 64
@@ -191,4 +192,4 @@ static void rpc_end(void *opaque)
 
 const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
 		reply_statelessly, send_request, cancel, mcx_tcp_state, mcx_connection, mcx_is_own_socket, mcx_give_up, mcx_cork,
-		mcx_uncork, memory_percent, rpc_field, rpc_fault, rpc_end};
+		mcx_uncork, mcx_may_skip_tm, mcx_aim, mcx_write, memory_percent, rpc_field, rpc_fault, rpc_end};

@@ -53,7 +53,7 @@ impl Interfaces {
                 if name == "admin" { Guard::for_people(token, &more.operators) } else { Guard::for_programs(token) };
             bound.push(Interface { name, socket, tls, guard });
         }
-        Ok(Self(bound, config.clone()))
+        Ok(Self(bound, config.without_bindings()))
     }
 
     /// Each has its own threads, so that a heavy page holds up neither a radio nor SIP.

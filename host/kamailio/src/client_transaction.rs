@@ -1,4 +1,4 @@
-//! Our part of one of tm's client transactions, and how its outcome comes back.
+//! Our part of a client transaction, and how its outcome comes back.
 
 use std::ffi::c_void;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -118,6 +118,19 @@ impl ClientTransaction {
         if (status >= 300 || self.is_first_answerer(raw)) && self.settle() { self.report(status, raw) } else { Ok(()) }
     }
 
+    /// For one that went without tm, and has had this status or else has timed out. Gives its outcome, unless it had one.
+    pub(crate) fn ended(self, module: &Module, status: Option<u16>) -> Option<Outcome> {
+        status.and(self.content().mark).into_iter().for_each(|mark| mark.note_response(module));
+        let token = self.settle().then(|| self.token().ok())??.to_owned();
+        Some(Outcome { token, number: self.content().number, response: sip::bare_response(status.unwrap_or(408)) })
+    }
+
+    fn token(&self) -> Result<&str> {
+        // SAFETY: `new` put that many bytes there.
+        let token = unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), self.content().token_length) };
+        Ok(str::from_utf8(token)?)
+    }
+
     fn note_response(self, raw: &[u8]) -> Result<()> {
         if let Some(mark) = self.content().mark.filter(|_| !raw.is_empty()) {
             mark.note_response(Module::get()?);
@@ -126,10 +139,8 @@ impl ClientTransaction {
     }
 
     fn report(self, status: u16, raw: &[u8]) -> Result<()> {
-        let Content { awaited, number, token_length, .. } = *self.content();
-        // SAFETY: `new` put that many bytes there.
-        let token = unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), token_length) };
-        report(Module::get()?, (str::from_utf8(token)?, number, status, if awaited { raw } else { &[] }), awaited);
+        let Content { awaited, number, .. } = *self.content();
+        report(Module::get()?, (self.token()?, number, status, if awaited { raw } else { &[] }), awaited);
         Ok(())
     }
 
@@ -149,8 +160,8 @@ pub(crate) fn report(module: &Module, outcome: Queued, awaited: bool) {
     }
 }
 
-pub(crate) fn take_outcomes(module: &Module) -> Option<Event> {
-    let mut outcomes = Vec::new();
+/// Adds the reported outcomes to these.
+pub(crate) fn take_outcomes(module: &Module, mut outcomes: Vec<Outcome>) -> Option<Event> {
     module.shared.outcomes.drain(|bytes| {
         let Ok((token, number, status, raw)) = postcard::from_bytes::<Queued>(bytes) else { return };
         let whole = (!raw.is_empty()).then(|| sip::response(Message::parse(raw).ok()?)).flatten();

@@ -33,6 +33,11 @@ impl Dispatch {
         Self::new(Outgoing { copies, ..self.outgoing.clone() }, true)
     }
 
+    /// Nothing but its status is wanted, and nobody waits for that.
+    pub(crate) fn is_notification(&self) -> bool {
+        self.outgoing.method == "MESSAGE" && self.outgoing.dialog.is_none() && !self.outgoing.awaited
+    }
+
     /// For a Call-ID or a tag.
     pub(crate) fn next_unique(&self) -> u64 {
         self.unique.replace(self.unique.get().wrapping_add(1))

@@ -9,17 +9,18 @@ use std::time::{Duration, Instant};
 
 use mcx_host::config::Transport;
 use mcx_host::flow::Flow;
-use mcx_host::invite;
 use mcx_host::silence::Step;
 use mcx_host::sip::{self, MAX_UDP_BYTES, Message};
 use mcx_host::udp_only::UdpOnly;
 use mcx_host::wit::Outgoing;
+use mcx_host::{Action, Event, invite};
 use mcx_syntax::uri::{SipUri, without_parameter};
 
+use crate::client_transaction::take_outcomes;
 use crate::dispatch::Dispatch;
 use crate::kamailio::{Str, Tcp, kamailio};
 use crate::module::Module;
-use crate::send::Sender;
+use crate::send::{Cork, Sender};
 use crate::unanswered::Sent;
 use crate::watch::Watch;
 
@@ -69,6 +70,22 @@ impl Hops {
 
     pub(crate) fn is_connecting(&self) -> bool {
         !self.watches.is_empty()
+    }
+
+    /// Where tm has to carry notifications, a cork makes up for its many small writes.
+    pub(crate) fn cork(&self, actions: &[Action]) -> Option<Cork> {
+        (!self.sender.stateless.is_allowed).then(|| Cork::if_worthwhile(self.module, actions))?
+    }
+
+    /// What [`Hops::send`] has held back, to share a write, goes now.
+    pub(crate) fn flush(&mut self) {
+        self.sender.stateless.flush();
+    }
+
+    /// The outcomes of all copies that have ended, since this was last called.
+    pub(crate) fn take_outcomes(&mut self) -> Option<Event> {
+        self.sender.stateless.conclude();
+        take_outcomes(self.module, std::mem::take(&mut self.sender.stateless.outcomes))
     }
 
     pub(crate) fn send(&mut self, outgoing: Outgoing) {
@@ -145,6 +162,7 @@ impl Hops {
         }
         if Instant::now() >= self.next_check {
             self.next_check = Instant::now() + CHECK_INTERVAL;
+            self.sender.stateless.conclude();
             self.sender.unanswered.take_stranded().into_iter().for_each(|lost| self.rescue(lost));
         }
         for (hop, step) in self.sender.silences.steps(self.module) {
@@ -167,6 +185,7 @@ impl Hops {
                 }
             }
         }
+        self.flush();
     }
 
     /// A connection that has ended may only have been idle, so it is tried once more. Then UDP is, if it may be.

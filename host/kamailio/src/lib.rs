@@ -21,6 +21,7 @@ mod rpc;
 mod screening;
 mod send;
 mod silence;
+mod stateless;
 mod task;
 mod unanswered;
 mod watch;
@@ -107,6 +108,12 @@ pub unsafe extern "C" fn mcx_report(user: Str, group: Str, is_affiliated: c_int)
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_responded(transaction: ClientTransaction, status: c_int, raw: Str) {
     guarded(|| transaction.responded(status as u16, raw.bytes()));
+}
+
+/// A final response to a request of ours that has no transaction.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mcx_responded_statelessly(branch: Str, status: c_int) {
+    guarded(|| Module::get().map(|module| stateless::note_response(module, branch.bytes(), status as u16)));
 }
 
 /// Any response to an INVITE of ours, as it arrives.

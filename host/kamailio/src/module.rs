@@ -21,8 +21,10 @@ pub(crate) const REMEMBERED_HOPS: usize = 4096;
 
 /// In shared memory. All zeros is its empty state.
 pub(crate) struct Shared {
-    /// For the module's own process, as is the next.
+    /// For the module's own process, as are the next two.
     pub(crate) outcomes: Queue,
+    /// The branch and the status of each response to a request that went without tm.
+    pub(crate) responses: Queue,
     pub(crate) tasks: Queue,
     /// Someone waits on one of `outcomes`.
     pub(crate) is_outcome_awaited: AtomicBool,
@@ -46,8 +48,11 @@ pub(crate) struct Module {
     pub(crate) board: Board,
     pub(crate) own_mark: OwnMark,
     scripts_hop: OnceLock<Option<String>>,
+    /// Like the next, it lacks the bindings, or every process would hold them for its life.
     as_read: Arc<Config>,
     with_contact: OnceLock<Arc<Config>>,
+    /// All of [`Config::tables`], packed.
+    tables: Vec<u8>,
     /// The site was loaded into the store before the fork.
     pub(crate) is_installed: AtomicBool,
     /// Of this process.
@@ -65,7 +70,9 @@ impl Module {
     }
 
     pub(crate) fn configure(file: &str) -> Result<()> {
-        let (as_read, runtime) = (Config::load(file.as_ref())?, Runtime::new(mcx_builtin::COMPONENT)?);
+        let (whole, runtime) = (Config::load(file.as_ref())?, Runtime::new(mcx_builtin::COMPONENT)?);
+        let (as_read, tables) = (whole.without_bindings(), postcard::to_allocvec(&whole.tables)?);
+        drop(whole);
         let mut counters = BTreeMap::new();
         let own =
             Host::COUNTERS.iter().chain(engine::COUNTERS).chain(&["send_failures"]).map(|name| (*name).to_owned());
@@ -91,6 +98,7 @@ impl Module {
             scripts_hop: OnceLock::new(),
             as_read: as_read.into(),
             with_contact: OnceLock::new(),
+            tables,
             is_installed: false.into(),
             is_sip_worker: false.into(),
             counters,
@@ -122,7 +130,9 @@ impl Module {
         self.with_contact.get_or_init(|| config.into());
         let install = |options| {
             let mut host = self.open(options)?;
-            Ok((host.install()?, host.snapshot(None)))
+            let warnings = host.install()?;
+            host.forget_bindings();
+            Ok((warnings, host.snapshot(None)))
         };
         let error = match install(Options::command()) {
             Ok((warnings, Ok(snapshot))) => {
@@ -148,6 +158,13 @@ impl Module {
         self.with_contact.get().unwrap_or(&self.as_read)
     }
 
+    /// With the bindings.
+    pub(crate) fn whole_config(&self) -> Result<Config> {
+        let mut config = Config::clone(self.config());
+        config.tables = postcard::from_bytes(&self.tables)?;
+        Ok(config)
+    }
+
     pub(crate) fn has_fixed_contact(&self) -> bool {
         self.as_read.sip.contact.is_some()
     }
@@ -159,7 +176,7 @@ impl Module {
     }
 
     pub(crate) fn open(&self, options: Options) -> Result<Host> {
-        Host::open(&self.runtime, Config::clone(self.config()), options)
+        Host::open(&self.runtime, self.whole_config()?, options)
     }
 
     pub(crate) fn count(&self, name: &str, amount: u64) {

@@ -15,11 +15,9 @@ use mcx_host::wit::Request;
 use mcx_host::{Action, Config, Waiting};
 use mcx_syntax::header::is_named;
 
-use crate::client_transaction::take_outcomes;
 use crate::hops::Hops;
 use crate::module::Module;
 use crate::request::send_reply;
-use crate::send::Cork;
 use crate::task::{Circumstances, Task};
 use crate::{guard, kamailio, rpc};
 
@@ -55,7 +53,8 @@ impl OwnProcess {
         let mut setup = Setup::of("kamailio");
         setup.is_installed = module.is_installed.load(Relaxed);
         setup.snapshots = Some((module.board.read()?, Box::new(|snapshot| module.publish(snapshot))));
-        let engine = Engine::start(&module.runtime, Config::clone(module.config()), setup, move |output| {
+        let config = if setup.is_installed { Config::clone(module.config()) } else { module.whole_config()? };
+        let engine = Engine::start(&module.runtime, config, setup, move |output| {
             let _ = sender.send(output);
             module.wake();
         })?;
@@ -89,7 +88,7 @@ impl OwnProcess {
     }
 
     fn pass_outcomes(&mut self) {
-        take_outcomes(self.module).into_iter().for_each(|outcomes| self.engine.event(outcomes));
+        self.hops.take_outcomes().into_iter().for_each(|outcomes| self.engine.event(outcomes));
         self.next_outcomes = Instant::now() + GATHERING;
     }
 
@@ -140,7 +139,7 @@ impl OwnProcess {
     }
 
     fn carry_out(&mut self, actions: Vec<Action>) {
-        let _cork = Cork::if_worthwhile(self.module, &actions);
+        let _cork = self.hops.cork(&actions);
         for action in actions {
             match action {
                 Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),
@@ -148,5 +147,6 @@ impl OwnProcess {
                 Action::Media(_) => {}
             }
         }
+        self.hops.flush();
     }
 }

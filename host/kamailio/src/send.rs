@@ -1,4 +1,4 @@
-//! Requests through tm.
+//! Requests on their way out, through tm or without it.
 
 use std::ffi::c_void;
 use std::fmt::Write;
@@ -15,6 +15,7 @@ use crate::invites::Invites;
 use crate::kamailio::{Request, Str, kamailio};
 use crate::module::Module;
 use crate::silence::{Mark, Silences};
+use crate::stateless::Stateless;
 use crate::unanswered::{Sent, Unanswered};
 
 /// Fewer copies than this save less than a [`Cork`] costs.
@@ -44,12 +45,13 @@ fn is_connected(hop: &str) -> bool {
     SipUri::split(hop).is_some_and(|uri| uri.secure || uri.parameter("transport").is_some_and(is_stream))
 }
 
-/// Hands copies to tm, and keeps what must be known of them until they are answered.
+/// Sends copies, and keeps what must be known of them until they are answered.
 pub(crate) struct Sender {
     module: &'static Module,
     pub(crate) silences: Silences,
     pub(crate) unanswered: Unanswered,
     pub(crate) invites: Invites,
+    pub(crate) stateless: Stateless,
     body: Vec<u8>,
     id: String,
 }
@@ -57,7 +59,7 @@ pub(crate) struct Sender {
 impl Sender {
     pub(crate) fn new(module: &'static Module) -> Self {
         let (silences, unanswered, invites, body, id) = Default::default();
-        Self { module, silences, unanswered, invites, body, id }
+        Self { module, silences, unanswered, invites, stateless: Stateless::new(module), body, id }
     }
 
     pub(crate) fn send(&mut self, dispatch: &Rc<Dispatch>, index: usize, hop: &str) {
@@ -110,7 +112,9 @@ impl Sender {
     ) -> Option<ClientTransaction> {
         let transaction =
             ClientTransaction::new(&dispatch.outgoing, dispatch.outgoing.copies[index].number, holders, mark)?;
-        if !self.hand_to_tm(dispatch, index, hop, transaction.as_ptr()) {
+        // We hold only what goes over a connection.
+        let is_stateless = holders > 1 && self.stateless.send(dispatch, index, hop, transaction);
+        if !is_stateless && !self.hand_to_tm(dispatch, index, hop, transaction.as_ptr()) {
             (0..holders).for_each(|_| transaction.release());
             return None;
         }
@@ -120,6 +124,7 @@ impl Sender {
     /// If it succeeds, tm releases the transaction once.
     fn hand_to_tm(&mut self, dispatch: &Dispatch, index: usize, hop: &str, transaction: *mut c_void) -> bool {
         let (outgoing, copy) = (&dispatch.outgoing, &dispatch.outgoing.copies[index]);
+        self.stateless.flush();
         self.id.clear();
         let _ = write!(self.id, "{:016x}", dispatch.next_unique());
         self.body.clear();

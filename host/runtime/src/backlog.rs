@@ -88,6 +88,10 @@ impl Backlog {
         self.length == 0
     }
 
+    pub(crate) fn has_emergencies(&self) -> bool {
+        self.length > self.ordinary.len()
+    }
+
     /// Whether more ordinary work would risk being late, so that it is best refused on arrival.
     pub fn is_behind(&self) -> bool {
         self.pace * self.ordinary.len() as u32 > LONGEST_WAIT * 3 / 4
@@ -171,9 +175,9 @@ impl Backlog {
         self.last_ordinary.len()
     }
 
-    /// The last batch was slow, and was cut short before these. They wait again, behind any emergency.
-    pub(crate) fn give_back(&mut self, events: Vec<Event>) {
-        self.wary_until = Some(Instant::now() + WARINESS);
+    /// The last batch was cut short before these. They wait again, behind any emergency.
+    pub(crate) fn give_back(&mut self, events: Vec<Event>, was_slow: bool) {
+        self.wary_until = was_slow.then(|| Instant::now() + WARINESS).or(self.wary_until);
         for (event, since) in events.into_iter().rev().zip(self.last_ordinary.drain(..).rev()) {
             if let Event::Request(request, arrival) = event {
                 self.ordinary.push_front(Waiting { request, arrival, since });
@@ -218,7 +222,7 @@ mod tests {
         let mut backlog = Backlog::default();
         (0..3).for_each(|number| push(&mut backlog, "uploader", number, Urgency::Ordinary));
         let rest = backlog.take().split_off(1);
-        backlog.give_back(rest);
+        backlog.give_back(rest, true);
         backlog.ordinary.iter_mut().for_each(|waiting| waiting.since = Instant::now() - LONGEST_WAIT / 3);
         push(&mut backlog, "alice", 0, Urgency::Emergency);
         let mut names = || take(&mut backlog).into_iter().map(|(name, _)| name).collect::<Vec<_>>();

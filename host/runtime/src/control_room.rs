@@ -39,12 +39,12 @@ impl Host {
     pub(crate) fn call_control_room<T>(
         &mut self,
         allowance: Allowance,
-        export: impl FnOnce(&Guest, &mut WasmStore) -> wasmtime::Result<T>,
-        keeps: impl FnOnce(&T) -> bool,
+        export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<T>,
+        keeps: impl Fn(&T) -> bool,
     ) -> Result<Option<T>> {
         let export =
             |exports: &Exports, store: &mut WasmStore| exports.control_room().map(|it| export(it, store)).transpose();
-        self.call(allowance, "", export, |value| value.as_ref().is_some_and(keeps))
+        self.call(allowance, "", export, |value| value.as_ref().is_some_and(&keeps))
     }
 
     fn view<T>(&mut self, export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<T>) -> Result<Option<T>> {

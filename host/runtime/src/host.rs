@@ -9,6 +9,7 @@ use crate::bindings::mcx::plugin::system::Level;
 use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
 use crate::discovery::Fetching;
 use crate::environment::{Environment, System};
+use crate::gathering::Gathering;
 use crate::health::Notes;
 use crate::imports::Report;
 use crate::instance::{Allowance, Exports, Instance, WasmStore};
@@ -17,7 +18,7 @@ use crate::runtime::Compilation;
 use crate::snapshot::Mirror;
 use crate::store::{Access, Conflict, Store};
 use crate::transaction::Transaction;
-use crate::{Config, Runtime};
+use crate::{Action, Config, Runtime};
 
 /// How to open a [`Host`].
 pub struct Options {
@@ -64,6 +65,9 @@ pub struct Host {
     pub(crate) serving: Option<Serving>,
     /// Of the transaction in progress.
     pub(crate) report: Report,
+    /// Likewise: the actions of gathered answers that a call would have overtaken. They go before its own.
+    pub(crate) caught_up: Vec<Action>,
+    pub(crate) gathering: Option<Gathering>,
     counts: BTreeMap<String, u64>,
 }
 
@@ -97,6 +101,8 @@ impl Host {
             last_failure_second: 0,
             serving: None,
             report: Report::default(),
+            caught_up: Vec::new(),
+            gathering: None,
             counts: BTreeMap::new(),
         })
     }
@@ -140,6 +146,8 @@ impl Host {
             let result = result.and_then(|value| self.leave_counts_for_a_node().map(|()| value));
             let mirrored = self.mirror.as_ref().map(|mirror| mirror.select(&self.transaction.changes.state));
             let result = self.transaction.end(access, result);
+            self.caught_up.clear();
+            self.gathering.iter_mut().for_each(|it| it.end_transaction(result.is_ok(), self.transaction.now));
             if let (Some(mirror), Some(writes)) = (&mut self.mirror, mirrored)
                 && !result.as_ref().is_err_and(|error| error.is::<Conflict>())
             {
@@ -198,12 +206,29 @@ impl Host {
         &mut self,
         allowance: Allowance,
         call_id: &str,
-        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
-        keeps: impl FnOnce(&T) -> bool,
+        export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
+        keeps: impl Fn(&T) -> bool,
     ) -> Result<T> {
+        loop {
+            let (value, report) = self.call_alone(allowance, &export)?;
+            let is_kept = keeps(&value);
+            if !(is_kept && self.catch_up_with_call()?) {
+                return self.conclude_call(report, call_id, is_kept).map(|()| value);
+            }
+        }
+    }
+
+    pub(crate) fn call_alone<T>(
+        &mut self,
+        allowance: Allowance,
+        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
+    ) -> Result<(T, Report)> {
         let serving = self.serving.as_mut().context("no component is loaded")?;
-        let (value, mut report) = serving.instance.call(&mut self.transaction, allowance, export)?;
-        if keeps(&value) {
+        serving.instance.call(&mut self.transaction, allowance, export)
+    }
+
+    pub(crate) fn conclude_call(&mut self, mut report: Report, call_id: &str, is_kept: bool) -> Result<()> {
+        if is_kept {
             let notices = self.take_notices();
             let writes = std::mem::take(&mut self.transaction.call);
             self.queue_webhooks(&notices)?;
@@ -214,6 +239,6 @@ impl Host {
         }
         report.lines.iter_mut().for_each(|(.., id)| call_id.clone_into(id));
         self.report.lines.append(&mut report.lines);
-        Ok(value)
+        Ok(())
     }
 }

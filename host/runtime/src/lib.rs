@@ -4,6 +4,7 @@
 //! [`Host::tick`] a few times a second; then carry out the [`Action`]s that come back. [`sip`] turns these into
 //! messages and back. [`engine`] does all that on a thread of its own.
 
+mod answers;
 mod backlog;
 mod cache;
 mod choice;
@@ -16,6 +17,7 @@ mod events;
 pub mod files;
 mod finding;
 pub mod flow;
+mod gathering;
 mod hash;
 mod health;
 mod host;
@@ -43,6 +45,7 @@ mod site_change;
 pub mod snapshot;
 mod staging;
 pub mod store;
+mod ticks;
 mod timeouts;
 pub mod tls;
 mod tokens;

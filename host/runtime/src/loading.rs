@@ -29,7 +29,7 @@ impl Accepted {
     }
 
     /// Whether the stored site differed.
-    fn write(&self, transaction: &mut Transaction) -> Result<bool> {
+    fn write(&mut self, transaction: &mut Transaction) -> Result<bool> {
         // JSON has no form for a file name that is not UTF-8. Such a site is read at every start.
         if transaction.put_host_value(SOURCE_KEY, &(&self.fingerprint, &self.warnings), None).is_err() {
             transaction.changes.host.insert(SOURCE_KEY.into(), None);
@@ -64,13 +64,13 @@ impl Host {
     pub fn install(&mut self) -> Result<Vec<Finding>> {
         let mut candidate = self.first_candidate()?;
         let fingerprint = fingerprint(&candidate.info.sha256, &self.config);
-        let (accepted, warnings) = match self.read(|store| store.host_value::<(String, _)>(SOURCE_KEY))? {
+        let (mut accepted, warnings) = match self.read(|store| store.host_value::<(String, _)>(SOURCE_KEY))? {
             Some((known, warnings)) if known == fingerprint => (None, warnings),
             _ => (Some(Accepted::read(&mut candidate.instance, &self.config, fingerprint)?), Vec::new()),
         };
         // The site must not stand without a component, nor a new component meet the old site.
         self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
-            let changed = accepted.as_ref().map_or(Ok(false), |accepted| accepted.write(transaction))?;
+            let changed = accepted.as_mut().map_or(Ok(false), |accepted| accepted.write(transaction))?;
             (activate_by_default(transaction, &candidate)? || changed).then(|| advance(transaction)).transpose()
         })?;
         let warnings = accepted.map_or(warnings, |accepted| accepted.warnings);
@@ -80,14 +80,22 @@ impl Host {
         Ok(warnings)
     }
 
+    /// Frees the memory of the `[[binding]]` tables, once the site is loaded. See [`Config::without_bindings`].
+    pub fn forget_bindings(&mut self) {
+        (self.config, self.serving) = (self.config.without_bindings().into(), None);
+        release_memory();
+    }
+
     /// Reads the configuration file and the documents again, all or nothing. Every host of the store follows.
     /// The tables that belong to the host, such as `[sip]`, take effect only at a restart.
     pub fn reload(&mut self) -> Result<Vec<Finding>> {
         let (config, mut active) = (Config::load(&self.config.file)?, self.load_active()?);
-        let accepted = Accepted::read(&mut active.instance, &config, fingerprint(&active.info.sha256, &config))?;
+        let mut accepted = Accepted::read(&mut active.instance, &config, fingerprint(&active.info.sha256, &config))?;
+        drop((config, active));
         self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
             accepted.write(transaction)?.then(|| advance(transaction)).transpose()
         })?;
+        release_memory();
         self.act_on_change()?;
         self.await_snapshots();
         Ok(accepted.warnings)

@@ -5,9 +5,9 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 
 use crate::Host;
-use crate::loading::{SOURCE_KEY, release_memory};
+use crate::loading::SOURCE_KEY;
 use crate::snapshot::{Mirror, Snapshot, Source};
-use crate::store::{Access, Map, SITE_PREFIX};
+use crate::store::{Access, Map};
 
 impl Host {
     /// A snapshot of the site as it is now, which follows this host's commits from then on.
@@ -20,12 +20,11 @@ impl Host {
                 .zip(serving.as_ref())
                 .is_some_and(|(old, new)| old.snapshot.code_of(&new.info.sha256).is_some());
             let fingerprint = transaction.host_bytes(SOURCE_KEY)?;
-            Ok(match earlier.filter(|earlier| !is_reload && earlier.has_site(fingerprint.as_deref())) {
-                Some(earlier) => Source::SameAs(earlier),
-                None => Source::Read(fingerprint, transaction.store.scan(Map::State, SITE_PREFIX, transaction.now)?),
-            })
+            match earlier.filter(|earlier| !is_reload && earlier.has_site(fingerprint.as_deref())) {
+                Some(earlier) => Ok(Source::same_as(earlier)),
+                None => Source::read(transaction, fingerprint),
+            }
         })?;
-        let is_read = matches!(source, Source::Read(..));
         let serving = self.serving.as_ref().context("no component is loaded")?;
         let component = serving.info.sha256.clone();
         let code = match earlier.and_then(|earlier| earlier.code_of(&component)) {
@@ -33,7 +32,6 @@ impl Host {
             None => self.runtime.code_file(&component, &serving.instance.component)?,
         };
         let mut mirror = Mirror::new(serving.instance.fresh(), serving.generation, (component, code), source)?;
-        is_read.then(release_memory);
         self.read_live(&mut mirror)?;
         Ok(self.mirror.insert(mirror).snapshot.clone())
     }

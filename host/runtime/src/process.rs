@@ -1,6 +1,6 @@
 //! Events in, actions out. No action is returned before the writes behind it are on disk.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -12,32 +12,28 @@ use crate::media::Media;
 use crate::retransmission::Fingerprint;
 use crate::store::Access;
 use crate::wit::{
-    AffiliationChange, Arrival, Change, Effect, Outcome, RadioAction, RadioRefusal, RadioRequest, Reply, Request,
-    Verdict,
+    AffiliationChange, Arrival, Change, Effect, RadioAction, RadioRefusal, RadioRequest, Reply, Request, Verdict,
 };
 use crate::{Host, routing};
 
 pub(crate) const UNAVAILABLE: &str = "the store is unavailable";
-const TIMERS_AT_ONCE: usize = 64;
-/// How long a timer whose call trapped waits to fire again, in milliseconds.
-const TIMER_RETRY: u64 = 5000;
-/// Once work that can wait has taken this long, it is committed, and an emergency may go before the rest.
-const SLICE: Duration = Duration::from_millis(20);
-const PURGE_INTERVAL: u64 = 10_000;
-/// After this many short-lived records a purge comes early, so that each is short and none falls behind.
-const PURGE_AFTER_RECORDS: usize = 64;
 
 impl Host {
     /// Runs events, each on its own and all under one commit.
     ///
     /// It cannot fail: a request that meets a trap or a broken store is answered with 500 and Retry-After.
     pub fn process(&mut self, events: &[Event]) -> Vec<Action> {
-        self.process_in_slice(events, events.len()).0
+        self.process_in_slice(events, events.len(), &|_| false).0
     }
 
-    /// The same, but the events from `can_wait` on are run only for a slice of time. If that was used up, it also gives
-    /// how many events were run in all.
-    pub(crate) fn process_in_slice(&mut self, events: &[Event], can_wait: usize) -> (Vec<Action>, Option<usize>) {
+    /// The same, but the events from `can_wait` on are run only until `is_up` says so of the time that they have
+    /// taken. If it has, this also gives how many events were run in all.
+    pub(crate) fn process_in_slice(
+        &mut self,
+        events: &[Event],
+        can_wait: usize,
+        is_up: &dyn Fn(Duration) -> bool,
+    ) -> (Vec<Action>, Option<usize>) {
         if events.is_empty() {
             return (Vec::new(), None);
         }
@@ -47,7 +43,7 @@ impl Host {
             .all(|event| matches!(event, Event::Outcomes(all) if all.iter().all(|it| it.response.headers.is_empty())));
         let mut cut = None;
         let result = self.act(is_lazy, |host| {
-            let (mut actions, mut start) = (Vec::new(), None);
+            let (mut actions, mut start) = (host.take_quick_answers(events.len())?, None);
             cut = None;
             for (index, event) in events.iter().enumerate() {
                 start = start.or((index >= can_wait).then(Instant::now));
@@ -59,7 +55,7 @@ impl Host {
                         actions.extend(host.refuse(event, "the component failed"));
                     }
                 }
-                if start.is_some_and(|start| start.elapsed() > SLICE) {
+                if start.is_some_and(|start| is_up(start.elapsed())) {
                     cut = Some(index + 1);
                     break;
                 }
@@ -75,12 +71,17 @@ impl Host {
         (actions, cut)
     }
 
-    /// Runs changes under one commit. None if the store has failed, and they must be tried again.
-    pub(crate) fn process_changes(&mut self, changes: &[AffiliationChange]) -> Option<Vec<Action>> {
-        let is_lazy = changes.iter().all(|it| it.change == Change::InCoverage);
-        let result = self.act(is_lazy, |host| {
-            let mut actions = Vec::new();
-            for change in changes {
+    /// Runs changes under one commit, and gives how many. Those that are left when `is_up` says so of the time taken
+    /// are returns to coverage. None if the store has failed, and they must be tried again.
+    pub(crate) fn process_changes(
+        &mut self,
+        changes: &[AffiliationChange],
+        is_up: &dyn Fn(Duration) -> bool,
+    ) -> Option<(Vec<Action>, usize)> {
+        let (last_ordered, mut count) = (changes.iter().rposition(|it| it.change != Change::InCoverage), 0);
+        let result = self.act(last_ordered.is_none(), |host| {
+            let (start, mut actions) = (Instant::now(), Vec::new());
+            for (index, change) in changes.iter().enumerate() {
                 let export = |plugin: &Exports, store: &mut WasmStore| {
                     plugin.mcx_plugin_events().call_on_affiliation_change(store, change)
                 };
@@ -88,74 +89,29 @@ impl Host {
                     host.apply(result.inspect_err(|cause| log_refusal(change, cause)).unwrap_or_default())
                 });
                 actions.extend(host.unless_trapped(result)?);
+                count = index + 1;
+                if Some(index) >= last_ordered && is_up(start.elapsed()) {
+                    break;
+                }
             }
             Ok(actions)
         });
-        result.inspect_err(|error| self.note_store_failure(error)).ok()
+        result.inspect_err(|error| self.note_store_failure(error)).ok().map(|actions| (actions, count))
     }
 
     /// A transaction whose actions may leave. A lazy one waits for the disk only if it has any.
-    fn act(&mut self, is_lazy: bool, work: impl FnMut(&mut Self) -> Result<Vec<Action>>) -> Result<Vec<Action>> {
-        let actions = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, work)?;
+    pub(crate) fn act(
+        &mut self,
+        is_lazy: bool,
+        mut work: impl FnMut(&mut Self) -> Result<Vec<Action>>,
+    ) -> Result<Vec<Action>> {
+        let actions = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, |host| {
+            let mut actions = work(host)?;
+            actions.append(&mut host.caught_up);
+            Ok(actions)
+        })?;
         (is_lazy && !actions.is_empty()).then(|| self.probe()).transpose()?;
         Ok(actions)
-    }
-
-    /// Fires due timers and takes what other hosts have left to send. Call it about every 50 ms on one host of a node.
-    pub fn tick(&mut self) -> Vec<Action> {
-        self.try_tick().unwrap_or_else(|error| {
-            self.note_store_failure(&error);
-            Vec::new()
-        })
-    }
-
-    fn try_tick(&mut self) -> Result<Vec<Action>> {
-        self.follow_keys()?;
-        let has_work = self.transact(Access::Read, |host| {
-            host.prepare_staged()?;
-            let now = host.transaction.now;
-            Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
-        })?;
-        if self.transaction.now >= self.next_purge || self.expiring >= PURGE_AFTER_RECORDS {
-            self.purge()?;
-        }
-        self.record_refused()?;
-        if !has_work {
-            return Ok(Vec::new());
-        }
-        self.transact(Access::Write, |host| {
-            let mut actions = host.collect_outbox()?;
-            for (key, _) in host.transaction.store.timers(host.transaction.now, TIMERS_AT_ONCE)? {
-                actions.extend(host.fire(key)?);
-            }
-            Ok(actions)
-        })
-    }
-
-    /// A little at each tick, since an alert waits for it. That is still more than was written since the last.
-    fn purge(&mut self) -> Result<()> {
-        let limit = PURGE_AFTER_RECORDS + 2 * std::mem::take(&mut self.expiring);
-        self.next_purge = self.transaction.now + PURGE_INTERVAL;
-        if self.transact(Access::LazyWrite, |host| host.transaction.store.purge_up_to(host.transaction.now, limit))? {
-            self.next_purge = 0;
-        }
-        Ok(())
-    }
-
-    fn fire(&mut self, key: String) -> Result<Vec<Action>> {
-        // An earlier timer of this transaction may have moved it.
-        if self.transaction.changes.timers.contains_key(&key) {
-            return Ok(Vec::new());
-        }
-        self.transaction.changes.timers.insert(key.clone(), None);
-        match self.event(|plugin, store| plugin.mcx_plugin_events().call_on_timer(store, &key)) {
-            Err(error) if self.transaction.failure.is_none() => {
-                self.note_trap(&error, "");
-                self.transaction.changes.timers.insert(key, Some(self.transaction.now + TIMER_RETRY));
-                Ok(Vec::new())
-            }
-            result => result,
-        }
     }
 
     /// Reports an affiliation made elsewhere, or a client back in coverage. The inner error is the component's refusal.
@@ -189,9 +145,9 @@ impl Host {
         })
     }
 
-    fn event(
+    pub(crate) fn event(
         &mut self,
-        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>,
+        export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<Vec<Effect>>,
     ) -> Result<Vec<Action>> {
         let effects = self.call(Allowance::Event, "", export, |_| true)?;
         self.apply(effects)
@@ -230,29 +186,6 @@ impl Host {
         }
     }
 
-    /// A call for each token, so that a trap on one delivery spares the others.
-    fn take_outcomes(&mut self, outcomes: &[Outcome]) -> Result<Vec<Action>> {
-        let (mut whole, mut bare) = (Vec::new(), BTreeMap::<&str, Vec<_>>::new());
-        for outcome @ Outcome { token, number, response } in outcomes {
-            if response.headers.is_empty() && response.body.is_empty() {
-                bare.entry(token).or_default().push((*number, response.status))
-            } else {
-                whole.push(outcome.clone())
-            }
-        }
-        let mut actions = Vec::new();
-        if !whole.is_empty() {
-            let result = self.event(|plugin, store| plugin.mcx_plugin_events().call_on_response(store, &whole));
-            actions.extend(self.unless_trapped(result)?);
-        }
-        for (token, statuses) in bare {
-            let result =
-                self.event(|plugin, store| plugin.mcx_plugin_events().call_on_statuses(store, token, &statuses));
-            actions.extend(self.unless_trapped(result)?);
-        }
-        Ok(actions)
-    }
-
     /// A trap gives nothing. Only a failure of the store is an error.
     pub(crate) fn unless_trapped<T>(&mut self, result: Result<Vec<T>>) -> Result<Vec<T>> {
         match result {
@@ -281,14 +214,16 @@ impl Host {
     fn apply_for(&mut self, current: &str, effects: Vec<Effect>) -> Result<Vec<Action>> {
         self.keep_deferred_replies(&effects, current)?;
         let mut effects = VecDeque::from(effects);
-        let mut actions = Vec::new();
+        let mut actions = std::mem::take(&mut self.caught_up);
         while let Some(effect) = effects.pop_front() {
             match effect {
                 Effect::SetTimer(timer) => drop(self.transaction.changes.timers.insert(timer.key, Some(timer.due))),
                 Effect::CancelTimer(key) => drop(self.transaction.changes.timers.insert(key, None)),
-                Effect::Send(outgoing) => actions.extend(
-                    routing::route(outgoing, self.config.sip.next_hop.as_deref()).into_iter().map(Action::Send),
-                ),
+                Effect::Send(outgoing) => {
+                    self.gathering.iter_mut().for_each(|it| it.expect(&outgoing, self.transaction.now));
+                    let routed = routing::route(outgoing, self.config.sip.next_hop.as_deref());
+                    actions.extend(routed.into_iter().map(Action::Send));
+                }
                 Effect::Reply(reply) => {
                     let (node, local) = reply.transaction.split_once(' ').unwrap_or_default();
                     let action = Action::Reply(Reply {
@@ -328,7 +263,7 @@ impl Host {
         Some(Action::Reply(Reply { transaction: transaction.clone(), response: unavailable(cause), to_tag: None }))
     }
 
-    fn note_trap(&mut self, error: &anyhow::Error, call_id: &str) {
+    pub(crate) fn note_trap(&mut self, error: &anyhow::Error, call_id: &str) {
         self.count("traps", 1);
         tracing::error!(call_id = (!call_id.is_empty()).then_some(call_id), "{error:#}");
     }

@@ -1,5 +1,6 @@
 //! Between the component's values and SIP messages, for hosts that have no SIP stack of their own.
 
+use std::fmt::Display;
 use std::io::Write;
 
 use mcx_syntax::header::{header, is_named};
@@ -75,9 +76,35 @@ pub fn render(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str) 
 
 /// [`render`], for a request that goes again to another address and differs only in its branch (RFC 3263, 4.3).
 pub fn render_with_branch(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str, branch: &str) -> Vec<u8> {
-    let (Outgoing { method, sender, .. }, uri, body) = (outgoing, &copy.uri, body_of(outgoing, copy));
-    let length: usize = body.iter().map(|piece| piece.len()).sum();
-    let mut out = Vec::with_capacity(768 + length);
+    let mut out = Vec::with_capacity(768 + outgoing.body.len() + copy.insert.len());
+    write_start(&mut out, outgoing, copy, via, (unique, branch));
+    write_headers(&mut out, &outgoing.headers);
+    write_body(&mut out, outgoing, copy);
+    out
+}
+
+/// Appends what [`render_with_branch`] gives, with these lines in place of the headers of `outgoing`.
+pub fn write(
+    out: &mut Vec<u8>,
+    outgoing: &Outgoing,
+    copy: &RequestCopy,
+    via: &str,
+    unique_and_branch: (impl Display, impl Display),
+    header_lines: &[u8],
+) {
+    write_start(out, outgoing, copy, via, unique_and_branch);
+    out.extend_from_slice(header_lines);
+    write_body(out, outgoing, copy);
+}
+
+fn write_start(
+    out: &mut Vec<u8>,
+    outgoing: &Outgoing,
+    RequestCopy { uri, .. }: &RequestCopy,
+    via: &str,
+    (unique, branch): (impl Display, impl Display),
+) {
+    let Outgoing { method, sender, .. } = outgoing;
     let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{branch}\r\n");
     if !is_probe(outgoing) {
         out.extend_from_slice(b"Max-Forwards: 70\r\n");
@@ -94,8 +121,10 @@ pub fn render_with_branch(outgoing: &Outgoing, copy: &RequestCopy, via: &str, un
             )
         }
     };
-    write_headers(&mut out, &outgoing.headers);
-    let _ = write!(out, "Content-Length: {length}\r\n\r\n");
+}
+
+fn write_body(out: &mut Vec<u8>, outgoing: &Outgoing, copy: &RequestCopy) {
+    let body = body_of(outgoing, copy);
+    let _ = write!(out, "Content-Length: {}\r\n\r\n", body.iter().map(|piece| piece.len()).sum::<usize>());
     body.into_iter().for_each(|piece| out.extend_from_slice(piece));
-    out
 }

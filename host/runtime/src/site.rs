@@ -11,7 +11,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use crate::bindings::exports::mcx::plugin::site::Reading;
 use crate::instance::{Allowance, Instance};
-use crate::store::{SITE_PREFIX, Stored};
+use crate::store::{Map, SITE_PREFIX, Stored};
 use crate::transaction::Transaction;
 use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 
@@ -34,6 +34,8 @@ impl Site {
         let (settings, _) = instance.call(&mut nothing, Allowance::Survey, |plugin, store| {
             plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
         })?;
+        // Its memory has grown to hold every binding, and never shrinks.
+        *instance = instance.fresh();
         site.take(&config.file, settings);
         let cautions = config.store.caution().map(|cause| cause.to_string()).into_iter().chain(config.sip.caution());
         site.findings.extend(cautions.map(|cause| Finding { fault: false, ..Finding::fault(&config.file, 0, cause) }));
@@ -83,14 +85,21 @@ impl Site {
         self.files.push(file.to_owned());
     }
 
-    /// Makes these the transaction's "site " keys, and says whether any differs.
-    pub(crate) fn write(&self, transaction: &mut Transaction) -> Result<bool> {
-        let stored: BTreeMap<_, _> = transaction.scan(SITE_PREFIX)?.into_iter().collect();
-        let writes = &mut transaction.changes.state;
-        writes.extend(stored.keys().filter(|key| !self.definitions.contains_key(*key)).map(|key| (key.clone(), None)));
-        for (key, (value, ..)) in self.definitions.iter().filter(|(key, (value, ..))| stored.get(*key) != Some(value)) {
-            writes.insert(key.clone(), Some(Stored { value: value.clone(), expires: None }));
-        }
+    /// Makes these the transaction's "site " keys, and says whether any differs. It keeps none of them.
+    pub(crate) fn write(&mut self, transaction: &mut Transaction) -> Result<bool> {
+        let (Transaction { store, changes, now, .. }, mut definitions) =
+            (transaction, std::mem::take(&mut self.definitions));
+        let writes = &mut changes.state;
+        self.files = Vec::new();
+        store.scan_each(Map::State, SITE_PREFIX, *now, &mut |key, stored| {
+            match definitions.get(key) {
+                None => drop(writes.insert(key.to_owned(), None)),
+                Some((value, ..)) if *value == stored.value => drop(definitions.remove(key)),
+                Some(_) => {}
+            }
+            Ok(())
+        })?;
+        writes.extend(definitions.into_iter().map(|(key, (value, ..))| (key, Some(Stored { value, expires: None }))));
         Ok(!writes.is_empty())
     }
 }
@@ -107,7 +116,8 @@ fn documents(config: &Config) -> impl Iterator<Item = walkdir::Result<DirEntry>>
 
 /// Differs whenever [`Site::read`] might, and reads no file. A file's change time, unlike its other time, cannot be set.
 pub(crate) fn fingerprint(component: &str, config: &Config) -> String {
-    let mut digest = Sha256::new_with_prefix(format!("{component} {:?} {:?}", config.tables, config.sip.caution()));
+    let mut digest = Sha256::new_with_prefix(format!("{component} {:?}", config.sip.caution()));
+    config.tables.iter().for_each(|table| digest.update(format!("{table:?}")));
     let now = System.now();
     for entry in documents(config) {
         let stamp = |entry: DirEntry| {

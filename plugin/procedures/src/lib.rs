@@ -37,7 +37,7 @@ use event::dry_run::DryRun;
 pub use host::Host;
 use operator::{inspect, reconcile};
 use participating::location::configuration;
-use records::{briefings, format_1, page, uids};
+use records::{arrears, briefings, format_1, page, uids};
 use sip::answer::Answer;
 use sip::inflation;
 
@@ -172,6 +172,7 @@ impl<H: Host> Plugin<H> {
         let mut delivery = Delivery::new(&cx);
         match stored::kind(key) {
             page::KIND => delivery.on_timer(key),
+            arrears::KIND => delivery.on_arrears_timer(key),
             briefings::KIND => delivery.on_briefing_timer(key),
             delivery::selection::KIND => delivery.on_selection_timer(key),
             delivery::lists::KIND => delivery::lists::on_timer(&cx, key),

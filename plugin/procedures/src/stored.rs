@@ -18,7 +18,14 @@ pub(crate) const FORMAT: u8 = 2;
 pub(crate) const FIRST_FORMAT: u8 = 1;
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, vec![FORMAT]).expect("every stored type is serializable")
+    encode_in(value, 128)
+}
+
+/// With room for so many bytes to begin with.
+pub(crate) fn encode_in(value: &impl Serialize, capacity: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(capacity);
+    bytes.push(FORMAT);
+    postcard::to_extend(value, bytes).expect("every stored type is serializable")
 }
 
 /// For a type that is the same in every format. A damaged value is reported, and gives None.

@@ -177,6 +177,30 @@ impl Config {
         Faults::unless_none(findings).map(|_| config)
     }
 
+    /// The same without the `[[binding]]` tables, which are most of a large site's. It serves a host that will neither
+    /// load the site nor try out a component.
+    pub fn without_bindings(&self) -> Self {
+        let Self { file, documents, store, cache, sip, limits, timeouts, dns_servers, media, admin, lmr, .. } = self;
+        Self {
+            file: file.clone(),
+            documents: documents.clone(),
+            store: store.clone(),
+            cache: cache.clone(),
+            sip: sip.clone(),
+            limits: limits.clone(),
+            timeouts: *timeouts,
+            dns_servers: dns_servers.clone(),
+            media: media.clone(),
+            admin: admin.clone(),
+            lmr: lmr.clone(),
+            interfaces: self.interfaces.clone(),
+            webhooks: self.webhooks.clone(),
+            log: self.log.clone(),
+            tokens: self.tokens.clone(),
+            tables: self.tables.iter().filter(|table| table.name != "binding").cloned().collect(),
+        }
+    }
+
     /// As much as can be read, and the faults in the rest.
     pub(crate) fn read(file: &Path) -> Result<(Self, Vec<Finding>), Faults> {
         let fault = |line, cause: String| Faults(vec![Finding::fault(file, line, cause)]);

@@ -10,10 +10,47 @@ pub(super) type Fault = (u32, String);
 
 /// The keys outside any table come first, as a table with no name.
 pub(super) fn parse(text: &str) -> Result<(Vec<Table>, Vec<Fault>), Fault> {
-    let mut reader = Reader { lines: Lines::new(text), faults: Vec::new() };
+    parse_in_pieces(text).map_or_else(|| parse_from(text, 1), |tables| Ok((tables, Vec::new())))
+}
+
+/// The parser takes 2 KB for each table, and a large site has a binding for each user. So those are read one by one.
+/// None if the text has a fault, or might read otherwise as a whole.
+fn parse_in_pieces(text: &str) -> Option<Vec<Table>> {
+    const HEADER: &str = "[[binding]]";
+    if text.contains("\"\"\"") || text.contains("'''") {
+        return None;
+    }
+    let sound = |text: &str, line| parse_from(text, line).ok().filter(|(_, faults)| faults.is_empty());
+    let (mut bindings, mut rest) = (Vec::new(), String::new());
+    let mut lines = text.split_inclusive('\n').zip(1..).peekable();
+    while let Some((line, number)) = lines.next() {
+        if !line.starts_with(HEADER) {
+            rest.push_str(line);
+            continue;
+        }
+        let mut piece = line.to_owned();
+        // Blank lines keep the numbers of the others.
+        rest.push('\n');
+        while let Some((line, _)) = lines.next_if(|(line, _)| !line.trim_start().starts_with('[')) {
+            piece.push_str(line);
+            rest.push('\n');
+        }
+        bindings.extend(sound(&piece, number)?.0.pop());
+    }
+    let (mut tables, _) = sound(&rest, 1)?;
+    if !bindings.is_empty() && DeTable::parse(&rest).ok()?.get_ref().keys().any(|key| key.get_ref() == "binding") {
+        return None;
+    }
+    bindings.append(&mut tables);
+    bindings.sort_by_key(|table| table.line);
+    Some(bindings)
+}
+
+fn parse_from(text: &str, first_line: u32) -> Result<(Vec<Table>, Vec<Fault>), Fault> {
+    let mut reader = Reader { lines: Lines::new(text), first_line, faults: Vec::new() };
     // The error's own display would quote the line, which may hold a password.
     let root = DeTable::parse(text).map_err(|error| {
-        (error.span().map_or(0, |span| reader.lines.at(span.start)), format!("it is not TOML: {}", error.message()))
+        (error.span().map_or(0, |span| reader.line_at(span.start)), format!("it is not TOML: {}", error.message()))
     })?;
     let mut tables = vec![Table { name: String::new(), line: 0, settings: Vec::new() }];
     for (key, value) in root.get_ref() {
@@ -28,9 +65,10 @@ pub(super) fn parse(text: &str) -> Result<(Vec<Table>, Vec<Fault>), Fault> {
         for element in elements {
             let mut settings = Vec::new();
             reader.add(&mut settings, String::new(), 0, element.get_ref());
+            settings.shrink_to_fit();
             tables.push(Table {
                 name: key.get_ref().to_string(),
-                line: reader.lines.at(element.span().start),
+                line: reader.line_at(element.span().start),
                 settings,
             });
         }
@@ -41,12 +79,17 @@ pub(super) fn parse(text: &str) -> Result<(Vec<Table>, Vec<Fault>), Fault> {
 
 struct Reader {
     lines: Lines,
+    first_line: u32,
     faults: Vec<Fault>,
 }
 
 impl Reader {
+    fn line_at(&self, offset: usize) -> u32 {
+        (self.first_line - 1).saturating_add(self.lines.at(offset))
+    }
+
     fn add(&mut self, settings: &mut Vec<Setting>, key: String, offset: usize, value: &DeValue) {
-        let line = self.lines.at(offset);
+        let line = self.line_at(offset);
         let value = match value {
             DeValue::Table(table) => {
                 for (name, value) in table {
@@ -71,5 +114,25 @@ impl Reader {
                 .faults
                 .push((line, format!("{key}: it must be text, a whole number, true, false or a list of texts"))),
         }
+    }
+}
+
+#[test]
+fn reading_in_pieces_changes_nothing() {
+    let binding = "[[binding]] # one\r\nuser = \"sip:a@b\"\r\n\r\n";
+    let usual =
+        format!("store = \"x\"\n{binding}[sip]\ntrusted = [\n\"::1\",\n]\n{binding}{binding}[sip.tls]\nkey = \"k\"");
+    assert!(parse_in_pieces(&usual).is_some());
+    for text in [
+        usual,
+        format!("{binding}[binding.more]\nkey = 1"),
+        format!("binding = 1\n{binding}"),
+        format!("{binding}[[ binding ]]\nuser = 2\n{binding}"),
+        format!("note = '''\n{binding}[sip]\n'''"),
+        format!("list = [\n{binding}]"),
+        format!("{binding}{binding}weight = 1.5\nuser = 2"),
+        format!("{binding}{binding}weight = 1.5"),
+    ] {
+        assert_eq!(parse(&text), parse_from(&text, 1), "{text}");
     }
 }

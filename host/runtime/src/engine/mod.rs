@@ -15,7 +15,7 @@ use anyhow::Result;
 
 use crate::snapshot::Snapshot;
 use crate::wit::{AffiliationChange, Reply, Urgency};
-use crate::{Action, Config, Event, Node, Runtime, Waiting, unavailable};
+use crate::{Action, Config, Event, Node, ROUTINE_METHODS, Runtime, Waiting, unavailable};
 
 /// The counters that an engine and its SIP stack add to [`crate::Host::COUNTERS`].
 pub const COUNTERS: &[&str] = &[
@@ -85,6 +85,8 @@ enum Work {
 #[derive(Default)]
 struct Gauges {
     is_behind: AtomicBool,
+    /// A request that may be an emergency has been passed in, and the engine has not seen it.
+    has_urgent: AtomicBool,
     node: Mutex<Node>,
 }
 
@@ -142,10 +144,14 @@ impl Engine {
         self.waiting += 1;
         self.arrivals.push_back((waiting.since, waiting.arrival.transaction.clone()));
         self.unanswered.insert(waiting.arrival.transaction.clone());
+        let is_routine = ROUTINE_METHODS.contains(&&*waiting.request.method);
+        let urgency = urgency.or(is_routine.then_some(Urgency::Ordinary));
         let _ = self.work.send(Work::Request(waiting, urgency));
+        self.gauges.has_urgent.fetch_or(urgency != Some(Urgency::Ordinary), Relaxed);
     }
 
-    /// Passes in outcomes. They go before the requests that wait.
+    /// Passes in outcomes. The answers to notifications are [gathered](crate::Host::gather), and the rest go before the
+    /// requests that wait.
     pub fn event(&self, event: Event) {
         let _ = self.work.send(Work::Event(event));
     }

@@ -16,7 +16,7 @@ use crate::snapshot::Snapshot;
 use crate::store::Outage;
 use crate::webhook::Dispatcher;
 use crate::wit::{AffiliationChange, MediaRequest, Urgency};
-use crate::{Action, Backlog, Config, Event, Host, Options, ROUTINE_METHODS, Runtime, Worker};
+use crate::{Action, Backlog, Config, Event, Host, Options, Runtime, Worker};
 
 const TICK: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,6 +24,16 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 const INSTALL_PAUSES: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(5)];
 /// Few, since an emergency that arrives meanwhile waits for them all.
 const CHANGES_AT_ONCE: usize = 32;
+/// Once ordinary requests have taken this long, they are committed, and an emergency may go before the rest.
+const SLICE: Duration = Duration::from_millis(20);
+/// The same for timers, answers and returns to coverage. They rewrite large records, so their commits are slow too.
+const SHORT_SLICE: Duration = Duration::from_micros(1500);
+/// The same for any of these, while a request that may be an emergency is waiting.
+const LEAST_SLICE: Duration = Duration::from_micros(300);
+/// How the time is shared while both are waiting. An ordinary request that waits too long is refused.
+const REQUESTS_OVER_TIMERS: u32 = 3;
+/// Before answers or changes are offered again to a store that has failed.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) struct Ends {
     pub(super) inbox: Receiver<Work>,
@@ -45,6 +55,9 @@ pub(super) struct Running {
     /// When to try to load the site, until that has succeeded.
     next_install: Option<Instant>,
     next_tick: Instant,
+    /// How long the last one took.
+    last_tick: Duration,
+    next_retry: Instant,
     next_report: Instant,
     next_snapshot: Instant,
     /// The workers, the prepared component and the snapshot's generation, as last reported. Commands wait for these.
@@ -54,7 +67,9 @@ pub(super) struct Running {
 
 fn open(runtime: &Runtime, config: Config, node: Option<String>) -> Result<Host> {
     let store = Some(config.store.open_later(&config.timeouts));
-    Host::open(runtime, config, Options { node, store, ..Options::command() })
+    let mut host = Host::open(runtime, config, Options { node, store, ..Options::command() })?;
+    host.start_gathering();
+    Ok(host)
 }
 
 impl Running {
@@ -74,6 +89,8 @@ impl Running {
             taken: Vec::new(),
             next_install: (!setup.is_installed).then_some(now),
             next_tick: now,
+            last_tick: Duration::ZERO,
+            next_retry: now,
             next_report: now,
             next_snapshot: now,
             reported: Default::default(),
@@ -94,6 +111,7 @@ impl Running {
             }
         }
         if self.next_install.is_none() {
+            let _ = self.host.until_answers().map(|_| self.host.record_all_answers());
             let _ = self.host.report(None);
         }
     }
@@ -112,26 +130,73 @@ impl Running {
             }
             return;
         }
-        if Instant::now() >= self.next_tick {
-            let actions = self.host.tick();
-            self.next_tick = Instant::now() + if actions.is_empty() { TICK } else { Duration::ZERO };
-            self.finish(actions, 0);
-            self.report();
-        }
-        let is_busy = self.apply_changes() || !self.backlog.is_empty();
-        let mut events =
-            self.sort(if is_busy { Duration::ZERO } else { self.next_tick.saturating_duration_since(Instant::now()) });
+        let mut events = self.sort(self.idle_time());
         // A script that reports a change and then passes in a request expects them in that order.
         self.apply_changes();
-        events.append(&mut self.take());
-        if !events.is_empty() {
-            let (actions, cut) = self.host.process_in_slice(&events, events.len() - self.backlog.ordinary_taken());
-            if let Some(rest) = cut.map(|count| events.split_off(count)) {
-                self.taken.truncate(self.taken.len() - rest.len());
-                self.backlog.give_back(rest);
-            }
-            self.finish(actions, 0);
+        // Each round commits once more at most, so an emergency waits for one piece of other work.
+        let is_urgent = self.backlog.has_emergencies() || !events.is_empty();
+        let grace = match (is_urgent, self.backlog.is_empty()) {
+            (true, _) => TICK,
+            (false, false) => TICK.min(self.last_tick * REQUESTS_OVER_TIMERS),
+            (false, true) => Duration::ZERO,
+        };
+        if Instant::now() >= self.next_tick + grace {
+            self.tick(is_urgent);
+        } else if !is_urgent && self.until_answers().is_zero() {
+            self.record_answers();
+        } else {
+            events.append(&mut self.take());
         }
+        self.process(events);
+    }
+
+    fn idle_time(&self) -> Duration {
+        let is_busy = !self.backlog.is_empty() || (!self.changes.is_empty() && Instant::now() >= self.next_retry);
+        let until_tick = self.next_tick.saturating_duration_since(Instant::now());
+        if is_busy { Duration::ZERO } else { until_tick.min(self.until_answers()) }
+    }
+
+    fn until_answers(&self) -> Duration {
+        self.host.until_answers().unwrap_or(TICK).max(self.next_retry.saturating_duration_since(Instant::now()))
+    }
+
+    /// Whether work that can wait, and has taken so long, is to be committed.
+    fn slice(&self, length: Duration) -> impl Fn(Duration) -> bool + use<> {
+        let gauges = self.ends.gauges.clone();
+        move |taken| taken > length || (taken > LEAST_SLICE && gauges.has_urgent.load(Relaxed))
+    }
+
+    /// One that emergencies have kept waiting is not cut short, or under a stream of them no retry would go.
+    fn tick(&mut self, is_overdue: bool) {
+        let (start, is_up) = (Instant::now(), self.slice(SHORT_SLICE));
+        let actions = self.host.tick_in_slice(&|taken| if is_overdue { taken > SLICE } else { is_up(taken) });
+        self.last_tick = start.elapsed();
+        self.next_tick = Instant::now() + if actions.is_some() { Duration::ZERO } else { TICK };
+        self.finish(actions.unwrap_or_default(), 0);
+        self.report();
+    }
+
+    fn record_answers(&mut self) {
+        match self.host.record_answers(&self.slice(SHORT_SLICE)) {
+            Ok(actions) => self.finish(actions, 0),
+            Err(error) => {
+                self.host.note_store_failure(&error);
+                self.next_retry = Instant::now() + RETRY_PAUSE;
+            }
+        }
+    }
+
+    fn process(&mut self, mut events: Vec<Event>) {
+        if events.is_empty() {
+            return;
+        }
+        let (start, can_wait) = (Instant::now(), events.len() - self.backlog.ordinary_taken().min(self.taken.len()));
+        let (actions, cut) = self.host.process_in_slice(&events, can_wait, &self.slice(SLICE));
+        if let Some(rest) = cut.map(|count| events.split_off(count)) {
+            self.taken.truncate(self.taken.len() - rest.len());
+            self.backlog.give_back(rest, start.elapsed() > SLICE);
+        }
+        self.finish(actions, 0);
     }
 
     fn install(&mut self) {
@@ -139,6 +204,7 @@ impl Running {
             Ok(warnings) => {
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 self.next_install = None;
+                self.host.forget_bindings();
                 self.finish(Vec::new(), 0);
                 (self.ends.deliver)(Output::Ready);
             }
@@ -155,13 +221,16 @@ impl Running {
     /// Puts new requests in the backlog and changes in their queue, and gives the other events.
     fn sort(&mut self, patience: Duration) -> Vec<Event> {
         let (mut requests, mut events) = (Vec::new(), Vec::new());
-        for work in self.ends.inbox.recv_timeout(patience).into_iter().chain(self.ends.inbox.try_iter()) {
+        let first = self.ends.inbox.recv_timeout(patience);
+        self.ends.gauges.has_urgent.store(false, Relaxed);
+        for mut work in first.into_iter().chain(self.ends.inbox.try_iter()) {
+            if let Work::Event(Event::Outcomes(outcomes)) = &mut work {
+                self.host.gather(outcomes);
+            }
             match (work, events.last_mut()) {
                 (Work::Request(waiting, Some(urgency)), _) => self.backlog.push(waiting, urgency),
-                (Work::Request(waiting, None), _) if ROUTINE_METHODS.contains(&&*waiting.request.method) => {
-                    self.backlog.push(waiting, Urgency::Ordinary)
-                }
                 (Work::Request(waiting, None), _) => requests.push(waiting),
+                (Work::Event(Event::Outcomes(none)), _) if none.is_empty() => {}
                 (Work::Event(Event::Outcomes(mut more)), Some(Event::Outcomes(earlier))) => earlier.append(&mut more),
                 (Work::Event(event), _) => events.push(event),
                 (Work::Change(change), _) => self.changes.push_back(change),
@@ -169,7 +238,8 @@ impl Running {
             }
         }
         // A request that has nothing to compete with need not be classified.
-        let competes = requests.len() > usize::from(self.backlog.is_empty()) && self.next_install.is_none();
+        let is_free = self.backlog.is_empty() && self.changes.is_empty() && !self.idle_time().is_zero();
+        let competes = requests.len() > usize::from(is_free) && self.next_install.is_none();
         let urgencies =
             competes.then(|| self.host.classify(&requests.iter().map(|it| &it.request).collect::<Vec<_>>()));
         let urgencies = urgencies.and_then(Result::ok).unwrap_or_default();
@@ -201,17 +271,18 @@ impl Running {
         self.deliver(self.taken.iter().map(|transaction| refusal(transaction.clone(), cause)).collect(), 0);
     }
 
-    /// Whether the store took some, and more are waiting.
-    fn apply_changes(&mut self) -> bool {
-        let count = self.changes.len().min(CHANGES_AT_ONCE);
-        let Some(actions) =
-            (count > 0).then(|| self.host.process_changes(&self.changes.make_contiguous()[..count])).flatten()
-        else {
-            return false;
-        };
-        self.changes.drain(..count);
-        self.finish(actions, count);
-        !self.changes.is_empty()
+    fn apply_changes(&mut self) {
+        let (count, is_up) = (self.changes.len().min(CHANGES_AT_ONCE), self.slice(SHORT_SLICE));
+        if count == 0 {
+            return;
+        }
+        match self.host.process_changes(&self.changes.make_contiguous()[..count], &is_up) {
+            Some((actions, count)) => {
+                self.changes.drain(..count);
+                self.finish(actions, count);
+            }
+            None => self.next_retry = Instant::now() + RETRY_PAUSE,
+        }
     }
 
     /// The workers know of a new binding before its 200 leaves.

@@ -13,7 +13,8 @@ use super::screen::Reader;
 use super::tables::{Hashed, Sorted};
 use super::{Manifest, Snapshot};
 use crate::instance::{Allowance, Instance};
-use crate::store::{Stored, Writes, with_prefix};
+use crate::loading::release_memory;
+use crate::store::{Map, SITE_PREFIX, Stored, Writes, with_prefix};
 use crate::transaction::Transaction;
 use crate::wit::{Request, Sieve};
 use crate::{Environment, System};
@@ -23,10 +24,22 @@ const LEAST_INTERVAL: Duration = Duration::from_secs(1);
 const INTERVAL_OVER_COST: u32 = 200;
 
 /// Where a snapshot's site comes from.
-pub(crate) enum Source<'a> {
-    SameAs(&'a Snapshot),
-    /// The stored fingerprint of its files, and its entries.
-    Read(Option<Vec<u8>>, Vec<(String, Stored)>),
+pub(crate) struct Source {
+    /// As the store has it, of the site's files.
+    fingerprint: Option<Vec<u8>>,
+    site: Sorted,
+}
+
+impl Source {
+    pub(crate) fn same_as(earlier: &Snapshot) -> Self {
+        Self { fingerprint: earlier.manifest.fingerprint.clone(), site: earlier.site.clone() }
+    }
+
+    pub(crate) fn read(transaction: &mut Transaction, fingerprint: Option<Vec<u8>>) -> Result<Self> {
+        let site = Sorted::new(|take| transaction.store.scan_each(Map::State, SITE_PREFIX, transaction.now, take))?;
+        release_memory();
+        Ok(Self { fingerprint, site })
+    }
 }
 
 pub(crate) struct Mirror {
@@ -45,12 +58,8 @@ impl Mirror {
         instance: Instance,
         generation: u64,
         (component, code): (String, Arc<File>),
-        source: Source,
+        Source { fingerprint, site }: Source,
     ) -> Result<Self> {
-        let (fingerprint, site) = match source {
-            Source::SameAs(earlier) => (earlier.manifest.fingerprint.clone(), earlier.site.clone()),
-            Source::Read(fingerprint, entries) => (fingerprint, Sorted::new(&entries)?),
-        };
         let (live, _) = Hashed::new(&[])?;
         let (sieve, prefixes) = survey(instance, &site, &live)?;
         let manifest = Manifest { edition: System.random(), component, fingerprint, sieve };

@@ -1,6 +1,6 @@
 //! Tables in anonymous files, which one process writes and others read with no lock.
 //!
-//! A file begins with an index of offsets, and the records follow. A record never changes once it is written.
+//! A file has records, and an index of their offsets. Its first word counts the places of that. A record never changes once it is written.
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use crate::files;
-use crate::store::Stored;
+use crate::store::{EntryTaker, Stored};
 
 const WORD: u64 = 8;
 const LEAST_SLOTS: u64 = 4096;
@@ -28,9 +28,9 @@ fn encode(key: &str, stored: &Stored) -> Vec<u8> {
     [head.as_flattened(), key.as_bytes(), &stored.value].concat()
 }
 
-/// The record that a place of the index points at, unless that is empty. The file's first word counts the places.
-fn record(file: &File, place: u64) -> Result<Option<(String, Stored)>> {
-    let [offset @ (1..)] = words(file, (1 + place) * WORD)? else { return Ok(None) };
+/// The record that a place of the index points at, unless that is empty.
+fn record(file: &File, index: u64, place: u64) -> Result<Option<(String, Stored)>> {
+    let [offset @ (1..)] = words(file, index + place * WORD)? else { return Ok(None) };
     let [key_length, value_length, expires] = words(file, offset)?;
     let mut key = vec![0; usize::try_from(key_length + value_length)?];
     file.read_exact_at(&mut key, offset + 3 * WORD)?;
@@ -38,45 +38,49 @@ fn record(file: &File, place: u64) -> Result<Option<(String, Stored)>> {
     Ok(Some((String::from_utf8(key)?, Stored { value, expires: Some(expires) })))
 }
 
-/// Entries in the order of their keys. It never changes.
+/// Entries in the order of their keys. It never changes. Its second word says where the index is.
 #[derive(Clone)]
 pub(super) struct Sorted(pub(super) Arc<File>);
 
 impl Sorted {
-    pub(super) fn new(entries: &[(String, Stored)]) -> Result<Self> {
-        let file = files::anonymous(&(entries.len() as u64).to_ne_bytes())?;
-        let (mut writer, mut offset) = (BufWriter::new(&file), (1 + entries.len() as u64) * WORD);
-        for (key, stored) in entries {
-            writer.write_all(&offset.to_ne_bytes())?;
-            offset += 3 * WORD + (key.len() + stored.value.len()) as u64;
-        }
-        entries.iter().try_for_each(|(key, stored)| writer.write_all(&encode(key, stored)))?;
+    /// `scan` gives the entries in order. The index goes last, since they are too many to count first.
+    pub(super) fn new(scan: impl FnOnce(&mut EntryTaker) -> Result<()>) -> Result<Self> {
+        let file = files::anonymous(&[0; 2 * WORD as usize])?;
+        let (mut writer, mut index, mut end) = (BufWriter::new(&file), Vec::new(), 2 * WORD);
+        scan(&mut |key, stored| {
+            let record = encode(key, &stored);
+            index.push(end.to_ne_bytes());
+            end += record.len() as u64;
+            Ok(writer.write_all(&record)?)
+        })?;
+        writer.write_all(index.as_flattened())?;
         writer.flush()?;
         drop(writer);
+        file.write_all_at([index.len() as u64, end].map(u64::to_ne_bytes).as_flattened(), 0)?;
         Ok(Self(file.into()))
     }
 
     /// The entries from `start` on, for as long as `is_wanted` says.
     pub(super) fn range(&self, start: &str, is_wanted: impl Fn(&str) -> bool) -> Result<Vec<(String, Stored)>> {
-        let [count] = words(&self.0, 0)?;
+        let [count, index] = words(&self.0, 0)?;
         let (mut low, mut high, mut found) = (0, count, Vec::new());
         while low < high {
             let middle = low.midpoint(high);
-            if record(&self.0, middle)?.is_some_and(|(key, _)| key.as_str() < start) {
+            if record(&self.0, index, middle)?.is_some_and(|(key, _)| key.as_str() < start) {
                 low = middle + 1
             } else {
                 high = middle
             }
         }
         for place in low..count {
-            let Some(entry) = record(&self.0, place)?.filter(|(key, _)| is_wanted(key)) else { break };
+            let Some(entry) = record(&self.0, index, place)?.filter(|(key, _)| is_wanted(key)) else { break };
             found.push(entry);
         }
         Ok(found)
     }
 }
 
-/// A hash table, which its maker goes on changing.
+/// A hash table, which its maker goes on changing. The index follows the first word.
 #[derive(Clone)]
 pub(super) struct Hashed(pub(super) Arc<File>);
 
@@ -99,7 +103,7 @@ impl Hashed {
     fn find(&self, key: &str) -> Result<(u64, Option<Stored>)> {
         let [slots] = words(&self.0, 0)?;
         for place in places(key, slots) {
-            match record(&self.0, place)? {
+            match record(&self.0, WORD, place)? {
                 Some((other, _)) if other != key => {}
                 found => return Ok((place, found.map(|(_, stored)| stored))),
             }
@@ -140,13 +144,14 @@ mod tests {
 
     #[test]
     fn a_sorted_table_gives_each_range() {
-        let (entries, table) = (entries(), Sorted::new(&entries()).unwrap());
+        let (entries, table) =
+            (entries(), Sorted::new(|take| entries().into_iter().try_for_each(|(key, it)| take(&key, it))).unwrap());
         let scan = |prefix: &str| table.range(prefix, |key| key.starts_with(prefix)).unwrap();
         assert_eq!(
             [scan("key 000"), scan("key 29"), scan("key 3"), scan("a")],
             [&entries[..10], &entries[2900..], &[], &[]]
         );
-        assert_eq!(Sorted::new(&[]).unwrap().range("", |_| true).unwrap(), []);
+        assert_eq!(Sorted::new(|_| Ok(())).unwrap().range("", |_| true).unwrap(), []);
     }
 
     #[test]

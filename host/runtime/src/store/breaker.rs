@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::outage::Unavailable;
-use super::{Access, Changes, Location, Map, Outage, Postgres, Sqlite, Store, Stored};
+use super::{Access, Changes, EntryTaker, Location, Map, Outage, Postgres, Sqlite, Store, Stored};
 use crate::timeouts::Timeouts;
 
 const PAUSE: Duration = Duration::from_millis(250);
@@ -64,6 +64,10 @@ impl Store for Breaker {
 
     fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
         self.run(|store| store.scan(map, prefix, now))
+    }
+
+    fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
+        self.run(|store| store.scan_each(map, prefix, now, take))
     }
 
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {

@@ -173,6 +173,9 @@ impl std::fmt::Display for Conflict {
 
 impl std::error::Error for Conflict {}
 
+/// Takes one entry of a scan. An error ends the scan.
+pub type EntryTaker<'a> = dyn FnMut(&str, Stored) -> Result<()> + 'a;
+
 /// One connection. Reads skip what has expired by `now`. One outside a transaction sees the latest commit.
 pub trait Store: Send {
     /// Starts a transaction.
@@ -183,6 +186,11 @@ pub trait Store: Send {
 
     /// The entries whose keys begin with `prefix`, in the byte order of the keys.
     fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>>;
+
+    /// Passes what `scan` gives to `take`, which may spare the memory for all of it.
+    fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
+        self.scan(map, prefix, now)?.into_iter().try_for_each(|(key, stored)| take(&key, stored))
+    }
 
     /// The keys and times of the timers that are due, earliest first.
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>>;

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
-use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, checkpoints, require_format, signed};
+use super::{
+    Access, Changes, EntryTaker, FORMAT, Map, Outage, Store, Stored, above, checkpoints, require_format, signed,
+};
 use crate::files;
 use crate::timeouts::Timeouts;
 
@@ -190,6 +192,15 @@ impl Store for Sqlite {
     }
 
     fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
+        let mut entries = Vec::new();
+        let mut push = |key: &str, stored| {
+            entries.push((key.to_owned(), stored));
+            Ok(())
+        };
+        self.scan_each(map, prefix, now, &mut push).map(|()| entries)
+    }
+
+    fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
         self.attempt(|store| {
             let mut statement = store.connection.prepare_cached(sql!(
                 map,
@@ -197,11 +208,12 @@ impl Store for Sqlite {
                 "WHERE key >= ?1 AND key < CAST(?2 AS TEXT) AND (expires IS NULL OR expires > ?3) ORDER BY key"
             ))?;
             let end = above(prefix);
-            let rows = statement.query_map(params![prefix, end, signed(now)], |row| {
+            let mut rows = statement.query(params![prefix, end, signed(now)])?;
+            while let Some(row) = rows.next()? {
                 let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
-                Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
-            })?;
-            Ok(rows.collect::<Result<_, _>>()?)
+                take(row.get_ref(0)?.as_str()?, Stored { value: row.get(1)?, expires })?;
+            }
+            Ok(())
         })
     }
 

@@ -6,6 +6,7 @@
 //! changes, requests that told the old one may still arrive; the new one goes at once, and again when each has ended.
 
 mod briefing;
+mod catching_up;
 mod interest;
 mod invite;
 mod ledger;
@@ -69,7 +70,9 @@ impl<'a> Delivery<'a> {
             Change::Receipt { id, to, receipt } => self.owe_receipt(id, to, receipt),
             Change::ReceiptImplied { id, to, receipt, asked_at } => self.imply_receipt(id, to, receipt, *asked_at),
             Change::ReceiptOutdated { id, of, stands } => self.outdate_receipts(id, of, *stands),
-            Change::Affiliation { service, group, user, .. } => self.affiliation_changed(*service, group, user),
+            Change::Affiliation { service, group, user, joined } => {
+                self.affiliation_changed(*service, group, user, joined)
+            }
             Change::AffiliationInDoubt { service, group, user } => self.keep_addressing(*service, group, user),
             Change::LeavingInDoubt { service, group, user } => self.resume_addressing(*service, group, user),
             Change::Returned { service, user, device } => self.returned(*service, user, device),

@@ -19,8 +19,8 @@ use crate::records::subject::Subject;
 use crate::records::{roster, subjects};
 
 impl Delivery<'_> {
-    pub(super) fn affiliation_changed(&mut self, service: Service, group: &Uri, user: &Uri) {
-        self.align_all(service, group, user, None);
+    pub(super) fn affiliation_changed(&mut self, service: Service, group: &Uri, user: &Uri, joined: &[String]) {
+        self.align_all(service, group, user, None, joined);
         self.renamed(service, user, |criterion| matches!(criterion, Criterion::Affiliated(named) if named == group));
     }
 
@@ -56,11 +56,16 @@ impl Delivery<'_> {
         let cx = self.cx;
         let mut targets = BTreeSet::from_iter(roster::groups_of(cx, service, user));
         targets.extend(Affiliations::load(cx, service, user).groups().into_iter().chain([user]).cloned());
-        targets.iter().for_each(|target| self.align_all(service, target, user, Some(returning)));
+        targets.iter().for_each(|target| self.align_all(service, target, user, Some(returning), &[]));
         self.rerouted(service, user, Some(returning));
-        let directory = Directory::of(cx, service, user);
+        let missed = self.defer_missed((service, user), subjects::missed_by(cx, service, user));
+        self.owe_missed(service, user, missed.into_iter());
+    }
+
+    pub(super) fn owe_missed(&mut self, service: Service, user: &Uri, missed: impl Iterator<Item = SubjectId>) {
+        let (cx, directory) = (self.cx, Directory::of(self.cx, service, user));
         let is_back = |it: &Recipient| directory.of_client(&it.device.client).iter().any(|at| at.reach == Reach::Bound);
-        for id in subjects::missed_by(cx, service, user) {
+        for id in missed {
             for recipient in self.ledger(&id).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
                 if recipient.lags() && (recipient.progress != Progress::AwaitingReturn || is_back(recipient)) {
                     recipient.owe();
@@ -69,20 +74,37 @@ impl Delivery<'_> {
         }
     }
 
-    fn align_all(&mut self, service: Service, target: &Uri, user: &Uri, returning: Option<&Returning>) {
+    fn align_all(
+        &mut self,
+        service: Service,
+        target: &Uri,
+        user: &Uri,
+        returning: Option<&Returning>,
+        joined: &[String],
+    ) {
         let cx = self.cx;
         let standing = subjects::standing_for(cx, service, target);
-        let Some(first) = standing.first() else { return };
+        if standing.is_empty() {
+            return;
+        }
         cx.note(
             "16.2.3.3",
             format_args!("{user} is brought up to date on the {} that stand for {target}", standing.len()),
         );
-        let devices = audience_of_user(cx, first, user);
+        let newly_there = joined.iter().cloned().map(Returning::Client).chain(returning.cloned());
+        let standing = self.defer_standing((service, user), standing, newly_there);
+        let Some(devices) = standing.first().map(|first| audience_of_user(cx, first, user)) else { return };
         for subject in standing {
-            let reaches_nearby = subject.criteria().is_some().then(|| subject.id.clone());
-            align(cx, self.open(subject), user, &devices, returning);
-            reaches_nearby.iter().for_each(|id| self.select_user(id, user, None));
+            let id = self.open(subject).subject.id.clone();
+            self.align_one(&id, user, &devices, returning);
         }
+    }
+
+    pub(super) fn align_one(&mut self, id: &SubjectId, user: &Uri, devices: &[Device], returning: Option<&Returning>) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        align(cx, ledger, user, devices, returning);
+        ledger.subject.criteria().is_some().then(|| self.select_user(id, user, None));
     }
 }
 

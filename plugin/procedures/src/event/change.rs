@@ -3,6 +3,7 @@
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::location::Position;
+use serde::{Deserialize, Serialize};
 
 use super::Instant;
 use super::subject::{Receipt, SubjectId};
@@ -201,7 +202,7 @@ pub(crate) enum EndReach {
 }
 
 /// Which of a user's devices is back.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Returning {
     Any,
     Client(String),

@@ -3,6 +3,7 @@
 pub(crate) mod affiliations;
 mod aliases;
 pub(crate) mod answer_modes;
+pub(crate) mod arrears;
 pub(crate) mod audience;
 pub(crate) mod audit;
 pub(crate) mod bindings;

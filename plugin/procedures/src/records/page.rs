@@ -16,11 +16,13 @@ use super::radio_queue;
 use super::recipient::{Progress, Recipient};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
-use crate::stored::{decode, encode};
+use crate::stored::{decode, encode_in};
 
 pub(crate) const KIND: &str = "recipients";
 /// How many recipients a page is meant for. The pages are split when one has twice as many.
 pub(crate) const SIZE: usize = 128;
+/// Of a stored recipient whose client ID is a UUID.
+const USUAL_BYTES: usize = 128;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Page {
@@ -117,7 +119,8 @@ impl Page {
             cx.set_timer(key, timer);
         }
         self.of = of;
-        let bytes = (!self.recipients.is_empty()).then(|| encode(self));
+        let capacity = self.recipients.len() * USUAL_BYTES;
+        let bytes = (!self.recipients.is_empty()).then(|| encode_in(self, capacity));
         match &bytes {
             _ if bytes == self.stored => {}
             Some(bytes) => cx.host.put(key, bytes, None),
@@ -132,7 +135,7 @@ impl Page {
             for recipient in &mut self.recipients {
                 (recipient.is_located, recipient.device.key) = Default::default();
             }
-            let weight = 6 * self.recipients.len();
+            let weight = 3 * self.recipients.len();
             cx.site.decoded().insert(&key, Rc::new(self), weight);
         }
     }

@@ -4,6 +4,7 @@ pub(crate) mod ad_hoc;
 pub(crate) mod areas;
 pub(crate) mod documents;
 pub(crate) mod key_review;
+mod memo;
 pub(crate) mod protection;
 pub(crate) mod settings;
 pub(crate) mod tables;
@@ -11,9 +12,8 @@ pub(crate) mod tracking;
 
 use std::any::Any;
 use std::borrow::Cow;
-use std::cell::{OnceCell, RefCell};
-use std::collections::{BTreeMap, HashMap};
-use std::hash::Hash;
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use mcx_contract::site::Definition;
@@ -25,6 +25,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::host::Host;
 use crate::stored::{decode, encode, scan};
+use memo::Memo;
 use protection::{OwnKeys, Protection};
 use settings::Settings;
 
@@ -91,44 +92,6 @@ pub(crate) type UserProfile = Rc<Sourced<Profile>>;
 pub(crate) struct StaticBinding {
     pub(crate) identity: Uri,
     pub(crate) contact: Option<String>,
-}
-
-/// Look-ups that are kept until their weight passes a bound, and then all dropped.
-pub(crate) struct Memo<K, V>(RefCell<(HashMap<K, Weighed<V>>, usize)>);
-
-type Weighed<V> = (V, usize);
-
-impl<K, V> Default for Memo<K, V> {
-    fn default() -> Self {
-        Self(RefCell::default())
-    }
-}
-
-impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
-    /// A unit of weight is about one URI with its overhead, so a full memo takes a few megabytes.
-    const MAX_WEIGHT: usize = 50_000;
-
-    pub(crate) fn get(&self, key: &K) -> Option<V> {
-        self.0.borrow().0.get(key).map(|(value, _)| value.clone())
-    }
-
-    pub(crate) fn take(&self, key: &K) -> Option<V> {
-        let (map, total) = &mut *self.0.borrow_mut();
-        let (value, weight) = map.remove(key)?;
-        *total -= weight;
-        Some(value)
-    }
-
-    pub(crate) fn insert(&self, key: &K, value: V, weight: usize) -> V {
-        let (map, total) = &mut *self.0.borrow_mut();
-        *total += weight;
-        if *total > Self::MAX_WEIGHT {
-            map.clear();
-            *total = weight;
-        }
-        map.insert(key.clone(), (value.clone(), weight));
-        value
-    }
 }
 
 /// What the records above have worked out from the state, by key. Each says how it knows that an entry still holds.

@@ -1,0 +1,73 @@
+//! Paces the late alerts of a user who is behind on many. The request is answered, and a timer takes a few at a time.
+
+use std::collections::BTreeSet;
+
+use mcx_syntax::Uri;
+use mcx_wire::Service;
+
+use super::Delivery;
+use super::presence::audience_of_user;
+use crate::event::change::Returning;
+use crate::event::subject::SubjectId;
+use crate::records::arrears::Arrears;
+use crate::records::subject::Subject;
+
+/// Each is a page to rewrite, and a new alert waits for them all.
+const AT_ONCE: usize = 4;
+
+impl Delivery<'_> {
+    /// Gives those of a target's subjects that are for this event, and leaves the rest to the timer.
+    pub(super) fn defer_standing(
+        &mut self,
+        (service, user): (Service, &Uri),
+        mut standing: Vec<Subject>,
+        returning: impl Iterator<Item = Returning>,
+    ) -> Vec<Subject> {
+        // A user who has left and joined again must not seem to have stayed, so nothing overtakes their arrears.
+        let earlier = Arrears::find(self.cx, service, user);
+        if earlier.is_none() && self.ledgers.len() + standing.len() <= AT_ONCE {
+            return standing;
+        }
+        // A group's state goes in one MESSAGE with the alert that came with it.
+        let with_state: Vec<_> = standing.iter().filter_map(|it| it.start.as_ref()?.with_alert.clone()).collect();
+        let can_wait = |it: &mut Subject| {
+            !it.is_partners && it.id.originator().is_some_and(|by| by != user && !with_state.contains(by))
+        };
+        let mut arrears = earlier.unwrap_or_default();
+        arrears.standing.extend(standing.extract_if(.., can_wait).map(|subject| subject.id));
+        arrears.returning.extend(returning);
+        arrears.save(self.cx, service, user);
+        standing
+    }
+
+    /// The same for the subjects that a user who is back has missed.
+    pub(super) fn defer_missed(&mut self, (service, user): (Service, &Uri), mut ids: Vec<SubjectId>) -> Vec<SubjectId> {
+        let is_unread = |id: &SubjectId| !self.ledgers.contains_key(id) && id.originator().is_some();
+        let unread = ids.iter().filter(|id| is_unread(id)).count();
+        let earlier = (unread > 0).then(|| Arrears::find(self.cx, service, user)).flatten();
+        if unread > 0 && (earlier.is_some() || self.ledgers.len() + unread > AT_ONCE) {
+            let mut arrears = earlier.unwrap_or_default();
+            arrears.missed.extend(ids.extract_if(.., |id| is_unread(id)));
+            arrears.save(self.cx, service, user);
+        }
+        ids
+    }
+
+    pub(crate) fn on_arrears_timer(&mut self, lane: &str) {
+        let cx = self.cx;
+        let Some((service, user, mut arrears)) = Arrears::take_first(cx, lane) else { return };
+        let step: BTreeSet<_> = arrears.standing.union(&arrears.missed).take(AT_ONCE).cloned().collect();
+        let returning: Vec<_> = arrears.returning.iter().map(Some).chain([None]).collect();
+        for id in &step {
+            let is_ours = |subject: &Subject| subject.stands() && !subject.is_partners;
+            let ledger = arrears.standing.remove(id).then(|| self.ledger(id)).flatten();
+            if let Some(devices) =
+                ledger.filter(|it| is_ours(&it.subject)).map(|it| audience_of_user(cx, &it.subject, &user))
+            {
+                returning.iter().for_each(|returning| self.align_one(id, &user, &devices, *returning));
+            }
+        }
+        self.owe_missed(service, &user, step.into_iter().filter(|id| arrears.missed.remove(id)));
+        arrears.save(cx, service, &user);
+    }
+}
