@@ -17,6 +17,7 @@ mod devices;
 mod documents;
 mod forms;
 mod gate;
+mod gathering;
 #[path = "../support/guests.rs"]
 mod guests;
 mod host;
@@ -30,6 +31,7 @@ mod nearby;
 mod originating;
 mod overtaking;
 mod owner;
+mod pacing;
 #[path = "../support/places.rs"]
 mod places;
 mod properties;

@@ -24,6 +24,7 @@ mod files;
 mod guests;
 mod hosts;
 mod http;
+mod incident;
 mod installation;
 mod kamailio;
 #[path = "../support/keys.rs"]

@@ -28,7 +28,7 @@ pub(crate) struct Server {
 }
 
 impl Host {
-    /// Runs the site's `mcx.toml` on this port, for UDP and TCP.
+    /// Runs the site's `mcx.toml` on this port, for UDP and TCP. Its `more.cfg` continues Kamailio's script.
     pub(crate) fn command(self, site: &Site, port: u16, shared_megabytes: u32) -> Command {
         if self == Self::Edge {
             return mcx(site, "serve");
@@ -47,6 +47,11 @@ impl Host {
         }
         if site.read("mcx.toml").contains("udp:[::1]:") {
             kamailio.args(["-l", &format!("udp:[::1]:{port}")]);
+        }
+        if site.path("more.cfg").exists() {
+            let script = std::fs::read_to_string(repository("tests/sockets/kamailio.cfg")).unwrap();
+            site.write("kamailio.cfg", script + &site.read("more.cfg"));
+            kamailio.arg("-f").arg(site.path("kamailio.cfg"));
         }
         if self == Self::Kemi {
             kamailio.args(["-A", &quoted("LUA", repository("tests/sockets/kamailio.lua"))]);

@@ -32,8 +32,8 @@ pub(crate) struct Shared {
     pub(crate) busy: AtomicUsize,
     /// How many changes of affiliation are.
     pub(crate) changes: AtomicUsize,
-    /// [`mcx_host::Backlog::is_behind`].
-    pub(crate) is_behind: AtomicBool,
+    /// [`engine::Engine::room`], or 0 until that is known.
+    pub(crate) room: AtomicUsize,
     /// [`engine::Engine::is_stalled`].
     pub(crate) is_stalled: AtomicBool,
     /// How many snapshots have been put up.

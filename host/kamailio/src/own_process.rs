@@ -75,7 +75,7 @@ impl OwnProcess {
             // The engine can work on these while the next fan-out leaves.
             self.take_tasks();
         }
-        module.shared.is_behind.store(self.engine.is_behind(), Relaxed);
+        module.shared.room.store(self.engine.room().max(1), Relaxed);
         module.shared.is_stalled.store(self.engine.is_stalled(), Relaxed);
         let overdue = self.engine.overdue();
         module.count("requests_overdue", overdue.len() as u64);

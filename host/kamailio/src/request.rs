@@ -83,11 +83,12 @@ fn is_short_of_memory() -> bool {
 
 /// Refuses a request of ours for which there is no room.
 fn refuse_if_overloaded(module: &Module, received: &Received, method: &str) -> bool {
-    let (shared, is_short) = (module.shared, is_short_of_memory());
-    let is_behind = shared.is_behind.load(Relaxed) || is_short;
+    // The look at shared memory takes its lock, which a flood must not keep from the alerts.
+    let (shared, busy) = (module.shared, module.shared.busy.load(Relaxed));
+    let is_behind = (1..busy).contains(&shared.room.load(Relaxed)) || is_short_of_memory();
     // Requests that only wait for their 500 must leave memory for the proxy's other transactions.
-    let is_hopeless = is_short && shared.is_stalled.load(Relaxed) && !["ACK", "CANCEL"].contains(&method);
-    let refusal = Backlog::early_refusal(method, shared.busy.load(Relaxed), module.config().limits.queue, is_behind)
+    let is_hopeless = shared.is_stalled.load(Relaxed) && !["ACK", "CANCEL"].contains(&method) && is_short_of_memory();
+    let refusal = Backlog::early_refusal(method, busy, module.config().limits.queue, is_behind)
         .or_else(|| is_hopeless.then(|| mcx_host::unavailable("the store does not serve, and shared memory is short")));
     module.count("queue_overflows", refusal.is_some().into());
     refusal.map(|refusal| refuse(received, refusal)).is_some()

@@ -46,6 +46,10 @@ pub struct Backlog {
     pace: Duration,
     /// When a full batch of them was last taken, if more were left waiting.
     pressed_since: Option<Instant>,
+    /// How many of that batch were not given back.
+    pressed_count: usize,
+    /// When they last had a transaction to themselves.
+    last_served: Option<Instant>,
     /// When each ordinary request of the last batch came.
     last_ordinary: Vec<Instant>,
     wary_until: Option<Instant>,
@@ -94,7 +98,13 @@ impl Backlog {
 
     /// Whether more ordinary work would risk being late, so that it is best refused on arrival.
     pub fn is_behind(&self) -> bool {
-        self.pace * self.ordinary.len() as u32 > LONGEST_WAIT * 3 / 4
+        self.ordinary.len() > self.room()
+    }
+
+    /// How many ordinary requests may wait before it is behind.
+    pub(crate) fn room(&self) -> usize {
+        let room = (LONGEST_WAIT * 3 / 4).as_nanos().checked_div(self.pace.as_nanos());
+        room.and_then(|room| room.try_into().ok()).unwrap_or(usize::MAX)
     }
 
     /// Adds a request, with what [`crate::Host::classify`] said of it.
@@ -149,11 +159,12 @@ impl Backlog {
                 self.round_robin.push_back(sender);
             }
         }
-        // Ordinary work shares a transaction with emergencies only once it is getting late; or if it may be slow, only
-        // to be refused.
+        // Ordinary work shares a transaction with emergencies only once they have kept it out for a while; or if it may
+        // be slow, only to be refused.
         let is_free = events.is_empty();
-        let lateness =
-            if self.wary_until.is_some_and(|until| Instant::now() < until) { LONGEST_WAIT } else { LONGEST_WAIT / 4 };
+        let is_kept_out = self.last_served.is_none_or(|since| since.elapsed() > LONGEST_WAIT / 4);
+        let is_wary = self.wary_until.is_some_and(|until| Instant::now() < until);
+        let lateness = if is_wary || !is_kept_out { LONGEST_WAIT } else { LONGEST_WAIT / 4 };
         let limit = events.len() + ORDINARY_AT_ONCE;
         self.last_ordinary.clear();
         while events.len() < limit
@@ -162,10 +173,15 @@ impl Backlog {
             self.last_ordinary.push(waiting.since);
             events.push(waiting.into_event(false));
         }
-        if let Some(since) = self.pressed_since.take() {
-            self.pace = (self.pace * 15 + since.elapsed() / ORDINARY_AT_ONCE as u32) / 16;
+        (is_free && !events.is_empty()).then(|| self.last_served = Some(Instant::now()));
+        if !self.last_ordinary.is_empty() {
+            if let Some(since) = self.pressed_since.take() {
+                self.pace = (self.pace * 15 + since.elapsed() / self.pressed_count.max(1) as u32) / 16;
+            }
+            self.pressed_since = (events.len() == limit && !self.ordinary.is_empty()).then(Instant::now);
+            self.pressed_count = self.last_ordinary.len();
         }
-        self.pressed_since = (events.len() == limit && !self.ordinary.is_empty()).then(Instant::now);
+        self.pressed_since.take_if(|_| self.ordinary.is_empty());
         self.length -= events.len();
         events
     }
@@ -182,6 +198,7 @@ impl Backlog {
             if let Event::Request(request, arrival) = event {
                 self.ordinary.push_front(Waiting { request, arrival, since });
                 self.length += 1;
+                self.pressed_count = self.pressed_count.saturating_sub(1);
             }
         }
     }

@@ -9,6 +9,11 @@ pub trait Environment: Send + Sync {
 
     /// Unpredictable bits.
     fn random(&self) -> u64;
+
+    /// One or more of those, as many as are cheap to make at once.
+    fn random_supply(&self) -> Vec<u64> {
+        vec![self.random()]
+    }
 }
 
 /// The operating system's clock and randomness. It keeps no state, so forked workers share none.
@@ -21,5 +26,11 @@ impl Environment for System {
 
     fn random(&self) -> u64 {
         getrandom::u64().expect("the operating system gives random bytes")
+    }
+
+    fn random_supply(&self) -> Vec<u64> {
+        let mut supply = [[0; 8]; 64];
+        getrandom::fill(supply.as_flattened_mut()).expect("the operating system gives random bytes");
+        supply.map(u64::from_ne_bytes).into()
     }
 }

@@ -18,6 +18,8 @@ const MAX_LOG_LINES: usize = 1000;
 pub(crate) struct Surroundings {
     pub(crate) config: Arc<Config>,
     pub(crate) environment: Arc<dyn Environment>,
+    /// Not yet used. An instance that crosses a fork is a screen's, whose writes and effects are thrown away.
+    pub(crate) random: Vec<u64>,
     pub(crate) limits: StoreLimits,
     /// Lent for the length of a call.
     pub(crate) transaction: Transaction,
@@ -99,7 +101,10 @@ impl system::Host for Surroundings {
     }
 
     fn random(&mut self) -> Result<u64> {
-        Ok(self.environment.random())
+        if self.random.is_empty() {
+            self.random = self.environment.random_supply();
+        }
+        Ok(self.random.pop().unwrap_or_else(|| self.environment.random()))
     }
 
     fn contact(&mut self) -> Result<String> {

@@ -78,6 +78,7 @@ impl Instance {
             environment: self.environment.clone(),
             limits: StoreLimitsBuilder::new().memory_size(self.config.limits.memory_bytes).build(),
             transaction: Transaction::default(),
+            random: Vec::new(),
             written_bytes: 0,
             report: Report::default(),
         };

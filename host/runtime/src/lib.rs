@@ -10,6 +10,7 @@ mod cache;
 mod choice;
 pub mod config;
 pub mod control_room;
+mod definitions;
 mod discovery;
 pub mod engine;
 mod environment;

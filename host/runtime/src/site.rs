@@ -1,17 +1,15 @@
 //! Has a component read the settings and the documents.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
 use sha2::{Digest, Sha256};
 use walkdir::{DirEntry, WalkDir};
 
 use crate::bindings::exports::mcx::plugin::site::Reading;
+use crate::definitions::Definitions;
 use crate::instance::{Allowance, Instance};
-use crate::store::{Map, SITE_PREFIX, Stored};
 use crate::transaction::Transaction;
 use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 
@@ -22,9 +20,9 @@ const SECRET_PREFIX: &str = "site secret ";
 /// What a site defines, and what is wrong with it.
 #[derive(Default)]
 pub(crate) struct Site {
-    /// Each value, and the index in `files` and the line of its source.
-    definitions: BTreeMap<String, (Vec<u8>, usize, u32)>,
-    files: Vec<PathBuf>,
+    definitions: Definitions,
+    /// By the numbers in the sources of those.
+    files: Vec<Box<Path>>,
     pub(crate) findings: Vec<Finding>,
 }
 
@@ -71,36 +69,19 @@ impl Site {
         }
         for definition in reading.definitions {
             let (key, value) = definition.entry;
-            match self.definitions.entry(key) {
-                Entry::Vacant(vacant) => drop(vacant.insert((value, self.files.len(), definition.line))),
-                Entry::Occupied(earlier) if earlier.get().0 != value => {
-                    let (_, index, line) = earlier.get();
-                    let other = self.files.get(*index).map_or(file, PathBuf::as_path).display();
-                    let cause = format!("{} is already defined in {other}, on line {line}", definition.subject);
-                    self.findings.push(Finding::fault(file, definition.line, cause));
-                }
-                Entry::Occupied(_) => {}
+            if let Err((index, line)) = self.definitions.add(&key, &value, (self.files.len() as u32, definition.line)) {
+                let other = self.files.get(index as usize).map_or(file, Box::as_ref).display();
+                let cause = format!("{} is already defined in {other}, on line {line}", definition.subject);
+                self.findings.push(Finding::fault(file, definition.line, cause));
             }
         }
-        self.files.push(file.to_owned());
+        self.files.push(file.into());
     }
 
     /// Makes these the transaction's "site " keys, and says whether any differs. It keeps none of them.
     pub(crate) fn write(&mut self, transaction: &mut Transaction) -> Result<bool> {
-        let (Transaction { store, changes, now, .. }, mut definitions) =
-            (transaction, std::mem::take(&mut self.definitions));
-        let writes = &mut changes.state;
         self.files = Vec::new();
-        store.scan_each(Map::State, SITE_PREFIX, *now, &mut |key, stored| {
-            match definitions.get(key) {
-                None => drop(writes.insert(key.to_owned(), None)),
-                Some((value, ..)) if *value == stored.value => drop(definitions.remove(key)),
-                Some(_) => {}
-            }
-            Ok(())
-        })?;
-        writes.extend(definitions.into_iter().map(|(key, (value, ..))| (key, Some(Stored { value, expires: None }))));
-        Ok(!writes.is_empty())
+        std::mem::take(&mut self.definitions).write(transaction)
     }
 }
 

@@ -61,6 +61,11 @@ fn report_damage(host: &dyn Host, key: &str) {
     host.count(Counter::NAMES[Counter::RecordsDamaged as usize], 1);
 }
 
+/// A key of these words, or with an empty last one a prefix. `format!` takes several times as long.
+pub(crate) fn key_of(words: &[&str]) -> String {
+    words.join(" ")
+}
+
 /// The kind of record that a key names.
 pub(crate) fn kind(key: &str) -> &str {
     key.split(' ').next().unwrap_or_default()

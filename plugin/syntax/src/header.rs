@@ -77,21 +77,26 @@ pub fn unfold(value: &[u8]) -> Cow<'_, str> {
 
 /// The offset of the first ASCII `wanted` outside quotes and angle brackets.
 fn find_outside(text: &str, wanted: char) -> Option<usize> {
+    // Up to the first of these, nothing is inside anything.
+    let start = memchr::memchr3(wanted as u8, b'"', b'<', text.as_bytes())?;
     let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
-    text.bytes().position(|byte| {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if quoted => escaped = true,
-            b'"' if !bracketed => quoted = !quoted,
-            _ if quoted => {}
-            b'>' => bracketed = false,
-            _ if bracketed => {}
-            _ if char::from(byte) == wanted => return true,
-            b'<' => bracketed = true,
-            _ => {}
-        }
-        false
-    })
+    text.bytes()
+        .skip(start)
+        .position(|byte| {
+            match byte {
+                _ if escaped => escaped = false,
+                b'\\' if quoted => escaped = true,
+                b'"' if !bracketed => quoted = !quoted,
+                _ if quoted => {}
+                b'>' => bracketed = false,
+                _ if bracketed => {}
+                _ if char::from(byte) == wanted => return true,
+                b'<' => bracketed = true,
+                _ => {}
+            }
+            false
+        })
+        .map(|offset| start + offset)
 }
 
 /// Splits at each ASCII `separator` outside quotes and angle brackets, and trims the pieces.

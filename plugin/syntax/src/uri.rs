@@ -19,6 +19,9 @@ const COUNTED_PARAMETERS: [&str; 5] = ["maddr", "method", "transport", "ttl", "u
 impl Uri {
     /// Reads a URI of any scheme.
     pub fn parse(text: &str) -> Result<Self> {
+        if text.len() <= MAX_LENGTH && is_plain(text) {
+            return Ok(Self(text.to_owned()));
+        }
         let text = text.trim();
         let too_long = || format!("a URI is longer than the limit of {MAX_LENGTH} bytes");
         ensure!(text.len() <= MAX_LENGTH, too_long());
@@ -48,14 +51,23 @@ impl Uri {
 
     /// The host of a SIP URI, in lower case.
     pub fn host(&self) -> Option<&str> {
-        SipUri::split(&self.0).map(|uri| uri.host)
+        let after_user = memchr::memchr(b'@', self.0.as_bytes()).filter(|_| self.0.starts_with("sip:"));
+        let rest = after_user.map(|at| &self.0[at + 1..]);
+        let alone = rest.filter(|rest| memchr::memchr3(b':', b';', b'?', rest.as_bytes()).is_none());
+        alone.or_else(|| SipUri::split(&self.0).map(|uri| uri.host))
+    }
+
+    /// Most have none, and are spared the work of looking for one.
+    fn may_have_parameters(&self) -> bool {
+        memchr::memchr(b';', self.0.as_bytes()).is_some()
     }
 
     /// The one spelling of a public identity. For a telephone number, as `tel:` or with `user=phone`, that is the
     /// `tel:` URI without the parameters that networks add on the way (TS 24.229, 4.2; RFC 3261, 19.1.6).
     pub fn as_identity(&self) -> Cow<'_, Self> {
         let in_sip = || {
-            let uri = self.0.contains(";user=phone").then(|| SipUri::split(&self.0))??;
+            let uri =
+                (self.may_have_parameters() && self.0.contains(";user=phone")).then(|| SipUri::split(&self.0))??;
             Some(uri.user?.replacen("%2B", "+", 1)).filter(|it| it.starts_with('+') || it.contains(";phone-context="))
         };
         let Some(subscriber) = self.0.strip_prefix("tel:").map(str::to_owned).or_else(in_sip) else {
@@ -79,6 +91,9 @@ impl Uri {
 
     /// Whether the two differ in nothing but `transport`.
     pub fn is_same_server(&self, other: &Self) -> bool {
+        if !(self.may_have_parameters() || other.may_have_parameters()) {
+            return self == other;
+        }
         self.pieces_without_transport().eq(other.pieces_without_transport())
     }
 
@@ -88,6 +103,9 @@ impl Uri {
 
     /// The same URI without `transport`, which says how to reach a server and not which one it is.
     pub fn without_transport(&self) -> Self {
+        if !self.may_have_parameters() {
+            return self.clone();
+        }
         Self(self.pieces_without_transport().collect::<Vec<_>>().join(";"))
     }
 }
@@ -223,6 +241,16 @@ fn normalise(text: &str) -> String {
     out
 }
 
+/// Whether it is of the usual kind, `sip:user@host`, and canonical as it is.
+fn is_plain(text: &str) -> bool {
+    let Some(address) = text.as_bytes().strip_prefix(b"sip:") else { return false };
+    let user = address
+        .iter()
+        .take_while(|byte| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'+' | b'-' | b'.' | b'_'));
+    let ([_, ..], [b'@', host @ ..]) = address.split_at(user.count()) else { return false };
+    !host.is_empty() && host.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.'))
+}
+
 fn canonical(text: &str) -> Option<String> {
     if text.contains(|c: char| c.is_control() || c.is_whitespace() || matches!(c, '<' | '>' | '"')) {
         return None;
@@ -283,6 +311,18 @@ mod tests {
 
     fn equivalent(one: &str, other: &str) -> bool {
         Uri::parse(one).unwrap() == Uri::parse(other).unwrap() && parameters_agree(one, other)
+    }
+
+    #[test]
+    fn a_plain_uri_is_canonical() {
+        assert!(is_plain("sip:+1-555_Al.x@mc-1.example"));
+        for byte in 0..128 {
+            let odd = char::from(byte);
+            for text in [format!("sip:a{odd}@b"), format!("sip:a@b{odd}"), format!("sip:{odd}"), format!("sip:{odd}b")]
+            {
+                assert!(!is_plain(&text) || canonical(&text).as_ref() == Some(&text), "{text:?}");
+            }
+        }
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! The SIP headers that carry mission-critical meaning.
 
+use std::sync::OnceLock;
+
 use anyhow::{Context, Result};
 use mcx_syntax::header::{self, Header, Headers, header};
 use mcx_syntax::uri::percent_decode;
@@ -14,11 +16,15 @@ pub const CANNOT_DECRYPT: &str = "140 unable to decrypt XML content";
 
 /// The two Accept-Contact headers of a request for a service: its feature tag and its ICSI.
 pub fn accept_contact(service: Service) -> [Header; 2] {
-    let icsi = service.names().icsi.replace(':', "%3A");
-    [
-        header("Accept-Contact", format!("*;+g.3gpp.{service};require;explicit")),
-        header("Accept-Contact", format!("*;+g.3gpp.icsi-ref=\"{icsi}\";require;explicit")),
-    ]
+    static WRITTEN: [OnceLock<[Header; 2]>; 3] = [const { OnceLock::new() }; 3];
+    let write = || {
+        let icsi = service.names().icsi.replace(':', "%3A");
+        [
+            header("Accept-Contact", format!("*;+g.3gpp.{service};require;explicit")),
+            header("Accept-Contact", format!("*;+g.3gpp.icsi-ref=\"{icsi}\";require;explicit")),
+        ]
+    };
+    WRITTEN[service as usize].get_or_init(write).clone()
 }
 
 /// Whether an Accept-Contact header has the service's ICSI in a `g.3gpp.icsi-ref` feature tag.

@@ -204,7 +204,8 @@ impl Info {
         let mut out = String::with_capacity(1024);
         let mut extension = String::new();
         let mut request_uri_at = 0;
-        let _ = write!(out, "{}<{service}info xmlns=\"{namespace}\"><{service}-Params>", xml::DECLARATION);
+        let own = service.as_str();
+        out.extend([xml::DECLARATION, "<", own, "info xmlns=\"", &namespace, "\"><", own, "-Params>"]);
         for slot in layout::of(service) {
             let out = if slot.in_any_ext { &mut extension } else { &mut out };
             if let (Form::Opaque, Some(element)) = (slot.form, &self.key_transport) {
@@ -216,17 +217,18 @@ impl Info {
                 let _ = write!(out, "<{prefix}{name}>{value}</{prefix}{name}>");
                 continue;
             };
-            let _ = write!(out, "<{prefix}{name} type=\"Normal\"><{service}{kind}>");
+            out.extend(["<", prefix, name, " type=\"Normal\"><", own, kind, ">"]);
             if slot.field == Field::RequestUri {
                 request_uri_at = out.len();
             }
-            let _ = write!(out, "{value}</{service}{kind}></{prefix}{name}>");
+            let _ = write!(out, "{value}");
+            out.extend(["</", own, kind, "></", prefix, name, ">"]);
         }
         self.foreign.iter().for_each(|element| element.write(&mut out, &namespace));
         write_any_ext(&mut out, extension, &self.extensions, &namespace);
-        let _ = write!(out, "</{service}-Params>");
+        out.extend(["</", own, "-Params>"]);
         write_any_ext(&mut out, String::new(), &self.outer_extensions, &namespace);
-        let _ = write!(out, "</{service}info>");
+        out.extend(["</", own, "info>"]);
         (out, request_uri_at)
     }
 }

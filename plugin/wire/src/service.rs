@@ -79,6 +79,11 @@ const MCVIDEO: Names = Names {
 };
 
 impl Service {
+    /// Its name, such as `mcptt`.
+    pub fn as_str(self) -> &'static str {
+        self.names().name
+    }
+
     /// Every service.
     pub const ALL: [Self; 3] = [Self::Mcptt, Self::Mcdata, Self::Mcvideo];
 
@@ -98,13 +103,13 @@ impl Service {
 
     /// The namespace of one of its bodies: `kind` is "Info", "PresInfo" and so on.
     pub fn namespace(self, kind: &str) -> String {
-        format!("urn:3gpp:ns:{self}{kind}:1.0")
+        ["urn:3gpp:ns:", self.as_str(), kind, ":1.0"].concat()
     }
 }
 
 impl std::fmt::Display for Service {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.pad(self.names().name)
+        formatter.pad(self.as_str())
     }
 }
 

@@ -225,8 +225,9 @@ fn read_start(start: &BytesStart, reader: &NsReader<&[u8]>, line: u32) -> anyhow
 
 /// quick-xml takes any name, and we may write it out again.
 fn checked_name(name: &str) -> anyhow::Result<String> {
+    let is_ascii_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
     let valid = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-        && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | '.'));
+        && (is_ascii_name || name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | '.')));
     anyhow::ensure!(valid, "a name that XML does not allow");
     Ok(name.to_owned())
 }

@@ -130,7 +130,8 @@ pub struct Lab {
     pub congested: bool,
     /// What was asked of an outside media server.
     pub media: Vec<MediaRequest>,
-    clock: Arc<Clock>,
+    /// To let time pass without firing the timers.
+    pub clock: Arc<Clock>,
     store: Memory,
     sent: Vec<Sent>,
     /// Each request, and its responses so far.
@@ -294,10 +295,15 @@ impl Lab {
         self.answer_with(sent, sent.response(status, mcx_syntax::message::reason(status), "far"));
     }
 
-    /// Answers a request.
+    /// Answers a request. If the host is gathering, it keeps back what it would behind a SIP stack.
     pub fn answer_with(&mut self, sent: &Sent, response: Message) {
         let response = sip::response(response).expect("a response");
-        self.process(Event::Outcomes(vec![Outcome { token: sent.token.clone(), number: sent.number, response }]));
+        let outcome = |response| vec![Outcome { token: sent.token.clone(), number: sent.number, response }];
+        let mut bare = outcome(sip::bare_response(response.status));
+        self.host.gather(&mut bare);
+        if !bare.is_empty() {
+            self.process(Event::Outcomes(outcome(response)));
+        }
     }
 
     /// Lets time pass, and fires each timer at its moment.

@@ -243,8 +243,14 @@ impl World<'_> {
                     true => sip::response(response).expect("a response"),
                     false => sip::bare_response(response.code()),
                 };
-                let event = Event::Outcomes(vec![Outcome { token, number: copy, response }]);
-                self.call(node, |host| Ok(host.process(&[event])));
+                let mut outcomes = vec![Outcome { token, number: copy, response }];
+                self.host(node).gather(&mut outcomes);
+                if outcomes.is_empty() {
+                    self.plan(1000, Happening::Tick(node.domain));
+                    self.call(node, |host| Ok(host.tick()));
+                } else {
+                    self.call(node, |host| Ok(host.process(&[Event::Outcomes(outcomes)])));
+                }
             }
             _ => {}
         }

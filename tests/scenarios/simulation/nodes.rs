@@ -35,7 +35,10 @@ impl World<'_> {
 
     pub(super) fn start_node(&self, domain: Domain) -> (Host, u64) {
         let name = self.clock.random();
-        (self.open(domain, self.systems[domain as usize].config.clone(), Some(name.to_string())), name)
+        let mut host = self.open(domain, self.systems[domain as usize].config.clone(), Some(name.to_string()));
+        // Our own hosts gather answers, and those of others need not.
+        name.is_multiple_of(2).then(|| host.start_gathering());
+        (host, name)
     }
 
     fn node(&self, domain: Domain, index: usize) -> Node {

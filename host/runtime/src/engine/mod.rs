@@ -3,10 +3,11 @@
 //! The stack passes in its events, and takes each [`Output`] on its own thread. The engine orders the requests, fires the
 //! timers, asks the media server and reports the node. It starts while the store is down, and serves once that is back.
 
+mod flood;
 mod thread;
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -84,7 +85,7 @@ enum Work {
 /// What the two threads tell each other without a message.
 #[derive(Default)]
 struct Gauges {
-    is_behind: AtomicBool,
+    room: AtomicUsize,
     /// A request that may be an emergency has been passed in, and the engine has not seen it.
     has_urgent: AtomicBool,
     node: Mutex<Node>,
@@ -124,6 +125,7 @@ impl Engine {
         deliver: impl Fn(Output) + Send + 'static,
     ) -> Result<Self> {
         let ((work, inbox), gauges, patience) = (channel(), Arc::<Gauges>::default(), config.timeouts.request);
+        gauges.room.store(usize::MAX, Relaxed);
         *gauges.node() = Node { kind: setup.kind.clone(), contact: config.sip.contact(), ..Node::default() };
         let ends = thread::Ends { inbox, own_work: work.clone(), gauges: gauges.clone(), deliver: Box::new(deliver) };
         let running = thread::Running::new(runtime, config, setup, ends)?;
@@ -187,7 +189,13 @@ impl Engine {
 
     /// [`crate::Backlog::is_behind`].
     pub fn is_behind(&self) -> bool {
-        self.gauges.is_behind.load(Relaxed)
+        self.waiting > self.room()
+    }
+
+    /// How many requests may wait before it is behind. A stack that counts them itself lets one in for each that is
+    /// answered, where a flag that it has to be told of would let in bursts.
+    pub fn room(&self) -> usize {
+        self.gauges.room.load(Relaxed)
     }
 
     /// Whether a new request stands little chance: the store has just failed, or another has waited long for it.

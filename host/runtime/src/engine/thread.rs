@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::flood::Flood;
 use super::{Done, Gauges, Output, Publisher, Setup, Work, refusal};
 use crate::backlog::FULL;
 use crate::process::UNAVAILABLE;
@@ -57,6 +58,7 @@ pub(super) struct Running {
     next_tick: Instant,
     /// How long the last one took.
     last_tick: Duration,
+    flood: Flood,
     next_retry: Instant,
     next_report: Instant,
     next_snapshot: Instant,
@@ -90,6 +92,7 @@ impl Running {
             next_install: (!setup.is_installed).then_some(now),
             next_tick: now,
             last_tick: Duration::ZERO,
+            flood: Flood::new(),
             next_retry: now,
             next_report: now,
             next_snapshot: now,
@@ -144,16 +147,23 @@ impl Running {
             self.tick(is_urgent);
         } else if !is_urgent && self.until_answers().is_zero() {
             self.record_answers();
-        } else {
+        } else if is_urgent || self.flood.rest(Instant::now()).is_zero() {
             events.append(&mut self.take());
         }
         self.process(events);
     }
 
+    /// How long it is until there is something to do.
     fn idle_time(&self) -> Duration {
-        let is_busy = !self.backlog.is_empty() || (!self.changes.is_empty() && Instant::now() >= self.next_retry);
-        let until_tick = self.next_tick.saturating_duration_since(Instant::now());
-        if is_busy { Duration::ZERO } else { until_tick.min(self.until_answers()) }
+        let now = Instant::now();
+        let waits = [
+            Some(self.next_tick.saturating_duration_since(now)).filter(|_| self.backlog.is_empty()),
+            Some(self.until_answers()),
+            self.backlog.has_emergencies().then_some(Duration::ZERO),
+            (!self.backlog.is_empty()).then(|| self.flood.rest(now)),
+            (!self.changes.is_empty()).then(|| self.next_retry.saturating_duration_since(now)),
+        ];
+        waits.into_iter().flatten().min().unwrap_or(TICK)
     }
 
     fn until_answers(&self) -> Duration {
@@ -195,6 +205,11 @@ impl Running {
         if let Some(rest) = cut.map(|count| events.split_off(count)) {
             self.taken.truncate(self.taken.len() - rest.len());
             self.backlog.give_back(rest, start.elapsed() > SLICE);
+        }
+        let ordinary = events.len().saturating_sub(can_wait);
+        if ordinary > 0 {
+            let refused = || self.ends.gauges.node().counters.get("queue_overflows").copied().unwrap_or_default();
+            self.flood.note_batch(ordinary, start.elapsed(), Instant::now(), refused);
         }
         self.finish(actions, 0);
     }
@@ -263,7 +278,7 @@ impl Running {
         let events = self.backlog.take();
         let name = |event: &Event| if let Event::Request(_, it) = event { Some(it.transaction.clone()) } else { None };
         self.taken = events.iter().filter_map(name).collect();
-        self.ends.gauges.is_behind.store(self.backlog.is_behind(), Relaxed);
+        self.ends.gauges.room.store(self.backlog.room(), Relaxed);
         events
     }
 

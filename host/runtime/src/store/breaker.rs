@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::outage::Unavailable;
-use super::{Access, Changes, EntryTaker, Location, Map, Outage, Postgres, Sqlite, Store, Stored};
+use super::{Access, Changes, EntryTaker, Location, Map, Outage, Postgres, Sqlite, Store, Stored, Writes};
 use crate::timeouts::Timeouts;
 
 const PAUSE: Duration = Duration::from_millis(250);
@@ -80,6 +80,10 @@ impl Store for Breaker {
 
     fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
         self.run(|store| store.purge_up_to(now, limit))
+    }
+
+    fn write_early(&mut self, map: Map, writes: &mut Writes) -> Result<()> {
+        self.run(|store| store.write_early(map, writes))
     }
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {

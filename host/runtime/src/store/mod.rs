@@ -203,6 +203,11 @@ pub trait Store: Send {
         self.purge(now).map(|()| false)
     }
 
+    /// Takes writes out of `writes` and makes them part of the transaction, if it can, to spare their memory.
+    fn write_early(&mut self, _map: Map, _writes: &mut Writes) -> Result<()> {
+        Ok(())
+    }
+
     /// Writes the changes and ends the transaction. After an error, call `rollback`.
     fn commit(&mut self, changes: &Changes) -> Result<()>;
 

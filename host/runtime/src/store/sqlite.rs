@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
 use super::{
-    Access, Changes, EntryTaker, FORMAT, Map, Outage, Store, Stored, above, checkpoints, require_format, signed,
+    Access, Changes, EntryTaker, FORMAT, Map, Outage, Store, Stored, Writes, above, checkpoints, require_format, signed,
 };
 use crate::files;
 use crate::timeouts::Timeouts;
@@ -161,6 +161,22 @@ impl Sqlite {
         self.run("COMMIT")
     }
 
+    fn write(&self, map: Map, writes: &Writes) -> Result<()> {
+        if writes.is_empty() {
+            return Ok(());
+        }
+        let put = sql!(map, "INSERT INTO", "VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires = ?2, value = ?3");
+        let mut put = self.connection.prepare_cached(put)?;
+        let mut delete = self.connection.prepare_cached(sql!(map, "DELETE FROM", "WHERE key = ?1"))?;
+        for (key, write) in writes {
+            match write {
+                Some(Stored { value, expires }) => put.execute(params![key, expires.map(signed), value])?,
+                None => delete.execute([key])?,
+            };
+        }
+        Ok(())
+    }
+
     fn run(&self, statement: &str) -> Result<()> {
         self.connection.prepare_cached(statement)?.execute([])?;
         Ok(())
@@ -239,26 +255,13 @@ impl Store for Sqlite {
         })
     }
 
+    fn write_early(&mut self, map: Map, writes: &mut Writes) -> Result<()> {
+        self.attempt(|store| store.write(map, &std::mem::take(writes)))
+    }
+
     fn commit(&mut self, changes: &Changes) -> Result<()> {
         self.attempt(|store| {
-            for (map, writes) in changes.maps() {
-                for (key, write) in writes {
-                    let put = sql!(
-                        map,
-                        "INSERT INTO",
-                        "VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires = ?2, value = ?3"
-                    );
-                    match write {
-                        Some(Stored { value, expires }) => {
-                            store.connection.prepare_cached(put)?.execute(params![key, expires.map(signed), value])?
-                        }
-                        None => store
-                            .connection
-                            .prepare_cached(sql!(map, "DELETE FROM", "WHERE key = ?1"))?
-                            .execute([key])?,
-                    };
-                }
-            }
+            changes.maps().into_iter().try_for_each(|(map, writes)| store.write(map, writes))?;
             for (key, due) in &changes.timers {
                 let set = "INSERT INTO timers VALUES (?1, ?2) ON CONFLICT DO UPDATE SET due = ?2";
                 match due {

@@ -139,10 +139,11 @@ impl Ledger {
 
     /// Spreads the recipients over enough pages for this many.
     pub(super) fn make_room(&mut self, cx: &Context, count: usize) {
-        let pages = count.div_ceil(page::SIZE) as u32;
-        if pages <= self.subject.pages {
+        if count <= self.subject.pages as usize * page::SIZE {
             return;
         }
+        let is_of_roster = !self.subject.id.is_ad_hoc() && self.subject.criteria().is_none();
+        let pages = count.div_ceil(if is_of_roster { page::SIZE_IN_LARGE_GROUP } else { page::SIZE }) as u32;
         self.all(cx).count();
         let recipients: Vec<_> =
             self.pages.values_mut().flat_map(|page| std::mem::take(&mut page.recipients)).collect();

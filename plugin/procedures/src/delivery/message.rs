@@ -249,7 +249,7 @@ pub(super) fn message(
     headers.push(content_type);
     let others = states.iter().filter(|(state, _)| *state != id.kind);
     Outgoing {
-        token: others.fold(format!("{KIND} {id}"), |token, (state, _)| token + " " + state.name()),
+        token: others.fold(id.key(KIND), |token, (state, _)| token + " " + state.name()),
         method: "MESSAGE".into(),
         sender: sender.to_string(),
         headers,

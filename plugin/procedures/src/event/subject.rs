@@ -7,6 +7,8 @@ use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, Service};
 use serde::{Deserialize, Serialize};
 
+use crate::stored::key_of;
+
 /// Names a subject, ours or a partner's.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct SubjectId {
@@ -101,6 +103,11 @@ impl SubjectId {
     /// Whether it is an alert whose group was made for it.
     pub(crate) fn is_ad_hoc(&self) -> bool {
         self.originator().is_some() && is_ad_hoc_group(&self.target)
+    }
+
+    /// The key of one of its records: this word, and then what `Display` writes.
+    pub(crate) fn key(&self, kind: &str) -> String {
+        key_of(&[kind, self.service.as_str(), self.target.as_str(), self.kind.name()])
     }
 
     /// Takes the three words that `Display` writes.

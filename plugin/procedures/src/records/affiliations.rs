@@ -11,7 +11,7 @@ use super::bindings::MAX_CLIENTS;
 use super::{aliases, roster};
 use crate::event::change::{Change, StatusChange};
 use crate::event::{Context, Instant};
-use crate::stored::decode_or_upgrade;
+use crate::stored::{decode_or_upgrade, key_of};
 
 /// Twice timer F (8.3.2.3).
 const DEAFFILIATING_SECONDS: u64 = 64;
@@ -72,7 +72,7 @@ pub(crate) struct Affiliations {
 }
 
 fn key(service: Service, user: &Uri) -> String {
-    format!("user {service} {user}")
+    key_of(&["user", service.as_str(), user.as_str()])
 }
 
 fn pairs(clients: &[Client]) -> BTreeSet<(Uri, String)> {

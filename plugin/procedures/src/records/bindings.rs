@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::roster;
 use crate::event::{Context, Instant};
 use crate::site::spellings;
-use crate::stored::{Appended, decode};
+use crate::stored::{Appended, decode, key_of};
 
 /// The most clients that a user may have.
 pub(crate) const MAX_CLIENTS: usize = 32;
@@ -80,11 +80,11 @@ impl Binding {
 }
 
 fn key(service: Service, user: &Uri) -> String {
-    format!("bindings {service} {user}")
+    key_of(&["bindings", service.as_str(), user.as_str()])
 }
 
 fn identity_key(service: Service, identity: &Uri) -> String {
-    format!("identity {service} {identity}")
+    key_of(&["identity", service.as_str(), identity.as_str()])
 }
 
 type Stored = (Vec<Binding>, Appended<Vec<Option<Registration>>>, Appended<Vec<Option<Csk>>>);

@@ -16,11 +16,13 @@ use super::radio_queue;
 use super::recipient::{Progress, Recipient};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
-use crate::stored::{decode, encode_in};
+use crate::stored::{decode, encode_in, key_of};
 
 pub(crate) const KIND: &str = "recipients";
 /// How many recipients a page is meant for. The pages are split when one has twice as many.
 pub(crate) const SIZE: usize = 128;
+/// The same, in a group that one page does not hold. A member's return rewrites a page of each alert that stands.
+pub(crate) const SIZE_IN_LARGE_GROUP: usize = 32;
 /// Of a stored recipient whose client ID is a UUID.
 const USUAL_BYTES: usize = 128;
 
@@ -44,7 +46,7 @@ pub(crate) struct Pointers {
 }
 
 pub(crate) fn key(id: &SubjectId, number: u32) -> String {
-    format!("{KIND} {id} {number}")
+    key_of(&[&id.key(KIND), &number.to_string()])
 }
 
 pub(crate) fn number_of(bucket: u16, pages: u32) -> u32 {
@@ -52,7 +54,7 @@ pub(crate) fn number_of(bucket: u16, pages: u32) -> u32 {
 }
 
 fn owed_prefix(service: Service, user: &Uri) -> String {
-    format!("owed {service} {user} ")
+    key_of(&["owed", service.as_str(), user.as_str(), ""])
 }
 
 /// What a user has missed: "subject" and an ID, or a key of format 1.

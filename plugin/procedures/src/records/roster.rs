@@ -8,6 +8,7 @@ use super::stamp;
 use crate::event::change::Change;
 use crate::event::{Context, Instant};
 use crate::site::GroupDocument;
+use crate::stored::key_of;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Member {
@@ -20,11 +21,11 @@ pub(crate) struct Member {
 }
 
 fn key(service: Service, group: &Uri, user: &Uri) -> String {
-    format!("member {service} {group} {user}")
+    key_of(&["member", service.as_str(), group.as_str(), user.as_str()])
 }
 
 fn groups_prefix(service: Service, user: &Uri) -> String {
-    format!("membership {service} {user} ")
+    key_of(&["membership", service.as_str(), user.as_str(), ""])
 }
 
 pub(crate) fn member(cx: &Context, service: Service, group: &Uri, user: &Uri) -> Option<Member> {

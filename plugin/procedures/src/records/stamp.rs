@@ -4,9 +4,10 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 
 use crate::event::Context;
+use crate::stored::key_of;
 
 pub(super) fn key(service: Service, group: &Uri) -> String {
-    format!("audience {service} {group}")
+    key_of(&["audience", service.as_str(), group.as_str()])
 }
 
 pub(super) fn void(cx: &Context, service: Service, group: &Uri) {

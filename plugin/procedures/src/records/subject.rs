@@ -189,8 +189,8 @@ pub(super) const STANDING: &str = "standing";
 pub(super) const ENDED: &str = "ended";
 
 /// Ended subjects have keys of their own, so that a newcomer never reads them.
-pub(super) fn keys(id: &SubjectId) -> [String; 2] {
-    [format!("{STANDING} {id}"), format!("{ENDED} {id}")]
+fn keys(id: &SubjectId) -> [String; 2] {
+    [id.key(STANDING), id.key(ENDED)]
 }
 
 /// `stood` is how it was stored, if it was.

@@ -13,7 +13,7 @@ use crate::stored::{decode, kind};
 
 pub(crate) fn find(cx: &Context, id: &SubjectId) -> Option<Subject> {
     format_1::upgrade(cx, id.service, &id.target);
-    subject::keys(id).iter().find_map(|key| read(cx, key, &cx.host.get(key)?))
+    [STANDING, ENDED].into_iter().map(|kind| id.key(kind)).find_map(|key| read(cx, &key, &cx.host.get(&key)?))
 }
 
 /// The subject, if it stands and we control it.

@@ -24,7 +24,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::host::Host;
-use crate::stored::{decode, encode, scan};
+use crate::stored::{decode, encode, key_of, scan};
 use memo::Memo;
 use protection::{OwnKeys, Protection};
 use settings::Settings;
@@ -49,7 +49,7 @@ fn static_bindings_key(user: &Uri) -> String {
 }
 
 fn static_identity_key(identity: &Uri) -> String {
-    format!("site identity {identity}")
+    key_of(&["site identity", identity.as_str()])
 }
 
 /// Those under which an identity may be stored: its one spelling, and as an earlier writer had it.
@@ -60,7 +60,9 @@ pub(crate) fn spellings(identity: &Uri) -> impl Iterator<Item = Cow<'_, Uri>> {
 }
 
 fn define(key: String, value: &impl Serialize, subject: String, line: u32) -> Definition {
-    Definition { entry: (key, encode(value)), subject, line }
+    // A large site has many, and spare room in each would be much of its memory.
+    let exact = |text: String| text.as_str().to_owned();
+    Definition { entry: (exact(key), encode(value).as_slice().to_vec()), subject: exact(subject), line }
 }
 
 /// A document's content and the file that it came from.

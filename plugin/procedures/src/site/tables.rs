@@ -40,6 +40,7 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
         }
         (None, None) => {}
     }
+    definitions.reserve(bindings.len() + owners.len() + 1);
     if !phones.is_empty() {
         definitions.push(define(PHONES_KEY.into(), &phones, "the phones".into(), 0));
     }
@@ -127,7 +128,10 @@ impl Reader {
             }
             self.phones.extend(is_phone.then(|| (identity.clone(), user.clone())));
             self.owners.insert(identity.as_identity().into_owned(), (user.clone(), table.line));
-            self.bindings.entry(user).or_default().push(StaticBinding { identity, contact });
+            self.bindings
+                .entry(user)
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push(StaticBinding { identity, contact });
         }
         Ok(())
     }

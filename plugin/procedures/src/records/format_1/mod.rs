@@ -13,14 +13,14 @@ use mcx_wire::Service;
 
 use super::radio_queue::{self, Content, Entry};
 use crate::event::Context;
-use crate::stored::{FIRST_FORMAT, decode};
+use crate::stored::{FIRST_FORMAT, decode, key_of};
 
 /// The first word of a key, a timer or a token that format 1 has left behind.
 pub(crate) const KIND: &str = "delivery";
 
 /// Moves the records of one group or user, if it has any.
 pub(super) fn upgrade(cx: &Context, service: Service, target: &Uri) {
-    let prefix = format!("{KIND} {service} {target} ");
+    let prefix = key_of(&[KIND, service.as_str(), target.as_str(), ""]);
     // Whether this instance has found none. One that has moved them cannot know that its writes were committed.
     let known = cx.site.derived().get(&prefix).and_then(|known| known.downcast::<bool>().ok());
     if known.as_deref() == Some(&true) {
