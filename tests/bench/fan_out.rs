@@ -1,6 +1,4 @@
-//! The cost of a notification in groups of one size, from servers that take turns.
-
-use std::time::Duration;
+//! The cost of a notification in groups of one size whose radios answer at once, from servers that take turns.
 
 use crate::load::{Load, Run};
 use crate::servers::{Kind, Server, Shape};
@@ -9,9 +7,6 @@ use crate::{RUN, Sample, metered};
 
 /// The result is a ratio of two noisy figures, so it needs more rounds than the rest.
 pub(crate) const ROUNDS: usize = 11;
-pub(crate) const SPREAD: Duration = Duration::from_secs(3);
-/// Of notifications a second, where the radios' answers do not set the pace.
-pub(crate) const RATE: f64 = 5000.0;
 
 /// Prints a row for each of the script, the module and the edge, from each round's run and CPU seconds.
 /// Gives how the other two compare with the script.
@@ -55,31 +50,18 @@ pub(crate) fn contestants(shapes: &[Shape]) -> [(Server, Load, Traffic); 3] {
     [warm(Server::script(&load, &module.1), load), module, edge]
 }
 
-fn compare(name: &str, shape: Shape, pace: Pace, spread: Duration, (rounds, length): (usize, Duration)) -> String {
+fn compare(shape: Shape, at_once: usize) -> String {
     let mut sides = contestants(&[shape]);
     let turn = |(server, load, traffic): &mut (Server, Load, Traffic)| {
-        load.radios.spread = spread;
-        metered(server, || {
-            let run = traffic.run(load, pace, length, 0.0);
-            load.give_owed_answers();
-            run
-        })
+        metered(server, || traffic.run(load, Pace::AtOnce(at_once), RUN, 0.0))
     };
-    let rounds: Vec<_> = (0..=rounds).map(|_| sides.each_mut().map(turn)).skip(1).collect();
-    report(name, sides.each_ref().map(|side| &side.0), &rounds)
+    let rounds: Vec<_> = (0..=ROUNDS).map(|_| sides.each_mut().map(turn)).skip(1).collect();
+    report(&format!("Groups of {}", shape.size), sides.each_ref().map(|side| &side.0), &rounds)
 }
 
 pub(crate) fn at_once() {
     print_heading();
-    let ratios = [(10, 200, 64), (100, 40, 8), (1000, 4, 1)].map(|(size, groups, at_once)| {
-        let (name, shape) = (format!("Groups of {size}"), Shape { size, groups });
-        compare(&name, shape, Pace::AtOnce(at_once), Duration::ZERO, (ROUNDS, RUN))
-    });
+    let ratios = [(10, 200, 64), (100, 40, 8), (1000, 4, 1)]
+        .map(|(size, groups, at_once)| compare(Shape { size, groups }, at_once));
     println!("\n{}", ratios.concat());
-}
-
-pub(crate) fn spread() {
-    print_heading();
-    let shape = Shape { size: 100, groups: 40 };
-    println!("\n{}", compare("Groups of 100", shape, Pace::Rate(RATE), SPREAD, (crate::ROUNDS, 2 * SPREAD)));
 }

@@ -1,10 +1,10 @@
 //! A bad day: groups of all sizes, slow radios, silent ones, and some that come back while alerts stand.
 //!
-//! A silent radio costs a server something for half a minute, so the servers do not take turns. They run together.
+//! A notification costs a server something for up to half a minute, so the servers do not take turns. They run together.
 
 use std::time::Duration;
 
-use crate::fan_out::{RATE, SPREAD, contestants, print_heading, report};
+use crate::fan_out::{contestants, print_heading, report};
 use crate::load::Load;
 use crate::radios::scatter;
 use crate::servers::{Server, Shape};
@@ -12,19 +12,30 @@ use crate::traffic::{Pace, Traffic};
 
 const SHAPES: [Shape; 3] =
     [Shape { size: 10, groups: 100 }, Shape { size: 100, groups: 40 }, Shape { size: 1000, groups: 5 }];
+/// Of notifications a second.
+const RATE: f64 = 5000.0;
+const SPREAD: Duration = Duration::from_secs(3);
 const SILENT_SHARE: f64 = 0.02;
 const RETURNS_A_SECOND: f64 = 10.0;
 const ROUND: Duration = Duration::from_secs(10);
-/// By then requests to silent radios time out as fast as they are made.
-const ROUNDS_TO_SETTLE: usize = 4;
 const ROUNDS: usize = 7;
 
 pub(crate) fn run() {
-    let mut sides = contestants(&SHAPES);
-    let users: usize = SHAPES.iter().map(|shape| shape.users()).sum();
+    // After four rounds, requests to silent radios time out as fast as they are made.
+    compare("The incident", &SHAPES, SILENT_SHARE, 4);
+}
+
+/// Only the slow radios.
+pub(crate) fn spread() {
+    compare("Groups of 100, slow", &[Shape { size: 100, groups: 40 }], 0.0, 1);
+}
+
+fn compare(name: &str, shapes: &[Shape], silent_share: f64, rounds_to_settle: usize) {
+    let mut sides = contestants(shapes);
+    let users: usize = shapes.iter().map(|shape| shape.users()).sum();
     for (_, load, _) in &mut sides {
         load.radios.spread = SPREAD;
-        load.radios.silent.extend((0..users).filter(|user| scatter(*user as u64) < SILENT_SHARE));
+        load.radios.silent.extend((0..users).filter(|user| scatter(*user as u64) < silent_share));
     }
     let round = |(server, load, traffic): &mut (Server, Load, Traffic)| {
         let before = server.cpu_seconds();
@@ -36,7 +47,7 @@ pub(crate) fn run() {
             sides.each_mut().map(|side| scope.spawn(move || round(side))).map(|thread| thread.join().unwrap())
         })
     };
-    let rounds: Vec<_> = (0..ROUNDS_TO_SETTLE + ROUNDS).map(together).skip(ROUNDS_TO_SETTLE).collect();
+    let rounds: Vec<_> = (0..rounds_to_settle + ROUNDS).map(together).skip(rounds_to_settle).collect();
     print_heading();
-    println!("\n{}", report("The incident", sides.each_ref().map(|side| &side.0), &rounds));
+    println!("\n{}", report(name, sides.each_ref().map(|side| &side.0), &rounds));
 }

@@ -203,11 +203,6 @@ impl Load {
         ready > 0
     }
 
-    /// Goes on until the slowest radio has answered.
-    pub(crate) fn give_owed_answers(&mut self) {
-        while self.poll(Duration::from_millis(1), |_| {}) || self.radios.owe_answers() {}
-    }
-
     /// Passes the user of each request to `overhear`.
     pub(crate) fn listen_while(&mut self, goes_on: impl Fn() -> bool, mut overhear: impl FnMut(usize)) {
         while goes_on() {

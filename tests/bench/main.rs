@@ -148,7 +148,7 @@ fn main() {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     for (name, part) in [
         ("incident", incident::run as fn()),
-        ("spread", fan_out::spread),
+        ("spread", incident::spread),
         ("fan-out", fan_out::at_once),
         ("returns", returns::run),
         ("wasm", wasm::compare),

@@ -94,8 +94,4 @@ impl Radios {
         self.owed.peek().filter(|next| next.0.0 <= now)?;
         self.owed.pop().map(|Reverse((_, connection, answer))| (connection, answer))
     }
-
-    pub(crate) fn owe_answers(&self) -> bool {
-        !self.owed.is_empty()
-    }
 }

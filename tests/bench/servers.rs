@@ -155,17 +155,17 @@ impl Server {
         self.process.ids().iter().map(|id| std::fs::read_to_string(format!("/proc/{id}/{file}")).unwrap()).collect()
     }
 
-    /// Of all its processes and threads.
+    /// Of all its processes, with the threads that have ended.
     pub(crate) fn cpu_seconds(&self) -> f64 {
-        let threads = self
-            .process
-            .ids()
-            .into_iter()
-            .flat_map(|id| std::fs::read_dir(format!("/proc/{id}/task")).unwrap().flatten());
-        let nanoseconds = |thread: std::fs::DirEntry| {
-            std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+        let seconds = |id| {
+            let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+            // SAFETY: both pointers are to live values.
+            assert!(unsafe {
+                libc::clock_getcpuclockid(id, &mut clock) == 0 && libc::clock_gettime(clock, &mut time) == 0
+            });
+            time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
         };
-        threads.filter_map(nanoseconds).sum::<f64>() / 1e9
+        self.process.ids().into_iter().map(|id| seconds(id as _)).sum()
     }
 
     /// A counter, as the node last reported it.

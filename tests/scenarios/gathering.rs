@@ -22,9 +22,9 @@ fn waiting(lab: &mut Lab) -> Vec<String> {
 }
 
 #[test]
-fn an_operator_sees_who_was_told_within_a_second() {
+fn an_operator_sees_who_was_told_within_two_seconds() {
     let (mut lab, _, [.., dave]) = answered_slowly(Mcptt);
-    lab.clock.advance(1000);
+    lab.clock.advance(2000);
     lab.advance(0);
     assert_eq!(waiting(&mut lab), [dave.user]);
 }

@@ -50,8 +50,9 @@ fn an_answer_is_recorded_while_another_member_is_silent_and_counts_for_nobody_el
         server.accepted(alice.alert("fire"));
         let (to_bob, to_carol) = (server.core.told(&bob, true), server.core.told(&carol, true));
         let via = to_carol.header("Via").unwrap();
-        let guess = to_carol.response(200, "OK", "far").with("Via", &via.replace("z9hG4bKmcx.", "z9hG4bKmcx.1"));
-        (host == Host::Kamailio).then(|| to_carol.via.send(&guess.to_bytes()));
+        let near = format!("{}{}", &via[..via.len() - 1], if via.ends_with('0') { 1 } else { 0 });
+        let guess = to_carol.response(200, "OK", "far").with("Via", &near);
+        to_carol.via.send(&guess.to_bytes());
         to_bob.via.send(&to_bob.response(200, "OK", "far").to_bytes());
         eventually("Bob's answer to be recorded", || (waiting(&server) == 1).then_some(()));
         let again = server.core.told(&carol, true);

@@ -34,9 +34,6 @@ use mcx_host::control_room::Verb;
 
 use arguments::{Arguments, Command};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
     if !matches!(command, Command::Serve | Command::Admin | Command::Demo | Command::Client(_) | Command::Webhook(_)) {

@@ -35,9 +35,6 @@ use guard::guarded;
 use kamailio::{Kamailio, Received, Speaker, Str};
 use module::Module;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Reads the configuration and compiles the component, before the fork.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_configure(kamailio: &'static Kamailio, file: Str) -> c_int {

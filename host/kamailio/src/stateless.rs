@@ -2,7 +2,7 @@
 //!
 //! A connection needs no retransmission, so all that tm would do is to match the response, for 10 KB of shared memory.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,8 @@ struct Aim {
     hop: String,
     via: String,
     is_routed_by_script: bool,
+    /// Of the copies that go now.
+    timeout: Instant,
 }
 
 pub(crate) struct Stateless {
@@ -33,33 +35,24 @@ pub(crate) struct Stateless {
     pub(crate) is_allowed: bool,
     aim: Option<Aim>,
     unwritten: Vec<u8>,
-    /// By branch. It holds each.
-    unanswered: HashMap<u64, ClientTransaction>,
-    timeouts: VecDeque<(Instant, u64)>,
+    /// Each copy from the oldest that has not ended: when it times out, and its transaction until it ends.
+    sent: VecDeque<(Instant, Option<ClientTransaction>)>,
+    /// The number of that oldest.
+    first: u64,
     pub(crate) outcomes: Vec<Outcome>,
-    /// Makes the branches, so that a member who has seen one cannot answer for another member.
     secret: RandomState,
 }
 
 /// In the process that has read the response. `branch` is what follows [`BRANCH_START`].
 pub(crate) fn note_response(module: &Module, branch: &[u8], status: u16) {
-    let branch = str::from_utf8(branch).ok().and_then(|digits| u64::from_str_radix(digits, 16).ok());
+    let branch = str::from_utf8(branch).ok().and_then(|digits| u128::from_str_radix(digits, 16).ok());
     branch.map(|branch| module.shared.responses.push(&(branch, status)));
 }
 
 impl Stateless {
     pub(crate) fn new(module: &'static Module) -> Self {
-        let (aim, unwritten, unanswered, timeouts, outcomes, secret) = Default::default();
-        Self {
-            module,
-            is_allowed: (kamailio().may_skip_tm)() != 0,
-            aim,
-            unwritten,
-            unanswered,
-            timeouts,
-            outcomes,
-            secret,
-        }
+        let (aim, unwritten, sent, first, outcomes, secret) = Default::default();
+        Self { module, is_allowed: (kamailio().may_skip_tm)() != 0, aim, unwritten, sent, first, outcomes, secret }
     }
 
     /// Whether it has taken the copy. If so, it releases the transaction once.
@@ -78,12 +71,11 @@ impl Stateless {
         let Some(aim) = &self.aim else { return false };
         let marked = aim.is_routed_by_script.then(|| [self.module.own_mark.line(), &dispatch.headers].concat());
         let unique = dispatch.next_unique();
-        let branch = self.secret.hash_one(unique);
-        let identifiers = (format_args!("{unique:016x}"), format_args!("{BRANCH_START}{branch:016x}"));
+        let branch = branch_of(self.first + self.sent.len() as u64, &self.secret);
+        let identifiers = (format_args!("{unique:016x}"), format_args!("{BRANCH_START}{branch:x}"));
         let headers = marked.as_ref().unwrap_or(&dispatch.headers);
         sip::write(&mut self.unwritten, outgoing, &outgoing.copies[index], &aim.via, identifiers, headers);
-        self.unanswered.insert(branch, transaction);
-        self.timeouts.push_back((Instant::now() + TIMER_F, branch));
+        self.sent.push_back((aim.timeout, Some(transaction)));
         (self.unwritten.len() >= WRITE_BYTES).then(|| self.write());
         true
     }
@@ -95,6 +87,7 @@ impl Stateless {
                 hop: hop.to_owned(),
                 via: via.text(),
                 is_routed_by_script: self.module.is_routed_by_script(hop),
+                timeout: Instant::now() + TIMER_F,
             });
         }
     }
@@ -114,19 +107,27 @@ impl Stateless {
 
     /// Gives their outcomes to the copies that have been answered, and a 408 to those that are past Timer F.
     pub(crate) fn conclude(&mut self) {
-        let mut end = |branch, status| {
-            if let Some(transaction) = self.unanswered.remove(&branch) {
-                self.outcomes.extend(transaction.ended(self.module, status));
-                transaction.release();
-            }
+        let module = self.module;
+        let mut end = |transaction: Option<ClientTransaction>, status| {
+            self.outcomes.extend(transaction.and_then(|transaction| transaction.ended(module, status)));
+            transaction.into_iter().for_each(ClientTransaction::release);
         };
-        self.module.shared.responses.drain(|bytes| {
-            postcard::from_bytes(bytes).into_iter().for_each(|(branch, status)| end(branch, Some(status)));
+        module.shared.responses.drain(|bytes| {
+            let Ok((branch, status)) = postcard::from_bytes::<(u128, u16)>(bytes) else { return };
+            let number = (branch >> 64) as u64;
+            let place = number.checked_sub(self.first).filter(|_| branch == branch_of(number, &self.secret));
+            let sent = place.and_then(|place| self.sent.get_mut(usize::try_from(place).ok()?));
+            end(sent.and_then(|(_, transaction)| transaction.take()), Some(status));
         });
         let now = Instant::now();
-        while let Some((_, branch)) = self.timeouts.pop_front_if(|(due, _)| *due <= now) {
-            end(branch, None);
+        while let Some((_, transaction)) = self.sent.pop_front_if(|(due, it)| it.is_none() || *due <= now) {
+            self.first += 1;
+            end(transaction, None);
         }
-        while self.timeouts.pop_front_if(|(_, branch)| !self.unanswered.contains_key(branch)).is_some() {}
     }
+}
+
+/// A copy's number, and what keeps a member who has seen one branch from answering for another member.
+fn branch_of(number: u64, secret: &RandomState) -> u128 {
+    u128::from(number) << 64 | u128::from(secret.hash_one(number))
 }

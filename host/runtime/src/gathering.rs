@@ -14,8 +14,8 @@ use crate::wit::{Outcome, Outgoing};
 const PROMPT: u64 = 40;
 /// A later one waits this many times as long as it was late, since the others are likely to be as slow.
 const PATIENCE: u64 = 8;
-/// Operators see who has been told no later than this.
-const LONGEST_WAIT: u64 = 1000;
+/// Operators see who has been told no later than this. Two such waits end well before the first retry.
+const LONGEST_WAIT: u64 = 1700;
 /// While no more than one copy in so many has been answered, the early answers say nothing of the rest.
 const EARLY_ONE_IN: usize = 8;
 /// Waits end at a multiple of this, so that many fan-outs share a commit.

@@ -2,16 +2,18 @@
 
 use std::borrow::Cow;
 use std::fmt::{self, Write};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
+use serde::de::{Error, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// A URI in canonical form: equivalent URIs are equal, so it serves as a key.
 ///
 /// It is ASCII without spaces, quotes or angle brackets. A SIP URI keeps only the parameters that always count;
-/// [`parameters_agree`] compares the others.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Uri(String);
+/// [`parameters_agree`] compares the others. Clones share their text.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct Uri(Arc<str>);
 
 const MAX_LENGTH: usize = 1000;
 const COUNTED_PARAMETERS: [&str; 5] = ["maddr", "method", "transport", "ttl", "user"];
@@ -20,7 +22,7 @@ impl Uri {
     /// Reads a URI of any scheme.
     pub fn parse(text: &str) -> Result<Self> {
         if text.len() <= MAX_LENGTH && is_plain(text) {
-            return Ok(Self(text.to_owned()));
+            return Ok(Self(text.into()));
         }
         let text = text.trim();
         let too_long = || format!("a URI is longer than the limit of {MAX_LENGTH} bytes");
@@ -28,7 +30,7 @@ impl Uri {
         let canonical = canonical(text).with_context(|| format!("{text:?} is not a URI"))?;
         // Escaping may lengthen it, and what we write must be readable again.
         ensure!(canonical.len() <= MAX_LENGTH, too_long());
-        Ok(Self(canonical))
+        Ok(Self(canonical.into()))
     }
 
     /// What a person types: a URI, or `name@domain`, or a name in `domain`.
@@ -81,7 +83,7 @@ impl Uri {
         };
         let mut pieces = canonical.split(';');
         let kept: Vec<_> = pieces.next().into_iter().chain(pieces.filter(counts)).collect();
-        Cow::Owned(Self(format!("tel:{}", kept.join(";"))))
+        Cow::Owned(Self(format!("tel:{}", kept.join(";")).into()))
     }
 
     /// Whether the two are one public identity.
@@ -106,13 +108,34 @@ impl Uri {
         if !self.may_have_parameters() {
             return self.clone();
         }
-        Self(self.pieces_without_transport().collect::<Vec<_>>().join(";"))
+        Self(self.pieces_without_transport().collect::<Vec<_>>().join(";").into())
     }
 }
 
 impl fmt::Display for Uri {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(&self.0)
+    }
+}
+
+/// With one allocation, where serde's own way to an `Arc` takes two.
+impl<'de> Deserialize<'de> for Uri {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_str(Text).map(Self)
+    }
+}
+
+struct Text;
+
+impl Visitor<'_> for Text {
+    type Value = Arc<str>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a URI")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Arc<str>, E> {
+        Ok(text.into())
     }
 }
 

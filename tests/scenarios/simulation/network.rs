@@ -246,7 +246,7 @@ impl World<'_> {
                 let mut outcomes = vec![Outcome { token, number: copy, response }];
                 self.host(node).gather(&mut outcomes);
                 if outcomes.is_empty() {
-                    self.plan(1000, Happening::Tick(node.domain));
+                    self.plan(2000, Happening::Tick(node.domain));
                     self.call(node, |host| Ok(host.tick()));
                 } else {
                     self.call(node, |host| Ok(host.process(&[Event::Outcomes(outcomes)])));

@@ -4,6 +4,7 @@
 
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rusqlite::hooks::Wal;
@@ -11,6 +12,10 @@ use rusqlite::{Connection, OpenFlags, ffi};
 
 /// The length of the log, in pages, from which it is copied. A commit may wait while the disk takes so many.
 const DUE: i32 = 300;
+/// A log that grows slowly may be longer. It holds the same pages many times, and each copying has its own cost.
+const DUE_IF_SLOW: i32 = 1500;
+/// It grows slowly if it has taken this long over its latest [`DUE`] pages.
+const SLOW: Duration = Duration::from_millis(150);
 /// Each pass copies what came during the one before, and so is shorter.
 const PASSES: usize = 4;
 /// After a pass that copied so few pages, the rest is left to the writer.
@@ -21,13 +26,16 @@ struct Checkpoints {
     /// The copier's connection, between its runs.
     idle: Option<Connection>,
     copier: Option<JoinHandle<Result<Connection>>>,
+    /// When the log last passed a multiple of [`DUE`], or started again; and which multiple.
+    mark: (Instant, i32),
+    is_slow: bool,
 }
 
 /// Takes the place of the writer's automatic checkpoints.
 pub(super) fn take_over(writer: &mut Connection) -> Result<()> {
     // SQLite's own name for the file is absolute, and the process may change its folder.
     let Some(file) = writer.path().map(PathBuf::from) else { return Ok(()) };
-    let mut checkpoints = Checkpoints { file, idle: None, copier: None };
+    let mut checkpoints = Checkpoints { file, idle: None, copier: None, mark: (Instant::now(), 0), is_slow: false };
     Ok(writer.wal_hook(Some(move |log: &mut Wal, pages| {
         checkpoints.after_commit(log, pages);
         Ok(())
@@ -38,7 +46,12 @@ impl Checkpoints {
     /// The commit stands whatever fails here, and the next one tries again.
     fn after_commit(&mut self, log: &mut Wal, pages: i32) {
         let has_copied = self.copier.take_if(|copier| copier.is_finished()).map(|it| self.finish(it)).is_some();
-        if pages >= DUE && self.copier.is_none() && (has_copied || self.start().is_err()) {
+        if pages / DUE != self.mark.1 {
+            self.is_slow = self.mark.0.elapsed() > SLOW;
+            self.mark = (Instant::now(), pages / DUE);
+        }
+        let is_due = pages >= if self.is_slow && !has_copied { DUE_IF_SLOW } else { DUE };
+        if is_due && self.copier.is_none() && (has_copied || self.start().is_err()) {
             let _ = log.checkpoint();
         }
     }
