@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use anyhow::Result;
 use mcx_host::sip::{self, Message};
-use mcx_host::wit::{Outcome, Outgoing};
+use mcx_host::wit::{Outcome, Outgoing, Response};
 use mcx_host::{Event, invite};
 use serde_bytes::Bytes;
 
@@ -122,7 +122,8 @@ impl ClientTransaction {
     pub(crate) fn ended(self, module: &Module, status: Option<u16>) -> Option<Outcome> {
         status.and(self.content().mark).into_iter().for_each(|mark| mark.note_response(module));
         let token = self.settle().then(|| self.token().ok())??.to_owned();
-        Some(Outcome { token, number: self.content().number, response: sip::bare_response(status.unwrap_or(408)) })
+        let (status, reason, headers, body) = (status.unwrap_or(408), String::new(), Vec::new(), Vec::new());
+        Some(Outcome { token, number: self.content().number, response: Response { status, reason, headers, body } })
     }
 
     fn token(&self) -> Result<&str> {

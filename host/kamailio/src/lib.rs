@@ -17,6 +17,7 @@ mod own_process;
 mod queue;
 mod registration;
 mod request;
+mod ring;
 mod rpc;
 mod screening;
 mod send;

@@ -16,15 +16,17 @@ use crate::board::Board;
 use crate::kamailio::{Str, kamailio};
 use crate::own_mark::OwnMark;
 use crate::queue::Queue;
+use crate::ring::Ring;
 
 pub(crate) const REMEMBERED_HOPS: usize = 4096;
 
 /// In shared memory. All zeros is its empty state.
 pub(crate) struct Shared {
-    /// For the module's own process, as are the next two.
+    /// For the module's own process, as are the next three.
     pub(crate) outcomes: Queue,
-    /// The branch and the status of each response to a request that went without tm.
-    pub(crate) responses: Queue,
+    /// Each response to a request that went without tm; and those for which that had no room.
+    pub(crate) responses: Ring,
+    pub(crate) more_responses: Queue,
     pub(crate) tasks: Queue,
     /// Someone waits on one of `outcomes`.
     pub(crate) is_outcome_awaited: AtomicBool,

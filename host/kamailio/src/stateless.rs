@@ -40,13 +40,16 @@ pub(crate) struct Stateless {
     /// The number of that oldest.
     first: u64,
     pub(crate) outcomes: Vec<Outcome>,
+    /// A branch has its copy's number and this hash of it, so that one member cannot answer for another.
     secret: RandomState,
 }
 
 /// In the process that has read the response. `branch` is what follows [`BRANCH_START`].
 pub(crate) fn note_response(module: &Module, branch: &[u8], status: u16) {
-    let branch = str::from_utf8(branch).ok().and_then(|digits| u128::from_str_radix(digits, 16).ok());
-    branch.map(|branch| module.shared.responses.push(&(branch, status)));
+    let Some(branch) = str::from_utf8(branch).ok().and_then(|it| u128::from_str_radix(it, 16).ok()) else { return };
+    let (number, check) = ((branch >> u64::BITS) as u64, branch as u64);
+    let response = [check, number << u16::BITS | u64::from(status)];
+    let _ = module.shared.responses.push(response) || module.shared.more_responses.push(&response);
 }
 
 impl Stateless {
@@ -71,8 +74,9 @@ impl Stateless {
         let Some(aim) = &self.aim else { return false };
         let marked = aim.is_routed_by_script.then(|| [self.module.own_mark.line(), &dispatch.headers].concat());
         let unique = dispatch.next_unique();
-        let branch = branch_of(self.first + self.sent.len() as u64, &self.secret);
-        let identifiers = (format_args!("{unique:016x}"), format_args!("{BRANCH_START}{branch:x}"));
+        let number = self.first + self.sent.len() as u64;
+        let check = self.secret.hash_one(number);
+        let identifiers = (format_args!("{unique:016x}"), format_args!("{BRANCH_START}{number:x}{check:016x}"));
         let headers = marked.as_ref().unwrap_or(&dispatch.headers);
         sip::write(&mut self.unwritten, outgoing, &outgoing.copies[index], &aim.via, identifiers, headers);
         self.sent.push_back((aim.timeout, Some(transaction)));
@@ -112,22 +116,18 @@ impl Stateless {
             self.outcomes.extend(transaction.and_then(|transaction| transaction.ended(module, status)));
             transaction.into_iter().for_each(ClientTransaction::release);
         };
-        module.shared.responses.drain(|bytes| {
-            let Ok((branch, status)) = postcard::from_bytes::<(u128, u16)>(bytes) else { return };
-            let number = (branch >> 64) as u64;
-            let place = number.checked_sub(self.first).filter(|_| branch == branch_of(number, &self.secret));
+        let mut responses: Vec<_> = std::iter::from_fn(|| module.shared.responses.pop()).collect();
+        module.shared.more_responses.drain(|bytes| responses.extend(postcard::from_bytes::<[u64; 2]>(bytes)));
+        for [check, number_and_status] in responses {
+            let (number, status) = (number_and_status >> u16::BITS, number_and_status as u16);
+            let place = number.checked_sub(self.first).filter(|_| check == self.secret.hash_one(number));
             let sent = place.and_then(|place| self.sent.get_mut(usize::try_from(place).ok()?));
             end(sent.and_then(|(_, transaction)| transaction.take()), Some(status));
-        });
+        }
         let now = Instant::now();
         while let Some((_, transaction)) = self.sent.pop_front_if(|(due, it)| it.is_none() || *due <= now) {
             self.first += 1;
             end(transaction, None);
         }
     }
-}
-
-/// A copy's number, and what keeps a member who has seen one branch from answering for another member.
-fn branch_of(number: u64, secret: &RandomState) -> u128 {
-    u128::from(number) << 64 | u128::from(secret.hash_one(number))
 }

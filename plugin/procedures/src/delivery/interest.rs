@@ -38,6 +38,7 @@ impl Delivery<'_> {
         }
         allow_for_late_receipts(cx, ledger);
         let interest = if stands { standing_interest(&ledger.subject) } else { Interest::Ended };
+        ledger.reserve(audience.len());
         // Whoever raises an alert gets a receipt in its place.
         for device in audience.iter().filter(|device| !stands || Some(&device.user) != id.originator()) {
             owe(cx, ledger, device, &interest);

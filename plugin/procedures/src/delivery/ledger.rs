@@ -153,6 +153,14 @@ impl Ledger {
         }
     }
 
+    /// Spares the pages that have been read their growing, one recipient at a time, to hold so many in all.
+    pub(super) fn reserve(&mut self, count: usize) {
+        let share = count / self.subject.pages.max(1) as usize + 2;
+        self.pages
+            .values_mut()
+            .for_each(|page| page.recipients.reserve_exact(share.saturating_sub(page.recipients.len())));
+    }
+
     /// Acts on the passing of time: outcomes that never came, and the deadline.
     pub(super) fn expire(&mut self, cx: &Context) {
         let is_past_deadline = cx.now >= self.subject.deadline;

@@ -192,6 +192,8 @@ impl Recipient {
             self.merge_open();
         }
         let relevance = if self.wants() == Some(!stands) { Relevance::Contrary } else { Relevance::Current };
+        // Most never have a second.
+        self.open.reserve_exact(1);
         self.open.push(Transaction { number, stands, relevance, until });
         self.may_show |= stands;
     }
