@@ -25,7 +25,7 @@ impl Host {
 
     /// How long it is until some of the gathered answers are due.
     pub(crate) fn until_answers(&self) -> Option<Duration> {
-        Some(Duration::from_millis(self.gathering.as_ref()?.next_due()?.saturating_sub(self.environment.now())))
+        self.gathering.as_ref()?.until_due(self.environment.now()).map(Duration::from_millis)
     }
 
     /// Records the answers that are due, in a transaction of their own, until `is_up` says so of the time taken.

@@ -93,13 +93,17 @@ impl Gathering {
         self.by_due.extend(due.map(|due| (due, token)));
     }
 
-    pub(crate) fn next_due(&self) -> Option<u64> {
-        self.by_due.first().map(|(due, _)| *due)
+    /// The milliseconds until some are due. A clock that has been set back holds up none.
+    pub(crate) fn until_due(&self, now: u64) -> Option<u64> {
+        self.by_due
+            .first()
+            .map(|(due, _)| due.saturating_sub(now))
+            .map(|wait| if wait > LONGEST_WAIT { 0 } else { wait })
     }
 
-    /// The answers that are due first, if they are by `now`. A clock that has been set back holds up none.
+    /// The answers that are due first, if they are by `now`.
     pub(crate) fn take_due(&mut self, now: u64) -> Option<Answers> {
-        let (_, token) = self.by_due.first().filter(|(due, _)| *due <= now || *due - now > LONGEST_WAIT)?.clone();
+        let (_, token) = self.by_due.first().filter(|_| self.until_due(now) == Some(0))?.clone();
         self.take(token)
     }
 

@@ -201,7 +201,10 @@ impl Running {
             return;
         }
         let (start, can_wait) = (Instant::now(), events.len() - self.backlog.ordinary_taken().min(self.taken.len()));
-        let (actions, cut) = self.host.process_in_slice(&events, can_wait, &self.slice(SLICE));
+        // In a stream of location reports each may be an emergency, and few would share a commit.
+        let is_of_stream = matches!(events.last(), Some(Event::Request(it, _)) if it.method == "MESSAGE");
+        let (is_up, least) = (self.slice(SLICE), if is_of_stream { SHORT_SLICE } else { Duration::ZERO });
+        let (actions, cut) = self.host.process_in_slice(&events, can_wait, &|taken| taken > least && is_up(taken));
         if let Some(rest) = cut.map(|count| events.split_off(count)) {
             self.taken.truncate(self.taken.len() - rest.len());
             self.backlog.give_back(rest, start.elapsed() > SLICE);
