@@ -106,6 +106,8 @@ fn a_bad_configuration_document_or_component_stops_start_up_with_its_reason() {
 #[test]
 fn short_of_shared_memory_it_refuses_a_repeat_and_takes_a_new_alert() {
     let (site, members) = crowd(100);
+    // With this route tm carries the notifications, and they fill the memory.
+    let site = site.file("more.cfg", "event_route[tm:local-request] { return; }");
     let server = Server::with_memory(Host::Kamailio, site, 16);
     server.affiliate(&members);
     let refusal = eventually("shared memory to run short", || {

@@ -43,10 +43,8 @@ impl Delivery<'_> {
     /// The same for the subjects that a user who is back has missed.
     pub(super) fn defer_missed(&mut self, (service, user): (Service, &Uri), mut ids: Vec<SubjectId>) -> Vec<SubjectId> {
         let is_unread = |id: &SubjectId| !self.ledgers.contains_key(id) && id.originator().is_some();
-        let unread = ids.iter().filter(|id| is_unread(id)).count();
-        let earlier = (unread > 0).then(|| Arrears::find(self.cx, service, user)).flatten();
-        if unread > 0 && (earlier.is_some() || self.ledgers.len() + unread > AT_ONCE) {
-            let mut arrears = earlier.unwrap_or_default();
+        if ids.iter().filter(|id| is_unread(id)).count() > AT_ONCE {
+            let mut arrears = Arrears::find(self.cx, service, user).unwrap_or_default();
             arrears.missed.extend(ids.extract_if(.., |id| is_unread(id)));
             arrears.save(self.cx, service, user);
         }
