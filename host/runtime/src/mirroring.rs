@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 
 use crate::Host;
-use crate::loading::SOURCE_KEY;
+use crate::loading::{SOURCE_KEY, release_memory};
 use crate::snapshot::{Mirror, Snapshot, Source};
 use crate::store::{Access, Map};
 
@@ -22,7 +22,7 @@ impl Host {
             let fingerprint = transaction.host_bytes(SOURCE_KEY)?;
             match earlier.filter(|earlier| !is_reload && earlier.has_site(fingerprint.as_deref())) {
                 Some(earlier) => Ok(Source::same_as(earlier)),
-                None => Source::read(transaction, fingerprint),
+                None => Source::read(transaction, fingerprint).inspect(|_| release_memory()),
             }
         })?;
         let serving = self.serving.as_ref().context("no component is loaded")?;

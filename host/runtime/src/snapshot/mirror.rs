@@ -13,7 +13,6 @@ use super::screen::Reader;
 use super::tables::{Hashed, Sorted};
 use super::{Manifest, Snapshot};
 use crate::instance::{Allowance, Instance};
-use crate::loading::release_memory;
 use crate::store::{Map, SITE_PREFIX, Stored, Writes, with_prefix};
 use crate::transaction::Transaction;
 use crate::wit::{Request, Sieve};
@@ -37,7 +36,6 @@ impl Source {
 
     pub(crate) fn read(transaction: &mut Transaction, fingerprint: Option<Vec<u8>>) -> Result<Self> {
         let site = Sorted::new(|take| transaction.store.scan_each(Map::State, SITE_PREFIX, transaction.now, take))?;
-        release_memory();
         Ok(Self { fingerprint, site })
     }
 }
