@@ -1,5 +1,6 @@
 //! A request of the component's, or of the module's own, on its way out.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -15,7 +16,7 @@ const ADDED_BY_TM: usize = 290;
 pub(crate) struct Dispatch {
     pub(crate) outgoing: Outgoing,
     /// As lines.
-    pub(crate) headers: Vec<u8>,
+    headers: Vec<u8>,
     unique: Cell<u64>,
     /// A connection has ended under it before.
     pub(crate) is_second_try: bool,
@@ -36,6 +37,15 @@ impl Dispatch {
     /// Nothing but its status is wanted, and nobody waits for that.
     pub(crate) fn is_notification(&self) -> bool {
         self.outgoing.method == "MESSAGE" && self.outgoing.dialog.is_none() && !self.outgoing.awaited
+    }
+
+    /// With the module's own mark first, if the script is to route the request.
+    pub(crate) fn header_lines(&self, module: &Module, is_routed_by_script: bool) -> Cow<'_, [u8]> {
+        if is_routed_by_script {
+            [module.own_mark.line(), &self.headers].concat().into()
+        } else {
+            (&self.headers).into()
+        }
     }
 
     /// For a Call-ID or a tag.

@@ -129,8 +129,7 @@ impl Sender {
         let _ = write!(self.id, "{:016x}", dispatch.next_unique());
         self.body.clear();
         sip::body_of(outgoing, copy).into_iter().for_each(|piece| self.body.extend_from_slice(piece));
-        let marked =
-            self.module.is_routed_by_script(hop).then(|| [self.module.own_mark.line(), &dispatch.headers].concat());
+        let headers = dispatch.header_lines(self.module, self.module.is_routed_by_script(hop));
         let dialog = outgoing.dialog.as_ref();
         let either = |field: fn(&Dialog) -> &String, otherwise| Str::of(dialog.map_or(otherwise, field));
         let mut request = Request {
@@ -142,7 +141,7 @@ impl Sender {
             to: either(|dialog| &dialog.to_uri, &copy.uri),
             to_tag: Str::of(dialog.and_then(|dialog| dialog.to_tag.as_deref()).unwrap_or_default()),
             call_id: either(|dialog| &dialog.call_id, &self.id),
-            headers: Str::of(marked.as_ref().unwrap_or(&dispatch.headers)),
+            headers: Str::of(&headers),
             body: Str::of(&self.body),
             sequence: dialog.map_or(1, |dialog| dialog.sequence),
         };

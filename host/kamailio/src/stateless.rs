@@ -72,13 +72,12 @@ impl Stateless {
         }
         self.aim_at(hop);
         let Some(aim) = &self.aim else { return false };
-        let marked = aim.is_routed_by_script.then(|| [self.module.own_mark.line(), &dispatch.headers].concat());
         let unique = dispatch.next_unique();
         let number = self.first + self.sent.len() as u64;
         let check = self.secret.hash_one(number);
         let identifiers = (format_args!("{unique:016x}"), format_args!("{BRANCH_START}{number:x}{check:016x}"));
-        let headers = marked.as_ref().unwrap_or(&dispatch.headers);
-        sip::write(&mut self.unwritten, outgoing, &outgoing.copies[index], &aim.via, identifiers, headers);
+        let headers = dispatch.header_lines(self.module, aim.is_routed_by_script);
+        sip::write(&mut self.unwritten, outgoing, &outgoing.copies[index], &aim.via, identifiers, &headers);
         self.sent.push_back((aim.timeout, Some(transaction)));
         (self.unwritten.len() >= WRITE_BYTES).then(|| self.write());
         true
