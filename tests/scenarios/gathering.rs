@@ -22,11 +22,30 @@ fn waiting(lab: &mut Lab) -> Vec<String> {
 }
 
 #[test]
-fn an_operator_sees_who_was_told_within_two_seconds() {
+fn an_operator_sees_who_was_told_once_the_answers_pause_for_a_second() {
     let (mut lab, _, [.., dave]) = answered_slowly(Mcptt);
-    lab.clock.advance(2000);
+    lab.clock.advance(1000);
     lab.advance(0);
     assert_eq!(waiting(&mut lab), [dave.user]);
+}
+
+#[test]
+fn answers_that_keep_coming_are_recorded_at_one_go_before_the_first_retry() {
+    let names: Vec<_> = (0..20).map(|number| format!("m{number}")).collect();
+    let names: Vec<_> = names.iter().map(String::as_str).collect();
+    let members: Vec<_> = names.iter().map(|name| Device::named(Mcptt, name)).collect();
+    let site = names.iter().fold(site(), |site, name| site.user(name)).group("fire", &names);
+    let mut lab = lab_with(&site, &members.iter().collect::<Vec<_>>());
+    lab.host.start_gathering();
+    lab.accepted(members[0].alert("fire"));
+    let (sent, mut untold) = (lab.take(), Vec::new());
+    for member in &members[1..8] {
+        lab.clock.advance(500);
+        lab.answer(&sent.only(member), 200);
+        lab.advance(0);
+        untold.push(waiting(&mut lab).len());
+    }
+    assert_eq!(untold, [19, 19, 19, 19, 19, 19, 12]);
 }
 
 #[test]

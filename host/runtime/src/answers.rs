@@ -16,7 +16,7 @@ impl Host {
         self.gathering.get_or_insert_default();
     }
 
-    /// Keeps the answers to notifications for less than two seconds, so that slow radios share a commit. [`Host::tick`]
+    /// Keeps the answers to notifications for a few seconds at most, so that slow radios share a commit. [`Host::tick`]
     /// records them, and so does any event that they concern. What is left in `outcomes` is for [`Host::process`].
     pub fn gather(&mut self, outcomes: &mut Vec<Outcome>) {
         let now = self.environment.now();

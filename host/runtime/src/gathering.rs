@@ -14,8 +14,10 @@ use crate::wit::{Outcome, Outgoing};
 const PROMPT: u64 = 40;
 /// A later one waits this many times as long as it was late, since the others are likely to be as slow.
 const PATIENCE: u64 = 8;
-/// Operators see who has been told no later than this. Two such waits end well before the first retry.
-const LONGEST_WAIT: u64 = 1700;
+/// Once the answers have paused for this long, operators see who has been told.
+const LONGEST_WAIT: u64 = 1000;
+/// Each answer begins the wait afresh, but only until so long after the sending. The first retry is due at 4 s.
+const LATEST: u64 = 3500;
 /// While no more than one copy in so many has been answered, the early answers say nothing of the rest.
 const EARLY_ONE_IN: usize = 8;
 /// Waits end at a multiple of this, so that many fan-outs share a commit.
@@ -41,6 +43,8 @@ struct FanOut {
     changed: u64,
     answers: Vec<(u64, u16)>,
     due: Option<u64>,
+    /// No later answer puts them off beyond this.
+    deadline: Option<u64>,
 }
 
 #[derive(Default)]
@@ -79,8 +83,10 @@ impl Gathering {
         fan_out.answers.push((*number, response.status));
         let can_wait = (200..300).contains(&response.status) && sent >= fan_out.changed;
         let wait = if can_wait { fan_out.wait(now.saturating_sub(sent + PROMPT)) } else { 0 };
-        let due = now.max((now + wait) / GRID * GRID);
-        if fan_out.due.is_none_or(|earlier| due < earlier) {
+        let latest = if wait == 0 { now } else { (now + wait).max(sent + LATEST) };
+        let deadline = *fan_out.deadline.insert(fan_out.deadline.map_or(latest, |earlier| earlier.min(latest)));
+        let due = now.max(deadline.min(now + wait) / GRID * GRID);
+        if fan_out.due.is_none_or(|earlier| earlier > now && earlier != due) {
             self.set_due(token, Some(due));
         }
         true
@@ -116,7 +122,9 @@ impl Gathering {
 
     fn take(&mut self, token: Token) -> Option<Answers> {
         self.set_due(&token, None);
-        let answers = std::mem::take(&mut self.fan_outs.get_mut(&token)?.answers);
+        let fan_out = self.fan_outs.get_mut(&token)?;
+        fan_out.deadline = None;
+        let answers = std::mem::take(&mut fan_out.answers);
         let answers = (!answers.is_empty()).then_some((token, answers))?;
         self.taken.push(answers.clone());
         Some(answers)
