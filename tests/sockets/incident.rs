@@ -2,6 +2,7 @@
 
 use crate::kamailio::rpc;
 use crate::prelude::*;
+use crate::relay::{Relay, behind_tls};
 
 /// With a connection to the core open, and Bob and Carol affiliated. Kamailio's script also has these lines.
 fn connected(host: Host, script: &str) -> (Server, [Device; 3]) {
@@ -20,6 +21,10 @@ fn connected(host: Host, script: &str) -> (Server, [Device; 3]) {
 
 fn waiting(server: &Server) -> usize {
     server.run("alerts").matches("not told").count()
+}
+
+fn carried_by_tm(server: &Server) -> String {
+    rpc(server, "tm.stats").lines().find(|line| line.contains("total_local")).unwrap().to_owned()
 }
 
 #[test]
@@ -64,8 +69,7 @@ fn an_answer_is_recorded_while_another_member_is_silent_and_counts_for_nobody_el
 #[test]
 fn a_notification_on_an_open_connection_takes_nothing_of_tms_whatever_the_reply_route_does() {
     let (server, [alice, bob, _]) = connected(Host::Kamailio, "reply_route { if (!t_check_trans()) drop; }");
-    let local = || rpc(&server, "tm.stats").lines().find(|line| line.contains("total_local")).unwrap().to_owned();
-    let before = local();
+    let before = carried_by_tm(&server);
     server.accepted(alice.alert("fire"));
     assert!(
         server
@@ -76,7 +80,83 @@ fn a_notification_on_an_open_connection_takes_nothing_of_tms_whatever_the_reply_
             .starts_with(&format!("SIP/2.0/TCP 127.0.0.1:{}", server.port))
     );
     server.settles();
-    assert_eq!(local(), before);
+    assert_eq!(carried_by_tm(&server), before);
+}
+
+/// With 120 members affiliated, and no connection yet. Their copies are more than Kamailio queues during a handshake.
+fn before_tls(host: Host, hop: &str) -> (Server, Relay, Vec<Device>) {
+    let (core, (site, members)) = (Core::new(), crowd(120));
+    let site = certificates(site);
+    let relay = Relay::to(behind_tls(core.port, &site));
+    let settings = format!("next-hop = \"{}\"\ntls.ca = \"ca.pem\"", hop.replace("CORE", &relay.port.to_string()));
+    let server = Server::behind(core.into(), host, site, &settings);
+    server.affiliate(&members);
+    (server, relay, members)
+}
+
+fn all_hear_over_tls(server: &Server, members: &[Device], originator: &Device) {
+    for member in members.iter().filter(|member| member.user != originator.user) {
+        assert!(server.core.heard_from(member, originator).header("Via").unwrap().starts_with("SIP/2.0/TLS "));
+    }
+}
+
+#[test]
+fn the_first_alerts_over_tls_reach_a_large_group_on_one_connection() {
+    for host in [Host::Edge, Host::KamailioWithTls] {
+        for hop in ["sip:127.0.0.1:CORE;transport=tls", "sips:127.0.0.1:CORE"] {
+            let (server, relay, members) = before_tls(host, hop);
+            members[..2].iter().for_each(|originator| drop(server.send(originator.alert("fire"))));
+            members[..2].iter().for_each(|originator| all_hear_over_tls(&server, &members, originator));
+            server.settles();
+            assert_eq!(relay.connections(), 1);
+        }
+    }
+}
+
+#[test]
+fn over_tls_a_hop_that_answers_nothing_gets_every_copy() {
+    let (server, _relay, members) = before_tls(Host::KamailioWithTls, "sips:127.0.0.1:CORE");
+    server.core.answer_by(|_| None);
+    server.accepted(members[0].alert("fire"));
+    all_hear_over_tls(&server, &members, &members[0]);
+}
+
+#[test]
+fn an_open_tls_connection_needs_nothing_of_tms() {
+    let (server, _relay, members) = before_tls(Host::KamailioWithTls, "sips:127.0.0.1:CORE");
+    let [first, second] = [&members[0], &members[1]].map(|originator| {
+        server.accepted(originator.alert("fire"));
+        all_hear_over_tls(&server, &members, originator);
+        server.settles();
+        carried_by_tm(&server)
+    });
+    assert_eq!(first, second);
+}
+
+/// RFC 3261, 17.1.2.2.
+#[test]
+fn notifications_that_are_never_answered_give_back_their_shared_memory_at_timer_f() {
+    let (core, (site, members)) = (Core::new(), crowd(120));
+    let hop = format!("next-hop = \"sip:127.0.0.1:{};transport=tcp\"", core.port);
+    let server = Server::behind(core.into(), Host::Kamailio, site, &hop);
+    let figure = |command, name| -> u64 {
+        rpc(&server, command).lines().find_map(|line| line.trim().strip_prefix(name)?.parse().ok()).unwrap()
+    };
+    let bytes_at_rest = || {
+        server.settles();
+        eventually("tm to be idle", || (figure("tm.stats", "current: ") == 0).then_some(()));
+        figure("core.shmmem", "used: ")
+    };
+    server.affiliate(&members);
+    server.accepted(members[0].alert("fire"));
+    let (before, mut asked) = (bytes_at_rest(), std::collections::HashSet::new());
+    server.core.answer_by(move |request| {
+        (request.method() != Some("MESSAGE") || !asked.insert(request.uri()?.to_owned())).then_some(200)
+    });
+    server.accepted(members[1].alert("fire"));
+    let held = bytes_at_rest() - before;
+    assert!(held > 100 * members.len() as u64, "{held}");
+    eventually("Timer F", || (bytes_at_rest() < before + held / 2).then_some(()));
 }
 
 #[test]

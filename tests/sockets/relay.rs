@@ -1,9 +1,9 @@
-//! A TCP relay that can forget its connections, as a firewall does.
+//! TCP relays: one that can forget its connections, as a firewall does, and one that ends TLS.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use crate::prelude::*;
 
@@ -45,6 +45,41 @@ impl Relay {
     pub(crate) fn connections(&self) -> usize {
         self.counts.connections.load(SeqCst)
     }
+}
+
+/// Gives a port that takes TLS with the site's `own.pem`, and passes what it carries to `target`.
+pub(crate) fn behind_tls(target: u16, site: &Site) -> u16 {
+    let (anyone, port) = (Arc::new(rustls::server::NoClientAuth), free_port());
+    let settings = Arc::new(mcx_host::tls::server(anyone, &site.path("own.pem"), &site.path("own.key")).unwrap());
+    let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+    std::thread::spawn(move || {
+        for near in listener.incoming().flatten() {
+            let session = rustls::ServerConnection::new(settings.clone()).unwrap();
+            std::thread::spawn(move || end_tls(near, session, TcpStream::connect(("127.0.0.1", target))?));
+        }
+    });
+    port
+}
+
+fn end_tls(near: TcpStream, session: rustls::ServerConnection, mut far: TcpStream) -> std::io::Result<()> {
+    let secure = Arc::new(Mutex::new(rustls::StreamOwned::new(session, near.try_clone()?)));
+    let (writer, mut reader, mut chunk) = (secure.clone(), far.try_clone()?, [0; 4096]);
+    std::thread::spawn(move || {
+        while let Ok(count @ 1..) = reader.read(&mut chunk) {
+            let _ = writer.lock().unwrap().write_all(&chunk[..count]);
+        }
+    });
+    // It waits without the lock, so that the other direction can write.
+    while near.peek(&mut [0])? > 0 {
+        let mut clear = Vec::new();
+        let mut guard = secure.lock().unwrap();
+        let rustls::StreamOwned { conn, sock } = &mut *guard;
+        conn.complete_io(sock)?;
+        let _ = conn.reader().read_to_end(&mut clear);
+        drop(guard);
+        far.write_all(&clear)?;
+    }
+    Ok(())
 }
 
 fn pass(mut from: TcpStream, mut to: TcpStream, is_remembered: impl Fn() -> bool) {

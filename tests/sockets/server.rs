@@ -16,6 +16,8 @@ pub(crate) enum Host {
     Kamailio,
     /// With its routing in Lua.
     Kemi,
+    /// With the site's `own.pem`, and a port for TLS too.
+    KamailioWithTls,
 }
 
 pub(crate) struct Server {
@@ -36,7 +38,8 @@ impl Host {
         let mut kamailio = Command::new(std::env::var("MCX_KAMAILIO").unwrap_or("/usr/sbin/kamailio".into()));
         let quoted = |name: &str, path: PathBuf| format!("{name}=\"{}\"", path.display());
         kamailio
-            .args(["-DD", "-E", "-m", &shared_megabytes.to_string(), "-l", &format!("127.0.0.1:{port}"), "-f"])
+            .args(["-DD", "-E", "-m", &shared_megabytes.to_string(), "-l", &format!("udp:127.0.0.1:{port}")])
+            .args(["-l", &format!("tcp:127.0.0.1:{port}"), "-f"])
             .arg(repository("tests/sockets/kamailio.cfg"));
         for define in [
             quoted("MODULE", module_folder().join("mcx.so")),
@@ -52,6 +55,15 @@ impl Host {
             let script = std::fs::read_to_string(repository("tests/sockets/kamailio.cfg")).unwrap();
             site.write("kamailio.cfg", script + &site.read("more.cfg"));
             kamailio.arg("-f").arg(site.path("kamailio.cfg"));
+        }
+        if self == Self::KamailioWithTls {
+            kamailio.args([
+                "-A",
+                &quoted("CERTIFICATE", site.path("own.pem")),
+                "-A",
+                &quoted("KEY", site.path("own.key")),
+            ]);
+            kamailio.args(["-l", &format!("tls:127.0.0.1:{}", free_port())]);
         }
         if self == Self::Kemi {
             kamailio.args(["-A", &quoted("LUA", repository("tests/sockets/kamailio.lua"))]);

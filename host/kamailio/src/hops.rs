@@ -132,8 +132,14 @@ impl Hops {
         if let Some(flow) = usable_flow(hop) {
             return Plan::Along(flow);
         }
-        let Some(uri) = SipUri::split(hop).filter(|uri| !uri.secure) else { return Plan::Direct(hop.to_owned()) };
-        let transport = uri.parameter("transport").unwrap_or("udp").to_ascii_lowercase();
+        let Some(uri) = SipUri::split(hop) else { return Plan::Direct(hop.to_owned()) };
+        let transport =
+            uri.parameter("transport").unwrap_or(if uri.secure { "tls" } else { "udp" }).to_ascii_lowercase();
+        match (uri.secure, transport.as_str()) {
+            (_, "tls") | (true, "tcp") => return self.choose_for_tls(dispatch, index),
+            (true, _) => return Plan::Direct(hop.to_owned()),
+            _ => {}
+        }
         let may_use_udp = transport == "udp";
         if transport != "tcp" && !(may_use_udp && is_large) {
             return Plan::Direct(hop.to_owned());
@@ -147,15 +153,27 @@ impl Hops {
             Tcp::Closed | Tcp::Opening => {
                 let first = self.sender.open(dispatch, index, &over_tcp(hop));
                 let (dispatch, hop, since) = (dispatch.clone(), hop.to_owned(), Instant::now());
-                Plan::Watched(Watch { dispatch, copies: Vec::new(), hop, may_use_udp, first, since })
+                Plan::Watched(Watch { dispatch, copies: Vec::new(), hop, handshake: None, may_use_udp, first, since })
             }
         }
+    }
+
+    fn choose_for_tls(&mut self, dispatch: &Rc<Dispatch>, index: usize) -> Plan {
+        let hop = dispatch.hop(index, self.module).to_owned();
+        let under_way = self.watches.iter().find(|watch| watch.hop == hop).and_then(|watch| watch.handshake);
+        if under_way.is_none() && matches!((kamailio().tcp_state)(Str::of(&hop)), Tcp::Open | Tcp::Impossible) {
+            return Plan::Direct(hop);
+        }
+        let (first, since) = (self.sender.open(dispatch, index, &hop), Instant::now());
+        let handshake = under_way.or_else(|| Some(self.sender.probe(&hop)));
+        let dispatch = dispatch.clone();
+        Plan::Watched(Watch { dispatch, copies: Vec::new(), hop, handshake, may_use_udp: false, first, since })
     }
 
     pub(crate) fn look_after(&mut self) {
         let config = self.module.config();
         for watch in std::mem::take(&mut self.watches) {
-            match watch.verdict(config.timeouts.connect) {
+            match watch.verdict(self.module) {
                 Some(has_opened) => self.resume(watch, has_opened),
                 None => self.watches.push(watch),
             }
@@ -167,7 +185,7 @@ impl Hops {
         }
         for (hop, step) in self.sender.silences.steps(self.module) {
             if step == Step::Probe && (kamailio().tcp_state)(Str::of(&hop)) == Tcp::Open {
-                self.sender.send(&Dispatch::new(sip::probe(&hop, &config.sip.contact()), false), 0, &hop);
+                self.sender.probe(&hop);
                 continue;
             }
             self.sender.silences.forget(&hop);
@@ -209,8 +227,8 @@ impl Hops {
 
     /// Sends the copies that waited for a connection, over it or without it.
     fn resume(&mut self, watch: Watch, has_opened: bool) {
-        let Watch { dispatch, mut copies, hop, may_use_udp, first, since } = watch;
-        let tcp = over_tcp(&hop);
+        let Watch { dispatch, mut copies, hop, handshake, may_use_udp, first, since } = watch;
+        let tcp = if handshake.is_some() { hop.clone() } else { over_tcp(&hop) };
         match first {
             Some(transaction) if has_opened => {
                 let sent = Sent { dispatch: dispatch.clone(), index: copies.remove(0), transaction, connection: None };

@@ -74,7 +74,7 @@ impl Sender {
 
     fn send_and_keep(&mut self, dispatch: &Rc<Dispatch>, index: usize, hop: &str, mark: Option<Mark>) {
         let is_kept = mark.is_some() || is_connected(hop);
-        match self.transmit(dispatch, index, hop, 1 + u32::from(is_kept), mark) {
+        match self.transmit(dispatch, index, hop, is_kept, mark) {
             Some(transaction) if is_kept => {
                 self.unanswered.push(hop, Sent { dispatch: dispatch.clone(), index, transaction, connection: None })
             }
@@ -86,7 +86,14 @@ impl Sender {
     /// Sends the copy that is to open a connection. The caller holds its transaction.
     pub(crate) fn open(&mut self, dispatch: &Dispatch, index: usize, hop: &str) -> Option<ClientTransaction> {
         let mark = self.silences.mark(hop);
-        self.transmit(dispatch, index, hop, 2, Some(mark))
+        self.transmit(dispatch, index, hop, true, Some(mark))
+    }
+
+    /// Asks a hop over its connection whether it is there.
+    pub(crate) fn probe(&mut self, hop: &str) -> Mark {
+        let (probe, mark) = (sip::probe(hop, &self.module.config().sip.contact()), self.silences.mark(hop));
+        self.send_and_keep(&Dispatch::new(probe, false), 0, hop, Some(mark));
+        mark
     }
 
     pub(crate) fn send_ack(&mut self, dispatch: &Dispatch, hop: &str) {
@@ -102,18 +109,19 @@ impl Sender {
         }
     }
 
+    /// The caller holds the transaction of a copy that goes over a connection.
     fn transmit(
         &mut self,
         dispatch: &Dispatch,
         index: usize,
         hop: &str,
-        holders: u32,
+        is_over_connection: bool,
         mark: Option<Mark>,
     ) -> Option<ClientTransaction> {
+        let holders = 1 + u32::from(is_over_connection);
         let transaction =
             ClientTransaction::new(&dispatch.outgoing, dispatch.outgoing.copies[index].number, holders, mark)?;
-        // We hold only what goes over a connection.
-        let is_stateless = holders > 1 && self.stateless.send(dispatch, index, hop, transaction);
+        let is_stateless = is_over_connection && self.stateless.send(dispatch, index, hop, transaction);
         if !is_stateless && !self.hand_to_tm(dispatch, index, hop, transaction.as_ptr()) {
             (0..holders).for_each(|_| transaction.release());
             return None;

@@ -19,6 +19,11 @@ impl Mark {
     pub(crate) fn note_response(self, module: &Module) {
         module.shared.heard[self.place].fetch_max(self.number, Relaxed);
     }
+
+    /// Whether the hop has answered this request, or a later one.
+    pub(crate) fn is_heard(self, module: &Module) -> bool {
+        module.shared.heard[self.place].load(Relaxed) >= self.number
+    }
 }
 
 #[derive(Default)]
