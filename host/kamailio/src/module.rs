@@ -24,7 +24,8 @@ pub(crate) const REMEMBERED_HOPS: usize = 4096;
 pub(crate) struct Shared {
     /// For the module's own process, as are the next three.
     pub(crate) outcomes: Queue,
-    /// Each response to a request that went without tm; and those for which that had no room.
+    /// Each response to a request that went without tm; and those for which that had no room. The queue alone, which
+    /// allocates, would cost slow radios 3% more.
     pub(crate) responses: Ring,
     pub(crate) more_responses: Queue,
     pub(crate) tasks: Queue,
@@ -131,7 +132,7 @@ impl Module {
         let _ = self.scripts_hop.set(scripts_hop);
         self.with_contact.get_or_init(|| config.into());
         let install = |options| {
-            let mut host = self.open(options)?;
+            let mut host = Host::open(&self.runtime, self.whole_config()?, options)?;
             let warnings = host.install()?;
             host.forget_bindings();
             Ok((warnings, host.snapshot(None)))
@@ -175,10 +176,6 @@ impl Module {
     pub(crate) fn is_routed_by_script(&self, hop: &str) -> bool {
         let own = self.scripts_hop.get().and_then(Option::as_deref);
         own.is_some_and(|own| own == hop || (kamailio().is_own_socket)(Str::of(hop)) != 0)
-    }
-
-    pub(crate) fn open(&self, options: Options) -> Result<Host> {
-        Host::open(&self.runtime, self.whole_config()?, options)
     }
 
     pub(crate) fn count(&self, name: &str, amount: u64) {

@@ -5,7 +5,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 
 use anyhow::{Result, anyhow};
 use mcx_host::control_room::{Alert, Order, Verb};
-use mcx_host::{ComponentInfo, Host, Options, files};
+use mcx_host::{ComponentInfo, Config, Host, Options, files};
 
 use crate::guard::guarded;
 use crate::kamailio::{Str, kamailio};
@@ -17,7 +17,12 @@ type Record = Vec<(&'static CStr, String)>;
 impl Command {
     /// It has a connection of its own, for as long as it runs.
     pub(crate) fn run(&self) -> Result<Vec<Record>> {
-        let run = |module: &Module| records(&mut module.open(Options::command())?, &self.name, &self.arguments);
+        let run = |module: &Module| {
+            // A component on trial must accept the bindings too.
+            let tries_component = ["swap", "rollback"].contains(&self.name.as_str());
+            let config = if tries_component { module.whole_config()? } else { Config::clone(module.config()) };
+            records(&mut Host::open(&module.runtime, config, Options::command())?, &self.name, &self.arguments)
+        };
         guarded(|| Ok(Module::get().and_then(run))).unwrap_or(Err(anyhow!("the module failed")))
     }
 
