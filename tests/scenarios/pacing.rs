@@ -1,13 +1,17 @@
 //! A member who is behind on many alerts is answered first, and then hears them all (TS 24.282 16.2.3.3).
 
+use mcx_host::wit::RadioAction;
+
+use crate::iwf::{RADIO, drain, interworking, radio};
 use crate::prelude::*;
 
 const ORIGINATORS: [&str; 9] = ["o1", "o2", "o3", "o4", "o5", "o6", "o7", "o8", "o9"];
 
 /// Each originator's alert stands in `fire`. These are affiliated, and have answered with this status.
 fn incident(service: Service, affiliated: &[&Device], status: u16) -> Lab {
-    let members = [&ORIGINATORS[..], &["bob", "dave"]].concat();
-    let mut lab = lab_with(&ORIGINATORS.into_iter().fold(site(), Site::user).group("fire", &members), affiliated);
+    let members = [&ORIGINATORS[..], &["bob", "dave", RADIO, PAT]].concat();
+    let site = ORIGINATORS.into_iter().fold(with_tablet(interworking(), "bob"), Site::user);
+    let mut lab = lab_with(&site.group("fire", &members), affiliated);
     devices(service, ORIGINATORS).iter().for_each(|originator| drop(lab.accepted(originator.alert("fire"))));
     lab.advance(0);
     for sent in lab.take().iter() {
@@ -41,6 +45,36 @@ fn a_newcomer_is_answered_first_and_hears_each_alert_once_even_after_a_crash() {
         lab.advance(600);
         assert!(lab.take().is_empty() && !lab.state().iter().any(|(key, _)| key.starts_with("arrears")));
     }
+}
+
+#[test]
+fn a_second_device_hears_them_all_and_the_first_nothing_again() {
+    let bob = Device::named(Mcptt, "bob");
+    let (mut lab, tablet) = (incident(Mcptt, &[&bob], 200), tablet_of(&bob));
+    lab.accepted(tablet.affiliate(&["fire"]));
+    assert!(lab.take().is_empty());
+    lab.advance(0);
+    let sent = lab.deliver();
+    assert_eq!([&tablet, &bob].map(|device| heard(&sent, device, "alert-ind")), [vec![true; 9], vec![]]);
+}
+
+#[test]
+fn a_land_mobile_radio_that_joins_has_them_all_queued() {
+    let mut lab = incident(Mcdata, &[], 200);
+    radio(&mut lab, "fire", RadioAction::Affiliate).unwrap();
+    lab.advance(0);
+    let mut originators: Vec<_> = drain(&mut lab).into_iter().filter_map(|event| event.originator).collect();
+    originators.sort();
+    assert_eq!(originators, ORIGINATORS.map(id));
+}
+
+#[test]
+fn a_partners_user_who_joins_hears_them_all_through_the_partner() {
+    let (mut lab, pat) = (incident(Mcdata, &[], 200), remote(Mcdata, PAT));
+    lab.accepted(pat.affiliate_at_owner("fire", &[&pat.client]));
+    assert!(lab.take().is_empty());
+    let partner = Device { identity: id("mcdata-pf@partner.example"), ..pat };
+    assert_eq!(news(&mut lab, &partner), all(&ORIGINATORS, true));
 }
 
 #[test]

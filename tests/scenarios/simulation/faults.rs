@@ -16,6 +16,7 @@ pub(super) enum Fault {
     SendsBeforeTheCommit,
     ConflictsAreIgnored,
     TimersAreNotStored,
+    PacedAlertsAreForgotten,
     /// 408 and 5xx.
     FailuresCountAsSent,
     OutcomesComeBeforeTheCopy,
@@ -43,10 +44,11 @@ pub(super) enum Fault {
 
 impl Fault {
     /// Each, with the features that it needs and the breach by which it must be caught.
-    pub(super) const ALL: [(Self, &[Feature], Breach); 24] = [
+    pub(super) const ALL: [(Self, &[Feature], Breach); 25] = [
         (Self::SendsBeforeTheCommit, &[Feature::Crashes], Breach::AlertNotShown),
         (Self::ConflictsAreIgnored, &[Feature::Crashes], Breach::AlertNotShown),
         (Self::TimersAreNotStored, &[Feature::LossyAccess], Breach::AlertNotShown),
+        (Self::PacedAlertsAreForgotten, &[Feature::PileUp], Breach::AlertNotShown),
         (Self::FailuresCountAsSent, &[Feature::LossyAccess], Breach::AlertNotShown),
         (Self::FailuresCountAsSent, &[Feature::LossyTrunk], Breach::DevicesDisagree),
         (Self::OutcomesComeBeforeTheCopy, &[Feature::LossyAccess], Breach::EndedAlertShown),
@@ -72,9 +74,11 @@ impl Fault {
 
     /// What is stored in place of these changes, if anything else.
     pub(super) fn alter_commit(self, changes: &Changes) -> Option<Changes> {
-        let mut changes = matches!(self, Self::TimersAreNotStored | Self::DeletionsAreLost).then(|| changes.clone())?;
+        let alters = matches!(self, Self::TimersAreNotStored | Self::PacedAlertsAreForgotten | Self::DeletionsAreLost);
+        let mut changes = alters.then(|| changes.clone())?;
         match self {
             Self::TimersAreNotStored => changes.timers.values_mut().for_each(|due| *due = None),
+            Self::PacedAlertsAreForgotten => changes.timers.retain(|key, _| !key.starts_with("arrears ")),
             _ => changes.state.retain(|_, write| write.is_some()),
         }
         Some(changes)

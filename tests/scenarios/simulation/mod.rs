@@ -31,7 +31,7 @@ use std::ops::Range;
 
 use checks::Breach;
 use faults::Fault;
-use script::Script;
+use script::{Feature, Script};
 use sites::Templates;
 use world::Verdict;
 
@@ -106,6 +106,11 @@ fn the_promise_is_kept_when_operators_end_things() {
 }
 
 #[test]
+fn the_promise_is_kept_when_alerts_pile_up() {
+    check_promise(|seed| Some(Script::piled_up(seed)), seeds(0..60));
+}
+
+#[test]
 fn a_seed_always_runs_the_same_way() {
     let run = || {
         let templates = Templates::default();
@@ -118,7 +123,8 @@ fn a_seed_always_runs_the_same_way() {
 fn each_planted_fault_is_caught() {
     let templates = Templates::default();
     let missed = Fault::ALL.into_iter().filter(|&(fault, features, breach)| {
-        let mut scripts = (0..20_000).map(Script::new).filter(|script| features.iter().all(|it| script.has(*it)));
+        let script = if features.contains(&Feature::PileUp) { Script::piled_up } else { Script::new };
+        let mut scripts = (0..20_000).map(script).filter(|script| features.iter().all(|it| script.has(*it)));
         let caught = scripts.find_map(|script| {
             let violation = world::run(&templates, &script, Some(fault)).err().filter(|it| it.breach == breach)?;
             // The fault, and nothing else, must be the cause.

@@ -42,6 +42,8 @@ pub(super) enum Feature {
     WindDown,
     /// No seed has it by itself, since uploads are slow: see [`Script::protected`].
     Protection,
+    /// Nor this: see [`Script::piled_up`].
+    PileUp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -144,17 +146,28 @@ fn features(dice: &mut Dice) -> BTreeSet<Feature> {
 
 impl Script {
     pub(super) fn new(seed: u64) -> Self {
+        Self::with(seed, None)
+    }
+
+    /// It begins with an alert from every user in each of two groups, so that late alerts are paced.
+    pub(super) fn piled_up(seed: u64) -> Self {
+        Self::with(seed, Some(Feature::PileUp))
+    }
+
+    fn with(seed: u64, feature: Option<Feature>) -> Self {
         let dice = &mut Dice(Dice(seed).throw());
-        let features = features(dice);
+        let mut features = features(dice);
+        features.extend(feature);
         let has = |feature| features.contains(&feature);
         let mut users = vec![User::Ana, User::Ben, if has(Feature::Partner) { User::Pat } else { User::Cy }];
         let first = dice.below(3) as usize;
         let pair = [users[first], users[(first + 1) % 3]];
         users.extend((has(Feature::Partner) && dice.chance(30)).then_some(User::Quinn));
+        users.extend((has(Feature::PileUp) && has(Feature::Partner)).then_some(User::Cy));
         users.extend(has(Feature::Lmr).then_some(User::Lou));
         let clients: Vec<_> = users.iter().flat_map(|user| user.clients(has(Feature::SecondDevices))).collect();
         let mut groups = vec![Group::Fire, if has(Feature::Partner) { Group::Police } else { Group::Medics }];
-        if !has(Feature::N2) && dice.chance(75) {
+        if !has(Feature::N2) && !has(Feature::PileUp) && dice.chance(75) {
             groups.remove(dice.below(2) as usize);
         }
         // Ben stays, to end what stands when the run winds down.
@@ -163,12 +176,22 @@ impl Script {
         let (service, affiliations, steps) = (dice.pick(&Service::ALL), Vec::new(), Vec::new());
         let mut script = Self { seed, service, features, clients, groups, pair, affiliations, steps, absentee };
         script.affiliations = script.clients.iter().map(|client| (*client, script.some_groups(dice, 75))).collect();
+        if script.has(Feature::PileUp) {
+            for group in script.groups.clone() {
+                let alert = Action::Message(Target::Group(group), Indicators { alert: Some(true), ..Indicators::NONE });
+                users.iter().for_each(|user| script.add_step(dice, Client::first(*user), alert.clone()));
+            }
+        }
         for _ in 0..4 + dice.below(12) {
             let (client, action) = std::iter::repeat_with(|| script.action(dice)).flatten().next().expect("no end");
-            let pause = dice.pick(&[0, 10, 300, 1000, 1000, 5000, 5000, 40_000]);
-            script.steps.push(Step { client, action, pause, seed: dice.throw(), is_calm: false });
+            script.add_step(dice, client, action);
         }
         script
+    }
+
+    fn add_step(&mut self, dice: &mut Dice, client: Client, action: Action) {
+        let pause = dice.pick(&[0, 10, 300, 1000, 1000, 5000, 5000, 40_000]);
+        self.steps.push(Step { client, action, pause, seed: dice.throw(), is_calm: false });
     }
 
     /// None where clients have no token to upload a key with. A site with keys never winds down: it keeps its UIDs.
