@@ -70,6 +70,15 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
         [false, true, false]
     );
 
+    // What a connection has read does not outlast another's commit, its own, or its expiry.
+    let has_d = |store: &mut dyn Store, now| read(store, |it| it.get(Map::State, &["d"], now))[0].is_some();
+    let change = |row| Changes { state: [row].into(), ..Changes::default() };
+    assert!(!has_d(store, 0) && !has_d(other, 0));
+    write(store, &change(entry("d", Some(10))));
+    assert_eq!([has_d(store, 9), has_d(other, 9), has_d(store, 10), has_d(other, 10)], [true, true, false, false]);
+    write(other, &change(("d".to_owned(), None)));
+    assert!(!has_d(store, 0) && !has_d(other, 0));
+
     // More rows than one statement takes.
     let many: Vec<_> = (0..4001).map(|number| format!("many {number:04}")).collect();
     write(store, &Changes { state: many.iter().map(|key| entry(key, None)).collect(), ..Changes::default() });
@@ -118,6 +127,41 @@ fn purges_in_portions(store: &mut dyn Store) {
     assert_eq!(portions, [(true, 16), (true, 6), (false, 1)]);
 }
 
+/// Writes that it takes before the commit are read back, and stand or fall with the transaction.
+fn takes_writes_early(store: &mut dyn Store) {
+    for commits in [false, true] {
+        let has_row = |store: &mut dyn Store| store.get(Map::State, &["early"], 0).map(|found| found[0].is_some());
+        let mut changes = Changes::default();
+        changes.state.insert("early".into(), Some(Stored { value: vec![1], expires: None }));
+        store.begin(Access::Exclusive).unwrap();
+        assert!(!has_row(store).unwrap());
+        store.write_early(Map::State, &mut changes.state).unwrap();
+        assert!(changes.is_empty() && has_row(store).unwrap());
+        commits.then(|| store.commit(&changes).unwrap());
+        store.rollback();
+        assert_eq!(read(store, has_row), commits);
+    }
+}
+
+#[test]
+fn a_site_of_more_keys_than_are_written_at_once_is_loaded_whole_and_can_shrink() {
+    let binding = |number| {
+        format!("[[binding]]\nuser = \"sip:u{number}@mc.example\"\nidentity = \"sip:u{number}@ims.example\"\n")
+    };
+    let bindings: String = (0..5500).map(binding).collect();
+    let site = site().settings(&bindings);
+    let keys = || {
+        succeeds(&mut mcx(&site, "reload"));
+        read(&mut *Location::Sqlite(site.path("state.db")).open().unwrap(), |it| it.scan(Map::State, "site ", 0)).len()
+    };
+    let many = keys();
+    site.edit("mcx.toml", &bindings, &binding(0));
+    let few = keys();
+    site.edit("mcx.toml", &binding(0), "");
+    let (none, each) = (keys(), 2);
+    assert_eq!([many - none, few - none], [5500 * each, each]);
+}
+
 #[test]
 fn the_log_of_sqlite_starts_again_under_a_writer_that_never_pauses_and_is_gone_after_the_close() {
     let site = Site::new();
@@ -153,6 +197,7 @@ fn the_suite_passes_on_sqlite() {
     let site = Site::new();
     suite(&|| Location::Sqlite(site.path("state.db")).open().unwrap());
     purges_in_portions(&mut *Location::Sqlite(site.path("state.db")).open().unwrap());
+    takes_writes_early(&mut *Location::Sqlite(site.path("state.db")).open().unwrap());
     let store = rusqlite::Connection::open(site.path("state.db")).unwrap();
     assert_eq!(store.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0)).unwrap(), "wal");
     store.execute_batch("PRAGMA user_version = 99").unwrap();

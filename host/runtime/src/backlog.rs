@@ -248,6 +248,20 @@ mod tests {
     }
 
     #[test]
+    fn ordinary_work_joins_emergencies_only_once_they_have_kept_it_out() {
+        let mut backlog = Backlog::default();
+        push(&mut backlog, "publisher", 0, Urgency::Ordinary);
+        backlog.ordinary[0].since = Instant::now() - LONGEST_WAIT / 3;
+        let ages = [Instant::now() + Duration::from_secs(3600), Instant::now() - LONGEST_WAIT / 3];
+        let sizes = ages.map(|served| {
+            backlog.last_served = Some(served);
+            push(&mut backlog, "alice", 0, Urgency::Emergency);
+            take(&mut backlog).len()
+        });
+        assert_eq!(sizes, [1, 2]);
+    }
+
+    #[test]
     fn it_is_behind_while_more_waits_than_its_pace_would_serve() {
         let mut backlog = Backlog::default();
         (0..1000).for_each(|number| push(&mut backlog, "publisher", number, Urgency::Ordinary));

@@ -1,6 +1,7 @@
 //! Tables in anonymous files, which one process writes and others read with no lock.
 //!
-//! A file has records, and an index of their offsets. Its first word counts the places of that. A record never changes once it is written.
+//! A file has records, and an index of their offsets. Its first word counts the places of that. A record never
+//! changes once it is written.
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};

@@ -46,14 +46,20 @@ impl Checkpoints {
     /// The commit stands whatever fails here, and the next one tries again.
     fn after_commit(&mut self, log: &mut Wal, pages: i32) {
         let has_copied = self.copier.take_if(|copier| copier.is_finished()).map(|it| self.finish(it)).is_some();
-        if pages / DUE != self.mark.1 {
-            self.is_slow = self.mark.0.elapsed() > SLOW;
-            self.mark = (Instant::now(), pages / DUE);
-        }
-        let is_due = pages >= if self.is_slow && !has_copied { DUE_IF_SLOW } else { DUE };
-        if is_due && self.copier.is_none() && (has_copied || self.start().is_err()) {
+        if self.is_due(pages, has_copied, Instant::now())
+            && self.copier.is_none()
+            && (has_copied || self.start().is_err())
+        {
             let _ = log.checkpoint();
         }
+    }
+
+    fn is_due(&mut self, pages: i32, has_copied: bool, now: Instant) -> bool {
+        if pages / DUE != self.mark.1 {
+            self.is_slow = now > self.mark.0 + SLOW;
+            self.mark = (now, pages / DUE);
+        }
+        pages >= if self.is_slow && !has_copied { DUE_IF_SLOW } else { DUE }
     }
 
     fn start(&mut self) -> Result<()> {
@@ -103,4 +109,19 @@ fn sync(connection: &Connection) -> Result<()> {
     };
     ensure!(status == ffi::SQLITE_OK, ffi::Error::new(status));
     Ok(())
+}
+
+#[test]
+fn a_log_that_grows_slowly_is_copied_later_unless_it_speeds_up() {
+    let first_due = |step_times: [Duration; 5]| {
+        let mut now = Instant::now();
+        let mut log = Checkpoints { file: PathBuf::new(), idle: None, copier: None, mark: (now, 0), is_slow: false };
+        (1..).map(|step| step * DUE).zip(step_times).find_map(|(pages, time)| {
+            now += time;
+            log.is_due(pages, false, now).then_some(pages)
+        })
+    };
+    let (quick, slow) = (SLOW / 2, SLOW * 2);
+    let logs = [[quick; 5], [slow; 5], [slow, slow, quick, slow, slow]];
+    assert_eq!(logs.map(first_due), [DUE, DUE_IF_SLOW, 3 * DUE].map(Some));
 }

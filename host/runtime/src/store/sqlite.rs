@@ -141,8 +141,9 @@ impl Sqlite {
             std::thread::sleep(Duration::from_millis(1));
         }
         checkpoints::take_over(&mut self.connection)?;
+        // A commit that has moved a page walks all that are cached, so a larger cache is slower.
         Ok(self.connection.execute_batch(
-            "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -16384",
+            "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -4096",
         )?)
     }
 
