@@ -45,6 +45,51 @@ fn a_member_whose_leaving_was_lost_hears_what_stands_on_rejoining() {
     }
 }
 
+/// Bob's radio has missed Pat's alert, which the partner has handed over and will not send again.
+fn miss_an_alert(border: &mut Border, pat: &Device) {
+    border.labs[1].accepted(pat.alert(POLICE));
+    for (side, sent) in border.carry() {
+        border.labs[side].answer(&sent, if side == 0 { 480 } else { 200 });
+    }
+}
+
+#[test]
+fn a_member_whose_leaving_died_with_its_node_hears_what_stands_on_rejoining() {
+    for service in Service::ALL {
+        for rejoins_after in [1, 40] {
+            let [bob, pat] = devices(service, ["bob", PAT]);
+            let mut border = joined(site(), &bob);
+            miss_an_alert(&mut border, &pat);
+            border.labs[0].accepted(bob.affiliate(&[]));
+            assert_eq!(border.labs[0].take().single().method(), Some("PUBLISH"));
+            border.labs[0].restart();
+            border.labs[0].advance(rejoins_after);
+            assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [false; 0], "he has left");
+            border.labs[0].accepted(bob.affiliate(&[POLICE]));
+            border.labs[0].advance(35);
+            assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true], "after {rejoins_after} s");
+        }
+    }
+}
+
+#[test]
+fn a_member_who_is_back_before_the_leaving_could_be_sent_hears_what_stands() {
+    for service in Service::ALL {
+        for is_implicit in [false, true] {
+            let [bob, pat] = devices(service, ["bob", PAT]);
+            let mut border = joined(site(), &bob);
+            miss_an_alert(&mut border, &pat);
+            border.labs[0].accepted(bob.affiliate(&[POLICE]));
+            let slow = border.labs[0].take().single();
+            border.labs[0].accepted(bob.affiliate(&[]));
+            border.labs[0].begin(if is_implicit { bob.alert(POLICE) } else { bob.affiliate(&[POLICE]) });
+            let answer = border.labs[1].accepted(slow.message.clone());
+            border.labs[0].answer_with(&slow, answer);
+            assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true], "implicit: {is_implicit}");
+        }
+    }
+}
+
 #[test]
 fn a_device_without_a_client_id_outlasts_the_owners_notify() {
     for service in Service::ALL {

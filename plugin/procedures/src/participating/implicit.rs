@@ -42,6 +42,7 @@ pub(crate) fn begin(
         return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
     }
     cx.note("8.3.2.12", format_args!("the client is affiliating implicitly to {group}"));
+    owner::note_joining(cx, &record, group);
     let entry = record.client(client, caller.identity.as_ref());
     if entry.status(group).is_none() {
         entry.set(cx, group, Status::Implicit);

@@ -73,6 +73,14 @@ pub(super) fn is_linked(cx: &Context, service: Service, user: &Uri, group: &Uri)
     cx.host.get(&key(service, user, group)).is_some()
 }
 
+/// Before a client joins. A leaving that still waits behind another PUBLISH will now never be sent.
+pub(super) fn note_joining(cx: &Context, record: &Affiliations, group: &Uri) {
+    if record.is_leaving(group) {
+        let link = cx.get::<Link>(&key(record.service, &record.user, group));
+        link.filter(|it| it.publishing.is_some() && !it.published.is_empty()).inspect(|it| it.doubt_leaving(cx));
+    }
+}
+
 fn accept(record: &mut Affiliations, group: &Uri) {
     record.settle(group, |_, status| (status != Status::Deaffiliating).then_some(Status::Affiliated));
 }
@@ -173,11 +181,15 @@ impl Link {
         self.renewal = None;
     }
 
+    fn doubt_leaving(&self, cx: &Context) {
+        let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
+        cx.changed(Change::LeavingInDoubt { service, group, user });
+    }
+
     fn published(&mut self, cx: &Context, record: &mut Affiliations, answer: &Answer) {
         self.publishing = None;
         if self.published.is_empty() && is_undecided(answer.status) {
-            let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
-            cx.changed(Change::LeavingInDoubt { service, group, user });
+            self.doubt_leaving(cx);
         }
         if record.clients_in(&self.group) != self.published {
             return self.publish(cx, record);
@@ -272,6 +284,10 @@ pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
 pub(crate) fn on_timer(cx: &Context, key: &str) {
     with_link(cx, key, |link, record| {
         if link.publishing.is_some_and(|(_, until)| until <= cx.now) {
+            // The leaving may have died with its node, and is not sent again for a user who is back.
+            if link.published.is_empty() && record.includes(&link.group) {
+                link.doubt_leaving(cx);
+            }
             link.publish(cx, record);
         }
         if link.renewal.take_if(|due| *due <= cx.now).is_some() {

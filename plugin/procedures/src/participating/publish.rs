@@ -145,6 +145,7 @@ pub(crate) fn set_groups(
             cx.note("8.3.2.3", format_args!("{group} is left out: it would pass <MaxAffiliationsN2>"));
             all_fit = false;
         } else if !changed.contains(group) {
+            owner::note_joining(cx, &record, group);
             let entry = record.client(client, identity);
             if entry.status(group) != Some(Status::Affiliated) {
                 entry.set(cx, group, Status::Affiliating);

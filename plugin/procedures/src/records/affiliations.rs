@@ -236,6 +236,11 @@ impl Affiliations {
         self.clients.iter().any(|client| client.status(group).is_some())
     }
 
+    /// Whether the user's last client has left a group, and its owner has yet to confirm that.
+    pub(crate) fn is_leaving(&self, group: &Uri) -> bool {
+        !self.includes(group) && self.clients.iter().flat_map(|client| &client.groups).any(|it| it.group == *group)
+    }
+
     /// The groups to which any client counts as affiliated.
     pub(crate) fn groups(&self) -> BTreeSet<&Uri> {
         self.clients.iter().flat_map(Client::active).map(|entry| &entry.group).collect()
