@@ -1,0 +1,1 @@
+//! What mcx writes for other programs, against their rules.

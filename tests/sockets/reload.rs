@@ -1,0 +1,1 @@
+//! A reload does what it says, on every node.

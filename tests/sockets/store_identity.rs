@@ -1,0 +1,1 @@
+//! The store is the one that was opened.
