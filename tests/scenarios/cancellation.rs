@@ -1,5 +1,9 @@
 //! Cancelling an alert where no emergency is in progress: TS 29.582 X.2.2, and TS 24.282 16.2.3.2.
 
+use mcx_host::wit::RadioAction;
+
+use crate::iwf::{RADIO, interworking, radio};
+use crate::places::{Roaming, allow_all};
 use crate::prelude::*;
 
 /// Alice's alert stands, and Bob and Carol have heard it.
@@ -69,6 +73,45 @@ fn anothers_alert_needs_membership_and_in_mcdata_the_any_user_permission() {
     let (mut lab, [_, bob, _]) = alerted(&site, Mcptt);
     lab.refused(Device::named(Mcptt, "eve").cancel_for("fire", "alice"), 403);
     lab.accepted(bob.cancel_for("fire", "alice"));
+}
+
+#[test]
+fn a_profile_that_denies_the_any_user_permission_holds_in_every_service() {
+    let site = site().profiles("bob", |it| it.own_alerts_only = true).profiles(PAT, |it| it.own_alerts_only = true);
+    for service in Service::ALL {
+        let (mut lab, [_, bob, _]) = alerted(&site, service);
+        for request in [
+            bob.cancel_for("fire", "alice"),
+            remote(service, PAT).cancel_for("fire", "alice"),
+            bob.cancel_for(POLICE, PAT),
+        ] {
+            assert_eq!(lab.refused(request, 403).flag("alert-ind"), Some(true));
+        }
+        lab.accepted(bob.alert("fire"));
+        lab.accepted(bob.cancel_for("fire", "bob"));
+
+        let mut call = Dialog::of_caller(&lab.accepted(bob.call_group("fire", &[])));
+        lab.begin(call.request("ACK"));
+        let response = lab.accepted(call.reinvite(service, &[("alert-ind", "false"), ("originated-by", &id("alice"))]));
+        assert!(response.warning().contains("149"));
+        assert_eq!(lab.host.alerts().unwrap().iter().map(|alert| &alert.user).collect::<Vec<_>>(), [&id("alice")]);
+    }
+}
+
+#[test]
+fn it_holds_for_a_radio_and_for_an_ad_hoc_alert() {
+    let site = allow_all(interworking(), &["alice", "bob"]).profiles(RADIO, |it| it.own_alerts_only = true);
+    let denial =
+        "<anyExt><allow-cancel-emergency-alert-any-user>false</allow-cancel-emergency-alert-any-user></anyExt>";
+    site.edit("documents/bob-mcptt-1.xml", "</cp:actions>", &format!("{denial}</cp:actions>"));
+    let (mut lab, _) = alerted(&site, Mcdata);
+    assert_eq!(radio(&mut lab, "fire", RadioAction::Cancel(Some(id("alice")))).unwrap_err().0, 403);
+
+    let (mut lab, [alice, bob, _]) = alerted(&site, Mcptt);
+    let [hers, his] =
+        [&alice, &bob].map(|it| lab.accepted(it.raise("member:fire", None)).text("calling-group-id").unwrap());
+    assert_eq!(lab.refused(bob.call_off(&hers), 403).flag("adhoc-alert-ind"), Some(true));
+    lab.accepted(bob.call_off(&his));
 }
 
 #[test]

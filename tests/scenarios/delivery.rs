@@ -1,5 +1,6 @@
 //! Nobody who can be reached is left untold, and nobody is left showing a cancelled alert.
 
+use crate::audit::users_in;
 use crate::prelude::*;
 
 /// Alice has raised an alert, and Bob's copy is on its way.
@@ -142,4 +143,72 @@ fn receipts_and_partners_are_tried_again_too() {
     lab.take().iter().for_each(|sent| lab.answer(sent, 503));
     lab.advance(5);
     assert_eq!(lab.deliver().names(), ["alice", "mcdata-pf"]);
+}
+
+/// RFC 3428, 4 and 7: the sender of a MESSAGE that gets 202 must not assume that it has been delivered.
+#[test]
+fn a_202_is_shown_as_stored_and_goes_again_only_when_the_member_is_back() {
+    let desk = "[[binding]]\nuser = \"sip:dave@mc.example\"\nidentity = \"sip:desk@ims.mc.example\"\nkind = \"phone\"";
+    for service in Service::ALL {
+        let [alice, bob] = devices(service, ["alice", "bob"]);
+        let mut lab = lab_with(&site().settings(desk), &[&bob]);
+        lab.accepted(remote(service, PAT).affiliate_at_owner("fire", &["one"]));
+        lab.accepted(alice.alert("fire"));
+        fail_all(&mut lab, 202);
+        lab.restart();
+        lab.advance(3 * 86_400);
+        assert!(lab.take().is_empty() && users_in(&mut lab, "told").is_empty());
+        let recipients = lab.host.alerts().unwrap().remove(0).recipients;
+        let causes: Vec<_> = recipients.iter().map(|it| it.waiting.as_deref()).collect();
+        assert_eq!(causes, [Some("stored by the network (202)"); 3]);
+
+        for user in ["alice", "bob", "dave"] {
+            report(&mut lab, user, Change::InCoverage).unwrap();
+        }
+        let sent = lab.deliver();
+        assert_eq!(
+            (sent.names(), sent.only(&alice).flag("alert-ind-rcvd")),
+            (vec!["alice", "bob", "desk"], Some(true))
+        );
+        assert_eq!(users_in(&mut lab, "told").len(), 2);
+    }
+}
+
+#[test]
+fn whoever_got_a_202_is_owed_the_end_and_a_202_to_that_is_not_told_either() {
+    let (mut lab, alice, bob, copy) = in_flight();
+    lab.answer(&copy, 202);
+    lab.accepted(bob.affiliate(&[]));
+    lab.accepted(alice.cancel("fire"));
+    let sent = lab.take();
+    assert_eq!(heard(&sent, &bob, "alert-ind"), [false]);
+    lab.answer(&sent.only(&alice), 200);
+    lab.answer(&sent.only(&bob), 202);
+    lab.advance(3600);
+    assert!(lab.take().is_empty() && users_in(&mut lab, "told-cancelled").is_empty());
+
+    report(&mut lab, "bob", Change::InCoverage).unwrap();
+    assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);
+    assert_eq!(users_in(&mut lab, "told-cancelled"), [&*bob.user]);
+    // The stored alert is delivered about now, and may come second.
+    lab.advance(36);
+    assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);
+    lab.advance(600);
+    assert!(lab.take().is_empty() && lab.state().iter().all(|(key, _)| !key.starts_with("recipients")));
+}
+
+#[test]
+fn a_groups_state_that_got_202_goes_again_when_the_member_is_back() {
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_with(&site().without_media(), &[&bob]);
+    let call = alice.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "false")]);
+    for (request, stands) in [(call, true), (alice.message("fire", &[("emergency-ind", "false")]), false)] {
+        lab.request(request);
+        fail_all(&mut lab, 202);
+        lab.advance(600);
+        assert!(lab.take().is_empty());
+        report(&mut lab, "bob", Change::InCoverage).unwrap();
+        assert_eq!(heard(&lab.deliver(), &bob, "emergency-ind"), [stands]);
+        lab.advance(60);
+    }
 }

@@ -1,5 +1,9 @@
 //! Slow answers are recorded together, and no other event can tell that they were kept back.
 
+use mcx_host::control_room::Verb;
+
+use crate::audit::users_in;
+use crate::control_room::order;
 use crate::prelude::*;
 
 /// Alice has alerted, and half a second later all but Dave have answered. Gives Dave's copy too.
@@ -106,4 +110,17 @@ fn a_crash_that_loses_them_costs_only_duplicates() {
     lab.advance(5);
     let sent = lab.take();
     assert_eq!([bob, carol, dave].map(|device| heard(&sent, &device, "alert-ind")), [[true]; 3]);
+}
+
+#[test]
+fn a_cancellation_by_a_command_or_another_node_does_not_cost_them_their_entries() {
+    for service in Service::ALL {
+        let (mut lab, _, [_, bob, carol, _]) = answered_slowly(service);
+        lab.other_host().order(&order(Verb::Cancel, "alice")).unwrap().unwrap();
+        lab.clock.advance(1000);
+        lab.advance(0);
+        let mut told = users_in(&mut lab, "told");
+        told.sort();
+        assert_eq!(told, [bob.user, carol.user]);
+    }
 }

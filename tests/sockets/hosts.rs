@@ -30,6 +30,8 @@ under_both_hosts! {
     a_group_call_outlives_a_restart,
     a_refer_waits_for_the_info_that_follows_warning_149,
     an_outside_media_server_makes_the_sdp,
+    with_no_media_server_a_group_call_gets_488_and_its_alert_is_heard,
+    a_202_is_not_counted_as_told,
     sipp_raises_and_cancels_an_alert,
     sipp_plays_an_emergency_call,
 }
@@ -463,4 +465,25 @@ fn an_outside_media_server_makes_the_sdp(host: Host) {
     let asked: serde_json::Value = serde_json::from_slice(mcx_syntax::message::split_head(&asked).unwrap().1).unwrap();
     assert_eq!([&asked["action"], &asked["call"], &asked["sdp"]], ["answer", &id("fire"), &sdp(1000).1]);
     assert_eq!(server.core.response_to(&request).part("sdp"), Some(description));
+}
+
+fn with_no_media_server_a_group_call_gets_488_and_its_alert_is_heard(host: Host) {
+    let server = Server::start(host, site().without_media());
+    for service in Service::ALL {
+        let [alice, bob] = devices(service, ["alice", "bob"]);
+        server.affiliate([&bob]);
+        let response = server.core.response_to(&server.send(alice.call_group("fire", &EMERGENCY)));
+        assert!(response.code() == 488 && response.warning().contains("no media server is configured"));
+        assert_eq!(server.core.told(&bob, true).flag("emergency-ind"), Some(true));
+    }
+}
+
+fn a_202_is_not_counted_as_told(host: Host) {
+    let (server, [alice, bob]) = (Server::start(host, site()), devices(Mcptt, ["alice", "bob"]));
+    server.core.answer_by(|_| Some(202));
+    server.affiliate([&bob]);
+    server.accepted(alice.alert("fire"));
+    let line = "not told  sip:bob@mc.example: stored by the network (202)";
+    eventually("the 202 is shown", || server.run("alerts").contains(line).then_some(()));
+    assert!(!server.run("audit").contains(",told,"));
 }

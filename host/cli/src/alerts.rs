@@ -73,7 +73,9 @@ fn print_reach(Alert { ad_hoc, radius, located, raised, .. }: &Alert) {
         (None, Some(metres)) => println!("  also for whoever is within {metres} m"),
         (None, None) => {}
     }
-    located.filter(|when| when > raised).into_iter().for_each(|when| println!("  that position is of {}", time(when)));
+    if let Some(when) = located.filter(|when| when != raised) {
+        println!("  that position is of {}", time(when));
+    }
 }
 
 pub(crate) fn run(config: &Path, json: bool) -> Result<()> {

@@ -9,7 +9,8 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use mcx_capture::{Capture, Form, Request, Time};
 use mcx_host::Host;
-use mcx_host::wit::{Arrival, Effect, Origin, Response, Step, Verdict};
+use mcx_host::media::Media;
+use mcx_host::wit::{Arrival, Effect, MediaAction, Origin, Response, Step, Verdict};
 use mcx_syntax::Message;
 use mcx_syntax::text::one_line;
 
@@ -72,7 +73,7 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
             is_any_explained = true;
             request.doubts.iter().for_each(|doubt| eprintln!("warning: request {number}: {doubt}"));
             println!("{} {}", asked.method, one_line(&asked.uri));
-            print_outcome(trust.iter().chain(&steps), &verdict);
+            print_outcome(trust.iter().chain(&steps), &verdict, &host.config().media);
             if has_headings {
                 print_context(request, &verdict, &accepted);
             }
@@ -139,11 +140,16 @@ fn is_accepted(verdict: &Verdict) -> bool {
     matches!(verdict, Verdict::Handled(effects) if !effects.iter().any(is_refusal))
 }
 
-fn print_outcome<'a>(steps: impl Iterator<Item = &'a Step>, verdict: &Verdict) {
+fn print_outcome<'a>(steps: impl Iterator<Item = &'a Step>, verdict: &Verdict, media: &Media) {
     steps.for_each(|step| println!("  {:<24} {}", step.clause, one_line(&step.finding)));
     match verdict {
         Verdict::Pass(response) => {
             println!("It is not for mcx. A proxy would route it as before, and the edge answer {}", summary(response))
+        }
+        Verdict::Handled(effects) if *media == Media::None && effects.iter().any(needs_media) => {
+            println!(
+                "It would be answered 488: no media server is configured. An alert or an emergency in it would stand"
+            )
         }
         Verdict::Handled(effects) => effects.iter().for_each(print_effect),
     }
@@ -174,6 +180,10 @@ fn summary(response: &Response) -> String {
     let warnings: String =
         mcx_wire::headers::warnings(&response.headers).iter().map(|text| format!(": {text}")).collect();
     one_line(&format!("{} {}{warnings}", response.status, response.reason)).into_owned()
+}
+
+fn needs_media(effect: &Effect) -> bool {
+    matches!(effect, Effect::Media(request) if matches!(request.action, MediaAction::Offer(_) | MediaAction::Answer(_)))
 }
 
 fn print_effect(effect: &Effect) {

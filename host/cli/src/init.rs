@@ -30,7 +30,8 @@ pub(crate) fn run(folder: &Path) -> Result<()> {
          mcx serve\n  \
          mcx client --user bob listen --group fire\n  \
          mcx client --user alice alert --group fire --position 48.8584,2.2945\n\n\
-         To change its users and groups, edit roster.csv, and run `mcx import roster.csv` and `mcx reload`.",
+         To change its users and groups, edit roster.csv, and run `mcx import roster.csv` and `mcx reload`.\n\
+         Group calls need a media server, and get 488 until [media] in mcx.toml names one.",
         folder.display()
     );
     Ok(())

@@ -16,8 +16,11 @@ use crate::wit::{MediaAction, MediaRequest};
 const MAX_DESCRIPTION_BYTES: u64 = 64 << 10;
 
 /// `[media]`.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub enum Media {
+    /// There is none, so a call that needs a media server gets 488.
+    #[default]
+    None,
     /// Describe this address, whatever listens there. Each further stream is two ports higher.
     Address(SocketAddr),
     /// Ask a media server, by HTTP.
@@ -27,14 +30,13 @@ pub enum Media {
     },
 }
 
-impl Default for Media {
-    /// The discard port: calls are signalled, and carry nothing.
-    fn default() -> Self {
-        Self::Address(SocketAddr::from(([127, 0, 0, 1], 9)))
-    }
-}
-
 impl Media {
+    /// What an operator should know of a site without `[media]`.
+    pub fn remark(&self) -> Option<&'static str> {
+        let remark = "there is no [media], so group calls and pre-established sessions get 488; alerts need none";
+        (*self == Self::None).then_some(remark)
+    }
+
     /// Starts a thread that carries out the requests sent to it, in order, and passes each outcome to `deliver`.
     /// It ends when the sender is dropped.
     pub fn spawn(self, deliver: impl Fn(Event) + Send + 'static) -> mpsc::Sender<MediaRequest> {
@@ -75,7 +77,8 @@ impl Media {
             MediaAction::Release => ("release", &[][..], false),
         };
         let result = match self {
-            Self::Address(_) if !has_outcome => return None,
+            Self::None | Self::Address(_) if !has_outcome => return None,
+            Self::None => return Some(Err("no media server is configured".into())),
             Self::Address(address) => describe(*address, &request.leg, sdp, action == "offer"),
             Self::Server { url } => post(url, request, action, sdp, patience).context("the media server failed"),
         };

@@ -47,9 +47,15 @@ impl Position {
         Ok(Self { latitude, longitude })
     }
 
-    /// The current position in a location body, to six decimals, if it has one that can be read.
+    /// False for 0, 0, which is what a receiver gives when it has no fix.
+    pub fn is_fix(&self) -> bool {
+        self.latitude != 0.0 || self.longitude != 0.0
+    }
+
+    /// The current position in a location body, to six decimals, if it has a fix that can be read.
     pub fn from_xml(bytes: &[u8]) -> Option<Self> {
-        Self::from_element(Element::parse(bytes).ok()?.find(&["Report", "CurrentLocation", "CurrentCoordinate"])?)
+        let root = Element::parse(bytes).ok()?;
+        Self::from_element(root.find(&["Report", "CurrentLocation", "CurrentCoordinate"])?).filter(Self::is_fix)
     }
 
     fn from_element(point: &Element) -> Option<Self> {

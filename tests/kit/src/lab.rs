@@ -179,6 +179,13 @@ impl Lab {
         self.sent.clear();
     }
 
+    /// A second host of the same store, as a command opens it. What it sends is left for [`Lab::advance`].
+    pub fn other_host(&self) -> Host {
+        let options =
+            Options { node: None, store: Some(Box::new(self.store.clone())), environment: self.clock.clone() };
+        Host::open(runtime(), self.host.config().clone(), options).expect("memory does not fail")
+    }
+
     /// The simulated time, in milliseconds since the Unix epoch.
     pub fn now(&self) -> u64 {
         self.clock.now()

@@ -8,6 +8,9 @@ use mcx_wire::documents::group_xml;
 
 use crate::{Device, Permission, Profile, Service, Target, id};
 
+/// mcx writes SDP for this address itself, so a test's group calls are answered. Nothing is sent there.
+const MEDIA: &str = "[media]\naddress = \"127.0.0.1:9\"\n";
+
 /// A configuration and its documents, in a temporary folder.
 pub struct Site {
     pub(crate) folder: Arc<tempfile::TempDir>,
@@ -38,7 +41,7 @@ impl Default for Site {
 }
 
 impl Site {
-    /// A site of `mc.example` with every service on, and no users.
+    /// A site of `mc.example` with every service on, a stand-in for a media server, and no users.
     pub fn new() -> Self {
         Self::of_domain("mc.example")
     }
@@ -49,7 +52,14 @@ impl Site {
         std::fs::create_dir(site.path("documents")).expect("a writable folder");
         let table =
             |it| format!("[{it}]\nparticipating = \"sip:{it}-pf@{domain}\"\ncontrolling = \"sip:{it}-cf@{domain}\"\n");
-        site.file("mcx.toml", Service::ALL.map(table).concat())
+        site.file("mcx.toml", Service::ALL.map(table).concat() + MEDIA)
+    }
+
+    /// Takes the stand-in for a media server away, which leaves the site as it is by default.
+    #[must_use]
+    pub fn without_media(self) -> Self {
+        let text = self.read("mcx.toml").replace(MEDIA, "");
+        self.file("mcx.toml", text)
     }
 
     /// A path in its folder.
@@ -91,11 +101,12 @@ impl Site {
         self.write(name, text.replace(old, new));
     }
 
-    /// Adds tables to the configuration.
+    /// Adds tables to the configuration. A `[media]` among them replaces the stand-in.
     #[must_use]
     pub fn settings(self, tables: &str) -> Self {
-        let text = format!("{}\n{tables}\n", self.read("mcx.toml"));
-        self.file("mcx.toml", text)
+        let site = if tables.contains("[media]") { self.without_media() } else { self };
+        let text = format!("{}\n{tables}\n", site.read("mcx.toml"));
+        site.file("mcx.toml", text)
     }
 
     /// Adds a partner whose functions are named as those of [`Site::of_domain`], and whose core is `ims.DOMAIN`.

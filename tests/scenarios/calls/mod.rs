@@ -3,6 +3,7 @@
 mod callees;
 mod dialogs;
 mod groups;
+mod no_media;
 mod offers;
 mod one_to_one;
 mod parts;

@@ -59,7 +59,12 @@ impl Session {
 /// We serve only users, and another server controls their calls.
 fn split() -> Site {
     let settings = "[mcdata]\nparticipating = \"sip:mcdata-pf@mc.example\"\n[[partner]]\ndomain = \"mc.example\"\nmcdata.controlling = \"sip:mcdata-cf@mc.example\"";
-    Site::new().file("mcx.toml", settings).user("alice").user("bob").priorities("test", [1, 5, 9])
+    Site::new()
+        .file("mcx.toml", settings)
+        .settings("[media]\naddress = \"127.0.0.1:9\"")
+        .user("alice")
+        .user("bob")
+        .priorities("test", [1, 5, 9])
 }
 
 fn with_149(invite: &Sent) -> Message {

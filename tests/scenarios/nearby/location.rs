@@ -113,6 +113,111 @@ fn a_report_with_an_older_timestamp_or_no_coordinate_changes_nothing() {
     assert_eq!(told(&mut lab), ["bob true"]);
 }
 
+fn shown(lab: &mut Lab) -> Option<(f64, f64)> {
+    let [listed, on_console] = [lab.host.alerts().unwrap()[0].position, lab.host.standing().unwrap()[0].position]
+        .map(|position| position.map(|it| (it.latitude, it.longitude)));
+    assert_eq!(listed, on_console);
+    listed
+}
+
+#[test]
+fn a_date_that_cannot_be_true_freezes_nobody() {
+    // The clock starts at 2027-01-15T08:00:00Z. The first date is 1,024 weeks before.
+    for impossible in ["2007-06-01T08:00:00Z", "1970-01-01T00:00:00Z", "0001-01-01T00:00:00Z", "2099-01-01T00:00:00Z"] {
+        let (alice, mut lab) = (Device::named(Mcptt, "alice"), lab_at(&tracking(""), &[]));
+        lab.accepted(alice.alert_at("fire", SCENE));
+        for (longitude, time) in
+            [(22.5, "2027-01-15T07:59:50Z"), (45.0, impossible), (67.5, impossible), (90.0, "2027-01-15T07:59:55Z")]
+        {
+            let stamp = format!("<anyExt><locTimestamp>{time}</locTimestamp></anyExt>");
+            lab.accepted(alice.request("MESSAGE", &[Spot(45.0, longitude).part_with(Mcptt, &stamp)]));
+            assert_eq!(shown(&mut lab), Some((45.0, longitude)), "{impossible}");
+        }
+    }
+}
+
+#[test]
+fn a_report_of_zeros_moves_nobody() {
+    for service in Service::ALL {
+        let [alice, bob] = devices(service, ["alice", "bob"]);
+        let mut lab = lab_at(&tracking(""), &[(&bob, 0.0)]);
+        raise(&mut lab, &alice, "near:500");
+        let before = (shown(&mut lab), lab.host.standing().unwrap()[0].located);
+        lab.deliver();
+        lab.advance(5);
+        for device in [&alice, &bob] {
+            lab.accepted(device.report(Spot(0.0, 0.0)));
+        }
+        assert_eq!(told(&mut lab), NOBODY);
+        assert_eq!((shown(&mut lab), lab.host.standing().unwrap()[0].located), before);
+        // The equator and the prime meridian are places.
+        for spot in [Spot(0.0, 45.0), Spot(45.0, 0.0)] {
+            lab.accepted(alice.report(spot));
+            assert_eq!(shown(&mut lab), Some((spot.0, spot.1)));
+        }
+    }
+}
+
+#[test]
+fn an_alert_with_zeros_has_no_position_or_keeps_its_last_with_that_ones_time() {
+    let desk = "[[binding]]\nuser = \"sip:dave@mc.example\"\nidentity = \"sip:desk@ims.mc.example\"\nkind = \"phone\"";
+    let text =
+        |lab: &mut Lab| String::from_utf8(lab.deliver().to("sip:desk@ims.mc.example").single().body.clone()).unwrap();
+    for site in [site(), tracking("")] {
+        let (alice, mut lab) = (Device::named(Mcptt, "alice"), Lab::of(&site.settings(desk)));
+        lab.accepted(alice.alert_at("fire", Spot(0.0, 0.0)));
+        assert!(shown(&mut lab).is_none() && text(&mut lab).contains("Position: not given"));
+        lab.accepted(alice.alert("fire"));
+        lab.deliver();
+        for _ in 0..2 {
+            lab.advance(30);
+            lab.accepted(alice.alert_at("fire", Spot(0.0, 0.0)));
+            assert_eq!(shown(&mut lab), Some((45.0, -90.0)));
+            assert_eq!(lab.host.standing().unwrap()[0].located, Some(Clock::START));
+            let line = "Last position: 45.00000, -90.00000 (geo:45.00000,-90.00000), at 2027-01-15T08:00:00Z";
+            assert!(text(&mut lab).contains(line));
+        }
+        lab.refused(Device::named(Mcptt, "eve").alert_at("fire", Spot(0.0, 0.0)), 403);
+        assert!(lab.host.refusals(9).unwrap()[0].position.is_none());
+    }
+}
+
+#[test]
+fn a_shorter_keep_time_applies_to_the_positions_that_are_stored() {
+    let ([bob, carol], site) = (devices(Mcptt, ["bob", "carol"]), tracking("keep-seconds = 9000"));
+    let stored = |lab: &Lab| {
+        lab.state().iter().filter(|(key, _)| key.starts_with("positions ") || key.starts_with("place ")).count()
+    };
+    let mut lab = lab_at(&site, &[(&bob, 0.0)]);
+    lab.advance(500);
+    lab.accepted(carol.report(SCENE));
+    assert_eq!(stored(&lab), 4);
+    site.edit("mcx.toml", "keep-seconds = 9000", "keep-seconds = 100");
+    reload(&mut lab);
+    lab.advance(99);
+    assert_eq!(stored(&lab), 2);
+    lab.advance(1);
+    assert_eq!(stored(&lab), 0);
+}
+
+#[test]
+fn a_briefing_that_the_network_has_stored_goes_again_when_the_client_is_back() {
+    let tunnel = SCENE.square(100.0, json!({ "name": "Tunnel", "emergency-alert": true }));
+    let (frank, site) =
+        (Device::named(Mcptt, "frank"), field("").file("documents/more.geojson", collection(&[tunnel])));
+    let mut lab = Lab::of(&site);
+    lab.accepted(tokens::register(&frank));
+    lab.accepted(frank.report(SCENE));
+    fail_all(&mut lab, 202);
+    lab.advance(100);
+    lab.accepted(frank.report(SCENE));
+    assert!(lab.take().is_empty());
+    lab.accepted(tokens::third_party(&frank, &[]));
+    let sent = lab.deliver();
+    assert_eq!(heard(&sent, &frank, "emergency-alert-area-ind"), [true]);
+    assert_eq!(sent.iter().filter(|it| !periods(it).is_empty()).count(), 1);
+}
+
 /// RFC 3261, 17.2.2. The component knows the copy itself, unless its record is too brief or too full.
 #[test]
 fn a_late_copy_of_a_report_moves_nobody_back() {

@@ -54,6 +54,11 @@ fn sequence(request: &Message) -> u32 {
     request.header("CSeq").and_then(|value| value.split(' ').next()?.parse().ok()).expect("a CSeq")
 }
 
+/// A receipt names the client that it is for.
+fn is_meant(client: Client, notification: &Notification) -> bool {
+    !notification.is_receipt || notification.client.as_ref().is_none_or(|id| *id == client.id())
+}
+
 impl World<'_> {
     pub(super) fn handset(&mut self, client: Client) -> &mut Handset {
         self.handsets.get_mut(&client).expect("a client of the script")
@@ -100,7 +105,11 @@ impl World<'_> {
         let request = self.transactions[number].request.clone();
         let mut clients = self.clients_at(request.uri().expect("a request"));
         clients.retain(|client| self.is_on_the_air(*client));
-        if clients.is_empty() {
+        let is_message = request.method() == Some("MESSAGE");
+        if clients.is_empty() && is_message && self.script.has(Feature::Silo) && self.dice.chance(80) {
+            self.silo.push(number);
+            return self.answer(number, 202);
+        } else if clients.is_empty() {
             let status = self.dice.pick(&[None, Some(404), Some(477), Some(480), Some(503)]);
             return status.into_iter().for_each(|status| self.answer(number, status));
         }
@@ -109,12 +118,9 @@ impl World<'_> {
         match request.method().expect("a request") {
             "MESSAGE" => {
                 let notification = Notification::read(&request);
-                for client in clients {
-                    // A receipt names the client that it is for.
-                    if !notification.is_receipt || notification.client.as_ref().is_none_or(|id| *id == client.id()) {
-                        self.require(self.model.check_addressee(client, &notification));
-                        self.hear(number, client, Carrier::Message, &notification);
-                    }
+                for client in clients.into_iter().filter(|client| is_meant(*client, &notification)) {
+                    self.require(self.model.check_addressee(client, &notification));
+                    self.hear(number, client, Carrier::Message, &notification);
                 }
                 self.answer(number, 200);
             }
@@ -128,6 +134,22 @@ impl World<'_> {
             }
             "INVITE" if request.tag("To").is_none() => self.ring(client, number, &request),
             _ => self.take_in_dialog(client, number, &request),
+        }
+    }
+
+    /// Delivers what is stored for the devices that are on the air again.
+    pub(super) fn empty_silo(&mut self) {
+        for number in std::mem::take(&mut self.silo) {
+            let request = &self.transactions[number].request;
+            let notification = Notification::read(request);
+            let mut clients = self.clients_at(request.uri().expect("a request"));
+            clients.retain(|client| self.is_on_the_air(*client));
+            if clients.is_empty() {
+                self.silo.push(number);
+            }
+            for client in clients.into_iter().filter(|client| is_meant(*client, &notification)) {
+                self.hear(number, client, Carrier::Message, &notification);
+            }
         }
     }
 

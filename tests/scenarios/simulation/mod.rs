@@ -111,6 +111,11 @@ fn the_promise_is_kept_when_alerts_pile_up() {
 }
 
 #[test]
+fn the_promise_is_kept_when_the_network_stores_messages() {
+    check_promise(|seed| Some(Script::with_a_silo(seed)), seeds(0..150));
+}
+
+#[test]
 fn a_seed_always_runs_the_same_way() {
     let run = || {
         let templates = Templates::default();

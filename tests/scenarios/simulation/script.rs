@@ -44,6 +44,8 @@ pub(super) enum Feature {
     Protection,
     /// Nor this: see [`Script::piled_up`].
     PileUp,
+    /// Nor this: see [`Script::with_a_silo`].
+    Silo,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -152,6 +154,19 @@ impl Script {
     /// It begins with an alert from every user in each of two groups, so that late alerts are paced.
     pub(super) fn piled_up(seed: u64) -> Self {
         Self::with(seed, Some(Feature::PileUp))
+    }
+
+    /// The SIP core answers 202 for a device that is off the air, and delivers the MESSAGE when it is back.
+    pub(super) fn with_a_silo(seed: u64) -> Self {
+        let mut script = Self::with(seed, Some(Feature::Silo));
+        let dice = &mut Dice(!seed);
+        // Few scripts would otherwise have anything to store.
+        let away = dice.pick(&script.clients);
+        if away != Client::RADIO {
+            script.add_step(dice, away, Action::LoseCoverage);
+            script.steps.rotate_right(1);
+        }
+        script
     }
 
     fn with(seed: u64, feature: Option<Feature>) -> Self {

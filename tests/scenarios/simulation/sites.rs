@@ -124,6 +124,8 @@ fn settings(script: &Script, domain: Domain) -> String {
     format!(
         "[sip]
         contact = 'sip:node.{own}'
+        [media]
+        address = '127.0.0.1:9'
         [tokens]
         jwks = 'keys.json'
         issuer = 'idms'

@@ -54,6 +54,8 @@ pub(super) struct World<'a> {
     pub(super) systems: Vec<System>,
     pub(super) handsets: BTreeMap<Client, Handset>,
     pub(super) transactions: Vec<Transaction>,
+    /// The numbers of the MESSAGEs that the SIP core has stored, oldest first.
+    pub(super) silo: Vec<usize>,
     pub(super) model: Model<'a>,
     /// What NOTIFYs have listed as affiliated since the latest check began.
     pub(super) listed: BTreeSet<(Client, Group)>,
@@ -90,6 +92,7 @@ impl<'a> World<'a> {
             systems: Vec::new(),
             handsets: script.clients.iter().map(|client| (*client, Handset::new(script, *client))).collect(),
             transactions: Vec::new(),
+            silo: Vec::new(),
             model: Model::new(script, clock.clone()),
             clock,
             listed: BTreeSet::new(),
@@ -161,6 +164,7 @@ impl<'a> World<'a> {
 
     pub(super) fn pass(&mut self, milliseconds: u64) {
         let end = self.clock.now() + milliseconds;
+        self.empty_silo();
         while self.violation.is_none() {
             let planned = self.agenda.first_key_value().map(|((time, _), _)| *time).filter(|time| *time <= end);
             let timer = self.next_timer(planned.unwrap_or(end));
@@ -241,6 +245,7 @@ impl<'a> World<'a> {
         for client in self.clients_at(self.handsets[&client].identity()) {
             self.handset(client).has_coverage = has_coverage;
         }
+        self.empty_silo();
     }
 
     fn move_to(&mut self, client: Client, identity: String) {

@@ -78,6 +78,7 @@ fn profile(service: Service, id: &Uri, user: &User) -> Profile {
         emergency_user: Target::Any,
         peril_group: Target::Any,
         aliases: user.aliases.iter().cloned().collect(),
+        own_alerts_only: !may_cancel_others,
         ..Profile::new(service, id.clone())
     }
 }

@@ -15,7 +15,7 @@ use super::ruling::{self, Ruling};
 use super::session::{Party, Role, Session};
 use super::set_up::Refused;
 use super::{callee, content, end_call, partner, priority};
-use crate::controlling::{ServiceRequest, Target};
+use crate::controlling::{ServiceRequest, Target, cancellation};
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation};
 use crate::event::subject::{Kind, SubjectId};
@@ -246,6 +246,7 @@ pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, requ
         } else {
             priority::check_combination(cx, &call.info)?;
             ruling::authorise_start(cx, &call, target.as_ref())?;
+            cancellation::check_before_forwarding(cx, &call)?;
             forwarded_offer(cx, &caller, &call, session.priority, bridge.is_for_group)
         }
     };
@@ -266,7 +267,10 @@ pub(super) fn progress(cx: &Context, bridge: &Bridge, response: &Response) {
 /// The session with this key has refused `offer`. The refusal is passed back, unless another client still rings.
 pub(super) fn refused(cx: &Context, key: &str, bridge: &Bridge, offer: Offer, response: &Response) {
     let Some(other) = Session::load(cx, &bridge.other) else { return };
-    if Session::load(cx, key).is_some_and(|session| bridge.is_controlled_by(&session.party)) {
+    // A call that fails for want of media says so if its alert stands.
+    let info = trust::content::response_info(other.service, response);
+    let alert_stands = info.is_some_and(|info| info.flag(Field::Alert) == Some(true));
+    if !alert_stands && Session::load(cx, key).is_some_and(|session| bridge.is_controlled_by(&session.party)) {
         partner::note_refused_alert(cx, &other, &offer, &Answer::relayed(response));
     }
     let is_lost = |it: &Session| it.is_pre_established && other.is_calling() && [408, 481].contains(&response.status);

@@ -1,5 +1,6 @@
 //! The party's INVITEs: RFC 3261, 13.3 and 14.2.
 
+use mcx_contract::system::Level;
 use mcx_contract::types::{Arrival, MediaAction, Request};
 use mcx_syntax::header::{Header, Headers};
 use mcx_wire::{Attachment, Body, Info, Part};
@@ -11,8 +12,11 @@ use super::seats::Call;
 use super::session::{Party, Role, Session};
 use super::session_timer::SessionTimer;
 use super::{METHODS, pre_established, release, renegotiation, sdp};
+use crate::event::change::Change;
+use crate::event::subject::is_ad_hoc_group;
 use crate::event::{Context, Instant, SECOND, TRANSACTION_LIFETIME};
 use crate::participating::implicit::Pending;
+use crate::records::subjects;
 use crate::sip::answer::{Answer, Refusable, reply, warning};
 use crate::sip::dialog::{self, Dialog};
 use crate::sip::incoming::{self, Incoming};
@@ -281,6 +285,21 @@ pub(crate) fn cancel(
     let session = session.ok_or(Answer::new(481))?;
     speaker.require_peer(cx, &session.peer(), &request.method)?;
     session.cancelled(cx, request, arrival)
+}
+
+/// The party's request was granted, and there is no SDP to answer it with. What it did to an alert or to its group's
+/// state stands: the 488 says so, and a MESSAGE follows.
+pub(super) fn refuse_for_media(cx: &Context, mut session: Session, cause: &str) {
+    cx.log(Level::Warning, format_args!("the {} call of {} gets 488: {cause}", session.service, session.party.user));
+    let mut info = None;
+    for (id, stands) in session.confirms.drain(..) {
+        // An ad hoc group's emergency ends with its call, and any other subject may have changed during the wait.
+        if !is_ad_hoc_group(&id.target) && subjects::ours(cx, &id).is_some() == stands {
+            info = Some(info.unwrap_or(Info::new(id.service)).with(id.kind.indicator(), stands));
+        }
+        cx.changed(Change::Unconfirmed { id, to: session.party.client_ref() });
+    }
+    refuse(cx, session, info.iter().fold(Answer::refusal(488, cause), Answer::with_info));
 }
 
 /// Refuses the party's request. A session that it was to start ends; any other goes on as it was.

@@ -230,7 +230,7 @@ pub(crate) fn on_media(cx: &Context, key: &str, description: Result<Vec<u8>, Str
             session.send_acceptance(cx, acceptance, sdp);
             session.run(cx);
         }
-        (Err(cause), Some(_)) => inbound::refuse(cx, session, Answer::refusal(488, cause)),
+        (Err(cause), Some(_)) => inbound::refuse_for_media(cx, session, &cause),
         (Ok(sdp), None) if awaits_offer => {
             session.local_sdp = sdp;
             cx.changed(Change::InviteReady(session.key()));
@@ -249,7 +249,11 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
         session.cancel_invite(cx);
         outbound::failed(cx, session, 408);
     } else if is_due(session.inbound.as_ref().map(|inbound| inbound.deadline)) {
-        inbound::refuse(cx, session, Answer::new(408));
+        if session.inbound.as_ref().is_some_and(|inbound| inbound.acceptance.is_some()) {
+            inbound::refuse_for_media(cx, session, "the media server failed: it has not answered");
+        } else {
+            inbound::refuse(cx, session, Answer::new(408));
+        }
     } else if session.lacks_prack(cx) {
         inbound::refuse(cx, session, Answer::refusal(500, "no PRACK has come"));
     } else if session.unacknowledged.take_if(|(_, deadline)| *deadline <= cx.now).is_some() || session.has_expired(cx) {

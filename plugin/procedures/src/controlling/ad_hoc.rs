@@ -92,9 +92,8 @@ fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<Su
     let organisation = request.profile.as_ref().and_then(|profile| profile.organisation.clone());
     audit::record_criteria(cx, audit::Event::Raised, &id, None, &criteria.text);
     subjects::update(cx, &id, true, |alert| {
-        alert.raise(cx, Statement { organisation, ..request.statement(cx, identity) });
         describe(alert, criteria, request.info.extension(Extension::Reason));
-        trail::begin(cx, alert, request);
+        trail::raise(cx, alert, Statement { organisation, ..request.statement(cx, identity) }, request);
         notices::give(cx, &Notice::Raised { alert, is_repeat: earlier.is_some() });
     });
     cx.count(Counter::AlertsRaised, 1);
@@ -166,6 +165,9 @@ fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<S
         return Err(still_stands(Answer::refusal(403, "only a participant may cancel an ad hoc alert")));
     }
     let originated_by = alert.id.originator().filter(|originator| *originator != caller).cloned();
+    if originated_by.is_some() && request.authority(cx).is_limited_to_own_alerts(STEP) {
+        return Err(still_stands(Answer::refusal(403, cancellation::NOT_AUTHORISED)));
+    }
     let statement = Statement { originated_by, ..Statement::new(cx, identity, Some(caller)) };
     let requester = request.requester(Confirmation::Receipt);
     cancellation::finish(cx, &alert, statement, Canceller::User(caller.clone()), Some(requester));

@@ -77,8 +77,7 @@ pub(crate) fn announce(
     subjects::update(cx, &id, target.group().is_some(), |subject| {
         let is_repeat = subject.stands() && !subject.is_partners;
         subject.is_partners = false;
-        subject.raise(cx, statement);
-        trail::begin(cx, subject, request);
+        trail::raise(cx, subject, statement, request);
         notices::give(cx, &Notice::Raised { alert: subject, is_repeat });
     });
     cx.count(Counter::AlertsRaised, 1);

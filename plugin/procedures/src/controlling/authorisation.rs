@@ -35,13 +35,21 @@ impl Authority<'_> {
     pub(crate) fn may_cancel_alert(&self, originator: &Uri, target: &Target) -> bool {
         const CLAUSE: &str = "6.3.7.2.2";
         let may_cancel_others = || {
-            (!self.service.names().has_cancel_any_user || self.has(CLAUSE, Permission::CancelAnyAlert))
+            !self.is_limited_to_own_alerts(CLAUSE)
+                && (!self.service.names().has_cancel_any_user || self.has(CLAUSE, Permission::CancelAnyAlert))
                 && match target {
                     Target::Group(group) => self.is_member(CLAUSE, group),
                     Target::User(user) => user == self.user,
                 }
         };
         self.has(CLAUSE, Permission::CancelAlert) && (originator == self.user || may_cancel_others())
+    }
+
+    /// Whether the profile says outright that the user may not cancel another's alert. That holds in every service.
+    pub(crate) fn is_limited_to_own_alerts(&self, clause: &str) -> bool {
+        let Some(profile) = self.profile.filter(|profile| profile.own_alerts_only) else { return false };
+        self.cx.note(clause, format_args!("{}: <{}> is false", profile.file, Permission::CancelAnyAlert.element()));
+        true
     }
 
     /// 6.3.7.2.6. `target` is None for a group whose document only its owner has.

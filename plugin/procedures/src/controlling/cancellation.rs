@@ -15,6 +15,8 @@ use crate::records::subject::{Statement, Subject};
 use crate::records::{audit, subjects, watches};
 use crate::sip::answer::{Answer, Refusable};
 
+pub(super) const NOT_AUTHORISED: &str = "the user is not authorised to cancel this alert";
+
 /// What a request asks of one of a group's states, and how that stands.
 struct Ending {
     is_asked: bool,
@@ -51,7 +53,7 @@ pub(super) fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest, tar
         let body = Info::new(request.service())
             .with(Field::Alert, true)
             .with_optional(Field::Emergency, emergency.is_in_progress.then_some(true));
-        return Err(Answer::refusal(403, "the user is not authorised to cancel this alert").with_info(&body));
+        return Err(Answer::refusal(403, NOT_AUTHORISED).with_info(&body));
     }
     let cleared = may_cancel_alert.then(|| clear(cx, identity, request, target, Confirmation::Receipt)).flatten();
     if emergency.takes_effect() {
@@ -88,6 +90,15 @@ pub(crate) fn is_authorised(cx: &Context, request: &ServiceRequest, target: &Tar
         Target::User(_) => Target::User(request.one_to_one_alert().target),
     };
     request.authority(cx).may_cancel_alert(request.originator(), &aimed_at)
+}
+
+/// For a request that is about to go to a partner's controlling function, which may not have our user's profile.
+pub(crate) fn check_before_forwarding(cx: &Context, request: &ServiceRequest) -> Refusable<()> {
+    if *request.originator() != request.caller && request.authority(cx).is_limited_to_own_alerts("6.3.7.2.2") {
+        let body = Info::new(request.service()).with(Field::Alert, true);
+        return Err(Answer::refusal(403, NOT_AUTHORISED).with_info(&body));
+    }
+    Ok(())
 }
 
 /// Steps 2 a) and b).

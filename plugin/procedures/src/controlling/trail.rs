@@ -9,22 +9,26 @@ use crate::event::subject::SubjectId;
 use crate::records::criteria::Criteria;
 use crate::records::device_id::DeviceId;
 use crate::records::positions::Positions;
-use crate::records::subject::{Subject, Trail};
+use crate::records::subject::{Statement, Subject, Trail};
 use crate::records::{subjects, watches};
 use crate::sip::location::Location;
 
-/// For an alert that this request has just raised or repeated. Its own location goes before one that was reported.
-pub(super) fn begin(cx: &Context, alert: &mut Subject, request: &ServiceRequest) {
+/// Raises or repeats an alert with this request's `statement`. Its own position goes before one that was reported.
+/// If it has no fix, the last good position stays.
+pub(super) fn raise(cx: &Context, alert: &mut Subject, statement: Statement, request: &ServiceRequest) {
+    let earlier = alert.newest_fix().or_else(|| alert.own_fix());
+    alert.raise(cx, statement);
     apply_policy(cx, alert);
     if cx.site.tracking().is_none() && !alert.id.is_ad_hoc() {
-        alert.trail.0 = None;
+        let last_good = earlier.filter(|_| alert.own_fix().is_none());
+        alert.trail.0 = last_good.map(|fix| Trail { device: None, latest: Some(fix) });
         return;
     }
     let (service, user) = (request.service(), &request.caller);
     let device = request.identity.as_ref().map(|identity| DeviceId::of(cx, service, user, &request.client, identity));
-    let given = request.location.as_ref().and_then(|it| Position::from_xml(&it.bytes)).map(|it| (it, cx.now));
+    let given = alert.own_fix();
     let reported = || Positions::load(cx, service, user).of(device.as_ref()?).map(|fix| (fix.position, fix.time));
-    let latest = given.or_else(reported).or(alert.trail.0.as_ref().and_then(|trail| trail.latest));
+    let latest = given.or_else(reported).or(earlier);
     device.is_some().then(|| watches::mark(cx, &alert.id, user, None));
     alert.trail.0 = Some(Trail { device, latest });
     if let Some((position, _)) = latest.filter(|_| given.is_none()) {
@@ -69,8 +73,7 @@ pub(crate) fn review(cx: &Context) {
         watches::mark(cx, &alert.id, originator, None);
         subjects::update(cx, &alert.id, alert.is_for_group, |alert| {
             apply_policy(cx, alert);
-            let own =
-                alert.start.as_ref().and_then(|it| Some((Position::from_xml(&it.location.as_ref()?.bytes)?, it.time)));
+            let own = alert.own_fix();
             alert.trail.0.get_or_insert(Trail { device: None, latest: own });
         });
     }

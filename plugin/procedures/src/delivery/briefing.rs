@@ -1,5 +1,5 @@
 //! Sends a device what it alone is told: TS 24.379 13.2.2, 6.3.2.4.1 and 6.3.2.4.2, and the news of an ad hoc alert.
-//! Each MESSAGE is written at the moment of sending, and sent again until a 2xx comes.
+//! Each MESSAGE is written at the moment of sending, and sent again until a 200 comes.
 
 use mcx_contract::types::Outgoing;
 use mcx_syntax::Uri;
@@ -34,10 +34,13 @@ impl Delivery<'_> {
 
     pub(crate) fn on_briefing_outcomes(&mut self, token: &str, outcomes: impl Iterator<Item = (u64, u16)>) {
         let Some((service, user)) = records::named_in(token) else { return };
+        let now = self.cx.now;
         let briefings = self.briefings(service, &user);
         for (number, status) in outcomes {
             for Briefing { recipient, .. } in &mut briefings.all {
-                (recipient.ended(number as u32, status) == Some(Relevance::Contrary)).then(|| recipient.owe());
+                if recipient.ended(number as u32, status, now).is_some_and(|it| it.relevance == Relevance::Contrary) {
+                    recipient.owe();
+                }
             }
         }
     }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use mcx_syntax::Uri;
 
-use super::ledger::Ledger;
+use super::ledger::{Ledger, is_at};
 use super::presence::audience_of_user;
 use super::{Delivery, lists, selection};
 use crate::event::change::{ClientRef, Confirmation, EndReach, Requester, Scope};
@@ -13,7 +13,7 @@ use crate::event::{Context, Instant};
 use crate::records::affiliations::Affiliations;
 use crate::records::audience;
 use crate::records::devices::{Device, Directory};
-use crate::records::recipient::{FIRST_RETRY, Interest, Progress, RESPONSE, Recipient};
+use crate::records::recipient::{FIRST_RETRY, Interest, Progress, Recipient};
 use crate::records::subject::Subject;
 
 impl Delivery<'_> {
@@ -163,9 +163,26 @@ impl Delivery<'_> {
         let Some(ledger) = self.ledger(id) else { return };
         for device in Directory::of(cx, id.service, &by.user).of_sender(by) {
             for recipient in of_sender(cx, ledger, by, &device) {
-                recipient.open.retain(|transaction| transaction.number != RESPONSE);
+                recipient.close_response();
                 recipient.may_show |= stands;
                 if recipient.wants() == Some(stands) { recipient.confirm() } else { recipient.owe() }
+            }
+        }
+    }
+
+    /// What the 200 would have said goes by MESSAGE at once, and so does the receipt that it would have stood for.
+    pub(super) fn unconfirmed(&mut self, id: &SubjectId, to: &ClientRef) {
+        let cx = self.cx;
+        let Some(ledger) = self.ledger(id) else { return };
+        for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
+            for recipient in of_sender(cx, ledger, to, &device) {
+                recipient.close_response();
+                recipient.owe();
+            }
+            for receipt in
+                ledger.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && is_at(it, &device))
+            {
+                receipt.owe();
             }
         }
     }

@@ -84,6 +84,8 @@ impl Delivery<'_> {
     /// itself goes again.
     pub(super) fn invite_ended(&mut self, id: &SubjectId, to: &ClientRef, number: Option<u64>, status: u16) {
         const GLARE: u16 = 491;
+        // Nobody stores an INVITE for later: any 2xx is the device's own.
+        let status = if (200..300).contains(&status) { 200 } else { status };
         self.take_outcomes(id, number.map(|number| (number, status)).into_iter());
         let device = Directory::of(self.cx, id.service, &to.user).of_sender(to).swap_remove(0);
         for recipient in self.at_address(id, &device).filter(|_| status >= 300 && status != GLARE) {

@@ -2,8 +2,9 @@
 //!
 //! A subject has one stored truth. Each device that should hear of it, or may be showing it, is a recipient, and is
 //! owed the difference. A MESSAGE, an INVITE and the LMR queue are only carriers: each takes its content from the
-//! subject at the moment of sending. A timer sends again until a 2xx comes, so a crash loses nothing. When the truth
+//! subject at the moment of sending. A timer sends again until a 200 comes, so a crash loses nothing. When the truth
 //! changes, requests that told the old one may still arrive; the new one goes at once, and again when each has ended.
+//! A MESSAGE that the network has stored (202) counts as such a request until the device is back.
 
 mod briefing;
 mod catching_up;
@@ -67,6 +68,7 @@ impl<'a> Delivery<'a> {
             Change::Responding { id, to, stands, until } => self.note_open(id, to, RESPONSE, *stands, *until),
             Change::Informing { id, to } => self.note_open(id, to, 0, true, self.cx.now + TRANSACTION_LIFETIME),
             Change::Confirmed { id, by, stands } => self.confirmed(id, by, *stands),
+            Change::Unconfirmed { id, to } => self.unconfirmed(id, to),
             Change::Receipt { id, to, receipt } => self.owe_receipt(id, to, receipt),
             Change::ReceiptImplied { id, to, receipt, asked_at } => self.imply_receipt(id, to, receipt, *asked_at),
             Change::ReceiptOutdated { id, of, stands } => self.outdate_receipts(id, of, *stands),

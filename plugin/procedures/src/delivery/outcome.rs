@@ -27,6 +27,7 @@ impl Delivery<'_> {
     pub(super) fn take_outcomes(&mut self, id: &SubjectId, outcomes: impl Iterator<Item = (u64, u16)>) -> u64 {
         let cx = self.cx;
         let Some(ledger) = self.ledger(id) else { return 0 };
+        // The page and the index of each recipient that has been told, and whether of the start.
         let mut told = Vec::new();
         for (number, status) in outcomes {
             let bucket = (number >> 32) as u16;
@@ -34,17 +35,16 @@ impl Delivery<'_> {
             let page = ledger.page(cx, page_number);
             let mut first_told = None;
             for index in page.in_bucket(bucket) {
-                let recipient = &mut page.recipients[index];
-                let was_due = recipient.due().is_some();
-                match recipient.ended(number as u32, status) {
-                    Some(Relevance::Contrary) => repeat_truth(page, index),
-                    Some(_) if was_due && recipient.due().is_none() => first_told = first_told.or(Some(index)),
-                    _ => {}
+                let Some(ending) = page.recipients[index].ended(number as u32, status, cx.now) else { continue };
+                if ending.relevance == Relevance::Contrary {
+                    repeat_truth(page, index);
                 }
+                first_told = first_told.or(ending.told.map(|stands| (page_number, index, stands)));
             }
-            told.extend(first_told.map(|index| (page_number, index)));
+            told.extend(first_told);
         }
-        audit_told(cx, &ledger.subject, told.iter().map(|(number, index)| &ledger.pages[number].recipients[*index]));
+        let recipients = told.iter().map(|(number, index, stands)| (&ledger.pages[number].recipients[*index], *stands));
+        audit_told(cx, &ledger.subject, recipients);
         told.len() as u64
     }
 
@@ -75,7 +75,7 @@ impl Delivery<'_> {
             told.get_or_insert_with(|| recipient.clone());
         }
         cx.count(Counter::NotificationsDelivered, told.iter().len() as u64);
-        audit_told(cx, &ledger.subject, told.iter());
+        audit_told(cx, &ledger.subject, told.iter().filter_map(|recipient| Some((recipient, recipient.wants()?))));
     }
 
     /// The timer of a page. What went in one MESSAGE with its subject is read too, so that they go together again.
@@ -97,11 +97,11 @@ impl Delivery<'_> {
     }
 }
 
-fn audit_told<'a>(cx: &Context, subject: &Subject, recipients: impl Iterator<Item = &'a Recipient> + Clone) {
-    let (id, is_withdrawal) = (&subject.id, subject.stands() && !subject.is_partners);
-    let end = if is_withdrawal { audit::Event::ToldWithdrawn } else { audit::Event::ToldCancelled };
-    for (event, stands) in [(audit::Event::Told, true), (end, false)] {
-        let told = recipients.clone().filter(|it| !it.is_for_receipt() && it.wants() == Some(stands));
-        audit::record(cx, event, id, told.map(|recipient| &recipient.device.user).collect());
+/// Each recipient comes with whether it was told of the start, or of the end.
+fn audit_told<'a>(cx: &Context, subject: &Subject, recipients: impl Iterator<Item = (&'a Recipient, bool)> + Clone) {
+    for stands in [true, false] {
+        let event = audit::Event::of_telling(&subject.id, stands, || subject.stands() && !subject.is_partners);
+        let told = recipients.clone().filter(|(recipient, said)| !recipient.is_for_receipt() && *said == stands);
+        audit::record(cx, event, &subject.id, told.map(|(recipient, _)| &recipient.device.user).collect());
     }
 }

@@ -5,10 +5,11 @@ use std::time::{Duration, UNIX_EPOCH};
 use mcx_syntax::Uri;
 use mcx_syntax::text::one_line;
 use mcx_syntax::uri::{SipUri, percent_decode};
+use mcx_wire::location::Position;
 
+use crate::event::Instant;
 use crate::event::subject::Kind;
 use crate::records::subject::Subject;
-use crate::sip::location::Location;
 
 pub(super) const MEDIA_TYPE: &str = "text/plain;charset=UTF-8";
 
@@ -30,9 +31,10 @@ pub(super) fn write(subject: &Subject, stands: bool, states: &[(Kind, bool)]) ->
     if let Some(start) = statement.filter(|_| stands) {
         let setter = start.by.as_ref().filter(|_| subject.id.originator().is_none());
         lines.extend(setter.map(|user| format!("Set by: {}", readable(user))));
-        lines.push(match start.location.as_ref().and_then(Location::position) {
-            Some(at) => format!("Position: {0:.5}, {1:.5} (geo:{0:.5},{1:.5})", at.latitude, at.longitude),
-            None => "Position: not given".into(),
+        lines.push(match (subject.own_fix(), subject.newest_fix()) {
+            (Some((position, _)), _) => format!("Position: {}", coordinates(position)),
+            (None, Some((position, time))) => format!("Last position: {}, at {}", coordinates(position), date(time)),
+            (None, None) => "Position: not given".into(),
         });
         lines.extend(start.organisation.iter().map(|name| format!("Organisation: {name}")));
         lines.extend(
@@ -40,10 +42,17 @@ pub(super) fn write(subject: &Subject, stands: bool, states: &[(Kind, bool)]) ->
         );
     }
     // A phone shows every message that it has had, and a late one must not read as new.
-    let time = statement.map(|it| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(it.time)));
-    lines.extend(time.map(|time| format!("Time: {time}")));
+    lines.extend(statement.map(|it| format!("Time: {}", date(it.time))));
     lines.extend(states.iter().map(|(state, stands)| headline(state, *stands)));
     lines.iter().map(|line| one_line(line) + "\r\n").collect()
+}
+
+fn coordinates(Position { latitude, longitude }: Position) -> String {
+    format!("{latitude:.5}, {longitude:.5} (geo:{latitude:.5},{longitude:.5})")
+}
+
+fn date(time: Instant) -> humantime::Rfc3339Timestamp {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time))
 }
 
 fn headline(kind: &Kind, stands: bool) -> String {

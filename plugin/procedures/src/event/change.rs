@@ -79,6 +79,11 @@ pub(crate) enum Change {
         by: ClientRef,
         stands: bool,
     },
+    /// The client's INVITE has changed the subject and then been refused, so no 200 will tell it.
+    Unconfirmed {
+        id: SubjectId,
+        to: ClientRef,
+    },
     /// The client is owed this receipt, in place of any earlier one on the subject.
     Receipt {
         id: SubjectId,

@@ -5,8 +5,8 @@ use mcx_wire::{Extension, Field, Service};
 
 use crate::delivery::{Delivery, Notification};
 use crate::event::Context;
-use crate::records::format_1;
-use crate::records::radio_queue::{self, Content, Entry};
+use crate::records::radio_queue::{self, Content, Entry, Withdrawn};
+use crate::records::{audit, format_1, subjects};
 use crate::sip::location::Location;
 
 pub(crate) fn pending(cx: &Context, limit: u32) -> Vec<RadioEvent> {
@@ -18,6 +18,9 @@ pub(crate) fn acknowledge(cx: &Context, delivery: &mut Delivery, ids: &[u64]) {
     for &id in ids {
         if let Some(Entry { content: Content::Subject(subject), user, .. }) = format_1::radio_entry(cx, id) {
             delivery.acknowledged(&subject, &user, id);
+        } else if let Some(Withdrawn { user, subject, stands }) = radio_queue::take_withdrawn(cx, id) {
+            let event = audit::Event::of_telling(&subject, stands, || subjects::ours(cx, &subject).is_some());
+            audit::record(cx, event, &subject, vec![&user]);
         }
         radio_queue::remove(cx, id);
     }

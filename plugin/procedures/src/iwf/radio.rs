@@ -29,7 +29,7 @@ pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
         RadioAction::Deaffiliate => reported::deaffiliate(cx, &caller, None, &group),
         RadioAction::Alert(position) => {
             let position = position.map(|position| Position::new(position.latitude, position.longitude)).transpose()?;
-            let location = position.map(|position| Location::of(service, position));
+            let location = position.filter(Position::is_fix).map(|position| Location::of(service, position));
             originate(cx, &caller, ServiceRequest { location, ..service_request(&caller, group, true, None) })
         }
         RadioAction::Cancel(originator) => {

@@ -89,6 +89,7 @@ fn recipient(Recipient { device, progress, attempts, .. }: &Recipient) -> inspec
     let waiting = match (progress, route) {
         (Progress::Told | Progress::Idle, _) => None,
         (Progress::Queued(_), _) => Some("in the LMR queue".into()),
+        (Progress::AwaitingReturn, _) => Some("stored by the network (202)".into()),
         (_, None) => Some("no binding".into()),
         (Progress::Owed { failure: Some(NO_KEY), .. }, _) => Some("no key".into()),
         (Progress::Owed { failure: Some(status), .. }, _) if *status != 408 => Some(format!("failed with {status}")),

@@ -46,6 +46,10 @@ fn read(cx: &Context, order: &AreaOrder) -> anyhow::Result<(Service, Criteria, O
     let named = order.service.as_deref().map(str::parse).transpose()?;
     let service = named.or(Service::ALL.into_iter().find(is_on)).unwrap_or(Service::Mcptt);
     let position = order.position.map(|it| Position::new(it.latitude, it.longitude)).transpose()?;
+    anyhow::ensure!(
+        position.is_none_or(|it| it.is_fix()),
+        "0, 0 is no position: a receiver gives it when it has no fix"
+    );
     let criteria = Criteria::read(cx.site, service, &order.criteria)?;
     anyhow::ensure!(position.is_some() || criteria.radius().is_none(), "near: needs a position");
     anyhow::ensure!(

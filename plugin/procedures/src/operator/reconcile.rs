@@ -15,7 +15,7 @@ use crate::participating::location::configuration;
 use crate::participating::phones;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
-use crate::records::{bindings, format_1, key_holders, roster, subjects, uids, users};
+use crate::records::{bindings, format_1, key_holders, retention, roster, subjects, uids, users};
 use crate::site::key_review;
 use crate::trust::Caller;
 
@@ -37,6 +37,7 @@ pub(crate) fn run(cx: &Context) {
     configuration::review(cx);
     trail::review(cx);
     warn_of_orphaned_alerts(cx);
+    retention::review(cx);
     uids::restart(cx);
     warn_of_ending_keys(cx);
 }

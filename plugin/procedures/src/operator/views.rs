@@ -28,7 +28,7 @@ pub(super) fn alert_id(Subject { id, begun_by, .. }: &Subject) -> AlertId {
 fn alert(cx: &Context, subject: &Subject) -> Option<Alert> {
     let start = subject.start.as_ref().filter(|_| subject.id.originator().is_some())?;
     let acknowledged = subject.acknowledged.0.clone();
-    let latest = subject.trail.0.as_ref().and_then(|trail| trail.latest);
+    let latest = subject.newest_fix();
     let own = || start.location.as_ref().and_then(|location| position(cx, &subject.id, location));
     let selection = subject.selection.0.as_ref();
     Some(Alert {
@@ -113,7 +113,7 @@ pub(crate) fn refusal(refusal: Refusal) -> control_room::Refusal {
         cause,
         time,
         count,
-        position: position.map(degrees),
+        position: position.filter(location::Position::is_fix).map(degrees),
     }
 }
 

@@ -4,7 +4,7 @@ use mcx_wire::Field;
 
 use super::forward::{Forward, Waiter, hop_to};
 use super::implicit::{self, Pending};
-use crate::controlling::{self, ServiceRequest};
+use crate::controlling::{self, ServiceRequest, cancellation};
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
 use crate::records::subjects;
@@ -37,6 +37,7 @@ pub(crate) fn originate(
         return Err(Answer::refusal(403, format!("{} has no {} user profile", caller.user, caller.service)));
     }
     if let Home::Partner(identity, _) = controller {
+        cancellation::check_before_forwarding(cx, &request)?;
         hop_to(cx, caller, identity).require_key(cx)?;
     }
     let implicit = if is_one_to_one { None } else { affiliate_implicitly(cx, caller, &request)? };

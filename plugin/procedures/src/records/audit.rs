@@ -11,7 +11,7 @@ use crate::event::{Context, Instant, SECOND};
 use crate::stored::{Appended, decode};
 
 /// Enough for any time that a clock will show, so that keys sort by time.
-const TIME_DIGITS: u32 = 15;
+pub(super) const TIME_DIGITS: u32 = 15;
 /// The history is read backwards in spans of at most about a day.
 const LONGEST_SPAN_DIGITS: u32 = 8;
 const DAY_SECONDS: u64 = 86_400;
@@ -32,6 +32,18 @@ pub(crate) enum Event {
 }
 
 impl Event {
+    /// A device has been told of an alert's start, or of its end. The end of an ad hoc alert that still stands is a
+    /// withdrawal.
+    pub(crate) fn of_telling(id: &SubjectId, is_start: bool, still_stands: impl FnOnce() -> bool) -> Self {
+        if is_start {
+            Self::Told
+        } else if id.is_ad_hoc() && still_stands() {
+            Self::ToldWithdrawn
+        } else {
+            Self::ToldCancelled
+        }
+    }
+
     fn name(self) -> &'static str {
         [
             "raised",
@@ -71,11 +83,28 @@ fn time_prefix(time: Instant) -> String {
     format!("audit {time:0width$}", width = TIME_DIGITS as usize)
 }
 
+pub(super) fn milliseconds(days: u64) -> u64 {
+    days.saturating_mul(DAY_SECONDS * SECOND)
+}
+
+/// When the record with this key expires, under the present retention. None if it is not to be kept even now.
+pub(super) fn expiry(cx: &Context, key: &str) -> Option<Instant> {
+    let time: Instant = key.split(' ').nth(1)?.parse().ok()?;
+    let days = cx.site.settings.policy.audit_days;
+    Some(time.saturating_add(milliseconds(days))).filter(|expiry| days > 0 && *expiry > cx.now)
+}
+
+/// The records of the 10^`digits` milliseconds from `start`, which is a multiple of that. The store scans by prefix.
+pub(super) fn scan_span(cx: &Context, start: Instant, digits: u32) -> Vec<(String, Vec<u8>)> {
+    let prefix = time_prefix(start);
+    cx.host.scan(&prefix[..prefix.len() - digits as usize])
+}
+
 fn write(cx: &Context, time: Instant, event: Event, about: About, users: Vec<&str>, remarks: Remarks) {
     let days = cx.site.settings.policy.audit_days;
     if days > 0 && !users.is_empty() {
         let key = format!("{} {} {}", time_prefix(time), event as u8, cx.unique());
-        let expires = Some(cx.after_seconds(days.saturating_mul(DAY_SECONDS)));
+        let expires = Some(time.saturating_add(milliseconds(days)));
         cx.put_until(&key, &(time, event, about, users, Appended(remarks)), expires);
     }
 }
@@ -110,12 +139,11 @@ pub(crate) fn record_refusal(cx: &Context, time: Instant, about: About, cause: S
     write(cx, time, Event::Refused, about, vec![about.2], Remarks { cause: Some(cause), ..Remarks::default() });
 }
 
-/// The entries of the 10^`digits` milliseconds from `start`, which is a multiple of that. The store scans by prefix.
+/// The entries of such a span. After the retention has been shortened, the store holds older ones for a little while.
 fn in_span(cx: &Context, start: Instant, digits: u32, is_wanted: impl Fn(&str) -> bool) -> Vec<AuditEntry> {
-    let prefix = time_prefix(start);
-    let records = cx.host.scan(&prefix[..prefix.len() - digits as usize]);
-    let records = records.iter().filter(|(key, _)| is_wanted(key)).filter_map(|(key, it)| decode(cx.host, key, it));
-    records.flat_map(entries).collect()
+    let mut records = scan_span(cx, start, digits);
+    records.retain(|(key, _)| is_wanted(key) && expiry(cx, key).is_some());
+    records.iter().filter_map(|(key, bytes)| decode(cx.host, key, bytes)).flat_map(entries).collect()
 }
 
 fn entries((time, event, (service, target, originator), users, Appended(remarks)): Stored) -> Vec<AuditEntry> {
@@ -151,7 +179,7 @@ pub(crate) fn latest(cx: &Context, end: Instant, limit: usize) -> Vec<AuditEntry
     let told = [Event::Told, Event::ToldCancelled, Event::ToldWithdrawn].map(|event| (event as u8).to_string());
     let is_wanted = |key: &str| key.split(' ').nth(2).is_some_and(|event| !told.iter().any(|it| it == event));
     // Ten years bound the walk under a retention that is meant as for ever.
-    let kept = cx.site.settings.policy.audit_days.min(3660) * DAY_SECONDS * SECOND;
+    let kept = milliseconds(cx.site.settings.policy.audit_days.min(3660));
     // Another node's clock may be a little ahead.
     let (mut end, mut entries) = (end.min(cx.now + 2 * SECOND), Vec::<AuditEntry>::new());
     // Spans grow slowly, so that a busy minute is not read with all of its day.

@@ -64,7 +64,7 @@ impl Briefing {
 
     /// Only an area's two states can be told from each other, so any other topic waits until its last MESSAGE has ended.
     pub(crate) fn due(&self) -> Option<Instant> {
-        self.recipient.due().filter(|_| self.topic.is_area() || self.recipient.open.is_empty())
+        self.recipient.due().filter(|_| self.topic.is_area() || !self.recipient.awaits_answer())
     }
 
     fn is_needed(&self) -> bool {

@@ -22,6 +22,7 @@ pub(crate) mod positions;
 pub(crate) mod radio_queue;
 pub(crate) mod recipient;
 pub(crate) mod refusals;
+pub(crate) mod retention;
 pub(crate) mod roster;
 mod stamp;
 pub(crate) mod subject;

@@ -3,7 +3,7 @@
 //! A user's recipients are all on one page, so a device's event reads and writes that page alone, whatever the size
 //! of the group. A fan-out writes one record for each page, and not one for each device.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -42,7 +42,8 @@ pub(crate) struct Page {
 #[derive(Default)]
 pub(crate) struct Pointers {
     lagging: BTreeSet<Uri>,
-    queued: BTreeSet<u64>,
+    /// With what each entry says of the subject, unless it is a receipt.
+    queued: BTreeMap<u64, Option<bool>>,
 }
 
 pub(crate) fn key(id: &SubjectId, number: u32) -> String {
@@ -147,7 +148,7 @@ impl Pointers {
     pub(crate) fn add(&mut self, page: &Page) {
         for recipient in &page.recipients {
             if let Progress::Queued(id) = recipient.progress {
-                self.queued.insert(id);
+                self.queued.insert(id, recipient.wants().filter(|_| !recipient.is_for_receipt()));
             } else if recipient.lags() {
                 self.lagging.insert(recipient.device.user.clone());
             }
@@ -159,6 +160,8 @@ impl Pointers {
         let owed_key = |user| format!("{}subject {id}", owed_prefix(id.service, user));
         before.lagging.difference(&self.lagging).for_each(|user| cx.delete(&owed_key(user)));
         self.lagging.difference(&before.lagging).for_each(|user| cx.put(&owed_key(user), &()));
-        before.queued.difference(&self.queued).for_each(|id| radio_queue::remove(cx, *id));
+        for (entry, stands) in before.queued.iter().filter(|(entry, _)| !self.queued.contains_key(entry)) {
+            radio_queue::withdraw(cx, *entry, *stands);
+        }
     }
 }

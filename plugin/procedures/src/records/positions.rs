@@ -11,14 +11,19 @@ use super::copies::{Recent, RequestId};
 use super::device_id::DeviceId;
 use super::devices::{Device, Directory, bucket_of_text};
 use super::users;
-use crate::event::{Context, Instant};
-use crate::stored::decode;
+use crate::event::{Context, Instant, SECOND};
+use crate::stored::{Appended, decode};
 
 const USER_KIND: &str = "positions";
 const PLACE_KIND: &str = "place";
 const RELOAD_KEY: &str = "location";
 /// More scans would read fewer devices that are out of range, and each costs about as much as ten of those.
 const MOST_SCANS: usize = 16;
+/// No report is held up for longer. One that is dated further before the last shows that the device's clock has jumped,
+/// as a GPS receiver's does by 1,024 weeks.
+const LONGEST_DELAY: u64 = 7 * 86_400 * SECOND;
+/// A timestamp that is further ahead of our clock says nothing of the order of reports.
+const LONGEST_LEAD: u64 = 60 * SECOND;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Fix {
@@ -55,6 +60,8 @@ pub(crate) struct Sighting {
 pub(crate) struct Reload {
     pub(crate) time: Instant,
     pub(crate) triggers: Triggers,
+    /// How long positions are kept, in milliseconds. 0 if that was not noted.
+    pub(crate) keep: Appended<u64>,
 }
 
 impl Reload {
@@ -92,9 +99,12 @@ impl<'a> Positions<'a> {
         self.fixes.iter().find(|fix| fix.device.is_same(device))
     }
 
-    /// Whether the device has already sent a later one. A clock that runs ahead must not shut out what follows.
+    /// Whether the device has already sent a later one. Where a date cannot be true, the order of arrival counts.
     pub(crate) fn has_later(&self, device: &DeviceId, stamp: Option<u64>) -> bool {
-        self.of(device).and_then(|fix| fix.stamp).zip(stamp).is_some_and(|(kept, stamp)| stamp < kept)
+        self.of(device)
+            .and_then(|fix| fix.stamp)
+            .zip(stamp)
+            .is_some_and(|(kept, stamp)| stamp < kept && kept - stamp <= LONGEST_DELAY)
     }
 
     /// Stores the device's new position, and gives those that it replaces.
@@ -107,6 +117,7 @@ impl<'a> Positions<'a> {
         report: Option<RequestId>,
     ) -> Vec<Fix> {
         let mut earlier: Vec<_> = self.fixes.extract_if(.., |fix| fix.device.is_same(device)).collect();
+        let stamp = stamp.filter(|stamp| *stamp <= cx.now + LONGEST_LEAD);
         let stamp = stamp.map(|stamp| stamp.min(cx.now)).or(earlier.first().and_then(|fix| fix.stamp));
         let mut reports = earlier.first_mut().map(|fix| std::mem::take(&mut fix.reports)).unwrap_or_default();
         report.into_iter().for_each(|id| reports.add(cx, id, expiry(cx, cx.now)));
@@ -190,6 +201,25 @@ pub(crate) fn within(
         }
     }
     found
+}
+
+pub(crate) fn all_users(cx: &Context) -> Vec<(Service, Uri)> {
+    cx.keys(&format!("{USER_KIND} ")).iter().filter_map(|key| super::named_in(key)).collect()
+}
+
+/// Makes a user's stored positions expire as `[location]` now says.
+pub(crate) fn apply_retention(cx: &Context, service: Service, user: &Uri) {
+    let mut positions = Positions { service, user, fixes: Vec::new() };
+    let Some(fixes) = cx.get::<Vec<Fix>>(&positions.key()) else { return };
+    for fix in fixes {
+        if expiry(cx, fix.time) > cx.now {
+            positions.fixes.push(fix);
+        } else {
+            cx.delete(&positions.place_key(&fix));
+        }
+    }
+    positions.save(cx);
+    positions.index_again(cx);
 }
 
 pub(crate) fn forget_all(cx: &Context) {

@@ -6,12 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::subject::retry_deadline;
 use crate::event::subject::SubjectId;
-use crate::event::{Context, Instant};
+use crate::event::{Context, Instant, SECOND};
 use crate::sip::answer::Answer;
 use crate::stored::decode;
 
 const LAST_ID_KEY: &str = "radio-last";
 pub(super) const PREFIX: &str = "radio ";
+/// How long after its withdrawal an entry can still be acknowledged.
+const WITHDRAWN_LIFETIME: u64 = 3600 * SECOND;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -30,6 +32,19 @@ pub(crate) enum Content {
         group: Uri,
         cause: String,
     },
+}
+
+/// An entry that has left the queue unacknowledged. The gateway may have read it before, and told the radio.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Withdrawn {
+    pub(crate) user: Uri,
+    pub(crate) subject: SubjectId,
+    /// What it said of the subject.
+    pub(crate) stands: bool,
+}
+
+fn withdrawn_key(id: u64) -> String {
+    format!("radio-withdrawn {id}")
 }
 
 pub(super) fn key(id: u64) -> String {
@@ -56,6 +71,22 @@ pub(crate) fn push_subject(cx: &Context, user: &Uri, subject: &SubjectId) -> u64
 pub(crate) fn push_refusal(cx: &Context, service: Service, user: &Uri, group: &Uri, answer: &Answer) {
     let cause = format!("{} {}", answer.status, answer.cause());
     push(cx, user, Content::Refusal { service, group: group.clone(), cause }, Some(retry_deadline(cx)));
+}
+
+/// The radio is no longer owed the entry. `stands` is what it said of its subject, unless it was a receipt.
+pub(super) fn withdraw(cx: &Context, id: u64, stands: Option<bool>) {
+    if let Some(stands) = stands
+        && let Some(Entry { user, content: Content::Subject(subject), .. }) = cx.get(&key(id))
+    {
+        cx.put_until(&withdrawn_key(id), &Withdrawn { user, subject, stands }, Some(cx.now + WITHDRAWN_LIFETIME));
+    }
+    remove(cx, id);
+}
+
+pub(crate) fn take_withdrawn(cx: &Context, id: u64) -> Option<Withdrawn> {
+    let withdrawn = cx.get(&withdrawn_key(id))?;
+    cx.delete(&withdrawn_key(id));
+    Some(withdrawn)
 }
 
 pub(crate) fn remove(cx: &Context, id: u64) {

@@ -4,12 +4,16 @@ use serde::{Deserialize, Serialize};
 
 use super::devices::{Device, Reach};
 use crate::event::subject::Receipt;
-use crate::event::{Instant, SECOND};
+use crate::event::{Instant, SECOND, TRANSACTION_LIFETIME};
 
 pub(crate) const FIRST_RETRY: u64 = 4 * SECOND;
 const LONGEST_RETRY: u64 = 60 * SECOND;
 /// The number of a transaction that is our 200 to the device's own INVITE, and ends with its ACK.
 pub(crate) const RESPONSE: u32 = u32::MAX;
+/// The number of a transaction that stands for the copies which the network has answered with 202, and may yet deliver.
+const STORED: u32 = u32::MAX - 1;
+/// How long such a copy is allowed for, while nothing is heard from the device.
+const STORED_LIFETIME: u64 = 86_400 * SECOND;
 /// In place of a failure's status: protection is required, and the device has no key.
 pub(crate) const NO_KEY: u16 = 0;
 /// Beyond this many, open transactions are merged, so that a flood of repeats does not grow the record.
@@ -65,7 +69,8 @@ pub(crate) enum Progress {
     /// In the LMR queue, under this ID.
     Queued(u64),
     Told,
-    /// An end was taken at an address that may not be the device's. It goes again when the device is back.
+    /// It goes again when the device is back, and not before. The network has stored it (202), or an end was taken at
+    /// an address that may not be the device's.
     AwaitingReturn,
 }
 
@@ -83,12 +88,20 @@ pub(crate) struct Transaction {
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Relevance {
-    /// A 2xx to it means that the device has been told.
+    /// A 200 to it means that the device has been told.
     Current,
     /// It agrees with the truth, but more has been owed since.
     Earlier,
     /// It says the opposite of the truth, and may arrive after it. When it ends, the truth is sent again.
     Contrary,
+}
+
+/// What the outcome of a transaction comes to.
+#[derive(Clone, Copy)]
+pub(crate) struct Ending {
+    pub(crate) relevance: Relevance,
+    /// What the device has confirmed: that the subject stands, or that it has ended. None if that is nothing new.
+    pub(crate) told: Option<bool>,
 }
 
 impl Recipient {
@@ -202,7 +215,8 @@ impl Recipient {
     fn merge_open(&mut self) {
         let mut merged = Vec::<Transaction>::new();
         for one in self.open.drain(..) {
-            match merged.iter_mut().find(|it| (it.stands, it.relevance) == (one.stands, one.relevance)) {
+            let kind = |it: &Transaction| (it.stands, it.relevance, it.number == STORED);
+            match merged.iter_mut().find(|it| kind(it) == kind(&one)) {
                 Some(same) => (same.number, same.until) = (0, same.until.max(one.until)),
                 None => merged.push(one),
             }
@@ -211,16 +225,60 @@ impl Recipient {
     }
 
     /// Takes the outcome of a transaction. None if it is not one of this recipient's.
-    pub(crate) fn ended(&mut self, number: u32, status: u16) -> Option<Relevance> {
+    pub(crate) fn ended(&mut self, number: u32, status: u16, now: Instant) -> Option<Ending> {
         let transaction = self.open.swap_remove(self.open.iter().position(|it| it.number == number)?);
-        if transaction.relevance == Relevance::Current && self.is_waiting() {
-            match (status, &mut self.progress) {
-                (200..300, _) => self.confirm(),
-                (_, Progress::Owed { failure, .. }) => *failure = Some(status),
-                _ => {}
+        let Transaction { stands, relevance, .. } = transaction;
+        let is_awaited = relevance == Relevance::Current && self.is_waiting();
+        let mut told = None;
+        match status {
+            // RFC 3428, 7: a relay has taken the MESSAGE, and the device has not.
+            202 => {
+                self.open.retain(|it| (it.number, it.stands) != (STORED, stands));
+                self.open.push(Transaction { number: STORED, until: now + STORED_LIFETIME, ..transaction });
+                if is_awaited {
+                    self.progress = Progress::AwaitingReturn;
+                }
+            }
+            200..300 => {
+                // An answer that a cancellation or a repeat has overtaken still shows that the device was told.
+                let is_known = self.progress == Progress::Told && self.wants().unwrap_or(true) == stands;
+                if is_awaited || (relevance != Relevance::Current && !is_known) {
+                    told = Some(stands);
+                }
+                self.note_return(now);
+                if is_awaited {
+                    self.confirm();
+                }
+            }
+            _ => {
+                if is_awaited && let Progress::Owed { failure, .. } = &mut self.progress {
+                    *failure = Some(status);
+                }
             }
         }
-        Some(transaction.relevance)
+        Some(Ending { relevance, told })
+    }
+
+    /// Whether the network holds a MESSAGE for the device.
+    pub(crate) fn has_stored_copy(&self) -> bool {
+        self.open.iter().any(|transaction| transaction.number == STORED)
+    }
+
+    /// Whether a request to the device has yet to be answered.
+    pub(crate) fn awaits_answer(&self) -> bool {
+        self.open.iter().any(|transaction| transaction.number != STORED)
+    }
+
+    /// The device is back, so the network now delivers what it has stored. That may arrive after what we send.
+    pub(crate) fn note_return(&mut self, now: Instant) {
+        for stored in self.open.iter_mut().filter(|transaction| transaction.number == STORED) {
+            stored.until = stored.until.min(now + TRANSACTION_LIFETIME);
+        }
+    }
+
+    /// Our 200 to the device's INVITE has had its ACK, or will never be sent.
+    pub(crate) fn close_response(&mut self) {
+        self.open.retain(|transaction| transaction.number != RESPONSE);
     }
 
     /// The device has taken what it was owed.

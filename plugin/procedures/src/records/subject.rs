@@ -157,7 +157,18 @@ impl Subject {
 
     /// None unless it has a trail.
     pub(crate) fn newest_position(&self) -> Option<Position> {
-        Some(self.trail.0.as_ref()?.latest?.0)
+        Some(self.newest_fix()?.0)
+    }
+
+    /// The same, with its time. An earlier release may have stored 0, 0.
+    pub(crate) fn newest_fix(&self) -> Option<(Position, Instant)> {
+        self.trail.0.as_ref()?.latest.filter(|(position, _)| position.is_fix())
+    }
+
+    /// The position that its start gives, and the time of that start.
+    pub(crate) fn own_fix(&self) -> Option<(Position, Instant)> {
+        let start = self.start.as_ref()?;
+        Some((Position::from_xml(&start.location.as_ref()?.bytes)?, start.time))
     }
 
     /// Starts it, or repeats it with new content.

@@ -2,7 +2,7 @@
 
 use mcx_syntax::Uri;
 use mcx_syntax::header::number;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::any_true;
 use crate::Service;
@@ -126,6 +126,15 @@ pub struct Profile {
     pub implicit_groups: Vec<Uri>,
     /// The functional aliases that the user may activate.
     pub aliases: Vec<Uri>,
+    /// It sets `allow-cancel-emergency-alert-any-user` to false. Only MCData's schema has that element, so for the
+    /// other services, and for ad hoc alerts, a profile that says nothing of it does not limit the user.
+    #[serde(deserialize_with = "false_at_the_end")]
+    pub own_alerts_only: bool,
+}
+
+/// A profile that an earlier release stored ends before this field.
+fn false_at_the_end<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+    Ok(bool::deserialize(deserializer).unwrap_or(false))
 }
 
 impl Profile {
@@ -139,6 +148,8 @@ impl Profile {
                 permissions.push(permission);
             }
         }
+        let any_user = root.all(&["ruleset", "rule", "actions", Permission::CancelAnyAlert.element()]);
+        let own_alerts_only = !any_user.is_empty() && !permissions.contains(&Permission::CancelAnyAlert);
         let count = |element: &Element, text: &str| {
             number(text).ok_or_else(|| element.fault(&format!("has {text:?} where a whole number belongs")))
         };
@@ -182,6 +193,7 @@ impl Profile {
             peril_group: group_target("ImminentPerilCall")?,
             implicit_groups: entries("ImplicitAffiliations").map(entry_uri).collect::<Result<_, _>>()?,
             aliases: entries("FunctionalAliasList").map(entry_uri).collect::<Result<_, _>>()?,
+            own_alerts_only,
         })
     }
 
@@ -192,7 +204,7 @@ impl Profile {
 
     /// TS 24.282 6.3.7.2.2: whether the user may cancel their own alert, or another's.
     pub fn may_cancel_alert(&self, own: bool) -> bool {
-        let needs_any_user = !own && self.service.names().has_cancel_any_user;
+        let needs_any_user = !own && (self.service.names().has_cancel_any_user || self.own_alerts_only);
         self.allows(Permission::CancelAlert) && (!needs_any_user || self.allows(Permission::CancelAnyAlert))
     }
 }

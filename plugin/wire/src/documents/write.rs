@@ -46,6 +46,7 @@ impl Profile {
             peril_group: Target::Nobody,
             implicit_groups: Vec::new(),
             aliases: Vec::new(),
+            own_alerts_only: false,
         }
     }
 
@@ -132,13 +133,19 @@ impl Profile {
             self.service == Service::Mcdata
                 && ![Permission::RaiseAlert, Permission::CancelAlert, Permission::CancelAnyAlert].contains(permission)
         };
+        let has_any_user = self.service.names().has_cancel_any_user;
         let applies = |permission: &&Permission| {
-            **permission != Permission::CancelAnyAlert || self.service.names().has_cancel_any_user
+            **permission != Permission::CancelAnyAlert || (has_any_user && !self.own_alerts_only)
         };
         let (extensions, direct): (Vec<_>, Vec<_>) = self.permissions.iter().filter(applies).partition(is_extension);
         let write = |all: Vec<&Permission>| all.iter().map(|one| leaf(one.element(), "true")).collect::<String>();
         let ad_hoc: String = ad_hoc.iter().map(|one| leaf(one.element(self.service), "true")).collect();
-        write(direct) + &nest("anyExt", write(extensions) + &ad_hoc)
+        let (mut direct, mut extensions) = (write(direct), write(extensions) + &ad_hoc);
+        if self.own_alerts_only {
+            let place = if has_any_user { &mut direct } else { &mut extensions };
+            *place += &leaf(Permission::CancelAnyAlert.element(), "false");
+        }
+        direct + &nest("anyExt", extensions)
     }
 }
 

@@ -10,7 +10,7 @@ use crate::xml::Element;
 /// What a server takes from a report.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Report {
-    /// None if it names only a cell.
+    /// None if it names only a cell, or its receiver has no fix.
     pub position: Option<Position>,
     /// Its `locTimestamp` in milliseconds since the Unix epoch, by the client's clock, if it has one that can be read.
     pub stamp: Option<u64>,
@@ -28,7 +28,7 @@ impl Report {
         };
         let point = report.find(&["CurrentLocation", "CurrentCoordinate"]).filter(|point| !point.children.is_empty());
         let stamp = report.find(&["CurrentLocation", "locTimestamp"]).and_then(|stamp| milliseconds(&stamp.text));
-        Ok(Self { position: point.map(read).transpose()?, stamp })
+        Ok(Self { position: point.map(read).transpose()?.filter(Position::is_fix), stamp })
     }
 }
 

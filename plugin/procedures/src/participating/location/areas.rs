@@ -29,7 +29,10 @@ pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device:
         let has_left = areas.is_empty() && briefing.recipient.is_in_audience();
         entered.iter().for_each(|area| cx.note("6.3.7.1.6 and 7", format_args!("the device has entered {area:?}")));
         has_left.then(|| cx.note("6.3.7.1.6 and 7", format_args!("the device has left an area")));
-        let is_owed = entered.is_some() || has_left || briefing.recipient.progress == Progress::AwaitingReturn;
+        // A network that stores every MESSAGE would otherwise get one for each report.
+        let is_missed =
+            briefing.recipient.progress == Progress::AwaitingReturn && !briefing.recipient.has_stored_copy();
+        let is_owed = entered.is_some() || has_left || is_missed;
         is_owed.then(|| briefing.owe(!areas.is_empty()));
         has_changed |= is_owed || briefing.areas != areas;
         briefing.areas = areas;

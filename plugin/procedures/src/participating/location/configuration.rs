@@ -13,8 +13,9 @@ use crate::records::device_id::DeviceId;
 use crate::records::devices::Directory;
 use crate::records::positions::{self, Positions, Reload};
 use crate::records::recipient::Progress;
+use crate::stored::Appended;
 
-/// Of the records, and their timers, that list users who have yet to hear of a change of `[location]`.
+/// Of the records, and their timers, that list users whom a change of `[location]` has yet to reach.
 pub(crate) const KIND: &str = "reconfiguration";
 /// Each of them reports at once, so a large site is told at this pace.
 const USERS_A_SECOND: usize = 500;
@@ -57,7 +58,10 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
             has_changed = true;
         }
         for missed in briefings.all.iter_mut().filter(|it| returning.is_some() && it.device.is_same(&id)) {
-            let is_stale = missed.topic.is_area() && missed.recipient.progress == Progress::AwaitingReturn;
+            let is_given_up =
+                missed.recipient.progress == Progress::AwaitingReturn && !missed.recipient.has_stored_copy();
+            let is_stale = missed.topic.is_area() && is_given_up;
+            missed.recipient.note_return(cx.now);
             if missed.recipient.lags() && !is_stale {
                 missed.recipient.owe();
                 has_changed = true;
@@ -79,14 +83,17 @@ pub(crate) fn forget(cx: &Context, service: Service, user: &Uri, is_meant: impl 
 
 /// After a change of the site. When the table has gone, so do all positions, and the clients are told to stop.
 pub(crate) fn review(cx: &Context) {
-    let (before, triggers) = (Reload::load(cx).map(|it| it.triggers), cx.site.tracking().map(|it| it.triggers));
-    match triggers {
-        Some(triggers) => Reload { time: cx.now, triggers }.save(cx),
+    let before = Reload::load(cx).map(|it| (it.triggers, it.keep.0));
+    let after = cx.site.tracking().map(|it| (it.triggers, it.keep()));
+    match after {
+        Some((triggers, keep)) => Reload { time: cx.now, triggers, keep: Appended(keep) }.save(cx),
         None if before.is_some() => positions::forget_all(cx),
         None => {}
     }
-    if before != triggers {
-        let users = BTreeSet::from_iter(bindings::all_users(cx).into_iter().chain(Briefings::all_users(cx)));
+    if before != after {
+        let mut users = BTreeSet::from_iter(bindings::all_users(cx));
+        users.extend(Briefings::all_users(cx));
+        users.extend(positions::all_users(cx));
         for (second, some) in (0..).zip(Vec::from_iter(users).chunks(USERS_A_SECOND)) {
             let key = format!("{KIND} {second}");
             cx.put(&key, &some);
@@ -98,5 +105,8 @@ pub(crate) fn review(cx: &Context) {
 pub(crate) fn on_timer(cx: &Context, key: &str) {
     let users: Vec<(Service, Uri)> = cx.get(key).unwrap_or_default();
     cx.delete(key);
-    users.iter().for_each(|(service, user)| bring_up_to_date(cx, *service, user, None));
+    for (service, user) in &users {
+        positions::apply_retention(cx, *service, user);
+        bring_up_to_date(cx, *service, user, None);
+    }
 }

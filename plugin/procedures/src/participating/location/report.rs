@@ -53,7 +53,7 @@ pub(crate) fn take_riding(cx: &Context, caller: &Caller, body: &Body) {
 fn take(cx: &Context, caller: &Caller, report: Report, location: &Location, id: Option<RequestId>) {
     let (service, user) = (caller.service, &caller.user);
     let Some((position, identity)) = report.position.zip(caller.identity.as_ref()) else {
-        return cx.note(CLAUSE, format_args!("the report has no coordinate, so any earlier position stays"));
+        return cx.note(CLAUSE, format_args!("the report has no fix, so any earlier position stays"));
     };
     let device = DeviceId::of(cx, service, user, caller.client.as_deref().unwrap_or_default(), identity);
     let mut positions = Positions::load(cx, service, user);
