@@ -17,6 +17,8 @@ under_both_hosts! {
     a_hung_identity_server_holds_up_no_request,
 }
 
+const LATE: &str = "no response within timeouts.keys-ms";
+
 #[derive(Default)]
 struct State {
     discovery: Value,
@@ -107,13 +109,21 @@ fn keys_are_found_followed_and_kept_through_an_outage_and_a_restart(host: Host) 
     assert!(explained.contains(CAUSE), "{explained}");
     assert!(first.split('.').all(|piece| !(server.process.output() + &explained).contains(piece)));
 
-    for (keys, cause) in [(Value::Null, "503"), (json!({ "keys": [] }), "it holds no signing key")] {
+    for (keys, cause) in [(Value::Null, "503"), (json!({ "error": "busy" }), "is not a JWKS")] {
         issuer.state().keys = keys;
         server.crash();
         server.process.says(cause);
         server.accepted(register(&second));
     }
     server.counts("key_fetch_failures", 1);
+
+    // A set without keys is no failure: it withdraws them all, and a restart does not bring them back.
+    issuer.state().keys = json!({ "keys": [] });
+    eventually("the withdrawal", || (server.request(register(&second)).code() == 403).then_some(()));
+    server.process.says("it holds no signing key, so every access token is refused");
+    issuer.state().keys = Value::Null;
+    server.crash();
+    assert_eq!(server.request(register(&second)).code(), 403);
 }
 
 fn a_hung_identity_server_holds_up_no_request(host: Host) {
@@ -133,14 +143,14 @@ fn a_hung_identity_server_holds_up_no_request(host: Host) {
 fn keys_count_only_from_the_issuer_itself_over_tls() {
     let plain = format!("http://127.0.0.1:{}/certs", free_port());
     for (more, change, cause) in [
-        ("", None, "UnknownIssuer"),
+        ("", None, "comes from the authority \"CN=ca\", which is not among the trusted"),
         ("ca = \"ca.pem\"", Some(("issuer", "https://other.example")), "names the issuer \"https://other.example\""),
-        ("ca = \"ca.pem\"", Some(("jwks_uri", &*plain)), "https only"),
-        ("ca = \"ca.pem\"\n[timeouts]\nkeys-ms = 500", None, "timeout"),
+        ("ca = \"ca.pem\"", Some(("jwks_uri", &*plain)), "a URL that begins with https://"),
+        ("ca = \"ca.pem\"\n[timeouts]\nkeys-ms = 500", None, LATE),
     ] {
         let (issuer, site) = IdentityServer::start(more);
         change.iter().for_each(|(name, value)| issuer.state().discovery[*name] = (*value).into());
-        issuer.state().hangs = cause == "timeout";
+        issuer.state().hangs = cause == LATE;
         let server = Server::start(Host::Edge, site);
         server.process.says(cause);
         assert_eq!(server.request(register(&issuer.token("first", &KEY))).code(), 403);

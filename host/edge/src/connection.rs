@@ -73,7 +73,8 @@ impl Connection {
         Ok(match opening {
             Opening::Accepted(stream, None) => Box::new(prepare(stream)?),
             Opening::Accepted(stream, Some(tls)) => {
-                Box::new(timeout(self.timeouts.tls, tls.accept(prepare(stream)?)).await??)
+                let secured = timeout(self.timeouts.tls, tls.accept(prepare(stream)?)).await?;
+                Box::new(secured.inspect_err(|error| mcx_host::tls::log_refused_client(self.peer.address, error))?)
             }
             Opening::Dialled(tls) => {
                 let stream = prepare(timeout(self.timeouts.connect, TcpStream::connect(self.peer.address)).await??)?;
@@ -83,7 +84,10 @@ impl Connection {
                 let name = ServerName::try_from(name).map_err(io::Error::other)?;
                 let secured =
                     timeout(self.timeouts.tls, tls.connect(name, stream)).await.unwrap_or_else(|late| Err(late.into()));
-                Box::new(secured.inspect_err(|error| tracing::warn!("TLS to {} failed: {error}", self.peer.address))?)
+                Box::new(secured.inspect_err(|error| {
+                    let cause = mcx_host::tls::cause(error).unwrap_or_else(|| error.to_string());
+                    tracing::warn!("TLS to {} failed: {cause}", self.peer.address);
+                })?)
             }
         })
     }

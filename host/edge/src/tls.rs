@@ -5,14 +5,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use mcx_host::config::Tls;
 use mcx_host::files::Watched;
-use mcx_host::tls::{Names, provider, roots, server, with_identity};
+use mcx_host::tls::{ClientVerifier, Names, Trust, Verifier, server, with_identity};
 use mcx_syntax::uri::SipUri;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::server::NoClientAuth;
+use rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 /// Certificates are renewed by replacing their files.
@@ -24,18 +20,15 @@ pub(crate) fn watched<T: 'static>(tls: &Tls, make: fn(&Tls) -> Result<T>) -> Res
 pub(crate) fn acceptor(tls: &Tls) -> Result<TlsAcceptor> {
     let identity = tls.certificate.as_ref().zip(tls.key.as_ref());
     let (certificate, key) = identity.context("listening for TLS needs sip.tls.certificate and sip.tls.key")?;
-    let verifier = match tls.client_certificates {
-        true => WebPkiClientVerifier::builder_with_provider(Arc::new(roots(tls.ca.as_deref())?), provider()).build()?,
-        false => WebPkiClientVerifier::no_client_auth(),
+    let verifier: Arc<dyn ClientCertVerifier> = match tls.client_certificates {
+        true => Arc::new(ClientVerifier::new(Trust::of(tls.ca.as_deref())?)),
+        false => Arc::new(NoClientAuth),
     };
     Ok(Arc::new(server(verifier, certificate, key)?).into())
 }
 
 pub(crate) fn connector(tls: &Tls) -> Result<TlsConnector> {
-    let verifier =
-        Verifier { roots: roots(tls.ca.as_deref())?, algorithms: provider().signature_verification_algorithms };
-    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let builder = Verifier::new(Some(Trust::of(tls.ca.as_deref())?), names_domain).client()?;
     let config = match tls.certificate.as_ref().zip(tls.key.as_ref()) {
         Some((certificate, key)) => with_identity(builder, certificate, key)?,
         None => builder.with_no_client_auth(),
@@ -55,40 +48,4 @@ fn names_domain(names: &Names, domain: &str) -> bool {
     }
     identities.iter().any(|identity| identity.eq_ignore_ascii_case(domain.trim_end_matches('.')))
         || domain.parse().is_ok_and(|address| names.addresses.contains(&address))
-}
-
-#[derive(Debug)]
-struct Verifier {
-    roots: RootCertStore,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-type Signed = Result<HandshakeSignatureValid, rustls::Error>;
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        own: &CertificateDer,
-        chain: &[CertificateDer],
-        domain: &ServerName,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let parsed = ParsedCertificate::try_from(own)?;
-        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, chain, now, self.algorithms.all)?;
-        let is_named = names_domain(&Names::of(own), &domain.to_str());
-        is_named.then(ServerCertVerified::assertion).ok_or(CertificateError::NotValidForName.into())
-    }
-
-    fn verify_tls12_signature(&self, message: &[u8], own: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
-        verify_tls12_signature(message, own, signed, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(&self, message: &[u8], own: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
-        verify_tls13_signature(message, own, signed, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

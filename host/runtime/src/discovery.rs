@@ -8,8 +8,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use mcx_syntax::text::one_line;
 use serde_json::Value;
 
+use crate::http_client::Target;
 use crate::store::{Access, Stored};
-use crate::tokens::{Issuer, KeySource, parse_keys};
+use crate::tokens::{Issuer, KeySource, keys};
 use crate::{Host, http_client};
 
 const MAX_DOCUMENT_BYTES: u64 = 1 << 20;
@@ -30,26 +31,26 @@ pub(crate) struct Fetching {
 }
 
 impl Issuer {
-    fn fetch(&self, patience: Duration) -> Result<Vec<u8>> {
-        let settings = http_client::settings(self.ca.as_deref(), patience)?;
-        let agent = settings.https_only(true).max_redirects(3).build().new_agent();
-        let get = |url: &str| {
-            let read = agent
-                .get(url)
-                .call()
-                .and_then(|it| it.into_body().with_config().limit(MAX_DOCUMENT_BYTES).read_to_vec());
-            read.map_err(|error| anyhow!("{}: {error}", one_line(url)))
+    /// Any set will do, even an empty one: that is how an issuer withdraws its last key.
+    pub(crate) fn fetch(&self, patience: Duration) -> Result<Vec<u8>> {
+        let settings = http_client::settings(patience).https_only(true).max_redirects(3);
+        let agent = http_client::agent(settings, self.ca.as_deref())?;
+        let get = |target: &Target| {
+            let response = target.get(&agent).call();
+            let read = response.and_then(|it| it.into_body().with_config().limit(MAX_DOCUMENT_BYTES).read_to_vec());
+            read.map_err(|error| anyhow!("{target}: {}", one_line(&http_client::cause(&error, "keys-ms"))))
         };
         let url = match &self.jwks {
             Some(url) => url.clone(),
-            None => self.keys_named_in(&get(&format!(
-                "{}/.well-known/openid-configuration",
-                self.url.trim_end_matches('/')
-            ))?)?,
+            None => {
+                let document = format!("{}/.well-known/openid-configuration", self.url.trim_end_matches('/'));
+                self.keys_named_in(&get(&Target::of(&document)?)?)?
+            }
         };
-        let keys = get(&url)?;
-        parse_keys(&keys, true).with_context(|| format!("{} is not a JWKS", one_line(&url)))?;
-        Ok(keys)
+        let target = Target::of(&url).context("the address of its keys is wrong")?;
+        let set = get(&target)?;
+        keys::parse(&set, true).with_context(|| format!("{target} is not a JWKS"))?;
+        Ok(set)
     }
 
     /// 4.3: the document must be this issuer's own.
@@ -115,6 +116,9 @@ impl Host {
         }
         let Some(value) = self.fetching.unsaved.clone() else { return Ok(()) };
         if self.read(|store| store.host_bytes(&key))?.as_ref() != Some(&value) {
+            for caution in keys::cautions(&keys::parse(&value, true)?) {
+                tracing::warn!("the key set of {}: {caution}", issuer.url);
+            }
             self.transaction.run(Access::Write, self.environment.now(), |transaction| {
                 Ok(transaction.changes.host.insert(key, Some(Stored { value, expires: None })))
             })?;

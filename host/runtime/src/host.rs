@@ -60,6 +60,8 @@ pub struct Host {
     pub(crate) last_failure_second: u64,
     pub(crate) notes: Notes,
     pub(crate) fetching: Fetching,
+    /// The keys of the webhooks' receivers, for which events are stored.
+    pub(crate) receivers: Vec<String>,
     pub(crate) mirror: Option<Mirror>,
     pub(crate) unrecorded: Unrecorded,
     pub(crate) serving: Option<Serving>,
@@ -88,6 +90,7 @@ impl Host {
                 options.store.map_or_else(|| config.store.open_within(&config.timeouts), Ok)?,
             ),
             runtime: runtime.clone(),
+            receivers: config.receiver_keys(),
             config: Arc::new(config),
             environment: options.environment,
             node: options.node,

@@ -11,6 +11,7 @@ use mcx_syntax::uri::SipUri;
 
 use super::tables::Fault;
 use super::{Config, Interfaces, Limits, Log, Sip, Timeouts, Transport};
+use crate::http_client::Target;
 use crate::media::Media;
 use crate::store::Location;
 use crate::tokens::{self, Issuer, KeySource, Tokens};
@@ -108,7 +109,7 @@ impl Reader<'_> {
                 ("check-scope", Value::Flag(flag)) => check_scope = *flag,
                 ("check-scope", _) => bail!("it must be true or false"),
                 ("algorithms", _) => algorithms = tokens::algorithms(texts(value)?)?,
-                ("ca", _) => drop(tls::certificates(ca.insert(folder.join(text(value)?)))?),
+                ("ca", _) => drop(tls::Trust::of(Some(ca.insert(folder.join(text(value)?))))?),
                 ("refresh-seconds", _) => refresh = number(value, 1, 86_400)? as u64,
                 _ => bail!(
                     "there is no such key; use issuer, audience, check-scope, jwks, ca, refresh-seconds or algorithms"
@@ -234,9 +235,10 @@ fn number(value: &Value, least: i64, most: i64) -> Result<usize> {
 }
 
 fn https(text: &str) -> Result<String> {
+    let shown = Target::of(text).context("it must begin with https://")?.to_string();
     let is_sound =
         text.parse::<ureq::http::Uri>().is_ok_and(|url| url.scheme_str() == Some("https") && url.host().is_some());
-    ensure!(is_sound, "{text:?} is not a URL that begins with https://");
+    ensure!(is_sound, "{shown:?} is not a URL that begins with https://");
     Ok(text.to_owned())
 }
 

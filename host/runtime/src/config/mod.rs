@@ -201,6 +201,10 @@ impl Config {
         }
     }
 
+    pub(crate) fn receiver_keys(&self) -> Vec<String> {
+        self.webhooks.iter().map(|receiver| receiver.key.clone()).collect()
+    }
+
     /// As much as can be read, and the faults in the rest.
     pub(crate) fn read(file: &Path) -> Result<(Self, Vec<Finding>), Faults> {
         let fault = |line, cause: String| Faults(vec![Finding::fault(file, line, cause)]);

@@ -18,7 +18,7 @@ impl Reader<'_> {
                     secrets =
                         file_text(folder, value)?.split_whitespace().map(Receiver::secret).collect::<Result<_>>()?
                 }
-                "ca" => drop(tls::certificates(ca.insert(folder.join(text(value)?)))?),
+                "ca" => drop(tls::Trust::of(Some(ca.insert(folder.join(text(value)?))))?),
                 _ => bail!("there is no such key; use url, secret, secret-file or ca"),
             }
             Ok(())
@@ -26,8 +26,9 @@ impl Reader<'_> {
         if sound {
             let url = url.context("url is missing")?;
             ensure!(!secrets.is_empty(), "secret or secret-file is missing");
-            ensure!(config.webhooks.iter().all(|other| other.url != url), "another has the same url");
-            config.webhooks.push(Receiver::new(config.webhooks.len() + 1, &url, secrets, ca)?);
+            let receiver = Receiver::new(config.webhooks.len() + 1, &url, secrets, ca)?;
+            ensure!(config.webhooks.iter().all(|other| other.key != receiver.key), "another has the same url");
+            config.webhooks.push(receiver);
         }
         Ok(())
     }

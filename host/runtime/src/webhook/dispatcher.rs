@@ -1,228 +1,33 @@
-//! Sends the stored messages. Each receiver has its own threads and its own connection to the store, so that neither
-//! its silence nor its backlog holds up another.
-
-use std::collections::BTreeSet;
-use std::sync::mpsc::{self, RecvTimeoutError, Sender, channel};
-use std::time::{Duration, Instant};
+//! Keeps one queue at work for each `[[webhook]]`.
 
 use anyhow::Result;
 
-use super::outbox::{self, Lease, Shelf};
-use super::schedule::Schedule;
-use super::{Message, Progress, Receiver};
-use crate::store::Access;
-use crate::transaction::Transaction;
-use crate::{Config, Environment, System};
-
-/// How often the store is read and written, in milliseconds.
-const POLL: u64 = 100;
-/// Another node takes over this long after the holder has died.
-const LEASE: u64 = 4000;
-const RENEWAL: u64 = 1000;
-/// A node that has got nothing through for this long lets another try, since that may have a way to the receiver.
-const PATIENCE: u64 = 30_000;
-/// Of one receiver's messages, for different users.
-const AT_ONCE: usize = 4;
-/// Few, since an alert may wait for the store meanwhile.
-const WRITES_AT_ONCE: usize = 200;
-
-enum Signal {
-    /// The number of a worker, and how its attempt has ended.
-    Outcome(usize, Result<u16>),
-    Stop,
-}
+use super::queue::{Route, Sending};
+use crate::Config;
 
 /// Sends a node's webhooks until it is dropped. An `Engine` has its own.
-pub struct Dispatcher(Vec<Sender<Signal>>);
+pub struct Dispatcher(Vec<Sending>);
 
 impl Dispatcher {
     /// It starts while the store is down too. Without a `[[webhook]]` it starts no thread.
     pub fn start(config: &Config) -> Result<Self> {
         let mut dispatcher = Self(Vec::new());
-        for receiver in &config.webhooks {
-            let (sender, signals) = channel();
-            let queue = Queue::start(receiver, config.timeouts.webhook, &sender)?;
-            let transaction = Transaction::new(config.store.open_later(&config.timeouts));
-            std::thread::Builder::new().name("webhooks".into()).spawn(move || queue.run(transaction, &signals))?;
-            dispatcher.0.push(sender);
-        }
+        dispatcher.change(Route::all(config)?, config)?;
         Ok(dispatcher)
     }
-}
 
-impl Drop for Dispatcher {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|queue| _ = queue.send(Signal::Stop));
-    }
-}
-
-/// One receiver's messages, as this node has them.
-struct Queue {
-    receiver: Receiver,
-    holder: u64,
-    /// Each thread, and the name of the message that it is sending.
-    workers: Vec<(Sender<Message>, Option<String>)>,
-    schedule: Schedule,
-    /// Those that have yet to be removed from the store.
-    finished: BTreeSet<String>,
-    /// When this node last renewed the lease. None unless it has that.
-    renewed: Option<u64>,
-    /// Since when it has had the lease and nothing has got through.
-    failing_since: Option<u64>,
-    abstains_until: u64,
-}
-
-impl Queue {
-    fn start(receiver: &Receiver, patience: Duration, signals: &Sender<Signal>) -> Result<Self> {
-        let agent = receiver.agent(patience)?;
-        let worker = |number| {
-            let ((sender, messages), signals) = (channel::<Message>(), signals.clone());
-            let (receiver, agent) = (receiver.clone(), agent.clone());
-            let post = move |message| _ = signals.send(Signal::Outcome(number, receiver.post(&agent, &message)));
-            std::thread::Builder::new().name("webhook".into()).spawn(|| messages.into_iter().for_each(post))?;
-            Ok((sender, None))
-        };
-        Ok(Self {
-            receiver: receiver.clone(),
-            holder: System.random(),
-            workers: (0..AT_ONCE).map(worker).collect::<Result<_>>()?,
-            schedule: Schedule::default(),
-            finished: BTreeSet::new(),
-            renewed: None,
-            failing_since: None,
-            abstains_until: 0,
-        })
-    }
-
-    fn run(mut self, mut transaction: Transaction, signals: &mpsc::Receiver<Signal>) {
-        let mut next_poll = Instant::now();
-        loop {
-            if Instant::now() >= next_poll {
-                // The engine logs a store that is down.
-                let _ = self.follow_store(&mut transaction);
-                next_poll = Instant::now() + Duration::from_millis(POLL);
-            }
-            self.send_due();
-            match signals.recv_timeout(next_poll.saturating_duration_since(Instant::now())) {
-                Ok(Signal::Outcome(worker, outcome)) => self.take_outcome(worker, outcome),
-                Ok(Signal::Stop) | Err(RecvTimeoutError::Disconnected) => break,
-                Err(RecvTimeoutError::Timeout) => {}
+    /// From now on it sends by these routes, and by no other.
+    pub(crate) fn change(&mut self, routes: Vec<Route>, config: &Config) -> Result<()> {
+        let is_kept = |sending: &Sending| routes.iter().any(|route| route.receiver.key == sending.receiver.key);
+        for gone in self.0.extract_if(.., |sending| !is_kept(sending)) {
+            tracing::warn!("webhook {} is no longer configured with that URL, and is sent nothing more", gone.receiver);
+        }
+        for route in routes {
+            match self.0.iter_mut().find(|sending| sending.receiver.key == route.receiver.key) {
+                Some(sending) => sending.change(route),
+                None => self.0.push(Sending::start(route, config)?),
             }
         }
-        let _ = self.write(&mut transaction, &[], false);
-    }
-
-    fn send_due(&mut self) {
-        let now = System.now();
-        while self.renewed.is_some_and(|renewed| now < renewed + LEASE)
-            && let Some((worker, sending)) = self.workers.iter_mut().find(|(_, sending)| sending.is_none())
-            && let Some((name, message)) = self.schedule.next(now)
-        {
-            if self.schedule.entry(&name).is_some_and(|entry| now < entry.expires) {
-                *sending = worker.send(message).ok().map(|()| name);
-            } else {
-                tracing::error!("webhook {} has not taken {} in 72 hours, so it is dropped", self.receiver, message.id);
-                self.finish(name, false);
-            }
-        }
-    }
-
-    fn take_outcome(&mut self, worker: usize, outcome: Result<u16>) {
-        let (Some(name), now) = (self.workers[worker].1.take(), System.now()) else { return };
-        let Err(error) = outcome else {
-            if self.failing_since.take().is_some() {
-                tracing::info!("webhook {} takes messages again", self.receiver);
-            }
-            return self.finish(name, true);
-        };
-        let cause = format!("{error:#}");
-        if self.schedule.failure() != Some(&cause) {
-            tracing::warn!("webhook {} has failed, and is tried again: {cause}", self.receiver);
-        }
-        self.failing_since.get_or_insert(now);
-        self.schedule.fail(&name, now, cause);
-    }
-
-    fn finish(&mut self, name: String, is_taken: bool) {
-        self.schedule.finish(&name, is_taken);
-        self.finished.insert(name);
-    }
-
-    fn follow_store(&mut self, transaction: &mut Transaction) -> Result<()> {
-        let now = System.now();
-        let is_idle = self.workers.iter().all(|(_, sending)| sending.is_none());
-        let lease = transaction.run(Access::Read, now, |it| outbox::lease(it, &self.receiver))?;
-        // If ours has lapsed, another node may have had it meanwhile.
-        let holder = lease.and_then(|lease| lease.holder);
-        self.renewed.take_if(|_| holder != Some(self.holder));
-        if self.renewed.is_none() {
-            let is_free = holder.is_none_or(|holder| holder == self.holder) && now >= self.abstains_until;
-            return if is_free && is_idle { self.take_over(transaction) } else { Ok(()) };
-        }
-        if self.failing_since.is_some_and(|since| now >= since + PATIENCE) {
-            self.abstains_until = now + 5 * POLL;
-            return self.write(transaction, &[], false);
-        }
-        let lingering = self.read_shelf(transaction, Shelf::New)?;
-        let needs_renewal = self.renewed.is_some_and(|renewed| now.abs_diff(renewed) >= RENEWAL);
-        if needs_renewal || !self.finished.is_empty() || !lingering.is_empty() {
-            self.write(transaction, &lingering, true)?;
-        }
-        Ok(())
-    }
-
-    /// Whoever had the lease meanwhile has changed the shelves, so both are read afresh.
-    fn take_over(&mut self, transaction: &mut Transaction) -> Result<()> {
-        self.write(transaction, &[], true)?;
-        let renewed = self.renewed.take();
-        (self.schedule, self.failing_since) = (Schedule::default(), None);
-        for shelf in [Shelf::Held, Shelf::New].into_iter().filter(|_| renewed.is_some()) {
-            self.read_shelf(transaction, shelf)?;
-        }
-        self.renewed = renewed;
-        Ok(())
-    }
-
-    /// Takes on what is new there. Gives the names of some that it had found before, and has yet to get through.
-    fn read_shelf(&mut self, transaction: &mut Transaction, shelf: Shelf) -> Result<Vec<String>> {
-        let mut lingering = Vec::new();
-        for entry in transaction.run(Access::Read, System.now(), |it| outbox::read(it, &self.receiver, shelf))? {
-            match entry {
-                Ok(entry) if self.finished.contains(&entry.name) => {}
-                Ok(entry) if self.schedule.entry(&entry.name).is_some() => lingering.push(entry.name),
-                Ok(entry) => self.schedule.add(entry),
-                Err(name) => {
-                    tracing::error!("a stored message for webhook {} is damaged, and is lost", self.receiver);
-                    self.finished.insert(name);
-                }
-            }
-        }
-        lingering.truncate(WRITES_AT_ONCE);
-        Ok(lingering)
-    }
-
-    /// Removes what is finished, moves what lingers, and takes the lease or gives it up, unless another node has it.
-    /// To lose this commit would only send some messages again, so it does not wait for the disk.
-    fn write(&mut self, transaction: &mut Transaction, lingering: &[String], holds: bool) -> Result<()> {
-        let (now, Self { receiver, holder, schedule, finished, .. }) = (System.now(), &mut *self);
-        let progress = Progress { pending: schedule.len(), failure: schedule.failure().cloned() };
-        let is_ours = transaction.run(Access::LazyWrite, now, |transaction| {
-            finished.iter().take(WRITES_AT_ONCE).for_each(|name| outbox::remove(transaction, receiver, name));
-            if outbox::lease(transaction, receiver)?
-                .and_then(|lease| lease.holder)
-                .is_some_and(|other| other != *holder)
-            {
-                return Ok(false);
-            }
-            for name in lingering {
-                schedule.entry(name).map(|entry| outbox::hold(transaction, receiver, entry)).transpose()?;
-            }
-            let (lease, until) =
-                (Lease { holder: holds.then_some(*holder), progress }, now + if holds { LEASE } else { PATIENCE });
-            outbox::set_lease(transaction, receiver, &lease, until).map(|()| holds)
-        })?;
-        (0..WRITES_AT_ONCE).for_each(|_| drop(finished.pop_first()));
-        self.renewed = is_ours.then_some(now);
         Ok(())
     }
 }

@@ -5,8 +5,10 @@
 
 mod dispatcher;
 mod outbox;
+mod queue;
 mod receiver;
 mod schedule;
+mod succession;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -81,15 +83,15 @@ impl Host {
 
     /// A notice that cannot be read costs its webhooks, and never its alert.
     pub(crate) fn queue_webhooks(&mut self, notices: &[Vec<u8>]) -> Result<()> {
-        let Self { serving: Some(serving), transaction, config, environment, .. } = self else { return Ok(()) };
-        for value in notices.iter().filter(|_| !config.webhooks.is_empty()) {
+        let Self { serving: Some(serving), transaction, receivers, environment, .. } = self else { return Ok(()) };
+        for value in notices.iter().filter(|_| !receivers.is_empty()) {
             let read = serving.instance.call(transaction, Allowance::Event, |exports, store| {
                 exports.control_room().map_or(Ok(None), |guest| guest.call_read_notice(store, value))
             });
             match read.map(|(notice, _)| notice) {
                 Ok(Some(notice)) => {
                     let message = Message::of(&**environment, transaction.now, &notice);
-                    config.webhooks.iter().try_for_each(|receiver| outbox::push(transaction, receiver, &message))?;
+                    receivers.iter().try_for_each(|receiver| outbox::push(transaction, receiver, &message))?;
                 }
                 Err(error) if transaction.failure.is_some() => return Err(error),
                 Err(error) => tracing::error!("an event has no webhook: {error:#}"),
@@ -103,7 +105,11 @@ impl Host {
     pub fn webhook_progress(&mut self) -> Result<Vec<Option<Progress>>> {
         let config = self.config.clone();
         self.read(|transaction| {
-            config.webhooks.iter().map(|it| Ok(outbox::lease(transaction, it)?.map(|lease| lease.progress))).collect()
+            config
+                .webhooks
+                .iter()
+                .map(|it| Ok(outbox::lease(transaction, &it.key)?.map(|lease| lease.progress)))
+                .collect()
         })
     }
 }

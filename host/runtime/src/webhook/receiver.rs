@@ -1,28 +1,43 @@
 //! One `[[webhook]]`, and the signed request to it.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use ring::hmac;
+use ureq::http::header::{DATE, RETRY_AFTER};
+use ureq::http::{HeaderMap, StatusCode};
 
 use super::Message;
+use crate::hash::sha256;
+use crate::http_client::Target;
 use crate::{Environment, System, http_client};
 
 /// Less could be guessed from one signed message. The specification asks for 24 to 64 bytes.
 const LEAST_SECRET_BYTES: usize = 16;
 /// A body is read only so that its connection can serve again.
 const MAX_RESPONSE_BYTES: u64 = 64 << 10;
+/// A slip in a receiver's Retry-After must not keep emergencies from it for days.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+/// After a 429 that names no time.
+const LEAST_PAUSE: Duration = Duration::from_secs(1);
+
+/// An attempt that the receiver has not taken.
+pub(super) struct Failure {
+    pub(super) cause: String,
+    /// For how long it wants no request at all.
+    pub(super) pause: Duration,
+}
 
 /// A `[[webhook]]`. It is shown by its number and its host, since the rest of a URL may be a secret.
 #[derive(Clone)]
 pub struct Receiver {
-    pub(crate) url: String,
+    target: Target,
     name: String,
     /// Names its messages in the store.
-    pub(super) key: String,
+    pub(crate) key: String,
     /// There are two while a secret is being changed.
     secrets: Vec<hmac::Key>,
     ca: Option<PathBuf>,
@@ -37,14 +52,15 @@ impl std::fmt::Display for Receiver {
 impl Receiver {
     /// `number` counts from 1.
     pub(crate) fn new(number: usize, url: &str, secrets: Vec<hmac::Key>, ca: Option<PathBuf>) -> Result<Self> {
+        let target = Target::of(url).context("url must begin with https:// or http://")?;
         let parsed = url.parse::<ureq::http::Uri>().ok();
         let parts =
             parsed.as_ref().and_then(|it| Some((it.scheme_str()?, it.authority()?.as_str().rsplit('@').next()?)));
         let parts = parts.filter(|(scheme, host)| ["http", "https"].contains(scheme) && !host.is_empty());
         let (scheme, host) = parts.context("url must be a URL that begins with https:// or http://")?;
         ensure!(ca.is_none() || scheme == "https", "ca needs a url that begins with https://");
-        let key = crate::hash::sha256(url.as_bytes())[..16].to_owned();
-        Ok(Self { url: url.to_owned(), name: format!("{number} ({scheme}://{host})"), key, secrets, ca })
+        let key = sha256(url.as_bytes())[..16].to_owned();
+        Ok(Self { target, name: format!("{number} ({scheme}://{host})"), key, secrets, ca })
     }
 
     pub(crate) fn secret(text: &str) -> Result<hmac::Key> {
@@ -58,6 +74,12 @@ impl Receiver {
         Ok(hmac::Key::new(hmac::HMAC_SHA256, &bytes))
     }
 
+    /// Two receivers that have one of these in common are the same: a secret, or the URL without its credentials.
+    pub(super) fn marks(&self) -> Vec<String> {
+        let of_secrets = self.secrets.iter().map(|secret| sha256(hmac::sign(secret, b"mark").as_ref()));
+        of_secrets.chain([sha256(self.target.to_string().as_bytes())]).collect()
+    }
+
     fn signatures(&self, id: &str, timestamp: u64, body: &str) -> String {
         let content = format!("{id}.{timestamp}.{body}");
         let sign = |secret| format!("v1,{}", STANDARD.encode(hmac::sign(secret, content.as_bytes())));
@@ -66,37 +88,76 @@ impl Receiver {
 
     /// A redirection counts as a failure, as the specification says.
     pub(super) fn agent(&self, patience: Duration) -> Result<ureq::Agent> {
-        let settings = http_client::settings(self.ca.as_deref(), patience)?;
-        Ok(settings.max_redirects(0).http_status_as_error(false).user_agent("mcx").build().new_agent())
+        let settings = http_client::settings(patience).max_redirects(0).http_status_as_error(false).user_agent("mcx");
+        http_client::agent(settings, self.ca.as_deref())
     }
 
-    pub(super) fn post(&self, agent: &ureq::Agent, message: &Message) -> Result<u16> {
+    pub(super) fn post(&self, agent: &ureq::Agent, message: &Message) -> Result<u16, Failure> {
         let timestamp = System.now() / 1000;
-        let request = agent
-            .post(&self.url)
+        let request = self
+            .target
+            .post(agent)
             .content_type("application/json")
             .header("webhook-id", &message.id)
             .header("webhook-timestamp", timestamp.to_string())
             .header("webhook-signature", self.signatures(&message.id, timestamp, &message.body));
-        let response = request.send(&message.body).map_err(|error| match error {
-            ureq::Error::Timeout(_) => anyhow!("no response within timeouts.webhook-ms"),
-            other => anyhow!("{}", other.to_string().replace(&self.url, "its URL")),
-        })?;
-        let status = response.status();
+        let response = request
+            .send(&message.body)
+            .map_err(|error| Failure { cause: http_client::cause(&error, "webhook-ms"), pause: Duration::ZERO })?;
+        let (status, asked) = (response.status(), retry_after(response.headers(), SystemTime::now()));
         let _ = response.into_body().with_config().limit(MAX_RESPONSE_BYTES).read_to_vec();
-        ensure!(status.is_success(), "it answered {status}");
-        Ok(status.as_u16())
+        if status.is_success() {
+            return Ok(status.as_u16());
+        }
+        let wish = if asked.is_some() { ", and asked for a pause" } else { "" };
+        let least = if status == StatusCode::TOO_MANY_REQUESTS { LEAST_PAUSE } else { Duration::ZERO };
+        Err(Failure {
+            cause: format!("it answered {status}{wish}"),
+            pause: asked.unwrap_or_default().clamp(least, LONGEST_PAUSE),
+        })
     }
 
     /// Makes one attempt now, and gives the status, which is a 2xx.
     pub fn send(&self, message: &Message, patience: Duration) -> Result<u16> {
-        self.post(&self.agent(patience)?, message)
+        self.post(&self.agent(patience)?, message).map_err(|failure| anyhow!(failure.cause))
     }
+}
+
+/// RFC 9110, 10.2.3: seconds, or a date. A date is by the receiver's own clock, which its Date header shows.
+fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let value = text(RETRY_AFTER).filter(|value| !value.is_empty())?;
+    if value.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Some(Duration::from_secs(value.parse().unwrap_or(u64::MAX)));
+    }
+    let now = text(DATE).and_then(|date| httpdate::parse_http_date(date).ok()).unwrap_or(now);
+    httpdate::parse_http_date(value).ok()?.duration_since(now).ok()
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Receiver;
+    use super::*;
+
+    /// The three forms of a date are those of RFC 9110, 5.6.7.
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let now = httpdate::parse_http_date("Sun, 06 Nov 1994 08:49:00 GMT").unwrap();
+        for (value, date, seconds) in [
+            ("120", None, Some(120)),
+            ("99999999999999999999999", None, Some(u64::MAX)),
+            ("Sun, 06 Nov 1994 08:49:37 GMT", None, Some(37)),
+            ("Sunday, 06-Nov-94 08:49:37 GMT", None, Some(37)),
+            ("Sun Nov  6 08:49:37 1994", None, Some(37)),
+            ("Sun, 06 Nov 1994 07:00:10 GMT", Some("Sun, 06 Nov 1994 07:00:00 GMT"), Some(10)),
+            ("Sun, 06 Nov 1994 07:00:10 GMT", None, None),
+            ("-5", None, None),
+            ("", None, None),
+        ] {
+            let mut headers = HeaderMap::from_iter([(RETRY_AFTER, value.parse().unwrap())]);
+            headers.extend(date.map(|date| (DATE, date.parse().unwrap())));
+            assert_eq!(retry_after(&headers, now), seconds.map(Duration::from_secs), "{value}");
+        }
+    }
 
     /// The vector that the specification's own libraries test with.
     #[test]

@@ -30,6 +30,8 @@ pub(super) struct Schedule {
     waiting: BTreeSet<(u64, String, String)>,
     failures_in_a_row: u32,
     paused_until: u64,
+    /// The end of the pause that the receiver has asked for. Nothing shortens it.
+    pub(super) asked_until: u64,
     /// Of the latest attempt that failed.
     failure: Option<String>,
 }
@@ -63,7 +65,7 @@ impl Schedule {
 
     /// The name and the content of a message to send now. Its outcome must follow.
     pub(super) fn next(&mut self, now: u64) -> Option<(String, Message)> {
-        self.waiting.first().filter(|(due, ..)| now >= self.paused_until.max(*due))?;
+        self.waiting.first().filter(|(due, ..)| now >= self.paused_until.max(self.asked_until).max(*due))?;
         let (.., user) = self.waiting.pop_first()?;
         let name = self.lines.get(&user)?.names.first()?;
         Some((name.clone(), self.entries.get(name)?.message.clone()))
@@ -128,6 +130,17 @@ mod tests {
         assert_eq!(next(&mut schedule, 1010).unwrap(), "0");
         schedule.finish("0", true);
         assert_eq!((next(&mut schedule, 1010).unwrap().as_str(), schedule.failure()), ("1", None));
+    }
+
+    #[test]
+    fn a_pause_holds_for_every_user_even_if_another_message_gets_through_meanwhile() {
+        let mut schedule = schedule(&["alice", "bob", "carol"]);
+        let (first, second) = (next(&mut schedule, 0).unwrap(), next(&mut schedule, 0).unwrap());
+        schedule.asked_until = 20_000;
+        schedule.fail(&first, 0, "it answered 429".into());
+        schedule.finish(&second, true);
+        assert_eq!(next(&mut schedule, 19_999), None);
+        assert_eq!(std::iter::from_fn(|| next(&mut schedule, 20_000)).count(), 2);
     }
 
     #[test]
