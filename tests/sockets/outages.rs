@@ -1,6 +1,8 @@
 //! Stores that hang, go silent, fail over or start late: what a request gets, what the operator sees, and the return.
 
 use std::process::Command;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::http::{Admin, TOKEN, call, with_interface};
 use crate::postgres::{Postgres, stored_in, url_of};
@@ -129,12 +131,31 @@ fn a_wait_for_the_standby_that_someone_cancels_is_no_200(host: Host) {
     let primary = Postgres::new();
     let mut standby = primary.standby();
     primary.wait_for_standby();
-    let patient = site().settings("[timeouts]\ncommit-ms = 3_600_000\nrequest-ms = 3_600_000");
-    let server = Server::start(host, stored_in(patient, &primary.url()));
-    standby.stop();
-    let alert = server.send(Device::named(Mcdata, "alice").alert("fire"));
-    eventually("the commit to wait", || primary.sql(&format!("SELECT pg_cancel_backend(pid) {WAITING}")).pop());
-    is_asked_to_retry(&server.core.response_to(&alert));
+    // With the one, no commit would wait. With the other, the server would keep its warning to itself.
+    primary
+        .sql("ALTER ROLE mcx SET synchronous_commit = local; ALTER DATABASE postgres SET client_min_messages = error");
+    let (_pooler, pooled) = primary.pooler();
+    let options = "?options=-csynchronous_commit%3Doff%20-cclient_min_messages%3Derror";
+    for url in [primary.url(), primary.url() + options, pooled] {
+        let patient = site().settings("[timeouts]\ncommit-ms = 3_600_000\nrequest-ms = 3_600_000");
+        let server = Server::start(host, stored_in(patient, &url));
+        server.comes_to_accept(|| Device::named(Mcdata, "bob").affiliate(&["fire"]));
+        standby.stop();
+        let (alert, is_answered) = (server.send(Device::named(Mcdata, "alice").alert("fire")), AtomicBool::new(false));
+        let response = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                eventually("the answer", || {
+                    primary.sql(&format!("SELECT pg_cancel_backend(pid) {WAITING}"));
+                    is_answered.load(Relaxed).then_some(())
+                })
+            });
+            let response = server.core.response_to(&alert);
+            is_answered.store(true, Relaxed);
+            response
+        });
+        is_asked_to_retry(&response);
+        standby.start();
+    }
 }
 
 fn transaction_pooling_works(host: Host) {

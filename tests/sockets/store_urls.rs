@@ -67,6 +67,81 @@ fn each_sslmode_takes_the_certificates_that_libpq_takes() {
     assert_eq!(outcomes.len(), 3);
 }
 
+/// The server also listens at 192.0.2.1, which stands for an address across a network.
+fn in_a_network_of_its_own(test: impl FnOnce(Postgres) + Send) {
+    let run = || {
+        // SAFETY: it takes no pointer, and changes only this thread and what that starts.
+        if unsafe { libc::unshare(libc::CLONE_NEWNET) } != 0 {
+            return eprintln!("skipped: only root can make a network namespace");
+        }
+        succeeds(std::process::Command::new("sh").args(["-c", "ip link set lo up && ip address add 192.0.2.1 dev lo"]));
+        let mut server = Postgres::new();
+        server.folder.write("data/pg_hba.conf", "host all all all trust");
+        server.addresses = "127.0.0.1,192.0.2.1";
+        certify(&server.folder, "own", "x", "subjectAltName=DNS:db.mc.test");
+        restart(&mut server);
+        test(server);
+    };
+    std::thread::scope(|scope| scope.spawn(run).join().unwrap());
+}
+
+#[test]
+fn with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
+    in_a_network_of_its_own(|server| {
+        let url = |query: &str| format!("postgres://mcx@/postgres?port={}&{query}", server.port);
+        for (query, expected) in [
+            ("host=127.0.0.1", Some(true)),
+            ("host=localhost", Some(true)),
+            ("host=db.mc.test&hostaddr=127.0.0.1", Some(true)),
+            ("host=192.0.2.1", None),
+            ("host=192.0.2.1&sslmode=", None),
+            ("host=localhost&hostaddr=192.0.2.1", None),
+            ("host=127.0.0.2,192.0.2.1", None),
+            ("host=192.0.2.1,127.0.0.1", Some(true)),
+            ("host=db.mc.test&hostaddr=192.0.2.1", None),
+            ("host=other.mc.test&hostaddr=192.0.2.1&sslrootcert=ca.pem", None),
+            ("host=db.mc.test&hostaddr=192.0.2.1&sslrootcert=ca.pem", Some(true)),
+            ("host=db.mc.test&hostaddr=192.0.2.1&sslrootcert=own.pem", Some(true)),
+            ("host=192.0.2.1&sslmode=disable", Some(false)),
+        ] {
+            assert_eq!(by_mcx(&server, &url(query)), expected, "{query}");
+        }
+        let remote = stored_in(site(), &url("host=192.0.2.1"));
+        fails(mcx(&remote, "alerts").env("PGSSLMODE", "disable"), "name its authority in sslrootcert");
+    });
+}
+
+#[test]
+fn with_no_sslmode_nothing_is_said_in_clear_to_a_server_beyond_loopback() {
+    use std::io::{Read, Write};
+    in_a_network_of_its_own(|_| {
+        let listener = std::net::TcpListener::bind("192.0.2.1:0").unwrap();
+        let site = stored_in(site(), &format!("postgres://mcx:secret@{}/site", listener.local_addr().unwrap()));
+        let command = Process::start(&mut mcx(&site, "alerts"));
+        let (mut stream, mut request, mut rest) = (listener.accept().unwrap().0, [0; 8], Vec::new());
+        // An SSLRequest, which this server declines.
+        stream.read_exact(&mut request).and(stream.write_all(b"N")).unwrap();
+        stream.read_to_end(&mut rest).unwrap();
+        assert_eq!((request, rest), ([0, 0, 0, 8, 4, 210, 22, 47], Vec::new()));
+        command.says("a server beyond loopback needs TLS");
+        listener.set_nonblocking(true).unwrap();
+        assert!(listener.accept().is_err(), "it does not try again in clear");
+    });
+}
+
+#[test]
+fn an_sslmode_that_allows_plain_text_across_a_network_gets_a_warning() {
+    for (url, has_warning) in [
+        ("db.example/s?sslmode=prefer", true),
+        ("localhost,db.example/s?sslmode=disable", true),
+        ("localhost/s?sslmode=disable", false),
+        ("db.example/s", false),
+    ] {
+        let said = succeeds(&mut mcx(&stored_in(site(), &format!("postgres://{url}")), "check"));
+        assert_eq!(said.contains("may cross the network in clear"), has_warning, "{url}");
+    }
+}
+
 #[test]
 fn a_root_certificate_never_ends_in_plain_text() {
     let server = Postgres::new();

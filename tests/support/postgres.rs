@@ -16,6 +16,8 @@ pub(crate) struct Postgres {
     /// It holds the data, and the certificates.
     pub(crate) folder: Site,
     pub(crate) port: u16,
+    /// Where it listens from its next start, with commas between.
+    pub(crate) addresses: &'static str,
 }
 
 impl Postgres {
@@ -37,7 +39,8 @@ impl Postgres {
     }
 
     fn made_by(program: &str, arguments: &str) -> Self {
-        let mut server = Self { process: None, folder: certificates(Site::new()), port: free_port() };
+        let mut server =
+            Self { process: None, folder: certificates(Site::new()), port: free_port(), addresses: "127.0.0.1" };
         if is_root() {
             ["", "own.key"]
                 .iter()
@@ -112,8 +115,8 @@ impl Postgres {
 
     pub(crate) fn start(&mut self) {
         let options = format!(
-            "-D data -h 127.0.0.1 -p {} -c unix_socket_directories= -l -c ssl_cert_file=../own.pem -c ssl_key_file=../own.key",
-            self.port
+            "-D data -h {} -p {} -c unix_socket_directories= -l -c ssl_cert_file=../own.pem -c ssl_key_file=../own.key",
+            self.addresses, self.port
         );
         self.process = Some(Process::start(self.program("postgres").args(options.split(' '))));
         eventually("PostgreSQL to start", || ::postgres::Client::connect(&self.url(), ::postgres::NoTls).ok());

@@ -2,6 +2,7 @@
 
 mod breaker;
 mod checkpoints;
+mod identity;
 mod memory;
 mod outage;
 mod postgres;
@@ -54,8 +55,10 @@ impl Location {
 
     /// What an operator may not expect of it.
     pub(crate) fn caution(&self) -> Option<&'static str> {
-        matches!(self, Self::Postgres(url) if postgres::trusts_anyone(url))
-            .then_some("store: sslmode=require does not check who the server is; use sslmode=verify-full")
+        match self {
+            Self::Sqlite(_) => None,
+            Self::Postgres(url) => postgres::caution(url),
+        }
     }
 
     /// Connects with the default deadlines, and makes the tables if need be. A connection must not cross a fork.

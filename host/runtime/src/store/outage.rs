@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Why a store does not serve. Each may end by itself.
+/// Why a store does not serve. Each but `Lost` may end by itself.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Outage {
@@ -20,16 +20,26 @@ pub enum Outage {
     Unconfirmed,
     /// Its disk takes no more.
     Full,
+    /// It has been deleted or replaced since it was opened.
+    Lost,
 }
 
 impl Outage {
     /// Every kind.
-    pub const ALL: &[Self] =
-        &[Self::Unreachable, Self::Silent, Self::Refused, Self::NoPrimary, Self::Locked, Self::Unconfirmed, Self::Full];
+    pub const ALL: &[Self] = &[
+        Self::Unreachable,
+        Self::Silent,
+        Self::Refused,
+        Self::NoPrimary,
+        Self::Locked,
+        Self::Unconfirmed,
+        Self::Full,
+        Self::Lost,
+    ];
 
     /// Its name in logs and metrics.
     pub fn name(self) -> &'static str {
-        ["unreachable", "silent", "refused", "no_primary", "locked", "unconfirmed", "full"][self as usize]
+        ["unreachable", "silent", "refused", "no_primary", "locked", "unconfirmed", "full", "lost"][self as usize]
     }
 
     /// The outage behind an error, if it was one.

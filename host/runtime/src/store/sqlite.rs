@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
+use super::identity::{self, Identity};
 use super::{
     Access, Changes, EntryTaker, FORMAT, Map, Outage, Store, Stored, Writes, above, checkpoints, require_format, signed,
 };
@@ -41,6 +43,8 @@ pub struct Sqlite {
     /// As errors name it.
     path: PathBuf,
     lock_patience: Duration,
+    /// None for a backup that is being written.
+    identity: Option<Identity>,
 }
 
 thread_local! {
@@ -118,7 +122,9 @@ impl Sqlite {
         let mut connection = Connection::open(file).map_err(|error| explain(error.into(), shown_as))?;
         connection.busy_handler(Some(wait_for_lock))?;
         connection.set_prepared_statement_cache_capacity(32);
-        let mut store = Self { connection, lazy: false, path: shown_as.to_owned(), lock_patience: timeouts.lock };
+        identity::remove_stale_side_files(&connection);
+        let mut store =
+            Self { connection, lazy: false, path: shown_as.to_owned(), lock_patience: timeouts.lock, identity: None };
         store.attempt(|store| {
             (store.pragma("application_id")? != APPLICATION_ID).then(|| store.create()).transpose()?;
             require_format(store.pragma("user_version")?)
@@ -128,7 +134,21 @@ impl Sqlite {
 
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         LOCK_WAIT.set((self.lock_patience, None));
-        work(self).map_err(|error| explain(error, &self.path))
+        work(self).or_else(|error| {
+            // Files that are replaced under SQLite give all sorts of errors.
+            self.verify_identity()?;
+            Err(explain(error, &self.path))
+        })
+    }
+
+    fn verify_identity(&mut self) -> Result<()> {
+        let Some(identity) = &mut self.identity else { return Ok(()) };
+        let verdict = identity.verify(&self.connection);
+        if verdict.is_err() && self.connection.is_autocommit() {
+            LOCK_WAIT.set((self.lock_patience, None));
+            identity.save_log(&self.connection);
+        }
+        verdict
     }
 
     fn share(&mut self) -> Result<()> {
@@ -140,6 +160,9 @@ impl Sqlite {
             }
             std::thread::sleep(Duration::from_millis(1));
         }
+        // The first read opens the side files.
+        self.pragma("user_version")?;
+        self.identity = Some(Identity::of(&self.connection, &self.path)?);
         checkpoints::take_over(&mut self.connection)?;
         // A commit that has moved a page walks all that are cached, so a larger cache is slower.
         Ok(self.connection.execute_batch(
@@ -184,8 +207,18 @@ impl Sqlite {
     }
 }
 
+impl Drop for Sqlite {
+    fn drop(&mut self) {
+        // The last connection would write its log into the file, and delete side files that are now another store's.
+        if self.verify_identity().is_err() {
+            let _ = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
+        }
+    }
+}
+
 impl Store for Sqlite {
     fn begin(&mut self, access: Access) -> Result<()> {
+        self.verify_identity()?;
         self.attempt(|store| {
             if access == Access::Read {
                 return store.run("BEGIN");
@@ -271,7 +304,9 @@ impl Store for Sqlite {
                 };
             }
             store.run("COMMIT")
-        })
+        })?;
+        // The files may have gone since `begin`, and a 200 is about to leave.
+        if self.lazy { Ok(()) } else { self.verify_identity() }
     }
 
     fn rollback(&mut self) {

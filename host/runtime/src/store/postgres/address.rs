@@ -1,6 +1,6 @@
 //! Where one server listens, and a stream to it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -10,6 +10,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::tls::{Mode, Tls};
 use super::url::Settings;
 use crate::store::Outage;
 
@@ -25,7 +26,21 @@ pub(super) enum Address {
     Unix(PathBuf),
 }
 
+/// Whether what is sent there stays on this machine. Linux takes 0.0.0.0 for loopback.
+pub(super) fn is_local(address: IpAddr) -> bool {
+    address.to_canonical().is_loopback() || address.is_unspecified()
+}
+
 impl Address {
+    /// It goes by the address that is dialled: a name, even "localhost", may lead anywhere.
+    pub(super) fn mode(&self, tls: &Tls) -> Mode {
+        match self {
+            Self::Unix(_) => Mode::Disable,
+            Self::Tcp(address, _) if is_local(address.ip()) => tls.local_mode,
+            Self::Tcp(..) => tls.network_mode,
+        }
+    }
+
     pub(super) async fn dial(&self, settings: &Settings) -> Result<(Box<dyn Stream>, Connector)> {
         let unreachable = |error| Outage::Unreachable.because(error);
         let (stream, name): (Box<dyn Stream>, _) = match self {
@@ -41,7 +56,8 @@ impl Address {
                 (Box::new(stream), name.as_str())
             }
         };
-        let mut tls = settings.tls.connector().map_err(|error| Outage::Refused.because(error))?;
+        let mut tls =
+            settings.tls.connector(self.mode(&settings.tls)).map_err(|error| Outage::Refused.because(error))?;
         Ok((stream, MakeTlsConnect::<Box<dyn Stream>>::make_tls_connect(&mut tls, name)?))
     }
 }

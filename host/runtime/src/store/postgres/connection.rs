@@ -59,12 +59,13 @@ fn is_cut_off(error: &tokio_postgres::Error) -> bool {
 impl Connection {
     /// Connects and logs in. The caller sets the deadline.
     pub(super) async fn open(address: &Address, settings: &Settings) -> Result<Self> {
-        let (first, second) = match (address, settings.tls.mode) {
-            (Address::Unix(_), _) | (_, Mode::Disable) => (SslMode::Disable, None),
-            (_, Mode::Allow) => (SslMode::Disable, Some(SslMode::Require)),
-            (_, Mode::Prefer) => (SslMode::Prefer, Some(SslMode::Disable)),
+        let (first, second) = match address.mode(&settings.tls) {
+            Mode::Disable => (SslMode::Disable, None),
+            Mode::Allow => (SslMode::Disable, Some(SslMode::Require)),
+            Mode::Prefer => (SslMode::Prefer, Some(SslMode::Disable)),
             _ => (SslMode::Require, None),
         };
+        let is_by_default = address.mode(&settings.tls) > settings.tls.local_mode;
         let attempt = async |mode| {
             let (stream, tls) = address.dial(settings).await?;
             let (client, driver) =
@@ -74,6 +75,13 @@ impl Connection {
         match (attempt(first).await, second) {
             (Err(error), Some(mode)) if Outage::of(&error) == Some(Outage::Refused) => {
                 attempt(mode).await.or(Err(error))
+            }
+            (Err(error), None) if is_by_default && Outage::cause(&error).contains("TLS") => {
+                Err(Outage::of(&error).unwrap_or(Outage::Refused).because(format!(
+                    "{}; with no sslmode, a server beyond loopback needs TLS and a certificate for its name: name its \
+                     authority in sslrootcert, or on a network that you trust give sslmode=disable",
+                    Outage::cause(&error)
+                )))
             }
             (result, _) => result,
         }

@@ -12,10 +12,11 @@ mod url;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Row, SimpleQueryMessage};
 
 use self::cluster::Cluster;
 use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
@@ -34,9 +35,14 @@ const INDEXED_BYTES: usize = 2000;
 /// A scan of a small table would make every transaction conflict with every other.
 const PLANNER: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off;
     SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan";
-/// A commit must wait for the disk, whatever the server's default; a stricter setting stays.
-const DURABLE_COMMIT: &str =
-    "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'; COMMIT";
+/// A commit must wait for the disk and for any synchronous standby, whatever the server, the database, the role or the
+/// URL sets; only a stricter setting stays. The one sign that this wait was cancelled is a warning, so that must be sent.
+const DURABLE_COMMIT: &str = "SET LOCAL client_min_messages = warning;
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply';
+    COMMIT";
+/// A random number that tells this store from one that is made anew in its place. A standby has the same. Its ID lies
+/// above every key's, so no scan finds it and no copy takes it.
+const READ_IDENTITY: &str = "SELECT encode(value, 'hex') FROM mcx_host WHERE id = decode('ff', 'hex')";
 /// So that one deadline suits every statement, even those that load a large site.
 const ROWS_AT_ONCE: usize = 2000;
 
@@ -47,18 +53,36 @@ pub struct Postgres {
     access: Option<Access>,
     /// The latest commit was not confirmed.
     is_in_doubt: bool,
+    /// Of the store that was opened.
+    identity: Option<String>,
 }
 
 /// The URL with its files starting at `folder`, if it is sound and they can be read.
 pub(super) fn checked_url(url: &str, folder: &Path) -> Result<String> {
     let url = url::anchored(url, folder);
-    url::Settings::parse(&url)?.tls.connector()?;
+    let tls = url::Settings::parse(&url)?.tls;
+    tls.connector(tls.local_mode)?;
     Ok(url)
 }
 
-/// Whether the URL insists on TLS, and yet takes any certificate.
-pub(super) fn trusts_anyone(url: &str) -> bool {
-    url::Settings::parse(url).is_ok_and(|settings| settings.tls.mode == tls::Mode::Require)
+/// How the URL's `sslmode` leaves keys and positions exposed, if it does.
+pub(super) fn caution(url: &str) -> Option<&'static str> {
+    let settings = url::Settings::parse(url).ok()?;
+    match settings.tls.network_mode {
+        tls::Mode::VerifyCa | tls::Mode::VerifyFull => None,
+        tls::Mode::Require => Some("store: sslmode=require does not check who the server is; use sslmode=verify-full"),
+        _ if settings.servers.iter().all(url::Server::is_plainly_local) => None,
+        _ => {
+            Some("store: with this sslmode, keys and positions may cross the network in clear; use sslmode=verify-full")
+        }
+    }
+}
+
+fn lost() -> anyhow::Error {
+    Outage::Lost.because(
+        "the database has been dropped, emptied or replaced while in use; \
+         stop every mcx process, restore the store if need be, and start them again",
+    )
 }
 
 fn id(key: &str) -> Vec<u8> {
@@ -94,7 +118,7 @@ impl Postgres {
 
     /// It connects at its first transaction.
     pub(super) fn new(url: &str, timeouts: &Timeouts) -> Result<Self> {
-        Ok(Self { cluster: Cluster::new(url, timeouts)?, access: None, is_in_doubt: false })
+        Ok(Self { cluster: Cluster::new(url, timeouts)?, access: None, is_in_doubt: false, identity: None })
     }
 
     fn connect(&mut self, access: Access) -> Result<()> {
@@ -109,11 +133,43 @@ impl Postgres {
     fn require_tables(&mut self) -> Result<()> {
         let exists = self.query("SELECT to_regclass('mcx_format') IS NOT NULL", &[])?;
         if exists.first().map(|row| row.try_get(0)).transpose()? != Some(true) {
+            if self.identity.is_some() {
+                return Err(lost());
+            }
             let stamp = format!("INSERT INTO mcx_format SELECT {FORMAT} WHERE NOT EXISTS (SELECT FROM mcx_format)");
             self.run(&format!("BEGIN; SELECT pg_advisory_xact_lock(hashtext('mcx')); {SCHEMA} {stamp}; COMMIT"))?;
         }
         let version = self.query("SELECT version FROM mcx_format", &[])?;
-        require_format(version.first().context("mcx_format is empty")?.try_get::<_, i32>(0)?.unsigned_abs())
+        require_format(version.first().context("mcx_format is empty")?.try_get::<_, i32>(0)?.unsigned_abs())?;
+        if self.identity.is_none() && self.cluster.is_primary() && self.query(READ_IDENTITY, &[])?.is_empty() {
+            // It is no reason to wait for a standby, which gets it before any later commit. A role may have no right to write.
+            self.run(&format!(
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = local;
+                 DO $$ BEGIN
+                     INSERT INTO mcx_host VALUES (decode('ff', 'hex'), '', NULL, decode('{:016x}', 'hex')) ON CONFLICT DO NOTHING;
+                 EXCEPTION WHEN insufficient_privilege THEN NULL;
+                 END $$; COMMIT",
+                System.random()
+            ))?;
+        }
+        Ok(())
+    }
+
+    /// Begins a transaction with `sql`, if the store is still the one that was opened. Each transaction asks, since a
+    /// connection outlives the tables, and behind a pooler even the database.
+    fn begin_on_own_store(&mut self, sql: &str, patience: (Duration, &str)) -> Result<()> {
+        let sql = format!("{sql}; {READ_IDENTITY}");
+        let answers = self.cluster.exchange(patience, async |client| client.simple_query(&sql).await)?;
+        let found = answers.iter().find_map(|answer| match answer {
+            SimpleQueryMessage::Row(row) => row.get(0),
+            _ => None,
+        });
+        match &self.identity {
+            None => self.identity = found.map(str::to_owned),
+            Some(opened) if found != Some(opened) => return Err(lost()),
+            Some(_) => {}
+        }
+        Ok(())
     }
 
     fn query(&mut self, sql: &str, values: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>> {
@@ -142,7 +198,7 @@ impl Postgres {
     }
 
     fn start(&mut self, access: Access) -> Result<()> {
-        let Timeouts { lock, abandoned, connect, .. } = self.cluster.timeouts;
+        let Timeouts { lock, abandoned, connect, statement, .. } = self.cluster.timeouts;
         let settings = format!(
             "{PLANNER}; SET LOCAL lock_timeout = {}; SET LOCAL idle_in_transaction_session_timeout = {}",
             lock.as_millis(),
@@ -151,14 +207,16 @@ impl Postgres {
         self.access = Some(access);
         // LOCK takes no snapshot, so a transaction that waited for it sees all that was committed meanwhile.
         let mode = match access {
-            Access::Read => return self.run(&format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {settings}")),
+            Access::Read => {
+                let sql = format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {settings}");
+                return self.begin_on_own_store(&sql, (statement, "timeouts.statement-ms"));
+            }
             Access::Write | Access::LazyWrite => "ROW SHARE",
             Access::Exclusive => "EXCLUSIVE",
         };
         let sql = format!("BEGIN ISOLATION LEVEL SERIALIZABLE; {settings}; LOCK mcx_format IN {mode} MODE");
         // The margin lets the server say that it was the lock.
-        let patience = (lock + connect / 4, "timeouts.lock-ms");
-        self.cluster.exchange(patience, async |client| client.batch_execute(&sql).await)
+        self.begin_on_own_store(&sql, (lock + connect / 4, "timeouts.lock-ms"))
     }
 
     fn write(&mut self, map: Map, writes: &super::Writes) -> Result<()> {
@@ -222,7 +280,7 @@ impl Store for Postgres {
         if self.cluster.is_primary() || (self.cluster.is_connected() && access == Access::Read) {
             // The connection may have died while it was idle. Behind a pooler it may now lead to a standby.
             match self.start(access) {
-                Err(error) if Outage::of(&error) != Some(Outage::Locked) => {}
+                Err(error) if !matches!(Outage::of(&error), Some(Outage::Locked | Outage::Lost)) => {}
                 result => return result,
             }
         }

@@ -32,7 +32,10 @@ pub(super) enum Mode {
 }
 
 pub(super) struct Tls {
-    pub(super) mode: Mode,
+    /// For a server on loopback.
+    pub(super) local_mode: Mode,
+    /// For any other. The two differ only if the URL has no `sslmode`.
+    pub(super) network_mode: Mode,
     /// None means the system's authorities.
     pub(super) root: Option<PathBuf>,
     /// Our certificate and its key.
@@ -42,10 +45,10 @@ pub(super) struct Tls {
 
 impl Tls {
     /// It reads the files, so each new connection follows their renewal.
-    pub(super) fn connector(&self) -> Result<MakeRustlsConnect> {
+    pub(super) fn connector(&self, mode: Mode) -> Result<MakeRustlsConnect> {
         let verifier = Verifier {
-            mode: self.mode,
-            roots: if self.mode >= Mode::VerifyCa { tls::roots(self.root.as_deref())? } else { RootCertStore::empty() },
+            mode,
+            roots: if mode >= Mode::VerifyCa { tls::roots(self.root.as_deref())? } else { RootCertStore::empty() },
             listed: self.root.as_deref().map_or(Ok(Vec::new()), tls::certificates)?,
             algorithms: tls::provider().signature_verification_algorithms,
         };

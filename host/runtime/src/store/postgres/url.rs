@@ -11,6 +11,7 @@ use mcx_syntax::uri::percent_decode;
 use socket2::TcpKeepalive;
 use tokio_postgres::config::{ChannelBinding, SslNegotiation};
 
+use super::address::is_local;
 use super::tls::{Mode, Tls};
 
 const FILE_PARAMETERS: [&str; 3] = ["sslrootcert", "sslcert", "sslkey"];
@@ -25,6 +26,16 @@ pub(super) struct Server {
     /// `hostaddr`: it spares the look-up of `host`.
     pub(super) address: Option<IpAddr>,
     pub(super) port: u16,
+}
+
+impl Server {
+    /// Whether it is on this machine, as far as can be told without a look-up.
+    pub(super) fn is_plainly_local(&self) -> bool {
+        match self.address.or(self.host.parse().ok()) {
+            Some(address) => is_local(address),
+            None => self.host.starts_with('/') || self.host.eq_ignore_ascii_case("localhost"),
+        }
+    }
 }
 
 impl std::fmt::Display for Server {
@@ -150,8 +161,8 @@ impl Parameters {
             ("verify-ca", VerifyCa),
             ("verify-full", VerifyFull),
         ];
-        let (mode, root) = (self.choice("sslmode", &modes)?, self.text("sslrootcert"));
-        let mode = match (mode, root.as_deref()) {
+        let (stated, root) = (self.choice("sslmode", &modes)?, self.text("sslrootcert"));
+        let mode = match (stated, root.as_deref()) {
             (None | Some(VerifyFull), Some("system")) | (Some(VerifyFull), _) => VerifyFull,
             (_, Some("system")) => bail!("sslrootcert=system needs sslmode=verify-full"),
             (Some(Disable), Some(_)) => bail!("sslrootcert contradicts sslmode=disable"),
@@ -164,7 +175,9 @@ impl Parameters {
         let (certificate, key) = (self.text("sslcert"), self.text("sslkey"));
         ensure!(certificate.is_some() == key.is_some(), "sslcert and sslkey go together");
         Ok(Tls {
-            mode,
+            local_mode: mode,
+            // libpq's default is `prefer`, but the store holds keys and positions.
+            network_mode: if stated.is_some() { mode } else { VerifyFull },
             root: root.filter(|root| root != "system").map(PathBuf::from),
             identity: certificate.map(PathBuf::from).zip(key.map(PathBuf::from)),
             sends_name: self.choice("sslsni", &[("0", false), ("1", true)])?.unwrap_or(true),
@@ -186,7 +199,7 @@ impl Parameters {
         ];
         self.choice("channel_binding", &bindings)?.map(|binding| login.channel_binding(binding));
         if self.choice("sslnegotiation", &[("postgres", false), ("direct", true)])? == Some(true) {
-            ensure!(tls.mode >= Mode::Require, "sslnegotiation=direct needs sslmode=require or stricter");
+            ensure!(tls.local_mode >= Mode::Require, "sslnegotiation=direct needs sslmode=require or stricter");
             login.ssl_negotiation(SslNegotiation::Direct);
         }
         self.choice("gssencmode", &[("disable", ())])?;
