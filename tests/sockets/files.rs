@@ -1,6 +1,7 @@
 //! Files as operators treat them.
 
 use std::fs::Permissions;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -147,6 +148,63 @@ fn what_root_makes_the_services_user_can_use() {
     std::fs::rename(site.path("backup.db"), site.path("lib/state.db")).unwrap();
     succeeds(&mut as_service(&site, "reload"));
     assert_eq!(names_in(&site, "lib/.mcx-cache"), cached, "it can write the cache too");
+}
+
+#[test]
+fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_secrets() {
+    const STRANGER: u32 = 65_533;
+    // A version; then the owner, the service's user by name, the group, the mask and the others, each with its rights.
+    let entries = [(1, 6, 0), (2, 4, NOBODY), (4, 0, 0), (0x10, 4, 0), (0x20, 0, 0)];
+    let entries = entries.map(|(tag, rights, id): (u32, u32, u32)| [tag | rights << 16, id]);
+    let list: Vec<u8> = [2].iter().chain(entries.as_flattened()).flat_map(|word| word.to_le_bytes()).collect();
+    for (owner, group, mode, has_list) in
+        [(0, NOBODY, 0o640, false), (NOBODY, 0, 0o600, false), (0, 0, 0o644, false), (0, 0, 0o600, true)]
+    {
+        let Some(site) = packaged() else { return };
+        // So that the commands make every folder.
+        std::fs::remove_dir_all(site.path("documents")).unwrap();
+        chown(site.config(), Some(owner), Some(group)).unwrap();
+        std::fs::set_permissions(site.config(), Permissions::from_mode(mode)).unwrap();
+        if has_list {
+            let (file, name) = (std::fs::File::open(site.config()).unwrap(), c"system.posix_acl_access");
+            // SAFETY: the name is a C string, and the length is that of the list.
+            if unsafe { libc::fsetxattr(file.as_raw_fd(), name.as_ptr(), list.as_ptr().cast(), list.len(), 0) } != 0 {
+                return eprintln!("skipped: the file system has no access lists");
+            }
+        }
+        for words in [
+            "import roster.csv",
+            "kms init",
+            "kms issue --user zoe",
+            "kms spk --partner partner.example",
+            "plugin export own.wasm",
+            "alerts",
+            "store backup backup.db",
+            "store copy sqlite:copy.db",
+        ] {
+            let mut command = mcx(&site, words);
+            // SAFETY: it is safe between fork and exec.
+            succeeds(unsafe { command.pre_exec(|| Ok(_ = libc::umask(0o077))) });
+        }
+        let reads = |user, file: &std::path::Path| {
+            Command::new("cat").arg(file).uid(user).gid(user).output().unwrap().status.success()
+        };
+        let files = walkdir::WalkDir::new(site.path("")).into_iter().flatten().filter(|it| it.file_type().is_file());
+        let mut secrets = 0;
+        for file in files {
+            let name = file.file_name().to_string_lossy();
+            assert!(reads(NOBODY, file.path()), "{name} beside a configuration of mode {mode:o}");
+            if ["test-kms.xml", "server-keys.xml", "zoe@mc.example.xml", "partner.example.xml", ".db"]
+                .iter()
+                .any(|end| name.ends_with(end))
+            {
+                assert!(!reads(STRANGER, file.path()), "{name} beside a configuration of mode {mode:o}");
+                secrets += 1;
+            }
+        }
+        assert_eq!(secrets, 7);
+        assert!(!succeeds(&mut as_service(&site, "reload")).contains("others can read"));
+    }
 }
 
 #[test]

@@ -18,8 +18,12 @@ pub(crate) fn write(folder: &Path) -> Result<()> {
         let path = folder.join(name);
         ensure!(path.symlink_metadata().is_err(), "{} already exists, so nothing is written", path.display());
     }
-    files::create_folder(&folder.join("documents"))?;
-    FILES.iter().try_for_each(|(name, content)| files::write(&folder.join(name), content))?;
+    let [(settings_name, settings), others @ ..] = FILES;
+    files::create_folder(folder)?;
+    files::write(&folder.join(settings_name), settings)?;
+    let readers = files::Readers::of_file(&folder.join(settings_name));
+    readers.create_folder(&folder.join("documents"))?;
+    others.iter().try_for_each(|(name, content)| readers.write(&folder.join(name), content))?;
     crate::import::plain(&folder.join("mcx.toml"), &folder.join("roster.csv"))
 }
 

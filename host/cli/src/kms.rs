@@ -1,10 +1,13 @@
 //! `mcx kms`: a key management server for labs, which is only a file; and the making of an SPK.
 
 use std::collections::BTreeSet;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
+use mcx_host::files::Readers;
+use mcx_host::store::Location;
 use mcx_host::{Config, Environment, System, files};
 use mcx_protection::kms::Issuer;
 use mcx_protection::spk::Spk;
@@ -55,9 +58,10 @@ fn secret_file(config: &Config) -> PathBuf {
     folder(config).join("test-kms.xml")
 }
 
-fn write_secret(path: PathBuf, content: &str) -> Result<PathBuf> {
-    files::create_folder(files::folder_of(&path))?;
-    files::write_secret(&path, content).map(|()| path)
+fn write_secret(config: &Config, path: PathBuf, content: &str) -> Result<PathBuf> {
+    let readers = Readers::of(config);
+    readers.create_folder(files::folder_of(&path))?;
+    readers.write_secret(&path, content).map(|()| path)
 }
 
 fn require_absent(path: &Path) -> Result<()> {
@@ -87,8 +91,8 @@ fn server_files(config: &Config) -> [PathBuf; 2] {
 
 fn issue_to_server(config: &Config, kms: &Issuer, count: u64) -> Result<Vec<PathBuf>> {
     let [certificate, keys] = server_files(config);
-    let keys = write_secret(keys, &key_sets(kms, participating(config)?, count)?)?;
-    files::write(&certificate, kms.certificate.to_xml())?;
+    let keys = write_secret(config, keys, &key_sets(kms, participating(config)?, count)?)?;
+    Readers::of(config).write(&certificate, kms.certificate.to_xml())?;
     Ok(vec![certificate, keys])
 }
 
@@ -105,14 +109,14 @@ pub(crate) fn init(config: &Config, count: u64) -> Result<Vec<PathBuf>> {
     participating(config)?;
     let name = format!("test-kms.{}", site::domain(config).unwrap_or("invalid".into()));
     let kms = Issuer::new(&name, PERIOD_SECONDS, random())?;
-    let secret = write_secret(secret_file(config), &kms.to_xml())?;
+    let secret = write_secret(config, secret_file(config), &kms.to_xml())?;
     Ok([vec![secret], issue_to_server(config, &kms, count)?].concat())
 }
 
 pub(crate) fn issue(config: &Config, user: &str, count: u64) -> Result<PathBuf> {
     let user = Uri::named(user, site::domain(config).as_deref())?;
     let name = crate::import::file_name(&user, "xml");
-    write_secret(folder(config).join("users").join(name), &key_sets(&open(config)?, [user], count)?)
+    write_secret(config, folder(config).join("users").join(name), &key_sets(&open(config)?, [user], count)?)
 }
 
 fn make_spk(config: &Config, partner: &str) -> Result<PathBuf> {
@@ -126,7 +130,7 @@ fn make_spk(config: &Config, partner: &str) -> Result<PathBuf> {
     require_absent(&path)?;
     let id = KeyId::new(Purpose::Spk, System.random() as u32);
     let spk = Spk { partners: vec![partner], id, secret: random(), identity: None, is_receive_only: false };
-    write_secret(path, &spk.to_xml())
+    write_secret(config, path, &spk.to_xml())
 }
 
 pub(crate) fn run(file: &Path, command: Command) -> Result<()> {
@@ -145,5 +149,16 @@ pub(crate) fn run(file: &Path, command: Command) -> Result<()> {
     let here = std::env::current_dir().unwrap_or_default();
     written.iter().for_each(|path| println!("wrote {}", path.strip_prefix(&here).unwrap_or(path).display()));
     println!("{advice}");
+    let is_roots_alone = |path: &PathBuf| path.metadata().is_ok_and(|it| it.uid() == 0 && it.mode() & 0o044 == 0);
+    if matches!(config.store, Location::Postgres(_))
+        && !is_roots_alone(&config.file)
+        && written.iter().any(is_roots_alone)
+    {
+        eprintln!(
+            "note: only root can read these keys, since {} does not show who the service is. If that is another user, \
+             give both the service's group, and mode 640.",
+            file.display()
+        );
+    }
     Ok(())
 }

@@ -27,7 +27,7 @@ pub(crate) enum Command {
 
 pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
     match command {
-        Command::Export { file } => files::write(&file, mcx_builtin::COMPONENT)?,
+        Command::Export { file } => files::Readers::of_file(config).write(&file, mcx_builtin::COMPONENT)?,
         Command::Swap { file } => {
             let bytes = files::read(&file)?;
             println!("active: {}", site::open(config)?.swap(bytes)?);

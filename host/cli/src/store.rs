@@ -1,5 +1,7 @@
 //! `mcx store`: backups, and moves between stores.
 
+use std::fs::{File, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -19,32 +21,49 @@ pub(crate) enum Command {
 }
 
 pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
-    let Config { store: source, timeouts, .. } = Config::load(config)?;
-    if let Location::Sqlite(file) = &source {
+    let site = Config::load(config)?;
+    let Config { store: source, timeouts, .. } = &site;
+    if let Location::Sqlite(file) = source {
         ensure!(file.try_exists().map_err(files::fault("read", file))?, "there is no store at {}", file.display());
     }
-    let back_up = |file: &Path| store::back_up(&mut *source.open_within(&timeouts)?, file, System.now());
+    let back_up = |file: &Path| {
+        store::back_up(&mut *source.open_within(timeouts)?, file, System.now())?;
+        hand_over(file, &site)
+    };
     match command {
         Command::Copy { target } => {
             match Location::parse(&target, &std::env::current_dir()?)? {
                 Location::Sqlite(file) if !file.exists() => back_up(&file)?,
-                target => store::copy(
-                    &mut *source.open_within(&timeouts)?,
-                    &mut *target.open_within(&timeouts)?,
-                    System.now(),
-                )?,
+                target => {
+                    store::copy(&mut *source.open_within(timeouts)?, &mut *target.open_within(timeouts)?, System.now())?
+                }
             }
             println!("copied; set `store` in {} to use the copy", config.display());
         }
         Command::Backup { file } => {
             ensure!(!file.exists(), "{} already exists", file.display());
             back_up(&file).context("there is no backup")?;
-            // So that it can be put in the store's place.
-            if let Location::Sqlite(original) = &source {
-                files::give_owner_of(original, &file);
-            }
             println!("backed up to {}", file.display());
         }
     }
     Ok(())
+}
+
+/// A copy gets the store's owner, so that it can be put in the store's place. Failing that, it is a secret of the site's.
+fn hand_over(copy: &Path, site: &Config) -> Result<()> {
+    if let Location::Sqlite(original) = &site.store
+        && original.metadata().is_ok_and(|it| (it.uid(), it.gid()) != (0, 0))
+    {
+        files::give_owner_of(original, copy);
+        return Ok(());
+    }
+    let confide = || {
+        let file = File::open(copy)?;
+        files::Readers::of(site).confide(&file, copy)?;
+        // Whoever reads a store must be able to write it too.
+        let mode = file.metadata()?.mode();
+        let _ = file.set_permissions(Permissions::from_mode(mode | (mode & 0o040) >> 1));
+        Ok(())
+    };
+    confide().map_err(files::fault("write", copy))
 }

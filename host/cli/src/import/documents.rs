@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use mcx_host::files;
+use mcx_host::files::Readers;
 use mcx_roster::{Roster, User};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
@@ -16,13 +16,13 @@ pub(super) const MARKER: &str = ".imported";
 pub(super) const PROGRESS_STEP: usize = 5000;
 
 /// Gives the number of groups.
-pub(super) fn write(folder: &Path, roster: &Roster, services: &[Service]) -> Result<usize> {
+pub(super) fn write(folder: &Path, roster: &Roster, services: &[Service], readers: &Readers) -> Result<usize> {
     let mut groups = BTreeMap::<&Uri, Vec<Uri>>::new();
-    ["users", "groups"].iter().try_for_each(|part| files::create_folder(&folder.join(part)))?;
-    files::write(&folder.join(MARKER), "`mcx import` replaces this folder whole.\n")?;
+    ["users", "groups"].iter().try_for_each(|part| readers.create_folder(&folder.join(part)))?;
+    readers.write(&folder.join(MARKER), "`mcx import` replaces this folder whole.\n")?;
     for (done, (id, user)) in (1..).zip(&roster.users) {
         for &service in services {
-            files::write(
+            readers.write(
                 &folder.join("users").join(file_name(id, &format!("{service}.xml"))),
                 profile(service, id, user).to_xml_allowing(ad_hoc_permissions(user)),
             )?;
@@ -33,7 +33,7 @@ pub(super) fn write(folder: &Path, roster: &Roster, services: &[Service]) -> Res
         }
     }
     for (id, members) in &groups {
-        files::write(&folder.join("groups").join(file_name(id, "xml")), group_xml(id, members))?;
+        readers.write(&folder.join("groups").join(file_name(id, "xml")), group_xml(id, members))?;
     }
     Ok(groups.len())
 }

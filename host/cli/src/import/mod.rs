@@ -11,6 +11,7 @@ mod dry_run;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, ensure};
+use mcx_host::files::Readers;
 use mcx_host::{Config, Faults, Finding, files};
 use mcx_roster::{Assignment, FillDown, Options, Region, Roster, Slash};
 
@@ -92,7 +93,7 @@ impl<'a> Import<'a> {
 
     /// Gives the counts, as in "3 users and 2 groups".
     fn write_documents(&self, folder: &Path) -> Result<String> {
-        let groups = documents::write(folder, &self.roster, &site::services(&self.config))?;
+        let groups = documents::write(folder, &self.roster, &site::services(&self.config), &Readers::of(&self.config))?;
         Ok(format!("{} and {}", counted(self.roster.users.len(), "user"), counted(groups, "group")))
     }
 
@@ -108,11 +109,12 @@ impl<'a> Import<'a> {
     /// Gives a line that says what was written. After an error the site is as it was.
     fn install(&self) -> Result<String> {
         let Self { file, config, folder, .. } = self;
-        files::create_folder(&config.documents)?;
+        let readers = Readers::of(config);
+        readers.create_folder(&config.documents)?;
         // Its name is hidden, so a reload meanwhile passes it over.
         let unwritable = files::fault("write in", &config.documents);
         let work = tempfile::Builder::new().prefix(".import").tempdir_in(&config.documents).map_err(unwritable)?;
-        files::hand_over_folder(work.path()).map_err(unwritable)?;
+        readers.admit_to_folder(work.path()).map_err(unwritable)?;
         let (new, old) = (work.path().join("new"), work.path().join("old"));
         let counts = self.write_documents(&new)?;
         let settings = files::read(file)?;
@@ -163,8 +165,7 @@ fn replace(file: &Path, content: &[u8]) -> Result<()> {
         let file = file.canonicalize()?;
         let temporary = tempfile::NamedTempFile::new_in(files::folder_of(&file))?;
         std::fs::write(&temporary, content)?;
-        std::fs::set_permissions(&temporary, file.metadata()?.permissions())?;
-        files::give_owner_of(&file, temporary.path());
+        Readers::of_file(&file).keep_access(temporary.as_file())?;
         temporary.as_file().sync_all()?;
         temporary.persist(&file).map(drop).map_err(|error| error.error)
     };

@@ -1,5 +1,7 @@
 //! Files as operators treat them: replaced while in use, unreadable for a while, or made by a command run as root.
 
+mod readers;
+
 use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown, lchown};
@@ -8,6 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{User, geteuid};
+pub use readers::Readers;
 
 /// The name of the user that this process runs as.
 pub(crate) fn user() -> String {
@@ -72,12 +75,6 @@ fn hand_over(made: &File, path: &Path, inherited_bits: u32) -> io::Result<()> {
     Ok(())
 }
 
-/// Makes a folder that has just been made usable for the service's user.
-pub fn hand_over_folder(path: &Path) -> io::Result<()> {
-    let folder = OpenOptions::new().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path)?;
-    hand_over(&folder, path, 0o2075)
-}
-
 /// Gives a file the owner and the group of another, as far as this process may.
 pub fn give_owner_of(model: &Path, file: &Path) {
     if let Ok(model) = model.metadata() {
@@ -85,36 +82,19 @@ pub fn give_owner_of(model: &Path, file: &Path) {
     }
 }
 
-/// Makes a folder and any that are missing above it, for the service's user too.
+/// Makes a folder and any that are missing above it, for the owner of the one above too.
 pub fn create_folder(path: &Path) -> Result<()> {
-    if path.is_dir() {
-        return Ok(());
-    }
-    create_folder(folder_of(path))?;
-    let made = std::fs::create_dir(path).and_then(|()| hand_over_folder(path));
-    made.or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) }).map_err(fault("make the folder", path))
+    Readers::default().create_folder(path)
 }
 
-/// Writes a file that holds no secret, for the service's user too. One that exists keeps its owner and its mode.
+/// Writes a file that holds no secret, for whoever may read its folder. In a site, use [`Readers::write`].
 pub fn write(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
-    let opened = match File::create_new(path) {
-        Ok(file) => hand_over(&file, path, 0o064).map(|()| file),
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => File::create(path),
-        Err(error) => Err(error),
-    };
-    opened.and_then(|mut file| file.write_all(content.as_ref())).map_err(fault("write", path))
+    Readers::default().write(path, content)
 }
 
-/// Writes a secret, for its owner and the service's user alone. Whoever reads the file sees all of it or none.
+/// Writes a secret, for the owners of its folder alone. In a site, use [`Readers::write_secret`].
 pub fn write_secret(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
-    let hidden =
-        path.with_file_name(format!(".{}.{}", path.file_name().unwrap_or_default().display(), std::process::id()));
-    let write = || {
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&hidden)?;
-        let written = hand_over(&file, path, 0o040).and_then(|()| file.write_all(content.as_ref()));
-        written.and_then(|()| std::fs::rename(&hidden, path)).inspect_err(|_| _ = std::fs::remove_file(&hidden))
-    };
-    write().map_err(fault("write", path))
+    Readers::default().write_secret(path, content)
 }
 
 /// Makes an empty file for its owner and its group alone. SQLite gives its side files the same owner and mode.
