@@ -73,6 +73,57 @@ fn check_names_each_fault_with_its_file_and_line() {
 }
 
 #[test]
+fn a_file_that_is_none_of_ours_gets_a_warning_that_names_the_kinds_that_are_read() {
+    let (site, huge) = (site(), 17 << 20);
+    let group = site.read("documents/fire.xml");
+    let files: [(&str, Vec<u8>); 17] = [
+        ("areas.qmd", "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'>\n<qgis><identifier/></qgis>".into()),
+        ("areas.geojson.aux.xml", "<PAMDataset><Metadata>R & D</Metadata>".into()),
+        ("areas.kml", "<?xml version=\"1.0\"?><kml><Placemark><name>&nbsp;</name></Placemark></kml>".into()),
+        ("areas.prj", "GEOGCS[\"GCS_WGS_1984\",DATUM[\"D_WGS_1984\"]]".into()),
+        ("areas.shp", vec![0, 0, 0x27, 0x0a, 0, 0, b'<', 0xff, 0xd8]),
+        ("areas.dbf", vec![3, b'{', 1, 2, 0, 0, 0xff]),
+        ("areas.geojson.zip", b"PK\x03\x04".into()),
+        ("areas.topojson", r#"{"type": "Topology", "objects": {"a": {"type": "Polygon", "arcs": [[0]]}}}"#.into()),
+        ("esri.json", r#"{"geometryType": "esriGeometryPolygon", "features": [{"attributes": {}}]}"#.into()),
+        ("settings.json", r#"{"Features": ["a"], // and no JSON"#.into()),
+        ("index.html", "<!doctype html><html><br><group>".into()),
+        ("README.md", "A group begins with <group>.".into()),
+        ("new.xml", Vec::new()),
+        ("fire.xml.bak", group.clone().into()),
+        ("fire.xml.old-2026-01-31", group.into()),
+        ("tiles.mbtiles", vec![7; huge]),
+        ("roads.osm.xml", format!("<osm>{}", "<node/>".repeat(huge / 7)).into()),
+    ];
+    files.iter().for_each(|(name, content)| site.write(&format!("documents/{name}"), content));
+    std::os::unix::fs::symlink("gone", site.path("documents/map.png")).unwrap();
+    let findings = mcx_host::check(runtime(), &site.config()).unwrap();
+    assert!(findings.iter().all(|it| !it.fault), "{findings:?}");
+    for (name, _) in files {
+        assert!(findings.iter().any(|it| it.file.ends_with(name) && it.cause.contains("areas as GeoJSON")), "{name}");
+    }
+    Lab::of(&site).accepted(Device::named(Mcptt, "alice").alert("fire"));
+}
+
+#[test]
+fn a_damaged_document_is_a_fault_whatever_its_name() {
+    let group = site().read("documents/fire.xml").replace("fire@", "other@");
+    let (declaration, body) = group.split_once('\n').unwrap();
+    for (name, content) in [
+        ("cut", group[..group.len() / 2].to_owned()),
+        ("cut.xml", declaration.to_owned()),
+        ("typed.txt", format!("<!DOCTYPE group>{body}")),
+        ("pasted.xml", format!("HTTP/1.1 200 OK\n\n{group}")),
+        ("huge.xml", format!("{group}{}", " ".repeat(17 << 20))),
+        ("key.txt", "<KmsResponse><KmsMessage>".into()),
+        ("cut.json", r#"{"type": "FeatureCollection", "features": [{"#.into()),
+    ] {
+        let found = faults(&site().file(&format!("documents/{name}"), content));
+        assert!(matches!(&found[..], [it] if it.starts_with(&format!("documents/{name}"))), "{name}: {found:?}");
+    }
+}
+
+#[test]
 fn a_fault_never_quotes_a_password() {
     for text in ["store = \"postgres://mcx:secret@db/mcx?sslmode=maybe\"", "store = \"postgres://mcx:secret@db"] {
         let found = faults(&Site::new().file("mcx.toml", text));

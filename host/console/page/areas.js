@@ -33,9 +33,14 @@ const circle = ({ latitude, longitude }, radius, style) => L.circle([latitude, l
 
 /** @param {Area} area @param {L.PathOptions} style */
 function shapes({ geometry, properties }, style) {
+  /** Where the first polygon is drawn. The others go beside it, since the date line cuts an area in two. @type {number | undefined} */
+  let first;
   return geometry.geometries.map((part) => {
     if (part.type === "Point") return circle({ longitude: part.coordinates[0], latitude: part.coordinates[1] }, properties.radius ?? 0, style);
-    const shift = shiftOf(part.coordinates[0][0][0]);
+    const longitudes = part.coordinates[0].map(([longitude]) => longitude);
+    const middle = (longitudes.reduce((a, b) => Math.min(a, b)) + longitudes.reduce((a, b) => Math.max(a, b))) / 2;
+    first ??= middle + shiftOf(middle);
+    const shift = 360 * Math.round((first - middle) / 360);
     return L.polygon(part.coordinates.map((ring) => ring.map(([longitude, latitude]) => L.latLng(latitude, longitude + shift))), style);
   });
 }

@@ -1,9 +1,11 @@
 //! Has a component read the settings and the documents.
 
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail};
 use sha2::{Digest, Sha256};
 use walkdir::{DirEntry, WalkDir};
 
@@ -14,6 +16,8 @@ use crate::transaction::Transaction;
 use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
+/// Of a larger file, the component is shown this much, to say whether it is a document at all.
+const HEAD_BYTES: u64 = 64 << 10;
 /// What the key of a definition begins with, if its file holds a secret.
 const SECRET_PREFIX: &str = "site secret ";
 
@@ -43,14 +47,19 @@ impl Site {
                     let name = entry.path().strip_prefix(&config.documents).unwrap_or(entry.path()).to_string_lossy();
                     match read_document(instance, &mut nothing, entry.path(), &name) {
                         Ok(reading) => site.take(entry.path(), reading),
-                        Err(error) => site.findings.push(Finding::fault(entry.path(), 0, error)),
+                        Err(error) => {
+                            let fault = File::open(entry.path()).is_ok() || may_be_document(entry.path());
+                            site.findings.push(Finding { fault, ..Finding::fault(entry.path(), 0, error) });
+                        }
                     }
                 }
                 Ok(_) => {}
                 Err(error) => {
                     let cause = error.io_error().map_or_else(|| error.to_string(), files::advice);
                     let path = error.path().unwrap_or(&config.documents);
-                    site.findings.push(Finding::fault(path, 0, format!("cannot read the documents: {cause}")));
+                    let fault = error.depth() == 0 || path.is_dir() || may_be_document(path);
+                    let cause = format!("cannot read the documents: {cause}");
+                    site.findings.push(Finding { fault, ..Finding::fault(path, 0, cause) });
                 }
             }
         }
@@ -89,7 +98,8 @@ fn documents(config: &Config) -> impl Iterator<Item = walkdir::Result<DirEntry>>
     // Editors and file managers leave hidden files and backups beside the documents.
     let is_wanted = |entry: &DirEntry| {
         let name = entry.file_name().to_string_lossy();
-        entry.depth() == 0 || !(name.starts_with('.') || name.ends_with('~') || name == "__MACOSX")
+        entry.depth() == 0
+            || !(name.starts_with('.') || name.ends_with('~') || name == "__MACOSX" || name == "lost+found")
     };
     let by_bytes = |one: &DirEntry, other: &DirEntry| one.path().as_os_str().cmp(other.path().as_os_str());
     WalkDir::new(&config.documents).follow_links(true).sort_by(by_bytes).into_iter().filter_entry(is_wanted)
@@ -112,13 +122,26 @@ pub(crate) fn fingerprint(component: &str, config: &Config) -> String {
     format!("{:x}", digest.finalize())
 }
 
+/// Of a file that cannot be opened, only the name tells.
+fn may_be_document(path: &Path) -> bool {
+    let extension = path.extension().map(|extension| extension.to_string_lossy().to_ascii_lowercase());
+    extension.is_none_or(|extension| extension == "xml" || extension.contains("json") || extension.len() > 4)
+}
+
 fn read_document(instance: &mut Instance, nothing: &mut Transaction, path: &Path, name: &str) -> Result<Reading> {
-    ensure!(path.metadata()?.len() <= MAX_DOCUMENT_BYTES, "it is larger than the limit of {MAX_DOCUMENT_BYTES} bytes");
-    let content = std::fs::read(path).map_err(|error| anyhow!(files::advice(&error)))?;
-    let read = instance.call(nothing, Allowance::Survey, |plugin, store| {
+    let (size, mut content) = (path.metadata()?.len(), Vec::new());
+    let is_too_large = size > MAX_DOCUMENT_BYTES;
+    let most = if is_too_large { HEAD_BYTES } else { MAX_DOCUMENT_BYTES };
+    content.reserve_exact(size.min(most) as usize);
+    let read = File::open(path).and_then(|file| file.take(most).read_to_end(&mut content));
+    read.map_err(|error| anyhow!(files::advice(&error)))?;
+    let (reading, _) = instance.call(nothing, Allowance::Survey, |plugin, store| {
         plugin.mcx_plugin_site().call_read_document(store, name, &content)
-    });
-    Ok(read?.0)
+    })?;
+    if is_too_large && (!reading.definitions.is_empty() || reading.findings.iter().any(|finding| finding.fault)) {
+        bail!("it is larger than the limit of {MAX_DOCUMENT_BYTES} bytes");
+    }
+    Ok(reading)
 }
 
 /// Every fault and warning in a configuration and its documents, as the built-in component reads them.

@@ -1,5 +1,7 @@
 //! Named areas from GeoJSON (RFC 7946), with the liberties that GIS tools take.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use geo::{Coord, coord};
 use mcx_syntax::text::{self, Lines};
@@ -9,12 +11,12 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Deserializer, Value};
 
-use crate::Shape;
+use crate::repair::{self, Repairs};
 use crate::ring::Ring;
+use crate::{Shape, crs};
 
 const MAX_NAME_CHARACTERS: usize = 200;
-/// The ends of the names under which tools write longitude and latitude in degrees: WGS 84, ETRS89 and NAD83.
-const SYSTEMS_IN_DEGREES: [&str; 5] = ["CRS84", "4326", "4979", "4258", "4269"];
+const EXTENSIONS: [&str; 4] = [".geojson", ".geojsonl", ".geojsons", ".geojsonseq"];
 
 /// One feature.
 #[derive(Debug)]
@@ -34,16 +36,18 @@ pub struct Area {
 /// What a file holds.
 #[derive(Debug, Default)]
 pub struct Reading {
-    /// The features that are sound.
+    /// The features that are sound, or have been repaired.
     pub areas: Vec<Area>,
     /// Each names its feature.
     pub faults: Vec<Fault>,
-    /// What was passed over, or cannot serve every purpose.
+    /// What was repaired or passed over, or cannot serve every purpose.
     pub warnings: Vec<Fault>,
 }
 
 #[derive(Deserialize)]
 struct Collection<'a> {
+    #[serde(rename = "type")]
+    kind: Option<Value>,
     crs: Option<Value>,
     #[serde(borrow)]
     features: Option<Vec<&'a RawValue>>,
@@ -51,78 +55,163 @@ struct Collection<'a> {
 
 /// None if the file is not meant as GeoJSON.
 pub fn read(file_name: &str, content: &[u8]) -> Option<Reading> {
-    let is_named = file_name.to_ascii_lowercase().contains(".geojson");
-    if !is_named && content.iter().find(|byte| byte.is_ascii_graphic()) != Some(&b'{') {
+    let is_named = EXTENSIONS.iter().any(|extension| file_name.to_ascii_lowercase().ends_with(extension));
+    if *content.iter().find(|byte| byte.is_ascii_graphic())? != b'{' && !is_named {
         return None;
     }
-    let text = text::decode(content, None).ok()?;
-    if !is_named && !["\"Feature", "Polygon\""].iter().any(|word| text.contains(word)) {
+    let text = match text::decode(content, None) {
+        // A sequence of features (RFC 8142) has a separator before each.
+        Ok(text) => text.replace('\u{1e}', " "),
+        Err(error) if is_named => {
+            return Some(Reading { faults: vec![Fault { line: 1, cause: error.to_string() }], ..Reading::default() });
+        }
+        Err(_) => return None,
+    };
+    let mut tops = Deserializer::from_str(&text).into_iter::<&RawValue>().peekable();
+    let is_geojson = match tops.peek()? {
+        Ok(top) if top.get().starts_with('{') => is_geojson(top, is_named),
+        _ => is_named || ["\"Feature\"", "\"FeatureCollection\""].iter().any(|word| text.contains(word)),
+    };
+    if !is_geojson {
         return None;
     }
-    // A sequence of features (RFC 8142) has a separator before each.
-    let text = text.replace('\u{1e}', " ");
-    let (lines, mut reading) = (Lines::new(&text), Reading::default());
+    let (lines, mut layer) = (Lines::new(&text), Layer::default());
     let line_of = |part: &RawValue| lines.at(part.get().as_ptr().addr() - text.as_ptr().addr());
-    for top in Deserializer::from_str(&text).into_iter::<&RawValue>() {
+    for top in tops {
         match top.map(|top| (top, features(top))) {
-            Ok((_, Ok(features))) => features.into_iter().for_each(|it| reading.take(it, line_of(it))),
-            Ok((top, Err(error))) => reading.faults.push(Fault { line: line_of(top), cause: error.to_string() }),
+            Ok((_, Ok(features))) => features.into_iter().for_each(|it| layer.take(it, line_of(it))),
+            Ok((top, Err(error))) => layer.reading.faults.push(Fault { line: line_of(top), cause: error.to_string() }),
             Err(error) => {
-                reading.faults.push(Fault { line: error.line() as u32, cause: format!("it is not JSON: {error}") });
+                let cause = format!("it is not JSON: {error}");
+                layer.reading.faults.push(Fault { line: error.line() as u32, cause });
                 break;
             }
         }
     }
-    if reading.areas.is_empty() && reading.faults.is_empty() {
-        let none = Fault { line: 0, cause: "it has no area: draw polygons, or give a point a radius".into() };
-        if reading.warnings.is_empty() { reading.warnings.push(none) } else { reading.faults.push(none) }
+    Some(layer.finish())
+}
+
+/// TopoJSON, Esri's JSON and many a program's settings have some of the same words.
+fn is_geojson(object: &RawValue, is_named: bool) -> bool {
+    let Ok(Collection { kind, features, .. }) = serde_json::from_str(object.get()) else { return is_named };
+    match (kind.as_ref().and_then(Value::as_str), features) {
+        (Some("FeatureCollection" | "Feature"), _) => true,
+        (Some("Polygon" | "MultiPolygon" | "GeometryCollection"), _) => is_named,
+        (_, Some(features)) => is_named || features.first().is_some_and(|first| first.get().contains("\"Feature\"")),
+        _ => false,
     }
-    Some(reading)
 }
 
 fn features(top: &RawValue) -> Result<Vec<&RawValue>> {
     let collection = serde_json::from_str(top.get()).ok().filter(|_| top.get().starts_with('{'));
-    let Collection { crs, features } = collection.context("it is neither a Feature nor a FeatureCollection")?;
-    if let Some(system) = crs.as_ref().and_then(|crs| crs["properties"]["name"].as_str()) {
-        let code = system.rsplit([':', '/']).next().unwrap_or_default();
-        ensure!(SYSTEMS_IN_DEGREES.contains(&code), "its coordinates are in {system}; export it in WGS 84 (EPSG:4326)");
-    }
+    let Collection { crs, features, .. } = collection.context("it is neither a Feature nor a FeatureCollection")?;
+    crs::require_wgs_84(&crs.unwrap_or_default())?;
     Ok(features.unwrap_or(vec![top]))
 }
 
-impl Reading {
+/// A file's features, as they are read.
+#[derive(Default)]
+struct Layer {
+    reading: Reading,
+    /// The features that cannot be read, or have no name.
+    unusable: Vec<Fault>,
+    /// Where the first area of each name is in `reading`.
+    names: BTreeMap<String, usize>,
+}
+
+impl Layer {
     fn take(&mut self, feature: &RawValue, line: u32) {
         let feature: Value = serde_json::from_str(feature.get()).unwrap_or_default();
         let name = property(&feature, &["name", "title"]).map(as_text).filter(|name| !name.is_empty());
         let subject = name.as_ref().map_or("a feature".into(), |name| format!("area {name:?}"));
         let finding = |cause: &str| Fault { line, cause: format!("{subject}: {cause}") };
-        match area(&feature, name, line) {
+        let is_for_alert = match is_for_alert(&feature) {
+            Ok(is_for_alert) => is_for_alert,
+            Err(error) => return self.reading.faults.push(finding(&error.to_string())),
+        };
+        let (mut repairs, mut remarks) = (Repairs::default(), Vec::new());
+        match area(&feature, name, is_for_alert, line, &mut repairs) {
             Ok(Some(area)) => {
-                let has_comma = area.name.contains(',');
-                self.warnings.extend(has_comma.then(|| finding("its name has a comma, so no criterion can name it")));
-                self.areas.push(area);
+                if !repairs.0.is_empty() {
+                    remarks.push(format!("it is repaired: {}", repairs.0.join("; ")));
+                }
+                if area.name.contains(',') {
+                    remarks.push("its name has a comma, so no criterion can name it".into());
+                }
+                if let Some(first) = self.add(area) {
+                    remarks.push(format!("it is already defined on line {first}, and the two are taken as one area"));
+                }
             }
-            Ok(None) => self.warnings.push(finding("it is neither a polygon nor a point with a radius; it is ignored")),
-            Err(error) => self.faults.push(finding(&error.to_string())),
+            Ok(None) if repairs.0.is_empty() => {
+                remarks.push("it is neither a polygon nor a point with a radius; it is ignored".into());
+            }
+            Ok(None) => remarks.push("it encloses nothing; it is ignored".into()),
+            Err(error) => self.unusable.push(finding(&error.to_string())),
         }
+        self.reading.warnings.extend(remarks.iter().map(|remark| finding(remark)));
+    }
+
+    /// Layers often have a feature for each island of a district. It gives the line of the area that this one has joined.
+    fn add(&mut self, area: Area) -> Option<u32> {
+        let areas = &mut self.reading.areas;
+        let index = *self.names.entry(area.name.clone()).or_insert(areas.len());
+        match areas.get_mut(index) {
+            Some(first)
+                if (first.is_for_alert, &first.groups) == (area.is_for_alert, &area.groups)
+                    && area.shape.circles.is_empty() =>
+            {
+                first.shape.polygons.extend(area.shape.polygons);
+                Some(first.line)
+            }
+            _ => {
+                areas.push(area);
+                None
+            }
+        }
+    }
+
+    /// One hopeless feature costs only itself. If no feature can be used, the layer was saved in the wrong way.
+    fn finish(self) -> Reading {
+        let Self { mut reading, unusable, .. } = self;
+        if reading.areas.is_empty() {
+            reading.faults.extend(unusable);
+            if reading.faults.is_empty() {
+                let cause = "it has no area: draw polygons, or give a point a radius".into();
+                reading.warnings.push(Fault { line: 0, cause });
+            }
+        } else {
+            let ignored = |Fault { line, cause }| Fault { line, cause: format!("{cause}; it is ignored") };
+            reading.warnings.extend(unusable.into_iter().map(ignored));
+        }
+        reading.warnings.sort_by_key(|warning| warning.line);
+        reading
     }
 }
 
-/// None for a label or a road that lies in the same layer.
-fn area(feature: &Value, name: Option<String>, line: u32) -> Result<Option<Area>> {
+fn is_for_alert(feature: &Value) -> Result<bool> {
     let alert = property(feature, &["emergencyalert", "emergencyalertarea", "alert"]).map(as_text);
-    let is_for_alert = match alert.unwrap_or_default().to_lowercase().as_str() {
-        "true" | "yes" | "1" => true,
-        "false" | "no" | "0" | "" => false,
+    match alert.unwrap_or_default().to_lowercase().as_str() {
+        "true" | "yes" | "1" => Ok(true),
+        "false" | "no" | "0" | "" => Ok(false),
         other => bail!("its emergency-alert is {other:?}; it must be true or false"),
-    };
+    }
+}
+
+/// None for a label or a road that lies in the same layer, and for a polygon that encloses nothing.
+fn area(
+    feature: &Value,
+    name: Option<String>,
+    is_for_alert: bool,
+    line: u32,
+    repairs: &mut Repairs,
+) -> Result<Option<Area>> {
     let groups = property(feature, &["group", "groups"]).map(as_text).unwrap_or_default();
     let groups: Vec<_> = groups.split(',').map(str::trim).filter(|it| !it.is_empty()).map(str::to_owned).collect();
     let radius = property(feature, &["radius"]).map(as_text);
     let mut shape = Shape::default();
-    add(&mut shape, feature.get("geometry").unwrap_or(feature), radius.as_deref())?;
+    crs::require_wgs_84(&feature["crs"])?;
+    add(&mut shape, feature.get("geometry").unwrap_or(feature), radius.as_deref(), repairs)?;
     if shape.bounds().is_none() {
-        ensure!(!is_for_alert && groups.is_empty(), "it must be a polygon, or a point with a radius");
         return Ok(None);
     }
     let name = name.context("it has no name; give it the property \"name\"")?;
@@ -147,16 +236,17 @@ fn as_text(value: &Value) -> String {
     }
 }
 
-fn add(shape: &mut Shape, geometry: &Value, radius: Option<&str>) -> Result<()> {
+fn add(shape: &mut Shape, geometry: &Value, radius: Option<&str>, repairs: &mut Repairs) -> Result<()> {
     let coordinates = &geometry["coordinates"];
+    // PostGIS writes it here.
+    crs::require_wgs_84(&geometry["crs"])?;
     match (geometry["type"].as_str(), radius) {
-        (Some("Polygon"), _) => shape.polygons.push(polygon(coordinates)?),
+        (Some("Polygon"), _) => add_polygon(shape, coordinates, repairs)?,
         (Some("MultiPolygon"), _) => {
-            ensure!(!list(coordinates)?.is_empty(), "it has no polygon");
-            list(coordinates)?.iter().try_for_each(|it| polygon(it).map(|it| shape.polygons.push(it)))?;
+            list(coordinates)?.iter().try_for_each(|rings| add_polygon(shape, rings, repairs))?;
         }
         (Some("GeometryCollection"), _) => {
-            list(&geometry["geometries"])?.iter().try_for_each(|part| add(shape, part, radius))?;
+            list(&geometry["geometries"])?.iter().try_for_each(|part| add(shape, part, radius, repairs))?;
         }
         (Some("Point"), Some(radius)) => {
             let metres = radius.parse().ok().filter(|metres: &f64| *metres > 0.0 && metres.is_finite());
@@ -171,14 +261,26 @@ fn add(shape: &mut Shape, geometry: &Value, radius: Option<&str>) -> Result<()> 
     Ok(())
 }
 
+/// Some tools write null for an empty list.
 fn list(value: &Value) -> Result<&[Value]> {
-    Ok(value.as_array().context("its coordinates are not nested as its type requires")?)
+    match value {
+        Value::Array(items) => Ok(items),
+        Value::Null => Ok(&[]),
+        _ => bail!("its coordinates are not nested as its type requires"),
+    }
 }
 
-fn polygon(rings: &Value) -> Result<(Ring, Vec<Ring>)> {
-    let ring = |corners| Ring::new(&list(corners)?.iter().map(corner).collect::<Result<Vec<_>>>()?);
-    let (outline, holes) = list(rings)?.split_first().context("a polygon has no ring")?;
-    Ok((ring(outline)?, holes.iter().map(ring).collect::<Result<_>>()?))
+fn add_polygon(shape: &mut Shape, rings: &Value, repairs: &mut Repairs) -> Result<()> {
+    let corners = |ring| list(ring)?.iter().map(corner).collect::<Result<Vec<_>>>();
+    let rings = list(rings)?.iter().map(corners).collect::<Result<Vec<_>>>()?;
+    if rings.is_empty() {
+        repairs.note("a polygon with no ring is left out");
+    }
+    for polygon in repair::polygons(&rings, repairs) {
+        let (outline, holes) = polygon.into_inner();
+        shape.polygons.push((Ring(outline), holes.into_iter().map(Ring).collect()));
+    }
+    Ok(())
 }
 
 /// A height is ignored. A web map writes longitudes beyond 180 for what is drawn across the date line.

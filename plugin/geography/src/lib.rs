@@ -2,7 +2,10 @@
 
 mod bounds;
 mod cell;
+mod crs;
+mod export;
 pub mod geojson;
+mod repair;
 mod ring;
 mod shape;
 

@@ -1,9 +1,7 @@
 //! A closed line of a polygon. Its edges are straight on a map of latitude and longitude (RFC 7946, 3.1.1).
 
-use anyhow::{Result, ensure};
 use geo::coordinate_position::{CoordPos, coord_pos_relative_to_ring};
-use geo::sweep::Intersections;
-use geo::{BoundingRect, Coord, Distance, Euclidean, Line, LineIntersection, LineString, Point, Winding, coord};
+use geo::{BoundingRect, Coord, Distance, Euclidean, Line, LineString, Point, coord};
 use mcx_wire::location::Position;
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +10,7 @@ use crate::{Bounds, METRES_PER_DEGREE, nearest_turn};
 /// Its longitudes count on past the date line, so that it is an ordinary ring of the plane.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Vec<[f64; 2]>", into = "Vec<[f64; 2]>")]
-pub(crate) struct Ring(LineString);
+pub(crate) struct Ring(pub(crate) LineString);
 
 impl From<Vec<[f64; 2]>> for Ring {
     fn from(corners: Vec<[f64; 2]>) -> Self {
@@ -26,34 +24,30 @@ impl From<Ring> for Vec<[f64; 2]> {
     }
 }
 
-impl Ring {
-    /// Each corner is a longitude and a latitude. An edge takes the shorter way round, unless it spans the whole globe.
-    pub(crate) fn new(written: &[Coord]) -> Result<Self> {
-        ensure!(written.len() >= 4, "a ring has {} positions, and needs at least 4", written.len());
-        ensure!(written.first() == written.last(), "a ring is not closed: its last position must be its first");
-        let mut corners = vec![written[0]];
-        for edge in written.windows(2).filter(|edge| edge[0] != edge[1]) {
-            let (from, step) = (corners[corners.len() - 1], edge[1].x - edge[0].x);
-            let step = if step.abs() == 360.0 || step.abs() == 180.0 { step } else { nearest_turn(step, 0.0) };
-            corners.push(coord! { x: nearest_turn(edge[1].x, from.x + step), y: edge[1].y });
+/// The closed line through these longitudes and latitudes. An edge takes the shorter way round, unless it spans the
+/// whole globe.
+pub(crate) fn in_the_plane(written: &[Coord]) -> LineString {
+    let Some(&first) = written.first() else { return LineString::empty() };
+    let (mut corners, mut previous, mut last) = (vec![first], first, first);
+    for &corner in written.iter().chain([&first]) {
+        let step = corner.x - previous.x;
+        let step = if step.abs() == 360.0 || step.abs() == 180.0 { step } else { nearest_turn(step, 0.0) };
+        let next = coord! { x: nearest_turn(corner.x, last.x + step), y: corner.y };
+        if next != last {
+            corners.push(next);
         }
-        let (first, last) = (corners[0], corners[corners.len() - 1]);
-        if first != last {
-            // It has gone round the globe, and so encloses the nearer pole.
-            let pole = 90.0_f64.copysign(corners.iter().map(|corner| corner.y).sum());
-            corners.extend([coord! { x: last.x, y: pole }, coord! { x: first.x, y: pole }, first]);
-        }
-        let line = LineString::new(corners);
-        let is_crossing =
-            |(.., found): &(Line, Line, _)| matches!(found, LineIntersection::SinglePoint { is_proper: true, .. });
-        let crossing = Intersections::from_iter(line.lines()).find(is_crossing).map(|(edge, ..)| edge.start);
-        if let Some(Coord { x, y }) = crossing {
-            anyhow::bail!("a ring crosses itself, on the edge that begins at [{x}, {y}]");
-        }
-        ensure!(line.winding_order().is_some(), "a ring encloses nothing");
-        Ok(Self(line))
+        (previous, last) = (corner, next);
     }
+    if first != last {
+        // It has gone round the globe, and so encloses the nearer pole.
+        let pole = 90.0_f64.copysign(corners.iter().map(|corner| corner.y).sum());
+        corners.extend([coord! { x: last.x, y: pole }, coord! { x: first.x, y: pole }, first]);
+        corners.dedup();
+    }
+    LineString::new(corners)
+}
 
+impl Ring {
     pub(crate) fn bounds(&self) -> Option<Bounds> {
         let (low, high) = self.0.bounding_rect().map(|it| (it.min(), it.max()))?;
         Some(Bounds { south: low.y, north: high.y, west: low.x, east: high.x })

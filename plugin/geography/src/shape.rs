@@ -4,8 +4,8 @@ use geo::{Distance, Haversine, Point};
 use mcx_wire::location::Position;
 use serde::{Deserialize, Serialize};
 
-use crate::Bounds;
 use crate::ring::Ring;
+use crate::{Bounds, export};
 
 /// Circles and polygons, taken together.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -75,11 +75,16 @@ impl Shape {
         &self.circles
     }
 
-    /// The rings of each polygon, the outline first. A corner is a longitude, perhaps beyond 180, and a latitude.
+    /// The rings of each polygon, as GeoJSON has them: the outline first and counterclockwise, the holes clockwise, and
+    /// none across the date line. A corner is a longitude and a latitude.
     pub fn polygons(&self) -> Vec<Vec<Vec<[f64; 2]>>> {
-        let rings = |(outline, holes): &(Ring, Vec<Ring>)| {
-            [outline].into_iter().chain(holes).map(|ring| ring.clone().into()).collect()
-        };
-        self.polygons.iter().map(rings).collect()
+        let mut polygons = Vec::new();
+        for (outline, holes) in &self.polygons {
+            for part in export::parts(&outline.0, holes.iter().map(|hole| hole.0.clone()).collect()) {
+                let (outline, holes) = part.into_inner();
+                polygons.push([outline].into_iter().chain(holes).map(|ring| Ring(ring).into()).collect());
+            }
+        }
+        polygons
     }
 }

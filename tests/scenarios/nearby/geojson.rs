@@ -93,35 +93,149 @@ fn a_hole_the_date_line_and_a_pole_are_minded() {
     }
 }
 
+/// In tenths of a degree from 10° E, 40° N.
+fn ring(corners: &[(i32, i32)]) -> Value {
+    corners.iter().map(|(x, y)| json!([10.0 + f64::from(*x) / 10.0, 40.0 + f64::from(*y) / 10.0])).collect()
+}
+
 #[test]
-fn check_names_a_broken_area_with_its_line_and_the_cause() {
+fn a_flawed_polygon_is_repaired_and_the_warning_says_how() {
+    let spot = |(x, y): (f64, f64)| Spot(40.0 + y / 10.0, 10.0 + x / 10.0);
+    let square = |low: i32, high: i32| ring(&[(low, low), (high, low), (high, high), (low, high), (low, low)]);
+    let only = |corners: &[(i32, i32)]| json!([ring(corners)]);
+    // The rings, the repair, two places inside, and one outside.
+    for (rings, repair, places) in [
+        (only(&[(0, 0), (8, 0), (8, 8), (0, 8)]), "an open ring is closed", [(1., 4.), (7., 7.), (-1., 4.)]),
+        (only(&[(0, 0), (8, 0), (8, 8)]), "an open ring is closed", [(6., 1.), (7., 6.), (1., 6.)]),
+        (
+            only(&[(0, 0), (8, 8), (8, 0), (0, 8), (0, 0)]),
+            "crosses itself near [10.400000, 40.400000]",
+            [(1., 4.), (7., 4.), (4., 1.)],
+        ),
+        (
+            only(&[(0, 0), (4, 4), (8, 8), (8, 0), (4, 4), (0, 8), (0, 0)]),
+            "crosses itself",
+            [(1., 4.), (7., 4.), (4., 7.)],
+        ),
+        (
+            only(&[(0, 0), (6, 0), (6, 6), (2, 6), (2, 2), (8, 2), (8, 8), (0, 8), (0, 0)]),
+            "crosses itself",
+            [(4., 4.), (1., 1.), (7., 1.)],
+        ),
+        (
+            only(&[(0, 0), (8, 0), (8, 4), (20, 4), (8, 4), (8, 8), (0, 8), (0, 0)]),
+            "spike is removed",
+            [(1., 1.), (7., 4.), (15., 4.)],
+        ),
+        (json!([square(0, 8), []]), "encloses nothing is left out", [(1., 1.), (4., 4.), (9., 9.)]),
+        (
+            json!([ring(&[(0, 0), (1, 1), (0, 0)]), square(0, 8)]),
+            "encloses nothing is left out",
+            [(1., 2.), (4., 4.), (9., 9.)],
+        ),
+        (json!([square(0, 8), square(10, 12)]), "is outside its outline", [(4., 4.), (11., 11.), (9., 9.)]),
+        (json!([square(3, 5), square(0, 8)]), "the outline comes after its hole", [(1., 1.), (7., 7.), (4., 4.)]),
+        (json!([square(0, 8), square(0, 8)]), "repeats the outline", [(1., 1.), (7., 7.), (9., 9.)]),
+        (json!([square(0, 8), square(6, 10)]), "holes are cut out anew", [(1., 1.), (7., 5.), (7., 7.)]),
+        (json!([square(0, 8), square(2, 5), square(3, 6)]), "holes are cut out anew", [(1., 1.), (7., 7.), (4., 4.)]),
+    ] {
+        let text = feature("Polygon", rings).to_string();
+        let found = findings(&text);
+        assert!(
+            matches!(&found[..], [(false, 1, it)] if it.starts_with("area \"Zone\": it is repaired") && it.contains(repair)),
+            "{text}: {found:?}"
+        );
+        assert_eq!(holds("a.geojson", &text, places.map(spot)), [true, true, false], "{text}");
+    }
+    let touching = ring(&[(0, 4), (2, 3), (2, 5), (0, 4)]);
+    assert_eq!(findings(&feature("Polygon", json!([square(0, 8), square(3, 5), touching])).to_string()), []);
+    let islands = collection(&[square(0, 2), square(4, 6)].map(|outline| feature("Polygon", json!([outline]))));
+    assert!(matches!(&findings(&islands)[..], [(false, _, it)] if it.contains("taken as one area")));
+    assert_eq!(holds("a.geojson", islands, [(1., 1.), (5., 5.), (3., 3.)].map(spot)), [true, true, false]);
+}
+
+#[test]
+fn a_hopeless_feature_is_named_and_costs_only_itself() {
     let polygon = |corners: Value| feature("Polygon", json!([corners]));
+    let null =
+        json!({ "type": "Feature", "properties": { "name": "Zone", "emergency-alert": true }, "geometry": null });
+    // The last says whether a layer of nothing else is a fault.
+    for (broken, cause, is_fault_alone) in [
+        (polygon(json!([[0, 0], [1, 0], [0, 0]])), "area \"Zone\": it encloses nothing", false),
+        (polygon(json!([[0, 0], [1, 1], [2, 2], [0, 0]])), "area \"Zone\": it encloses nothing", false),
+        (polygon(json!([])), "area \"Zone\": it encloses nothing", false),
+        (feature("MultiPolygon", json!([[]])), "area \"Zone\": it encloses nothing", false),
+        (feature("Polygon", Value::Null), "area \"Zone\": it encloses nothing", false),
+        (null, "area \"Zone\": it is neither a polygon", false),
+        (feature("LineString", json!([[0, 0], [1, 1]])), "area \"Zone\": it is neither a polygon", false),
+        (
+            polygon(json!([[0, 0], [1, 95], [1, 0], [0, 0]])),
+            "area \"Zone\": [1, 95] is not a longitude and a latitude",
+            true,
+        ),
+        (polygon(json!([[0, 0], ["1", 1], [1, 0], [0, 0]])), "area \"Zone\": a position is not", true),
+        (feature("Polygon", json!([[0, 0]])), "area \"Zone\": its coordinates are not nested", true),
+        (feature("Circle", json!([0, 0])), "area \"Zone\": \"Circle\" is no geometry", true),
+        (SCENE.square(9.0, json!({ "name": "" })), "a feature: it has no name", true),
+    ] {
+        let found =
+            findings(&format!("{{\"features\": [\n{},\n{broken}\n]}}", SCENE.square(5.0, json!({ "name": "Sound" }))));
+        assert!(
+            matches!(&found[..], [(false, 3, it)] if it.starts_with(cause) && it.ends_with("it is ignored")),
+            "{cause}: {found:?}"
+        );
+        assert_eq!(findings(&broken.to_string()).iter().any(|(is_fault, ..)| *is_fault), is_fault_alone, "{cause}");
+    }
+}
+
+#[test]
+fn degrees_in_a_datum_close_to_wgs_84_are_taken_and_other_systems_are_named() {
+    let layer = |crs: Value| json!({ "type": "FeatureCollection", "crs": crs, "features": [SCENE.square(9.0, json!({ "name": "Zone" }))] });
+    let named = |name: &str| json!({ "type": "name", "properties": { "name": name } });
+    let coded = |code: u32| json!({ "type": "EPSG", "properties": { "code": code } });
+    let codes = [4258, 4269, 4617, 6318, 4283, 7844, 4167, 4674, 4612, 6668, 4490, 4619, 4171, 4148];
+    let spellings = [
+        "urn:ogc:def:crs:EPSG:6.6:4283",
+        "http://www.opengis.net/def/crs/EPSG/0/4258",
+        "epsg:4258+5783",
+        "urn:ogc:def:crs:OGC::CRS83",
+        "CRS:84",
+        "WGS 84",
+        "GCS_GDA_1994",
+        "NAD83(2011)",
+    ];
+    for crs in codes
+        .map(|code| named(&format!("urn:ogc:def:crs:EPSG::{code}")))
+        .into_iter()
+        .chain(spellings.map(named))
+        .chain([coded(4283), Value::Null])
+    {
+        assert_eq!(findings(&layer(crs.clone()).to_string()), [], "{crs}");
+    }
+    // Projections, and degrees that are 30 to 400 m off: NAD27, OSGB36, Tokyo and GGRS87.
+    let others = ["EPSG:27700", "EPSG:3857", "ETRS89 / UTM zone 32N", "OGC:CRS27", "EPSG:4277", "EPSG:4121"];
+    for (crs, name) in others.map(|name| (named(name), name)).into_iter().chain([(coded(4301), "EPSG:4301")]) {
+        let found = findings(&layer(crs).to_string());
+        assert!(
+            matches!(&found[..], [(true, _, it)] if it.contains(name) && it.contains("export it in WGS 84")),
+            "{found:?}"
+        );
+    }
+}
+
+#[test]
+fn check_names_a_fault_with_its_line_and_the_cause() {
     let with = |name: &str, value: Value| SCENE.square(9.0, json!({ "name": "Zone", name: value }));
     for (broken, cause) in [
-        (polygon(json!([[0, 0], [1, 0], [1, 1], [0, 1]])), "area \"Zone\": a ring is not closed"),
-        (polygon(json!([[0, 0], [1, 0], [0, 0]])), "area \"Zone\": a ring has 3 positions"),
-        (polygon(json!([[0, 0], [1, 1], [1, 0], [0, 1], [0, 0]])), "area \"Zone\": a ring crosses itself"),
-        (polygon(json!([[0, 0], [1, 1], [2, 2], [0, 0]])), "area \"Zone\": a ring encloses nothing"),
-        (polygon(json!([[0, 0], [1, 95], [1, 0], [0, 0]])), "area \"Zone\": [1, 95] is not a longitude and a latitude"),
-        (polygon(json!([[0, 0], ["1", 1], [1, 0], [0, 0]])), "area \"Zone\": a position is not"),
-        (feature("Polygon", json!([[0, 0]])), "area \"Zone\": its coordinates are not nested"),
-        (feature("Circle", json!([0, 0])), "area \"Zone\": \"Circle\" is no geometry"),
         (with("emergency_alert", "perhaps".into()), "area \"Zone\": its emergency-alert is \"perhaps\""),
-        (with("name", "".into()), "a feature: it has no name"),
         (with("name", "yard".into()), "area \"yard\" is already defined"),
     ] {
         let text = format!("{{\"features\": [\n{},\n{broken}\n]}}", SCENE.square(5.0, json!({ "name": "Sound" })));
         let found = findings(&text);
         assert!(matches!(&found[..], [(true, 3, it)] if it.starts_with(cause)), "{cause}: {found:?}");
     }
-    let projected = json!({ "crs": { "properties": { "name": "urn:ogc:def:crs:EPSG::27700" } }, "features": [] });
-    for (text, cause) in [
-        ("{\n\"features\": [,]}".into(), "it is not JSON"),
-        ("[]".into(), "neither a Feature nor"),
-        (projected.to_string(), "export it in WGS 84"),
-        (feature("LineString", json!([[0, 0], [1, 1]])).to_string(), "it has no area"),
-    ] {
-        assert!(findings(&text).iter().any(|(is_fault, _, it)| *is_fault && it.contains(cause)), "{cause}");
+    for (text, cause) in [("{\n\"features\": [,]}", "it is not JSON"), ("[]", "neither a Feature nor")] {
+        assert!(findings(text).iter().any(|(is_fault, _, it)| *is_fault && it.contains(cause)), "{cause}");
     }
     let found = findings(&with("group", "nobody".into()).to_string());
     assert!(matches!(&found[..], [(false, _, it)] if it.contains("names group \"nobody\"")), "{found:?}");

@@ -4,7 +4,7 @@ use mcx_contract::site::{Definition, Finding, Reading};
 use mcx_protection::kms::Response;
 use mcx_protection::spk::Spk;
 use mcx_wire::Service;
-use mcx_wire::documents::{Document, Group, Permission, Profile, Protection, Target};
+use mcx_wire::documents::{Document, Group, IS_IGNORED, Permission, Profile, Protection, Target, is_recognised};
 use mcx_wire::xml::{Element, Fault};
 
 use super::protection::{define_response, define_spk, define_switches, define_user};
@@ -12,9 +12,43 @@ use super::settings::Home;
 use super::{Site, Sourced, ad_hoc, areas, define, group_key, key_review, profiles_prefix, service_config_prefix};
 use crate::stored::decode;
 
+/// What editors, `patch`, package managers and downloads add to the name of a copy.
+const BACKUP_ENDINGS: [&str; 19] = [
+    ".bak",
+    ".backup",
+    ".bkp",
+    ".old",
+    ".orig",
+    ".rej",
+    ".save",
+    ".swp",
+    ".tmp",
+    ".part",
+    ".crdownload",
+    ".dpkg-old",
+    ".dpkg-new",
+    ".dpkg-dist",
+    ".ucf-old",
+    ".rpmsave",
+    ".rpmnew",
+    ".xml#",
+    "json#",
+];
+
+/// The folder may hold a README or a GIS tool's sidecars too, but a damaged document must never be passed over.
 pub(crate) fn read(name: &str, content: &[u8]) -> Reading {
+    let ignored = |cause| Reading { definitions: Vec::new(), findings: vec![Finding { fault: false, line: 0, cause }] };
+    if is_backup(name) {
+        return ignored(format!("it is named as a backup, and {IS_IGNORED}"));
+    }
     if let Some(areas) = areas::read(name, content) {
         return areas;
+    }
+    if content.is_empty() {
+        return ignored(format!("it is empty, and {IS_IGNORED}"));
+    }
+    if !is_recognised(name, content) {
+        return ignored(format!("it {IS_IGNORED}"));
     }
     let mut warnings = Vec::new();
     let read = Element::parse(content).and_then(|root| define_document(name, &root, &mut warnings));
@@ -24,16 +58,16 @@ pub(crate) fn read(name: &str, content: &[u8]) -> Reading {
     let mut definitions = Vec::new();
     match read {
         Ok(defined) => definitions = defined,
-        Err(fault) if is_meant_as_xml(name, content) => findings.push(finding(true, fault)),
-        Err(_) => findings.push(Finding { fault: false, line: 0, cause: "it is not XML; the file is ignored".into() }),
+        Err(fault) => findings.push(finding(true, fault)),
     }
     Reading { definitions, findings }
 }
 
-/// A folder of documents may hold a README too, but a damaged document must never be passed over.
-fn is_meant_as_xml(name: &str, content: &[u8]) -> bool {
-    let first = content.iter().find(|byte| byte.is_ascii_graphic());
-    name.to_ascii_lowercase().ends_with(".xml") || first == Some(&b'<')
+/// A backup would define all a second time, or bring back what was removed. Its name may end in a date or a number.
+fn is_backup(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let undated = name.trim_end_matches(|c: char| c.is_ascii_digit() || "-_.".contains(c));
+    BACKUP_ENDINGS.iter().any(|ending| undated.ends_with(ending))
 }
 
 fn define_document(name: &str, root: &Element, warnings: &mut Vec<Fault>) -> Result<Vec<Definition>, Fault> {

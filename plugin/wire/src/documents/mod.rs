@@ -3,6 +3,7 @@
 mod ad_hoc;
 mod group;
 mod profile;
+mod recognition;
 mod service_config;
 mod switches;
 mod write;
@@ -10,12 +11,17 @@ mod write;
 pub use ad_hoc::AdHocPermission;
 pub use group::Group;
 pub use profile::{Permission, Profile, Target};
+pub use recognition::is_recognised;
 pub use service_config::{Priority, ServiceConfig};
 pub use switches::{Protection, Switches};
 pub use write::group_xml;
 
 use crate::Service;
 use crate::xml::{Element, Fault};
+
+/// The warning about a file that is none of ours, after its subject.
+pub const IS_IGNORED: &str = "is ignored: mcx reads user profiles, groups, service configurations and keys as 3GPP's XML, \
+                              and areas as GeoJSON";
 
 /// A document, known by its root element.
 #[derive(Debug)]
@@ -45,8 +51,7 @@ impl Document {
         } else if root.is("service-configuration-info") {
             ServiceConfig::read(root).map(Self::ServiceConfig)
         } else {
-            warnings
-                .push(root.fault("is not a user profile, group, service configuration or key; the file is ignored"));
+            warnings.push(root.fault(IS_IGNORED));
             Ok(Self::Other)
         }
     }
