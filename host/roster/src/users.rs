@@ -151,12 +151,15 @@ impl<'a> Reader<'a> {
 
     /// Takes in a cell about the user, and gives the groups that it names.
     fn take(&mut self, id: &Uri, column: Column, heading: &str, text: &str, place: Place) -> Result<Vec<Uri>> {
-        let name = |text: &str| values::name(text, self.options.domain.as_deref());
+        let name = |text: &str| values::title(text, self.options.domain.as_deref());
         let (user, mut groups) = (self.users.entry(id.clone()).or_default(), Vec::new());
         match column {
             Column::Groups | Column::Aliases => {
                 values::refuse_rounded(text)?;
-                for item in lists::items(text) {
+                if column == Column::Groups {
+                    self.groups.explain_commas(text, place, self.report);
+                }
+                for item in &lists::items(text) {
                     match column {
                         _ if is_nothing(column, item, place, self.report) => {}
                         Column::Groups => groups.extend(self.groups.read(item, place, self.report)?),

@@ -69,13 +69,35 @@ pub(crate) fn refuse_rounded(text: &str) -> Result<()> {
     Ok(())
 }
 
-/// A plain name such as "Fire North" becomes `sip:fire-north@domain`.
+/// Whether it is a URI or `name@domain`. "Station 4: Red Watch" and "Crew @ HQ" are plain names.
+pub(crate) fn is_address(text: &str) -> bool {
+    let is_scheme = |scheme: &str| is_among(&scheme.to_ascii_lowercase(), "sip sips tel urn");
+    let has_scheme = text.split_once(':').is_some_and(|(scheme, rest)| is_scheme(scheme) && !rest.is_empty());
+    let has_domain = text.split_once('@').is_some_and(|(name, domain)| !name.is_empty() && !domain.is_empty());
+    (has_scheme || has_domain) && !text.contains(char::is_whitespace)
+}
+
+/// A user or an identity. A plain name such as "Ida Moss" becomes `sip:ida-moss@domain`.
 pub(crate) fn name(text: &str, domain: Option<&str>) -> Result<Uri> {
+    identifier(text, text.contains([':', '@']), domain)
+}
+
+/// A group or an alias, whose plain name may hold a colon or an @ too.
+pub(crate) fn title(text: &str, domain: Option<&str>) -> Result<Uri> {
+    let is_whole_address = |word: &str| is_address(word) && word.contains(['.', ':']);
+    ensure!(
+        is_address(text) || !text.split_whitespace().any(is_whole_address),
+        "{text:?} has an address among other words; leave only the address, or put ; between the items"
+    );
+    identifier(text, is_address(text), domain)
+}
+
+fn identifier(text: &str, is_address: bool, domain: Option<&str>) -> Result<Uri> {
     refuse_rounded(text)?;
     ensure!(!text.contains('\n'), "it runs over several lines; put one name on one line, or add a closing quote");
     ensure!(!text.contains(|c: char| c.is_control() && c != '\t'), "{text:?} has a control character");
     ensure!(!text.contains("</"), "{text:?} has markup; leave only the name");
-    if text.contains([':', '@']) {
+    if is_address {
         return Uri::named(text, domain);
     }
     ensure!(text.contains(char::is_alphanumeric), "{text:?} is no name, since it has no letter or digit");

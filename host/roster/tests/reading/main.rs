@@ -1,6 +1,7 @@
 //! Rosters as people keep them, and what each must give.
 
 mod columns;
+mod lists;
 mod numbers;
 mod people;
 mod text;
