@@ -8,6 +8,8 @@ use anyhow::{Context, Result};
 use clap::Args;
 use mcx_host::control_room::AuditEntry;
 use serde_json::Value;
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 use crate::site;
 
@@ -49,7 +51,7 @@ pub(crate) struct Arguments {
     /// Add the columns operator, reason, cause and criteria to the CSV; JSON always has them
     #[arg(long)]
     details: bool,
-    /// From this date or time in UTC (2026-01-31, 2026-01-31T14:00:00Z), or this long ago (2h, 7d)
+    /// From this date or time (2026-01-31, 2026-01-31T14:00:00+01:00; with no offset, UTC), or this long ago (2h, 7d)
     #[arg(long, value_name = "TIME", value_parser = instant)]
     since: Option<u64>,
     /// Until before this date or time
@@ -57,21 +59,31 @@ pub(crate) struct Arguments {
     until: Option<u64>,
 }
 
+/// Milliseconds since the Unix epoch. A time with no offset, or a date alone, is in UTC.
 pub(crate) fn instant(text: &str) -> Result<u64> {
-    let time =
-        humantime::parse_rfc3339_weak(text).or_else(|_| humantime::parse_rfc3339_weak(&format!("{text} 00:00:00")));
-    let time = time.ok().or_else(|| SystemTime::now().checked_sub(humantime::parse_duration(text).ok()?));
-    let since_epoch = time.context("it is not a date, a time or a duration")?.duration_since(UNIX_EPOCH);
-    Ok(since_epoch.unwrap_or_default().as_millis().try_into()?)
+    let text = text.trim();
+    let stated =
+        ["", "Z", "T00:00:00Z"].iter().find_map(|rest| OffsetDateTime::parse(&format!("{text}{rest}"), &Rfc3339).ok());
+    let ago = || SystemTime::now().checked_sub(humantime::parse_duration(text).ok()?);
+    let time = stated.map(SystemTime::from).or_else(ago);
+    let time = time.context("it is not a date, a time such as 2026-01-31T14:00:00+01:00, or a duration such as 2h")?;
+    Ok(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis().try_into()?)
 }
 
-/// A spreadsheet would run a cell that begins like a formula. Where it splits at semicolons, one may begin after each.
+/// A spreadsheet would run a cell that begins like a formula. One that splits at another separator than ours does not
+/// see our quotes, so a cell may begin after any separator or line end, and after any quotes that follow it.
 fn as_text(cell: &str) -> String {
-    let guard = |piece: &str| {
-        let is_formula = piece.trim_start().starts_with(['=', '+', '-', '@']) || piece.starts_with(['\t', '\r']);
-        format!("{}{piece}", if is_formula { "'" } else { "" })
-    };
-    cell.split(';').map(guard).collect::<Vec<_>>().join(";")
+    const SEPARATORS: [char; 10] = [',', ';', '\t', '\n', '\r', '\u{b}', '\u{c}', '\u{85}', '\u{2028}', '\u{2029}'];
+    const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
+    let is_skipped = |c: char| c.is_whitespace() || c.is_control() || c == '"' || c == '\u{feff}';
+    let mut text = String::with_capacity(cell.len());
+    for piece in cell.split_inclusive(SEPARATORS) {
+        if piece.trim_start_matches(is_skipped).starts_with(FORMULA_STARTS) || piece.starts_with(['\t', '\r']) {
+            text.push('\'');
+        }
+        text.push_str(piece);
+    }
+    text
 }
 
 pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
@@ -98,6 +110,22 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    /// The examples of RFC 3339, 5.8, and the shorter forms.
+    #[test]
+    fn a_time_is_read_with_its_offset() {
+        for (text, milliseconds) in [
+            ("1985-04-12T23:20:50.52Z", 482_196_050_520),
+            ("1996-12-19T16:39:57-08:00", 851_042_397_000),
+            ("1990-12-31T15:59:60-08:00", 662_687_999_999),
+            ("1937-01-01T12:00:27.87+00:20", 0),
+            ("1996-12-20 01:39:57+01:00", 851_042_397_000),
+            ("1996-12-20 00:39:57", 851_042_397_000),
+            ("1996-12-20", 851_040_000_000),
+        ] {
+            assert_eq!(super::instant(text).unwrap(), milliseconds, "{text}");
+        }
+    }
+
     #[test]
     fn no_cell_is_a_formula() {
         for (cell, text) in

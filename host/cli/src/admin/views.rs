@@ -69,7 +69,9 @@ pub(super) async fn recipients(State(admin): State<Admin>, id: Asked<AlertId>) -
 
 pub(super) async fn history(State(admin): State<Admin>, span: Asked<Span>) -> Result<Json<Value>, Failure> {
     let Query(Span { before, limit }) = span?;
-    let end = before.as_deref().map_or(Ok(u64::MAX), audit::instant);
+    // An offset's "+" arrives as a space, unless the caller has encoded it.
+    let instant = |text: &str| audit::instant(text).or_else(|_| audit::instant(&text.replace(' ', "+")));
+    let end = before.as_deref().map_or(Ok(u64::MAX), instant);
     let end = end.map_err(|error| Failure(StatusCode::BAD_REQUEST, format!("before: {error}")))?;
     let entries = admin.reports.call(move |host| host.history(end, bounded(limit))).await?;
     Ok(Json(entries.into_iter().map(audit::entry_json).collect()))
