@@ -30,6 +30,9 @@ pub(super) struct Connection {
 /// The server's detail may quote a row, so only its message is kept.
 fn explain(error: tokio_postgres::Error) -> anyhow::Error {
     let Some(said) = error.as_db_error() else {
+        if let Some(cause) = crate::tls::cause(&error) {
+            return Outage::Refused.because(format!("TLS failed: {cause}"));
+        }
         let error = anyhow!(error);
         // The library has no other way to tell these from a connection that broke.
         let is_refusal = ["TLS", "authentication", "configuration"].iter().any(|it| error.to_string().contains(it))
