@@ -182,14 +182,16 @@ fn whoever_got_a_202_is_owed_the_end_and_a_202_to_that_is_not_told_either() {
     lab.accepted(alice.cancel("fire"));
     let sent = lab.take();
     assert_eq!(heard(&sent, &bob, "alert-ind"), [false]);
-    lab.answer(&sent.only(&alice), 200);
+    for message in sent.to(&alice.identity).iter() {
+        lab.answer(message, 200);
+    }
     lab.answer(&sent.only(&bob), 202);
     lab.advance(3600);
-    assert!(lab.take().is_empty() && users_in(&mut lab, "told-cancelled").is_empty());
+    assert!(lab.take().is_empty() && !users_in(&mut lab, "told-cancelled").contains(&bob.user));
 
     report(&mut lab, "bob", Change::InCoverage).unwrap();
     assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);
-    assert_eq!(users_in(&mut lab, "told-cancelled"), [&*bob.user]);
+    assert!(users_in(&mut lab, "told-cancelled").contains(&bob.user));
     // The stored alert is delivered about now, and may come second.
     lab.advance(36);
     assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);

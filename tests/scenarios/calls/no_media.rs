@@ -129,3 +129,16 @@ fn a_media_server_that_fails_or_is_silent_comes_to_the_same() {
         assert!(sent.of("INVITE").is_empty() && heard(&sent, &bob, "alert-ind").contains(&true));
     }
 }
+
+#[test]
+fn a_large_group_hears_the_alert_at_once() {
+    let names: Vec<_> = (0..2000).map(|number| format!("m{number}@partner.example")).collect();
+    let members: Vec<_> = names.iter().map(String::as_str).chain(["alice"]).collect();
+    let mut lab = Lab::of(&calling().without_media().group("fire", &members));
+    for name in &names {
+        lab.accepted(remote(Mcptt, name).affiliate_at_owner("fire", &["one"]));
+    }
+    assert_eq!(lab.request(Device::named(Mcptt, "alice").call_group("fire", START_WITH_ALERT)).code(), 488);
+    let sent = lab.take().of("MESSAGE").to("sip:mcptt-pf@partner.example");
+    assert!(sent.len() == names.len() && is_clear(&lab), "{}", sent.len());
+}

@@ -3,6 +3,7 @@
 use mcx_syntax::Uri;
 
 use super::ledger::repeat_truth;
+use super::relocation::has_moved;
 use super::{Delivery, Notification};
 use crate::counter::Counter;
 use crate::event::Context;
@@ -35,7 +36,13 @@ impl Delivery<'_> {
             let page = ledger.page(cx, page_number);
             let mut first_told = None;
             for index in page.in_bucket(bucket) {
-                let Some(ending) = page.recipients[index].ended(number as u32, status, cx.now) else { continue };
+                let recipient = &mut page.recipients[index];
+                let Some(ending) = recipient.ended(number as u32, status, cx.now) else { continue };
+                // The client has registered elsewhere since the sending, so it will not come back for the stored copy.
+                let is_stored = status == 202 && recipient.progress == Progress::AwaitingReturn;
+                if is_stored && has_moved(cx, id.service, recipient) {
+                    recipient.owe();
+                }
                 if ending.relevance == Relevance::Contrary {
                     repeat_truth(page, index);
                 }

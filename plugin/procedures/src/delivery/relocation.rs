@@ -33,6 +33,13 @@ pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
     }
 }
 
+/// Whether the device would now be sought at another address.
+pub(super) fn has_moved(cx: &Context, service: Service, recipient: &Recipient) -> bool {
+    let mut relocated = recipient.clone();
+    relocate(&mut relocated, &Directory::of(cx, service, &recipient.device.user));
+    relocated.device.route != recipient.device.route
+}
+
 /// These clients will never have a binding again, so each end that they are owed must find them where they last were.
 pub(crate) fn note_last_addresses(cx: &Context, clients: &[(Service, ClientRef)]) {
     for subject in subjects::all(cx) {

@@ -69,6 +69,7 @@
       <cp:actions>
         <allow-activate-emergency-alert>true</allow-activate-emergency-alert>
         <allow-cancel-emergency-alert>true</allow-cancel-emergency-alert>
+        <allow-cancel-emergency-alert-any-user>false</allow-cancel-emergency-alert-any-user>
         <anyExt>
           <allow-emergency-group-call>true</allow-emergency-group-call>
           <allow-emergency-private-call>true</allow-emergency-private-call>

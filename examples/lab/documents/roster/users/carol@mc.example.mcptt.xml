@@ -63,6 +63,7 @@
           <allow-activate-adhoc-group-emergency-alert>true</allow-activate-adhoc-group-emergency-alert>
           <allow-cancel-adhoc-group-emergency-alert>true</allow-cancel-adhoc-group-emergency-alert>
           <allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group>true</allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group>
+          <allow-cancel-emergency-alert-any-user>false</allow-cancel-emergency-alert-any-user>
         </anyExt>
       </cp:actions>
     </cp:rule>
