@@ -12,7 +12,7 @@ use crate::servers::{Kind, Server, Shape};
 const SHAPE: Shape = Shape { size: 100, groups: 1000 };
 /// The groups in which the timed alerts are repeated.
 const TIMED: Shape = Shape { size: 100, groups: 20 };
-const TOKEN: &str = "bench";
+const TOKEN: &str = "the-token-of-the-bench";
 const ROUNDS: usize = 7;
 const RUN: Duration = Duration::from_secs(5);
 /// Longer than the server goes on reading the store for consoles that have closed.

@@ -23,12 +23,12 @@ const MARKUP: &str = "<img src=x onerror=window.ran=1>";
 const OPERATORS: &str = r#"
 [[operator]]
 name = "Maria"
-token = "token-of-maria"
+token = "the-token-of-maria"
 role = "act"
 
 [[operator]]
 name = "Walter"
-token = "token-of-walter"
+token = "the-token-of-walter"
 role = "watch"
 "#;
 

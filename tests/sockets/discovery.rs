@@ -165,6 +165,29 @@ fn keys_count_only_from_the_issuer_itself_over_tls() {
 }
 
 #[test]
+fn a_reload_fetches_the_keys_and_keeps_none_from_a_place_that_is_given_up() {
+    let ((issuer, site), second_key) = (IdentityServer::start("ca = \"ca.pem\""), new_key());
+    let (server, first) = (Server::start(Host::Edge, site), issuer.token("first", &KEY));
+    server.comes_to_accept(|| register(&first));
+    issuer.state().keys = key_set("second", &second_key);
+    server.run("reload");
+    assert_eq!(server.request(register(&first)).code(), 403);
+    server.accepted(register(&issuer.token("second", &second_key)));
+
+    server.site.edit("mcx.toml", "ca = \"ca.pem\"", "");
+    fails(&mut mcx(&server.site, "reload"), "the keys cannot be fetched with the new tokens.jwks or tokens.ca");
+}
+
+#[test]
+fn a_key_whose_secret_is_published_is_not_used() {
+    let (issuer, site) = IdentityServer::start("ca = \"ca.pem\"");
+    issuer.state().keys["keys"][1]["d"] = "AQAB".into();
+    let server = Server::start(Host::Edge, site);
+    server.process.says("its secret is published");
+    assert_eq!(server.request(register(&issuer.token("first", &KEY))).code(), 403);
+}
+
+#[test]
 fn an_issuer_without_discovery_is_served_by_the_url_of_its_keys() {
     let (issuer, site) = IdentityServer::start("ca = \"ca.pem\"");
     issuer.state().discovery = Value::Null;

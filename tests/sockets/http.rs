@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::prelude::*;
 
-pub(crate) const TOKEN: &str = "open-sesame";
+pub(crate) const TOKEN: &str = "open-sesame-at-once";
 
 pub(crate) fn with_interface(site: Site, table: &str) -> (Site, u16) {
     let port = free_port();

@@ -68,7 +68,7 @@ fn an_operator_alerts_an_area_and_no_position_is_logged(host: Host) {
     let (site, port) = with_interface(tracking(site()).settings("[log]\nlevel = \"debug\""), "admin");
     let server = Server::start(
         host,
-        site.settings("[[operator]]\nname = \"Maria\"\ntoken = \"token-of-maria\"\nrole = \"act\""),
+        site.settings("[[operator]]\nname = \"Maria\"\ntoken = \"the-token-of-maria\"\nrole = \"act\""),
     );
     let (_admin, [alice, bob]) = (Admin::of(&server, port), devices(Mcptt, ["alice", "bob"]));
     let spot = Spot(48.001_23, 11.004_56);
@@ -85,7 +85,11 @@ fn an_operator_alerts_an_area_and_no_position_is_logged(host: Host) {
     let order = json!({ "criteria": "near:50", "position": { "latitude": spot.0, "longitude": spot.1 } }).to_string();
     let post = |token, body: &str| call(port, "/v1/ad-hoc-alerts", token, Some(body)).0;
     assert_eq!(
-        [post(TOKEN, &order), post("token-of-maria", r#"{"criteria": "near:50"}"#), post("token-of-maria", &order)],
+        [
+            post(TOKEN, &order),
+            post("the-token-of-maria", r#"{"criteria": "near:50"}"#),
+            post("the-token-of-maria", &order)
+        ],
         [403, 400, 200]
     );
     server.core.told(&bob, true);

@@ -1,6 +1,6 @@
 //! How an HTTP handler reaches the component, and how it reports a failure.
 
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,6 +13,7 @@ use mcx_host::control_room::Unsupported;
 use mcx_host::store::Outage;
 use mcx_host::{Config, Host, Options, Runtime};
 use serde::de::DeserializeOwned;
+use tokio::sync::watch;
 
 /// A status and its cause, sent as `{"error": cause}`.
 pub(crate) struct Failure(pub(crate) StatusCode, pub(crate) String);
@@ -58,12 +59,22 @@ pub(crate) struct Backend {
 impl Backend {
     const MAX_WAITING: usize = 1000;
 
-    /// It starts while the store is down too.
-    pub(crate) fn start(runtime: &Runtime, config: Config) -> Result<Self> {
+    /// It starts while the store is down too. Each job runs with the configuration of the latest reload.
+    pub(crate) fn start(runtime: &Runtime, mut configs: watch::Receiver<Arc<Config>>) -> Result<Self> {
+        let config = Config::clone(&configs.borrow_and_update());
         let (store, patience) = (Some(config.store.open_later(&config.timeouts)), config.timeouts.request);
         let mut host = Host::open(runtime, config, Options { store, ..Options::command() })?;
         let (jobs, waiting) = mpsc::sync_channel::<Job>(Self::MAX_WAITING);
-        std::thread::spawn(move || waiting.into_iter().for_each(|job| job(&mut host)));
+        std::thread::spawn(move || {
+            // From this first read on, it notices if the store is deleted or replaced.
+            let _ = host.is_installed();
+            for job in waiting {
+                if configs.has_changed().unwrap_or(false) {
+                    host.adopt(Config::clone(&configs.borrow_and_update()));
+                }
+                job(&mut host);
+            }
+        });
         Ok(Self { jobs, patience })
     }
 

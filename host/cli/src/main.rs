@@ -11,6 +11,7 @@ mod demo;
 mod executor;
 mod explain;
 mod guard;
+mod guesses;
 mod http;
 mod import;
 mod init;

@@ -1,44 +1,59 @@
 //! `mcx serve` and `mcx admin`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use mcx_host::Config;
+use mcx_host::reload::{Following, Part, Unconfirmed};
 use mcx_host::store::Outage;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::executor::{block_on, stop_signal};
 use crate::{http, site};
 
+/// The log is set up once.
+fn log_part() -> Part {
+    Part::new(&["log"], |_| Ok(Box::new(|| ())))
+}
+
 pub(crate) fn edge(file: &Path) -> Result<()> {
     let (config, runtime) = (Config::load(file)?, site::runtime()?);
     site::log_to_stderr(&config.log);
     // They say why, while the edge waits for its store.
-    http::Interfaces::bind(&config)?.start(&runtime)?;
+    let interfaces = http::Interfaces::bind(&config)?;
+    let parts = vec![log_part(), interfaces.part()];
+    interfaces.start(&runtime)?;
     block_on(async {
-        let (stop, mut hangups, file) = (stop_signal()?, signal(SignalKind::hangup())?, config.file.clone());
-        tokio::spawn(async move {
-            while hangups.recv().await.is_some() {
-                let file = file.clone();
-                let _ = tokio::task::spawn_blocking(move || reload(&file)).await;
-            }
-        });
+        let stop = stop_signal()?;
+        reload_on_hangup(config.file.clone())?;
         let ready = |sip: &mcx_host::config::Sip| {
             let addresses = sip.listen.iter().map(|(transport, address)| format!("{} {address}", transport.name()));
             tracing::info!("ready on {}", addresses.collect::<Vec<_>>().join(", "));
         };
-        mcx_edge::serve(&runtime, config, ready, stop).await
+        mcx_edge::serve_with(&runtime, config, parts, ready, stop).await
     })?;
     tracing::info!("stopped");
     Ok(())
 }
 
+fn reload_on_hangup(file: PathBuf) -> Result<()> {
+    let mut hangups = signal(SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            let file = file.clone();
+            let _ = tokio::task::spawn_blocking(move || reload(&file)).await;
+        }
+    });
+    Ok(())
+}
+
 fn reload(file: &Path) {
-    match site::open(file).and_then(|mut host| host.reload()) {
+    match site::try_reload(file) {
         Ok(warnings) => {
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!("reloaded");
         }
+        Err(error) if error.is::<Unconfirmed>() => tracing::error!("{error:#}"),
         Err(error) => format!("{error:#}").lines().for_each(|line| tracing::error!("the reload is refused: {line}")),
     }
 }
@@ -53,7 +68,11 @@ pub(crate) fn admin(file: &Path) -> Result<()> {
     }
     block_on(async {
         let stop = stop_signal()?;
-        http::Interfaces::bind(&config)?.start(&site::runtime()?)?;
+        reload_on_hangup(config.file.clone())?;
+        let (interfaces, runtime) = (http::Interfaces::bind(&config)?, site::runtime()?);
+        // It takes part in reloads before it takes any token.
+        let _following = Following::start(&config, "mcx admin", vec![log_part(), interfaces.part()])?;
+        interfaces.start(&runtime)?;
         stop.await;
         Ok(())
     })

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use mcx_host::config::Log;
+use mcx_host::reload::{self, Unconfirmed};
 use mcx_host::wit::{Table, Value};
-use mcx_host::{Config, Host, Options, Runtime};
+use mcx_host::{Config, Finding, Host, Options, Runtime};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::xml::Element;
@@ -21,10 +22,15 @@ pub(crate) fn log_to_stderr(log: &Log) {
 
 /// A host that sends no SIP. It loads the documents only into a store that has never had any.
 pub(crate) fn open(file: &Path) -> Result<Host> {
-    let mut host = Host::open(&runtime()?, Config::load(file)?, Options::command())?;
+    open_with(Config::load(file)?)
+}
+
+fn open_with(config: Config) -> Result<Host> {
+    let mut host = Host::open(&runtime()?, config, Options::command())?;
     if !host.is_installed()? {
         host.install()?;
     }
+    host.use_the_nodes_webhooks()?;
     Ok(host)
 }
 
@@ -34,11 +40,25 @@ pub(crate) fn check(file: &Path) -> Result<()> {
     let faults = findings.iter().filter(|finding| finding.fault).count();
     ensure!(faults == 0, "the site has {}", counted(faults, "fault"));
     println!("{} and its documents are sound", file.display());
+    if let Some(remark) = Config::load(file)?.media.remark() {
+        eprintln!("note: {remark}");
+    }
     Ok(())
 }
 
+/// Gives the warnings.
+pub(crate) fn try_reload(file: &Path) -> Result<Vec<Finding>> {
+    let config = Config::load(file)?;
+    reload::check_store(&config)?;
+    open_with(config)?.reload()
+}
+
 pub(crate) fn reload(file: &Path) -> Result<()> {
-    let warnings = open(file)?.reload().inspect_err(|_| eprintln!("The reload is refused, and the old site stays."))?;
+    let warnings = try_reload(file).inspect_err(|error| {
+        if !error.is::<Unconfirmed>() {
+            eprintln!("The reload is refused, and the old site stays.");
+        }
+    })?;
     warnings.iter().for_each(|warning| println!("{warning}"));
     println!("reloaded");
     Ok(())

@@ -13,6 +13,7 @@ mod network;
 mod pending;
 mod serve;
 mod server;
+mod settings;
 mod signal;
 mod tls;
 mod via;
@@ -21,7 +22,7 @@ use std::time::Duration;
 
 pub use endpoint::Endpoint;
 pub use incoming::Incoming;
-pub use serve::serve;
+pub use serve::{serve, serve_with};
 
 /// RFC 3261, 17.1.1.1.
 const T1: Duration = Duration::from_millis(500);

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mcx_host::config::{Limits, Sip, Timeouts, Transport};
-use mcx_host::files::Watched;
 use mcx_host::flow::Flow;
 use mcx_host::sip::Message;
 use mcx_host::wit::Origin;
@@ -16,13 +15,13 @@ use mcx_syntax::uri::SipUri;
 use socket2::Type;
 use tokio::io::Interest;
 use tokio::net::{TcpListener, UdpSocket};
-use tokio::sync::mpsc::{self, Receiver, Sender, UnboundedSender};
+use tokio::sync::mpsc::{self, Receiver, Sender, UnboundedReceiver, UnboundedSender};
 use tokio::task::{AbortHandle, JoinSet};
-use tokio_rustls::TlsConnector;
 
 use crate::connection::{Connection, Opening};
 use crate::directory::Directory;
 use crate::locate::{Hop, Locator, Target};
+use crate::settings::Certificates;
 use crate::signal::{Peer, Signal};
 use crate::{TIMEOUT, datagrams, tls};
 
@@ -57,7 +56,10 @@ pub(crate) struct Network {
     accepted: HashMap<Flow, Peer>,
     /// `sip.contact` is the operator's, and no guess.
     has_fixed_contact: bool,
-    connector: Option<Watched<TlsConnector>>,
+    certificates: Certificates,
+    /// Of each reload.
+    pub(crate) updater: UnboundedSender<(Sip, Certificates)>,
+    updates: UnboundedReceiver<(Sip, Certificates)>,
     pub(crate) timeouts: Timeouts,
     pub(crate) locator: Locator,
     pub(crate) directory: Directory,
@@ -71,6 +73,7 @@ pub(crate) struct Network {
 impl Network {
     pub(crate) fn bind(sip: &Sip, limits: &Limits, timeouts: Timeouts, dns_servers: &[SocketAddr]) -> Result<Self> {
         let (sender, signals) = mpsc::channel(1024);
+        let (updater, updates) = mpsc::unbounded_channel();
         let prefers_ipv4 = sip.listen.iter().any(|(_, own)| own.is_ipv4());
         let mut network = Self {
             sip: sip.clone(),
@@ -81,7 +84,9 @@ impl Network {
             dialled: HashMap::new(),
             accepted: HashMap::new(),
             has_fixed_contact: sip.contact.is_some(),
-            connector: None,
+            certificates: Certificates::read(sip)?,
+            updater,
+            updates,
             timeouts,
             locator: Locator { servers: dns_servers.to_vec(), patience: timeouts.dns, prefers_ipv4 },
             directory: Directory::default(),
@@ -139,8 +144,6 @@ impl Network {
     }
 
     fn listen_stream(&mut self, transport: Transport, address: SocketAddr, is_ipv6_only: bool) -> Result<SocketAddr> {
-        let mut acceptor =
-            (transport == Transport::Tls).then(|| tls::watched(&self.sip.tls, tls::acceptor)).transpose()?;
         let socket = datagrams::socket(address, Type::STREAM, is_ipv6_only)?;
         socket.set_reuse_address(true).and(socket.set_nonblocking(true))?;
         socket.bind(&address.into()).and_then(|()| socket.listen(1024))?;
@@ -149,10 +152,7 @@ impl Network {
         self.tasks.spawn(async move {
             loop {
                 match listener.accept().await {
-                    Ok((stream, address)) => {
-                        let acceptor = acceptor.as_mut().map(|acceptor| acceptor.current().clone());
-                        drop(signals.send(Signal::Accepted(stream, address, acceptor)).await)
-                    }
+                    Ok((stream, address)) => drop(signals.send(Signal::Accepted(stream, address, transport)).await),
                     Err(error) => {
                         tracing::warn!("cannot accept a connection: {error}");
                         tokio::time::sleep(Duration::from_millis(200)).await;
@@ -166,11 +166,20 @@ impl Network {
     /// The next signal that concerns the transactions. It is safe to cancel.
     pub(crate) async fn next(&mut self) -> Signal {
         loop {
-            let signal = self.signals.recv().await.expect("the network holds a sender itself");
+            let signal = tokio::select! {
+                // Whatever arrives after a reload is judged by the new keys.
+                biased;
+                Some((sip, certificates)) = self.updates.recv() => {
+                    self.update(sip, certificates);
+                    continue;
+                }
+                signal = self.signals.recv() => signal.expect("the network holds a sender itself"),
+            };
             match signal {
-                Signal::Accepted(stream, address, acceptor) => {
+                Signal::Accepted(stream, address, transport) => {
                     self.make_room();
-                    let transport = if acceptor.is_some() { Transport::Tls } else { Transport::Tcp };
+                    let acceptor = self.certificates.acceptor.as_mut().filter(|_| transport == Transport::Tls);
+                    let acceptor = acceptor.map(|acceptor| acceptor.current().clone());
                     let peer = self.connect(transport, address, Opening::Accepted(stream, acceptor));
                     self.accepted.insert(Flow::new(transport, address), peer);
                     continue;
@@ -194,6 +203,36 @@ impl Network {
             }
             return signal;
         }
+    }
+
+    /// A connection that was proved by an authority which may have been withdrawn is closed. Its peer connects again.
+    fn update(&mut self, sip: Sip, certificates: Certificates) {
+        let (old, new) = (&self.certificates.authorities, &certificates.authorities);
+        let is_any_withdrawn = match (old, new) {
+            (Some(old), Some(new)) => old.iter().any(|authority| !new.contains(authority)),
+            _ => old != new,
+        };
+        let mut doubted = Vec::new();
+        if sip.tls.client_certificates && (is_any_withdrawn || !self.sip.tls.client_certificates) {
+            doubted.extend(self.accepted.values().filter(|peer| peer.transport == Transport::Tls));
+        }
+        if is_any_withdrawn {
+            for ((Target { transport, address }, _), link) in &self.dialled {
+                if *transport == Transport::Tls {
+                    doubted.push(Peer { transport: *transport, address: *address, link: *link, asked: None });
+                }
+            }
+        }
+        for peer in doubted {
+            self.dialled.retain(|_, link| *link != peer.link);
+            if let Some(link) = self.links.remove(&peer.link) {
+                link.task.abort();
+                // The requests that were under way on it go again.
+                let signals = self.sender.clone();
+                self.tasks.spawn(async move { _ = signals.send(Signal::Closed { peer, was_open: true }).await });
+            }
+        }
+        (self.sip.trusted, self.sip.tls, self.certificates) = (sip.trusted, sip.tls, certificates);
     }
 
     /// Refusing the newcomer would let idle strangers lock the SIP core out, so the least useful connection goes.
@@ -252,7 +291,7 @@ impl Network {
         if let Some(&link) = self.dialled.get(&key) {
             return Ok(Peer { transport, address, link, asked: None });
         }
-        let tls = match &mut self.connector {
+        let tls = match &mut self.certificates.connector {
             _ if transport != Transport::Tls => None,
             Some(connector) => Some(connector.current().clone()),
             none => Some(none.insert(tls::watched(&self.sip.tls, tls::connector)?).current().clone()),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use mcx_host::config::Sip;
 use mcx_host::engine::{Engine, Output, Setup};
+use mcx_host::reload::Part;
 use mcx_host::store::Outage;
 use mcx_host::wit::{Arrival, Outcome, Request, Response};
 use mcx_host::{Action, Backlog, Config, Event, Runtime, Waiting, sip};
@@ -14,7 +15,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{Instant, interval, sleep_until, timeout};
 
 use crate::locate::Hop;
-use crate::{Endpoint, Incoming, datagrams};
+use crate::{Endpoint, Incoming, datagrams, settings};
 
 /// How long outcomes that nobody awaits gather, so that one commit records many.
 const GATHERING: Duration = Duration::from_millis(20);
@@ -29,7 +30,18 @@ const HOUSEKEEPING: Duration = Duration::from_millis(100);
 /// Until then, while the store is out of service, they are refused.
 pub async fn serve(
     runtime: &Runtime,
+    config: Config,
+    ready: impl FnOnce(&Sip),
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    serve_with(runtime, config, Vec::new(), ready, stop).await
+}
+
+/// [`serve`], in a process that has other parts for a reload to change.
+pub async fn serve_with(
+    runtime: &Runtime,
     mut config: Config,
+    parts: Vec<Part>,
     ready: impl FnOnce(&Sip),
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
@@ -44,7 +56,10 @@ pub async fn serve(
     next_hop.map(|hop| endpoint.network.targets(&hop));
     config.sip = endpoint.sip().clone();
     let ((outbox, outputs), queue) = (unbounded_channel(), config.limits.queue);
-    let engine = Engine::start(runtime, config, Setup::of("edge"), move |output| _ = outbox.send(output))?;
+    let mut setup = Setup::of("edge");
+    setup.parts = parts;
+    setup.parts.push(settings::part(endpoint.network.updater.clone()));
+    let engine = Engine::start(runtime, config, setup, move |output| _ = outbox.send(output))?;
     let mut server = Server { endpoint, engine, outputs, outcomes: Vec::new(), queue, ready: Some(ready) };
     // Requests wait in the sockets for the first try at loading the site.
     loop {

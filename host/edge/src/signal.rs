@@ -6,7 +6,6 @@ use mcx_host::config::Transport;
 use mcx_host::sip::Message;
 use mcx_syntax::message::Malformed;
 use tokio::net::TcpStream;
-use tokio_rustls::TlsAcceptor;
 
 use crate::locate::{Hop, Located};
 
@@ -23,7 +22,7 @@ pub(crate) struct Peer {
 
 pub(crate) enum Signal {
     Received(Result<Message, Malformed>, Peer),
-    Accepted(TcpStream, SocketAddr, Option<TlsAcceptor>),
+    Accepted(TcpStream, SocketAddr, Transport),
     /// A keep-alive (RFC 5626, 3.5.1).
     Ping(Peer),
     Closed {

@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use mcx_host::config::Sip;
 use mcx_host::snapshot::Snapshot;
 use mcx_host::store::{Memory, Outage};
 use mcx_host::{Config, Host, Options, Runtime, engine};
@@ -58,6 +59,8 @@ pub(crate) struct Module {
     tables: Vec<u8>,
     /// The site was loaded into the store before the fork.
     pub(crate) is_installed: AtomicBool,
+    /// The script may let subscribers reach `mcx_handle()`.
+    is_careless: AtomicBool,
     /// Of this process.
     pub(crate) is_sip_worker: AtomicBool,
     counters: BTreeMap<String, c_int>,
@@ -103,6 +106,7 @@ impl Module {
             with_contact: OnceLock::new(),
             tables,
             is_installed: false.into(),
+            is_careless: false.into(),
             is_sip_worker: false.into(),
             counters,
             wakeup,
@@ -119,15 +123,8 @@ impl Module {
     ) -> Result<()> {
         let mut config = Config::clone(&self.as_read);
         config.sip.contact = config.sip.contact.or(contact);
-        if is_careless && !config.sip.trusted.is_empty() {
-            let trusted: Vec<_> = config.sip.trusted.iter().map(ToString::to_string).collect();
-            tracing::error!(
-                "UNSAFE: this proxy has subscribers, and mcx_handle() believes any P-Asserted-Identity from {}, with no \
-                 password. A subscriber there can raise and cancel alerts as any user. Use mcx.cfg or mcx_handle_as(), \
-                 and set sip.trusted = []; or, if the script lets only peers reach mcx_handle(), set the parameter peers_only",
-                trusted.join(", ")
-            );
-        }
+        self.is_careless.store(is_careless, Relaxed);
+        self.warn_of_careless_trust(&config.sip);
         config.sip.next_hop = config.sip.next_hop.or(scripts_hop.clone());
         let _ = self.scripts_hop.set(scripts_hop);
         self.with_contact.get_or_init(|| config.into());
@@ -151,12 +148,25 @@ impl Module {
         self.publish(&install(Options { store: Some(Box::new(Memory::default())), ..Options::command() })?.1?)
     }
 
+    pub(crate) fn warn_of_careless_trust(&self, sip: &Sip) {
+        if self.is_careless.load(Relaxed) && !sip.trusted.is_empty() {
+            let trusted: Vec<_> = sip.trusted.iter().map(ToString::to_string).collect();
+            tracing::error!(
+                "UNSAFE: this proxy has subscribers, and mcx_handle() believes any P-Asserted-Identity from {}, with no \
+                 password. A subscriber there can raise and cancel alerts as any user. Use mcx.cfg or mcx_handle_as(), \
+                 and set sip.trusted = []; or, if the script lets only peers reach mcx_handle(), set the parameter peers_only",
+                trusted.join(", ")
+            );
+        }
+    }
+
     pub(crate) fn publish(&self, snapshot: &Snapshot) -> Result<()> {
         self.board.put_up(snapshot, self.shared.snapshots.load(Relaxed) > 0)?;
         self.shared.snapshots.fetch_add(1, Relaxed);
         Ok(())
     }
 
+    /// As it was at the start. Only the module's own process learns what a reload changes.
     pub(crate) fn config(&self) -> &Arc<Config> {
         self.with_contact.get().unwrap_or(&self.as_read)
     }

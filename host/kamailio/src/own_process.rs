@@ -6,9 +6,10 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mcx_host::config::Transport;
+use mcx_host::config::{Sip, Transport};
 use mcx_host::engine::{Engine, Output, Setup};
 use mcx_host::flow::{self, Flow};
+use mcx_host::reload::Part;
 use mcx_host::sip::{self, Message};
 use mcx_host::store::Outage;
 use mcx_host::wit::Request;
@@ -25,11 +26,16 @@ use crate::{guard, kamailio, rpc};
 const GATHERING: Duration = Duration::from_millis(25);
 /// Summing the counters of all processes is not free.
 const COUNTING: Duration = Duration::from_millis(250);
+/// Every worker has these from the fork.
+const READ_AT_START: &[&str] = &["limits.fuel", "limits.memory-mb", "limits.message-bytes", "limits.queue"];
 
 struct OwnProcess {
     module: &'static Module,
     engine: Engine,
     outputs: Receiver<Output>,
+    /// For `trusted`: as it is, and as each reload has it.
+    sip: Sip,
+    reloads: Receiver<Sip>,
     hops: Hops,
     commands: rpc::Running,
     next_outcomes: Instant,
@@ -53,13 +59,31 @@ impl OwnProcess {
         let mut setup = Setup::of("kamailio");
         setup.is_installed = module.is_installed.load(Relaxed);
         setup.snapshots = Some((module.board.read()?, Box::new(|snapshot| module.publish(snapshot))));
+        let (reloaded, reloads) = channel();
+        setup.parts.push(Part::new(READ_AT_START, move |config| {
+            let (reloaded, sip) = (reloaded.clone(), config.sip.clone());
+            Ok(Box::new(move || {
+                module.warn_of_careless_trust(&sip);
+                let _ = reloaded.send(sip);
+            }))
+        }));
         let config = if setup.is_installed { Config::clone(module.config()) } else { module.whole_config()? };
         let engine = Engine::start(&module.runtime, config, setup, move |output| {
             let _ = sender.send(output);
             module.wake();
         })?;
         let (commands, now) = (rpc::Running::new(), Instant::now());
-        Ok(Self { module, engine, outputs, hops: Hops::new(module), commands, next_outcomes: now, next_counts: now })
+        Ok(Self {
+            module,
+            engine,
+            outputs,
+            sip: module.config().sip.clone(),
+            reloads,
+            hops: Hops::new(module),
+            commands,
+            next_outcomes: now,
+            next_counts: now,
+        })
     }
 
     fn step(&mut self) {
@@ -101,7 +125,14 @@ impl OwnProcess {
 
     fn take(&mut self, task: Task) {
         match task {
-            Task::Request(raw, uri, arrival, urgency, Circumstances { source, local, is_anonymous }) => {
+            Task::Request(raw, uri, mut arrival, urgency, circumstances) => {
+                let Circumstances { source, local, is_anonymous, is_judged_by_source } = circumstances;
+                if let Some(sip) = self.reloads.try_iter().last() {
+                    self.sip = sip;
+                }
+                if let Some((_, address)) = source.as_ref().filter(|_| is_judged_by_source) {
+                    arrival.origin = self.sip.origin(address.ip());
+                }
                 // A cancellation should find the alert's copies ended, or it is sent twice.
                 self.pass_outcomes();
                 let request = Message::parse(raw).ok().and_then(sip::request).expect("a worker has parsed it");

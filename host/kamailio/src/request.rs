@@ -105,7 +105,6 @@ fn serve(
     // Only in the tests' build.
     #[cfg(debug_assertions)]
     assert!(!raw.windows(19).any(|line| line == b"X-Fault: host-panic"), "the planted panic");
-    let config = module.config();
     let is_publish = raw.starts_with(b"PUBLISH ");
     if is_publish
         && screening.publish_uris.iter().any(|known| known == uri)
@@ -134,7 +133,8 @@ fn serve(
     let source = received.source.bytes();
     let source = <[u8; 4]>::try_from(source).map(IpAddr::from).or(<[u8; 16]>::try_from(source).map(IpAddr::from))?;
     let origin = match (speaker, identity.text()) {
-        (Speaker::Asserted, _) => config.sip.origin(source),
+        // Until the module's own process has looked at its source.
+        (Speaker::Asserted, _) => Origin::Untrusted,
         (Speaker::Nobody, _) => Origin::Trusted,
         // That is how a script spells a variable that is not set.
         (Speaker::Authenticated, identity) if identity.is_empty() || identity.contains("<null>") => Origin::Untrusted,
@@ -144,6 +144,7 @@ fn serve(
         source: Some((received.transport.text(), SocketAddr::new(source, received.source_port as u16))),
         local: received.local.optional().filter(|_| !module.has_fixed_contact()).map(Str::text),
         is_anonymous: speaker == Speaker::Nobody,
+        is_judged_by_source: speaker == Speaker::Asserted,
     };
     let arrival = Arrival { transaction: transaction.clone(), origin, congested: is_short_of_memory() };
     (request.method != "ACK").then(|| (kamailio().defer)(received.message));

@@ -102,6 +102,7 @@ fn act(host: &mut Host, verb: Verb, arguments: &[String]) -> Result<Record> {
     let (user, target) = if verb == Verb::EndEmergency { (None, first) } else { (first, next()) };
     let (service, reason) = (next(), Some(rest.collect::<Vec<_>>().join(" ")));
     let order = Order { verb, user, target, service, raised: None, by, reason };
+    host.use_the_nodes_webhooks()?;
     let (met, _) = host.order(&order)?.map_err(|objection| anyhow!("{}", objection.cause()))?;
     Ok(vec![(c"service", met.service), (c"target", met.target), (c"user", met.user)])
 }

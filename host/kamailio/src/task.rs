@@ -32,6 +32,8 @@ pub(crate) struct Circumstances {
     pub(crate) local: Option<String>,
     /// Nobody has vouched for its P-Asserted-Identity.
     pub(crate) is_anonymous: bool,
+    /// Its origin depends on `sip.trusted`, which a reload changes in the module's own process alone.
+    pub(crate) is_judged_by_source: bool,
 }
 
 /// An RPC command.

@@ -67,6 +67,11 @@ impl Issuer {
 }
 
 impl Fetching {
+    /// After a reload, with the set that it has fetched. A fetch that is under way may be of the old issuer.
+    pub(crate) fn anew(set: Option<Vec<u8>>) -> Self {
+        Self { failures: u32::from(set.is_none()), unsaved: set, last_start: Some(Instant::now()), running: None }
+    }
+
     fn is_due(&self, issuer: &Issuer, is_wanted: bool) -> bool {
         let pause = match self.failures {
             _ if is_wanted => LEAST_INTERVAL,

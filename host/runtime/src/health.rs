@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::choice::generation;
+use crate::reload::Standing;
 use crate::store::{Access, NOTES_PREFIX};
 use crate::transaction::Transaction;
 use crate::{Host, Node};
@@ -21,13 +22,16 @@ const TROUBLES: [(&str, &str); 4] = [
 /// How long a trouble is told, in milliseconds.
 const MEMORY: u64 = 60_000;
 
-/// What a node adds to its report. It is a value of its own, since the report's form is released.
+/// What a node adds to its report, and all that `mcx admin` reports. It is a value of its own, since the report's form is released.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Notes {
     /// Of the snapshot that its workers have, if it is a proxy.
     generation: Option<u64>,
     /// By counter: its total, and when it last grew.
     troubles: BTreeMap<String, (u64, u64)>,
+    /// None of a process that takes no part in reloads.
+    #[serde(default)]
+    pub(crate) standing: Option<Standing>,
 }
 
 impl Notes {
@@ -63,15 +67,19 @@ impl Host {
         Ok(lines)
     }
 
-    /// After a swap or a reload, waits until the workers of every proxy know the new site.
-    pub(crate) fn await_snapshots(&mut self) {
+    /// After a swap or a reload, waits until the workers of every proxy know the new site. False if they do not in time.
+    pub(crate) fn await_snapshots(&mut self) -> bool {
         let start = Instant::now();
         let lags = |transaction: &mut Transaction| {
             let (current, notes) = (generation(transaction)?, transaction.host_values::<Notes>(NOTES_PREFIX)?);
             Ok(notes.iter().any(|(_, notes)| notes.generation.is_some_and(|known| known < current)))
         };
-        while self.read(lags).unwrap_or(false) && start.elapsed() < self.config.timeouts.swap {
+        while self.read(lags).unwrap_or(false) {
+            if start.elapsed() > self.config.timeouts.swap {
+                return false;
+            }
             std::thread::sleep(Duration::from_millis(10));
         }
+        true
     }
 }

@@ -14,6 +14,7 @@ use crate::health::Notes;
 use crate::imports::Report;
 use crate::instance::{Allowance, Exports, Instance, WasmStore};
 use crate::refusals::Unrecorded;
+use crate::reload::Round;
 use crate::runtime::Compilation;
 use crate::snapshot::Mirror;
 use crate::store::{Access, Conflict, Store};
@@ -62,6 +63,8 @@ pub struct Host {
     pub(crate) fetching: Fetching,
     /// The keys of the webhooks' receivers, for which events are stored.
     pub(crate) receivers: Vec<String>,
+    /// How far reloads have got, as the latest tick has read it.
+    pub(crate) round: Option<Round>,
     pub(crate) mirror: Option<Mirror>,
     pub(crate) unrecorded: Unrecorded,
     pub(crate) serving: Option<Serving>,
@@ -98,6 +101,7 @@ impl Host {
             expiring: 0,
             notes: Notes::default(),
             fetching: Fetching::default(),
+            round: None,
             mirror: None,
             unrecorded: Unrecorded::default(),
             staged: None,
@@ -110,7 +114,17 @@ impl Host {
         })
     }
 
-    /// The configuration that it was opened with.
+    /// Takes the keys of a newer configuration, but for those that need a restart. It loads no site.
+    pub fn adopt(&mut self, newer: Config) {
+        self.config = Arc::new(self.config.updated(newer));
+        self.receivers = self.config.receiver_keys();
+        self.fetching = Fetching::default();
+        if let Some(Serving { instance, .. }) = &mut self.serving {
+            *instance = Instance::new(instance.component.clone(), &self.config, &self.environment);
+        }
+    }
+
+    /// The configuration that it was opened with, or has adopted since.
     pub fn config(&self) -> &Config {
         &self.config
     }

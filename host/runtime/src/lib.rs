@@ -35,6 +35,7 @@ mod nodes;
 mod process;
 mod queries;
 mod refusals;
+pub mod reload;
 mod retransmission;
 mod routing;
 mod runtime;

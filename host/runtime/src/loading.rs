@@ -15,10 +15,10 @@ use crate::{Config, Faults, Finding, Host, Options, Runtime};
 pub(crate) const SOURCE_KEY: &str = "source";
 
 /// A site without faults.
-struct Accepted {
+pub(crate) struct Accepted {
     site: Site,
     fingerprint: String,
-    warnings: Vec<Finding>,
+    pub(crate) warnings: Vec<Finding>,
 }
 
 impl Accepted {
@@ -86,18 +86,36 @@ impl Host {
         release_memory();
     }
 
-    /// Reads the configuration file and the documents again, all or nothing. Every host of the store follows.
-    /// The tables that belong to the host, such as `[sip]`, take effect only at a restart.
-    pub fn reload(&mut self) -> Result<Vec<Finding>> {
-        let (config, mut active) = (Config::load(&self.config.file)?, self.load_active()?);
-        let mut accepted = Accepted::read(&mut active.instance, &config, fingerprint(&active.info.sha256, &config))?;
-        drop((config, active));
+    /// The half of [`Host::reload`] that is in the store: the documents and the component's keys. No process changes its
+    /// host's keys.
+    pub fn reload_site(&mut self) -> Result<Vec<Finding>> {
+        let mut accepted = self.read_site(&Config::load(&self.config.file)?)?;
+        self.commit_site(&mut accepted, |_| Ok(()))?;
+        self.act_on_change()?;
+        Ok(accepted.warnings)
+    }
+
+    pub(crate) fn read_site(&mut self, config: &Config) -> Result<Accepted> {
+        let active = self.load_active()?;
+        // Under the new limits, which may have been raised for these documents.
+        let limited = config.without_bindings().into();
+        let mut instance = Instance::new(active.instance.component, &limited, &self.environment);
+        Accepted::read(&mut instance, config, fingerprint(&active.info.sha256, config))
+    }
+
+    /// `more` writes in the same transaction.
+    pub(crate) fn commit_site(
+        &mut self,
+        accepted: &mut Accepted,
+        more: impl FnOnce(&mut Transaction) -> Result<()>,
+    ) -> Result<()> {
         self.transaction.run(Access::Exclusive, self.environment.now(), |transaction| {
-            accepted.write(transaction)?.then(|| advance(transaction)).transpose()
+            if accepted.write(transaction)? {
+                advance(transaction)?;
+            }
+            more(transaction)
         })?;
         release_memory();
-        self.act_on_change()?;
-        self.await_snapshots();
-        Ok(accepted.warnings)
+        Ok(())
     }
 }

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use sdp_types::Session;
 
 use crate::Event;
+use crate::http_client::{self, Target};
 use crate::timeouts::Timeouts;
 use crate::wit::{MediaAction, MediaRequest};
 
@@ -94,9 +95,8 @@ fn post(url: &str, request: &MediaRequest, action: &str, sdp: &[u8], patience: D
     let MediaRequest { service, call, leg, .. } = request;
     let sdp = String::from_utf8_lossy(sdp);
     let body = serde_json::json!({ "action": action, "service": service, "call": call, "leg": leg, "sdp": sdp });
-    let settings = ureq::Agent::config_builder().timeout_global(Some(patience)).proxy(None).max_redirects(0);
-    let mut response =
-        settings.build().new_agent().post(url).content_type("application/json").send(body.to_string())?;
+    let agent = http_client::settings(patience).max_redirects(0).build().new_agent();
+    let mut response = Target::of(url)?.post(&agent).content_type("application/json").send(body.to_string())?;
     let description = response.body_mut().with_config().limit(MAX_DESCRIPTION_BYTES).read_to_vec()?;
     ensure!(!["offer", "answer"].contains(&action) || description.starts_with(b"v=0"), "its response is not SDP");
     Ok(description)

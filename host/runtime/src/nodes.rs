@@ -10,7 +10,7 @@ use crate::transaction::Transaction;
 use crate::{Action, Host};
 
 /// How long a report stands, in milliseconds.
-const REPORT_LIFETIME: u64 = 6000;
+pub(crate) const REPORT_LIFETIME: u64 = 6000;
 /// By then the transaction behind an action has ended, and the component's timers have taken over.
 const OUTBOX_LIFETIME: u64 = 30_000;
 const COUNTS_PREFIX: &str = "counts ";

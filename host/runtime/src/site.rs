@@ -39,7 +39,7 @@ impl Site {
         // Its memory has grown to hold every binding, and never shrinks.
         *instance = instance.fresh();
         site.take(&config.file, settings);
-        let cautions = config.store.caution().map(|cause| cause.to_string()).into_iter().chain(config.sip.caution());
+        let cautions = config.cautions().into_iter();
         site.findings.extend(cautions.map(|cause| Finding { fault: false, ..Finding::fault(&config.file, 0, cause) }));
         for entry in documents(config) {
             match entry {
@@ -107,7 +107,7 @@ fn documents(config: &Config) -> impl Iterator<Item = walkdir::Result<DirEntry>>
 
 /// Differs whenever [`Site::read`] might, and reads no file. A file's change time, unlike its other time, cannot be set.
 pub(crate) fn fingerprint(component: &str, config: &Config) -> String {
-    let mut digest = Sha256::new_with_prefix(format!("{component} {:?}", config.sip.caution()));
+    let mut digest = Sha256::new_with_prefix(format!("{component} {:?}", config.cautions()));
     config.tables.iter().for_each(|table| digest.update(format!("{table:?}")));
     let now = System.now();
     for entry in documents(config) {
@@ -151,11 +151,7 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
         Ok(read) => read,
         Err(Faults(faults)) => return Ok(faults),
     };
-    // Only a server needs the keys, so no other command reads them.
-    for (table, identity) in [("admin", &config.interfaces.admin_tls), ("lmr", &config.interfaces.lmr_tls)] {
-        let fault = identity.as_ref().and_then(|identity| identity.server().err());
-        findings.extend(fault.map(|error| Finding::fault(&config.file, 0, format!("{table}.tls: {error:#}"))));
-    }
+    findings.extend(config.certificate_faults());
     let mut instance = runtime.built_in_instance(&config)?;
     let mut site = Site::read(&mut instance, &config)?;
     findings.append(&mut site.findings);

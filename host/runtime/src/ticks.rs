@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use crate::reload::Round;
 use crate::store::Access;
 use crate::{Action, Host};
 
@@ -34,6 +35,7 @@ impl Host {
         self.follow_keys()?;
         let has_work = self.transact(Access::Read, |host| {
             host.prepare_staged()?;
+            host.round = Some(Round::read(&mut host.transaction)?);
             let now = host.transaction.now;
             Ok(!host.transaction.store.timers(now, 1)?.is_empty() || !host.collect_outbox()?.is_empty())
         })?;

@@ -9,7 +9,7 @@ import { launch } from "../browser.mjs";
 const PATIENCE_MS = 45_000;
 
 export const [address, otherPort] = process.argv.slice(2);
-export const TOKENS = { actor: "token-of-maria", watcher: "token-of-walter", released: "open-sesame" };
+export const TOKENS = { actor: "the-token-of-maria", watcher: "the-token-of-walter", released: "open-sesame-at-once" };
 const browser = await launch();
 const errors = [];
 

@@ -11,9 +11,10 @@ under_both_hosts! {
     an_operator_does_all_that_the_openapi_file_describes,
 }
 
-const DANA: &str = "dana's token";
-const OPERATORS: &str = "[[operator]]\nname = \"Dana Ortiz\"\ntoken = \"dana's token\"\nrole = \"act\"\n\
-                         [[operator]]\nname = \"Wall display\"\ntoken = \"wall\"";
+const DANA: &str = "the token of dana's";
+const WALL: &str = "the wall's own token";
+const OPERATORS: &str = "[[operator]]\nname = \"Dana Ortiz\"\ntoken = \"the token of dana's\"\nrole = \"act\"\n\
+                         [[operator]]\nname = \"Wall display\"\ntoken = \"the wall's own token\"";
 
 fn get(port: u16, path: &str) -> Value {
     let (status, text) = call(port, path, TOKEN, None);
@@ -76,9 +77,9 @@ fn an_operator_does_all_that_the_openapi_file_describes(host: Host) {
             None => answered(
                 path,
                 "get",
-                eventually(path, || Some(call(port, &asked, "wall", None)).filter(|it| it.0 != 503)),
+                eventually(path, || Some(call(port, &asked, WALL, None)).filter(|it| it.0 != 503)),
             ),
-            Some(_) => assert_eq!([TOKEN, "wall", DANA].map(|token| call(port, path, token, body).0), [403, 403, 400]),
+            Some(_) => assert_eq!([TOKEN, WALL, DANA].map(|token| call(port, path, token, body).0), [403, 403, 400]),
         }
     }
     assert_eq!(post("/v1/cancellations", DANA, json!({ "user": "alice", "by": "Lee" })).0, 400);
@@ -198,13 +199,25 @@ fn faults_in_operators_tiles_tls_webhooks_and_kinds_are_named() {
         "[admin]\ntiles = \"https://{{s}}.tiles.example/{{z}}/{{x}}/{{y}}.png\"\n{OPERATORS}"
     )));
     for (tables, cause) in [
-        (format!("{OPERATORS}\n[admin]\ntoken = \"wall\""), "also that of the operator \"Wall display\""),
-        (format!("{OPERATORS}\n[[operator]]\nname = \"Lee\"\ntoken = \"wall\""), "also that of the operator"),
-        ("[[operator]]\ntoken = \"x\"".into(), "name is missing"),
-        ("[[operator]]\nname = \"Lee\"\ntoken = \"x\"\nrole = \"admin\"".into(), "\"watch\" or \"act\""),
-        ("[admin]\ntoken = \"x\"\ntiles = \"https://a.example; script-src */{z}/{x}/{y}\"".into(), "admin.tiles"),
-        ("[lmr]\ntoken = \"x\"\ntls.key = \"own.key\"".into(), "go together"),
-        ("[admin]\ntoken = \"x\"\ntls = { certificate = \"own.pem\", key = \"ca.key\" }".into(), "must be the key of"),
+        (
+            format!("{OPERATORS}\n[admin]\ntoken = \"the wall's own token\""),
+            "also that of the operator \"Wall display\"",
+        ),
+        (
+            format!("{OPERATORS}\n[[operator]]\nname = \"Lee\"\ntoken = \"the wall's own token\""),
+            "also that of the operator",
+        ),
+        ("[[operator]]\ntoken = \"sixteen-letters-\"".into(), "name is missing"),
+        ("[[operator]]\nname = \"Lee\"\ntoken = \"sixteen-letters-\"\nrole = \"admin\"".into(), "\"watch\" or \"act\""),
+        (
+            "[admin]\ntoken = \"sixteen-letters-\"\ntiles = \"https://a.example; script-src */{z}/{x}/{y}\"".into(),
+            "admin.tiles",
+        ),
+        ("[lmr]\ntoken = \"sixteen-letters-\"\ntls.key = \"own.key\"".into(), "go together"),
+        (
+            "[admin]\ntoken = \"sixteen-letters-\"\ntls = { certificate = \"own.pem\", key = \"ca.key\" }".into(),
+            "must be the key of",
+        ),
         (format!("[[webhook]]\nurl = \"ftp://cad.example\"\n{SECRET}"), "https:// or http://"),
         ("[[webhook]]\nurl = \"https://cad.example\"\nsecret = \"whsec_c2hvcnQ=\"".into(), "at least 16 bytes"),
         ("[[webhook]]\nurl = \"https://cad.example\"".into(), "secret or secret-file is missing"),

@@ -1,7 +1,7 @@
 //! Operators' commands and HTTP interface, refused alerts and webhooks, on real servers.
 
 mod http;
-mod receiver;
+pub(crate) mod receiver;
 mod webhooks;
 
 use serde_json::Value;

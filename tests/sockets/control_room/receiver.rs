@@ -3,33 +3,38 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use ureq::http::{HeaderMap, HeaderName};
 
 use crate::prelude::*;
 
-pub(super) const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
+pub(crate) const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
+/// What each 429 asks for. It is longer than another node takes to take over.
+pub(crate) const PAUSE: Duration = Duration::from_secs(9);
 
 /// One request whose signature was good.
 #[derive(Clone, Debug)]
-pub(super) struct Attempt {
-    pub(super) id: String,
-    pub(super) event: Value,
+pub(crate) struct Attempt {
+    pub(crate) id: String,
+    pub(crate) event: Value,
+    pub(crate) authorization: Option<String>,
+    pub(crate) arrival: Instant,
     /// None if it was left without a response.
-    pub(super) status: Option<u16>,
+    pub(crate) status: Option<u16>,
 }
 
 type Policy = Box<dyn Fn(&Value) -> Option<u16> + Send>;
 
-pub(super) struct Receiver {
-    pub(super) url: String,
+pub(crate) struct Receiver {
+    pub(crate) url: String,
     shared: Arc<Mutex<(Policy, Vec<Attempt>)>>,
 }
 
 impl Receiver {
     /// With a site's folder, it shows `own.pem` over TLS.
-    pub(super) fn start(tls: Option<&Site>) -> Self {
+    pub(crate) fn start(tls: Option<&Site>) -> Self {
         let listener = TcpListener::bind(("127.0.0.1", free_port())).unwrap();
         let url = format!("http{}://{}/hooks/private-path", tls.map_or("", |_| "s"), listener.local_addr().unwrap());
         let tls = tls.map(|site| {
@@ -50,21 +55,21 @@ impl Receiver {
         receiver
     }
 
-    pub(super) fn table(&self) -> String {
+    pub(crate) fn table(&self) -> String {
         format!("[[webhook]]\nurl = \"{}\"\nsecret = \"{SECRET}\"", self.url)
     }
 
-    pub(super) fn answer_by(&self, policy: impl Fn(&Value) -> Option<u16> + Send + 'static) {
+    pub(crate) fn answer_by(&self, policy: impl Fn(&Value) -> Option<u16> + Send + 'static) {
         self.shared.lock().unwrap().0 = Box::new(policy);
     }
 
-    pub(super) fn attempts(&self) -> Vec<Attempt> {
+    pub(crate) fn attempts(&self) -> Vec<Attempt> {
         self.shared.lock().unwrap().1.clone()
     }
 
     /// Waits until it has taken this many events with different IDs.
     #[track_caller]
-    pub(super) fn taken(&self, count: usize) -> Vec<Attempt> {
+    pub(crate) fn taken(&self, count: usize) -> Vec<Attempt> {
         eventually("the webhooks", || {
             let (mut taken, mut ids) = (self.attempts(), std::collections::HashSet::new());
             taken.retain(|attempt| attempt.status == Some(204) && ids.insert(attempt.id.clone()));
@@ -89,10 +94,13 @@ fn serve(stream: impl Read + Write, shared: &Mutex<(Policy, Vec<Attempt>)>) -> O
         if is_signed && headers["content-type"] == "application/json" {
             let (event, (policy, attempts)) = (serde_json::from_slice(&body).ok()?, &mut *shared.lock().unwrap());
             status = policy(&event);
-            attempts.push(Attempt { id: headers["webhook-id"].to_str().ok()?.to_owned(), event, status });
+            let text = |name| Some(headers.get(name)?.to_str().ok()?.to_owned());
+            let (id, authorization) = (text("webhook-id")?, text("authorization"));
+            attempts.push(Attempt { id, event, authorization, arrival: Instant::now(), status });
         }
         if let Some(status) = status {
-            let response = format!("HTTP/1.1 {status} X\r\nLocation: /elsewhere\r\nContent-Length: 0\r\n\r\n");
+            let pause = if status == 429 { format!("Retry-After: {}\r\n", PAUSE.as_secs()) } else { String::new() };
+            let response = format!("HTTP/1.1 {status} X\r\n{pause}Location: /elsewhere\r\nContent-Length: 0\r\n\r\n");
             stream.get_mut().write_all(response.as_bytes()).and_then(|()| stream.get_mut().flush()).ok()?;
         }
     }

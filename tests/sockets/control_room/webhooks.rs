@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::receiver::{Attempt, Receiver, SECRET};
+use super::receiver::{Attempt, PAUSE, Receiver, SECRET};
 use crate::places::{Roaming, SCENE, Spot};
 use crate::postgres::{Postgres, stored_in};
 use crate::prelude::*;
@@ -13,6 +13,7 @@ under_both_hosts! {
     each_event_is_signed_and_comes_in_order_past_a_hung_and_a_dead_receiver,
     an_event_keeps_its_id_through_failures_and_a_kill,
     an_ad_hoc_alert_has_its_criteria_and_its_newest_position,
+    a_pause_holds_for_every_event_through_a_reload_and_a_restart,
 }
 
 fn kinds(attempts: &[Attempt], user: &str) -> Vec<String> {
@@ -176,4 +177,39 @@ fn an_ad_hoc_alert_has_its_criteria_and_its_newest_position(host: Host) {
     );
     assert_eq!((&modified["id"], &modified["ad_hoc"]["areas"]), (&raised["id"], &json!(["Yard"])));
     assert_eq!(modified["position"], json!({ "latitude": 45.0, "longitude": -90.0 }));
+}
+
+fn a_pause_holds_for_every_event_through_a_reload_and_a_restart(host: Host) {
+    let (receiver, [alice, bob]) = (Receiver::start(None), devices(Mcptt, ["alice", "bob"]));
+    receiver.answer_by(|_| Some(429));
+    let mut server = Server::start(host, site().settings(&receiver.table()));
+    server.accepted(alice.alert("fire"));
+    eventually("the pause to be stored", || server.run("webhook status").contains("asked for a pause").then_some(()));
+    receiver.answer_by(|_| Some(204));
+    server.accepted(bob.alert("fire"));
+    server.run("reload");
+    server.crash();
+    let first = receiver.attempts()[0].arrival;
+    assert!(receiver.taken(2).iter().all(|attempt| attempt.arrival - first >= PAUSE - PAUSE / 100));
+}
+
+#[test]
+fn a_urls_password_is_decoded_and_what_waited_for_an_old_one_is_sent_after_a_restart() {
+    let receiver = Receiver::start(None);
+    receiver.answer_by(|_| Some(403));
+    let mut server = Server::start(Host::Edge, site().settings(&receiver.table().replace("://", "://Aladdin:wrong@")));
+    server.accepted(Device::named(Mcptt, "alice").alert("fire"));
+    server.process.says("it answered 403");
+    server.process.kill();
+    receiver.answer_by(|_| Some(204));
+    server.site.edit("mcx.toml", "wrong@", "open%20sesame@");
+    server.crash();
+    // The example of RFC 7617, 2.
+    eventually("the event", || {
+        receiver
+            .attempts()
+            .into_iter()
+            .find(|it| it.authorization.as_deref() == Some("Basic QWxhZGRpbjpvcGVuIHNlc2FtZQ=="))
+    });
+    assert!(!server.process.output().contains("sesame"));
 }

@@ -33,7 +33,13 @@ struct Admin {
     tiles: Option<Tiles>,
 }
 
-pub(crate) fn routes(config: &Config, reports: Backend, live: Backend) -> Router {
+/// Gives the routes for each configuration in turn. They share the board, so a reload costs open consoles nothing.
+pub(crate) fn routes(reports: Backend, live: Backend) -> impl Fn(&Config) -> Router {
+    let board = Arc::<Board>::default();
+    move |config| routes_for(config, reports.clone(), live.clone(), board.clone())
+}
+
+fn routes_for(config: &Config, reports: Backend, live: Backend, board: Arc<Board>) -> Router {
     let tiles = config.interfaces.tiles.clone();
     let policy = format!(
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data: {}; \
@@ -63,7 +69,7 @@ pub(crate) fn routes(config: &Config, reports: Backend, live: Backend) -> Router
         .route("/v1/acknowledgements", orders::route(Verb::Acknowledge))
         .route("/v1/cancellations", orders::route(Verb::Cancel))
         .route("/v1/emergency-endings", orders::route(Verb::EndEmergency))
-        .with_state(Admin { reports, live, board: Arc::default(), tiles })
+        .with_state(Admin { reports, live, board, tiles })
 }
 
 fn report<T: IntoResponse + Send + 'static>(read: fn(&mut Host) -> Result<T>) -> MethodRouter<Admin> {

@@ -116,7 +116,7 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
         Command::Deaffiliate(radio) => (radio, RadioAction::Deaffiliate),
     };
     if host.nodes()?.is_empty() {
-        host.reload()?;
+        host.reload_site()?;
         eprintln!("note: no node is running, so nothing goes out over SIP until one starts");
     }
     let config = host.config();

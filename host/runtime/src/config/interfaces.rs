@@ -7,15 +7,21 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::Config;
 use super::keys::{Reader, existing_file, file_text, socket_address, text};
+use crate::reload::Grant;
 use crate::wit::Value;
 use crate::{Environment, System, tls};
+
+/// Sixteen random hex digits are 64 bits, which no guessing over a network gets through.
+const LEAST_TOKEN_CHARACTERS: usize = 16;
+/// Proxies commonly refuse a header of more than 8 KB.
+const MOST_TOKEN_BYTES: usize = 4096;
 
 /// An HTTP interface.
 #[derive(Clone)]
 pub struct Listener {
     /// Where it listens.
     pub address: SocketAddr,
-    /// What a caller must present. An `[admin]` that has only operators gets one that nobody knows.
+    /// What a caller must present. An `[admin]` that has none of its own gets one that nobody knows.
     pub token: String,
 }
 
@@ -31,6 +37,8 @@ pub struct Interfaces {
     pub tiles: Option<Tiles>,
     /// Each `[[operator]]`.
     pub operators: Vec<Operator>,
+    /// `[admin]` has no token and no operator. That is no fault, or the last operator could not be withdrawn.
+    pub(super) admin_is_closed: bool,
 }
 
 /// A server's PEM files.
@@ -74,6 +82,8 @@ struct Common {
     token: Option<String>,
     certificate: Option<PathBuf>,
     key: Option<PathBuf>,
+    /// `tls = false`.
+    is_plain: bool,
 }
 
 impl Common {
@@ -82,6 +92,8 @@ impl Common {
         match key {
             "listen" => self.address = Some(socket_address(text(value)?)?),
             "token" | "token-file" => self.token = Some(token(folder, key, value)?),
+            "tls" if *value == Value::Flag(false) => self.is_plain = true,
+            "tls" => bail!("it must be false, or a table with certificate and key"),
             "tls.certificate" => self.certificate = Some(existing_file(folder, value)?),
             "tls.key" => self.key = Some(existing_file(folder, value)?),
             _ => bail!("there is no such key; use listen, token, token-file, {more}tls.certificate or tls.key"),
@@ -93,6 +105,11 @@ impl Common {
         ensure!(self.certificate.is_some() == self.key.is_some(), "tls.certificate and tls.key go together");
         let identity = self.certificate.zip(self.key).map(|(certificate, key)| Identity { certificate, key });
         let address = self.address.unwrap_or(SocketAddr::from(([127, 0, 0, 1], port)));
+        ensure!(
+            identity.is_some() || self.is_plain || address.ip().to_canonical().is_loopback(),
+            "it listens beyond loopback, where tokens and positions would travel in clear; give tls.certificate and \
+             tls.key, or tls = false if a proxy or a tunnel protects the way to it"
+        );
         Ok((Some(Listener { address, token: self.token.context("token or token-file is missing")? }), identity))
     }
 }
@@ -107,6 +124,15 @@ impl Identity {
 fn token(folder: &Path, key: &str, value: &Value) -> Result<String> {
     let token = if key == "token" { text(value)?.to_owned() } else { file_text(folder, value)? };
     ensure!(!token.is_empty(), "the token is empty");
+    ensure!(
+        token.chars().count() >= LEAST_TOKEN_CHARACTERS,
+        "the token is so short that it could be guessed; it needs {LEAST_TOKEN_CHARACTERS} characters or more, as from \
+         `openssl rand -hex 24`"
+    );
+    // No Authorization header could carry these (RFC 9110, 5.5).
+    ensure!(token.len() <= MOST_TOKEN_BYTES, "the token is longer than the limit of {MOST_TOKEN_BYTES} bytes");
+    ensure!(!token.contains(char::is_control), "the token holds a line break, a tab or another control character");
+    ensure!(token.trim() == token, "the token begins or ends with white space");
     Ok(token)
 }
 
@@ -125,6 +151,9 @@ impl Reader<'_> {
     pub(super) fn lmr(&mut self, config: &mut Config) -> Result<()> {
         let (folder, mut common) = (self.folder, Common::default());
         if self.each(|key, value| common.read(folder, key, value, "")) {
+            config.grants.extend(
+                common.token.as_ref().map(|token| Grant::new("the token of [lmr]".into(), &format!("lmr {token}"))),
+            );
             (config.lmr, config.interfaces.lmr_tls) = common.finish(9061)?;
         }
         Ok(())
@@ -140,13 +169,13 @@ impl Reader<'_> {
             }
             Ok(())
         });
-        let Interfaces { operators, tiles, admin_tls, .. } = &mut config.interfaces;
+        let Interfaces { operators, tiles, admin_tls, admin_is_closed, .. } = &mut config.interfaces;
         if let Some(operator) = operators.iter().find(|operator| Some(&operator.token) == common.token.as_ref()) {
             bail!("its token is also that of the operator {:?}", operator.name);
         }
-        if !operators.is_empty() {
-            common.token.get_or_insert_with(|| format!("{:016x}{:016x}", System.random(), System.random()));
-        }
+        config.grants.extend(common.token.as_ref().map(|token| Grant::new("the token of [admin]".into(), token)));
+        *admin_is_closed = sound && common.token.is_none() && operators.is_empty();
+        common.token.get_or_insert_with(|| format!("{:016x}{:016x}", System.random(), System.random()));
         if sound {
             *tiles = map.map(|map| Tiles { attribution, ..map });
             (config.admin, *admin_tls) = common.finish(9060)?;
@@ -170,6 +199,12 @@ impl Reader<'_> {
             let (name, token) = (name.context("name is missing")?, secret.context("token or token-file is missing")?);
             if let Some(other) = config.interfaces.operators.iter().find(|other| other.token == token) {
                 bail!("its token is also that of the operator {:?}", other.name);
+            }
+            config.grants.push(Grant::new(format!("the token of the operator {name:?}"), &token));
+            if may_act {
+                config
+                    .grants
+                    .push(Grant::new(format!("the role \"act\" of the operator {name:?}"), &format!("act {token}")));
             }
             config.interfaces.operators.push(Operator { name, token, may_act });
         }

@@ -9,15 +9,18 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use mcx_syntax::uri::SipUri;
 
+use super::changes::StartValues;
 use super::tables::Fault;
 use super::{Config, Interfaces, Limits, Log, Sip, Timeouts, Transport};
 use crate::http_client::Target;
 use crate::media::Media;
+use crate::reload::Grant;
 use crate::store::Location;
 use crate::tokens::{self, Issuer, KeySource, Tokens};
 use crate::wit::{Setting, Table, Value};
 use crate::{files, tls};
 
+const DEFAULT_STORE: &str = "state.db";
 const OWN_TABLES: [&str; 13] =
     ["", "sip", "limits", "timeouts", "dns", "plugin", "media", "log", "tokens", "admin", "lmr", "operator", "webhook"];
 
@@ -30,7 +33,7 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
     let mut config = Config {
         file: file.to_owned(),
         documents: folder.join("documents"),
-        store: Location::Sqlite(folder.join("state.db")),
+        store: Location::Sqlite(folder.join(DEFAULT_STORE)),
         cache: PathBuf::new(),
         sip: Sip::default(),
         limits: Limits::default(),
@@ -44,6 +47,9 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
         log: Log { level: tracing::Level::INFO, json: false },
         tokens: None,
         tables,
+        start_values: StartValues::default(),
+        grants: Vec::new(),
+        read_at: 0,
     };
     for table in &own {
         if let Err(error) = (Reader { table, folder, faults }).table(&mut config) {
@@ -54,6 +60,9 @@ pub(super) fn read(file: &Path, tables: Vec<Table>, faults: &mut Vec<Fault>) -> 
         let beside = if let Location::Sqlite(store) = &config.store { store } else { file };
         config.cache = beside.with_file_name(".mcx-cache");
     }
+    let outside_tables = own.iter().filter(|table| table.name.is_empty()).flat_map(|table| &table.settings);
+    let store = outside_tables.filter(|setting| setting.key == "store").find_map(|setting| text(&setting.value).ok());
+    config.start_values = StartValues::of(&config, store.unwrap_or(&format!("sqlite:{DEFAULT_STORE}")));
     config
 }
 
@@ -79,7 +88,14 @@ impl Reader<'_> {
     fn table(&mut self, config: &mut Config) -> Result<()> {
         let folder = self.folder;
         match self.table.name.as_str() {
-            "tokens" => config.tokens = self.tokens()?,
+            "tokens" => {
+                config.tokens = self.tokens()?;
+                if let Some(Tokens { issuer, audience, .. }) = config.tokens.as_deref() {
+                    config.grants.push(Grant::new(format!("the issuer {issuer:?}"), &format!("issuer {issuer}")));
+                    let grant = |name| Grant::new(format!("the audience {name:?}"), &format!("audience {name}"));
+                    config.grants.extend(audience.iter().map(grant));
+                }
+            }
             "admin" => self.admin(config)?,
             "lmr" => self.lmr(config)?,
             "operator" => self.operator(config)?,
@@ -165,6 +181,7 @@ fn other(config: &mut Config, folder: &Path, table: &str, key: &str, value: &Val
         ("media", "address") => config.media = Media::Address(socket_address(text(value)?)?),
         ("media", "server") => {
             ensure!(text(value)?.starts_with("http://"), "it must be a URL that begins with http://");
+            Target::of(text(value)?)?;
             config.media = Media::Server { url: text(value)?.to_owned() };
         }
         ("log", "level") => {

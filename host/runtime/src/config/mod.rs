@@ -1,5 +1,6 @@
 //! The configuration file. The host reads its own tables, and passes the others to the component.
 
+mod changes;
 mod interfaces;
 mod keys;
 mod tables;
@@ -12,11 +13,13 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use crate::media::Media;
+use crate::reload::Grant;
 use crate::store::Location;
 pub use crate::timeouts::Timeouts;
 use crate::tokens::Tokens;
 use crate::wit::{Origin, Table};
-use crate::{Faults, Finding, files, webhook};
+use crate::{Environment, Faults, Finding, System, files, tls, webhook};
+use changes::StartValues;
 pub use interfaces::{Identity, Interfaces, Listener, Operator, Tiles};
 
 /// A site's `mcx.toml`. Its paths are absolute.
@@ -53,6 +56,10 @@ pub struct Config {
     pub(crate) tokens: Option<Arc<Tokens>>,
     /// The tables that the host does not read itself.
     pub tables: Vec<Table>,
+    pub(crate) start_values: StartValues,
+    pub(crate) grants: Vec<Grant>,
+    /// A moment before the file was read.
+    pub(crate) read_at: u64,
 }
 
 /// A SIP transport.
@@ -177,6 +184,13 @@ impl Config {
         Faults::unless_none(findings).map(|_| config)
     }
 
+    /// Without the bindings, and without the HTTP interfaces' tables unless it serves those.
+    pub(crate) fn load_for_a_running_process(file: &Path, serves_http: bool) -> Result<Self, Faults> {
+        let skipped: &[&str] = if serves_http { &["binding"] } else { &["binding", "admin", "lmr", "operator"] };
+        let (config, findings) = Self::read_without(file, skipped)?;
+        Faults::unless_none(findings).map(|_| config)
+    }
+
     /// The same without the `[[binding]]` tables, which are most of a large site's. It serves a host that will neither
     /// load the site nor try out a component.
     pub fn without_bindings(&self) -> Self {
@@ -197,8 +211,34 @@ impl Config {
             webhooks: self.webhooks.clone(),
             log: self.log.clone(),
             tokens: self.tokens.clone(),
+            start_values: self.start_values.clone(),
+            grants: self.grants.clone(),
+            read_at: self.read_at,
             tables: self.tables.iter().filter(|table| table.name != "binding").cloned().collect(),
         }
+    }
+
+    /// What is allowed, but may not be meant.
+    pub(crate) fn cautions(&self) -> Vec<String> {
+        let mut cautions: Vec<_> = self.store.caution().map(|cause| cause.to_string()).into_iter().collect();
+        cautions.extend(self.sip.caution());
+        cautions.extend(self.tokens.iter().flat_map(|tokens| tokens.cautions()));
+        if self.interfaces.admin_is_closed {
+            cautions.push("[admin] has no token and there is no [[operator]], so nobody can use it".into());
+        }
+        cautions
+    }
+
+    /// The faults in the TLS files. Only a server needs the private keys, so they are not read with the rest.
+    pub(crate) fn certificate_faults(&self) -> Vec<Finding> {
+        let Tls { certificate, key, ca, .. } = self.sip.tls.clone();
+        let sip = certificate.zip(key).map(|(certificate, key)| Identity { certificate, key });
+        let mut errors = Vec::new();
+        for (table, own) in [("sip", &sip), ("admin", &self.interfaces.admin_tls), ("lmr", &self.interfaces.lmr_tls)] {
+            errors.extend(own.as_ref().and_then(|own| own.server().err()).map(|it| format!("{table}.tls: {it:#}")));
+        }
+        errors.extend(ca.and_then(|ca| tls::Trust::of(Some(&ca)).err()).map(|it| format!("sip.tls.ca: {it:#}")));
+        errors.into_iter().map(|cause| Finding::fault(&self.file, 0, cause)).collect()
     }
 
     pub(crate) fn receiver_keys(&self) -> Vec<String> {
@@ -207,6 +247,11 @@ impl Config {
 
     /// As much as can be read, and the faults in the rest.
     pub(crate) fn read(file: &Path) -> Result<(Self, Vec<Finding>), Faults> {
+        Self::read_without(file, &[])
+    }
+
+    fn read_without(file: &Path, skipped: &[&str]) -> Result<(Self, Vec<Finding>), Faults> {
+        let read_at = System.now();
         let fault = |line, cause: String| Faults(vec![Finding::fault(file, line, cause)]);
         let unreadable =
             |error: std::io::Error| fault(0, format!("cannot read the configuration: {}", files::advice(&error)));
@@ -214,8 +259,10 @@ impl Config {
         let text = mcx_syntax::text::decode(&bytes, None).map_err(|error| fault(0, error.to_string()))?;
         // Kamailio changes its working folder when it becomes a daemon.
         let file = std::path::absolute(file).map_err(unreadable)?;
-        let (tables, mut faults) = tables::parse(&text).map_err(|(line, cause)| fault(line, cause))?;
-        let config = keys::read(&file, tables, &mut faults);
+        let (mut tables, mut faults) =
+            tables::parse(&text, !skipped.contains(&"binding")).map_err(|(line, cause)| fault(line, cause))?;
+        tables.retain(|table| !skipped.contains(&table.name.as_str()));
+        let config = Config { read_at, ..keys::read(&file, tables, &mut faults) };
         Ok((config, faults.into_iter().map(|(line, cause)| Finding::fault(&file, line, cause)).collect()))
     }
 }

@@ -9,13 +9,14 @@ use crate::wit::{Setting, Table, Value};
 pub(super) type Fault = (u32, String);
 
 /// The keys outside any table come first, as a table with no name.
-pub(super) fn parse(text: &str) -> Result<(Vec<Table>, Vec<Fault>), Fault> {
-    parse_in_pieces(text).map_or_else(|| parse_from(text, 1), |tables| Ok((tables, Vec::new())))
+/// Unless it `wants_bindings`, it may leave those out.
+pub(super) fn parse(text: &str, wants_bindings: bool) -> Result<(Vec<Table>, Vec<Fault>), Fault> {
+    parse_in_pieces(text, wants_bindings).map_or_else(|| parse_from(text, 1), |tables| Ok((tables, Vec::new())))
 }
 
 /// The parser takes 2 KB for each table, and a large site has a binding for each user. So those are read one by one.
 /// None if the text has a fault, or might read otherwise as a whole.
-fn parse_in_pieces(text: &str) -> Option<Vec<Table>> {
+fn parse_in_pieces(text: &str, wants_bindings: bool) -> Option<Vec<Table>> {
     const HEADER: &str = "[[binding]]";
     if text.contains("\"\"\"") || text.contains("'''") {
         return None;
@@ -35,7 +36,9 @@ fn parse_in_pieces(text: &str) -> Option<Vec<Table>> {
             piece.push_str(line);
             rest.push('\n');
         }
-        bindings.extend(sound(&piece, number)?.0.pop());
+        if wants_bindings {
+            bindings.extend(sound(&piece, number)?.0.pop());
+        }
     }
     let (mut tables, _) = sound(&rest, 1)?;
     if !bindings.is_empty() && DeTable::parse(&rest).ok()?.get_ref().keys().any(|key| key.get_ref() == "binding") {
@@ -122,7 +125,7 @@ fn reading_in_pieces_changes_nothing() {
     let binding = "[[binding]] # one\r\nuser = \"sip:a@b\"\r\n\r\n";
     let usual =
         format!("store = \"x\"\n{binding}[sip]\ntrusted = [\n\"::1\",\n]\n{binding}{binding}[sip.tls]\nkey = \"k\"");
-    assert!(parse_in_pieces(&usual).is_some());
+    assert!(parse_in_pieces(&usual, true).is_some());
     for text in [
         usual,
         format!("{binding}[binding.more]\nkey = 1"),
@@ -133,6 +136,6 @@ fn reading_in_pieces_changes_nothing() {
         format!("{binding}{binding}weight = 1.5\nuser = 2"),
         format!("{binding}{binding}weight = 1.5"),
     ] {
-        assert_eq!(parse(&text), parse_from(&text, 1), "{text}");
+        assert_eq!(parse(&text, true), parse_from(&text, 1), "{text}");
     }
 }

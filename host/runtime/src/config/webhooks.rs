@@ -4,6 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::Config;
 use super::keys::{Reader, file_text, text, texts};
+use crate::reload::Grant;
 use crate::tls;
 use crate::webhook::Receiver;
 
@@ -28,6 +29,7 @@ impl Reader<'_> {
             ensure!(!secrets.is_empty(), "secret or secret-file is missing");
             let receiver = Receiver::new(config.webhooks.len() + 1, &url, secrets, ca)?;
             ensure!(config.webhooks.iter().all(|other| other.key != receiver.key), "another has the same url");
+            config.grants.push(Grant::new(format!("webhook {receiver}"), &url).for_every_node());
             config.webhooks.push(receiver);
         }
         Ok(())

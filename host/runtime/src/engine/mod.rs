@@ -1,7 +1,8 @@
 //! A host on a thread of its own, so that a SIP stack never waits for the store.
 //!
 //! The stack passes in its events, and takes each [`Output`] on its own thread. The engine orders the requests, fires the
-//! timers, asks the media server and reports the node. It starts while the store is down, and serves once that is back.
+//! timers, asks the media server, follows reloads and reports the node.
+//! It starts while the store is down, and serves once that is back.
 
 mod flood;
 mod thread;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use crate::reload::Part;
 use crate::snapshot::Snapshot;
 use crate::wit::{AffiliationChange, Reply, Urgency};
 use crate::{Action, Config, Event, Node, ROUTINE_METHODS, Runtime, Waiting, unavailable};
@@ -42,12 +44,14 @@ pub struct Setup {
     pub is_installed: bool,
     /// For a proxy: the snapshot that its workers have, and how they get later ones.
     pub snapshots: Option<(Snapshot, Publisher)>,
+    /// What a reload must change besides the engine.
+    pub parts: Vec<Part>,
 }
 
 impl Setup {
     /// For a new node of this kind.
     pub fn of(kind: &str) -> Self {
-        Self { kind: kind.into(), is_installed: false, snapshots: None }
+        Self { kind: kind.into(), is_installed: false, snapshots: None, parts: Vec::new() }
     }
 }
 

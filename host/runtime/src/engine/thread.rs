@@ -12,7 +12,9 @@ use anyhow::Result;
 use super::flood::Flood;
 use super::{Done, Gauges, Output, Publisher, Setup, Work, refusal};
 use crate::backlog::FULL;
+use crate::discovery::Fetching;
 use crate::process::UNAVAILABLE;
+use crate::reload::Follower;
 use crate::snapshot::Snapshot;
 use crate::store::Outage;
 use crate::webhook::Dispatcher;
@@ -47,7 +49,8 @@ pub(super) struct Running {
     host: Host,
     ends: Ends,
     media: Sender<MediaRequest>,
-    _webhooks: Dispatcher,
+    webhooks: Dispatcher,
+    follower: Follower,
     snapshots: Option<(Snapshot, Publisher)>,
     backlog: Backlog,
     changes: VecDeque<AffiliationChange>,
@@ -62,8 +65,9 @@ pub(super) struct Running {
     next_retry: Instant,
     next_report: Instant,
     next_snapshot: Instant,
-    /// The workers, the prepared component and the snapshot's generation, as last reported. Commands wait for these.
-    reported: (Vec<Worker>, Option<String>, Option<u64>),
+    /// The workers, the prepared component, the snapshot's generation and the reloads, as last reported.
+    /// Commands wait for these.
+    reported: (Vec<Worker>, Option<String>, Option<u64>, (u64, u64)),
     is_stopping: bool,
 }
 
@@ -74,15 +78,19 @@ fn open(runtime: &Runtime, config: Config, node: Option<String>) -> Result<Host>
     Ok(host)
 }
 
+fn start_media(config: &Config, ends: &Ends) -> Sender<MediaRequest> {
+    let work = ends.own_work.clone();
+    config.media.clone().spawn_within(config.timeouts.media, move |event| _ = work.send(Work::Event(event)))
+}
+
 impl Running {
     pub(super) fn new(runtime: &Runtime, config: Config, setup: Setup, ends: Ends) -> Result<Self> {
-        let (work, now) = (ends.own_work.clone(), Instant::now());
+        let now = Instant::now();
+        let name = if setup.kind == "kamailio" { "Kamailio".into() } else { format!("the {}", setup.kind) };
         Ok(Self {
-            media: config
-                .media
-                .clone()
-                .spawn_within(config.timeouts.media, move |event| _ = work.send(Work::Event(event))),
-            _webhooks: Dispatcher::start(&config)?,
+            media: start_media(&config, &ends),
+            webhooks: Dispatcher::start(&config)?,
+            follower: Follower::new(&config, &name, setup.parts, true),
             host: open(runtime, config, Options::node().node)?,
             ends,
             snapshots: setup.snapshots,
@@ -183,7 +191,24 @@ impl Running {
         self.last_tick = start.elapsed();
         self.next_tick = Instant::now() + if actions.is_some() { Duration::ZERO } else { TICK };
         self.finish(actions.unwrap_or_default(), 0);
+        self.follow_reloads();
         self.report();
+    }
+
+    fn follow_reloads(&mut self) {
+        let Some(prepared) = self.host.round.take().and_then(|round| self.follower.step(round)) else { return };
+        let (old, new) = (self.host.config(), prepared.config);
+        if (&old.media, old.timeouts.media) != (&new.media, new.timeouts.media) {
+            self.media = start_media(&new, &self.ends);
+        }
+        if let Err(error) = self.webhooks.change(prepared.routes, &new) {
+            tracing::error!("a new webhook is not sent to until the next reload: {error:#}");
+        }
+        self.host.adopt(new);
+        self.host.fetching = Fetching::anew(prepared.keys);
+        if let Err(error) = self.host.follow_keys() {
+            self.host.note_store_failure(&error);
+        }
     }
 
     fn record_answers(&mut self) {
@@ -338,8 +363,10 @@ impl Running {
         node.workers.extend(own);
         node.workers.sort_by_key(|worker| worker.pid);
         node.prepared = self.host.prepared();
-        let awaited = (node.workers.clone(), node.prepared.clone(), self.host.mirror.as_ref().map(|it| it.generation));
+        let (generation, standing) = (self.host.mirror.as_ref().map(|it| it.generation), self.follower.standing());
+        let awaited = (node.workers.clone(), node.prepared.clone(), generation, standing.progress());
         if awaited != self.reported || Instant::now() >= self.next_report {
+            self.host.notes.standing = Some(standing.clone());
             // A store that is down is logged by the ticks.
             let _ = self.host.report(Some(&node));
             (self.reported, self.next_report) = (awaited, Instant::now() + REPORT_INTERVAL);

@@ -43,7 +43,7 @@ pub(crate) enum KeySource {
 }
 
 /// Where the keys are published.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(crate) struct Issuer {
     pub(crate) url: String,
     /// For an issuer that has no discovery document.
@@ -140,6 +140,13 @@ impl Tokens {
     /// The store's key for the fetched set, unless the keys are in a file.
     pub(crate) fn store_key(&self) -> Option<String> {
         self.publisher().map(|_| format!("keys {}", self.issuer))
+    }
+
+    /// What is amiss with the keys in a file.
+    pub(crate) fn cautions(&self) -> Vec<String> {
+        let KeySource::File(file) = &self.keys else { return Vec::new() };
+        let cautions = keys::cautions(file.lock().unwrap_or_else(PoisonError::into_inner).current());
+        cautions.into_iter().map(|caution| format!("tokens.jwks: {caution}")).collect()
     }
 
     /// The claims whose values are text. `fetched` is what the store has. No error quotes the token.

@@ -18,6 +18,7 @@ use crate::control_room::{Cancellation, Notice};
 use crate::instance::Allowance;
 use crate::{Environment, Host, System, json};
 pub use dispatcher::Dispatcher;
+pub(crate) use queue::Route;
 pub use receiver::Receiver;
 
 const NOTICE_PREFIX: &str = "notice ";
