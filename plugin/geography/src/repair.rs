@@ -57,8 +57,8 @@ pub(crate) fn polygons(written: &[Vec<Coord>], repairs: &mut Repairs) -> Vec<Pol
 /// All that one ring goes round, in either direction and however often.
 fn enclosed(written: &[Coord], repairs: &mut Repairs) -> MultiPolygon {
     let line = ring::in_the_plane(written);
-    let flaw = self_contact(&line);
-    let is_sound = flaw.is_none() && line.winding_order().is_some();
+    let flaws = self_contacts(&line);
+    let is_sound = flaws.is_empty() && line.winding_order().is_some();
     let polygon = Polygon::new(line, Vec::new());
     let parts = match is_sound {
         true => MultiPolygon(vec![polygon]),
@@ -71,29 +71,29 @@ fn enclosed(written: &[Coord], repairs: &mut Repairs) -> MultiPolygon {
     if written.first() != written.last() {
         repairs.note("an open ring is closed");
     }
-    if let Some(flaw) = flaw {
+    for flaw in flaws {
         repairs.note(flaw);
     }
     parts
 }
 
-fn self_contact(ring: &LineString) -> Option<String> {
+/// Each way in which a ring meets itself, at one place where it does.
+fn self_contacts(ring: &LineString) -> Vec<String> {
+    let (mut spike, mut crossing, mut touch) = (None, None, None);
     for (one, other, contact) in Intersections::<Line>::from_iter(ring.lines()) {
         let are_neighbours = one.end == other.start || other.end == one.start;
         match contact {
-            LineIntersection::Collinear { intersection } => {
-                return Some(format!(
-                    "a ring runs back over itself near {}, and that spike is removed",
-                    place(intersection.start)
-                ));
-            }
-            LineIntersection::SinglePoint { intersection, .. } if !are_neighbours => {
-                return Some(format!("a ring crosses itself near {}, and is untwisted", place(intersection)));
-            }
+            LineIntersection::Collinear { intersection } => spike = Some(intersection.start),
+            LineIntersection::SinglePoint { intersection, is_proper: true } => crossing = Some(intersection),
+            LineIntersection::SinglePoint { intersection, .. } if !are_neighbours => touch = Some(intersection),
             LineIntersection::SinglePoint { .. } => {}
         }
     }
-    None
+    // A ring touches itself at the foot of each spike.
+    let crossing = crossing.or(touch.filter(|_| spike.is_none()));
+    let crossing = crossing.map(|at| format!("a ring crosses itself near {}, and is untwisted", place(at)));
+    let spike = spike.map(|at| format!("a ring runs back over itself near {}, and that spike is removed", place(at)));
+    crossing.into_iter().chain(spike).collect()
 }
 
 fn place(Coord { x, y }: Coord) -> String {
