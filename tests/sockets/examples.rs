@@ -8,6 +8,7 @@ use crate::prelude::*;
 pub(crate) fn carries_an_alert(command: &mut Command) {
     let (core, port, [alice, bob]) = (Core::udp_only(), free_port(), devices(Mcptt, ["alice", "bob"]));
     let site = site()
+        .without_media()
         .settings(&format!("[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"sip:127.0.0.1:{}\"", core.port));
     succeeds(&mut mcx(&site, "plugin export mcx.wasm"));
     let host = Process::start(command.arg("mcx.toml").current_dir(site.path("")));
