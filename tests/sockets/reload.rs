@@ -253,6 +253,20 @@ fn a_key_that_needs_a_restart_is_named_and_nothing_changes(host: Host) {
 }
 
 #[test]
+fn a_token_that_kamailios_file_withdraws_must_not_stay_in_that_of_mcx_admin() {
+    let (site, port) = with_interface(site(), "admin");
+    let server = Server::start(Host::Kamailio, site);
+    server.site.write("admin.toml", server.site.read("mcx.toml"));
+    let admin = Process::start(&mut mcx(&server.site, "admin --config admin.toml"));
+    admin.says("is on http");
+    server.site.edit("mcx.toml", TOKEN, KIM);
+    fails(&mut mcx(&server.site, "reload"), "still has the token of [admin], which Kamailio");
+    server.site.edit("admin.toml", TOKEN, KIM);
+    server.run("reload");
+    assert_eq!([session(port, TOKEN), session(port, KIM)], [401, 200]);
+}
+
+#[test]
 fn with_no_process_running_any_key_may_change() {
     let mut server = Server::start(Host::Edge, site());
     server.process.signal(libc::SIGTERM);
@@ -305,8 +319,7 @@ fn a_process_that_misses_a_reload_is_named_and_takes_it_when_it_is_back() {
 
     site.edit("mcx.toml", KIM, OTHER);
     admin.signal(libc::SIGSTOP);
-    let said = succeeds(&mut mcx(&site, "reload"));
-    assert!(said.contains(&format!("mcx admin (process {}) has stopped", admin.id())), "{said}");
+    fails(&mut mcx(&site, "reload"), &format!("process {} runs from this file, but does not report", admin.id()));
     admin.signal(libc::SIGCONT);
     eventually("the new token", || (session(port, KIM) == 401).then_some(()));
     assert_eq!(session(port, OTHER), 200);

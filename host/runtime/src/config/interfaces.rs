@@ -152,7 +152,7 @@ impl Reader<'_> {
         let (folder, mut common) = (self.folder, Common::default());
         if self.each(|key, value| common.read(folder, key, value, "")) {
             config.grants.extend(
-                common.token.as_ref().map(|token| Grant::new("the token of [lmr]".into(), &format!("lmr {token}"))),
+                common.token.as_ref().map(|token| Grant::of_http("the token of [lmr]".into(), &format!("lmr {token}"))),
             );
             (config.lmr, config.interfaces.lmr_tls) = common.finish(9061)?;
         }
@@ -173,7 +173,7 @@ impl Reader<'_> {
         if let Some(operator) = operators.iter().find(|operator| Some(&operator.token) == common.token.as_ref()) {
             bail!("its token is also that of the operator {:?}", operator.name);
         }
-        config.grants.extend(common.token.as_ref().map(|token| Grant::new("the token of [admin]".into(), token)));
+        config.grants.extend(common.token.as_ref().map(|token| Grant::of_http("the token of [admin]".into(), token)));
         *admin_is_closed = sound && common.token.is_none() && operators.is_empty();
         common.token.get_or_insert_with(|| format!("{:016x}{:016x}", System.random(), System.random()));
         if sound {
@@ -200,11 +200,12 @@ impl Reader<'_> {
             if let Some(other) = config.interfaces.operators.iter().find(|other| other.token == token) {
                 bail!("its token is also that of the operator {:?}", other.name);
             }
-            config.grants.push(Grant::new(format!("the token of the operator {name:?}"), &token));
+            config.grants.push(Grant::of_http(format!("the token of the operator {name:?}"), &token));
             if may_act {
-                config
-                    .grants
-                    .push(Grant::new(format!("the role \"act\" of the operator {name:?}"), &format!("act {token}")));
+                config.grants.push(Grant::of_http(
+                    format!("the role \"act\" of the operator {name:?}"),
+                    &format!("act {token}"),
+                ));
             }
             config.interfaces.operators.push(Operator { name, token, may_act });
         }

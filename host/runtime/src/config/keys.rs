@@ -91,8 +91,8 @@ impl Reader<'_> {
             "tokens" => {
                 config.tokens = self.tokens()?;
                 if let Some(Tokens { issuer, audience, .. }) = config.tokens.as_deref() {
-                    config.grants.push(Grant::new(format!("the issuer {issuer:?}"), &format!("issuer {issuer}")));
-                    let grant = |name| Grant::new(format!("the audience {name:?}"), &format!("audience {name}"));
+                    config.grants.push(Grant::of_access(format!("the issuer {issuer:?}")));
+                    let grant = |name| Grant::of_access(format!("the audience {name:?}"));
                     config.grants.extend(audience.iter().map(grant));
                 }
             }

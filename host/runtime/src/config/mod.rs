@@ -184,9 +184,9 @@ impl Config {
         Faults::unless_none(findings).map(|_| config)
     }
 
-    /// Without the bindings, and without the HTTP interfaces' tables unless it serves those.
-    pub(crate) fn load_for_a_running_process(file: &Path, serves_http: bool) -> Result<Self, Faults> {
-        let skipped: &[&str] = if serves_http { &["binding"] } else { &["binding", "admin", "lmr", "operator"] };
+    /// Without the bindings, and without the HTTP interfaces' tables unless it `wants_http`.
+    pub(crate) fn load_for_a_running_process(file: &Path, wants_http: bool) -> Result<Self, Faults> {
+        let skipped: &[&str] = if wants_http { &["binding"] } else { &["binding", "admin", "lmr", "operator"] };
         let (config, findings) = Self::read_without(file, skipped)?;
         Faults::unless_none(findings).map(|_| config)
     }

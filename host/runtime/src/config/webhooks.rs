@@ -29,7 +29,7 @@ impl Reader<'_> {
             ensure!(!secrets.is_empty(), "secret or secret-file is missing");
             let receiver = Receiver::new(config.webhooks.len() + 1, &url, secrets, ca)?;
             ensure!(config.webhooks.iter().all(|other| other.key != receiver.key), "another has the same url");
-            config.grants.push(Grant::new(format!("webhook {receiver}"), &url).for_every_node());
+            config.grants.push(Grant::of_webhook(format!("webhook {receiver}"), &url));
             config.webhooks.push(receiver);
         }
         Ok(())

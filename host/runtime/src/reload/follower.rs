@@ -56,8 +56,16 @@ impl Follower {
     pub(crate) fn new(config: &Config, name: &str, parts: Vec<Part>, is_node: bool) -> Self {
         let process = format!("{name} (process {})", std::process::id());
         let receivers = is_node.then(|| config.receiver_keys());
+        let (pid, serves_http) = (std::process::id(), parts.iter().any(|part| part.serves_http));
         Self {
-            standing: Standing { process: process.clone(), file: real_path(config), receivers, ..Standing::default() },
+            standing: Standing {
+                process: process.clone(),
+                pid,
+                serves_http,
+                file: real_path(config),
+                receivers,
+                ..Standing::default()
+            },
             reader: Reader { current: config.without_bindings().into(), process, parts: parts.into(), is_node },
             has_seen_a_round: false,
             reading: None,
@@ -138,8 +146,7 @@ impl Reader {
     /// It prepares even where a key needs a restart. No leader makes such a reload, but a process that has missed one
     /// must still drop the tokens that were withdrawn.
     fn read(&self) -> Reading {
-        let serves_http = self.parts.iter().any(|part| part.serves_http);
-        let newer = match Config::load_for_a_running_process(&self.current.file, serves_http) {
+        let newer = match self.load() {
             Ok(newer) => newer,
             Err(Faults(mut findings)) => {
                 findings.iter_mut().for_each(|fault| fault.cause += &format!(", says {}", self.process));
@@ -156,6 +163,17 @@ impl Reader {
                 (Verdict { findings, before, after }, None)
             }
         }
+    }
+
+    /// A process that serves no HTTP still reads those tables if it can, to tell what its file withdraws from others.
+    fn load(&self) -> Result<Config, Faults> {
+        let whole = Config::load_for_a_running_process(&self.current.file, true);
+        if whole.is_ok() || self.parts.iter().any(|part| part.serves_http) {
+            return whole;
+        }
+        let mut newer = Config::load_for_a_running_process(&self.current.file, false)?;
+        newer.grants.extend(self.current.grants.iter().filter(|grant| grant.is_http()).cloned());
+        Ok(newer)
     }
 
     fn prepare(&self, config: Config, findings: &mut Vec<Finding>) -> Result<Prepared> {

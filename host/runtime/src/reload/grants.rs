@@ -14,17 +14,43 @@ use crate::{Config, Finding};
 pub(crate) struct Grant {
     name: String,
     digest: String,
-    is_for_every_node: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Kind {
+    /// It counts only in a process that serves HTTP.
+    HttpToken,
+    /// Every node must have it.
+    Webhook,
+    AccessToken,
 }
 
 impl Grant {
     /// `identity` is what makes it the same in two files. Only a short digest of that reaches the store.
-    pub(crate) fn new(name: String, identity: &str) -> Self {
-        Self { name, digest: sha256(identity.as_bytes())[..12].to_owned(), is_for_every_node: false }
+    fn new(kind: Kind, name: String, identity: &str) -> Self {
+        Self { name, digest: sha256(identity.as_bytes())[..12].to_owned(), kind }
     }
 
-    pub(crate) fn for_every_node(self) -> Self {
-        Self { is_for_every_node: true, ..self }
+    pub(crate) fn of_http(name: String, identity: &str) -> Self {
+        Self::new(Kind::HttpToken, name, identity)
+    }
+
+    pub(crate) fn of_webhook(name: String, url: &str) -> Self {
+        Self::new(Kind::Webhook, name, url)
+    }
+
+    /// An issuer or an audience of access tokens. Its name is no secret, and says all.
+    pub(crate) fn of_access(name: String) -> Self {
+        Self::new(Kind::AccessToken, name.clone(), &name)
+    }
+
+    pub(super) fn is_http(&self) -> bool {
+        self.kind == Kind::HttpToken
+    }
+
+    fn counts_in(&self, process: &Standing) -> bool {
+        if self.is_http() { process.serves_http } else { process.receivers.is_some() }
     }
 
     fn is_in(&self, grants: &[Self]) -> bool {
@@ -39,12 +65,13 @@ pub(super) fn disagreements(processes: &[&Standing]) -> Vec<Finding> {
         for other in processes {
             let mut fault = |cause: String| faults.push(Finding::fault(Path::new(&other.file), 0, cause));
             for gone in verdict.before.iter().filter(|grant| !grant.is_in(&verdict.after)) {
-                if gone.is_in(&other.verdict.after) {
+                if gone.counts_in(other) && gone.is_in(&other.verdict.after) {
                     fault(format!("{} still has {}, which {one} withdraws by {file}", other.process, gone.name));
                 }
             }
-            for new in verdict.after.iter().filter(|grant| grant.is_for_every_node && !grant.is_in(&verdict.before)) {
-                if other.receivers.is_some() && !new.is_in(&other.verdict.after) {
+            for new in verdict.after.iter().filter(|grant| grant.kind == Kind::Webhook && !grant.is_in(&verdict.before))
+            {
+                if new.counts_in(other) && !new.is_in(&other.verdict.after) {
                     fault(format!("{} lacks {}, which {one} adds by {file}", other.process, new.name));
                 }
             }
@@ -61,7 +88,9 @@ pub(super) fn unread_file(config: &Config, processes: &[&Standing]) -> Option<Fi
     }
     let mut theirs =
         processes.iter().flat_map(|process| process.verdict.after.iter().map(move |grant| (process, grant)));
-    let Some((Standing { process, file, .. }, grant)) = theirs.find(|(_, grant)| !grant.is_in(&config.grants)) else {
+    let Some((Standing { process, file, .. }, grant)) =
+        theirs.find(|(process, grant)| grant.counts_in(process) && !grant.is_in(&config.grants))
+    else {
         let cause = "no running process reads this file, so each has taken the host's keys from its own";
         return Some(Finding { fault: false, ..Finding::fault(&config.file, 0, cause) });
     };

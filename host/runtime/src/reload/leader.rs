@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use super::{Round, Standing, check_store, grants};
+use super::{Round, Standing, check_store, grants, presence};
 use crate::health::Notes;
+use crate::nodes::REPORT_LIFETIME;
 use crate::store::{Access, NOTES_PREFIX};
 use crate::transaction::Transaction;
 use crate::{Config, Faults, Finding, Host};
@@ -55,9 +56,9 @@ impl Host {
             Round { asked: asked.max(number), made: made.max(number) }.write(transaction)
         })?;
         if self.node.is_some() {
-            self.adopt(config);
+            self.adopt(config.clone());
         }
-        self.act_on_change().and_then(|()| self.await_processes(number)).context(Unconfirmed)?;
+        self.act_on_change().and_then(|()| self.await_processes(number, &config)).context(Unconfirmed)?;
         accepted.warnings.append(&mut warnings);
         Ok(accepted.warnings)
     }
@@ -123,8 +124,15 @@ impl Host {
         }
     }
 
-    fn await_processes(&mut self, number: u64) -> Result<()> {
+    fn await_processes(&mut self, number: u64, config: &Config) -> Result<()> {
         let start = Instant::now();
+        // One that has only just started is about to report.
+        while let Some(id) = self.silent_process(config)? {
+            if start.elapsed() > Duration::from_millis(REPORT_LIFETIME) {
+                bail!("process {id} runs from this file, but does not report to this store; see its log");
+            }
+            std::thread::sleep(POLL);
+        }
         while let Some(late) = self.read(standings)?.into_values().find(|process| process.applied < number) {
             if start.elapsed() > self.config.timeouts.swap {
                 bail!("{} has not changed over within timeouts.swap-ms; see its log", late.process);
@@ -135,6 +143,11 @@ impl Host {
             bail!("a proxy's workers have not got the new site within timeouts.swap-ms; see its log");
         }
         Ok(())
+    }
+
+    fn silent_process(&mut self, config: &Config) -> Result<Option<u32>> {
+        let reporting: Vec<_> = self.read(standings)?.into_values().map(|process| process.pid).collect();
+        Ok(presence::processes(config).into_iter().map(|(id, _)| id).find(|id| !reporting.contains(id)))
     }
 
     /// For a command: its events go to the webhooks that the running nodes send to. Its own file may have been changed

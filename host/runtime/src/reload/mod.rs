@@ -49,7 +49,7 @@ impl Part {
         Self { read_at_start, serves_http: false, prepare: Box::new(prepare) }
     }
 
-    /// It needs `[admin]`, `[lmr]` and `[[operator]]`. No other process reads those, so none needs their secret files.
+    /// It needs `[admin]`, `[lmr]` and `[[operator]]`. No other process needs those, or their secret files.
     pub fn serving_http(self) -> Self {
         Self { serves_http: true, ..self }
     }
@@ -79,6 +79,8 @@ impl Round {
 pub(crate) struct Standing {
     /// Such as "the edge (process 412)".
     process: String,
+    pid: u32,
+    serves_http: bool,
     /// Its configuration, with no link in the path.
     file: String,
     /// The latest reload for which it has read its file, and what it found.
