@@ -107,6 +107,7 @@ fn with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
             assert_eq!(by_mcx(&server, &url(query)), expected, "{query}");
         }
         let remote = stored_in(site(), &url("host=192.0.2.1"));
+        fails(&mut mcx(&remote, "alerts"), "TLS failed: ");
         fails(mcx(&remote, "alerts").env("PGSSLMODE", "disable"), "name its authority in sslrootcert");
     });
 }

@@ -2,7 +2,7 @@
 
 use geo::orient::Direction;
 use geo::{
-    BooleanOps, BoundingRect, Coord, LineString, MapCoords, MultiPolygon, Orient, Polygon, Rect, Translate, coord,
+    Area, BooleanOps, BoundingRect, Coord, LineString, MapCoords, MultiPolygon, Orient, Polygon, Rect, Translate, coord,
 };
 
 /// About 10 cm. The library works on a grid, which moves a corner by less than this.
@@ -20,7 +20,17 @@ pub(crate) fn parts(outline: &LineString, holes: Vec<LineString>) -> Vec<Polygon
         area = area.difference(&geo::unary_union(&holes));
     }
     let tidy = |Coord { x, y }| coord! { x: rounded(x, 180.0), y: rounded(y, 90.0) };
-    area.iter().map(|part| with_short_edges(&part.map_coords(tidy)).orient(Direction::Default)).collect()
+    let mut parts = Vec::new();
+    for part in area.map_coords(tidy) {
+        // Rounding leaves nothing of a sliver.
+        let encloses =
+            |ring: &&LineString| Polygon::new((*ring).clone(), Vec::new()).unsigned_area() > GRID_ERROR.powi(2);
+        if encloses(&part.exterior()) {
+            let holes = part.interiors().iter().filter(encloses).map(with_short_edges).collect();
+            parts.push(Polygon::new(with_short_edges(part.exterior()), holes).orient(Direction::Default));
+        }
+    }
+    parts
 }
 
 /// What a ring encloses on each copy of the world, moved to the one from -180 to 180.
@@ -44,16 +54,16 @@ fn rounded(degrees: f64, limit: f64) -> f64 {
 }
 
 /// The library drops corners that lie on a straight line. Many readers, like ours, take an edge the shorter way round.
-fn with_short_edges(polygon: &Polygon) -> Polygon {
-    let halved = |ring: &LineString| {
-        let mut corners = Vec::new();
-        for edge in ring.lines() {
-            corners.push(edge.start);
-            if edge.dx().abs() > 180.0 {
-                corners.push((edge.start + edge.end) / 2.0);
-            }
+fn with_short_edges(ring: &LineString) -> LineString {
+    let mut corners = Vec::new();
+    for edge in ring.lines() {
+        corners.push(edge.start);
+        if edge.dx().abs() > 180.0 {
+            corners.push((edge.start + edge.end) / 2.0);
         }
-        LineString::new(corners)
-    };
-    Polygon::new(halved(polygon.exterior()), polygon.interiors().iter().map(halved).collect())
+    }
+    corners.dedup();
+    let mut ring = LineString::new(corners);
+    ring.close();
+    ring
 }

@@ -61,7 +61,7 @@ pub fn read(file_name: &str, content: &[u8]) -> Option<Reading> {
     }
     let text = match text::decode(content, None) {
         // A sequence of features (RFC 8142) has a separator before each.
-        Ok(text) => text.replace('\u{1e}', " "),
+        Ok(text) => without_non_numbers(text.replace('\u{1e}', " ")),
         Err(error) if is_named => {
             return Some(Reading { faults: vec![Fault { line: 1, cause: error.to_string() }], ..Reading::default() });
         }
@@ -89,6 +89,25 @@ pub fn read(file_name: &str, content: &[u8]) -> Option<Reading> {
         }
     }
     Some(layer.finish())
+}
+
+/// Python writes NaN for an empty cell of a table, which JSON does not allow. It is read as null.
+fn without_non_numbers(text: String) -> String {
+    const WORDS: [&str; 3] = ["NaN", "-Infinity", "Infinity"];
+    if !WORDS.iter().any(|word| text.contains(word)) {
+        return text;
+    }
+    let (mut json, mut is_in_string, mut is_escaped) = (String::with_capacity(text.len()), false, false);
+    for piece in text.split_inclusive('"') {
+        if is_in_string {
+            json.push_str(piece);
+            is_escaped = piece.bytes().rev().skip(1).take_while(|byte| *byte == b'\\').count() % 2 == 1;
+        } else {
+            json.push_str(&WORDS.iter().fold(piece.to_owned(), |piece, word| piece.replace(word, "null")));
+        }
+        is_in_string = !is_in_string || is_escaped;
+    }
+    json
 }
 
 /// TopoJSON, Esri's JSON and many a program's settings have some of the same words.
@@ -230,7 +249,8 @@ fn property<'a>(feature: &'a Value, names: &[&str]) -> Option<&'a Value> {
 /// A table's columns come as text or as numbers, as their tool sees fit.
 fn as_text(value: &Value) -> String {
     match value {
-        Value::String(text) => text.trim().to_owned(),
+        // A table with columns of a fixed width pads them with spaces or NULs.
+        Value::String(text) => text.trim_matches(|c: char| c.is_whitespace() || c == '\0').to_owned(),
         Value::Array(items) => items.iter().map(as_text).collect::<Vec<_>>().join(","),
         other => other.to_string(),
     }
@@ -286,7 +306,10 @@ fn add_polygon(shape: &mut Shape, rings: &Value, repairs: &mut Repairs) -> Resul
 /// A height is ignored. A web map writes longitudes beyond 180 for what is drawn across the date line.
 fn corner(position: &Value) -> Result<Coord> {
     let numbers = list(position)?;
-    let number = |index: usize| numbers.get(index).and_then(Value::as_f64);
+    let number = |index: usize| match numbers.get(index)? {
+        Value::String(text) => text.trim().parse().ok(),
+        other => other.as_f64(),
+    };
     let (x, y) = number(0).zip(number(1)).ok_or_else(|| anyhow!("a position is not a longitude and a latitude"))?;
     let is_on_globe = x.abs() <= 360.0 && y.abs() <= 90.0;
     ensure!(is_on_globe, "[{x}, {y}] is not a longitude and a latitude in degrees; export it in WGS 84 (EPSG:4326)");

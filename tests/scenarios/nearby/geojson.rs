@@ -58,6 +58,8 @@ fn the_forms_that_tools_save_are_read() {
         ("a.geojsonl", format!("\u{1e}{}\n\u{1e}{square}\n", SCENE.square(1.0, json!({ "name": "Other" }))).into()),
         ("a.geojson", feature("MultiPolygon", with_heights).to_string().into()),
         ("a.geojson", circle.to_string().into()),
+        ("a.geojson", circle.to_string().replace("[11,48]", r#"["11", "48"]"#).replace("Zone", "Zone\\u0000").into()),
+        ("a.geojson", layer.replace("\"fid\":1", r#""a \" NaN \\": NaN, "b": -Infinity"#).into()),
     ] {
         assert_eq!(holds(name, content, [north(90.0), north(110.0)]), [true, false], "{name}");
     }
@@ -173,7 +175,7 @@ fn a_hopeless_feature_is_named_and_costs_only_itself() {
             "area \"Zone\": [1, 95] is not a longitude and a latitude",
             true,
         ),
-        (polygon(json!([[0, 0], ["1", 1], [1, 0], [0, 0]])), "area \"Zone\": a position is not", true),
+        (polygon(json!([[0, 0], ["n/a", 1], [1, 0], [0, 0]])), "area \"Zone\": a position is not", true),
         (feature("Polygon", json!([[0, 0]])), "area \"Zone\": its coordinates are not nested", true),
         (feature("Circle", json!([0, 0])), "area \"Zone\": \"Circle\" is no geometry", true),
         (SCENE.square(9.0, json!({ "name": "" })), "a feature: it has no name", true),
