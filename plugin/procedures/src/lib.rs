@@ -177,6 +177,7 @@ impl<H: Host> Plugin<H> {
             delivery::selection::KIND => delivery.on_selection_timer(key),
             delivery::lists::KIND => delivery::lists::on_timer(&cx, key),
             configuration::KIND => configuration::on_timer(&cx, key),
+            records::retention::KIND => records::retention::on_timer(&cx),
             uids::KIND if uids::on_timer(&cx) => reconcile::warn_of_ending_keys(&cx),
             format_1::KIND => _ = format_1::upgrade_key(&cx, key),
             participating::forward::KIND => participating::forward::on_timer(&cx, key),
