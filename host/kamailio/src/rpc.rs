@@ -5,12 +5,15 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 
 use anyhow::{Result, anyhow};
 use mcx_host::control_room::{Alert, Order, Verb};
-use mcx_host::{ComponentInfo, Config, Host, Options, files};
+use mcx_host::{ComponentInfo, Config, Faults, Host, Options, files};
 
 use crate::guard::guarded;
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
 use crate::task::{Command, Task};
+
+/// The ctl module sends no reply at all for a fault that does not fit its buffer of 256 bytes.
+const MOST_FAULT_BYTES: usize = 250;
 
 type Record = Vec<(&'static CStr, String)>;
 
@@ -29,7 +32,7 @@ impl Command {
     pub(crate) fn answer(&self, result: Result<Vec<Record>>) {
         let call = std::ptr::with_exposed_provenance_mut(self.call);
         match result {
-            Err(error) => (kamailio().rpc_fault)(call, Str::of(&format!("{error:#}").replace('\n', "; "))),
+            Err(error) => (kamailio().rpc_fault)(call, Str::of(&fault_text(&error))),
             Ok(records) => {
                 for record in records {
                     (kamailio().rpc_field)(call, std::ptr::null(), Str::of(""));
@@ -45,6 +48,24 @@ impl Command {
             self.answer(Err(anyhow!("shared memory is full")));
         }
     }
+}
+
+/// One that is too long goes to the log, and the caller gets its start, with the files' names in place of their paths.
+fn fault_text(error: &anyhow::Error) -> String {
+    const MORE: &str = "... (the log has all)";
+    let mut text = format!("{error:#}");
+    if text.replace('\n', "; ").len() > MOST_FAULT_BYTES {
+        text.lines().for_each(|line| tracing::error!("{line}"));
+        if let Some(Faults(faults)) = error.downcast_ref() {
+            for folder in faults.iter().filter_map(|fault| fault.file.parent()) {
+                text = text.replace(&format!("{}/", folder.display()), "");
+            }
+        }
+        text = text.replace('\n', "; ");
+        text.truncate(text.floor_char_boundary(MOST_FAULT_BYTES - MORE.len()));
+        text.push_str(MORE);
+    }
+    text.replace('\n', "; ")
 }
 
 type Finished = (Command, Result<Vec<Record>>);

@@ -198,7 +198,7 @@ fn the_kamcmd_examples_give_the_output_that_they_show() {
     let emergency = [("emergency-ind", "true"), ("alert-ind", "false")];
     assert_eq!(proxy.status(device("carol").call_group("fire", &emergency)), 200);
     proxy.site.write("next.wasm", crate::guests::rebuilt());
-    let terminal = Terminal::new(&proxy.site, Ports([(5060, proxy.port)].into()));
+    let terminal = Terminal::new(&proxy.site, Ports([(5060, proxy.port), (5070, proxy.core.port)].into()));
     terminal.prepare(&format!("kamcmd() {{ /usr/sbin/kamcmd -s unix:{:?} \"$@\"; }}", proxy.site.path("kamailio_ctl")));
     terminal.follow(&Page::read(README)).unwrap_or_else(|fault| panic!("{fault}"));
 }
