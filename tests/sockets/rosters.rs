@@ -121,7 +121,7 @@ fn a_dry_run_reports_the_faults_of_a_real_one() {
 
 #[test]
 fn a_dry_run_finds_the_files_that_the_configuration_names() {
-    let site = Site::new().file("staff.csv", "user\nann\n").file("admin.token", "a long secret");
+    let site = Site::new().file("staff.csv", "user\nann\n").file("admin.token", "a secret that is long enough");
     let services = site.read("mcx.toml");
     let absolute = site.path("elsewhere");
     for documents in ["", "documents = '../documents'", &format!("documents = '{}'", absolute.display())] {

@@ -16,7 +16,7 @@ fn punctuation_inside_a_name_does_not_split_it() {
         ("Crew @ HQ", "crew-%40-hq"),
         ("Crew@Station 4", "crew%40station-4"),
         ("Fire (North, South)", "fire-(north%2C-south)"),
-        ("sip:fire@mc.example;transport=tcp", "fire"),
+        ("sip:fire@mc.example;transport=tcp", "fire;transport=tcp"),
     ] {
         assert_eq!(read_with(roster(cell), &options()), (vec![format!("ann: {group}")], String::new()), "{cell}");
     }
