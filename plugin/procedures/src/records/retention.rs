@@ -68,7 +68,6 @@ pub(crate) fn review(cx: &Context) {
     Retention { days, walk }.save(cx);
 }
 
-#[allow(dead_code)]
 pub(crate) fn on_timer(cx: &Context) {
     let Some(mut retention) = cx.get::<Retention>(KIND) else { return };
     if let Some(walk) = &mut retention.walk {
