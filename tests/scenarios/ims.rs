@@ -103,6 +103,18 @@ fn one_of_two_devices_leaves_and_the_other_stays() {
 }
 
 #[test]
+fn a_leaving_that_names_neither_of_two_devices_ends_neither() {
+    for service in Service::ALL {
+        let (mut lab, devices) = (Lab::of(&field()), two_devices(service));
+        for device in &devices {
+            lab.accepted(third_party(device, &[part(&own(device, 600, true))]));
+        }
+        lab.accepted(third_party(&devices[0], &[]).with("Expires", "0"));
+        assert!(devices.iter().all(|device| is_bound(&mut lab, device)));
+    }
+}
+
+#[test]
 fn one_devices_refresh_leaves_the_others_time_alone() {
     let (mut lab, [radio, tablet]) = (Lab::of(&field()), two_devices(Mcptt));
     for device in [&radio, &tablet] {

@@ -88,7 +88,7 @@ impl Handset {
     }
 
     pub(crate) fn seal(&self, mut message: Message) -> Message {
-        self.protection.seal(&mut message, || u64::from_be_bytes(random().0));
+        self.protection.seal(&mut message, || u64::from_be_bytes(random().0)).unwrap();
         message
     }
 
@@ -105,7 +105,8 @@ impl Handset {
     /// A message in the clear. It must be protected for this client, just as its switches say.
     #[track_caller]
     pub(crate) fn read(&self, message: &Message) -> Message {
-        let (received, switches) = (Received::read(&message.headers, &message.body).unwrap(), self.protection.switches);
+        let body = mcx_wire::Body::parse(&message.headers, &message.body).unwrap();
+        let (received, switches) = (Received::new(&body), self.protection.switches);
         let found = [received.is_encrypted() && !received.has_clear_part(), received.is_signed()];
         assert_eq!(found, [switches.confidentiality, switches.integrity], "{}", String::from_utf8_lossy(&message.body));
         let mut clear = message.clone();

@@ -24,9 +24,8 @@ fn meaning(mut element: Element) -> Element {
 }
 
 fn open(headers: &[Header], body: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let (mut own, mut clear) = (Vec::new(), Vec::new());
-    Received::read(headers, body).ok()?.open(&key()).ok()?.put_into(&mut own, &mut clear);
-    Some(Body::parse(&own, &clear).ok()?.0.iter().map(|part| part.bytes.to_vec()).collect())
+    let body = Body::parse(headers, body).ok()?;
+    Some(Received::new(&body).open(&key()).ok()?.0.iter().map(|part| part.bytes.to_vec()).collect())
 }
 
 /// The input is taken as an I_MESSAGE, a document, one XML part and a multipart. Nothing panics; and whatever is
@@ -39,9 +38,12 @@ pub(crate) fn protection(bytes: &[u8]) {
     for kind in ["application/xml", "multipart/mixed;boundary=mcx-part"] {
         let mut headers = vec![header("Content-Type", kind)];
         let _ = open(&headers, bytes);
-        let Ok(received) = Received::read(&headers, bytes) else { continue };
+        let Ok(body) = Body::parse(&headers, bytes) else { continue };
+        let received = Received::new(&body);
         let _ = (received.has_clear_part(), received.encrypts("-client-id"));
-        let Some(template) = Template::new(&headers, bytes, None, Switches::ON) else { continue };
+        let Some(template) = Template::new(&headers, bytes, None, Switches::ON).expect("what parses is sealed") else {
+            continue;
+        };
         template.describe(&mut headers);
         let sealed = template.seal(&key(), &mut Nonces::new(|| 1), &[]);
         if kind == "application/xml" && template.omitted.is_empty() {

@@ -56,7 +56,7 @@ impl Client {
         let info = Info::find(&body)?.filter(|info| info.service == service).unwrap_or(Info::new(service));
         let location = location::find(&body, service);
         let configuration =
-            || location.as_ref().and_then(|part| Triggers::from_xml(part.bytes)).map(Topic::Configuration);
+            || location.as_ref().and_then(|part| Triggers::from_xml(&part.bytes)).map(Topic::Configuration);
         let Some(topic) = topic(&info)?.or_else(configuration) else { return Ok(None) };
         let area_group = info.extension(Extension::AreaGroup).map(mcx_wire::xml::identity).transpose()?;
         let news = News {
@@ -65,7 +65,7 @@ impl Client {
             user: info.uri(Field::OriginatedBy)?.or(info.uri(Field::CallingUser)?),
             organisation: info.text(Field::Organisation).map(str::to_owned),
             alias: info.uri(Field::FunctionalAlias)?,
-            position: location.and_then(|part| Position::from_xml(part.bytes)),
+            position: location.and_then(|part| Position::from_xml(&part.bytes)),
             criteria: info.extension(Extension::Criteria).map(str::to_owned),
             reason: info.extension(Extension::Reason).map(str::to_owned),
         };

@@ -53,7 +53,7 @@ pub(crate) fn read(client: &mut Client, info: &Info, body: &Body) -> Result<Vec<
         group: info.uri(Field::CallingGroup)?,
         organisation: info.text(Field::Organisation).map(str::to_owned),
         alias: info.uri(Field::FunctionalAlias)?,
-        position: location::find(body, info.service).and_then(|part| Position::from_xml(part.bytes)),
+        position: location::find(body, info.service).and_then(|part| Position::from_xml(&part.bytes)),
     };
     let show = |kind| Indication { kind, ..shown.clone() };
     let mut indications = Vec::new();

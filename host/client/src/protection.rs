@@ -54,20 +54,23 @@ impl Protection {
     }
 
     /// Encrypts and signs a message. `random` must give bits that nobody can predict.
-    pub fn seal(&self, message: &mut Message, random: impl FnMut() -> u64) {
-        if let Some(template) = Template::new(&message.headers, &message.body, None, self.switches) {
+    pub fn seal(&self, message: &mut Message, random: impl FnMut() -> u64) -> Result<()> {
+        if let Some(template) = Template::new(&message.headers, &message.body, None, self.switches)? {
             template.describe(&mut message.headers);
             message.body = template.seal(&self.key, &mut Nonces::new(random), &[]);
         }
+        Ok(())
     }
 
     /// Verifies and decrypts a message.
     pub fn open(&self, message: &mut Message) -> Result<(), Fault> {
-        let received = Received::read(&message.headers, &message.body);
-        let received = received.map_err(|error| Fault::Integrity(format!("{error:#}")))?;
+        let body = Body::parse(&message.headers, &message.body);
+        let body = body.map_err(|error| Fault::Integrity(format!("{error:#}")))?;
+        let received = Received::new(&body);
         if self.switches.integrity && received.has_xml() && !received.is_signed() {
             return Err(Fault::Integrity("its XML is not signed".into()));
         }
-        received.open(&self.key).map(|opened| opened.put_into(&mut message.headers, &mut message.body))
+        message.body = received.open(&self.key)?.replace(&mut message.headers);
+        Ok(())
     }
 }

@@ -1,8 +1,8 @@
 //! Which procedure a request is for (TS 24.282, 6.3.1), if any. It needs no key, and writes nothing.
 
-use mcx_contract::types::{Request, Sieve, Urgency};
-use mcx_syntax::Uri;
+use mcx_contract::types::{Sieve, Urgency};
 use mcx_syntax::uri::SipUri;
+use mcx_syntax::{Header, Uri};
 use mcx_wire::headers::{accepts, names_service};
 use mcx_wire::info::Encrypted;
 use mcx_wire::{Body, Field, Info, Service};
@@ -14,7 +14,8 @@ use crate::opening::Entrance;
 use crate::participating::location::report;
 use crate::participating::registration;
 use crate::sip::answer::{Answer, Refusable};
-use crate::sip::{dialog, incoming};
+use crate::sip::dialog;
+use crate::sip::incoming::{self, Parsed};
 
 pub(crate) const ALERT_ELEMENT: &str = "alert-ind";
 const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminentperil-ind"];
@@ -65,7 +66,7 @@ pub(crate) struct Roles {
 }
 
 impl Claim<'_> {
-    pub(crate) fn urgency(&self, request: &Request) -> Urgency {
+    pub(crate) fn urgency(&self, request: &Parsed) -> Urgency {
         match self {
             Self::Addressed(addressed)
                 if addressed.procedure == Procedure::Call
@@ -84,13 +85,11 @@ impl Claim<'_> {
         }
     }
 
-    pub(crate) fn entrance(&self, cx: &Context<'_>, request: &Request) -> Option<Entrance> {
+    pub(crate) fn entrance(&self, cx: &Context<'_>, request: &Parsed) -> Option<Entrance> {
         let (procedure, service, addressee) = match self {
             Self::Addressed(addressed) => (addressed.procedure, addressed.service, &addressed.addressee),
             Self::Unread(procedure, addressee, services) => {
-                let body = Body::parse(&request.headers, &request.body).ok()?;
-                let named = Service::ALL.into_iter().find(|service| body.part(service.names().info_type).is_some());
-                (*procedure, named.unwrap_or_else(|| service_without_info(request, &body, services)), addressee)
+                (*procedure, service_of(request.headers, request.body().ok()?, services), addressee)
             }
             Self::InDialog(tag) | Self::Referral(tag) => return Some(Entrance::Dialog(tag.clone())),
             // A REGISTER's body may lie in another's, and is opened where that is taken apart.
@@ -107,18 +106,18 @@ impl Claim<'_> {
 
 /// The error is the response of a host that has nowhere else to route the request. With a `fault`, its body could not
 /// be inflated.
-pub(crate) fn claim<'a>(cx: &Context, request: &'a Request, fault: Option<Answer>) -> Refusable<Claim<'a>> {
-    let needs_no_body = ["ACK", "CANCEL", "BYE"].contains(&request.method.as_str());
+pub(crate) fn claim<'a>(cx: &Context, request: &Parsed<'a>, fault: Option<Answer>) -> Refusable<Claim<'a>> {
+    let needs_no_body = ["ACK", "CANCEL", "BYE"].contains(&request.method);
     let Some(fault) = fault.filter(|_| !needs_no_body) else { return claim_readable(cx, request) };
     let is_to_us = |uri: Uri| cx.site.settings.identities().any(|own| own.is_same_server(&uri));
     match claim_readable(cx, request) {
-        Err(pass) if request.method != "MESSAGE" || !Uri::parse(&request.uri).is_ok_and(is_to_us) => Err(pass),
+        Err(pass) if request.method != "MESSAGE" || !Uri::parse(request.uri).is_ok_and(is_to_us) => Err(pass),
         _ => Ok(Claim::Refused(fault)),
     }
 }
 
-pub(crate) fn claim_readable<'a>(cx: &Context, request: &'a Request) -> Refusable<Claim<'a>> {
-    if let Some(tag) = incoming::tag(&request.headers, "To").filter(|tag| dialog::is_ours(cx, tag)) {
+pub(crate) fn claim_readable<'a>(cx: &Context, request: &Parsed<'a>) -> Refusable<Claim<'a>> {
+    if let Some(tag) = incoming::tag(request.headers, "To").filter(|tag| dialog::is_ours(cx, tag)) {
         return Ok(Claim::InDialog(tag));
     }
     if request.method == "REFER"
@@ -127,20 +126,20 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &'a Request) -> Refusabl
         return Ok(Claim::Referral(tag));
     }
     let not_found = || Answer::refusal(404, "no mission-critical function has this Request-URI");
-    let addressee = Uri::parse(&request.uri).map_err(|_| not_found())?.without_transport();
+    let addressee = Uri::parse(request.uri).map_err(|_| not_found())?.without_transport();
     let services: Vec<_> =
         Service::ALL.into_iter().filter(|&it| roles(cx, it, &addressee) != Roles::default()).collect();
     if request.method == "REGISTER" && registration::concerns_us(cx, request, !services.is_empty()) {
         return Ok(Claim::Registration);
     }
-    let procedure = match (request.method.as_str(), incoming::event(request).as_str()) {
+    let procedure = match (request.method, incoming::event(request).as_str()) {
         ("MESSAGE", _) => Procedure::Notification,
         _ if services.is_empty() => return Err(not_found()),
         ("PUBLISH", "presence" | "mcptt") => Procedure::Affiliation,
         ("PUBLISH", "poc-settings") => Procedure::Authorisation,
         ("SUBSCRIBE", "presence") => Procedure::Subscription,
         ("PUBLISH" | "SUBSCRIBE", _) => return Err(Answer::new(489).header("Allow-Events", "presence")),
-        ("INVITE", _) if incoming::tag(&request.headers, "To").is_none() => Procedure::Call,
+        ("INVITE", _) if incoming::tag(request.headers, "To").is_none() => Procedure::Call,
         ("ACK" | "CANCEL", _) => return Ok(Claim::Companion),
         ("INVITE" | "BYE" | "INFO" | "UPDATE" | "REFER" | "PRACK", _) => return Ok(Claim::Refused(Answer::new(481))),
         ("NOTIFY", _) => return Err(Answer::new(481)),
@@ -152,7 +151,7 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &'a Request) -> Refusabl
         }
     };
     // Older clients address an alert to its group.
-    if services.is_empty() && (cx.site.group(&addressee).is_none() || !mentions(request, ALERT_ELEMENT)) {
+    if services.is_empty() && (cx.site.group(&addressee).is_none() || !request.mentions(ALERT_ELEMENT)) {
         return Err(not_found());
     }
     // A proxy classifies a request before it passes it in, and load is shed before any work: neither should parse XML.
@@ -169,11 +168,11 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &'a Request) -> Refusabl
 }
 
 /// Without `[location]` a report is not ours.
-fn is_report(cx: &Context, request: &Request, addressee: &Uri, may_have_info: bool) -> bool {
+fn is_report(cx: &Context, request: &Parsed, addressee: &Uri, may_have_info: bool) -> bool {
     cx.site.tracking().is_some()
-        && (may_have_info || !mentions(request, ALERT_ELEMENT))
+        && (may_have_info || !request.mentions(ALERT_ELEMENT))
         && Service::ALL.into_iter().any(|service| roles(cx, service, addressee).participating)
-        && Body::parse(&request.headers, &request.body).is_ok_and(|body| report::is_alone(&body, may_have_info))
+        && request.body().is_ok_and(|body| report::is_alone(body, may_have_info))
 }
 
 /// Positions are known only where clients are served, so an ad hoc alert is ours only where both roles are.
@@ -183,25 +182,28 @@ fn is_ad_hoc(cx: &Context, info: &Info, addressee: &Uri) -> Result<bool, Answer>
     Ok(serves && Ask::of(info)?.is_some())
 }
 
-fn has_alert_element(request: &Request) -> bool {
-    let Ok(body) = Body::parse(&request.headers, &request.body) else { return false };
+fn has_alert_element(request: &Parsed) -> bool {
+    let Ok(body) = request.body() else { return false };
     let mut parts = Service::ALL.into_iter().filter_map(|service| body.part(service.names().info_type));
-    parts.any(|part| memchr::memmem::find(part.bytes, b"<alert-ind").is_some())
+    parts.any(|part| memchr::memmem::find(&part.bytes, b"<alert-ind").is_some())
 }
 
 pub(crate) fn read<'a>(
     cx: &Context,
-    request: &'a Request,
+    request: &Parsed<'a>,
     mut procedure: Procedure,
     addressee: Uri,
     services: &[Service],
 ) -> Refusable<Claim<'a>> {
-    let read = Body::parse(&request.headers, &request.body).and_then(|body| Ok((Info::find(&body)?, body)));
-    let (mut info, body) = match read {
-        Ok(read) => read,
+    let body = match request.body() {
+        Ok(body) => body,
+        Err(unreadable) => return Ok(Claim::Refused(unreadable)),
+    };
+    let mut info = match Info::find(body) {
+        Ok(info) => info,
         Err(error) if !error.is::<Encrypted>() => return Ok(Claim::Refused(error.into())),
         Err(_) if procedure == Procedure::Notification && is_anothers_though_encrypted(cx, request) => {
-            let is_report = is_report(cx, request, &addressee, true) && !mentions(request, "request-type");
+            let is_report = is_report(cx, request, &addressee, true) && !request.mentions("request-type");
             return is_report
                 .then(|| Claim::Unread(Procedure::Report, addressee, services.to_vec()))
                 .ok_or_else(no_indicator);
@@ -226,7 +228,7 @@ pub(crate) fn read<'a>(
             Ok(false) => return Err(no_indicator()),
         }
     }
-    let service = info.as_ref().map_or_else(|| service_without_info(request, &body, services), |info| info.service);
+    let service = service_of(request.headers, body, services);
     let mut roles = roles(cx, service, &addressee);
     if services.is_empty() && cx.site.settings.participating(service).is_some() {
         roles.participating = true;
@@ -237,7 +239,7 @@ pub(crate) fn read<'a>(
     } else if !services.contains(&service) {
         return Ok(Claim::Refused(Answer::refusal(400, format!("the Request-URI names no function of {service}"))));
     }
-    Ok(Claim::Addressed(Box::new(Addressed { procedure, roles, service, addressee, body, info })))
+    Ok(Claim::Addressed(Box::new(Addressed { procedure, roles, service, addressee, body: body.clone(), info })))
 }
 
 /// Every way in which [`claim`] can find a request ours.
@@ -265,17 +267,13 @@ fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
     }
 }
 
-pub(crate) fn mentions(request: &Request, element: &str) -> bool {
-    memchr::memmem::find(&request.body, element.as_bytes()).is_some()
-}
-
-fn mentions_indicator(request: &Request) -> bool {
-    INDICATOR_ELEMENTS.iter().any(|name| mentions(request, name))
+fn mentions_indicator(request: &Parsed) -> bool {
+    INDICATOR_ELEMENTS.iter().any(|name| request.mentions(name))
 }
 
 /// Protected short data is no more ours than clear. Elements keep their names, unless they are encrypted whole.
-fn is_anothers_though_encrypted(cx: &Context, request: &Request) -> bool {
-    let shows_names = mentions(request, "-Params") && !mentions(request, "xmlenc#Element");
+fn is_anothers_though_encrypted(cx: &Context, request: &Parsed) -> bool {
+    let shows_names = request.mentions("-Params") && !request.mentions("xmlenc#Element");
     cx.site.protection().is_set_up() && shows_names && !mentions_indicator(request)
 }
 
@@ -283,14 +281,16 @@ fn no_indicator() -> Answer {
     Answer::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>")
 }
 
-/// Which of the services behind one identity is meant, when no info body says.
-fn service_without_info(request: &Request, body: &Body, services: &[Service]) -> Service {
+/// The service of its info part, or else which of the `services` behind its Request-URI is meant.
+fn service_of(headers: &[Header], body: &Body, services: &[Service]) -> Service {
+    if let Some(named) = Service::ALL.into_iter().find(|service| body.part(service.names().info_type).is_some()) {
+        return named;
+    }
     let named = |&service: &Service| {
-        let headers = &request.headers;
         let namespace = service.namespace("PresInfo");
         ["P-Asserted-Service", "P-Preferred-Service"].iter().any(|name| names_service(headers, name, service))
             || accepts(headers, service)
-            || body.0.iter().any(|part| String::from_utf8_lossy(part.bytes).contains(&namespace))
+            || body.0.iter().any(|part| String::from_utf8_lossy(&part.bytes).contains(&namespace))
     };
     let located =
         Service::ALL.into_iter().find(|it| services.contains(it) && body.part(it.names().location_type).is_some());

@@ -8,6 +8,7 @@ use mcx_contract::types::{Effect, Origin, Position, Request};
 use crate::operator::{actions, directory, raising, views};
 use crate::records::{audit, refusals};
 use crate::sip::answer::Answer;
+use crate::sip::incoming::Parsed;
 use crate::sip::inflation;
 use crate::{Host, Plugin, claim, follow, refused};
 
@@ -32,6 +33,7 @@ impl<H: Host> Plugin<H> {
     /// `control-room.on-request-refused`.
     pub fn on_request_refused(&self, request: &Request, origin: &Origin, time: u64, cause: &str) {
         let (cx, (request, fault)) = (self.context(), inflation::of_request(request));
+        let request = Parsed::of(&request);
         if claim::claim(&cx, &request, fault).is_ok()
             && let Some(refusal) = refused::of_request(&cx, &request, origin, &Answer::refusal(500, cause))
         {

@@ -1,6 +1,6 @@
 //! Takes a request that is ours through the gate, to its procedure in the role that it is for.
 
-use mcx_contract::types::{Arrival, Request, Urgency};
+use mcx_contract::types::{Arrival, Urgency};
 use mcx_wire::Field;
 
 use crate::claim::{Addressed, Claim, Procedure, Roles, claim_readable, read};
@@ -12,14 +12,14 @@ use crate::participating::{self, authorisation, registration};
 use crate::records::users;
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
-use crate::sip::incoming::Incoming;
+use crate::sip::incoming::{Incoming, Parsed};
 use crate::trust::protection::Asker;
 use crate::trust::{Caller, Speaker};
 use crate::{calls, controlling, opening, refused, stored, subscription};
 
 /// Runs the procedure, and replies unless it does so itself in a later event. Gives whom its replies are protected for.
-pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Arrival) -> Option<Asker> {
-    let mut speaker = Speaker::identify(&request.headers, &arrival.origin);
+pub(crate) fn handle(cx: &Context, claim: Claim, request: &Parsed, arrival: &Arrival) -> Option<Asker> {
+    let mut speaker = Speaker::identify(request.headers, &arrival.origin);
     let mut clear = None;
     let result = speaker.as_mut().map_err(|refusal| refusal.clone());
     match result.and_then(|speaker| run(cx, speaker, claim, request, arrival, &mut clear)) {
@@ -34,7 +34,7 @@ pub(crate) fn handle(cx: &Context, claim: Claim, request: &Request, arrival: &Ar
 }
 
 /// Congestion refuses only the repeat of an alert that stands, and the members know of that.
-fn note_refusal(cx: &Context, request: &Request, arrival: &Arrival, answer: &Answer) {
+fn note_refusal(cx: &Context, request: &Parsed, arrival: &Arrival, answer: &Answer) {
     let is_shed = cx.congested && answer.status == 500;
     if !answer.is_success() && !is_shed {
         refused::of_request(cx, request, &arrival.origin, answer).into_iter().for_each(|refusal| refusal.record(cx));
@@ -42,25 +42,25 @@ fn note_refusal(cx: &Context, request: &Request, arrival: &Arrival, answer: &Ans
 }
 
 /// It leaves in `clear` what a protected request said.
-fn run(
+fn run<'a>(
     cx: &Context,
     speaker: &mut Speaker,
     claim: Claim,
-    request: &Request,
+    request: &'a Parsed<'a>,
     arrival: &Arrival,
-    clear: &mut Option<Request>,
+    clear: &mut Option<Parsed<'a>>,
 ) -> Refusable<Option<Answer>> {
     shed(cx, &claim, request)?;
-    *clear = opening::of_request(cx, speaker, request, || claim.entrance(cx, request))?;
+    *clear = opening::of_request(cx, speaker, request, claim.entrance(cx, request))?;
     let Some(clear) = clear else { return serve(cx, speaker, claim, request, arrival) };
     let claim = claim_readable(cx, clear)?;
     shed(cx, &claim, clear)?;
     serve(cx, speaker, claim, clear, arrival)
 }
 
-fn shed(cx: &Context, claim: &Claim, request: &Request) -> Refusable<()> {
+fn shed(cx: &Context, claim: &Claim, request: &Parsed) -> Refusable<()> {
     // What ends or keeps a call that was taken is never refused.
-    let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE", "PRACK"].contains(&request.method.as_str());
+    let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE", "PRACK"].contains(&request.method);
     if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary && !matches!(claim, Claim::Refused(_))
     {
         cx.count(Counter::RequestsShed, 1);
@@ -73,7 +73,7 @@ fn serve(
     cx: &Context,
     speaker: &mut Speaker,
     claim: Claim,
-    request: &Request,
+    request: &Parsed,
     arrival: &Arrival,
 ) -> Refusable<Option<Answer>> {
     match claim {
@@ -93,7 +93,7 @@ fn serve(
         Claim::Addressed(addressed) => {
             let Addressed { procedure, roles, service, addressee, body, info } = *addressed;
             let request =
-                Incoming { service, addressee, arrival, headers: &request.headers, bytes: &request.body, body, info };
+                Incoming { service, addressee, arrival, headers: request.headers, bytes: request.bytes, body, info };
             addressed_to(cx, speaker, procedure, roles, &request)
         }
     }
@@ -199,10 +199,10 @@ fn in_dialog(
     cx: &Context,
     tag: &str,
     speaker: &Speaker,
-    request: &Request,
+    request: &Parsed,
     arrival: &Arrival,
 ) -> Refusable<Option<Answer>> {
-    match (dialog::owner(cx, tag), request.method.as_str()) {
+    match (dialog::owner(cx, tag), request.method) {
         (Some(key), _) if stored::kind(&key) == calls::KIND => calls::in_dialog(cx, &key, speaker, request, arrival),
         (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => {
             subscription::accept::refresh(cx, &key, speaker, request).map(Some)

@@ -39,6 +39,7 @@ use operator::{inspect, reconcile};
 use participating::location::configuration;
 use records::{arrears, briefings, format_1, page, uids};
 use sip::answer::Answer;
+use sip::incoming::Parsed;
 use sip::inflation;
 
 /// The procedures on one host. Make a new one whenever the "site " keys change.
@@ -92,6 +93,7 @@ impl<H: Host> Plugin<H> {
     /// `events.classify`.
     pub fn classify(&self, request: &Request) -> Urgency {
         let (request, fault) = inflation::of_request(request);
+        let request = Parsed::of(&request);
         claim::claim(&self.context(), &request, fault).map_or(Urgency::NotOurs, |claim| claim.urgency(&request))
     }
 
@@ -255,6 +257,7 @@ fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
     let charging = matches!(arrival.origin, Origin::Trusted).then(|| Charging::read(&request.headers)).flatten();
     cx.charged = charging.map(|charging| (arrival.transaction.clone(), charging));
     let (request, fault) = inflation::of_request(request);
+    let request = Parsed::of(&request);
     match claim::claim(cx, &request, fault) {
         Ok(claim) => {
             let asker = dispatch::handle(cx, claim, &request, arrival);

@@ -2,16 +2,17 @@
 
 use std::borrow::Cow;
 
-use mcx_contract::types::{Outcome, Request, Response};
-use mcx_syntax::Uri;
+use mcx_contract::types::{Outcome, Response};
+use mcx_syntax::{Headers, Uri};
 use mcx_wire::{Service, headers};
 
 use crate::event::Context;
 use crate::participating::{forward, owner};
 use crate::sip::answer::Refusable;
 use crate::sip::dialog;
+use crate::sip::incoming::Parsed;
 use crate::trust::Speaker;
-use crate::trust::protection::{Hop, may_concern};
+use crate::trust::protection::{Exchange, Hop};
 use crate::{calls, stored, subscription};
 
 /// Where a request comes in, which says whose keys may open it.
@@ -35,36 +36,40 @@ fn hop(cx: &Context, key: &str) -> Option<Hop> {
     }
 }
 
-/// None if it is in the clear already.
-pub(crate) fn of_request(
+/// None if it is in the clear already. Without an `entrance`, it is refused or opened further on.
+pub(crate) fn of_request<'a>(
     cx: &Context,
     speaker: &mut Speaker,
-    request: &Request,
-    entrance: impl FnOnce() -> Option<Entrance>,
-) -> Refusable<Option<Request>> {
+    request: &'a Parsed<'a>,
+    entrance: Option<Entrance>,
+) -> Refusable<Option<Parsed<'a>>> {
     // No XML in these is read, and none is in their answers.
-    let is_bare = ["ACK", "CANCEL", "BYE", "PRACK"].contains(&request.method.as_str());
-    let message = (&request.headers[..], &request.body[..]);
-    let clear = match (!is_bare && may_concern(cx, &request.body)).then(entrance).flatten() {
-        Some(Entrance::Function(service, own)) => speaker.open(cx, service, &own, message)?,
-        Some(Entrance::Authorisation(service)) => {
-            let may_bind = headers::expires(&request.headers)? != Some(0);
-            speaker.open_authorisation(cx, (service, &speaker.identities.clone()), message, may_bind)?
+    let is_bare = ["ACK", "CANCEL", "BYE", "PRACK"].contains(&request.method);
+    let Some(entrance) = entrance.filter(|_| !is_bare) else { return Ok(None) };
+    let body = request.body()?;
+    // The procedure answers 412 unless the tag is one that we gave.
+    let quotes_tag = request.method == "PUBLISH" && request.headers.value("SIP-If-Match").is_some();
+    let exchange = if quotes_tag { Exchange::Continued } else { Exchange::New };
+    let clear = match entrance {
+        Entrance::Function(service, own) => speaker.open(cx, service, &own, body, exchange)?,
+        Entrance::Authorisation(service) => {
+            let may_bind = headers::expires(request.headers)? != Some(0);
+            speaker.open_authorisation(cx, (service, &speaker.identities.clone()), body, exchange, may_bind)?
         }
-        Some(Entrance::Dialog(tag)) => match dialog::owner(cx, &tag).and_then(|key| hop(cx, &key)) {
-            Some(hop) => speaker.open_in_dialog(cx, hop, message)?,
+        Entrance::Dialog(tag) => match dialog::owner(cx, &tag).and_then(|key| hop(cx, &key)) {
+            Some(hop) => speaker.open_in_dialog(cx, hop, body)?,
             None => None,
         },
-        None => None,
     };
-    Ok(clear.map(|(headers, body)| Request { method: request.method.clone(), uri: request.uri.clone(), headers, body }))
+    Ok(clear.map(|body| request.with_body(body)))
 }
 
 pub(crate) fn of_outcome<'a>(cx: &Context, outcome: &'a Outcome) -> Cow<'a, Outcome> {
     let Response { headers, body, .. } = &outcome.response;
-    let hop = (!body.is_empty() && may_concern(cx, body)).then(|| hop(cx, &outcome.token)).flatten();
-    let Some((headers, body)) = hop.and_then(|hop| hop.open_response(cx, headers, body)) else {
+    let hop = if body.is_empty() { None } else { hop(cx, &outcome.token) };
+    let Some(clear) = hop.and_then(|hop| hop.open_response(cx, headers, body)) else {
         return Cow::Borrowed(outcome);
     };
+    let (headers, body) = clear;
     Cow::Owned(Outcome { response: Response { headers, body, ..outcome.response.clone() }, ..outcome.clone() })
 }

@@ -1,41 +1,42 @@
 //! Finds whether a refused request was an alert, and whose. It may have been refused before anything of it was read.
 
 use mcx_contract::control_room::AlertId;
-use mcx_contract::types::{Origin, Position, Request};
+use mcx_contract::types::{Origin, Position};
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Headers, address_uri};
 use mcx_wire::info::Encrypted;
 use mcx_wire::{Body, Field, Info, Service, location, parts, xml};
 
 use crate::calls;
-use crate::claim::{ALERT_ELEMENT, mentions};
+use crate::claim::ALERT_ELEMENT;
 use crate::controlling::ad_hoc::Ask;
 use crate::event::Context;
 use crate::records::refusals::{Refusal, Standing};
-use crate::records::{bindings, users};
+use crate::records::users;
 use crate::sip::answer::Answer;
+use crate::sip::dialog;
+use crate::sip::incoming::{self, Parsed};
 use crate::sip::location::Location;
-use crate::sip::{dialog, incoming};
 use crate::site::settings::Home;
-use crate::trust::Speaker;
+use crate::trust::{Speaker, Subscriber};
 
 /// None unless the request raised an alert, or may have, for all that can be read of it.
-pub(crate) fn of_request(cx: &Context, request: &Request, origin: &Origin, answer: &Answer) -> Option<Refusal> {
+pub(crate) fn of_request(cx: &Context, request: &Parsed, origin: &Origin, answer: &Answer) -> Option<Refusal> {
     let is_message = request.method == "MESSAGE";
-    let is_opaque = is_message && mentions(request, "EncryptedData");
-    if !(is_message || request.method == "INVITE") || !(is_opaque || mentions(request, ALERT_ELEMENT)) {
+    let is_opaque = is_message && request.mentions("EncryptedData");
+    if !(is_message || request.method == "INVITE") || !(is_opaque || request.mentions(ALERT_ELEMENT)) {
         return None;
     }
-    let body = Body::parse(&request.headers, &request.body).unwrap_or_default();
+    let body = request.body().cloned().unwrap_or_default();
     let info = match Info::find(&body) {
         Ok(info) => Some(info.filter(raises_alert)?),
-        Err(error) if error.is::<Encrypted>() || mentions(request, ALERT_ELEMENT) => None,
+        Err(error) if error.is::<Encrypted>() || request.mentions(ALERT_ELEMENT) => None,
         Err(_) => return None,
     };
-    let in_call = || calls::target(cx, &dialog::owner(cx, &incoming::tag(&request.headers, "To")?)?);
+    let in_call = || calls::target(cx, &dialog::owner(cx, &incoming::tag(request.headers, "To")?)?);
     let service = info.as_ref().map(|info| info.service).unwrap_or_else(|| service_of(cx, request, &body));
     let named = |field| info.as_ref().and_then(|info| info.uri(field).ok().flatten());
-    let speaker = Speaker::identify(&request.headers, origin).ok();
+    let speaker = Speaker::identify(request.headers, origin).ok();
     let target = parts::listed_user(&body).ok().flatten().or_else(|| named(Field::RequestUri)).or_else(in_call);
     let (sender, standing) = match speaker.as_ref().filter(|speaker| speaker.is_server(cx)) {
         Some(server) => partners_user(cx, server, service, named(Field::CallingUser), target.as_ref())?,
@@ -53,8 +54,8 @@ fn raises_alert(info: &Info) -> bool {
     raises && info.flag(Field::AlertReceived).is_none() && (group.is_none() || target.is_none() || group == target)
 }
 
-fn service_of(cx: &Context, request: &Request, body: &Body) -> Service {
-    let (settings, addressee) = (cx.site.settings, Uri::parse(&request.uri).ok());
+fn service_of(cx: &Context, request: &Parsed, body: &Body) -> Service {
+    let (settings, addressee) = (cx.site.settings, Uri::parse(request.uri).ok());
     let is_addressed = |service: &Service| {
         let mut own = settings.participating(*service).into_iter().chain(settings.controlling(*service));
         own.any(|own| addressee.as_ref().is_some_and(|addressee| own.is_same_server(addressee)))
@@ -78,7 +79,7 @@ fn partners_user(
     }
     let is_theirs = |user: &Uri| {
         matches!(settings.user_home(service, user), Some(Home::Partner(_, partner))
-            if server.identities.iter().any(|identity| partner.is_asserted_by(identity)))
+            if server.server_identity(cx).is_some_and(|identity| partner.is_asserted_by(identity)))
     };
     Some(match caller.filter(is_theirs) {
         Some(user) => (user.to_string(), Standing::User),
@@ -87,10 +88,10 @@ fn partners_user(
 }
 
 /// Only an identity that the network vouches for can put a refusal to a user's name.
-fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request: &Request) -> (String, Standing) {
+fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request: &Parsed) -> (String, Standing) {
     let identities = speaker.map_or(&[][..], |speaker| &speaker.identities);
-    if let Some(user) = identities.iter().find_map(|identity| bindings::user_at(cx, service, identity)) {
-        return (user.to_string(), Standing::User);
+    if let Some(subscriber) = Subscriber::among(cx, service, identities) {
+        return (subscriber.user.to_string(), Standing::User);
     } else if let Some(identity) = identities.first() {
         return (identity.to_string(), Standing::Stranger);
     }

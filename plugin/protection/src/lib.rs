@@ -16,4 +16,4 @@ mod xml;
 
 pub use key::{Key, KeyId, Nonces, Purpose, Secret};
 pub use octets::sha256;
-pub use xml::{Fault, Opened, Received, SIGNATURES_TYPE, Template, is_xml, without_xml};
+pub use xml::{Fault, Received, SIGNATURES_TYPE, Template, without_xml};

@@ -1,36 +1,19 @@
-//! Message bodies, plain or multipart (RFC 2046, 5.1). Parts are slices of the body, so they stay byte for byte.
+//! Message bodies, plain or multipart (RFC 2046, 5.1). Parts stay byte for byte, but for their encoding.
+
+mod part;
 
 use anyhow::{Context, Result, ensure};
-use mcx_syntax::header::{self, Header, Headers};
+use mcx_syntax::header::{self, Header, Headers, is_named};
 use mcx_syntax::message::{parse_headers, split_head};
 use mcx_syntax::text::one_line;
 use memchr::memmem;
-use serde::{Deserialize, Serialize};
+
+use crate::encoding::MAX_INFLATED_BYTES;
+pub use part::{Attachment, Part};
 
 /// The most parts that a body may have. An INVITE with everything has five.
 pub const MAX_PARTS: usize = 32;
 const MAX_NESTING: usize = 3;
-
-/// One part of a body.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Part<'a> {
-    /// The Content-Type, with its parameters.
-    pub content_type: String,
-    /// The content.
-    pub bytes: &'a [u8],
-}
-
-impl<'a> Part<'a> {
-    /// A part of this type.
-    pub fn new(content_type: &str, bytes: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self { content_type: content_type.to_owned(), bytes: bytes.as_ref() }
-    }
-
-    /// Whether it has this media type.
-    pub fn is(&self, media_type: &str) -> bool {
-        header::bare(&self.content_type).eq_ignore_ascii_case(media_type)
-    }
-}
 
 /// The parts of a body, with nested multiparts flattened. A plain body is one part, and an empty one none.
 #[derive(Clone, Debug, Default)]
@@ -39,9 +22,41 @@ pub struct Body<'a>(pub Vec<Part<'a>>);
 impl<'a> Body<'a> {
     /// Reads the body of a message with these headers.
     pub fn parse(headers: &[Header], bytes: &'a [u8]) -> Result<Self> {
+        Self::parse_up_to(MAX_PARTS, headers, bytes)
+    }
+
+    /// The same, with this limit on its parts.
+    pub fn parse_up_to(limit: usize, headers: &[Header], bytes: &'a [u8]) -> Result<Self> {
         let mut body = Self::default();
-        visit_parts(headers, bytes, |part, _| body.0.push(part))?;
+        if !bytes.trim_ascii().is_empty() {
+            headers.value("Content-Type").context("the body has no Content-Type")?;
+            body.descend(limit, headers, bytes, 0)?;
+        }
         Ok(body)
+    }
+
+    fn descend(&mut self, limit: usize, headers: &[Header], bytes: &'a [u8], nesting: usize) -> Result<()> {
+        let content_type = part::normal_content_type(&headers.value("Content-Type").unwrap_or("text/plain".into()));
+        if !content_type.get(..10).is_some_and(|kind| kind.eq_ignore_ascii_case("multipart/")) {
+            ensure!(self.0.len() < limit, "the body has more than the limit of {limit} parts");
+            self.0.push(Part::read(content_type, headers, bytes));
+            let decoded: usize = self.0.iter().filter(|it| it.encoded.is_some()).map(|it| it.bytes.len()).sum();
+            ensure!(decoded <= MAX_INFLATED_BYTES, "the parts decode past the limit of {MAX_INFLATED_BYTES} bytes");
+            return Ok(());
+        }
+        ensure!(nesting < MAX_NESTING, "multiparts are nested deeper than the limit of {MAX_NESTING}");
+        let boundary = header::parameter(&content_type, "boundary").filter(|boundary| !boundary.is_empty());
+        let boundary = boundary.context("the multipart Content-Type has no boundary")?;
+        for section in sections(bytes, boundary).context("the multipart boundary does not occur in the body")? {
+            let (head, content) = match section {
+                [b'\r', b'\n', content @ ..] | [b'\n', content @ ..] => (&[][..], content),
+                _ => split_head(section).unwrap_or((section, &[])),
+            };
+            let (headers, intact) = parse_headers(head);
+            ensure!(intact, "a part of the multipart has no empty line after its headers");
+            self.descend(limit, &headers, content, nesting + 1)?;
+        }
+        Ok(())
     }
 
     /// The first part of this media type.
@@ -54,12 +69,23 @@ impl<'a> Body<'a> {
         self.write_with(&[])
     }
 
-    /// The same, with these after its own parts.
+    /// Makes it the body of a message with these headers. Each part keeps its own.
+    pub fn replace(&self, headers: &mut Vec<Header>) -> Vec<u8> {
+        headers.retain(|(name, _)| !is_named(name, "Content-Type"));
+        if self.0.is_empty() {
+            return Vec::new();
+        }
+        let (content_type, bytes) = Body::default().write_with(&Vec::from_iter(self.0.iter().map(Attachment::of)));
+        headers.push(content_type);
+        bytes
+    }
+
+    /// As [`Body::write`], with these after its own parts.
     pub fn write_with(&self, attachments: &[Attachment]) -> (Header, Vec<u8>) {
         if let ([part], []) = (&self.0[..], attachments) {
             return (header::header("Content-Type", &part.content_type), part.bytes.to_vec());
         }
-        let own = self.0.iter().map(|part| (one_line(&part.content_type), part.bytes));
+        let own = self.0.iter().map(|part| (one_line(&part.content_type), &part.bytes[..]));
         let parts: Vec<_> = own.chain(attachments.iter().map(|it| (it.head.as_str().into(), &it.bytes[..]))).collect();
         let boundary = unused_boundary(parts.iter().map(|(_, bytes)| *bytes));
         let mut out = Vec::with_capacity(parts.iter().map(|(_, bytes)| bytes.len() + 100).sum());
@@ -82,118 +108,6 @@ pub fn unused_boundary<'a>(contents: impl Iterator<Item = &'a [u8]> + Clone) -> 
         boundary.extend(('0'..='9').min_by_key(|digit| uses(&format!("--{boundary}{digit}"))));
     }
     boundary
-}
-
-/// A part that is only passed on, with all its MIME headers.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Attachment {
-    /// The value of Content-Type, and then the other headers, each after a line end.
-    head: String,
-    bytes: Vec<u8>,
-}
-
-impl Attachment {
-    /// One that has no other header than its type.
-    pub fn of(part: &Part) -> Self {
-        Self { head: one_line(&part.content_type).into_owned(), bytes: part.bytes.to_vec() }
-    }
-
-    /// Those parts of a body that are wanted.
-    pub fn all_in(headers: &[Header], bytes: &[u8], is_wanted: impl Fn(&Part) -> bool) -> Result<Vec<Self>> {
-        let describes_content = |name: &str| {
-            name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("Content-"))
-                && !["Content-Type", "Content-Length"].iter().any(|other| name.eq_ignore_ascii_case(other))
-        };
-        let mut all = Vec::new();
-        visit_parts(headers, bytes, |part, headers| {
-            if is_wanted(&part) {
-                let mut attachment = Self::of(&part);
-                for (name, value) in headers.iter().filter(|(name, _)| describes_content(name)) {
-                    attachment.head += &format!("\r\n{name}: {}", one_line(&header::unfold(value)));
-                }
-                all.push(attachment);
-            }
-        })?;
-        Ok(all)
-    }
-
-    /// Its bytes, with its headers.
-    pub fn size(&self) -> usize {
-        self.head.len() + self.bytes.len()
-    }
-
-    /// Its Content-ID, without the angle brackets.
-    pub fn content_id(&self) -> Option<&str> {
-        self.head.lines().skip(1).find_map(content_id)
-    }
-
-    /// Whether both have the same Content-ID.
-    pub fn has_content_id_of(&self, other: &Self) -> bool {
-        self.content_id().is_some_and(|id| other.content_id() == Some(id))
-    }
-
-    /// Its headers, each with its line end, and with this Content-ID in place of its own.
-    pub fn head_with_id(&self, id: Option<&str>) -> String {
-        let others = self.head.lines().skip(1).filter(|line| content_id(line).is_none());
-        let lines = self.head.lines().take(1).chain(others).map(|line| format!("{line}\r\n"));
-        let id = id.map(|id| format!("Content-ID: <{id}>\r\n"));
-        ["Content-Type: ".into()].into_iter().chain(lines).chain(id).collect()
-    }
-
-    /// Replaces its content.
-    pub fn set_content(&mut self, bytes: Vec<u8>) {
-        self.bytes = bytes;
-    }
-
-    /// Its type and its content.
-    pub fn part(&self) -> Part<'_> {
-        Part::new(self.head.lines().next().unwrap_or_default(), &self.bytes)
-    }
-}
-
-fn content_id(line: &str) -> Option<&str> {
-    let (_, value) = line.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("Content-ID"))?;
-    Some(value.trim().trim_start_matches('<').trim_end_matches('>'))
-}
-
-/// Passes each part to `visit`, with its headers.
-fn visit_parts<'a>(headers: &[Header], bytes: &'a [u8], mut visit: impl FnMut(Part<'a>, &[Header])) -> Result<()> {
-    if bytes.trim_ascii().is_empty() {
-        return Ok(());
-    }
-    headers.value("Content-Type").context("the body has no Content-Type")?;
-    let mut count = 0;
-    descend(headers, bytes, 0, &mut |part, headers| {
-        count += 1;
-        ensure!(count <= MAX_PARTS, "the body has more than the limit of {MAX_PARTS} parts");
-        visit(part, headers);
-        Ok(())
-    })
-}
-
-fn descend<'a>(
-    headers: &[Header],
-    bytes: &'a [u8],
-    nesting: usize,
-    visit: &mut dyn FnMut(Part<'a>, &[Header]) -> Result<()>,
-) -> Result<()> {
-    let content_type = headers.value("Content-Type").unwrap_or("text/plain".into());
-    if !content_type.get(..10).is_some_and(|kind| kind.eq_ignore_ascii_case("multipart/")) {
-        return visit(Part::new(&content_type, bytes), headers);
-    }
-    ensure!(nesting < MAX_NESTING, "multiparts are nested deeper than the limit of {MAX_NESTING}");
-    let boundary = header::parameter(&content_type, "boundary").filter(|boundary| !boundary.is_empty());
-    let boundary = boundary.context("the multipart Content-Type has no boundary")?;
-    for section in sections(bytes, boundary).context("the multipart boundary does not occur in the body")? {
-        let (head, content) = match section {
-            [b'\r', b'\n', content @ ..] | [b'\n', content @ ..] => (&[][..], content),
-            _ => split_head(section).unwrap_or((section, &[])),
-        };
-        let (headers, intact) = parse_headers(head);
-        ensure!(intact, "a part of the multipart has no empty line after its headers");
-        descend(&headers, content, nesting + 1, visit)?;
-    }
-    Ok(())
 }
 
 /// What lies between the delimiters. The last may be missing. None if there is no delimiter at all.

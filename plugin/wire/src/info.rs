@@ -51,7 +51,7 @@ impl Info {
     pub fn find(body: &Body) -> Result<Option<Self>> {
         let mut found =
             Service::ALL.into_iter().filter_map(|service| Some((service, body.part(service.names().info_type)?)));
-        found.next().map(|(service, part)| Self::parse(service, part.bytes)).transpose()
+        found.next().map(|(service, part)| Self::parse(service, &part.bytes)).transpose()
     }
 
     /// Reads values wrapped or bare, in `anyExt` or out of it, in any order. The error may be [`Encrypted`].

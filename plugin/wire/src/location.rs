@@ -23,8 +23,12 @@ pub fn is_location(part: &Part) -> bool {
 pub fn find<'a>(body: &Body<'a>, service: Service) -> Option<Part<'a>> {
     let media_type = service.names().location_type;
     let part = body.part(media_type).or_else(|| body.part(GENERIC_TYPE))?;
+    // Without the header that names its encoding, no member could read it.
+    if part.is_encoded() && Element::parse(&part.bytes).is_err() {
+        return None;
+    }
     let parameters = part.content_type.find(';').map_or("", |start| &part.content_type[start..]);
-    Some(Part { content_type: format!("{media_type}{parameters}"), bytes: part.bytes })
+    Some(Part { content_type: format!("{media_type}{parameters}"), ..part.clone() })
 }
 
 /// A point in WGS 84 degrees.

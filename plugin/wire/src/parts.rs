@@ -17,7 +17,7 @@ pub const RESOURCE_LISTS_TYPE: &str = "application/resource-lists+xml";
 
 fn root(body: &Body, media_type: &str) -> Result<Option<Element>> {
     let read = |bytes| Element::parse(bytes).with_context(|| format!("unreadable {media_type}"));
-    body.part(media_type).map(|part| read(part.bytes)).transpose()
+    body.part(media_type).map(|part| read(&part.bytes)).transpose()
 }
 
 /// The ID of the one tuple that a subscription's filter selects (TS 24.282, 8.4.2).

@@ -91,7 +91,9 @@ fn a_group_call_reaches_each_member_under_their_own_key() {
 fn a_refer_cannot_bring_unsigned_xml_in_its_header() {
     let mut lab = Lab::of(&keyed());
     let [alice, bob] = join(&mut lab, Mcptt, ["alice", "bob"]);
-    let mut dialog = Dialog::of_caller(&lab.accepted(alice.invite(&[])));
+    refuses(&mut lab, alice.invite(&[]), INTEGRITY);
+    let nobody = ("application/resource-lists+xml".into(), "<resource-lists><list/></resource-lists>".into());
+    let mut dialog = Dialog::of_caller(&lab.accepted(alice.seal(alice.invite(&[nobody]))));
     lab.begin(dialog.request("ACK"));
     let escaped = |text: &str| text.bytes().map(|byte| format!("%{byte:02X}")).collect::<String>();
     let request = alice.request("MESSAGE", &[info(Mcptt, &[alice.kind(false), START[0], START[1]])]);
@@ -105,6 +107,7 @@ fn a_refer_cannot_bring_unsigned_xml_in_its_header() {
     };
     let refer = dialog.request("REFER").with("Refer-To", &format!("<{}>", target(&request)));
     assert_eq!(lab.request(refer).warning(), INTEGRITY);
+    assert_eq!(lab.request(dialog.request("REFER").with("Refer-To", &format!("<{}>", bob.user))).warning(), INTEGRITY);
     let entry = target(&alice.switched(true, false).seal(request)).replace('&', "&amp;");
     let list = (
         "application/resource-lists+xml".into(),

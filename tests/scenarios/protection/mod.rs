@@ -3,9 +3,12 @@
 mod alerts;
 mod calls;
 mod documents;
+mod one_reading;
 mod partners;
 mod policy;
+mod properties;
 mod refusals;
+mod spellings;
 mod uploads;
 mod vectors;
 

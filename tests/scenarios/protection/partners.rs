@@ -5,7 +5,7 @@ use mcx_protection::{Key, KeyId, Secret};
 use super::*;
 use crate::terminating::from_owner;
 
-fn spk(id: u8, attributes: &str) -> String {
+pub(super) fn spk(id: u8, attributes: &str) -> String {
     format!(
         "<signalling-protection-key partner='partner.example' id='3000000{id}' {attributes}>{}</signalling-protection-key>",
         format!("0{id}").repeat(16)
@@ -13,13 +13,13 @@ fn spk(id: u8, attributes: &str) -> String {
 }
 
 /// One end of the hop, for what the function of this identity sends.
-fn end(id: u8, sender: &str) -> Handset {
+pub(super) fn end(id: u8, sender: &str) -> Handset {
     let key = Key::derive(&Secret([id; 16]), KeyId([0x30, 0, 0, id]), sender);
     let protection = mcx_client::Protection { key, upload: String::new(), switches: mcx_wire::documents::Switches::ON };
     Handset { device: Device::named(Mcptt, "unused"), protection }
 }
 
-fn sharing() -> Site {
+pub(super) fn sharing() -> Site {
     keyed().file("documents/spk.xml", spk(1, ""))
 }
 

@@ -121,25 +121,72 @@ fn radios_need_no_key() {
 }
 
 #[test]
-fn a_damaged_binding_takes_its_key_along_and_only_required_protection_keeps_the_alert_from_going_in_clear() {
+fn a_client_whose_key_is_damaged_is_sent_nothing_in_clear_and_is_told_once_it_uploads_again() {
     for (service, is_required) in Service::ALL.into_iter().flat_map(|service| [(service, false), (service, true)]) {
-        let mut lab = Lab::of(&if is_required { keyed().settings(REQUIRED) } else { keyed() });
+        let site = with_tablet(keyed(), "bob");
+        let mut lab = Lab::of(&if is_required { site.settings(REQUIRED) } else { site });
         let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
         assert_eq!(lab.damage(&format!("bindings {service} {}", bob.user)), 1);
+        // These write the damaged record anew.
+        lab.accepted(tokens::third_party(&bob, &[]));
+        sign_in(&mut lab, &tablet_of(&bob));
+
         lab.accepted(alice.seal(alice.alert("fire")));
-        // Bob's `[[binding]]` remains, and has no key.
-        let told = lab.deliver().to(&bob.identity);
-        if is_required {
-            assert!(told.is_empty());
-            assert_eq!(waiting(&mut lab), [(id("bob"), "no key".into())]);
-        } else {
-            assert_eq!(told.single().flag("alert-ind"), Some(true));
-        }
+        lab.accepted(alice.seal(alice.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "true")])));
+        lab.advance(10);
+        assert!(lab.deliver().to(&bob.identity).is_empty());
+        assert_eq!(waiting(&mut lab), [(id("bob"), "no key".into())]);
         refuses(&mut lab, bob.seal(bob.alert("fire")), DECRYPTION);
+        refuses(&mut lab, bob.affiliate(&[]), INTEGRITY);
 
         let bob = sign_in(&mut lab, &bob);
+        let told = lab.deliver().to(&bob.identity);
+        assert!(told.iter().any(|it| bob.read(it).flag("alert-ind") == Some(true)));
+    }
+}
+
+#[test]
+fn a_client_that_had_no_key_is_still_served_when_its_binding_is_damaged() {
+    for service in Service::ALL {
+        let (mut lab, [alice, bob]) = (Lab::of(&keyed()), devices(service, ["alice", "bob"]));
+        lab.accepted(authorisation(&bob));
+        lab.accepted(bob.affiliate(&["fire"]));
+        assert_eq!(lab.damage(&format!("bindings {service} {}", bob.user)), 1);
+        lab.accepted(alice.alert("fire"));
+        assert_eq!(lab.deliver().only(&bob).flag("alert-ind"), Some(true));
+        lab.accepted(bob.alert("fire"));
+    }
+}
+
+#[test]
+fn a_disabled_user_hears_the_end_under_their_key_and_starts_afresh_once_enabled() {
+    for (service, policy) in Service::ALL.into_iter().flat_map(|service| [(service, ""), (service, REQUIRED)]) {
+        let site = keyed().settings(policy);
+        let mut lab = Lab::of(&site);
+        let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
+        lab.accepted(alice.seal(alice.alert("fire")));
         lab.deliver();
+        crate::removal::disable_bob(&site);
+        reload(&mut lab);
+        lab.refused(bob.seal(bob.alert("fire")), 403);
         lab.accepted(alice.seal(alice.cancel("fire")));
         assert_eq!(bob.read(&lab.deliver().only(&bob)).flag("alert-ind"), Some(false));
+
+        let _site = site.profiles("bob", |_| {});
+        reload(&mut lab);
+        assert!(lab.state().iter().all(|(key, _)| !key.starts_with("parting-keys")));
+    }
+}
+
+#[test]
+fn no_register_turns_off_the_protection_of_a_client_at_a_configured_binding() {
+    for (service, seconds) in Service::ALL.into_iter().flat_map(|service| [(service, "0"), (service, "1")]) {
+        let mut lab = Lab::of(&keyed());
+        let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
+        lab.accepted(tokens::third_party(&bob, &[]).with("Expires", seconds));
+        lab.advance(2);
+        refuses(&mut lab, bob.affiliate(&[]), INTEGRITY);
+        lab.accepted(alice.seal(alice.alert("fire")));
+        assert_eq!(bob.read(&lab.deliver().only(&bob)).flag("alert-ind"), Some(true));
     }
 }

@@ -249,7 +249,9 @@ fn the_token_and_the_client_id_are_encrypted_together_or_not_at_all() {
             refuses(&mut lab, half, DECRYPTION);
         }
     }
-    lab.accepted(alice.switched(false, false).seal_with_upload(authorisation(&alice)));
+    // With nothing under its key, anyone could have copied the upload.
+    refuses(&mut lab, alice.switched(false, false).seal_with_upload(authorisation(&alice)), DECRYPTION);
+    lab.accepted(alice.switched(false, true).seal_with_upload(authorisation(&alice)));
     is_served(&mut lab, &alice);
 }
 

@@ -1,6 +1,6 @@
-//! The RFCs' vectors, and other vendors' messages. They are not ours to ship, so these need `MCX_REFERENCE`.
+//! Other vendors' keys and messages. They are not ours to ship, so these need `MCX_REFERENCE`.
 
-use mcx_protection::eccsi::{self, SigningKey};
+use mcx_protection::eccsi::SigningKey;
 use mcx_protection::kms::{Certificate, KeySet, Response, UidForm};
 use mcx_protection::mikey::{IMessage, Name};
 use mcx_protection::{Fault, Key, KeyId, Received, SIGNATURES_TYPE, Secret, sakke};
@@ -33,45 +33,6 @@ fn octets(value: &Value) -> Vec<u8> {
 
 fn array<const N: usize>(value: &Value) -> [u8; N] {
     [vec![0; N - octets(value).len()], octets(value)].concat().try_into().unwrap()
-}
-
-#[test]
-#[ignore = "needs MCX_REFERENCE"]
-fn rfc_6507_appendix_a() {
-    let vector = load("rfc6507-eccsi");
-    let ([ksak, v, j], kpak) = (["KSAK", "v", "j"].map(|it| Secret(array(&vector[it]))), array(&vector["KPAK"]));
-    let ([id, message], signature) = (["ID", "M"].map(|it| octets(&vector[it])), array(&vector["signature"]));
-    let key = SigningKey::issue(&ksak, &id, &v).unwrap();
-    assert_eq!(
-        (eccsi::kms_public_key(&ksak).unwrap(), key.ssk.0, key.pvt),
-        (kpak, array(&vector["SSK"]), array(&vector["PVT"]))
-    );
-    assert_eq!(key.sign(&kpak, &id, &message, &j).unwrap(), signature);
-    eccsi::verify(&kpak, &id, &message, &signature).unwrap();
-    assert!(
-        eccsi::verify(&kpak, &id, b"other", &signature).is_err()
-            && eccsi::verify(&kpak, b"other", &message, &signature).is_err()
-    );
-    for zeroed in [0..32, 32..64, 0..64, 64..129] {
-        let mut signature = signature;
-        signature[zeroed].fill(0);
-        assert!(eccsi::verify(&kpak, &id, &message, &signature).is_err());
-    }
-}
-
-#[test]
-#[ignore = "needs MCX_REFERENCE"]
-fn rfc_6508_appendix_a() {
-    let vector = load("rfc6508-sakke");
-    let (master, z, id) = (Secret(array(&vector["z"])), array(&vector["Z"]), octets(&vector["b"]));
-    let (rsk, key, data) =
-        (Secret(array(&vector["RSK"])), Secret(array(&vector["SSV"])), array(&vector["encapsulated"]));
-    assert_eq!((sakke::kms_public_key(&master).unwrap(), sakke::issue(&master, &id).unwrap().0), (z, rsk.0));
-    assert!(sakke::is_issued_for(&rsk, &z, &id) && !sakke::is_issued_for(&rsk, &z, b"other"));
-    assert_eq!(
-        (sakke::wrap(&key, &z, &id).unwrap(), sakke::Receiver::new(&rsk).unwrap().unwrap(&data, &id).unwrap().0),
-        (data, key.0)
-    );
 }
 
 fn certificate(kms: &Value) -> Certificate {
@@ -164,14 +125,8 @@ fn open(key: &Key, parts: &[(&str, &str, &str)]) -> Result<Vec<String>, Fault> {
 }
 
 fn open_body(key: &Key, kind: &str, body: &str) -> Result<Vec<String>, Fault> {
-    let (mut headers, mut clear) = (vec![header("Content-Type", kind)], Vec::new());
-    Received::read(&headers, body.as_bytes()).unwrap().open(key)?.put_into(&mut headers, &mut clear);
-    Ok(mcx_wire::Body::parse(&headers, &clear)
-        .unwrap()
-        .0
-        .iter()
-        .map(|it| String::from_utf8_lossy(it.bytes).into())
-        .collect())
+    let body = mcx_wire::Body::parse(&[header("Content-Type", kind)], body.as_bytes()).unwrap();
+    Ok(Received::new(&body).open(key)?.0.iter().map(|it| String::from_utf8_lossy(&it.bytes).into()).collect())
 }
 
 /// Documents that differ only in their spelling give the same.

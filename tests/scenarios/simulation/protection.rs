@@ -46,7 +46,8 @@ fn nth_key(device: &Device, index: usize) -> keys::Handset {
 }
 
 fn is_signed(message: &Message) -> Option<bool> {
-    Received::read(&message.headers, &message.body).ok().filter(Received::has_xml).map(|body| body.is_signed())
+    let body = mcx_wire::Body::parse(&message.headers, &message.body).ok()?;
+    Some(Received::new(&body)).filter(Received::has_xml).map(|body| body.is_signed())
 }
 
 impl World<'_> {

@@ -34,7 +34,7 @@ impl Peer {
 
     fn seal_with(&self, message: Message, upload: Option<Vec<u8>>) -> Message {
         let body = mcx_wire::Body::parse(&message.headers, &message.body).unwrap();
-        let parts = body.0.iter().map(|part| [part.content_type.clone(), hex(part.bytes)]);
+        let parts = body.0.iter().map(|part| [part.content_type.clone(), hex(&part.bytes)]);
         let parts: Vec<_> = parts.chain(upload.map(|it| ["application/mikey".into(), hex(&it)])).collect();
         let sealed = run("seal", [&self.0, &json!({ "parts": parts })]);
         Message { body: unhex(&sealed["body"]), ..message.with("Content-Type", sealed["type"].as_str().unwrap()) }

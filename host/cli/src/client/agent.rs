@@ -87,7 +87,7 @@ impl Agent {
                 let body = Body::parse(&request.headers, &request.body)?;
                 self.status = body
                     .part(pidf::MEDIA_TYPE)
-                    .map(|part| Presence::parse(part.bytes, Topic::UserAffiliations))
+                    .map(|part| Presence::parse(&part.bytes, Topic::UserAffiliations))
                     .transpose()?;
             }
             // It has no media. The server follows a declined call with a MESSAGE.
@@ -103,7 +103,9 @@ impl Agent {
         let (public, unique) = (self.client.identity.public.to_string(), format!("{:016x}", System.random()));
         let (method, uri) =
             (request.method().unwrap_or_default().to_owned(), request.uri().unwrap_or_default().to_owned());
-        self.protection.iter().for_each(|protection| protection.seal(&mut request, || System.random()));
+        if let Some(Err(error)) = self.protection.as_ref().map(|it| it.seal(&mut request, || System.random())) {
+            return Response { headers: vec![headers::warning("client", &format!("{error:#}"))], ..bare_response(400) };
+        }
         // In a lab no SIP core stands between, to assert it. A core replaces it.
         request.headers.push(header("P-Asserted-Identity", format!("<{public}>")));
         let to_uri = if method == "REGISTER" { public.clone() } else { uri.clone() };

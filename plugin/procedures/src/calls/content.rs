@@ -23,10 +23,10 @@ pub(super) fn sdp(body: &Body) -> Refusable<Option<Vec<u8>>> {
         return Err(Answer::refusal(488, "the SDP is unreadable, or has no media"));
     }
     // The line end before a multipart boundary belongs to the boundary, and some senders write only that one.
-    Ok(Some(if part.bytes.ends_with(b"\n") { part.bytes.to_vec() } else { [part.bytes, b"\r\n"].concat() }))
+    Ok(Some(if part.bytes.ends_with(b"\n") { part.bytes.to_vec() } else { [&part.bytes[..], b"\r\n"].concat() }))
 }
 
-/// The same, for a response or an ACK, which cannot be refused.
+/// The same, for a response, which cannot be refused.
 pub(super) fn sdp_in(headers: &[Header], bytes: &[u8]) -> Option<Vec<u8>> {
     sdp(&Body::parse(headers, bytes).ok()?).ok()?
 }

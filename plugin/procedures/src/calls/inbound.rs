@@ -1,7 +1,7 @@
 //! The party's INVITEs: RFC 3261, 13.3 and 14.2.
 
 use mcx_contract::system::Level;
-use mcx_contract::types::{Arrival, MediaAction, Request};
+use mcx_contract::types::{Arrival, MediaAction};
 use mcx_syntax::header::{Header, Headers};
 use mcx_wire::{Attachment, Body, Info, Part};
 use serde::{Deserialize, Serialize};
@@ -19,7 +19,7 @@ use crate::participating::implicit::Pending;
 use crate::records::subjects;
 use crate::sip::answer::{Answer, Refusable, reply, warning};
 use crate::sip::dialog::{self, Dialog};
-use crate::sip::incoming::{self, Incoming};
+use crate::sip::incoming::{self, Incoming, Parsed};
 use crate::trust::Speaker;
 
 /// How long an INVITE may ring (timer C), and then some.
@@ -234,11 +234,12 @@ impl Session {
         self.inbound.iter_mut().for_each(|inbound| inbound.correction = correction.as_ref().map(Info::to_xml));
     }
 
-    pub(super) fn acknowledged(mut self, cx: &Context, sequence: u64, ack: &Request) {
+    pub(super) fn acknowledged(mut self, cx: &Context, sequence: u64, ack: &Parsed) {
         if self.unacknowledged.take_if(|(awaited, _)| *awaited == sequence).is_some() {
             self.confirm_subjects(cx);
             // The answer to the offer in our 200, where the INVITE had none.
-            let has_moved = content::sdp_in(&ack.headers, &ack.body).is_some_and(|sdp| self.take_answer(cx, sdp));
+            let has_moved =
+                ack.body().and_then(content::sdp).ok().flatten().is_some_and(|sdp| self.take_answer(cx, sdp));
             let key = self.key();
             self.run(cx);
             has_moved.then(|| renegotiation::pass_on(cx, &key));
@@ -261,9 +262,9 @@ impl Session {
     }
 
     /// RFC 3261, 9.2. A re-INVITE that has been passed on runs its course.
-    pub(super) fn cancelled(self, cx: &Context, request: &Request, arrival: &Arrival) -> Refusable<Option<Answer>> {
+    pub(super) fn cancelled(self, cx: &Context, request: &Parsed, arrival: &Arrival) -> Refusable<Option<Answer>> {
         let invite = self.inbound.as_ref().map(|it| it.sequence).or(self.unacknowledged.map(|(sequence, _)| sequence));
-        if invite.or(self.dialog.remote_sequence) != Some(dialog::sequence(&request.headers)?) {
+        if invite.or(self.dialog.remote_sequence) != Some(dialog::sequence(request.headers)?) {
             return Err(Answer::new(481));
         }
         reply(cx, &arrival.transaction, Answer::ok().tagged(&self.dialog.local_tag));
@@ -278,12 +279,12 @@ impl Session {
 pub(crate) fn cancel(
     cx: &Context,
     speaker: &Speaker,
-    request: &Request,
+    request: &Parsed,
     arrival: &Arrival,
 ) -> Refusable<Option<Answer>> {
-    let session = cx.get::<String>(&cancellation_key(&request.headers)?).and_then(|key| Session::load(cx, &key));
+    let session = cx.get::<String>(&cancellation_key(request.headers)?).and_then(|key| Session::load(cx, &key));
     let session = session.ok_or(Answer::new(481))?;
-    speaker.require_peer(cx, &session.peer(), &request.method)?;
+    speaker.require_peer(cx, &session.peer(), request.method)?;
     session.cancelled(cx, request, arrival)
 }
 

@@ -25,9 +25,8 @@ mod session;
 mod session_timer;
 pub(crate) mod set_up;
 
-use mcx_contract::types::{Arrival, Outcome, Request};
+use mcx_contract::types::{Arrival, Outcome};
 use mcx_syntax::header::{Headers, bare};
-use mcx_wire::{Body, Info};
 
 use crate::delivery::Delivery;
 use crate::event::Context;
@@ -36,7 +35,7 @@ use crate::participating::location::report;
 use crate::records::users;
 use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
-use crate::sip::incoming::Incoming;
+use crate::sip::incoming::{Incoming, Parsed};
 use crate::stored;
 use crate::trust::protection::Hop;
 use crate::trust::{self, Caller, Speaker};
@@ -86,25 +85,24 @@ pub(crate) fn in_dialog(
     cx: &Context,
     key: &str,
     speaker: &Speaker,
-    request: &Request,
+    request: &Parsed,
     arrival: &Arrival,
 ) -> Refusable<Option<Answer>> {
-    let mut session =
-        Session::load(cx, key).filter(|it| it.dialog.matches(&request.headers)).ok_or(Answer::new(481))?;
-    speaker.require_peer(cx, &session.peer(), &request.method)?;
-    match request.method.as_str() {
+    let mut session = Session::load(cx, key).filter(|it| it.dialog.matches(request.headers)).ok_or(Answer::new(481))?;
+    speaker.require_peer(cx, &session.peer(), request.method)?;
+    match request.method {
         "ACK" => {
-            session.acknowledged(cx, dialog::sequence(&request.headers)?, request);
+            session.acknowledged(cx, dialog::sequence(request.headers)?, request);
             return Ok(None);
         }
         "CANCEL" => return session.cancelled(cx, request, arrival),
-        _ => session.dialog.admit(&request.headers)?,
+        _ => session.dialog.admit(request.headers)?,
     }
     if session.dialog.is_ours && !session.is_confirmed {
         session.dialog.forget_early();
     }
     if request.method == "PRACK" {
-        return session.take_prack(cx, &request.headers).map(Some);
+        return session.take_prack(cx, request.headers).map(Some);
     }
     if request.method == "BYE" {
         reply(cx, &arrival.transaction, Answer::ok());
@@ -115,20 +113,9 @@ pub(crate) fn in_dialog(
     if session.role == Role::Closing {
         return Err(Answer::new(481));
     }
-    let body = Body::parse(&request.headers, &request.body)?;
-    let info = Info::find(&body)?.filter(|info| info.service == session.service);
-    let request_of = |session: &Session| Incoming {
-        service: session.service,
-        addressee: session.own.clone(),
-        arrival,
-        headers: &request.headers,
-        bytes: &request.body,
-        body,
-        info,
-    };
-    let incoming = request_of(&session);
+    let incoming = request.in_session(session.service, &session.own, arrival)?;
     take_riding_report(cx, &session, &incoming);
-    match request.method.as_str() {
+    match request.method {
         "INVITE" => reinvite(cx, session, &incoming).map(|()| None),
         "UPDATE" => session.update(cx, &incoming).map(Some),
         "INFO" => take_info(cx, session, &incoming).map(Some),

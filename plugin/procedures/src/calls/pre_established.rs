@@ -1,7 +1,7 @@
 //! Pre-established sessions: their set-up (18.3.2), calls by REFER (9.2.5), and 6.3.7.1.16.
 
 use anyhow::Context as _;
-use mcx_contract::types::{Arrival, Request};
+use mcx_contract::types::Arrival;
 use mcx_syntax::header::{self, Headers, address_uri, header};
 use mcx_syntax::uri::{SipUri, percent_decode};
 use mcx_wire::documents::Priority;
@@ -13,8 +13,8 @@ use super::session::{Role, Session};
 use super::{bridge, leave, set_up};
 use crate::event::{Context, SECOND};
 use crate::sip::answer::{Answer, Refusable, reply, warning};
-use crate::sip::incoming::Incoming;
-use crate::trust::{self, Speaker};
+use crate::sip::incoming::{Incoming, Parsed};
+use crate::trust::Speaker;
 
 /// How long the INFO that warning 149 announces may take. The client is then told without it.
 const INFO_PATIENCE: u64 = 4 * SECOND;
@@ -34,14 +34,10 @@ pub(super) fn start(cx: &Context, mut session: Session) {
 }
 
 /// The tags by which a REFER outside the dialog may name its session: in Target-Dialog, or in the Request-URI.
-pub(crate) fn named_tags(request: &Request) -> Vec<String> {
+pub(crate) fn named_tags(request: &Parsed) -> Vec<String> {
     let target = request.headers.value("Target-Dialog").unwrap_or_default();
     let tags = ["remote-tag", "local-tag"].map(|name| header::parameter(&target, name));
-    tags.into_iter()
-        .chain([SipUri::split(&request.uri).and_then(|uri| uri.user)])
-        .flatten()
-        .map(str::to_owned)
-        .collect()
+    tags.into_iter().chain([SipUri::split(request.uri).and_then(|uri| uri.user)]).flatten().map(str::to_owned).collect()
 }
 
 /// A REFER outside the dialog, which only the session's own user may send.
@@ -49,16 +45,12 @@ pub(crate) fn refer_outside(
     cx: &Context,
     key: &str,
     speaker: &Speaker,
-    request: &Request,
+    request: &Parsed,
     arrival: &Arrival,
 ) -> Refusable<()> {
     let session = Session::load(cx, key).filter(|session| session.role != Role::Closing).ok_or(Answer::new(481))?;
-    let body = Body::parse(&request.headers, &request.body)?;
-    let (service, addressee, info) = (session.service, session.own.clone(), Info::find(&body)?);
-    let request = Incoming { service, addressee, arrival, headers: &request.headers, bytes: &request.body, body, info };
-    if speaker.caller(cx, &request)?.user != session.party.user {
-        return Err(Answer::refusal(403, "the session is another user's"));
-    }
+    speaker.require_user(cx, session.service, &session.party.user)?;
+    let request = request.in_session(session.service, &session.own, arrival)?;
     refer(cx, session, &request)
 }
 
@@ -76,15 +68,14 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
         detach(cx, session, "terminated");
         return Ok(());
     }
-    let embedded = embedded(fields, request.service);
-    let (embedded_headers, embedded_body) = session.hop().open_embedded(cx, embedded, is_listed)?;
-    let embedded = Body::parse(&embedded_headers, &embedded_body)?;
+    let (embedded_headers, embedded_bytes) = embedded(fields, request.service);
+    let embedded = Body::parse(&embedded_headers, &embedded_bytes)?;
+    let embedded = session.hop().open_embedded(cx, &request.body, &embedded, is_listed)?;
     let info = request.info.clone().or(Info::find(&embedded)?).filter(|info| info.service == request.service);
     let body = Body(request.body.0.iter().chain(&embedded.0).cloned().collect());
     let whole = Incoming { body, info, addressee: request.addressee.clone(), ..*request };
     let target = xml::identity(address.split(";method=").next().unwrap_or_default())?;
     let (caller, mut call) = bridge::read_reinvite(cx, &session, &target, &whole)?;
-    call.attachments.extend(trust::content::attachments(&embedded_headers, &embedded_body));
     call.names_user = is_listed && call.info.text(Field::RequestType).or(call.info.text(Field::SessionType)).is_none();
     let target = require_idle(&session).and_then(|()| {
         session.inbound = Some(Inbound::referral(cx));

@@ -63,7 +63,7 @@ pub(crate) fn receive(cx: &Context, user: Uri, request: &Incoming) -> Refusable 
     let answer = Answer::ok().header("Expires", expires.to_string()).header("SIP-ETag", &entity_tag);
     let (mut clients, p_id) = match request.body.part(pidf::MEDIA_TYPE) {
         Some(part) => {
-            let presence = Presence::parse(part.bytes, Topic::GroupAffiliations)?;
+            let presence = Presence::parse(&part.bytes, Topic::GroupAffiliations)?;
             let Some(clients) = published_clients(cx, &presence, &group, &user)? else { return Ok(answer) };
             (clients, presence.p_id)
         }

@@ -108,6 +108,9 @@ impl<'a> Context<'a> {
 
     /// A dialog has a charging vector of its own. Any other request takes that of the one which causes it.
     pub(crate) fn send(&self, mut outgoing: Outgoing) {
+        if outgoing.copies.is_empty() {
+            return;
+        }
         if let Some(charging) = self.charging().filter(|_| outgoing.dialog.is_none()) {
             charging.pass_on(self.site.settings.host(), &mut outgoing.headers);
         }

@@ -15,7 +15,7 @@ use crate::participating::location::configuration;
 use crate::participating::phones;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
-use crate::records::{bindings, format_1, key_holders, retention, roster, subjects, uids, users};
+use crate::records::{bindings, format_1, key_holders, parting_keys, retention, roster, subjects, uids, users};
 use crate::site::key_review;
 use crate::trust::Caller;
 
@@ -31,6 +31,7 @@ pub(crate) fn run(cx: &Context) {
         cx.changed(Change::UsersBarred);
     }
     key_holders::review(cx);
+    parting_keys::review(cx);
     end_lost_memberships(cx);
     Affiliations::index_all_aliases(cx);
     phones::review(cx);
@@ -71,6 +72,7 @@ fn dismiss(cx: &Context, service: Service, user: &Uri) {
         Level::Info,
         format_args!("{user} is disabled or removed, and loses all {service} bindings and affiliations"),
     );
+    parting_keys::keep(cx, service, user);
     record.clients.iter().for_each(|client| sign_out(cx, &caller, &client.id));
     configuration::forget(cx, service, user, |_| true);
     bindings::update(cx, service, user, Vec::clear);

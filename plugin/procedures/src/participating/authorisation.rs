@@ -2,7 +2,7 @@
 
 use mcx_contract::system::Level;
 use mcx_syntax::Uri;
-use mcx_wire::{Field, Info, Service, headers, parts, xml};
+use mcx_wire::{Field, Info, Part, Service, headers, parts, xml};
 
 use super::location::configuration;
 use super::publish::set_groups;
@@ -52,11 +52,7 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         Ok(if has_others { answer.clone().with_info(&multiple_devices(service)) } else { answer.clone() })
     };
     let mut identities = speaker.identities.clone();
-    let published = identities.iter().find_map(|identity| {
-        let user = bindings::authorised_user(cx, service, identity)?;
-        let condition = request.entity_tag()?;
-        bindings::of(cx, service, &user).into_iter().find(|binding| binding.entity_tag.as_ref() == Some(&condition))
-    });
+    let published = request.entity_tag().and_then(|tag| speaker.publisher(&tag));
     if request.entity_tag().is_some() && published.is_none() {
         return Err(Answer::new(412));
     }
@@ -77,12 +73,13 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(str::to_owned);
     // An upload must not replace the key of another client at its identity.
     let uploader = named.clone().filter(|_| speaker.has_uploaded());
-    let client = published.map(|binding| binding.client).or(uploader).or(caller.client.clone()).or(named);
+    let client = published.map(|binding| binding.client.clone()).or(uploader).or(caller.client.clone()).or(named);
     let client =
         client_id(&client.unwrap_or_else(|| caller.unnamed_client(&Affiliations::load(cx, service, &caller.user))))?;
     let brings_key = speaker.has_uploaded() && seconds > 0;
     // The door could not yet tell whose it is, if it seemed to have a token or came with another key.
-    if let Some(identity) = caller.identity.as_ref().filter(|_| !brings_key && !request.body.0.is_empty()) {
+    let has_only_a_tag = published.is_some() && !request.body.0.iter().any(Part::is_xml);
+    if let Some(identity) = caller.identity.as_ref().filter(|_| !brings_key && !has_only_a_tag) {
         speaker.authorised_key(cx, service, (&caller.user, &client), identity)?;
     }
     if seconds == 0 {

@@ -2,7 +2,7 @@
 
 use anyhow::Context as _;
 use mcx_contract::system::Level;
-use mcx_contract::types::{Outcome, Request};
+use mcx_contract::types::Outcome;
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Header, Headers, bare, header};
 use mcx_wire::headers::{self, FOREVER};
@@ -17,6 +17,7 @@ use crate::event::{Context, Instant, TRANSACTION_LIFETIME};
 use crate::records::affiliations::{Affiliations, Status};
 use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog::Dialog;
+use crate::sip::incoming::Parsed;
 use crate::sip::outgoing;
 use crate::site::settings::{Home, Partner};
 use crate::trust::protection::Hop;
@@ -302,17 +303,17 @@ pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
 }
 
 /// The owner's NOTIFY.
-pub(crate) fn notified(cx: &Context, key: &str, speaker: &Speaker, request: &Request) -> Refusable {
+pub(crate) fn notified(cx: &Context, key: &str, speaker: &Speaker, request: &Parsed) -> Refusable {
     let owner = cx.get::<Link>(key).and_then(|link| link.subscription).ok_or(Answer::new(481))?.remote_uri;
-    speaker.require_peer(cx, &Peer::Server(Uri::parse(&owner)?), &request.method)?;
-    let body = Body::parse(&request.headers, &request.body)?;
+    speaker.require_peer(cx, &Peer::Server(Uri::parse(&owner)?), request.method)?;
+    let body = request.body()?;
     let presence =
-        body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(part.bytes, Topic::GroupAffiliations)).transpose()?;
+        body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(&part.bytes, Topic::GroupAffiliations)).transpose()?;
     let state = request.headers.value("Subscription-State").context("Subscription-State is missing")?;
     let taken = with_link(cx, key, |link, record| {
         let dialog = link.subscription.as_mut().ok_or(Answer::new(481))?;
         let is_first = dialog.remote_sequence.is_none();
-        dialog.admit(&request.headers)?;
+        dialog.admit(request.headers)?;
         if let Some(presence) = presence.filter(|presence| presence.entity == link.group) {
             link.take_status(cx, record, &presence, is_first);
         }

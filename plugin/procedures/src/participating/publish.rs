@@ -42,9 +42,9 @@ pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refu
     let entity_tag = cx.unique();
     let mut publication = Publication { client, topic, wanted: None, p_id: None, entity_tag: Some(entity_tag.clone()) };
     if let Some(part) = request.body.part(pidf::MEDIA_TYPE) {
-        read_presence(&mut publication, part.bytes, caller)?;
+        read_presence(&mut publication, &part.bytes, caller)?;
     } else if let Some(part) = commands {
-        publication.wanted = Some(apply_commands(&record, &publication.client, pidf::parse_commands(part.bytes)?));
+        publication.wanted = Some(apply_commands(&record, &publication.client, pidf::parse_commands(&part.bytes)?));
     } else if expires != 0 {
         matched.context("the body has no application/pidf+xml part")?;
     }

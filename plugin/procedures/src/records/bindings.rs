@@ -121,6 +121,22 @@ pub(crate) fn authorised_user(cx: &Context, service: Service, identity: &Uri) ->
     spellings(identity).find_map(|spelling| cx.get(&identity_key(service, &spelling)))
 }
 
+/// Whether a client at this identity may have had a key, in a binding that can no longer be read. The index of
+/// identities is a record of its own, and says so until a client is authorised there again, or the binding's time is up.
+pub(crate) fn has_lost_key(cx: &Context, service: Service, user: &Uri, identity: &Uri) -> bool {
+    if cx.site.protection().certificates.is_empty() {
+        return false;
+    }
+    let may_have_had_key = |key: String| {
+        let entry = cx.host.get(&key).map(|bytes| decode::<(Uri, Appended<Option<bool>>)>(cx.host, &key, &bytes));
+        entry.is_some_and(|entry| {
+            entry.is_none_or(|(owner, Appended(has_key))| owner == *user && has_key != Some(false))
+        })
+    };
+    spellings(identity).map(|spelling| identity_key(service, &spelling)).any(may_have_had_key)
+        && !of(cx, service, user).iter().any(|binding| binding.covers(identity))
+}
+
 /// Changes a user's bindings, and keeps the index of identities true.
 pub(crate) fn update(
     cx: &Context,
@@ -140,7 +156,8 @@ pub(crate) fn update(
     bindings.drain(..bindings.len().saturating_sub(MAX_CLIENTS));
     for identity in bindings.iter().flat_map(Binding::identities) {
         let expires = bindings.iter().filter(|binding| binding.covers(identity)).map(|binding| binding.expires).max();
-        cx.put_until(&identity_key(service, &identity.as_identity()), user, expires);
+        let has_key = bindings.iter().any(|binding| binding.covers(identity) && binding.csk.is_some());
+        cx.put_until(&identity_key(service, &identity.as_identity()), &(user, Appended(Some(has_key))), expires);
     }
     let registrations = Appended(bindings.iter().map(|binding| &binding.registration).collect::<Vec<_>>());
     let csks = Appended(bindings.iter().map(|binding| &binding.csk).collect::<Vec<_>>());

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::affiliations::Affiliations;
 use super::bindings::{self, Binding};
-use super::users;
+use super::{parting_keys, users};
 use crate::event::Context;
 use crate::event::change::{ClientRef, Returning};
 use crate::site::settings::Home;
@@ -47,7 +47,15 @@ pub(crate) struct Device {
     pub(crate) reach: Reach,
     /// Its key, once that has been looked up. Only its binding stores one.
     #[serde(skip)]
-    pub(crate) key: OnceCell<Option<Rc<Key>>>,
+    pub(crate) key: OnceCell<Keying>,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum Keying {
+    None,
+    Held(Rc<Key>),
+    /// See [`bindings::has_lost_key`].
+    Lost,
 }
 
 /// Spreads users evenly. It is stored, and so can never change (FNV-1a, folded).
@@ -76,8 +84,28 @@ impl Device {
 
     /// The key that it has now.
     pub(crate) fn key(&self, cx: &Context, service: Service) -> Option<&Rc<Key>> {
-        let look_up = || bindings::key_among(&bindings::of(cx, service, &self.user), &self.client, self.address());
-        self.key.get_or_init(look_up).as_ref()
+        if let Keying::Held(key) = self.keying(cx, service) { Some(key) } else { None }
+    }
+
+    pub(crate) fn has_lost_key(&self, cx: &Context, service: Service) -> bool {
+        *self.keying(cx, service) == Keying::Lost
+    }
+
+    fn keying(&self, cx: &Context, service: Service) -> &Keying {
+        self.key.get_or_init(|| self.keying_among(cx, service, &bindings::of(cx, service, &self.user)))
+    }
+
+    fn keying_among(&self, cx: &Context, service: Service, all: &[Binding]) -> Keying {
+        if let Some(key) = bindings::key_among(all, &self.client, self.address()) {
+            return Keying::Held(key);
+        }
+        match self.address().filter(|address| !all.iter().any(|binding| binding.covers(address))) {
+            Some(address) if bindings::has_lost_key(cx, service, &self.user, address) => Keying::Lost,
+            Some(address) => {
+                parting_keys::of(cx, service, &self.user, &self.client, address).map_or(Keying::None, Keying::Held)
+            }
+            None => Keying::None,
+        }
     }
 
     /// Of one user's devices: whether a request to one tells the other too. It must reach both, and both must read it.
@@ -232,7 +260,7 @@ impl<'a> Directory<'a> {
         let device = Device { bucket: bucket(&user), user, client, route, reach, key: OnceCell::new() };
         // A stored recipient keeps its last address, and its key then depends on that.
         if device.route.is_some() {
-            device.key.get_or_init(|| bindings::key_among(&self.authorised, &device.client, device.address()));
+            device.key.get_or_init(|| device.keying_among(self.cx, self.service, &self.authorised));
         }
         device
     }

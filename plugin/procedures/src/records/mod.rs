@@ -18,6 +18,7 @@ pub(crate) mod key_holders;
 pub(crate) mod notices;
 pub(crate) mod page;
 pub(crate) mod participants;
+pub(crate) mod parting_keys;
 pub(crate) mod positions;
 pub(crate) mod radio_queue;
 pub(crate) mod recipient;

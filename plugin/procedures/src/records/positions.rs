@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::bindings::{self, MAX_CLIENTS};
 use super::copies::{Recent, RequestId};
 use super::device_id::DeviceId;
-use super::devices::{Device, Directory, bucket_of_text};
+use super::devices::{Device, Directory, Keying, bucket_of_text};
 use super::users;
 use crate::event::{Context, Instant, SECOND};
 use crate::stored::{Appended, decode};
@@ -178,7 +178,11 @@ pub(crate) struct Glimpse {
 impl Glimpse {
     pub(crate) fn read(&self, cx: &Context) -> Option<Sighting> {
         let sighting = decode::<Sighting>(cx.host, &self.key, &self.bytes)?;
-        sighting.devices.iter().filter(|_| !sighting.has_keys).for_each(|device| _ = device.key.get_or_init(|| None));
+        sighting
+            .devices
+            .iter()
+            .filter(|_| !sighting.has_keys)
+            .for_each(|device| _ = device.key.get_or_init(|| Keying::None));
         Some(sighting).filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty())
     }
 }

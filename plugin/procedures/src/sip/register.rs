@@ -1,12 +1,12 @@
 //! What a third-party REGISTER reports: the time granted, and perhaps the client's own REGISTER and the registrar's 200.
 
-use mcx_contract::types::Request;
 use mcx_syntax::header::{self, Header, Headers, address_uri};
 use mcx_syntax::message::{after_keep_alives, split_head};
 use mcx_syntax::{Message, Uri};
 use mcx_wire::{Body, headers};
 
 use super::answer::{Answer, Refusable};
+use super::incoming::Parsed;
 use super::inflation::inflate;
 
 /// RFC 3261, 10.2.1.1. A malformed time counts as this too (20.10).
@@ -56,10 +56,9 @@ fn nested(bytes: &[u8]) -> Option<Message> {
 }
 
 impl Report {
-    pub(crate) fn read(request: &Request) -> Refusable<Self> {
-        let body = Body::parse(&request.headers, &request.body)?;
-        let parts: Vec<_> = body.0.iter().filter(|part| part.is("message/sip")).collect();
-        let messages: Vec<_> = parts.iter().filter_map(|part| nested(part.bytes)).collect();
+    pub(crate) fn read(request: &Parsed) -> Refusable<Self> {
+        let parts: Vec<_> = request.body()?.0.iter().filter(|part| part.is("message/sip")).collect();
+        let messages: Vec<_> = parts.iter().filter_map(|part| nested(&part.bytes)).collect();
         if messages.is_empty() && !parts.is_empty() {
             return Err(Answer::refusal(400, "unreadable message/sip: the first line is not SIP"));
         }
@@ -71,7 +70,7 @@ impl Report {
         }
         let is_query = |own: &Message| own.headers.value("Contact").is_none() && seconds(&own.headers, None) > 0;
         Ok(Self {
-            seconds: seconds(&request.headers, request.headers.items("Contact").first()),
+            seconds: seconds(request.headers, request.headers.items("Contact").first()),
             asked: own.as_ref().map(|own| contacts(&own.headers)).unwrap_or_default(),
             is_query: own.as_ref().is_some_and(is_query),
             granted: messages.into_iter().find(|message| message.status() == Some(200)),
@@ -89,9 +88,9 @@ impl Report {
         Some(contacts(&self.granted.as_ref()?.headers).into_iter().filter(|contact| !contact.is_removed).collect())
     }
 
-    /// The headers and the body of the `request` that this was read from, and then those of the client's own.
-    pub(crate) fn bodies<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = (&'a [Header], &'a [u8])> {
-        let own = self.own.iter().map(|own| (&own.headers[..], &own.body[..]));
-        [(&request.headers[..], &request.body[..])].into_iter().chain(own)
+    /// The body of the `request` that this was read from, and then that of the client's own.
+    pub(crate) fn bodies<'a>(&'a self, request: &Parsed<'a>) -> Refusable<Vec<Body<'a>>> {
+        let own = self.own.as_ref().map(|own| Body::parse(&own.headers, &own.body)).transpose()?;
+        Ok([request.body()?.clone()].into_iter().chain(own).collect())
     }
 }

@@ -1,6 +1,5 @@
 //! SUBSCRIBE: a client's at its participating function (8.3.2.4), and a partner's at the owner (8.3.3.4).
 
-use mcx_contract::types::Request;
 use mcx_syntax::{Headers, Uri};
 use mcx_wire::headers::{self, FOREVER};
 use mcx_wire::pidf::Topic;
@@ -13,7 +12,7 @@ use crate::event::Context;
 use crate::participating::publish::require_own;
 use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog::Dialog;
-use crate::sip::incoming::Incoming;
+use crate::sip::incoming::{Incoming, Parsed};
 use crate::site::settings::Home;
 use crate::trust::protection::{Hop, Sealing};
 use crate::trust::{Caller, Peer, Speaker};
@@ -93,7 +92,7 @@ fn make_room(cx: &Context, resource: &Resource) -> Refusable<()> {
 }
 
 /// A SUBSCRIBE in the dialog.
-pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Request) -> Refusable {
+pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Parsed) -> Refusable {
     let mut subscription =
         Subscription::load(cx, key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
     let (service, user) = (subscription.resource.service, subscription.subscriber(cx).ok_or(Answer::new(481))?);
@@ -101,7 +100,7 @@ pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Requ
         Some(Home::Partner(server, _)) => Peer::Server(server.clone()),
         _ => Peer::Subscriber { service, user, identity: None },
     };
-    speaker.require_peer(cx, &peer, &request.method)?;
+    speaker.require_peer(cx, &peer, request.method)?;
     if !subscription.is_allowed(cx) {
         return Err(Answer::refusal(
             403,
@@ -109,9 +108,9 @@ pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Requ
         ));
     }
     let default = if subscription.resource.topic == Topic::GroupAffiliations { FOREVER } else { DEFAULT_SECONDS };
-    let seconds = headers::expires(&request.headers)?.unwrap_or(default);
-    subscription.dialog.admit(&request.headers)?;
-    subscription.dialog.retarget(&request.headers);
+    let seconds = headers::expires(request.headers)?.unwrap_or(default);
+    subscription.dialog.admit(request.headers)?;
+    subscription.dialog.retarget(request.headers);
     Ok(grant(cx, subscription, seconds))
 }
 

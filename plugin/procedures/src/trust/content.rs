@@ -71,12 +71,17 @@ fn holds_alias(cx: &Context, caller: &Caller, alias: &Uri) -> bool {
 }
 
 /// The parts that mean nothing to us, and so pass on whole. One that could speak for somebody never does.
-pub(crate) fn attachments(headers: &[Header], bytes: &[u8]) -> Vec<Attachment> {
-    Attachment::all_in(headers, bytes, is_attachment).unwrap_or_default()
+pub(crate) fn attachments_of(request: &Incoming) -> Vec<Attachment> {
+    attachments_among(&request.body)
 }
 
-pub(crate) fn attachments_of(request: &Incoming) -> Vec<Attachment> {
-    if request.body.0.iter().any(is_attachment) { attachments(request.headers, request.bytes) } else { Vec::new() }
+/// The same, for a response.
+pub(crate) fn attachments(headers: &[Header], bytes: &[u8]) -> Vec<Attachment> {
+    attachments_among(&Body::parse(headers, bytes).unwrap_or_default())
+}
+
+fn attachments_among(body: &Body) -> Vec<Attachment> {
+    body.0.iter().filter(|part| is_attachment(part)).map(Attachment::of).collect()
 }
 
 fn is_attachment(part: &Part) -> bool {

@@ -3,7 +3,7 @@
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 
-use super::Speaker;
+use super::{Speaker, Subscriber};
 use crate::event::Context;
 use crate::records::{bindings, users};
 use crate::sip::answer::{Answer, Refusable, warning};
@@ -17,6 +17,15 @@ pub(crate) enum Peer {
 }
 
 impl Speaker {
+    /// For a request that names a dialog from outside it, and so must assert that dialog's user.
+    pub(crate) fn require_user(&self, cx: &Context, service: Service, user: &Uri) -> Refusable<()> {
+        match Subscriber::among(cx, service, &self.identities).and_then(|subscriber| subscriber.caller(cx, None)) {
+            Some(caller) if caller.user == *user => Ok(()),
+            Some(_) => Err(Answer::refusal(403, "the session is another user's")),
+            None => Err(Answer::refusal(404, warning::UNKNOWN_USER)),
+        }
+    }
+
     /// Many cores assert nobody inside a dialog, and then its tags must do. Whoever has lost their rights since
     /// may still end what they began.
     pub(crate) fn require_peer(&self, cx: &Context, peer: &Peer, method: &str) -> Refusable<()> {
@@ -37,7 +46,7 @@ impl Speaker {
                 match (partners.peek(), self.identities.is_empty()) {
                     (None, is_anonymous) => only_ends && (is_anonymous || self.identities.contains(address)),
                     (_, true) => true,
-                    (_, false) => partners.any(|partner| self.identity_in(partner).is_some()) && self.is_server(cx),
+                    (_, false) => self.server_identity(cx).is_some_and(|own| partners.any(|it| it.is_asserted_by(own))),
                 }
             }
         };

@@ -14,14 +14,14 @@ use mcx_contract::types::Origin;
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Header, Headers, address_uri};
 use mcx_syntax::uri::identities_in;
-use mcx_wire::Field;
+use mcx_wire::{Field, Service};
 
 use crate::event::Context;
-use crate::records::bindings;
+use crate::records::bindings::{self, Binding};
 use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
 use crate::site::settings::{Home, Partner};
-pub(crate) use caller::Caller;
+pub(crate) use caller::{Caller, Subscriber};
 pub(crate) use dialog::Peer;
 use protection::{Asker, Proof};
 pub(crate) use relayed::Relayed;
@@ -32,8 +32,8 @@ pub(crate) struct Speaker {
     pub(crate) identities: Vec<Uri>,
     /// The host has authenticated the sender itself, so it is no network node.
     is_authenticated: bool,
-    /// Which of the clients at its identity it is, where their keys tell.
-    client: Option<String>,
+    /// The one user of ours whose keys the request was judged by. Outside a dialog, no other can be its caller.
+    subscriber: Option<Subscriber>,
     proof: Option<Proof>,
     /// How its answer is protected.
     pub(crate) asker: Option<Asker>,
@@ -57,48 +57,55 @@ impl Speaker {
         if identities.is_empty() {
             identities = texts.iter().map(read).collect::<Result<_, _>>()?;
         }
-        Ok(Self { identities, is_authenticated, client: None, proof: None, asker: None })
+        Ok(Self { identities, is_authenticated, subscriber: None, proof: None, asker: None })
     }
 
-    /// TS 24.282 16.2.2.1 step 2: the user bound to an asserted identity.
+    /// TS 24.282 16.2.2.1 step 2: the user bound to the asserted identity, if the request has the protection that is
+    /// owed by each client that it speaks as.
     pub(crate) fn caller(&self, cx: &Context, request: &Incoming) -> Refusable<Caller> {
-        let client = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).or(self.client.as_deref());
-        let found = self.identities.iter().find_map(|identity| Caller::at(cx, request.service, identity, client));
-        let Some(caller) = found else {
-            return Err(self.refuse_disabled(cx, request).unwrap_or_else(|| {
+        let subscriber = self.subscriber.as_ref().filter(|it| it.service == request.service);
+        let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId));
+        let found = subscriber.and_then(|it| Some((it, it.caller(cx, Some(self.client_among(it, named)))?)));
+        let Some((subscriber, caller)) = found else {
+            return Err(subscriber.and_then(|it| refuse_disabled(cx, &it.user, request)).unwrap_or_else(|| {
                 cx.note("16.2.2.1 step 2", format_args!("no user is bound to the P-Asserted-Identity"));
                 Answer::refusal(404, warning::UNKNOWN_USER)
             }));
         };
+        self.require_signatures(cx, subscriber, &caller, request)?;
         cx.note("16.2.2.1 step 2", format_args!("the P-Asserted-Identity is bound to {}", caller.user));
         Ok(caller)
     }
 
-    /// A `[[binding]]` outlasts its user's being disabled. They are known, and not authorised (6.3.7.2).
-    fn refuse_disabled(&self, cx: &Context, request: &Incoming) -> Option<Answer> {
-        let user = self.identities.iter().find_map(|identity| bindings::user_at(cx, request.service, identity))?;
-        let profile = cx.site.profile(request.service, &user, None).filter(|profile| !profile.enabled)?;
-        cx.note("6.3.7.2", format_args!("{}: <Status> is false", profile.file));
-        let refusal = Answer::refusal(403, format!("{user} is disabled"));
-        Some(request.info.iter().filter_map(content::denial).fold(refusal, |refusal, body| refusal.with_info(&body)))
+    /// The binding whose published settings have this entity tag (RFC 3903).
+    pub(crate) fn publisher(&self, entity_tag: &str) -> Option<&Binding> {
+        self.subscriber.as_ref()?.bindings.iter().find(|binding| binding.entity_tag.as_deref() == Some(entity_tag))
     }
 
     /// Whether a partner's server sent the request. An identity of one of our own users never counts as one.
     pub(crate) fn is_server(&self, cx: &Context) -> bool {
-        cx.site.settings.partners.iter().any(|partner| self.identity_in(partner).is_some())
-            && !self.identities.iter().any(|identity| bindings::is_bound(cx, identity))
+        self.server_identity(cx).is_some()
+    }
+
+    /// The one identity by which a partner's server speaks: its key is demanded, and its partner's rights are given.
+    pub(crate) fn server_identity(&self, cx: &Context) -> Option<&Uri> {
+        let is_partners = |identity: &&Uri| cx.site.settings.partners.iter().any(|it| it.is_asserted_by(identity));
+        let found = self.identities.iter().find(is_partners);
+        found.filter(|_| !self.identities.iter().any(|identity| bindings::is_bound(cx, identity)))
     }
 
     /// The calling user of a request that must come from their own system, and the identity of that system.
     pub(crate) fn partners_user(&self, cx: &Context, request: &Incoming) -> Refusable<(Uri, &Uri)> {
         self.require_server(cx)?;
         let user = request.required_info()?.required_uri(Field::CallingUser)?;
-        let server = self.require_home(cx, &user, cx.site.settings.user_home(request.service, &user))?;
+        let server =
+            self.require_home(cx, request.service, &user, cx.site.settings.user_home(request.service, &user))?;
         Ok((user, server))
     }
 
-    fn identity_in(&self, partner: &Partner) -> Option<&Uri> {
-        self.identities.iter().find(|identity| partner.is_asserted_by(identity))
+    /// Its identity, if the server may speak for this partner. Two partners may list one identity, and not share a key.
+    fn identity_in(&self, cx: &Context, service: Service, partner: &Partner) -> Option<&Uri> {
+        self.server_identity(cx).filter(|it| partner.is_asserted_by(it) && self.has_signed_for(cx, service, partner))
     }
 
     fn require_server(&self, cx: &Context) -> Refusable<()> {
@@ -110,12 +117,20 @@ impl Speaker {
     }
 
     /// Requires that the server be of the `home` of `owned`, a user or a group. Gives its identity there.
-    fn require_home(&self, cx: &Context, owned: &Uri, home: Option<Home>) -> Refusable<&Uri> {
+    fn require_home(&self, cx: &Context, service: Service, owned: &Uri, home: Option<Home>) -> Refusable<&Uri> {
         let Some(Home::Partner(_, partner)) = home else { return Err(may_not_speak_for(owned)) };
-        let identity = self.identity_in(partner).ok_or_else(|| may_not_speak_for(owned))?;
+        let identity = self.identity_in(cx, service, partner).ok_or_else(|| may_not_speak_for(owned))?;
         cx.note("trust", format_args!("partner {} speaks for {owned}", partner.domain));
         Ok(identity)
     }
+}
+
+/// A `[[binding]]` outlasts its user's being disabled. They are known, and not authorised (6.3.7.2).
+fn refuse_disabled(cx: &Context, user: &Uri, request: &Incoming) -> Option<Answer> {
+    let profile = cx.site.profile(request.service, user, None).filter(|profile| !profile.enabled)?;
+    cx.note("6.3.7.2", format_args!("{}: <Status> is false", profile.file));
+    let refusal = Answer::refusal(403, format!("{user} is disabled"));
+    Some(request.info.iter().filter_map(content::denial).fold(refusal, |refusal, body| refusal.with_info(&body)))
 }
 
 fn may_not_speak_for(owned: &Uri) -> Answer {

@@ -33,7 +33,7 @@ impl Speaker {
     }
 
     /// The core asserts nobody in a third-party REGISTER (TS 24.229, 5.4.1.7), or else its own host.
-    fn is_core(&self, cx: &Context) -> bool {
+    pub(super) fn is_core(&self, cx: &Context) -> bool {
         let is_host = |identity: &Uri| {
             SipUri::split(identity.as_str()).is_some_and(|uri| uri.user.is_none()) && !bindings::is_bound(cx, identity)
         };

@@ -33,7 +33,7 @@ impl Speaker {
         let (service, info) = (request.service, request.required_info()?);
         let user = info.required_uri(Field::RequestUri)?;
         let mut relayed = Relayed::read(request, info, user, request.addressee.clone())?;
-        let controls = |owned| self.require_home(cx, owned, cx.site.settings.group_home(service, owned));
+        let controls = |owned| self.require_home(cx, service, owned, cx.site.settings.group_home(service, owned));
         let others: Vec<_> = relayed.named_users()?.into_iter().filter(|named| *named != relayed.user).collect();
         let sender = match (&relayed.group, &others[..]) {
             (Some(group), _) => controls(group)?,
@@ -61,7 +61,7 @@ impl Speaker {
         let mut controllers =
             partners.filter(|it| it.services.get(&service).is_some_and(|roles| roles.controlling.is_some()));
         let (partner, identity) = controllers
-            .find_map(|partner| Some((partner, self.identity_in(partner)?)))
+            .find_map(|partner| Some((partner, self.identity_in(cx, service, partner)?)))
             .ok_or_else(|| Answer::refusal(403, format!("this partner has no {service} controlling function")))?;
         if is_taken_for_anothers(cx, service, user, partner) {
             return Err(Answer::refusal(403, format!("{user} has asked nothing of this partner")));

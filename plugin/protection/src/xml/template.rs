@@ -1,18 +1,17 @@
 //! A body on its way out (TS 24.379 6.6.2 and 6.6.3). It is read once, and then sealed for any number of keys.
 
-use std::borrow::Cow;
-
+use anyhow::{Result, anyhow};
 use mcx_syntax::header::{Header, header, is_named};
-use mcx_wire::body::unused_boundary;
+use mcx_wire::Body;
+use mcx_wire::body::{MAX_PARTS, unused_boundary};
 use mcx_wire::documents::Switches;
 use mcx_wire::xml::as_utf_8;
-use mcx_wire::{Attachment, Body};
 use sha2::{Digest, Sha256};
 
+use super::SIGNATURES_TYPE;
 use super::encryption::{Filling, MAX_ELEMENTS, Stencil};
 use super::signing::{Reference, sign};
 use super::tags::offset_in;
-use super::{SIGNATURES_TYPE, is_xml};
 use crate::{Key, Nonces};
 
 /// A body that is ready to be sealed.
@@ -34,30 +33,42 @@ struct Part {
 
 impl Template {
     /// None for a body without XML, which goes as it is. `insert_at` is the offset in `body` at which copies differ.
-    pub fn new(headers: &[Header], body: &[u8], insert_at: Option<usize>, switches: Switches) -> Option<Self> {
-        let slices = Body::parse(headers, body).ok().filter(|body| body.0.iter().any(is_xml))?.0;
-        let attachments = Attachment::all_in(headers, body, |_| true).ok()?;
-        let boundary = unused_boundary(slices.iter().map(|part| part.bytes));
+    /// With an error, the body must not be sent.
+    pub fn new(headers: &[Header], body: &[u8], insert_at: Option<usize>, switches: Switches) -> Result<Option<Self>> {
+        // A sender adds parts of its own to those that it passes on, and so may have more than anyone takes.
+        let Body(parts) = Body::parse_up_to(usize::MAX, headers, body)?;
+        if !parts.iter().any(|part| part.is_xml()) {
+            return Ok(None);
+        }
+        let boundary = unused_boundary(parts.iter().map(|part| &part.bytes[..]));
         let mut template = Self { boundary, parts: Vec::new(), signs: switches.integrity, omitted: Vec::new() };
+        let room = MAX_PARTS - usize::from(switches.integrity);
         let mut ids: Vec<String> = Vec::new();
-        for (part, attachment) in slices.iter().zip(&attachments) {
+        for part in &parts {
             // A part keeps its Content-ID, since a header may refer to it.
             let is_free = |id: &String| !id.is_empty() && !ids.contains(id);
-            let is_anothers = |id: &String| attachments.iter().any(|other| other.content_id() == Some(id));
+            let is_anothers = |id: &String| parts.iter().any(|other| other.content_id() == Some(id));
             let fresh = || (1..).map(|number| format!("{number}@mcx")).find(|id| is_free(id) && !is_anothers(id));
-            let is_signed = switches.integrity && is_xml(part);
-            let id = attachment.content_id().map(str::to_owned).filter(is_free).or(is_signed.then(fresh).flatten());
-            let gap = insert_at.and_then(|at| at.checked_sub(offset_in(body, part.bytes)));
-            let gap = gap.filter(|gap| *gap < part.bytes.len());
-            let cut = |text: Cow<str>| Stencil::cut(&text, gap, switches.confidentiality);
-            match if is_xml(part) { as_utf_8(part.bytes).and_then(cut) } else { Ok(Stencil::plain(part.bytes)) } {
-                Ok(stencil) => template.add(&attachment.head_with_id(id.as_deref()), stencil, id.as_deref(), is_signed),
-                Err(error) => template.omitted.push((part.content_type.clone(), format!("{error:#}"))),
+            let is_signed = switches.integrity && part.is_xml();
+            let id = part.content_id().map(str::to_owned).filter(is_free).or(is_signed.then(fresh).flatten());
+            let gap = insert_at.filter(|_| part.encoded.is_none());
+            let gap =
+                gap.and_then(|at| at.checked_sub(offset_in(body, &part.bytes))).filter(|it| *it < part.bytes.len());
+            let stencil = if template.parts.len() == room {
+                Err(anyhow!("the body would pass the limit of {MAX_PARTS} parts"))
+            } else if part.is_xml() {
+                as_utf_8(&part.bytes).and_then(|text| Stencil::cut(&text, gap, switches.confidentiality))
+            } else {
+                Ok(Stencil::plain(&part.bytes))
+            };
+            match stencil {
+                Ok(stencil) => template.add(&part.head_with_id(id.as_deref()), stencil, id.as_deref(), is_signed),
+                Err(error) => template.omitted.push((part.media_type().to_owned(), format!("{error:#}"))),
             }
             ids.extend(id);
         }
         template.signs &= template.parts.iter().any(|part| part.signature.is_some());
-        Some(template)
+        Ok(Some(template))
     }
 
     fn add(&mut self, head: &str, stencil: Stencil, id: Option<&str>, is_signed: bool) {

@@ -7,11 +7,11 @@ use bergshamra_c14n::{C14nMode, canonicalize_doc};
 use bergshamra_xml::{Document, NodeId, NodeSet, uppsala};
 use hmac::Mac;
 use mcx_syntax::uri::percent_decode;
-use mcx_wire::Attachment;
+use mcx_wire::Part;
 use mcx_wire::body::MAX_PARTS;
 use mcx_wire::xml::{Element, as_utf_8};
 
-use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE, is_xml};
+use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE};
 use crate::octets::from_base64;
 use crate::{Key, sha256};
 
@@ -65,8 +65,8 @@ fn parse(text: &str) -> Result<Document<'_>> {
 }
 
 /// Every signature must hold, and every XML part must have one.
-pub(super) fn verify(signatures: &[u8], parts: &[Attachment], key: &Key) -> Result<()> {
-    let ids: Vec<_> = parts.iter().map(Attachment::content_id).collect();
+pub(super) fn verify(signatures: &[u8], parts: &[Part], key: &Key) -> Result<()> {
+    let ids: Vec<_> = parts.iter().map(Part::content_id).collect();
     let is_repeated = |(index, id): (usize, &Option<&str>)| id.is_some() && ids[..index].contains(id);
     ensure!(!ids.iter().enumerate().any(is_repeated), "two parts have one Content-ID");
     let text = as_utf_8(signatures)?;
@@ -79,11 +79,13 @@ pub(super) fn verify(signatures: &[u8], parts: &[Attachment], key: &Key) -> Resu
             let id = uri.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("cid")).map(|(_, id)| id);
             let index = ids.iter().position(|own| own.is_some() && *own == id).context("a signature names no part")?;
             ensure!(covered.len() < MAX_PARTS, "there are more than the limit of {MAX_PARTS} references");
-            check_digest(reference, parts[index].part().bytes)?;
+            // No clause says whether a part is signed before its transfer encoding or after.
+            let Part { bytes, encoded, .. } = &parts[index];
+            check_digest(reference, bytes).or_else(|fault| check_digest(reference, encoded.ok_or(fault)?))?;
             covered.push(index);
         }
     }
-    let is_sound = |(index, part): (usize, &Attachment)| covered.contains(&index) || !is_xml(&part.part());
+    let is_sound = |(index, part): (usize, &Part)| covered.contains(&index) || !part.is_xml();
     ensure!(!covered.is_empty() && parts.iter().enumerate().all(is_sound), "an XML part has no signature");
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! A client's location report, alone or riding on another request: 17.2.4.1, and TS 24.379 13.2.4.1.
 
+use mcx_protection::SIGNATURES_TYPE;
 use mcx_wire::location::{self, Report};
 use mcx_wire::{Body, Service};
 
@@ -21,16 +22,14 @@ const CLAUSE: &str = "17.2.4.1";
 
 /// Whether a body has a report, and beside it only parts of these kinds or a signature. It reads no XML.
 pub(crate) fn is_alone(body: &Body, may_have_info: bool) -> bool {
-    let has = |bytes, word: &str| memchr::memmem::find(bytes, word.as_bytes()).is_some();
+    let has = |bytes: &[u8], word: &str| memchr::memmem::find(bytes, word.as_bytes()).is_some();
     // A user who asks for others' positions, or configures them, is another server's business.
-    let is_report =
-        |part| location::is_location(part) && !["RequestId", "TriggeringCriteria"].iter().any(|it| has(part.bytes, it));
+    let is_report = |part: &mcx_wire::Part| {
+        location::is_location(part) && !["RequestId", "TriggeringCriteria"].iter().any(|it| has(&part.bytes, it))
+    };
     let is_info = |part: &mcx_wire::Part| Service::ALL.iter().any(|service| part.is(service.names().info_type));
     body.0.iter().any(is_report)
-        && body
-            .0
-            .iter()
-            .all(|it| is_report(it) || (may_have_info && is_info(it)) || it.content_type.contains("-signed+xml"))
+        && body.0.iter().all(|it| is_report(it) || (may_have_info && is_info(it)) || it.is(SIGNATURES_TYPE))
 }
 
 /// A MESSAGE that is only a report.

@@ -5,6 +5,7 @@
 mod authorisation;
 mod opening;
 mod pace;
+mod proof;
 mod replies;
 mod sealing;
 mod upload;
@@ -20,8 +21,8 @@ use serde::{Deserialize, Serialize};
 use crate::event::Context;
 use crate::records::bindings;
 use crate::site::settings::Partner;
-pub(crate) use authorisation::Proof;
-pub(crate) use opening::may_concern;
+pub(crate) use opening::Exchange;
+pub(crate) use proof::Proof;
 pub(crate) use replies::{Asker, seal_replies};
 pub(crate) use sealing::{Sealing, count_sealed, seal_copies};
 
@@ -47,6 +48,10 @@ impl Terms {
         let protection = cx.site.protection();
         Self { switches: protection.switches(service).clients, is_required: protection.policy.is_required }
     }
+
+    fn required_if(self, condition: bool) -> Self {
+        Self { is_required: self.is_required || condition, ..self }
+    }
 }
 
 impl Hop {
@@ -54,16 +59,18 @@ impl Hop {
         Self::Server { service, address: address.clone(), own: own.clone() }
     }
 
+    /// Damage to a stored key must not turn a protected hop into a clear one.
     fn terms(&self, cx: &Context) -> Terms {
         let protection = cx.site.protection();
         match self {
-            Self::Client { service, .. } => Terms::for_clients(cx, *service),
-            Self::Server { service, address, .. } => Terms {
-                switches: protection.switches(*service).servers,
-                // Damage must not turn a protected hop into a clear one.
-                is_required: protection.policy.is_required
-                    || partners_at(cx, address).into_iter().any(|partner| protection.has_lost_spk_of(partner)),
-            },
+            Self::Client { service, user, identity, .. } => {
+                let has_lost_key = identity.as_ref().is_some_and(|it| bindings::has_lost_key(cx, *service, user, it));
+                Terms::for_clients(cx, *service).required_if(has_lost_key)
+            }
+            Self::Server { service, address, .. } => {
+                Terms { switches: protection.switches(*service).servers, is_required: protection.policy.is_required }
+                    .required_if(partners_at(cx, address).into_iter().any(|it| protection.has_lost_spk_of(it)))
+            }
         }
     }
 

@@ -3,28 +3,32 @@
 use std::rc::Rc;
 
 use mcx_contract::system::Level;
-use mcx_protection::{Fault, Key, Opened, Received, without_xml};
+use mcx_protection::{Fault, Key, Received, without_xml};
 use mcx_syntax::{Header, Uri};
-use mcx_wire::pidf::{self, Presence, Topic};
-use mcx_wire::{Field, Info, Service};
-use memchr::memmem;
+use mcx_wire::{Body, Field, Info, Service};
 
 use super::{Asker, Hop, Proof, Sealing, Terms, partners_at};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::records::bindings::{self, Binding};
 use crate::sip::answer::{Answer, Refusable};
-use crate::trust::Speaker;
+use crate::trust::{Speaker, Subscriber};
 
-/// A message's headers, and its body in the clear.
-pub(crate) type Clear = (Vec<Header>, Vec<u8>);
+/// What a message without XML, which has nothing that could be signed, can show for itself.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Exchange {
+    /// Nothing.
+    New,
+    /// It quotes what only its sender was given: an entity tag, or the tags of a dialog.
+    Continued,
+}
 
 /// What is known of a message's sender before it is opened.
 pub(super) struct Sender {
     /// None for someone who is neither a user of ours nor a partner.
     hop: Option<Hop>,
-    /// Any that may be theirs.
-    keys: Vec<(Hop, Rc<Key>)>,
+    /// Any that may be theirs, and what each would prove.
+    keys: Vec<(Rc<Key>, Proof)>,
     /// That of `hop`, which they are held to sign with.
     pub(super) key: Option<Rc<Key>>,
     pub(super) terms: Terms,
@@ -33,16 +37,9 @@ pub(super) struct Sender {
 }
 
 /// A body that a key has opened.
-pub(super) struct Unsealed {
-    pub(super) body: Opened,
-    pub(super) hop: Hop,
-    pub(super) key: Rc<Key>,
-}
-
-/// False for most messages of a site that runs in clear. Keys outlive the documents that they were uploaded under.
-pub(crate) fn may_concern(cx: &Context, body: &[u8]) -> bool {
-    cx.site.protection().is_set_up()
-        || ["ncrypt", "-signed+xml"].iter().any(|word| memmem::find(body, word.as_bytes()).is_some())
+pub(super) struct Unsealed<'a> {
+    pub(super) body: Body<'a>,
+    proof: Proof,
 }
 
 pub(super) fn refusal(cx: &Context, fault: &Fault, from: Option<&Uri>) -> Answer {
@@ -54,73 +51,62 @@ pub(super) fn refusal(cx: &Context, fault: &Fault, from: Option<&Uri>) -> Answer
 }
 
 pub(super) fn stripped() -> Fault {
-    Fault::Integrity("its sender has a key, and its XML is not signed".into())
-}
-
-pub(super) fn in_the_clear(opened: &Opened, headers: &[Header]) -> Clear {
-    let (mut headers, mut body) = (headers.to_vec(), Vec::new());
-    opened.put_into(&mut headers, &mut body);
-    (headers, body)
-}
-
-/// The clients that a request in clear claims to come from.
-fn named_clients(received: &Received, service: Service) -> Vec<String> {
-    let infos = received.parts_of(service.names().info_type).flat_map(|part| Info::parse(service, part));
-    let tuples = received.parts_of(pidf::MEDIA_TYPE).flat_map(|part| Presence::parse(part, Topic::UserAffiliations));
-    let named = infos.filter_map(|info| info.text(Field::ClientId).map(str::to_owned));
-    named.chain(tuples.flat_map(|presence| presence.tuples).map(|tuple| tuple.id)).collect()
-}
-
-/// Which client a request from this identity counts as, if it proves no key. Any that has one goes first.
-fn claimed_client(all: &[Binding], identity: &Uri, mut named: Vec<String>) -> String {
-    let keyless = all.iter().rfind(|binding| binding.covers(identity) && binding.csk.is_none());
-    named.sort_by_key(|client| bindings::key_among(all, client, Some(identity)).is_none());
-    named.into_iter().next().or(keyless.map(|binding| binding.client.clone())).unwrap_or_default()
+    Fault::Integrity("its sender has a key, and it has no signed XML".into())
 }
 
 impl Sender {
     fn at(cx: &Context, hop: Hop) -> Self {
-        let protection = cx.site.protection();
-        let (mut keys, is_client) = (Vec::new(), matches!(hop, Hop::Client { .. }));
         match &hop {
-            Hop::Client { service, user, client, identity } => {
-                for binding in bindings::of(cx, *service, user).into_iter().rev() {
-                    let is_theirs = binding.client == *client || identity.as_ref().is_none_or(|it| binding.covers(it));
-                    let Binding { client, csk, .. } = binding;
-                    let hop = Hop::Client { service: *service, user: user.clone(), client, identity: identity.clone() };
-                    keys.extend(csk.filter(|_| is_theirs).map(|csk| (hop, csk.key)));
-                }
-            }
+            Hop::Client { service, user, .. } => Self::client(cx, &bindings::of(cx, *service, user), hop.clone()),
             Hop::Server { service, address, .. } => {
+                let (protection, terms) = (cx.site.protection(), hop.terms(cx));
+                let mut keys = Vec::new();
                 for partner in partners_at(cx, address) {
                     let roles = partner.services.get(service).into_iter();
-                    let senders = roles.flat_map(|roles| roles.participating.iter().chain(&roles.controlling));
-                    for (spk, sender) in
-                        protection.spks_of(partner).flat_map(|spk| senders.clone().map(move |it| (spk, it)))
-                    {
-                        keys.push((hop.clone(), spk.key_of(sender.as_str()).into()));
+                    for sender in roles.flat_map(|roles| roles.participating.iter().chain(&roles.controlling)) {
+                        for spk in protection.spks_of(partner) {
+                            keys.push((spk.key_of(sender.as_str()).into(), Proof::Shared(spk.secret.clone())));
+                        }
                     }
+                }
+                Self { keys, key: hop.key(cx), terms, hop: Some(hop), is_tolerated: !terms.is_required }
+            }
+        }
+    }
+
+    /// `all` are the bindings of the hop's user.
+    fn client(cx: &Context, all: &[Binding], hop: Hop) -> Self {
+        let (mut keys, mut key) = (Vec::new(), None);
+        if let Hop::Client { user, client, identity, .. } = &hop {
+            key = bindings::key_among(all, client, identity.as_ref());
+            for binding in all.iter().rev() {
+                let is_theirs = binding.client == *client || identity.as_ref().is_none_or(|it| binding.covers(it));
+                if let Some(csk) = binding.csk.as_ref().filter(|_| is_theirs) {
+                    let proof =
+                        Proof::Held { user: user.clone(), client: binding.client.clone(), key: csk.key.clone() };
+                    keys.push((csk.key.clone(), proof));
                 }
             }
         }
-        let terms = hop.terms(cx);
-        let is_tolerated = !terms.is_required && (!is_client || protection.certificates.is_empty());
-        Self { keys, key: hop.key(cx), terms, hop: Some(hop), is_tolerated }
+        Self { keys, key, ..Self::keyless(cx, hop.terms(cx), Some(hop)) }
     }
 
-    /// One of our users, by the first of these identities that is bound.
-    pub(super) fn subscriber(cx: &Context, service: Service, identities: &[Uri], received: &Received) -> Self {
-        let bound = identities.iter().find_map(|it| Some((bindings::user_at(cx, service, it)?, it)));
-        let Some((user, identity)) = bound else {
-            let terms = Terms::for_clients(cx, service);
-            let is_tolerated = !terms.is_required && cx.site.protection().certificates.is_empty();
-            return Self { hop: None, keys: Vec::new(), key: None, terms, is_tolerated };
+    fn keyless(cx: &Context, terms: Terms, hop: Option<Hop>) -> Self {
+        let is_tolerated = !terms.is_required && cx.site.protection().certificates.is_empty();
+        Self { hop, keys: Vec::new(), key: None, terms, is_tolerated }
+    }
+
+    /// One of our users, or with None a stranger. Until a key says otherwise, it is the client that the body names.
+    pub(super) fn subscriber(cx: &Context, service: Service, subscriber: Option<&Subscriber>, body: &Body) -> Self {
+        let Some(subscriber @ Subscriber { user, identity, bindings: all, .. }) = subscriber else {
+            return Self::keyless(cx, Terms::for_clients(cx, service), None);
         };
-        let all = bindings::of(cx, service, &user);
-        let has_keys = all.iter().any(|binding| binding.csk.is_some());
-        let named = if has_keys && !received.is_signed() { named_clients(received, service) } else { Vec::new() };
-        let client = if has_keys { claimed_client(&all, identity, named) } else { String::new() };
-        Self::at(cx, Hop::Client { service, user, client, identity: Some(identity.clone()) })
+        let is_shared = all.iter().filter(|binding| binding.covers(identity)).count() > 1;
+        let info = if is_shared { Info::find(body).ok().flatten() } else { None };
+        let named = info.as_ref().and_then(|info| info.text(Field::ClientId));
+        let client =
+            subscriber.binding(Some(named.unwrap_or_default())).map(|it| it.client.clone()).unwrap_or_default();
+        Self::client(cx, all, Hop::Client { service, user: user.clone(), client, identity: Some(identity.clone()) })
     }
 
     fn identity(&self) -> Option<&Uri> {
@@ -131,17 +117,17 @@ impl Sender {
     }
 
     /// None if the body is to be taken as it is.
-    pub(super) fn unseal(&self, cx: &Context, received: &Received) -> Result<Option<Unsealed>, Fault> {
-        if !(received.is_signed() || received.is_encrypted()) || (self.keys.is_empty() && self.is_tolerated) {
+    pub(super) fn unseal<'a>(&self, cx: &Context, received: &Received<'a>) -> Result<Option<Unsealed<'a>>, Fault> {
+        if (self.keys.is_empty() && self.is_tolerated) || !(received.is_signed() || received.is_encrypted()) {
             return Ok(None);
         }
         let keyless = "its sender has no key here; a client must upload one again".into();
         let mut fault = if received.is_encrypted() { Fault::Decryption(keyless) } else { Fault::Integrity(keyless) };
-        for (index, (hop, key)) in self.keys.iter().enumerate() {
+        for (index, (key, proof)) in self.keys.iter().enumerate() {
             match received.open(key) {
                 Ok(body) => {
                     cx.note("TS 24.379 6.6.1.4", format_args!("the body is opened with its sender's key"));
-                    return Ok(Some(Unsealed { body, hop: hop.clone(), key: key.clone() }));
+                    return Ok(Some(Unsealed { body, proof: proof.clone() }));
                 }
                 // Only the right key gets as far as decrypting a signed body.
                 Err(next) if index == 0 || matches!(next, Fault::Decryption(_)) => fault = next,
@@ -151,13 +137,14 @@ impl Sender {
         Err(fault)
     }
 
-    /// Refuses a body that lacks the protection which its sender owes.
-    pub(super) fn demand(&self, received: &Received, has_key: bool) -> Result<(), Fault> {
-        let (Terms { switches, is_required }, is_unsigned) = (self.terms, received.has_xml() && !received.is_signed());
+    /// Refuses a message that lacks the protection which its sender owes.
+    pub(super) fn demand(&self, received: &Received, exchange: Exchange, has_key: bool) -> Result<(), Fault> {
+        let Terms { switches, is_required } = self.terms;
+        let is_unsigned = !received.is_signed() && (received.has_xml() || exchange == Exchange::New);
         if switches.integrity && is_unsigned && has_key {
             Err(stripped())
         } else if switches.integrity && is_unsigned && is_required {
-            Err(Fault::Integrity("protection is required, and its XML is not signed".into()))
+            Err(Fault::Integrity("protection is required, and it has no signed XML".into()))
         } else if switches.confidentiality && is_required && received.has_clear_part() {
             Err(Fault::Decryption("protection is required, and a part is not encrypted".into()))
         } else {
@@ -165,95 +152,100 @@ impl Sender {
         }
     }
 
-    fn open(&self, cx: &Context, received: &Received) -> Refusable<Option<Unsealed>> {
-        let opened = self.demand(received, self.key.is_some()).and_then(|()| self.unseal(cx, received));
-        let opened = opened.map_err(|fault| refusal(cx, &fault, self.identity()))?;
+    fn open<'a>(&self, cx: &Context, body: &'a Body<'a>, exchange: Exchange) -> Refusable<Option<Unsealed<'a>>> {
+        let (received, refuse) = (Received::new(body), |fault| refusal(cx, &fault, self.identity()));
+        self.demand(&received, exchange, self.key.is_some()).map_err(refuse)?;
+        let opened = self.unseal(cx, &received).map_err(refuse)?;
         // What another client at its identity could send unsigned, this one may not.
-        if let Some(Unsealed { hop: Hop::Client { .. }, .. }) = opened {
-            self.demand(received, true).map_err(|fault| refusal(cx, &fault, self.identity()))?;
+        if let Some(Unsealed { proof: Proof::Held { .. }, .. }) = opened {
+            self.demand(&received, exchange, true).map_err(refuse)?;
         }
         Ok(opened)
     }
 
-    /// Notes how the request is to be answered, and which client has spoken.
-    pub(super) fn introduce(self, speaker: &mut Speaker, opened: Option<&Unsealed>) {
-        let (hop, key) = match opened {
-            Some(Unsealed { hop: hop @ Hop::Client { .. }, key, .. }) => (Some(hop.clone()), Some(key.clone())),
-            _ => (self.hop, self.key),
-        };
-        if let Some(Hop::Client { user, client, .. }) = &hop {
-            speaker.client = Some(client.clone()).filter(|client| opened.is_some() || !client.is_empty());
-            speaker.proof = opened.map(|_| Proof::Held { user: user.clone(), client: client.clone() });
+    /// Notes whose key the request has proved, and how it is to be answered. Gives its body, if that was opened.
+    pub(super) fn introduce<'a>(mut self, speaker: &mut Speaker, opened: Option<Unsealed<'a>>) -> Option<Body<'a>> {
+        let (body, proof) = opened.map(|opened| (opened.body, opened.proof)).unzip();
+        if let (Some(Proof::Held { client: signer, key, .. }), Some(Hop::Client { client, .. })) =
+            (&proof, &mut self.hop)
+        {
+            (*client, self.key) = (signer.clone(), Some(key.clone()));
         }
-        let sealing = Sealing::with(key, self.terms);
-        speaker.asker = (!matches!(sealing, Sealing::Clear)).then_some(Asker { hop, sealing });
+        let sealing = Sealing::with(self.key, self.terms);
+        speaker.asker = (!matches!(sealing, Sealing::Clear)).then_some(Asker { hop: self.hop, sealing });
+        speaker.proof = proof;
+        body
     }
 }
 
 impl Speaker {
     /// A request outside any dialog, to our function `own`. None if it is in the clear already.
-    pub(crate) fn open(
+    pub(crate) fn open<'a>(
         &mut self,
         cx: &Context,
         service: Service,
         own: &Uri,
-        (headers, body): (&[Header], &[u8]),
-    ) -> Refusable<Option<Clear>> {
-        let received = Received::read(headers, body)?;
-        let is_partners = |identity: &&Uri| !partners_at(cx, identity).is_empty();
-        let sender = match self.identities.iter().find(is_partners).filter(|_| self.is_server(cx)) {
+        body: &'a Body<'a>,
+        exchange: Exchange,
+    ) -> Refusable<Option<Body<'a>>> {
+        let sender = match self.server_identity(cx) {
             Some(address) => Sender::at(cx, Hop::server(service, address, own)),
-            None => Sender::subscriber(cx, service, &self.identities, &received),
+            None => {
+                self.subscriber = Subscriber::among(cx, service, &self.identities);
+                Sender::subscriber(cx, service, self.subscriber.as_ref(), body)
+            }
         };
-        self.open_from(cx, sender, headers, &received)
+        let opened = sender.open(cx, body, exchange)?;
+        Ok(sender.introduce(self, opened))
     }
 
     /// A request in a dialog with this hop.
-    pub(crate) fn open_in_dialog(
+    pub(crate) fn open_in_dialog<'a>(
         &mut self,
         cx: &Context,
         hop: Hop,
-        (headers, body): (&[Header], &[u8]),
-    ) -> Refusable<Option<Clear>> {
-        self.open_from(cx, Sender::at(cx, hop), headers, &Received::read(headers, body)?)
-    }
-
-    fn open_from(
-        &mut self,
-        cx: &Context,
-        sender: Sender,
-        headers: &[Header],
-        received: &Received,
-    ) -> Refusable<Option<Clear>> {
-        let opened = sender.open(cx, received)?;
-        sender.introduce(self, opened.as_ref());
-        Ok(opened.map(|opened| in_the_clear(&opened.body, headers)))
+        body: &'a Body<'a>,
+    ) -> Refusable<Option<Body<'a>>> {
+        let sender = Sender::at(cx, hop);
+        let opened = sender.open(cx, body, Exchange::Continued)?;
+        Ok(sender.introduce(self, opened))
     }
 }
 
 impl Hop {
-    /// A response cannot be refused, so XML that fails counts as none. None if it is in the clear already.
-    pub(crate) fn open_response(self, cx: &Context, headers: &[Header], body: &[u8]) -> Option<Clear> {
-        match Sender::at(cx, self).open(cx, &Received::read(headers, body).ok()?) {
-            Ok(opened) => opened.map(|opened| in_the_clear(&opened.body, headers)),
-            Err(_) => {
-                let (mut headers, mut body) = (headers.to_vec(), body.to_vec());
-                without_xml(&mut headers, &mut body);
-                Some((headers, body))
-            }
+    /// A response's headers and body in the clear. It cannot be refused, so XML that fails counts as none. None if it
+    /// is in the clear already.
+    pub(crate) fn open_response(
+        self,
+        cx: &Context,
+        headers: &[Header],
+        bytes: &[u8],
+    ) -> Option<(Vec<Header>, Vec<u8>)> {
+        let body = Body::parse(headers, bytes).ok()?;
+        let opened = Sender::at(cx, self).open(cx, &body, Exchange::Continued).transpose()?;
+        let (mut headers, mut bytes) = (headers.to_vec(), bytes.to_vec());
+        match opened {
+            Ok(opened) => bytes = opened.body.replace(&mut headers),
+            Err(_) => without_xml(&mut headers, &mut bytes),
         }
+        Some((headers, bytes))
     }
 
-    /// The body in a URI's header fields. It is `covered` if that URI came in a part, and so was protected with it.
-    pub(crate) fn open_embedded(self, cx: &Context, (headers, body): Clear, is_covered: bool) -> Refusable<Clear> {
-        if body.is_empty() || !may_concern(cx, &body) {
-            return Ok((headers, body));
-        }
-        let (sender, received) = (Sender::at(cx, self), Received::read(&headers, &body)?);
-        let opened = match is_covered {
-            true => sender.unseal(cx, &received).map_err(|fault| refusal(cx, &fault, sender.identity()))?,
-            false => sender.open(cx, &received)?,
+    /// The `body` in the URI of a REFER that starts a call. The REFER's `own` body has passed the gate; if it has no
+    /// XML, this one must have the signature. It is `covered` if that URI came in a part, and was protected with it.
+    pub(crate) fn open_embedded<'a>(
+        self,
+        cx: &Context,
+        own: &Body,
+        body: &'a Body<'a>,
+        is_covered: bool,
+    ) -> Refusable<Body<'a>> {
+        let sender = Sender::at(cx, self);
+        let opened = if is_covered {
+            sender.unseal(cx, &Received::new(body)).map_err(|fault| refusal(cx, &fault, sender.identity()))?
+        } else {
+            sender.open(cx, body, if Received::new(own).has_xml() { Exchange::Continued } else { Exchange::New })?
         };
-        Ok(opened.map(|opened| in_the_clear(&opened.body, &headers)).unwrap_or((headers, body)))
+        Ok(opened.map_or_else(|| body.clone(), |opened| opened.body))
     }
 }

@@ -6,6 +6,7 @@ use mcx_wire::headers;
 
 use super::{Hop, Sealing};
 use crate::event::{Context, SECOND};
+use crate::stored::decode;
 
 /// Longer than a call may ring.
 const LONGEST_WAIT: u64 = 200 * SECOND;
@@ -25,6 +26,12 @@ fn names_someone((name, value): &Header) -> bool {
     is_named(name, "Warning") && (value.contains(&b'@') || value.windows(4).any(|word| word == b"tel:"))
 }
 
+/// None for a request that was served in clear. A damaged note must not look like that.
+fn noted_sealing(cx: &Context, key: &str) -> Option<Sealing> {
+    let hop = decode::<Hop>(cx.host, key, &cx.host.get(key)?);
+    Some(hop.map_or(Sealing::Withheld, |hop| hop.continued_sealing(cx)))
+}
+
 /// `current` is the transaction of the request at hand, if there is one, and who sent that.
 pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option<(&str, Option<Asker>)>) {
     let mut is_answered = false;
@@ -35,7 +42,7 @@ pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option
         let sealing = match own {
             _ if response.body.is_empty() && !response.headers.iter().any(names_someone) => None,
             Some((_, asker)) => asker.as_ref().map(|asker| asker.sealing.clone()),
-            None => cx.get::<Hop>(&key(transaction)).map(|hop| hop.continued_sealing(cx)),
+            None => noted_sealing(cx, &key(transaction)),
         };
         let Some(sealing) = sealing else { continue };
         sealing.apply(cx, &mut response.headers, &mut response.body);

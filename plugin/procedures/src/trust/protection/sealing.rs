@@ -36,7 +36,7 @@ impl Hop {
 
     /// For an exchange that began protected. It does not go on in clear when its key has ended.
     pub(crate) fn continued_sealing(&self, cx: &Context) -> Sealing {
-        Sealing::with(self.key(cx), Terms { is_required: true, ..self.terms(cx) })
+        Sealing::with(self.key(cx), self.terms(cx).required_if(true))
     }
 
     /// The refusal of a request that could go on only over this hop, if nothing may.
@@ -61,12 +61,13 @@ impl Sealing {
     /// For a device at a SIP address. A partner's user is reached over the hop from `own` to their server.
     pub(crate) fn of_device(cx: &Context, service: Service, device: &Device, own: &Uri) -> Self {
         let key = device.key(cx, service);
-        if key.is_none() && !cx.site.protection().concerns_keyless() {
+        let has_lost_key = device.has_lost_key(cx, service);
+        if key.is_none() && !has_lost_key && !cx.site.protection().concerns_keyless() {
             return Self::Clear;
         }
         match key.is_none().then(|| cx.site.settings.user_home(service, &device.user)).flatten() {
             Some(Home::Partner(address, _)) => Hop::server(service, address, own).sealing(cx),
-            _ => Self::with(key.cloned(), Terms::for_clients(cx, service)),
+            _ => Self::with(key.cloned(), Terms::for_clients(cx, service).required_if(has_lost_key)),
         }
     }
 
@@ -95,11 +96,11 @@ impl Sealing {
         match self {
             Self::Clear => {}
             Self::Withheld => without_xml(headers, body),
-            Self::Sealed(key, switches) => {
-                if let Some(template) = template(cx, headers, body, None, *switches) {
-                    *body = template.seal(key, &mut nonces(cx), &[]);
-                }
-            }
+            Self::Sealed(key, switches) => match template(cx, headers, body, None, *switches) {
+                Ok(Some(template)) => *body = template.seal(key, &mut nonces(cx), &[]),
+                Ok(None) => {}
+                Err(Unprotectable) => without_xml(headers, body),
+            },
         }
     }
 }
@@ -113,22 +114,34 @@ fn nonces(cx: &Context) -> Nonces {
     Nonces::new(|| cx.host.random())
 }
 
+/// A body that cannot be read, or whose info part cannot be protected. Without that part, it would tell nothing.
+struct Unprotectable;
+
+/// None for a body without XML.
 fn template(
     cx: &Context,
     headers: &mut Vec<Header>,
     body: &[u8],
     insert_at: Option<usize>,
     switches: Switches,
-) -> Option<Template> {
-    let template = Template::new(headers, body, insert_at, switches)?;
-    template.describe(headers);
+) -> Result<Option<Template>, Unprotectable> {
+    let withhold = |cause: &str| {
+        cx.log(Level::Error, format_args!("a body cannot be protected, and is not sent: {cause}"));
+        Unprotectable
+    };
+    let template = Template::new(headers, body, insert_at, switches).map_err(|error| withhold(&error.to_string()))?;
+    let Some(template) = template else { return Ok(None) };
     for (kind, cause) in &template.omitted {
+        if Service::ALL.iter().any(|service| service.names().info_type == kind) {
+            return Err(withhold(cause));
+        }
         cx.log(Level::Warning, format_args!("a part of type {kind} cannot be protected, and is left out: {cause}"));
     }
-    Some(template)
+    template.describe(headers);
+    Ok(Some(template))
 }
 
-/// Gives each copy a whole body of its own, under its own key.
+/// Gives each copy a whole body of its own, under its own key. If that cannot be done, no copy is left to send.
 pub(crate) fn seal_copies<'a>(
     cx: &Context,
     outgoing: &mut Outgoing,
@@ -136,7 +149,11 @@ pub(crate) fn seal_copies<'a>(
     keys: impl IntoIterator<Item = &'a Rc<Key>>,
 ) {
     let insert_at = outgoing.copies.iter().any(|copy| !copy.insert.is_empty()).then_some(outgoing.insert_at as usize);
-    let Some(template) = template(cx, &mut outgoing.headers, &outgoing.body, insert_at, switches) else { return };
+    let template = match template(cx, &mut outgoing.headers, &outgoing.body, insert_at, switches) {
+        Ok(Some(template)) => template,
+        Ok(None) => return,
+        Err(Unprotectable) => return outgoing.copies.clear(),
+    };
     let mut nonces = nonces(cx);
     for (copy, key) in outgoing.copies.iter_mut().zip(keys) {
         copy.insert = template.seal(key, &mut nonces, &copy.insert);
