@@ -31,14 +31,14 @@ fn an_alert_that_overtakes_a_leaving_keeps_its_sender_affiliated() {
 }
 
 #[test]
-fn a_member_whose_leaving_was_lost_hears_what_stands_on_rejoining() {
-    for service in Service::ALL {
+fn a_member_whose_leaving_was_lost_or_refused_hears_what_stands_on_rejoining() {
+    for (service, status) in Service::ALL.into_iter().flat_map(|service| [408, 403, 603].map(|it| (service, it))) {
         let [bob, pat] = devices(service, ["bob", PAT]);
         let mut border = joined(site(), &bob);
         border.labs[1].accepted(pat.alert(POLICE));
         border.deliver();
         border.labs[0].accepted(bob.affiliate(&[]));
-        fail_all(&mut border.labs[0], 408);
+        fail_all(&mut border.labs[0], status);
         border.deliver();
         border.labs[0].accepted(bob.affiliate(&[POLICE]));
         assert_eq!(heard(&border.deliver(), &bob, "alert-ind"), [true]);

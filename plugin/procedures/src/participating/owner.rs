@@ -189,7 +189,7 @@ impl Link {
 
     fn published(&mut self, cx: &Context, record: &mut Affiliations, answer: &Answer) {
         self.publishing = None;
-        if self.published.is_empty() && is_undecided(answer.status) {
+        if self.published.is_empty() && !answer.is_success() {
             self.doubt_leaving(cx);
         }
         if record.clients_in(&self.group) != self.published {
