@@ -31,7 +31,8 @@ pub(crate) fn report(module: &Module, raw: &[u8], identity: &str, seconds: c_int
     let Some(urgency) = urgency.filter(|urgency| *urgency != Urgency::NotOurs) else { return Ok(false) };
     // No transaction has this name, so the response goes nowhere.
     let transaction = format!("registered-{:016x}", System.random());
-    let arrival = Arrival { transaction, origin: Origin::Authenticated(identity.to_string()), congested: false };
+    // This is the registrar speaking. A subscriber's own REGISTER must be signed to touch a binding that has a key.
+    let arrival = Arrival { transaction, origin: Origin::Trusted, congested: false };
     let task = Task::Request(Bytes::new(&bytes), REGISTRAR, arrival, urgency, Circumstances::default());
     let is_posted = module.shared.busy.fetch_add(1, Relaxed) < module.config().limits.queue && task.post(module);
     (!is_posted).then(|| module.shared.busy.fetch_sub(1, Relaxed));
