@@ -194,7 +194,7 @@ fn nothing_sensitive_goes_in_clear_to_a_party_that_has_a_key() {
             carol.call_group("fire", &emergency),
             carol.call_group(POLICE, &emergency),
         ];
-        let extras = [location(service), ("application/note+xml".into(), location(service).1)];
+        let extras = [location(service), ("application/note+xml".into(), location(Mcptt).1)];
         let (lab, protected) = (RefCell::new(lab), Cell::new(0));
         run(seed, 120, (select(requests), forms()), |(request, form)| {
             let lab = &mut *lab.borrow_mut();
