@@ -89,7 +89,7 @@ fn a_file_that_is_none_of_ours_gets_a_warning_that_names_the_kinds_that_are_read
         ("settings.json", r#"{"Features": ["a"], // and no JSON"#.into()),
         ("index.html", "<!doctype html><html><br><group>".into()),
         ("README.md", "A group begins with <group>.".into()),
-        ("new.xml", Vec::new()),
+        ("new.txt", Vec::new()),
         ("fire.xml.bak", group.clone().into()),
         ("fire.xml.old-2026-01-31", group.into()),
         ("tiles.mbtiles", vec![7; huge]),
@@ -112,6 +112,8 @@ fn a_damaged_document_is_a_fault_whatever_its_name() {
     for (name, content) in [
         ("cut", group[..group.len() / 2].to_owned()),
         ("cut.xml", declaration.to_owned()),
+        ("emptied.xml", String::new()),
+        ("zeroed.xml", "\0".repeat(4096)),
         ("typed.txt", format!("<!DOCTYPE group>{body}")),
         ("pasted.xml", format!("HTTP/1.1 200 OK\n\n{group}")),
         ("huge.xml", format!("{group}{}", " ".repeat(17 << 20))),

@@ -44,9 +44,6 @@ pub(crate) fn read(name: &str, content: &[u8]) -> Reading {
     if let Some(areas) = areas::read(name, content) {
         return areas;
     }
-    if content.is_empty() {
-        return ignored(format!("it is empty, and {IS_IGNORED}"));
-    }
     if !is_recognised(name, content) {
         return ignored(format!("it {IS_IGNORED}"));
     }

@@ -27,8 +27,8 @@ pub fn is_recognised(file_name: &str, content: &[u8]) -> bool {
             Ok(Event::Start(root) | Event::Empty(root)) => {
                 return is_our_root(root.local_name().into_inner()) || (is_named && has_our_namespace);
             }
-            // It breaks off before its root.
-            Ok(Event::Eof) | Err(_) => return has_our_namespace || (is_named && is_markup),
+            // It breaks off before its root. A full disk or a crash leaves a document empty, or full of zeros.
+            Ok(Event::Eof) | Err(_) => return has_our_namespace || (is_named && (is_markup || head.trim().is_empty())),
             Ok(_) => {}
         }
     }
