@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
-use mcx_host::files::Readers;
 use mcx_host::store::Location;
 use mcx_host::{Config, Environment, System, files};
 use mcx_protection::kms::Issuer;
@@ -59,7 +58,7 @@ fn secret_file(config: &Config) -> PathBuf {
 }
 
 fn write_secret(config: &Config, path: PathBuf, content: &str) -> Result<PathBuf> {
-    let readers = Readers::of(config);
+    let readers = config.readers();
     readers.create_folder(files::folder_of(&path))?;
     readers.write_secret(&path, content).map(|()| path)
 }
@@ -92,7 +91,7 @@ fn server_files(config: &Config) -> [PathBuf; 2] {
 fn issue_to_server(config: &Config, kms: &Issuer, count: u64) -> Result<Vec<PathBuf>> {
     let [certificate, keys] = server_files(config);
     let keys = write_secret(config, keys, &key_sets(kms, participating(config)?, count)?)?;
-    Readers::of(config).write(&certificate, kms.certificate.to_xml())?;
+    config.readers().write(&certificate, kms.certificate.to_xml())?;
     Ok(vec![certificate, keys])
 }
 

@@ -59,7 +59,7 @@ fn hand_over(copy: &Path, site: &Config) -> Result<()> {
     }
     let confide = || {
         let file = File::open(copy)?;
-        files::Readers::of(site).confide(&file, copy)?;
+        site.readers().confide(&file, copy)?;
         // Whoever reads a store must be able to write it too.
         let mode = file.metadata()?.mode();
         let _ = file.set_permissions(Permissions::from_mode(mode | (mode & 0o040) >> 1));

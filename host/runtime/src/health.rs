@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::choice::generation;
-use crate::reload::Standing;
+use crate::standing::Standing;
 use crate::store::{Access, NOTES_PREFIX};
 use crate::transaction::Transaction;
 use crate::{Host, Node};

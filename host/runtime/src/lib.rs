@@ -46,6 +46,7 @@ mod site;
 mod site_change;
 pub mod snapshot;
 mod staging;
+mod standing;
 pub mod store;
 mod ticks;
 mod timeouts;

@@ -93,7 +93,7 @@ impl<'a> Import<'a> {
 
     /// Gives the counts, as in "3 users and 2 groups".
     fn write_documents(&self, folder: &Path) -> Result<String> {
-        let groups = documents::write(folder, &self.roster, &site::services(&self.config), &Readers::of(&self.config))?;
+        let groups = documents::write(folder, &self.roster, &site::services(&self.config), &self.config.readers())?;
         Ok(format!("{} and {}", counted(self.roster.users.len(), "user"), counted(groups, "group")))
     }
 
@@ -109,7 +109,7 @@ impl<'a> Import<'a> {
     /// Gives a line that says what was written. After an error the site is as it was.
     fn install(&self) -> Result<String> {
         let Self { file, config, folder, .. } = self;
-        let readers = Readers::of(config);
+        let readers = config.readers();
         readers.create_folder(&config.documents)?;
         // Its name is hidden, so a reload meanwhile passes it over.
         let unwritable = files::fault("write in", &config.documents);

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::Config;
 use super::keys::{Reader, existing_file, file_text, socket_address, text};
-use crate::reload::Grant;
+use crate::standing::Grant;
 use crate::wit::Value;
 use crate::{Environment, System, tls};
 

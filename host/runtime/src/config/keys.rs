@@ -14,7 +14,7 @@ use super::tables::Fault;
 use super::{Config, Interfaces, Limits, Log, Sip, Timeouts, Transport};
 use crate::http_client::Target;
 use crate::media::Media;
-use crate::reload::Grant;
+use crate::standing::Grant;
 use crate::store::Location;
 use crate::tokens::{self, Issuer, KeySource, Tokens};
 use crate::wit::{Setting, Table, Value};

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use crate::media::Media;
-use crate::reload::Grant;
+use crate::standing::Grant;
 use crate::store::Location;
 pub use crate::timeouts::Timeouts;
 use crate::tokens::Tokens;
@@ -182,6 +182,14 @@ impl Config {
     pub fn load(file: &Path) -> Result<Self, Faults> {
         let (config, findings) = Self::read(file)?;
         Faults::unless_none(findings).map(|_| config)
+    }
+
+    /// Those who must be able to read what a command writes for this site.
+    pub fn readers(&self) -> files::Readers {
+        match &self.store {
+            Location::Sqlite(store) => files::Readers::of_site(&self.file, store),
+            Location::Postgres(_) => files::Readers::of_file(&self.file),
+        }
     }
 
     /// Without the bindings, and without the HTTP interfaces' tables unless it `wants_http`.

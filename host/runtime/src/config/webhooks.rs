@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::Config;
 use super::keys::{Reader, file_text, text, texts};
-use crate::reload::Grant;
+use crate::standing::Grant;
 use crate::tls;
 use crate::webhook::Receiver;
 

@@ -13,9 +13,7 @@ use std::path::Path;
 use anyhow::Result;
 use nix::unistd::geteuid;
 
-use crate::Config;
 use crate::files::{fault, folder_of, hand_over};
-use crate::store::Location;
 
 const ACCESS_LIST: &CStr = c"system.posix_acl_access";
 
@@ -35,13 +33,10 @@ fn private_folder_of(path: &Path) -> Option<Metadata> {
 }
 
 impl Readers {
-    /// Those of this site.
-    pub fn of(config: &Config) -> Self {
-        let store = match &config.store {
-            Location::Sqlite(file) => file.metadata().ok().into_iter().chain(private_folder_of(file)).collect(),
-            Location::Postgres(_) => Vec::new(),
-        };
-        Self { store, ..Self::of_file(&config.file) }
+    /// Those of a site whose store is this SQLite file.
+    pub(crate) fn of_site(config: &Path, store: &Path) -> Self {
+        let store = store.metadata().ok().into_iter().chain(private_folder_of(store)).collect();
+        Self { store, ..Self::of_file(config) }
     }
 
     /// Those of a configuration that has not been loaded.

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use super::{Change, Part, Round, Standing, Verdict, presence, real_path};
+use super::{Change, Part, Round, presence, real_path};
+use crate::standing::{Standing, Verdict};
 use crate::tokens::keys;
 use crate::webhook::Route;
 use crate::{Config, Faults, Finding};

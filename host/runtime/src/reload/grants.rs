@@ -3,60 +3,9 @@
 
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Standing, real_path};
-use crate::hash::sha256;
+use super::real_path;
+use crate::standing::Standing;
 use crate::{Config, Finding};
-
-/// Something by which a configuration lets someone in, or tells someone of alerts.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Grant {
-    name: String,
-    digest: String,
-    kind: Kind,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Kind {
-    /// It counts only in a process that serves HTTP.
-    HttpToken,
-    /// Every node must have it.
-    Webhook,
-    AccessToken,
-}
-
-impl Grant {
-    /// `identity` is what makes it the same in two files. Only a short digest of that reaches the store.
-    fn new(kind: Kind, name: String, identity: &str) -> Self {
-        Self { name, digest: sha256(identity.as_bytes())[..12].to_owned(), kind }
-    }
-
-    pub(crate) fn of_http(name: String, identity: &str) -> Self {
-        Self::new(Kind::HttpToken, name, identity)
-    }
-
-    pub(crate) fn of_webhook(name: String, url: &str) -> Self {
-        Self::new(Kind::Webhook, name, url)
-    }
-
-    /// An issuer or an audience of access tokens. Its name is no secret, and says all.
-    pub(crate) fn of_access(name: String) -> Self {
-        Self::new(Kind::AccessToken, name.clone(), &name)
-    }
-
-    pub(super) fn is_http(&self) -> bool {
-        self.kind == Kind::HttpToken
-    }
-
-    fn counts_in(&self, process: &Standing) -> bool {
-        if self.is_http() { process.serves_http } else { process.receivers.is_some() }
-    }
-
-    fn is_in(&self, grants: &[Self]) -> bool {
-        grants.iter().any(|other| other.digest == self.digest)
-    }
-}
 
 /// A fault for each change that some of the processes' files have, and that all of them need.
 pub(super) fn disagreements(processes: &[&Standing]) -> Vec<Finding> {
@@ -69,8 +18,7 @@ pub(super) fn disagreements(processes: &[&Standing]) -> Vec<Finding> {
                     fault(format!("{} still has {}, which {one} withdraws by {file}", other.process, gone.name));
                 }
             }
-            for new in verdict.after.iter().filter(|grant| grant.kind == Kind::Webhook && !grant.is_in(&verdict.before))
-            {
+            for new in verdict.after.iter().filter(|grant| grant.is_webhook() && !grant.is_in(&verdict.before)) {
                 if new.counts_in(other) && !new.is_in(&other.verdict.after) {
                     fault(format!("{} lacks {}, which {one} adds by {file}", other.process, new.name));
                 }

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use super::{Round, Standing, check_store, grants, presence};
+use super::{Round, check_store, grants, presence};
 use crate::health::Notes;
 use crate::nodes::REPORT_LIFETIME;
+use crate::standing::Standing;
 use crate::store::{Access, NOTES_PREFIX};
 use crate::transaction::Transaction;
 use crate::{Config, Faults, Finding, Host};

@@ -17,11 +17,10 @@ mod presence;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::Config;
 use crate::transaction::Transaction;
-use crate::{Config, Finding};
 pub use alone::Following;
 pub(crate) use follower::Follower;
-pub(crate) use grants::Grant;
 pub use leader::Unconfirmed;
 pub use presence::check_store;
 
@@ -72,38 +71,6 @@ impl Round {
     fn write(self, transaction: &mut Transaction) -> Result<()> {
         transaction.put_host_value(ROUND_KEY, &self, None)
     }
-}
-
-/// How far a process has got, as it tells the others.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Standing {
-    /// Such as "the edge (process 412)".
-    process: String,
-    pid: u32,
-    serves_http: bool,
-    /// Its configuration, with no link in the path.
-    file: String,
-    /// The latest reload for which it has read its file, and what it found.
-    answered: u64,
-    verdict: Verdict,
-    /// The latest that is in effect.
-    applied: u64,
-    /// The keys of the webhooks that it sends to. None if it is not a node.
-    receivers: Option<Vec<String>>,
-}
-
-impl Standing {
-    /// A leader waits for these, so report them as soon as they change.
-    pub(crate) fn progress(&self) -> (u64, u64) {
-        (self.answered, self.applied)
-    }
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Verdict {
-    findings: Vec<Finding>,
-    before: Vec<Grant>,
-    after: Vec<Grant>,
 }
 
 fn real_path(config: &Config) -> String {
