@@ -91,7 +91,7 @@ pub(crate) fn blocks(page: &str, language: &str) -> Vec<String> {
 
 #[test]
 fn the_manuals_configuration_and_roster_are_sound() {
-    let site = certificates(crate::tokens::trusting(Site::new())).file("admin.token", "secret");
+    let site = certificates(crate::tokens::trusting(Site::new())).file("admin.token", "a secret that is long enough");
     site.write("mcx.toml", blocks("docs/configuration.md", "toml").concat());
     site.write("roster.csv", blocks("docs/rosters.md", "csv").concat());
     assert!(succeeds(&mut mcx(&site, "import roster.csv")).starts_with("Wrote 3 users and 2 groups"));

@@ -169,9 +169,15 @@ fn transaction_pooling_works(host: Host) {
     }
     postgres.hang();
     refuses_all(&server);
+    assert!(!pooler.output().contains("cancel request"), "PgBouncer 1.18 may exit on one that is left unfinished");
     postgres.wake();
     serves_again(&server, &admin, &users);
-    assert!(!pooler.output().contains("cancel request"), "PgBouncer 1.18 may exit on one that is left unfinished");
+    // A statement whose time runs out just as the database wakes is rightly cancelled.
+    eventually("each cancellation to be finished", || {
+        let log = pooler.output();
+        let is_finished = |line: &&str| line.contains(" S-") && line.contains("successfully sent cancel request");
+        (log.lines().filter(is_finished).count() == log.matches("started sending cancel request").count()).then_some(())
+    });
 }
 
 fn a_pooler_passes_on_the_cancellation_of_an_abandoned_commit(host: Host) {

@@ -58,7 +58,7 @@ fn keys_outlive_a_kill_and_a_swap_and_are_shown_nowhere(host: Host) {
     assert_eq!(bob.read(&server.core.expect_for("MESSAGE", &bob)).text("calling-user-id"), Some(alice.user.clone()));
     server.settles();
 
-    for (request, step) in [(bob.upload(), "has signed the key upload"), (bob.alert("fire"), "is not signed")] {
+    for (request, step) in [(bob.upload(), "has signed the key upload"), (bob.alert("fire"), "it has no signed XML")] {
         server.site.write("capture.txt", request.to_bytes());
         shown += &server.run("explain capture.txt");
         assert!(shown.contains(step), "{shown}");
