@@ -166,6 +166,21 @@ fn one_client_cannot_speak_as_another_that_has_a_key() {
 }
 
 #[test]
+fn another_users_token_alone_does_not_end_a_binding_that_has_a_key() {
+    for service in Service::ALL {
+        let (mut lab, carol) = (Lab::of(&keyed()), Device::named(service, "carol"));
+        let [alice] = join(&mut lab, service, ["alice"]);
+        let at_her_identity = Device { identity: alice.identity.clone(), ..carol.clone() };
+        refuses(&mut lab, authorisation(&at_her_identity), INTEGRITY);
+        refuses(&mut lab, tokens::register(&at_her_identity), INTEGRITY);
+        lab.accepted(asserting(authorisation(&carol), &[&carol.identity, &alice.identity]));
+        lab.accepted(tokens::register(&carol).with("P-Associated-URI", &format!("<{}>", alice.identity)));
+        lab.accepted(carol.alert("fire"));
+        assert_eq!(alice.read(&lab.deliver().only(&alice)).flag("alert-ind"), Some(true));
+    }
+}
+
+#[test]
 fn a_client_must_still_sign_when_the_servers_keys_have_gone() {
     let site = keyed();
     let mut lab = Lab::of(&site);

@@ -64,6 +64,7 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         let identity = identities.remove(0);
         let (user, client) = verify(cx, info, &identity)?;
         identities.truncate(MAX_ASSOCIATED);
+        identities.retain(|other| speaker.may_take_over(cx, service, &user, other));
         return authorise(&user, client, identity, identities);
     }
     let caller = speaker.caller(cx, request).map_err(|refusal| match refusal.status {

@@ -47,7 +47,8 @@ pub(crate) fn register(cx: &Context, speaker: &mut Speaker, request: &Parsed) ->
         Err(_) if report.is_leaving() => Vec::new(),
         bodies => bodies?,
     };
-    let authorised = if report.is_leaving() { Vec::new() } else { authorise(cx, speaker, &bodies, &identity)? };
+    let authorised =
+        if report.is_leaving() { Vec::new() } else { authorise(cx, speaker, &bodies, &identity, &associated)? };
     let barred: Vec<_> = served(cx).filter(|service| !speaker.may_renew(cx, *service, &identity, &bodies)).collect();
     if authorised.is_empty() && !barred.is_empty() {
         return Err(speaker.refuse_unsigned(cx));
@@ -56,7 +57,7 @@ pub(crate) fn register(cx: &Context, speaker: &mut Speaker, request: &Parsed) ->
     let mut answer = Answer::ok().header("Expires", report.seconds.to_string());
     for service in served(cx) {
         match authorised.iter().find(|it| it.service == service) {
-            Some(Authorised { user, client, csk, .. }) => {
+            Some(Authorised { user, client, associated, csk, .. }) => {
                 let binding = Binding {
                     client: client.clone(),
                     identity: identity.clone(),
@@ -83,11 +84,19 @@ struct Authorised {
     service: Service,
     user: Uri,
     client: String,
+    /// Those of the associated identities that the user may have.
+    associated: Vec<Uri>,
     csk: Option<Csk>,
 }
 
 /// Checks the token and the key of each service that a REGISTER has a token for. It writes no binding.
-fn authorise(cx: &Context, speaker: &mut Speaker, bodies: &[Body], identity: &Uri) -> Refusable<Vec<Authorised>> {
+fn authorise(
+    cx: &Context,
+    speaker: &mut Speaker,
+    bodies: &[Body],
+    identity: &Uri,
+    associated: &[Uri],
+) -> Refusable<Vec<Authorised>> {
     let mut authorised = Vec::<Authorised>::new();
     for body in bodies {
         let mut clear = None;
@@ -106,7 +115,9 @@ fn authorise(cx: &Context, speaker: &mut Speaker, bodies: &[Body], identity: &Ur
             if info.text(Field::AccessToken).is_some() {
                 let (user, client) = verify(cx, &info, identity)?;
                 let csk = speaker.authorised_key(cx, service, (&user, &client), identity)?;
-                authorised.push(Authorised { service, user, client, csk });
+                let mut associated = associated.to_vec();
+                associated.retain(|other| speaker.may_take_over(cx, service, &user, other));
+                authorised.push(Authorised { service, user, client, associated, csk });
             }
         }
         speaker.forget_proof();

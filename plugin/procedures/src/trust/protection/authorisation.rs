@@ -116,6 +116,7 @@ impl Speaker {
             (Some(Proof::Held { key, .. }), Some(held)) if held.key != *key => refuse(anothers_key()),
             (Some(Proof::Held { client: signer, .. }), held) => Ok(held.or(held_by(signer))),
             (_, Some(_)) if demands_signatures(cx, service) => refuse(stripped()),
+            _ if !self.may_take_over(cx, service, user, identity) => refuse(stripped()),
             _ => Ok(None),
         }
     }

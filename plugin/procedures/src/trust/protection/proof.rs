@@ -100,6 +100,18 @@ impl Speaker {
         keys.is_empty() || signed.any(|received| keys.iter().any(|key| received.open(key).is_ok()))
     }
 
+    /// A user who is authorised at an identity ends its last user's bindings. If one of those has a key, the request
+    /// must have proved a key too.
+    pub(crate) fn may_take_over(&self, cx: &Context, service: Service, user: &Uri, identity: &Uri) -> bool {
+        if self.proof.is_some() || !demands_signatures(cx, service) {
+            return true;
+        }
+        let Some(last) = bindings::authorised_user(cx, service, identity).filter(|last| last != user) else {
+            return true;
+        };
+        !bindings::of(cx, service, &last).iter().any(|binding| binding.covers(identity) && binding.csk.is_some())
+    }
+
     /// The refusal of a REGISTER that may renew nothing.
     pub(crate) fn refuse_unsigned(&self, cx: &Context) -> Answer {
         refusal(cx, &stripped(), self.identities.first())
