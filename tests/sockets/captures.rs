@@ -1,6 +1,6 @@
 //! `mcx explain` on captures, and on what the real tcpdump and ngrep print of them.
 
-#[path = "../../host/capture/tests/captures/traffic.rs"]
+#[path = "../../host/tools/capture/tests/captures/traffic.rs"]
 #[allow(dead_code, reason = "the reader's own tests use the rest")]
 mod traffic;
 

@@ -137,7 +137,7 @@ fn a_dry_run_finds_the_files_that_the_configuration_names() {
 
 #[test]
 fn a_damaged_workbook_gets_one_plain_error() {
-    let sound = std::fs::read(repository("host/roster/tests/reading/merged.xls")).unwrap();
+    let sound = std::fs::read(repository("host/tools/roster/tests/reading/merged.xls")).unwrap();
     // The length of the record of merged ranges. The workbook library panics if it is 0.
     let length = memchr::memmem::find(&sound, b"\xe5\x00\x0a\x00").unwrap() + 2;
     let site = Site::new().file("staff.xls", [&sound[..length], b"\0", &sound[length + 1..]].concat());

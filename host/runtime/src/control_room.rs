@@ -26,14 +26,6 @@ impl std::fmt::Display for Unsupported {
 
 impl std::error::Error for Unsupported {}
 
-impl Objection {
-    /// In words for the operator.
-    pub fn cause(&self) -> &str {
-        let (Self::Invalid(cause) | Self::NothingStands(cause) | Self::Ambiguous(cause)) = self;
-        cause
-    }
-}
-
 impl Host {
     /// As [`Host::call`]. None if the component lacks the interface.
     pub(crate) fn call_control_room<T>(
@@ -116,47 +108,5 @@ impl Host {
     /// The users whose ID, public identity or active alias holds this text.
     pub fn users(&mut self, text: &str, limit: u32) -> Result<Vec<User>> {
         Ok(self.view(|guest, store| guest.call_users(store, text, limit))?.ok_or(Unsupported)?)
-    }
-}
-
-impl From<&wit::Alert> for Alert {
-    fn from(alert: &wit::Alert) -> Self {
-        let wit::Alert { service, group, user, raised, organisation, alias, position, recipients } = alert;
-        let target = group.as_ref().or(recipients.first().map(|only| &only.user)).cloned().unwrap_or_default();
-        Self {
-            id: AlertId { service: service.clone(), target, user: user.clone() },
-            is_for_group: group.is_some(),
-            raised: *raised,
-            organisation: organisation.clone(),
-            alias: alias.clone(),
-            position: *position,
-            located: None,
-            radius: None,
-            ad_hoc: None,
-            acknowledged: None,
-        }
-    }
-}
-
-impl From<wit::Recipient> for Recipient {
-    fn from(wit::Recipient { user, address, attempts, waiting }: wit::Recipient) -> Self {
-        Self { user, address, attempts, waiting }
-    }
-}
-
-impl From<wit::AuditEntry> for AuditEntry {
-    fn from(wit::AuditEntry { time, event, service, target, originator, user }: wit::AuditEntry) -> Self {
-        Self {
-            time,
-            event,
-            service,
-            target,
-            originator,
-            user,
-            operator: None,
-            reason: None,
-            cause: None,
-            criteria: None,
-        }
     }
 }

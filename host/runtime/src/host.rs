@@ -8,7 +8,6 @@ use anyhow::{Context, Result};
 use crate::bindings::mcx::plugin::system::Level;
 use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
 use crate::discovery::Fetching;
-use crate::environment::{Environment, System};
 use crate::gathering::Gathering;
 use crate::health::Notes;
 use crate::imports::Report;
@@ -20,6 +19,7 @@ use crate::snapshot::Mirror;
 use crate::store::{Access, Conflict, Store};
 use crate::transaction::Transaction;
 use crate::{Action, Config, Runtime};
+use mcx_system::{Environment, System};
 
 /// How to open a [`Host`].
 pub struct Options {

@@ -5,27 +5,19 @@
 //! messages and back. [`engine`] does all that on a thread of its own.
 
 mod answers;
-mod backlog;
 mod cache;
 mod choice;
-pub mod config;
 pub mod control_room;
 mod definitions;
 mod discovery;
-pub mod engine;
-mod environment;
 mod events;
-pub mod files;
 mod finding;
-pub mod flow;
 mod gathering;
 mod hash;
 mod health;
 mod host;
-mod http_client;
 mod imports;
 mod instance;
-pub mod invite;
 pub mod json;
 mod lifecycle;
 mod loading;
@@ -37,29 +29,21 @@ mod queries;
 mod refusals;
 pub mod reload;
 mod retransmission;
-mod routing;
 mod runtime;
+mod scheduler;
 mod sieve;
-pub mod silence;
-pub mod sip;
 mod site;
 mod site_change;
 pub mod snapshot;
 mod staging;
 mod standing;
-pub mod store;
 mod ticks;
-mod timeouts;
-pub mod tls;
 mod tokens;
 mod transaction;
-pub mod udp_only;
 pub mod webhook;
 
-pub use backlog::{Backlog, ROUTINE_METHODS, Waiting};
 pub use choice::ComponentInfo;
 pub use config::Config;
-pub use environment::{Environment, System};
 pub use events::{Action, Event, unavailable};
 pub use finding::{Faults, Finding};
 pub use host::{Host, Options};
@@ -67,37 +51,16 @@ pub use lifecycle::Status;
 pub use nodes::{Node, Worker};
 pub use process::log_refusal;
 pub use runtime::Runtime;
+pub use scheduler::backlog::{Backlog, ROUTINE_METHODS, Waiting};
 pub use sieve::Sieve;
 pub use site::check;
 
-#[allow(missing_docs, unreachable_pub, reason = "generated; `wit/` documents it")]
-mod bindings {
-    wasmtime::component::bindgen!({
-        path: "../../wit",
-        world: "plugin",
-        imports: { default: trappable },
-        additional_derives: [PartialEq, serde::Serialize, serde::Deserialize],
-    });
-}
-
-#[allow(missing_docs, unreachable_pub, reason = "generated; `wit/` documents it")]
-mod extension {
-    wasmtime::component::bindgen!({
-        path: ["../../wit", "../../wit/operator"],
-        world: "mcx:operator/extension",
-        additional_derives: [PartialEq, serde::Serialize, serde::Deserialize],
-        with: { "mcx:plugin/types": crate::bindings::mcx::plugin::types },
-    });
-}
-
-/// The types of the `mcx:plugin` WIT package, whose comments are their reference.
-pub mod wit {
-    pub use crate::bindings::exports::mcx::plugin::inspect::{
-        Affiliation, Alert, AuditEntry, GroupState, Recipient, Step,
-    };
-    pub use crate::bindings::exports::mcx::plugin::lmr::{
-        RadioAction, RadioEvent, RadioEventKind, RadioRefusal, RadioRequest,
-    };
-    pub use crate::bindings::exports::mcx::plugin::site::{Description, Setting, Table, Value};
-    pub use crate::bindings::mcx::plugin::types::*;
-}
+pub use mcx_bindings::wit;
+use mcx_bindings::{bindings, extension};
+use mcx_sip::routing;
+pub use mcx_sip::{flow, invite, message as sip, silence, udp_only};
+pub use mcx_store as store;
+use mcx_system::http_client;
+pub use mcx_system::{Environment, System, files, tls};
+pub use scheduler::engine;
+pub use site::config;

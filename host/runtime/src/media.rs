@@ -11,8 +11,8 @@ use sdp_types::Session;
 
 use crate::Event;
 use crate::http_client::{self, Target};
-use crate::timeouts::Timeouts;
 use crate::wit::{MediaAction, MediaRequest};
+use mcx_system::Timeouts;
 
 const MAX_DESCRIPTION_BYTES: u64 = 64 << 10;
 

@@ -7,9 +7,9 @@ use anyhow::Result;
 use mcx_syntax::text::one_line;
 
 use crate::Host;
-use crate::backlog::sender;
 use crate::control_room::AlertId;
 use crate::instance::Allowance;
+use crate::scheduler::backlog::sender;
 use crate::store::Access;
 use crate::wit::{Origin, Position, RadioRefusal, RadioRequest, Request};
 

@@ -1,0 +1,4 @@
+//! Chooses what the host does next.
+
+pub(crate) mod backlog;
+pub mod engine;

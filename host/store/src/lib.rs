@@ -1,0 +1,252 @@
+//! Where state is kept. A store is two maps and a set of timers, with serializable transactions.
+
+mod breaker;
+mod checkpoints;
+mod identity;
+mod memory;
+mod outage;
+mod postgres;
+mod sqlite;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use mcx_system::Timeouts;
+pub use memory::Memory;
+pub use outage::Outage;
+pub use postgres::Postgres;
+pub use sqlite::Sqlite;
+
+/// The version of the tables, and of the host's own values.
+pub const FORMAT: u32 = 1;
+/// Starts the keys in [`Map::State`] that hold the settings and the documents.
+pub const SITE_PREFIX: &str = "site ";
+/// Starts the host's own keys there. They lie in that map for its index of expiries; the component does not see them.
+pub const OWN_PREFIX: &str = "host ";
+/// Starts those of the kept responses.
+pub const RESPONSE_PREFIX: &str = "host response ";
+/// Starts the keys of the nodes' reports in [`Map::Host`]. They are no part of the site.
+pub const NODE_PREFIX: &str = "node ";
+/// Likewise, those of their notes.
+pub const NOTES_PREFIX: &str = "notes ";
+/// The limit of a [`Store::purge`].
+const PURGED_AT_ONCE: usize = 5000;
+
+/// Where a store is.
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    /// A file.
+    Sqlite(PathBuf),
+    /// A connection URL, which may hold a password.
+    Postgres(String),
+}
+
+impl Location {
+    /// Reads `sqlite:FILE` or `postgres://…`. A relative file starts at `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self> {
+        if text.starts_with("postgres://") || text.starts_with("postgresql://") {
+            return postgres::checked_url(text, folder).map(Self::Postgres);
+        }
+        let file = text.strip_prefix("sqlite:").filter(|file| !file.is_empty());
+        Ok(Self::Sqlite(folder.join(file.context("it must be \"sqlite:FILE\" or \"postgres://...\"")?)))
+    }
+
+    /// What an operator may not expect of it.
+    pub fn caution(&self) -> Option<&'static str> {
+        match self {
+            Self::Sqlite(_) => None,
+            Self::Postgres(url) => postgres::caution(url),
+        }
+    }
+
+    /// Connects with the default deadlines, and makes the tables if need be. A connection must not cross a fork.
+    pub fn open(&self) -> Result<Box<dyn Store>> {
+        self.open_within(&Timeouts::default())
+    }
+
+    /// [`Location::open`], with these deadlines.
+    pub fn open_within(&self, timeouts: &Timeouts) -> Result<Box<dyn Store>> {
+        let mut store = self.open_later(timeouts);
+        let opened = store.begin(Access::Read);
+        store.rollback();
+        opened.context("cannot open the store").map(|()| store)
+    }
+
+    /// A store that connects when a transaction needs it, so that it can be had while the database is down.
+    pub fn open_later(&self, timeouts: &Timeouts) -> Box<dyn Store> {
+        Box::new(breaker::Breaker::new(self.clone(), *timeouts))
+    }
+}
+
+/// Copies a whole site into a new SQLite file, which bears its name only once all of it is on disk.
+pub fn back_up(source: &mut dyn Store, file: &Path, now: u64) -> Result<()> {
+    Sqlite::write_whole(file, |target| copy(source, target, now))
+}
+
+/// Copies a whole site, as it is at one moment, into a store that holds none. Nodes may go on using `source`.
+pub fn copy(source: &mut dyn Store, target: &mut dyn Store, now: u64) -> Result<()> {
+    let mut read = || {
+        source.begin(Access::Read)?;
+        let mut entries =
+            |map| anyhow::Ok(source.scan(map, "", now)?.into_iter().map(|(key, stored)| (key, Some(stored))).collect());
+        let (state, mut host): (_, Writes) = (entries(Map::State)?, entries(Map::Host)?);
+        host.retain(|key, _| !key.starts_with(NODE_PREFIX) && !key.starts_with(NOTES_PREFIX));
+        let timers = source.timers(u64::MAX, usize::MAX)?.into_iter().map(|(key, due)| (key, Some(due))).collect();
+        anyhow::Ok(Changes { state, host, timers })
+    };
+    let changes = read();
+    source.rollback();
+    let written = changes.and_then(|changes| {
+        ensure!(!changes.is_empty(), "the store holds no site");
+        target.begin(Access::Exclusive)?;
+        ensure!(target.scan(Map::Host, "", now)?.is_empty(), "the target already holds a site");
+        target.commit(&changes)
+    });
+    target.rollback();
+    written
+}
+
+/// One of the two maps.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Map {
+    /// The component's.
+    State,
+    /// The host's own: components, nodes and the outbox.
+    Host,
+}
+
+/// What a transaction may do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    /// Only read.
+    Read,
+    /// Write, and be on disk when the commit returns. It may meet a [`Conflict`].
+    Write,
+    /// As `Write`, but a power cut may undo it until a later commit is on disk.
+    LazyWrite,
+    /// As `Write`, with no other writer meanwhile.
+    Exclusive,
+}
+
+/// A value, and the time from which it is as good as deleted.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stored {
+    /// The value.
+    pub value: Vec<u8>,
+    /// In milliseconds since the Unix epoch.
+    pub expires: Option<u64>,
+}
+
+/// Writes to one map. `None` deletes.
+pub type Writes = BTreeMap<String, Option<Stored>>;
+
+/// All that a transaction writes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Changes {
+    /// To [`Map::State`].
+    pub state: Writes,
+    /// To [`Map::Host`].
+    pub host: Writes,
+    /// When each timer is due. `None` removes it.
+    pub timers: BTreeMap<String, Option<u64>>,
+}
+
+impl Changes {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.state.is_empty() && self.host.is_empty() && self.timers.is_empty()
+    }
+
+    fn maps(&self) -> [(Map, &Writes); 2] {
+        [(Map::State, &self.state), (Map::Host, &self.host)]
+    }
+}
+
+/// The error of a transaction that lost to another. Running it again may succeed.
+#[derive(Debug)]
+pub struct Conflict;
+
+impl std::fmt::Display for Conflict {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("the transaction conflicts with another")
+    }
+}
+
+impl std::error::Error for Conflict {}
+
+/// Takes one entry of a scan. An error ends the scan.
+pub type EntryTaker<'a> = dyn FnMut(&str, Stored) -> Result<()> + 'a;
+
+/// One connection. Reads skip what has expired by `now`. One outside a transaction sees the latest commit.
+pub trait Store: Send {
+    /// Starts a transaction.
+    fn begin(&mut self, access: Access) -> Result<()>;
+
+    /// The value of each key.
+    fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>>;
+
+    /// The entries whose keys begin with `prefix`, in the byte order of the keys.
+    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>>;
+
+    /// Passes what `scan` gives to `take`, which may spare the memory for all of it.
+    fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
+        self.scan(map, prefix, now)?.into_iter().try_for_each(|(key, stored)| take(&key, stored))
+    }
+
+    /// The keys and times of the timers that are due, earliest first.
+    fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>>;
+
+    /// Frees the room of some expired entries, as part of the transaction.
+    fn purge(&mut self, now: u64) -> Result<()>;
+
+    /// As `purge`, of about `limit` entries at most. It says whether more may be left.
+    fn purge_up_to(&mut self, now: u64, _limit: usize) -> Result<bool> {
+        self.purge(now).map(|()| false)
+    }
+
+    /// Takes writes out of `writes` and makes them part of the transaction, if it can, to spare their memory.
+    fn write_early(&mut self, _map: Map, _writes: &mut Writes) -> Result<()> {
+        Ok(())
+    }
+
+    /// Writes the changes and ends the transaction. After an error, call `rollback`.
+    fn commit(&mut self, changes: &Changes) -> Result<()>;
+
+    /// Ends the transaction, if there is one, and writes nothing.
+    fn rollback(&mut self);
+
+    /// How many times it has connected again since this was last called.
+    fn take_reconnections(&mut self) -> u64 {
+        0
+    }
+}
+
+fn require_format(found: u32) -> Result<()> {
+    ensure!(found == FORMAT, "its format is version {found}, and this mcx reads version {FORMAT}");
+    Ok(())
+}
+
+/// The databases' integers are signed.
+fn signed(instant: u64) -> i64 {
+    instant.try_into().unwrap_or(i64::MAX)
+}
+
+/// Bytes above every key that begins with `prefix`: UTF-8 has no 0xFF.
+fn above(prefix: &str) -> Vec<u8> {
+    [prefix.as_bytes(), &[0xFF]].concat()
+}
+
+/// The entries of a sorted map whose keys begin with `prefix`.
+pub fn with_prefix<'a, V>(map: &'a BTreeMap<String, V>, prefix: &'a str) -> impl Iterator<Item = (&'a String, &'a V)> {
+    use std::ops::Bound::{Included, Unbounded};
+    map.range::<str, _>((Included(prefix), Unbounded)).take_while(move |(key, _)| key.starts_with(prefix))
+}
+
+impl Stored {
+    /// Whether it has not expired.
+    pub fn is_live(&self, now: u64) -> bool {
+        self.expires.is_none_or(|expires| expires > now)
+    }
+}

@@ -1,0 +1,63 @@
+//! Where one server listens, and a stream to it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::tls::MakeTlsConnect;
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::tls::{Mode, Tls};
+use super::url::Settings;
+use crate::Outage;
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub(super) type Connector = <MakeRustlsConnect as MakeTlsConnect<Box<dyn Stream>>>::TlsConnect;
+
+#[derive(Clone)]
+pub(super) enum Address {
+    /// With the name that the server must prove.
+    Tcp(SocketAddr, String),
+    Unix(PathBuf),
+}
+
+/// Whether what is sent there stays on this machine. Linux takes 0.0.0.0 for loopback.
+pub(super) fn is_local(address: IpAddr) -> bool {
+    address.to_canonical().is_loopback() || address.is_unspecified()
+}
+
+impl Address {
+    /// It goes by the address that is dialled: a name, even "localhost", may lead anywhere.
+    pub(super) fn mode(&self, tls: &Tls) -> Mode {
+        match self {
+            Self::Unix(_) => Mode::Disable,
+            Self::Tcp(address, _) if is_local(address.ip()) => tls.local_mode,
+            Self::Tcp(..) => tls.network_mode,
+        }
+    }
+
+    pub(super) async fn dial(&self, settings: &Settings) -> Result<(Box<dyn Stream>, Connector)> {
+        let unreachable = |error| Outage::Unreachable.because(error);
+        let (stream, name): (Box<dyn Stream>, _) = match self {
+            Self::Unix(path) => (Box::new(UnixStream::connect(path).await.map_err(unreachable)?), "localhost"),
+            Self::Tcp(address, name) => {
+                let stream = TcpStream::connect(address).await.map_err(unreachable)?;
+                stream.set_nodelay(true)?;
+                SockRef::from(&stream).set_tcp_user_timeout(settings.user_timeout)?;
+                settings
+                    .keepalive
+                    .iter()
+                    .try_for_each(|keepalive| SockRef::from(&stream).set_tcp_keepalive(keepalive))?;
+                (Box::new(stream), name.as_str())
+            }
+        };
+        let mut tls =
+            settings.tls.connector(self.mode(&settings.tls)).map_err(|error| Outage::Refused.because(error))?;
+        Ok((stream, MakeTlsConnect::<Box<dyn Stream>>::make_tls_connect(&mut tls, name)?))
+    }
+}
