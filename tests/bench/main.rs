@@ -8,22 +8,8 @@ mod console;
 mod fan_out;
 mod import;
 mod incident;
-#[path = "../support/keys.rs"]
-#[allow(dead_code, reason = "the tests use the rest")]
-mod keys;
 mod load;
-#[path = "../support/native.rs"]
-mod native;
 mod nearby;
-#[path = "../support/places.rs"]
-#[allow(dead_code, reason = "the tests use the rest")]
-mod places;
-#[path = "../support/postgres.rs"]
-#[allow(dead_code, reason = "the tests use the rest")]
-mod postgres;
-#[path = "../support/process.rs"]
-#[allow(dead_code, reason = "the tests use the rest")]
-mod process;
 mod protection;
 mod radios;
 mod returns;
@@ -35,6 +21,7 @@ mod wasm;
 use std::time::Duration;
 
 use load::Load;
+use mcx_support::{keys, native, places, postgres, process};
 use servers::{Kind, Server, Shape};
 
 const ROUNDS: usize = 5;

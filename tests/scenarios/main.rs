@@ -18,13 +18,9 @@ mod documents;
 mod forms;
 mod gate;
 mod gathering;
-#[path = "../support/guests.rs"]
-mod guests;
 mod host;
 mod ims;
 mod iwf;
-#[path = "../support/keys.rs"]
-mod keys;
 mod large_groups;
 mod late_alert;
 mod nearby;
@@ -32,8 +28,6 @@ mod originating;
 mod overtaking;
 mod owner;
 mod pacing;
-#[path = "../support/places.rs"]
-mod places;
 mod properties;
 mod protection;
 mod receipts;
@@ -43,8 +37,8 @@ mod retransmission;
 mod simulation;
 mod subscriptions;
 mod terminating;
-#[path = "../support/tokens.rs"]
-mod tokens;
+
+use mcx_support::{guests, keys, places, tokens};
 
 /// What nearly every scenario needs.
 mod prelude {

@@ -1,10 +1,6 @@
 //! The fuzz targets' invariants, on seeded mutations of sound input, and on all that fuzzing has found.
 
-#[path = "../support/invariants.rs"]
-mod invariants;
-#[path = "../support/protection_invariants.rs"]
-mod protection_invariants;
-
+use mcx_support::{invariants, protection_invariants};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};

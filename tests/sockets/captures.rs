@@ -1,13 +1,9 @@
 //! `mcx explain` on captures, and on what the real tcpdump and ngrep print of them.
 
-#[path = "../../host/tools/capture/tests/captures/traffic.rs"]
-#[allow(dead_code, reason = "the reader's own tests use the rest")]
-mod traffic;
-
 use std::process::Command;
 
+use mcx_support::traffic::{Layout, USUAL, Way, ethernet, pcap};
 use mcx_syntax::header;
-use traffic::{Layout, USUAL, Way, ethernet, pcap};
 
 use crate::prelude::*;
 

@@ -32,7 +32,7 @@ pub(crate) fn carries_an_alert(command: &mut Command) {
 
 /// One of the package's `[[example]]` programs.
 pub(crate) fn program(name: &str) -> Command {
-    Command::new(std::path::Path::new(env!("CARGO_BIN_EXE_mcx")).with_file_name("examples").join(name))
+    Command::new(crate::process::program(&format!("examples/{name}")))
 }
 
 pub(crate) fn python(script: &str) -> Command {
@@ -64,7 +64,7 @@ pub(crate) fn raises_an_alert_through_kamailio(script: &str) {
     let mut run = Command::new(repository(script));
     let mut run = Process::start(
         run.env("PORT", port.to_string())
-            .env("MCX", env!("CARGO_BIN_EXE_mcx"))
+            .env("MCX", crate::process::program("mcx"))
             .env("MODULE", module_folder().join("mcx.so")),
     );
     assert!(eventually("the example to end", || run.has_ended()).success());

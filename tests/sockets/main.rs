@@ -21,26 +21,15 @@ mod examples;
 mod exports;
 mod field;
 mod files;
-#[path = "../support/guests.rs"]
-mod guests;
 mod hosts;
 mod http;
 mod incident;
 mod installation;
 mod kamailio;
-#[path = "../support/keys.rs"]
-#[allow(dead_code, reason = "the scenarios use the rest")]
-mod keys;
 mod locating;
 mod manual;
 mod nearby;
 mod outages;
-#[path = "../support/places.rs"]
-mod places;
-#[path = "../support/postgres.rs"]
-mod postgres;
-#[path = "../support/process.rs"]
-mod process;
 mod protection;
 mod proxy;
 mod relay;
@@ -55,10 +44,10 @@ mod store_identity;
 mod store_urls;
 mod stores;
 mod tls;
-#[path = "../support/tokens.rs"]
-mod tokens;
 mod torture;
 mod transport;
+
+use mcx_support::{guests, keys, places, postgres, process, tokens};
 
 /// What nearly every test needs.
 mod prelude {

@@ -1,18 +1,19 @@
 //! Components other than the built-in one.
 
-use std::path::Path;
 use std::process::Command;
 use std::sync::LazyLock;
 
+use crate::process::built;
+
 /// The same code as another file: it has an empty custom section at its end.
-pub(crate) fn rebuilt() -> Vec<u8> {
+pub fn rebuilt() -> Vec<u8> {
     [mcx_builtin::COMPONENT, b"\x00\x03\x02v2"].concat()
 }
 
 /// The component of `tests/faulty`.
-pub(crate) fn faulty() -> Vec<u8> {
+pub fn faulty() -> Vec<u8> {
     static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
-        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("faulty");
+        let folder = built("../tmp/faulty");
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args([
             "build",

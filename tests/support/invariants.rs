@@ -1,8 +1,5 @@
 //! What holds for any input at all. The property tests and the fuzz targets both check these.
 
-#[path = "native.rs"]
-mod native;
-
 use mcx_contract::types::{Arrival, Effect, Origin, Outcome, Request, Response, Verdict};
 use mcx_procedures::{Plugin, read_document, read_settings};
 use mcx_syntax::header::{self, Header};
@@ -11,18 +8,18 @@ use mcx_wire::documents::{AdHocPermission, Permission, Profile, Target, group_xm
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Body, Info, Service, location, parts, xml};
 
-use native::{Native, table};
+use crate::native::{Native, table};
 
 /// Stands between the messages of an input to [`requests`].
-pub(crate) const SEPARATOR: &str = "\n====\n";
-pub(crate) const AREAS: &str = r#"{"type": "FeatureCollection", "features": [
+pub const SEPARATOR: &str = "\n====\n";
+pub const AREAS: &str = r#"{"type": "FeatureCollection", "features": [
  {"type": "Feature", "properties": {"name": "Yard", "group": "fire"}, "geometry": {"type": "Polygon", "coordinates":
   [[[10, 47], [12, 47], [12, 49], [10, 49], [10, 47]], [[10.1, 47.1], [10.2, 47.1], [10.2, 47.2], [10.1, 47.1]]]}},
  {"type": "Feature", "properties": {"name": "Tank", "alert": true, "radius": 80},
   "geometry": {"type": "Point", "coordinates": [11, 48]}}]}"#;
 
 /// Messages, headers, URIs and captures.
-pub(crate) fn sip(bytes: &[u8]) {
+pub fn sip(bytes: &[u8]) {
     if let Ok(message) = Message::parse(bytes) {
         let written = message.to_bytes();
         let (again, length) = Message::parse_stream(&written, usize::MAX).unwrap().unwrap();
@@ -39,7 +36,7 @@ pub(crate) fn sip(bytes: &[u8]) {
 }
 
 /// Multipart, XML, and each kind of body and document.
-pub(crate) fn bodies(bytes: &[u8]) {
+pub fn bodies(bytes: &[u8]) {
     for coding in ["gzip", "deflate"] {
         let inflated = mcx_wire::encoding::inflate(&[header::header("Content-Encoding", coding)], bytes);
         assert!(inflated.ok().flatten().is_none_or(|it| it.len() <= mcx_wire::encoding::MAX_INFLATED_BYTES));
@@ -106,7 +103,7 @@ fn stay_on_one_line(headers: &[Header]) {
 
 /// The procedures never trap, and nothing that they are sent starts a header in what they send.
 /// A response answers the latest request that they sent, and anything else lets their timers fire.
-pub(crate) fn requests(bytes: &[u8]) {
+pub fn requests(bytes: &[u8]) {
     thread_local! { static SITE: Native = site() }
     let host = Native::default();
     SITE.with(|site| (*host.state.borrow_mut() = site.state.borrow().clone(), host.now.set(site.now.get())));

@@ -11,21 +11,21 @@ use mcx_contract::system::Level;
 type Entries = BTreeMap<String, (Vec<u8>, Option<u64>)>;
 
 #[derive(Clone, Default)]
-pub(crate) struct Native {
-    pub(crate) state: Rc<RefCell<Entries>>,
-    pub(crate) now: Rc<Cell<u64>>,
+pub struct Native {
+    pub state: Rc<RefCell<Entries>>,
+    pub now: Rc<Cell<u64>>,
     throws: Rc<Cell<u64>>,
 }
 
 /// A table whose values are all text.
-pub(crate) fn table(name: &str, settings: &[(&str, &str)]) -> Table {
+pub fn table(name: &str, settings: &[(&str, &str)]) -> Table {
     let setting =
         |(key, text): &(&str, &str)| Setting { key: key.to_string(), line: 0, value: Value::Text(text.to_string()) };
     Table { name: name.into(), line: 0, settings: settings.iter().map(setting).collect() }
 }
 
 impl Native {
-    pub(crate) fn define(&self, reading: Reading) {
+    pub fn define(&self, reading: Reading) {
         assert!(!reading.findings.iter().any(|finding| finding.fault), "{:?}", reading.findings);
         self.state.borrow_mut().extend(reading.definitions.into_iter().map(|it| (it.entry.0, (it.entry.1, None))));
     }

@@ -4,25 +4,25 @@ use mcx_testkit::{Device, Message, Service, Site, id, permissive_profile};
 use mcx_wire::documents::AdHocPermission;
 use serde_json::{Value, json};
 
-pub(crate) const MODIFICATION: &str = "ad-hoc-emergency-alert-participant-criteria-modification";
+pub const MODIFICATION: &str = "ad-hoc-emergency-alert-participant-criteria-modification";
 /// Along a meridian of a sphere with the Earth's mean radius.
 const METRES_PER_DEGREE: f64 = 111_195.0;
 
 /// Degrees north and east.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Spot(pub(crate) f64, pub(crate) f64);
+pub struct Spot(pub f64, pub f64);
 
-pub(crate) const SCENE: Spot = Spot(48.0, 11.0);
+pub const SCENE: Spot = Spot(48.0, 11.0);
 
 impl Spot {
     /// So many metres north and east of it.
-    pub(crate) fn moved(self, north: f64, east: f64) -> Self {
+    pub fn moved(self, north: f64, east: f64) -> Self {
         let longitude = self.1 + east / METRES_PER_DEGREE / self.0.to_radians().cos();
         Self(self.0 + north / METRES_PER_DEGREE, (longitude + 540.0) % 360.0 - 180.0)
     }
 
     /// A location body, coded as in TS 23.032 6.1. `more` follows the coordinate.
-    pub(crate) fn part_with(self, service: Service, more: &str) -> (String, String) {
+    pub fn part_with(self, service: Service, more: &str) -> (String, String) {
         let magnitude = ((self.0.abs() / 90.0 * f64::from(1 << 23)).round() as i32).min(0x7f_ffff);
         let latitude = if self.0 < 0.0 { 0x80_0000 + magnitude } else { magnitude };
         let longitude = (self.1 / 180.0 * f64::from(1 << 23)).round() as i32 & 0xff_ffff;
@@ -36,12 +36,12 @@ impl Spot {
         (format!("application/vnd.3gpp.{service}-location-info+xml"), xml)
     }
 
-    pub(crate) fn part(self, service: Service) -> (String, String) {
+    pub fn part(self, service: Service) -> (String, String) {
         self.part_with(service, "")
     }
 
     /// A GeoJSON feature: the square whose sides are this far from the spot.
-    pub(crate) fn square(self, metres: f64, properties: Value) -> Value {
+    pub fn square(self, metres: f64, properties: Value) -> Value {
         let corners = [(-1.0, -1.0), (-1.0, 1.0), (1.0, 1.0), (1.0, -1.0), (-1.0, -1.0)];
         let ring = corners.map(|(north, east)| self.moved(north * metres, east * metres)).map(|it| [it.1, it.0]);
         json!({ "type": "Feature", "properties": properties, "geometry": { "type": "Polygon", "coordinates": [ring] } })
@@ -49,16 +49,16 @@ impl Spot {
 }
 
 /// So many metres north of the scene.
-pub(crate) fn north(metres: f64) -> Spot {
+pub fn north(metres: f64) -> Spot {
     SCENE.moved(metres, 0.0)
 }
 
-pub(crate) fn collection(features: &[Value]) -> String {
+pub fn collection(features: &[Value]) -> String {
     format!("{:#}", json!({ "type": "FeatureCollection", "features": features }))
 }
 
 /// Gives a user these permissions beside all the ordinary ones, and the alias `engine-NAME`.
-pub(crate) fn allow(site: Site, name: &str, permissions: &[AdHocPermission]) -> Site {
+pub fn allow(site: Site, name: &str, permissions: &[AdHocPermission]) -> Site {
     for service in Service::ALL {
         let mut profile = permissive_profile(service, name);
         profile.aliases = vec![id(&format!("engine-{name}")).parse().unwrap()];
@@ -68,16 +68,16 @@ pub(crate) fn allow(site: Site, name: &str, permissions: &[AdHocPermission]) -> 
 }
 
 /// Each of these may raise, cancel and call.
-pub(crate) fn allow_all(site: Site, names: &[&str]) -> Site {
+pub fn allow_all(site: Site, names: &[&str]) -> Site {
     let permissions = [AdHocPermission::Raise, AdHocPermission::Cancel, AdHocPermission::Call];
     names.iter().fold(site, |site, name| allow(site, name, &permissions))
 }
 
-pub(crate) fn criteria_element(service: Service) -> &'static str {
+pub fn criteria_element(service: Service) -> &'static str {
     ["call-participants-criterias", "comn-participants-criteria", "call-participants-criteria"][service as usize]
 }
 
-pub(crate) trait Roaming {
+pub trait Roaming {
     /// An info body with these elements under `anyExt`.
     fn extended(&self, group: Option<&str>, extensions: &str) -> (String, String);
     fn report(&self, spot: Spot) -> Message;

@@ -9,29 +9,30 @@ use mcx_testkit::Site;
 use crate::process::*;
 
 /// PostgreSQL does not run as root.
-pub(crate) const NOBODY: u32 = 65_534;
+pub const NOBODY: u32 = 65_534;
 
-pub(crate) struct Postgres {
+pub struct Postgres {
     process: Option<Process>,
     /// It holds the data, and the certificates.
-    pub(crate) folder: Site,
-    pub(crate) port: u16,
+    pub folder: Site,
+    pub port: u16,
     /// Where it listens from its next start, with commas between.
-    pub(crate) addresses: &'static str,
+    pub addresses: &'static str,
 }
 
 impl Postgres {
-    pub(crate) fn new() -> Self {
+    #[expect(clippy::new_without_default, reason = "it starts a server")]
+    pub fn new() -> Self {
         Self::made_by("initdb", "--username=mcx --auth=trust --no-sync --encoding=UTF8 --locale=C data")
     }
 
     /// A standby that streams from this server.
-    pub(crate) fn standby(&self) -> Self {
+    pub fn standby(&self) -> Self {
         Self::made_by("pg_basebackup", &format!("--dbname={} -D data -R --no-sync --checkpoint=fast", self.url()))
     }
 
     /// From now on a commit waits for a standby.
-    pub(crate) fn wait_for_standby(&self) {
+    pub fn wait_for_standby(&self) {
         self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'");
         self.sql("SELECT pg_reload_conf()");
         let sql = "SELECT sync_state FROM pg_stat_replication";
@@ -52,7 +53,7 @@ impl Postgres {
     }
 
     /// The first column of each row.
-    pub(crate) fn sql(&self, sql: &str) -> Vec<String> {
+    pub fn sql(&self, sql: &str) -> Vec<String> {
         let first = |message| match message {
             ::postgres::SimpleQueryMessage::Row(row) => Some(row.get(0).unwrap_or_default().to_owned()),
             _ => None,
@@ -61,18 +62,18 @@ impl Postgres {
         client.simple_query(sql).unwrap().into_iter().filter_map(first).collect()
     }
 
-    pub(crate) fn promote(&self) {
+    pub fn promote(&self) {
         self.sql("ALTER SYSTEM RESET synchronous_standby_names");
         self.sql("SELECT pg_reload_conf()");
         assert_eq!(self.sql("SELECT pg_promote()"), ["t"]);
     }
 
     /// Stops all its processes where they are. The kernel still takes connections and bytes for them.
-    pub(crate) fn hang(&self) {
+    pub fn hang(&self) {
         self.signal_all(libc::SIGSTOP);
     }
 
-    pub(crate) fn wake(&self) {
+    pub fn wake(&self) {
         self.signal_all(libc::SIGCONT);
     }
 
@@ -85,7 +86,7 @@ impl Postgres {
     }
 
     /// A PgBouncer in front of it, and that one's URL. It pools transactions, and wipes the session after each.
-    pub(crate) fn pooler(&self) -> (Process, String) {
+    pub fn pooler(&self) -> (Process, String) {
         let port = free_port();
         self.folder.write("users", "\"mcx\" \"\"\n");
         let settings = format!(
@@ -100,7 +101,7 @@ impl Postgres {
         (process, url_of(&[port]))
     }
 
-    pub(crate) fn program(&self, name: &str) -> Command {
+    pub fn program(&self, name: &str) -> Command {
         let versions = std::fs::read_dir("/usr/lib/postgresql").expect("PostgreSQL is installed; run scripts/test");
         let mut command =
             Command::new(versions.flatten().map(|version| version.path()).max().unwrap().join("bin").join(name));
@@ -109,11 +110,11 @@ impl Postgres {
         command
     }
 
-    pub(crate) fn url(&self) -> String {
+    pub fn url(&self) -> String {
         url_of(&[self.port])
     }
 
-    pub(crate) fn start(&mut self) {
+    pub fn start(&mut self) {
         let options = format!(
             "-D data -h {} -p {} -c unix_socket_directories= -l -c ssl_cert_file=../own.pem -c ssl_key_file=../own.key",
             self.addresses, self.port
@@ -123,7 +124,7 @@ impl Postgres {
     }
 
     /// An immediate shutdown: the next start recovers from the log, as after a crash.
-    pub(crate) fn stop(&mut self) {
+    pub fn stop(&mut self) {
         self.wake();
         if let Some(mut process) = self.process.take() {
             process.signal(libc::SIGQUIT);
@@ -138,12 +139,12 @@ impl Drop for Postgres {
     }
 }
 
-pub(crate) fn url_of(ports: &[u16]) -> String {
+pub fn url_of(ports: &[u16]) -> String {
     let servers: Vec<_> = ports.iter().map(|port| format!("127.0.0.1:{port}")).collect();
     format!("postgres://mcx@{}/postgres", servers.join(","))
 }
 
-pub(crate) fn stored_in(site: Site, store: &str) -> Site {
+pub fn stored_in(site: Site, store: &str) -> Site {
     let text = format!("store = \"{store}\"\n{}", site.read("mcx.toml"));
     site.file("mcx.toml", text)
 }

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use mcx_testkit::Site;
 
 /// Only a failing test waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
-pub(crate) fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
+pub fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
         if let Some(value) = condition() {
@@ -25,7 +25,7 @@ pub(crate) fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>
 }
 
 /// Free for UDP and TCP, and below the range from which the kernel hands ports to other sockets.
-pub(crate) fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static TAKEN: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
     eventually("a free port", || {
         let port = (10_000
@@ -37,18 +37,31 @@ pub(crate) fn free_port() -> u16 {
     })
 }
 
-pub(crate) fn is_root() -> bool {
+pub fn is_root() -> bool {
     // SAFETY: it only reads the process's own ID.
     unsafe { libc::geteuid() == 0 }
 }
 
-pub(crate) fn repository(path: &str) -> PathBuf {
+pub fn repository(path: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }
 
+/// A file of this build, such as `mcx` or `examples/minimal-edge`. Tests run from the folder `deps` beside them.
+pub fn built(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap().parent().unwrap().with_file_name(name)
+}
+
+/// A program of another package. Cargo builds it for `cargo test --workspace`, but not for one test target alone.
+#[track_caller]
+pub fn program(name: &str) -> PathBuf {
+    let path = built(name);
+    assert!(path.exists(), "{} is not built; run cargo test --workspace --no-run", path.display());
+    path
+}
+
 /// `mcx` in a site's folder, with these words as its arguments.
-pub(crate) fn mcx(site: &Site, words: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_mcx"));
+pub fn mcx(site: &Site, words: &str) -> Command {
+    let mut command = Command::new(program("mcx"));
     command.current_dir(site.path("")).args(words.split_whitespace());
     command
 }
@@ -59,7 +72,7 @@ fn text(output: &Output) -> String {
 
 /// Its standard output.
 #[track_caller]
-pub(crate) fn succeeds(command: &mut Command) -> String {
+pub fn succeeds(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{command:?}: {}", text(&output));
     String::from_utf8_lossy(&output.stdout).into_owned()
@@ -67,14 +80,14 @@ pub(crate) fn succeeds(command: &mut Command) -> String {
 
 /// It must exit with 1, and name this cause.
 #[track_caller]
-pub(crate) fn fails(command: &mut Command, cause: &str) {
+pub fn fails(command: &mut Command, cause: &str) {
     let output = command.output().unwrap();
     assert!(output.status.code() == Some(1) && text(&output).contains(cause), "{command:?}: {}", text(&output));
 }
 
 /// Another certificate of the site's authority, as `NAME.pem` and `NAME.key`. With no extensions it is of
 /// X.509 version 1, as OpenSSL 3.0 makes it.
-pub(crate) fn certify(site: &Site, name: &str, common_name: &str, extensions: &str) {
+pub fn certify(site: &Site, name: &str, common_name: &str, extensions: &str) {
     site.write("extensions", extensions);
     let extensions = if extensions.is_empty() { "" } else { "-extfile extensions" };
     let script = format!(
@@ -85,7 +98,7 @@ pub(crate) fn certify(site: &Site, name: &str, common_name: &str, extensions: &s
 }
 
 /// An authority, as `ca.pem`, and its certificate for 127.0.0.1, as `own.pem` and `own.key`.
-pub(crate) fn certificates(site: Site) -> Site {
+pub fn certificates(site: Site) -> Site {
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
     let script = format!(
         "{new} -subj /CN=ca -keyout ca.key -out ca.pem && {new} -subj /CN=own -keyout own.key -out own.pem -CA ca.pem -CAkey ca.key \
@@ -96,13 +109,13 @@ pub(crate) fn certificates(site: Site) -> Site {
 }
 
 /// A process and its children, which end with the test.
-pub(crate) struct Process {
+pub struct Process {
     child: Child,
     output: Arc<Mutex<Vec<u8>>>,
 }
 
 impl Process {
-    pub(crate) fn start(command: &mut Command) -> Self {
+    pub fn start(command: &mut Command) -> Self {
         let (mut reader, writer) = std::io::pipe().unwrap();
         // SAFETY: `prctl` is safe between fork and exec. It ends the child with a run that is interrupted.
         unsafe { command.pre_exec(|| Ok(_ = libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM))) };
@@ -124,36 +137,36 @@ impl Process {
         Self { child, output }
     }
 
-    pub(crate) fn id(&self) -> i32 {
+    pub fn id(&self) -> i32 {
         self.child.id() as i32
     }
 
-    pub(crate) fn output(&self) -> String {
+    pub fn output(&self) -> String {
         String::from_utf8_lossy(&self.output.lock().unwrap()).into_owned()
     }
 
     #[track_caller]
-    pub(crate) fn says(&self, text: &str) {
+    pub fn says(&self, text: &str) {
         eventually(text, || self.output().contains(text).then_some(()));
     }
 
     /// Its own ID and its children's.
-    pub(crate) fn ids(&self) -> Vec<i32> {
+    pub fn ids(&self) -> Vec<i32> {
         let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.id())).unwrap_or_default();
         [self.id()].into_iter().chain(children.split_whitespace().flat_map(str::parse::<i32>)).collect()
     }
 
-    pub(crate) fn signal(&self, signal: i32) {
+    pub fn signal(&self, signal: i32) {
         // SAFETY: it takes no pointer, and the child has not been reaped.
         unsafe { libc::kill(self.id(), signal) };
     }
 
-    pub(crate) fn has_ended(&mut self) -> Option<ExitStatus> {
+    pub fn has_ended(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().unwrap()
     }
 
     /// SIGKILL for all of them at once.
-    pub(crate) fn kill(&mut self) {
+    pub fn kill(&mut self) {
         if self.has_ended().is_none() {
             let ids = self.ids();
             // SAFETY: it takes no pointer, and the group is the child's own.
@@ -186,8 +199,8 @@ impl Drop for Process {
     }
 }
 
-pub(crate) fn module_folder() -> PathBuf {
-    let folder = PathBuf::from(env!("CARGO_BIN_EXE_mcx")).with_file_name("kamailio");
+pub fn module_folder() -> PathBuf {
+    let folder = built("kamailio");
     let folder = if cfg!(debug_assertions) { folder } else { folder.parent().unwrap().with_file_name("kamailio") };
     assert!(folder.join("mcx.so").exists(), "the Kamailio module is not built; run scripts/test");
     folder

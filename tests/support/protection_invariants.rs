@@ -9,7 +9,7 @@ use mcx_wire::Body;
 use mcx_wire::documents::Switches;
 use mcx_wire::xml::{Element, escape};
 
-pub(crate) fn key() -> Key {
+pub fn key() -> Key {
     Key::derive(&Secret([1; 16]), KeyId([0x20, 0, 0, 1]), "sip:alice@mc.example")
 }
 
@@ -30,7 +30,7 @@ fn open(headers: &[Header], body: &[u8]) -> Option<Vec<Vec<u8>>> {
 
 /// The input is taken as an I_MESSAGE, a document, one XML part and a multipart. Nothing panics; and whatever is
 /// sealed opens again, and says what it did.
-pub(crate) fn protection(bytes: &[u8]) {
+pub fn protection(bytes: &[u8]) {
     let _ = IMessage::parse(bytes);
     if let Ok(root) = Element::parse(bytes) {
         let _ = (Response::read(&root, &mut Vec::new()), Spk::read(&root));

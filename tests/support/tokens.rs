@@ -7,34 +7,34 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use mcx_testkit::{Device, Edit, Message, Site, info};
 use serde_json::{Value, json};
 
-pub(crate) fn new_key() -> EncodingKey {
+pub fn new_key() -> EncodingKey {
     let make =
         "openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 | openssl pkcs8 -topk8 -nocrypt -outform DER";
     EncodingKey::from_ec_der(&std::process::Command::new("sh").args(["-c", make]).output().unwrap().stdout)
 }
 
-pub(crate) static KEY: LazyLock<EncodingKey> = LazyLock::new(new_key);
+pub static KEY: LazyLock<EncodingKey> = LazyLock::new(new_key);
 
-pub(crate) fn trusting(site: Site) -> Site {
+pub fn trusting(site: Site) -> Site {
     let keys = json!({ "keys": [Jwk::from_encoding_key(&KEY, Algorithm::ES256).unwrap()] });
     site.file("keys.json", keys.to_string())
         .settings("[tokens]\njwks = \"keys.json\"\nissuer = \"idms\"\naudience = \"mcx\"")
 }
 
-pub(crate) fn claims(device: &Device) -> Value {
+pub fn claims(device: &Device) -> Value {
     json!({ "iss": "idms", "aud": "mcx", "exp": 5_000_000_000_u64, format!("{}_id", device.service): device.user })
 }
 
-pub(crate) fn sign(claims: &Value) -> String {
+pub fn sign(claims: &Value) -> String {
     jsonwebtoken::encode(&Header::new(Algorithm::ES256), claims, &KEY).unwrap()
 }
 
-pub(crate) fn credentials(device: &Device, token: &str) -> (String, String) {
+pub fn credentials(device: &Device, token: &str) -> (String, String) {
     info(device.service, &[("access-token", token), ("client-id", &device.client)])
 }
 
 /// The S-CSCF's REGISTER about a device.
-pub(crate) fn third_party(device: &Device, parts: &[(String, String)]) -> Message {
+pub fn third_party(device: &Device, parts: &[(String, String)]) -> Message {
     let core = Device { identity: "sip:scscf.ims.mc.example".into(), ..device.clone() };
     core.request("REGISTER", parts)
         .with("To", &format!("<{}>", device.identity))
@@ -43,13 +43,13 @@ pub(crate) fn third_party(device: &Device, parts: &[(String, String)]) -> Messag
 }
 
 /// The device's own REGISTER, as a part.
-pub(crate) fn nested(device: &Device, token: &str) -> (String, String) {
+pub fn nested(device: &Device, token: &str) -> (String, String) {
     (
         "message/sip".into(),
         String::from_utf8(device.request("REGISTER", &[credentials(device, token)]).to_bytes()).unwrap(),
     )
 }
 
-pub(crate) fn register(device: &Device) -> Message {
+pub fn register(device: &Device) -> Message {
     third_party(device, &[nested(device, &sign(&claims(device)))])
 }

@@ -1,6 +1,3 @@
 #![no_main]
 
-#[path = "../../support/protection_invariants.rs"]
-mod invariants;
-
-libfuzzer_sys::fuzz_target!(|input: &[u8]| invariants::protection(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| mcx_support::protection_invariants::protection(input));

@@ -1,6 +1,3 @@
 #![no_main]
 
-#[path = "../../support/invariants.rs"]
-mod invariants;
-
-libfuzzer_sys::fuzz_target!(|input: &[u8]| invariants::sip(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| mcx_support::invariants::sip(input));
