@@ -30,7 +30,7 @@ mod refusals;
 pub mod reload;
 mod retransmission;
 mod runtime;
-mod scheduler;
+pub mod scheduler;
 mod sieve;
 mod site;
 mod site_change;

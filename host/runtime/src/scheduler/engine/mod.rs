@@ -4,21 +4,23 @@
 //! timers, asks the media server, follows reloads and reports the node.
 //! It starts while the store is down, and serves once that is back.
 
-mod flood;
 mod thread;
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::collections::{HashSet, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Sender, channel};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::reload::Part;
-use crate::snapshot::Snapshot;
-use crate::wit::{AffiliationChange, Reply, Urgency};
-use crate::{Action, Config, Event, Node, ROUTINE_METHODS, Runtime, Waiting, unavailable};
+use super::backlog::{OVERDUE, Waiting, refusal};
+pub use super::execute::Done;
+use super::execute::Input;
+use crate::wit::{AffiliationChange, Urgency};
+use crate::{Action, Config, Event, Node, Runtime};
+use thread::{Ends, Gauges, Running};
+pub use thread::{Output, Publisher, Setup};
 
 /// The counters that an engine and its SIP stack add to [`crate::Host::COUNTERS`].
 pub const COUNTERS: &[&str] = &[
@@ -32,80 +34,11 @@ pub const COUNTERS: &[&str] = &[
     "udp_fallbacks",
 ];
 
-/// Hands a snapshot to the workers. It is called on the engine's thread.
-pub type Publisher = Box<dyn FnMut(&Snapshot) -> Result<()> + Send>;
-
-/// How an [`Engine`] starts.
-#[non_exhaustive]
-pub struct Setup {
-    /// [`Node::kind`].
-    pub kind: String,
-    /// The site has been loaded into the store already.
-    pub is_installed: bool,
-    /// For a proxy: the snapshot that its workers have, and how they get later ones.
-    pub snapshots: Option<(Snapshot, Publisher)>,
-    /// What a reload must change besides the engine.
-    pub parts: Vec<Part>,
-}
-
-impl Setup {
-    /// For a new node of this kind.
-    pub fn of(kind: &str) -> Self {
-        Self { kind: kind.into(), is_installed: false, snapshots: None, parts: Vec::new() }
-    }
-}
-
-/// What an engine has for its SIP stack.
-pub enum Output {
-    /// The site is loaded, and requests are served.
-    Ready,
-    /// The site could not be loaded. The engine refuses requests, and tries again.
-    NotReady(anyhow::Error),
-    /// Pass it to [`Engine::accept`], and carry out its actions.
-    Done(Done),
-}
-
-/// The result of some work.
-#[derive(Default)]
-#[non_exhaustive]
-pub struct Done {
-    /// None is an [`Action::Media`].
-    pub actions: Vec<Action>,
-    /// To add to the node's counters.
-    pub counts: BTreeMap<String, u64>,
-    /// The transactions of the requests that wait no longer.
-    pub taken: Vec<String>,
-    /// How many changes of affiliation wait no longer.
-    pub changes: usize,
-}
-
-enum Work {
-    Request(Waiting, Option<Urgency>),
-    Event(Event),
-    Change(AffiliationChange),
-    Stop,
-}
-
-/// What the two threads tell each other without a message.
-#[derive(Default)]
-struct Gauges {
-    room: AtomicUsize,
-    /// A request that may be an emergency has been passed in, and the engine has not seen it.
-    has_urgent: AtomicBool,
-    node: Mutex<Node>,
-}
-
-impl Gauges {
-    fn node(&self) -> MutexGuard<'_, Node> {
-        self.node.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 /// The SIP stack's end. Once it is dropped, the engine finishes what it has taken and then drops `deliver`.
 pub struct Engine {
-    work: Sender<Work>,
+    inputs: Sender<Input>,
     gauges: Arc<Gauges>,
-    patience: Duration,
+    request_timeout: Duration,
     /// The requests that were passed in, oldest first, and those of them that are neither taken nor refused.
     arrivals: VecDeque<(Instant, String)>,
     unanswered: HashSet<String>,
@@ -114,11 +47,6 @@ pub struct Engine {
 }
 
 const STALL: Duration = Duration::from_secs(1);
-const OVERDUE: &str = "it has waited for the store or the component past timeouts.request-ms";
-
-fn refusal(transaction: String, cause: &str) -> Action {
-    Action::Reply(Reply { transaction, response: unavailable(cause), to_tag: None })
-}
 
 impl Engine {
     /// Starts the thread, which calls `deliver`.
@@ -128,16 +56,18 @@ impl Engine {
         setup: Setup,
         deliver: impl Fn(Output) + Send + 'static,
     ) -> Result<Self> {
-        let ((work, inbox), gauges, patience) = (channel(), Arc::<Gauges>::default(), config.timeouts.request);
+        let (inputs, inbox) = channel();
+        let gauges = Arc::<Gauges>::default();
         gauges.room.store(usize::MAX, Relaxed);
         *gauges.node() = Node { kind: setup.kind.clone(), contact: config.sip.contact(), ..Node::default() };
-        let ends = thread::Ends { inbox, own_work: work.clone(), gauges: gauges.clone(), deliver: Box::new(deliver) };
-        let running = thread::Running::new(runtime, config, setup, ends)?;
+        let request_timeout = config.timeouts.request;
+        let ends = Ends { inbox, inputs: inputs.clone(), gauges: gauges.clone(), deliver: Box::new(deliver) };
+        let running = Running::new(runtime, config, setup, ends)?;
         std::thread::Builder::new().name("engine".into()).stack_size(8 << 20).spawn(|| running.run())?;
         Ok(Self {
-            work,
+            inputs,
             gauges,
-            patience,
+            request_timeout,
             arrivals: VecDeque::new(),
             unanswered: HashSet::new(),
             waiting: 0,
@@ -150,21 +80,20 @@ impl Engine {
         self.waiting += 1;
         self.arrivals.push_back((waiting.since, waiting.arrival.transaction.clone()));
         self.unanswered.insert(waiting.arrival.transaction.clone());
-        let is_routine = ROUTINE_METHODS.contains(&&*waiting.request.method);
-        let urgency = urgency.or(is_routine.then_some(Urgency::Ordinary));
-        let _ = self.work.send(Work::Request(waiting, urgency));
-        self.gauges.has_urgent.fetch_or(urgency != Some(Urgency::Ordinary), Relaxed);
+        let input = Input::request(waiting, urgency);
+        let may_be_urgent = !matches!(input, Input::Request(_, Some(Urgency::Ordinary)));
+        let _ = self.inputs.send(input);
+        self.gauges.has_urgent.fetch_or(may_be_urgent, Relaxed);
     }
 
-    /// Passes in outcomes. The answers to notifications are [gathered](crate::Host::gather), and the rest go before the
-    /// requests that wait.
+    /// Passes in outcomes. Those that the host does not hold go before the requests that wait.
     pub fn event(&self, event: Event) {
-        let _ = self.work.send(Work::Event(event));
+        let _ = self.inputs.send(Input::Event(event));
     }
 
     /// Passes in a change, which is kept until the store has taken it. A refusal is logged.
     pub fn change_affiliation(&self, change: AffiliationChange) {
-        let _ = self.work.send(Work::Change(change));
+        let _ = self.inputs.send(Input::Change(change));
     }
 
     /// Notes which requests wait no longer.
@@ -173,17 +102,24 @@ impl Engine {
             self.last_failure = Some(Instant::now());
         }
         self.waiting -= done.taken.len();
-        done.taken.iter().for_each(|transaction| _ = self.unanswered.remove(transaction));
+        for transaction in &done.taken {
+            self.unanswered.remove(transaction);
+        }
         while self.arrivals.pop_front_if(|(_, transaction)| !self.unanswered.contains(transaction)).is_some() {}
     }
 
     /// The refusals of the requests that have waited past `timeouts.request`, as when a disk hangs.
     /// Call it a few times a second, and count them as `requests_overdue`.
     pub fn overdue(&mut self) -> Vec<Action> {
-        let late = std::iter::from_fn(|| self.arrivals.pop_front_if(|(since, _)| since.elapsed() > self.patience));
-        late.filter(|(_, transaction)| self.unanswered.remove(transaction))
-            .map(|(_, it)| refusal(it, OVERDUE))
-            .collect()
+        let mut refusals = Vec::new();
+        while let Some((_, transaction)) =
+            self.arrivals.pop_front_if(|(since, _)| since.elapsed() > self.request_timeout)
+        {
+            if self.unanswered.remove(&transaction) {
+                refusals.push(refusal(transaction, OVERDUE));
+            }
+        }
+        refusals
     }
 
     /// How many requests the engine has yet to take.
@@ -216,6 +152,6 @@ impl Engine {
 
 impl Drop for Engine {
     fn drop(&mut self) {
-        let _ = self.work.send(Work::Stop);
+        let _ = self.inputs.send(Input::Stop);
     }
 }

@@ -1,0 +1,174 @@
+//! Carries out a scheduler's choices on a host, and tells it how they went.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::backlog::{FULL, OVERDUE, ROUTINE_METHODS, Waiting, refusal};
+use super::poll::{RETRY_PAUSE, Scheduler, Slice, TICK, Work};
+use crate::wit::{AffiliationChange, Urgency};
+use crate::{Action, Event, Host};
+
+/// Few, since an emergency that arrives meanwhile waits for them all.
+const CHANGES_AT_ONCE: usize = 32;
+
+/// The loop that runs a [`Scheduler`]: the engine's thread, or a simulation.
+pub trait Driver {
+    /// The clock that [`Scheduler::poll`] is told, on which each [`Slice`] is measured.
+    fn now(&self) -> Instant;
+
+    /// Whether a request that may be an emergency has come since the last [`admit`].
+    fn has_urgent(&self) -> bool;
+
+    /// The node's total of `queue_overflows`, with those that its SIP stack has refused on arrival.
+    fn queue_overflows(&self) -> u64;
+}
+
+/// What a SIP stack passes in.
+pub enum Input {
+    /// Without an urgency, the component is asked for one if that matters.
+    Request(Waiting, Option<Urgency>),
+    /// Outcomes, or the media server's response.
+    Event(Event),
+    /// It is kept until the store has taken it.
+    Change(AffiliationChange),
+    /// Finish what has been admitted, and stop.
+    Stop,
+}
+
+impl Input {
+    /// A request, which is taken to be ordinary if its method is never an emergency.
+    pub fn request(waiting: Waiting, urgency: Option<Urgency>) -> Self {
+        let is_routine = ROUTINE_METHODS.contains(&&*waiting.request.method);
+        Self::Request(waiting, urgency.or(is_routine.then_some(Urgency::Ordinary)))
+    }
+}
+
+/// The result of some work.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Done {
+    /// To carry out, in order. An engine gives no [`Action::Media`].
+    pub actions: Vec<Action>,
+    /// To add to the node's counters. Only an engine fills it, from [`Host::take_counts`].
+    pub counts: BTreeMap<String, u64>,
+    /// The transactions of the requests that wait no longer.
+    pub taken: Vec<String>,
+    /// How many changes of affiliation wait no longer.
+    pub changes: usize,
+}
+
+/// Queues what has arrived. Call it for each [`Work::Receive`], even if nothing has.
+pub fn admit(scheduler: &mut Scheduler, host: &mut Host, inputs: impl IntoIterator<Item = Input>, now: Instant) {
+    let mut unclassified = Vec::new();
+    for mut input in inputs {
+        if let Input::Event(Event::Outcomes(outcomes)) = &mut input {
+            host.gather(outcomes);
+        }
+        match (input, scheduler.events.last_mut()) {
+            (Input::Request(waiting, Some(urgency)), _) => scheduler.backlog.push(waiting, urgency),
+            (Input::Request(waiting, None), _) => unclassified.push(waiting),
+            (Input::Event(Event::Outcomes(none)), _) if none.is_empty() => {}
+            (Input::Event(Event::Outcomes(mut more)), Some(Event::Outcomes(earlier))) => earlier.append(&mut more),
+            (Input::Event(event), _) => scheduler.events.push(event),
+            (Input::Change(change), _) => scheduler.changes.push_back(change),
+            (Input::Stop, _) => scheduler.is_stopping = true,
+        }
+    }
+    observe(scheduler, host, now);
+
+    // A request that has nothing to compete with need not be classified.
+    let is_idle = scheduler.backlog.is_empty() && scheduler.changes.is_empty() && scheduler.idle_until(now) > now;
+    let mut urgencies = Vec::new();
+    if unclassified.len() > usize::from(is_idle) {
+        let requests: Vec<_> = unclassified.iter().map(|waiting| &waiting.request).collect();
+        urgencies = host.classify(&requests).unwrap_or_default();
+    }
+    for (index, waiting) in unclassified.into_iter().enumerate() {
+        scheduler.backlog.push(waiting, urgencies.get(index).copied().unwrap_or(Urgency::Ordinary));
+    }
+}
+
+/// Does the work, and fills an empty `done`. If it panics, `done.taken` names the requests that are left unanswered.
+pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &dyn Driver, done: &mut Done) {
+    let start = driver.now();
+    match work {
+        Work::Receive(_) => {}
+        Work::Changes(slice) => {
+            let count = scheduler.changes.len().min(CHANGES_AT_ONCE);
+            let changes = &scheduler.changes.make_contiguous()[..count];
+            match host.process_changes(changes, &meter(slice, driver)) {
+                Some((actions, count)) => {
+                    scheduler.changes.drain(..count);
+                    done.actions = actions;
+                    done.changes = count;
+                }
+                None => scheduler.next_retry = driver.now() + RETRY_PAUSE,
+            }
+        }
+        Work::Timers(slice) => {
+            let actions = host.tick_in_slice(&meter(slice, driver));
+            let end = driver.now();
+            scheduler.last_tick = end - start;
+            // If any were due, more may be.
+            scheduler.next_tick = if actions.is_some() { end } else { end + TICK };
+            done.actions = actions.unwrap_or_default();
+        }
+        Work::HeldOutcomes(slice) => match host.record_answers(&meter(slice, driver)) {
+            Ok(actions) => done.actions = actions,
+            Err(error) => {
+                host.note_store_failure(&error);
+                scheduler.next_retry = driver.now() + RETRY_PAUSE;
+            }
+        },
+        Work::RefuseOverdue(requests) => refuse(host, requests, OVERDUE, done),
+        Work::RefuseExcess(requests) => {
+            host.count("queue_overflows", requests.len() as u64);
+            refuse(host, requests, FULL, done);
+        }
+        Work::Events { mut events, mut ordinary, slice } => {
+            for event in &events {
+                if let Event::Request(_, arrival) = event {
+                    done.taken.push(arrival.transaction.clone());
+                }
+            }
+            let (actions, cut) = host.process_in_slice(&events, events.len() - ordinary, &meter(slice, driver));
+            done.actions = actions;
+            let end = driver.now();
+            if let Some(count) = cut {
+                let rest = events.split_off(count);
+                ordinary -= rest.len();
+                done.taken.truncate(done.taken.len() - rest.len());
+                scheduler.backlog.give_back(rest);
+                if end - start > slice.longest {
+                    scheduler.backlog.note_slow_batch(end);
+                }
+            }
+            if ordinary > 0 {
+                scheduler.flood.note_batch(ordinary, end - start, end, || driver.queue_overflows());
+            }
+        }
+        // If the store fails now, those members are only told again.
+        Work::Stop if host.until_answers().is_some() => done.actions = host.record_all_answers().unwrap_or_default(),
+        Work::Stop => {}
+    }
+    observe(scheduler, host, driver.now());
+}
+
+/// Answers 500 to requests that the component has not seen.
+pub(super) fn refuse(host: &mut Host, requests: Vec<Waiting>, cause: &str, done: &mut Done) {
+    for Waiting { request, arrival, .. } in requests {
+        host.note_refused(&request, &arrival.origin, cause);
+        done.actions.push(refusal(arrival.transaction.clone(), cause));
+        done.taken.push(arrival.transaction);
+    }
+}
+
+fn observe(scheduler: &mut Scheduler, host: &Host, now: Instant) {
+    scheduler.queue_limit = host.config().limits.queue;
+    scheduler.request_timeout = host.config().timeouts.request;
+    scheduler.held_outcomes_due = host.until_answers().map(|wait| now + wait);
+}
+
+fn meter(slice: Slice, driver: &dyn Driver) -> impl Fn(Duration) -> bool {
+    move |taken| taken > slice.longest || (taken > slice.when_urgent && driver.has_urgent())
+}
