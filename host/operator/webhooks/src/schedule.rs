@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::Message;
-use super::outbox::Entry;
+use crate::message::Message;
+use crate::outbox::Entry;
 
 const FIRST_RETRY: u64 = 1000;
 const LONGEST_RETRY: u64 = 30_000;
@@ -16,36 +16,36 @@ const PAUSE: u64 = 1000;
 
 /// One user's messages, by name.
 #[derive(Default)]
-struct Line {
+struct UserQueue {
     names: BTreeSet<String>,
     /// Of the first.
     attempts: u32,
 }
 
 #[derive(Default)]
-pub(super) struct Schedule {
+pub(crate) struct Schedule {
     entries: BTreeMap<String, Entry>,
-    lines: HashMap<String, Line>,
+    by_user: HashMap<String, UserQueue>,
     /// The users whose first message is not on its way, by when it is due. One that has not been tried is due at once.
     waiting: BTreeSet<(u64, String, String)>,
     failures_in_a_row: u32,
     paused_until: u64,
     /// The end of the pause that the receiver has asked for. Nothing shortens it.
-    pub(super) asked_until: u64,
+    pub(crate) asked_until: u64,
     /// Of the latest attempt that failed.
     failure: Option<String>,
 }
 
 impl Schedule {
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
 
-    pub(super) fn entry(&self, name: &str) -> Option<&Entry> {
+    pub(crate) fn entry(&self, name: &str) -> Option<&Entry> {
         self.entries.get(name)
     }
 
-    pub(super) fn failure(&self) -> Option<&String> {
+    pub(crate) fn failure(&self) -> Option<&String> {
         self.failure.as_ref()
     }
 
@@ -53,51 +53,60 @@ impl Schedule {
         self.failures_in_a_row >= FAILURES_WHEN_DOWN
     }
 
-    pub(super) fn add(&mut self, entry: Entry) {
-        let (user, name) = (entry.message.user.clone(), entry.name.clone());
-        let line = self.lines.entry(user.clone()).or_default();
-        if line.names.is_empty() {
+    pub(crate) fn add(&mut self, entry: Entry) {
+        let user = entry.message.user.clone();
+        let name = entry.name.clone();
+        let queue = self.by_user.entry(user.clone()).or_default();
+        if queue.names.is_empty() {
             self.waiting.insert((0, name.clone(), user));
         }
-        line.names.insert(name.clone());
+        queue.names.insert(name.clone());
         self.entries.insert(name, entry);
     }
 
     /// The name and the content of a message to send now. Its outcome must follow.
-    pub(super) fn next(&mut self, now: u64) -> Option<(String, Message)> {
-        self.waiting.first().filter(|(due, ..)| now >= self.paused_until.max(self.asked_until).max(*due))?;
+    pub(crate) fn next(&mut self, now: u64) -> Option<(String, Message)> {
+        let (due, ..) = self.waiting.first()?;
+        if now < self.paused_until.max(self.asked_until).max(*due) {
+            return None;
+        }
         let (.., user) = self.waiting.pop_first()?;
-        let name = self.lines.get(&user)?.names.first()?;
+        let name = self.by_user.get(&user)?.names.first()?;
         Some((name.clone(), self.entries.get(name)?.message.clone()))
     }
 
     /// The receiver has taken it, or its time has run out.
-    pub(super) fn finish(&mut self, name: &str, is_taken: bool) {
+    pub(crate) fn finish(&mut self, name: &str, is_taken: bool) {
         let Some(user) = self.entries.remove(name).map(|entry| entry.message.user) else { return };
-        let mut names = self.lines.remove(&user).unwrap_or_default().names;
+        let mut names = self.by_user.remove(&user).unwrap_or_default().names;
         names.remove(name);
         if let Some(next) = names.first().cloned() {
             self.waiting.insert((0, next, user.clone()));
-            self.lines.insert(user, Line { names, ..Line::default() });
+            self.by_user.insert(user, UserQueue { names, ..UserQueue::default() });
         }
         if is_taken {
-            // A receiver that is back is owed all at once.
+            // A receiver that is back gets all that waits at once.
             if self.is_down() {
                 self.waiting =
                     std::mem::take(&mut self.waiting).into_iter().map(|(_, name, user)| (0, name, user)).collect();
             }
-            (self.failures_in_a_row, self.paused_until) = (0, 0);
+            self.failures_in_a_row = 0;
+            self.paused_until = 0;
         }
-        self.failure.take_if(|_| self.waiting.last().is_none_or(|(due, ..)| *due == 0));
+        let is_retry_pending = self.waiting.last().is_some_and(|(due, ..)| *due != 0);
+        if !is_retry_pending {
+            self.failure = None;
+        }
     }
 
-    pub(super) fn fail(&mut self, name: &str, now: u64, cause: String) {
+    pub(crate) fn fail(&mut self, name: &str, now: u64, cause: String) {
         let Some(user) = self.entries.get(name).map(|entry| entry.message.user.clone()) else { return };
-        let Some(line) = self.lines.get_mut(&user) else { return };
-        let due = now + (FIRST_RETRY << line.attempts.min(8)).min(LONGEST_RETRY);
-        line.attempts = line.attempts.saturating_add(1);
+        let Some(queue) = self.by_user.get_mut(&user) else { return };
+        let due = now + (FIRST_RETRY << queue.attempts.min(8)).min(LONGEST_RETRY);
+        queue.attempts = queue.attempts.saturating_add(1);
         self.waiting.insert((due, name.to_owned(), user));
-        (self.failure, self.failures_in_a_row) = (Some(cause), self.failures_in_a_row.saturating_add(1));
+        self.failure = Some(cause);
+        self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
         self.paused_until = if self.is_down() { now + PAUSE } else { 0 };
     }
 }

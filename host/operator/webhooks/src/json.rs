@@ -2,9 +2,9 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use mcx_bindings::extension::exports::mcx::operator::control_room::{Alert, AlertId, Refusal};
 use serde_json::{Value, json};
-
-use crate::control_room::{Alert, AlertId, Refusal};
+use sha2::{Digest, Sha256};
 
 /// Milliseconds since the Unix epoch, in RFC 3339.
 pub fn time(instant: u64) -> String {
@@ -18,7 +18,7 @@ pub fn alert(alert: &Alert) -> Value {
     let acknowledged =
         alert.acknowledged.as_ref().map(|it| json!({ "by": it.by, "time": time(it.time), "reason": it.reason }));
     json!({
-        "id": crate::hash::sha256(format!("{service} {target} {user} {raised}").as_bytes())[..24],
+        "id": format!("{:.24x}", Sha256::digest(format!("{service} {target} {user} {raised}"))),
         "service": service, "group": is_for_group.then_some(target), "target": target, "user": user,
         "raised": time(*raised), "organisation": organisation, "alias": alias, "position": position,
         "located": alert.located.map(time), "radius": alert.radius, "ad_hoc": alert.ad_hoc, "acknowledged": acknowledged,

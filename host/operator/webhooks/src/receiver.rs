@@ -6,14 +6,14 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use mcx_system::http_client::{self, Target};
+use mcx_system::{Environment, System};
 use ring::hmac;
+use sha2::{Digest, Sha256};
 use ureq::http::header::{DATE, RETRY_AFTER};
 use ureq::http::{HeaderMap, StatusCode};
 
-use super::Message;
-use crate::hash::sha256;
-use crate::http_client::Target;
-use crate::{Environment, System, http_client};
+use crate::message::Message;
 
 /// Less could be guessed from one signed message. The specification asks for 24 to 64 bytes.
 const LEAST_SECRET_BYTES: usize = 16;
@@ -25,10 +25,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 const LEAST_PAUSE: Duration = Duration::from_secs(1);
 
 /// An attempt that the receiver has not taken.
-pub(super) struct Failure {
-    pub(super) cause: String,
+pub(crate) struct Failure {
+    pub(crate) cause: String,
     /// For how long it wants no request at all.
-    pub(super) pause: Duration,
+    pub(crate) pause: Duration,
 }
 
 /// A `[[webhook]]`. It is shown by its number and its host, since the rest of a URL may be a secret.
@@ -37,7 +37,7 @@ pub struct Receiver {
     target: Target,
     name: String,
     /// Names its messages in the store.
-    pub(crate) key: String,
+    pub key: String,
     /// There are two while a secret is being changed.
     secrets: Vec<hmac::Key>,
     ca: Option<PathBuf>,
@@ -51,7 +51,7 @@ impl std::fmt::Display for Receiver {
 
 impl Receiver {
     /// `number` counts from 1.
-    pub(crate) fn new(number: usize, url: &str, secrets: Vec<hmac::Key>, ca: Option<PathBuf>) -> Result<Self> {
+    pub fn new(number: usize, url: &str, secrets: Vec<hmac::Key>, ca: Option<PathBuf>) -> Result<Self> {
         let target = Target::of(url).context("url must begin with https:// or http://")?;
         let parsed = url.parse::<ureq::http::Uri>().ok();
         let parts =
@@ -63,7 +63,8 @@ impl Receiver {
         Ok(Self { target, name: format!("{number} ({scheme}://{host})"), key, secrets, ca })
     }
 
-    pub(crate) fn secret(text: &str) -> Result<hmac::Key> {
+    /// Reads a `secret`.
+    pub fn secret(text: &str) -> Result<hmac::Key> {
         let coded = text.strip_prefix("whsec_").unwrap_or(text).trim_end_matches('=');
         let bytes = STANDARD_NO_PAD.decode(coded).ok().filter(|bytes| bytes.len() >= LEAST_SECRET_BYTES);
         let bytes = bytes.with_context(|| {
@@ -75,7 +76,7 @@ impl Receiver {
     }
 
     /// Two receivers that have one of these in common are the same: a secret, or the URL without its credentials.
-    pub(super) fn marks(&self) -> Vec<String> {
+    pub(crate) fn fingerprints(&self) -> Vec<String> {
         let of_secrets = self.secrets.iter().map(|secret| sha256(hmac::sign(secret, b"mark").as_ref()));
         of_secrets.chain([sha256(self.target.to_string().as_bytes())]).collect()
     }
@@ -87,12 +88,12 @@ impl Receiver {
     }
 
     /// A redirection counts as a failure, as the specification says.
-    pub(super) fn agent(&self, patience: Duration) -> Result<ureq::Agent> {
-        let settings = http_client::settings(patience).max_redirects(0).http_status_as_error(false).user_agent("mcx");
+    pub(crate) fn agent(&self, timeout: Duration) -> Result<ureq::Agent> {
+        let settings = http_client::settings(timeout).max_redirects(0).http_status_as_error(false).user_agent("mcx");
         http_client::agent(settings, self.ca.as_deref())
     }
 
-    pub(super) fn post(&self, agent: &ureq::Agent, message: &Message) -> Result<u16, Failure> {
+    pub(crate) fn post(&self, agent: &ureq::Agent, message: &Message) -> Result<u16, Failure> {
         let timestamp = System.now() / 1000;
         let request = self
             .target
@@ -104,7 +105,8 @@ impl Receiver {
         let response = request
             .send(&message.body)
             .map_err(|error| Failure { cause: http_client::cause(&error, "webhook-ms"), pause: Duration::ZERO })?;
-        let (status, asked) = (response.status(), retry_after(response.headers(), SystemTime::now()));
+        let status = response.status();
+        let asked = retry_after(response.headers(), SystemTime::now());
         let _ = response.into_body().with_config().limit(MAX_RESPONSE_BYTES).read_to_vec();
         if status.is_success() {
             return Ok(status.as_u16());
@@ -118,9 +120,13 @@ impl Receiver {
     }
 
     /// Makes one attempt now, and gives the status, which is a 2xx.
-    pub fn send(&self, message: &Message, patience: Duration) -> Result<u16> {
-        self.post(&self.agent(patience)?, message).map_err(|failure| anyhow!(failure.cause))
+    pub fn send(&self, message: &Message, timeout: Duration) -> Result<u16> {
+        self.post(&self.agent(timeout)?, message).map_err(|failure| anyhow!(failure.cause))
     }
+}
+
+fn sha256(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
 }
 
 /// RFC 9110, 10.2.3: seconds, or a date. A date is by the receiver's own clock, which its Date header shows.
