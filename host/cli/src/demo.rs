@@ -6,18 +6,19 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use mcx_client::agent::{Agent, keys, setup};
 use mcx_client::{AdHocAlert, Cancellation};
 use mcx_host::wit::{RadioAction, RadioEventKind, RadioRequest};
 use mcx_host::{Config, Host};
+use mcx_kms::Kms;
 use mcx_syntax::{Message, Uri};
 use mcx_wire::Service;
 use mcx_wire::location::Position;
 
-use crate::client::agent::Agent;
-use crate::client::{self, keys, setup};
-use crate::{executor, init, kms, lmr, site};
+use crate::client::output;
+use crate::{executor, init, lmr, site};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const GROUP: &str = "sip:fire@mc.example";
 const RADIO: &str = "sip:7001@lmr.example";
 /// An empty custom section named "v2": the same code, as another file.
@@ -38,8 +39,9 @@ pub(crate) fn run() -> Result<()> {
     init::write(folder.path())?;
     move_to_free_ports(&file)?;
     std::fs::write(&file, std::fs::read_to_string(&file)? + "\n[location]\n")?;
-    kms::init(&Config::load(&file)?, 2)?;
-    let mut host = site::open(&file)?;
+    let config = Config::load(&file)?;
+    Kms::of(&config).init(2)?;
+    let mut host = site::open_with(config)?;
     executor::block_on(async {
         let stop = executor::stop_signal()?;
         tokio::select! { result = story(&mut host) => result, () = stop => Ok(()) }
@@ -67,18 +69,18 @@ async fn switch_on(config: &Config, name: &str) -> Result<Agent> {
 
 /// From then on the client refuses whatever is not signed with its key.
 async fn protect(config: &Config, name: &str, agent: &mut Agent) -> Result<()> {
-    let issued = [kms::issue(config, agent.client.identity.user.as_str(), 2)?];
+    let issued = [Kms::of(config).issue_to_user(agent.client.identity.user.as_str(), 2)?];
     agent.protection = Some(keys::protection(config, &agent.client.identity, &issued)?);
     agent.authorise(None).await?;
     println!("   {name} uploads a key, and takes only what is signed with it; the others are served in clear");
     Ok(())
 }
 
-async fn start_server(config: &Config, prober: &mut Agent) -> Result<Server> {
+async fn start_server(config: &Config, agent: &mut Agent) -> Result<Server> {
     let mut command = Command::new(std::env::current_exe()?);
     let mut server = Server(command.args(["serve", "--config"]).arg(&config.file).stderr(Stdio::null()).spawn()?);
     let options = Message::request("OPTIONS", &config.sip.contact());
-    prober.request(options).await.with_context(|| format!("the server did not start ({:?})", server.0.try_wait()))?;
+    agent.request(options).await.with_context(|| format!("the server did not start ({:?})", server.0.try_wait()))?;
     println!("   the server, process {}, answers at {}", server.0.id(), config.sip.contact());
     Ok(server)
 }
@@ -86,10 +88,10 @@ async fn start_server(config: &Config, prober: &mut Agent) -> Result<Server> {
 async fn hear(name: &str, agent: &mut Agent, event: &str) -> Result<()> {
     loop {
         let heard =
-            tokio::time::timeout(PATIENCE, agent.hear()).await.with_context(|| format!("{name} heard nothing"))?;
-        if heard.name() == event {
+            tokio::time::timeout(TIMEOUT, agent.hear()).await.with_context(|| format!("{name} heard nothing"))?;
+        if output::name(&heard) == event {
             let manner = if agent.protection.is_some() { " (protected)" } else { "" };
-            println!("   {name:<6} hears  {}{manner}", heard.line());
+            println!("   {name:<6} hears  {}{manner}", output::line(&heard));
             return Ok(());
         }
     }
@@ -99,7 +101,8 @@ fn hear_on_radio(host: &mut Host, kind: RadioEventKind) -> Result<()> {
     let event =
         host.radio_events(10)?.into_iter().find(|event| event.kind == kind).context("the radio heard nothing")?;
     println!("   the LMR gateway takes event {}", lmr::event_line(&event));
-    host.acknowledge(&[event.id]).map(drop)
+    host.acknowledge(&[event.id])?;
+    Ok(())
 }
 
 /// So many metres north of Alice.
@@ -111,8 +114,12 @@ async fn walk_into_range(host: &mut Host, alice: &mut Agent, bob: &mut Agent, ca
     println!("\n7. Alice alerts whoever is within 500 m, in any group. Bob is 200 m away, and Carol 900 m.");
     bob.report(north_of_alice(200.0)?).await?;
     carol.report(north_of_alice(900.0)?).await?;
-    let (criteria, reason) = ("near:500".into(), Some("Roof collapsed".into()));
-    let alert = AdHocAlert { criteria, reason, position: Some(north_of_alice(0.0)?), alias: None };
+    let alert = AdHocAlert {
+        criteria: "near:500".into(),
+        reason: Some("Roof collapsed".into()),
+        position: Some(north_of_alice(0.0)?),
+        alias: None,
+    };
     alice.ask_ad_hoc(|client| client.raise_ad_hoc(&alert)).await?;
     hear("Bob", bob, "ad-hoc-alert").await?;
     hear("Alice", alice, "ad-hoc-alert-receipt").await?;
@@ -135,13 +142,15 @@ async fn walk_into_range(host: &mut Host, alice: &mut Agent, bob: &mut Agent, ca
 }
 
 async fn story(host: &mut Host) -> Result<()> {
-    let (config, group) = (host.config().clone(), [Uri::parse(GROUP)?]);
-    let (mut alice, mut bob) = (switch_on(&config, "alice").await?, switch_on(&config, "bob").await?);
+    let config = host.config().clone();
+    let group = [Uri::parse(GROUP)?];
+    let mut alice = switch_on(&config, "alice").await?;
+    let mut bob = switch_on(&config, "bob").await?;
     println!("1. The server starts. Bob, Dave and a radio affiliate to {GROUP}; Dave then loses coverage.");
     let server = start_server(&config, &mut alice).await?;
     protect(&config, "Bob", &mut bob).await?;
-    client::join(&mut bob, &group).await?;
-    client::join(&mut switch_on(&config, "dave").await?, &group).await?;
+    bob.affiliate(&group).await?;
+    switch_on(&config, "dave").await?.affiliate(&group).await?;
     let radio = RadioRequest {
         service: "mcptt".into(),
         user: RADIO.into(),
@@ -160,7 +169,7 @@ async fn story(host: &mut Host) -> Result<()> {
 
     println!("\n3. Carol affiliates late.");
     let mut carol = switch_on(&config, "carol").await?;
-    client::join(&mut carol, &group).await?;
+    carol.affiliate(&group).await?;
     hear("Carol", &mut carol, "alert").await?;
 
     println!("\n4. The component is swapped, with no restart.");
@@ -170,7 +179,9 @@ async fn story(host: &mut Host) -> Result<()> {
     println!("\n5. The server is killed with SIGKILL, and started again. Dave comes back into coverage.");
     drop(server);
     for recipient in host.alerts()?.into_iter().flat_map(|alert| alert.recipients) {
-        recipient.waiting.iter().for_each(|cause| println!("   on disk: {} has yet to hear ({cause})", recipient.user));
+        if let Some(cause) = recipient.waiting {
+            println!("   on disk: {} has yet to hear ({cause})", recipient.user);
+        }
     }
     let mut dave = switch_on(&config, "dave").await?;
     let _server = start_server(&config, &mut alice).await?;

@@ -4,6 +4,10 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use mcx_host::files;
+use mcx_roster::Options;
+use mcx_roster::import::Import;
+
+use crate::site;
 
 macro_rules! lab {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../../examples/lab/", $name)))),*] };
@@ -19,12 +23,17 @@ pub(crate) fn write(folder: &Path) -> Result<()> {
         ensure!(path.symlink_metadata().is_err(), "{} already exists, so nothing is written", path.display());
     }
     let [(settings_name, settings), others @ ..] = FILES;
+    let config = folder.join(settings_name);
     files::create_folder(folder)?;
-    files::write(&folder.join(settings_name), settings)?;
-    let readers = files::Readers::of_file(&folder.join(settings_name));
+    files::write(&config, settings)?;
+    let readers = files::Readers::of_file(&config);
     readers.create_folder(&folder.join("documents"))?;
-    others.iter().try_for_each(|(name, content)| readers.write(&folder.join(name), content))?;
-    crate::import::plain(&folder.join("mcx.toml"), &folder.join("roster.csv"))
+    for (name, content) in others {
+        readers.write(&folder.join(name), content)?;
+    }
+    let roster = folder.join("roster.csv");
+    Import::prepare(&site::runtime()?, &config, &roster, Options::default(), |line| eprintln!("{line}"))?.install()?;
+    Ok(())
 }
 
 pub(crate) fn run(folder: &Path) -> Result<()> {

@@ -58,7 +58,7 @@ fn run(config: &std::path::Path, command: Command) -> Result<()> {
     match command {
         Command::Demo => demo::run(),
         Command::Init { folder } => init::run(&folder),
-        Command::Import(arguments) => import::run(config, &arguments),
+        Command::Import(arguments) => import::run(config, arguments),
         Command::Check => site::check(config),
         Command::Serve => serve::edge(config),
         Command::Admin => serve::admin(config),

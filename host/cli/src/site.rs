@@ -1,15 +1,11 @@
-//! What the commands share: opening a site, and looking things up in its configuration.
+//! `mcx check` and `mcx reload`, and how the other commands open a site.
 
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use mcx_host::config::Log;
 use mcx_host::reload::{self, Unconfirmed};
-use mcx_host::wit::{Table, Value};
 use mcx_host::{Config, Finding, Host, Options, Runtime};
-use mcx_syntax::Uri;
-use mcx_wire::Service;
-use mcx_wire::xml::Element;
 
 pub(crate) fn runtime() -> Result<Runtime> {
     Runtime::new(mcx_builtin::COMPONENT)
@@ -25,7 +21,7 @@ pub(crate) fn open(file: &Path) -> Result<Host> {
     open_with(Config::load(file)?)
 }
 
-fn open_with(config: Config) -> Result<Host> {
+pub(crate) fn open_with(config: Config) -> Result<Host> {
     let mut host = Host::open(&runtime()?, config, Options::command())?;
     if !host.is_installed()? {
         host.install()?;
@@ -66,37 +62,4 @@ pub(crate) fn reload(file: &Path) -> Result<()> {
 
 pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-pub(crate) fn tables<'a>(config: &'a Config, name: &'a str) -> impl Iterator<Item = &'a Table> {
-    config.tables.iter().filter(move |table| table.name == name)
-}
-
-pub(crate) fn text<'a>(table: &'a Table, key: &str) -> Option<&'a str> {
-    let setting = table.settings.iter().find(|setting| setting.key == key)?;
-    if let Value::Text(text) = &setting.value { Some(text) } else { None }
-}
-
-/// The root of each document that can be read.
-pub(crate) fn documents(config: &Config) -> impl Iterator<Item = Element> {
-    let files = walkdir::WalkDir::new(&config.documents).follow_links(true).into_iter().flatten();
-    files.filter_map(|file| Element::parse(&std::fs::read(file.path()).ok()?).ok())
-}
-
-/// The services that have a table.
-pub(crate) fn services(config: &Config) -> Vec<Service> {
-    Service::ALL.into_iter().filter(|service| tables(config, service.names().name).next().is_some()).collect()
-}
-
-/// `preferred` if it is on, else the first service that is.
-pub(crate) fn default_service(config: &Config, preferred: Service) -> Service {
-    let on = services(config);
-    on.first().copied().filter(|_| !on.contains(&preferred)).unwrap_or(preferred)
-}
-
-/// The domain of our own identities, to which short names belong.
-pub(crate) fn domain(config: &Config) -> Option<String> {
-    let own = services(config).into_iter().flat_map(|service| tables(config, service.names().name));
-    let mut identities = own.flat_map(|table| [text(table, "participating"), text(table, "controlling")]).flatten();
-    identities.find_map(|identity| Some(Uri::parse(identity).ok()?.host()?.to_owned()))
 }

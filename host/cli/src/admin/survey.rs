@@ -12,7 +12,7 @@ use mcx_host::{Environment, Host, System, json};
 use mcx_wire::Service;
 use serde_json::{Value, json};
 
-use crate::{alerts, site};
+use crate::alerts;
 
 const COUNTING_TIME: Duration = Duration::from_millis(8);
 const MOST_COUNTED: usize = 200;
@@ -67,8 +67,8 @@ fn site(host: &mut Host) -> Result<Value> {
         json!({ "receiver": receiver.to_string(), "pending": progress.pending, "failure": progress.failure })
     });
     let services = Service::ALL.map(|it| it.names().name).into_iter();
-    let services =
-        services.filter(|name| site::tables(host.config(), name).any(|it| site::text(it, "controlling").is_some()));
+    let services = services
+        .filter(|name| mcx_site::tables(host.config(), name).any(|it| mcx_site::text(it, "controlling").is_some()));
     Ok(json!({
         "generation": host.serving().map(|(_, generation)| generation), "services": services.collect::<Value>(),
         "active": component(status.active), "previous": status.previous.map(component),

@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use mcx_client::agent::{Agent, Heard, NOTIFICATION_TIMEOUT, REGISTRATION_INTERVAL};
 use mcx_client::{News, Topic};
 use mcx_syntax::Uri;
 use mcx_wire::documents::Target;
 use mcx_wire::location::Position;
 use tokio::time::{Instant, sleep_until};
 
-use super::agent::{Agent, REGISTRATION_INTERVAL};
-use super::heard::Heard;
-use super::{PATIENCE, affiliate};
+use super::{affiliate, output};
 use crate::executor;
+
+/// After a REGISTER that has failed.
+const REGISTRATION_RETRY: Duration = Duration::from_secs(5);
 
 pub(super) struct Listener {
     pub(super) groups: Vec<Uri>,
@@ -26,14 +28,15 @@ impl Listener {
         let mut stop = std::pin::pin!(executor::stop_signal()?);
         tokio::select! { result = self.start(agent) => result?, () = &mut stop => return Ok(()) }
         eprintln!("listening as {}", agent.client.identity.user);
-        let (mut left, mut renewal) = (self.count.unwrap_or(usize::MAX), Instant::now() + REGISTRATION_INTERVAL);
+        let mut left = self.count.unwrap_or(usize::MAX);
+        let mut renewal = Instant::now() + REGISTRATION_INTERVAL;
         let mut reported = Instant::now();
         while left > 0 {
             let next_report =
                 self.position.and(agent.reporting_interval()).map(|seconds| reported + Duration::from_secs(seconds));
             tokio::select! {
                 heard = agent.hear() => {
-                    heard.show(self.json)?;
+                    output::show(&heard, self.json)?;
                     left -= 1;
                     warn("cannot do what the area asks", self.act_on(agent, &heard).await);
                 }
@@ -43,7 +46,7 @@ impl Listener {
                 }
                 () = sleep_until(renewal), if agent.password.is_some() => {
                     let is_registered = warn("cannot register", agent.register().await);
-                    renewal = Instant::now() + if is_registered { REGISTRATION_INTERVAL } else { PATIENCE };
+                    renewal = Instant::now() + if is_registered { REGISTRATION_INTERVAL } else { REGISTRATION_RETRY };
                 }
                 () = &mut stop => break,
             }
@@ -57,7 +60,7 @@ impl Listener {
         }
         if self.position.is_some() {
             self.report(agent).await?;
-            tokio::time::timeout(PATIENCE, agent.await_configuration())
+            tokio::time::timeout(NOTIFICATION_TIMEOUT, agent.await_configuration())
                 .await
                 .context("no location configuration came")?;
         }
@@ -73,7 +76,9 @@ impl Listener {
         match heard {
             Heard::News(News { topic: Topic::GroupArea(has_entered), group: Some(group), .. }) => {
                 self.groups.retain(|other| other != group);
-                self.groups.extend(has_entered.then(|| group.clone()));
+                if *has_entered {
+                    self.groups.push(group.clone());
+                }
                 affiliate(agent, &self.groups).await
             }
             Heard::News(News { topic: Topic::AlertArea(true), .. }) if !agent.client.in_emergency => {
@@ -90,5 +95,8 @@ impl Listener {
 
 /// Whether it succeeded.
 fn warn(what: &str, result: Result<()>) -> bool {
-    result.inspect_err(|error| eprintln!("warning: {what}: {error}")).is_ok()
+    if let Err(error) = &result {
+        eprintln!("warning: {what}: {error}");
+    }
+    result.is_ok()
 }

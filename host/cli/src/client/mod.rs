@@ -1,11 +1,7 @@
 //! `mcx client`: the reference client.
 
-pub(crate) mod agent;
-mod digest;
-pub(crate) mod heard;
-pub(crate) mod keys;
 mod listen;
-pub(crate) mod setup;
+pub(crate) mod output;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -13,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
+use mcx_client::agent::{Agent, NOTIFICATION_TIMEOUT, keys, setup};
 use mcx_client::{AdHocAlert, Cancellation};
 use mcx_host::Config;
 use mcx_syntax::Uri;
@@ -20,12 +17,9 @@ use mcx_wire::Service;
 use mcx_wire::documents::Target;
 use tokio::time::timeout;
 
+use crate::executor;
 use crate::place::Place;
-use crate::{executor, site};
-use agent::Agent;
 use listen::Listener;
-
-const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 #[command(after_help = "With a password in MCX_PASSWORD, it registers, and meets digest challenges.")]
@@ -128,24 +122,26 @@ enum Command {
 
 pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
     let config = Config::load(file)?;
-    let service = arguments.service.unwrap_or(site::default_service(&config, Service::Mcptt));
+    let service = arguments.service.unwrap_or(mcx_site::default_service(&config, Service::Mcptt));
     let user = arguments.user.as_deref().context("give --user")?;
     let (client, contact) = setup::client(&config, service, user, arguments.identity.as_ref())?;
-    let (sip, anywhere) = setup::route(&config, arguments.server.clone())?;
-    let is_protected = !arguments.keys.is_empty();
-    let protection = is_protected.then(|| keys::protection(&config, &client.identity, &arguments.keys)).transpose()?;
-    let home = arguments
+    let (sip, any_port) = setup::route(&config, arguments.server.clone())?;
+    let protection = match arguments.keys.as_slice() {
+        [] => None,
+        files => Some(keys::protection(&config, &client.identity, files)?),
+    };
+    let contact = arguments
         .bind
         .or(contact)
         .with_context(|| format!("no [[binding]] gives {} a contact; give --bind", client.identity.user));
     executor::block_on(async {
-        let at_home = async { Agent::start(client.clone(), home?, sip.clone()).await }.await;
-        let is_reachable = at_home.is_ok();
-        let mut agent = match (at_home, &arguments.command) {
+        let at_contact = async { Agent::start(client.clone(), contact?, sip.clone()).await }.await;
+        let is_reachable = at_contact.is_ok();
+        let mut agent = match (at_contact, &arguments.command) {
             (Ok(agent), _) => agent,
             (Err(error), Command::Listen { .. }) => return Err(error),
             // A listener of the same user may hold the port. What the server sends then goes to it.
-            (Err(_), _) => Agent::start(client, anywhere, sip).await?,
+            (Err(_), _) => Agent::start(client, any_port, sip).await?,
         };
         agent.password = std::env::var("MCX_PASSWORD").ok();
         if agent.password.is_some() && is_reachable {
@@ -159,9 +155,9 @@ pub(crate) fn run(file: &Path, arguments: Arguments) -> Result<()> {
         if token.is_some() || agent.protection.is_some() || needs_configuration {
             agent.authorise(token.as_deref().map(str::trim)).await?;
         }
-        act(&mut agent, site::domain(&config).as_deref(), &arguments, is_reachable).await?;
+        act(&mut agent, mcx_site::domain(&config).as_deref(), &arguments, is_reachable).await?;
         while let Ok(heard) = timeout(Duration::from_millis(20), agent.hear()).await {
-            heard.show(arguments.json)?;
+            output::show(&heard, arguments.json)?;
         }
         Ok(())
     })
@@ -184,26 +180,31 @@ async fn act(agent: &mut Agent, domain: Option<&str>, arguments: &Arguments, is_
             return listener.run(agent).await;
         }
         Command::Report { place } => {
-            return agent.report(place.position.context("give --position")?).await.map(|()| eprintln!("reported"));
+            agent.report(place.position.context("give --position")?).await?;
+            eprintln!("reported");
+            return Ok(());
         }
         Command::Alert { criteria: Some(criteria), reason, alias, place, .. } => {
-            let (criteria, reason, alias) = (criteria.clone(), reason.clone(), alias.as_ref().map(id).transpose()?);
+            let alias = alias.as_ref().map(id).transpose()?;
             agent.activate(alias.as_ref()).await;
-            let alert = AdHocAlert { criteria, reason, position: place.position, alias };
+            let alert =
+                AdHocAlert { criteria: criteria.clone(), reason: reason.clone(), position: place.position, alias };
             eprintln!("its group is {}", agent.ask_ad_hoc(|client| client.raise_ad_hoc(&alert)).await?);
         }
         Command::Modify { criteria, group } => {
-            let (group, alert) = (
-                group.as_ref().map(id).transpose()?,
-                AdHocAlert { criteria: criteria.clone(), ..AdHocAlert::default() },
-            );
+            let group = group.as_ref().map(id).transpose()?;
+            let alert = AdHocAlert { criteria: criteria.clone(), ..AdHocAlert::default() };
             agent.ask_ad_hoc(|client| client.modify_ad_hoc(group.as_ref(), &alert)).await?;
         }
         Command::Cancel { group, ad_hoc: true, .. } => {
             let group = group.as_ref().map(id).transpose()?;
             agent.ask_ad_hoc(|client| client.cancel_ad_hoc(group.as_ref())).await?;
         }
-        Command::SignOut => return agent.request(agent.client.sign_out()).await.map(|_| eprintln!("signed out")),
+        Command::SignOut => {
+            agent.request(agent.client.sign_out()).await?;
+            eprintln!("signed out");
+            return Ok(());
+        }
         Command::Alert { group, alias, place, .. } => {
             agent.raise(&target(group, agent)?, place.position, alias.as_ref().map(id).transpose()?.as_ref()).await?;
         }
@@ -214,33 +215,17 @@ async fn act(agent: &mut Agent, domain: Option<&str>, arguments: &Arguments, is_
         }
     }
     eprintln!("accepted by the server");
-    while is_reachable && let Ok(heard) = timeout(PATIENCE, agent.hear()).await {
-        heard.show(arguments.json)?;
-        if heard.is_receipt() {
+    while is_reachable && let Ok(heard) = timeout(NOTIFICATION_TIMEOUT, agent.hear()).await {
+        output::show(&heard, arguments.json)?;
+        if output::is_receipt(&heard) {
             break;
         }
     }
     Ok(())
 }
 
-/// A 200 says only that the request was taken, so the outcome is asked for.
-pub(crate) async fn join(agent: &mut Agent, groups: &[Uri]) -> Result<()> {
-    let response = agent.request(agent.client.affiliate(groups)).await?;
-    let status = timeout(PATIENCE, agent.status()).await.context("the server sent no affiliation status")??;
-    let own =
-        status.tuples.iter().filter(|tuple| tuple.id == agent.client.identity.client).flat_map(|tuple| &tuple.items);
-    let own: Vec<_> = own.map(|item| item.id.as_str()).collect();
-    let cause = mcx_wire::headers::warnings(&response.headers)
-        .pop()
-        .unwrap_or("it does not exist, or the user is not a member".into());
-    groups
-        .iter()
-        .find(|group| !own.contains(&group.as_str()))
-        .map_or(Ok(()), |group| anyhow::bail!("not affiliated to {group}: {cause}"))
-}
-
 async fn affiliate(agent: &mut Agent, groups: &[Uri]) -> Result<()> {
-    join(agent, groups).await?;
+    agent.affiliate(groups).await?;
     let names: Vec<_> = groups.iter().map(Uri::as_str).collect();
     eprintln!("affiliated to {}", if names.is_empty() { "no group".into() } else { names.join(", ") });
     Ok(())

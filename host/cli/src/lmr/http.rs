@@ -15,7 +15,6 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::backend::{Backend, Failure, read};
-use crate::site;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const LONGEST_WAIT_SECONDS: u64 = 60;
@@ -64,7 +63,7 @@ fn radio(action: fn(&Radio) -> RadioAction) -> MethodRouter<Backend> {
         let radio: Radio = read(&body)?;
         let outcome = backend.call(move |host| {
             let service =
-                radio.service.clone().unwrap_or(site::default_service(host.config(), Service::Mcdata).to_string());
+                radio.service.clone().unwrap_or(mcx_site::default_service(host.config(), Service::Mcdata).to_string());
             host.radio(&RadioRequest { service, action: action(&radio), user: radio.user, group: radio.group })
         });
         outcome.await?.map(|_| StatusCode::NO_CONTENT).map_err(|refusal| {

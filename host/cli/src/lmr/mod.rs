@@ -108,7 +108,7 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
             RadioAction::Alert(place.position.map(|it| Position { latitude: it.latitude, longitude: it.longitude })),
         ),
         Command::Cancel { radio, originated_by } => {
-            let domain = site::domain(host.config());
+            let domain = mcx_site::domain(host.config());
             let originator = originated_by.map(|name| mcx_syntax::Uri::named(&name, domain.as_deref())).transpose()?;
             (radio, RadioAction::Cancel(originator.map(|id| id.to_string())))
         }
@@ -120,11 +120,11 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
         eprintln!("note: no node is running, so nothing goes out over SIP until one starts");
     }
     let config = host.config();
-    let radio_domain = site::tables(config, "iwf").find_map(|table| site::text(table, "domain"));
+    let radio_domain = mcx_site::tables(config, "iwf").find_map(|table| mcx_site::text(table, "domain"));
     let request = RadioRequest {
-        service: radio.service.unwrap_or(site::default_service(config, Service::Mcdata)).to_string(),
+        service: radio.service.unwrap_or(mcx_site::default_service(config, Service::Mcdata)).to_string(),
         user: mcx_syntax::Uri::named(&radio.user, radio_domain)?.to_string(),
-        group: mcx_syntax::Uri::named(&radio.group, site::domain(config).as_deref().or(radio_domain))?.to_string(),
+        group: mcx_syntax::Uri::named(&radio.group, mcx_site::domain(config).as_deref().or(radio_domain))?.to_string(),
         action,
     };
     host.radio(&request)?.map_err(|refusal| anyhow!("refused with {}: {}", refusal.status, refusal.cause))?;

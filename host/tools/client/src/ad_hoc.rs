@@ -22,14 +22,11 @@ pub struct AdHocAlert {
 }
 
 impl Client {
-    /// AH-MEA, and the group that the server has made for the client's own ad hoc alert.
-    pub fn ad_hoc_state(&self) -> (AlertState, Option<&Uri>) {
-        (self.ad_hoc_alert, self.ad_hoc_group.as_ref())
-    }
-
     /// Raises one. The receipt completes it, and not the 200.
     pub fn raise_ad_hoc(&mut self, alert: &AdHocAlert) -> Message {
-        (self.in_emergency, self.ad_hoc_alert, self.ad_hoc_group) = (true, AlertState::ConfirmPending, None);
+        self.in_emergency = true;
+        self.ad_hoc_alert = AlertState::ConfirmPending;
+        self.ad_hoc_group = None;
         self.notification(&self.ad_hoc_info(true, None, Some(alert)), alert.position)
     }
 

@@ -1,8 +1,11 @@
 //! The client's side of emergency alerts (TS 24.379 12.1.1, and its twins), without I/O.
 //!
-//! A [`Client`] makes requests and reads what comes back; its user sends and receives them.
+//! A [`Client`] makes requests and reads what comes back; its user sends and receives them. With the feature `agent`,
+//! `agent::Agent` does that over UDP and TCP.
 
 mod ad_hoc;
+#[cfg(feature = "agent")]
+pub mod agent;
 mod news;
 mod notification;
 mod protection;
@@ -65,8 +68,15 @@ pub struct Cancellation {
 impl Client {
     /// A client in no emergency.
     pub fn new(identity: Identity, profile: Option<Profile>) -> Self {
-        let (alert, groups) = (AlertState::NoAlert, BTreeMap::new());
-        Self { identity, profile, in_emergency: false, alert, groups, ad_hoc_alert: alert, ad_hoc_group: None }
+        Self {
+            identity,
+            profile,
+            in_emergency: false,
+            alert: AlertState::NoAlert,
+            groups: BTreeMap::new(),
+            ad_hoc_alert: AlertState::NoAlert,
+            ad_hoc_group: None,
+        }
     }
 
     /// MEA.

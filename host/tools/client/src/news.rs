@@ -82,11 +82,13 @@ impl Client {
         let is_own = self.ad_hoc_group == *group;
         match (topic, self.ad_hoc_alert) {
             (Topic::Receipt(true), AlertState::ConfirmPending) if is_own || self.ad_hoc_group.is_none() => {
-                (self.ad_hoc_alert, self.ad_hoc_group) = (AlertState::Initiated, group.clone());
+                self.ad_hoc_alert = AlertState::Initiated;
+                self.ad_hoc_group.clone_from(group);
             }
             (Topic::Receipt(false) | Topic::AdHocAlert(false), _) if is_own => {
                 self.in_emergency &= self.ad_hoc_alert != AlertState::CancelPending;
-                (self.ad_hoc_alert, self.ad_hoc_group) = (AlertState::NoAlert, None);
+                self.ad_hoc_alert = AlertState::NoAlert;
+                self.ad_hoc_group = None;
             }
             _ => {}
         }

@@ -80,7 +80,9 @@ pub(crate) fn read(client: &mut Client, info: &Info, body: &Body) -> Result<Vec<
         (Field::ImminentPeril, Kind::ImminentPeril, Kind::ImminentPerilCancelled),
     ] {
         if let Some(in_progress) = info.flag(field) {
-            shown.group.iter().for_each(|group| client.group_mut(group).told(field == Field::Emergency, in_progress));
+            if let Some(group) = &shown.group {
+                client.group_mut(group).told(field == Field::Emergency, in_progress);
+            }
             indications.push(show(if in_progress { begun } else { ended }));
         }
     }

@@ -1,4 +1,5 @@
-//! Reads rosters of users and groups as people keep them. It touches no file: start at [`Roster::read`].
+//! Reads rosters of users and groups as people keep them. Start at [`Roster::read`]. With the feature `import`,
+//! `import::Import` writes a roster into a site.
 //!
 //! Text (`delimited`) and workbooks (`workbook`) both become sheets of cells. `table` finds the headings and the rows
 //! of people in a sheet, and `users` adds those rows up. Whatever is passed over or inferred on the way gets a warning,
@@ -6,6 +7,8 @@
 
 mod delimited;
 mod headings;
+#[cfg(feature = "import")]
+pub mod import;
 mod layout;
 mod lists;
 mod merged;

@@ -3,7 +3,7 @@
 mod damage;
 mod pcap;
 mod text;
-mod traffic;
+use mcx_support::traffic;
 
 use mcx_capture::{Capture, read};
 

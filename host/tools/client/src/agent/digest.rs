@@ -25,14 +25,16 @@ pub(super) fn credentials(
         let mut pairs = split(challenge.split_once(' ')?.1, ',').filter_map(|pair| pair.split_once('='));
         pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim().trim_matches('"'))
     };
-    let (realm, nonce) = (field("realm")?, field("nonce")?);
-    let (secret, request) = (hash(&[user, realm, password]), hash(&[method, uri]));
+    let realm = field("realm")?;
+    let nonce = field("nonce")?;
+    let ha1 = hash(&[user, realm, password]);
+    let ha2 = hash(&[method, uri]);
     let (proof, quality) = match field("qop") {
         Some(_) => (
-            hash(&[&secret, nonce, "00000001", client_nonce, "auth", &request]),
+            hash(&[&ha1, nonce, "00000001", client_nonce, "auth", &ha2]),
             format!(", qop=auth, nc=00000001, cnonce={}", quote(client_nonce)),
         ),
-        None => (hash(&[&secret, nonce, &request]), String::new()),
+        None => (hash(&[&ha1, nonce, &ha2]), String::new()),
     };
     let fields = [("username", user), ("realm", realm), ("nonce", nonce), ("uri", uri), ("response", &proof)];
     let fields = fields

@@ -5,22 +5,25 @@ use std::ops::Range;
 
 use anyhow::Result;
 use mcx_host::Config;
-use mcx_roster::{Device, Kind, Roster};
 use mcx_syntax::Uri;
 
-use crate::site;
+use crate::{Device, Kind, Roster};
 
 /// Radios and partners' users are reached by other ways, and get none.
 pub(super) fn tables(config: &Config, roster: &Roster) -> Result<String> {
-    let elsewhere = site::tables(config, "iwf").chain(site::tables(config, "partner"));
+    let elsewhere = mcx_site::tables(config, "iwf").chain(mcx_site::tables(config, "partner"));
     let elsewhere: Vec<_> =
-        elsewhere.filter_map(|table| Some(site::text(table, "domain")?.to_ascii_lowercase())).collect();
-    let (own, mut out, unstated) = (site::domain(config), String::new(), Device::default());
+        elsewhere.filter_map(|table| Some(mcx_site::text(table, "domain")?.to_ascii_lowercase())).collect();
+    let own = mcx_site::domain(config);
+    let unstated = Device::default();
+    let mut out = String::new();
     let is_ours = |id: &Uri| id.host() == own.as_deref() || !elsewhere.iter().any(|domain| id.host() == Some(domain));
     for (id, user) in roster.users.iter().filter(|(id, _)| is_ours(id)) {
         for (identity, device) in user.identities.iter().chain(user.identities.is_empty().then_some((id, &unstated))) {
             write!(out, "\n[[binding]]\nuser = {}\nidentity = {}\n", quoted(id.as_str()), quoted(identity.as_str()))?;
-            device.contact.iter().try_for_each(|contact| writeln!(out, "contact = {}", quoted(contact)))?;
+            if let Some(contact) = &device.contact {
+                writeln!(out, "contact = {}", quoted(contact))?;
+            }
             if device.kind == Some(Kind::Phone) {
                 out.push_str("kind = \"phone\"\n");
             }
@@ -65,7 +68,7 @@ mod tests {
     #[test]
     fn only_a_phones_binding_has_a_kind() {
         let site = mcx_testkit::Site::new();
-        let options = mcx_roster::Options { domain: Some("mc.example".into()), ..Default::default() };
+        let options = crate::Options { domain: Some("mc.example".into()), ..Default::default() };
         let rows = b"user,identity,kind\nann,sip:ann@ims.example,client\nann,sip:desk@pbx.example,Phone\n";
         let written = tables(&Config::load(&site.config()).unwrap(), &Roster::read(rows, &options)).unwrap();
         let start = "\n[[binding]]\nuser = \"sip:ann@mc.example\"\nidentity = ";

@@ -1,10 +1,14 @@
-//! A client on real sockets: the states of `mcx-client` over the edge's transactions.
+//! A client on real sockets: a [`Client`] over the edge's transactions.
+
+mod digest;
+pub mod keys;
+pub mod setup;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use mcx_client::{Cancellation, Client, News, Protection};
 use mcx_edge::{Endpoint, Incoming};
 use mcx_host::config::{Limits, Sip, Transport};
 use mcx_host::sip::bare_response;
@@ -19,15 +23,29 @@ use mcx_wire::location::{Position, Triggers};
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Body, headers};
 
-use super::digest;
-use super::heard::Heard;
+use crate::{Cancellation, Client, Indication, News, Protection};
 
-pub(crate) const REGISTRATION_INTERVAL: std::time::Duration = std::time::Duration::from_secs(300);
+/// How often to send REGISTER.
+pub const REGISTRATION_INTERVAL: Duration = Duration::from_secs(300);
+/// For a NOTIFY or a MESSAGE that the server sends after its 200.
+pub const NOTIFICATION_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(crate) struct Agent {
-    pub(crate) client: Client,
-    pub(crate) password: Option<String>,
-    pub(crate) protection: Option<Protection>,
+/// What a MESSAGE has said.
+pub enum Heard {
+    /// Of an alert, or of a group's state.
+    Indication(Indication),
+    /// Of an ad hoc alert, or of an area.
+    News(News),
+}
+
+/// One client, with its sockets. Each request's method returns at its final response, and fails unless that is a 2xx.
+pub struct Agent {
+    /// Its states.
+    pub client: Client,
+    /// For digest challenges.
+    pub password: Option<String>,
+    /// With this, it protects what it sends and verifies what it receives.
+    pub protection: Option<Protection>,
     endpoint: Endpoint,
     heard: VecDeque<Heard>,
     /// None until a location configuration has come.
@@ -38,7 +56,7 @@ pub(crate) struct Agent {
 
 impl Agent {
     /// Listens at `address`, and sends everything to `sip.next_hop`.
-    pub(crate) async fn start(client: Client, address: SocketAddr, sip: Sip) -> Result<Self> {
+    pub async fn start(client: Client, address: SocketAddr, sip: Sip) -> Result<Self> {
         let listen = vec![(Transport::Udp, address), (Transport::Tcp, address)];
         let endpoint = Endpoint::bind(&Sip { listen, contact: None, ..sip }, &Limits::default()).await?;
         Ok(Self {
@@ -74,12 +92,12 @@ impl Agent {
     }
 
     fn take(&mut self, mut request: Message) -> Result<u16> {
-        self.protection.iter().try_for_each(|protection| protection.open(&mut request))?;
+        if let Some(protection) = &self.protection {
+            protection.open(&mut request)?;
+        }
         match request.method().unwrap_or_default() {
             "MESSAGE" => match self.client.receive_news(&request)? {
-                Some(News { topic: mcx_client::Topic::Configuration(triggers), .. }) => {
-                    self.configuration = Some(triggers)
-                }
+                Some(News { topic: crate::Topic::Configuration(triggers), .. }) => self.configuration = Some(triggers),
                 Some(news) => self.heard.push_back(Heard::News(news)),
                 None => self.heard.extend(self.client.receive(&request)?.into_iter().map(Heard::Indication)),
             },
@@ -100,10 +118,13 @@ impl Agent {
 
     /// Sends a request, and once more if it is challenged.
     async fn exchange(&mut self, mut request: Message) -> Response {
-        let (public, unique) = (self.client.identity.public.to_string(), format!("{:016x}", System.random()));
-        let (method, uri) =
-            (request.method().unwrap_or_default().to_owned(), request.uri().unwrap_or_default().to_owned());
-        if let Some(Err(error)) = self.protection.as_ref().map(|it| it.seal(&mut request, || System.random())) {
+        let public = self.client.identity.public.to_string();
+        let unique = format!("{:016x}", System.random());
+        let method = request.method().unwrap_or_default().to_owned();
+        let uri = request.uri().unwrap_or_default().to_owned();
+        if let Some(protection) = &self.protection
+            && let Err(error) = protection.seal(&mut request, || System.random())
+        {
             return Response { headers: vec![headers::warning("client", &format!("{error:#}"))], ..bare_response(400) };
         }
         // In a lab no SIP core stands between, to assert it. A core replaces it.
@@ -139,7 +160,7 @@ impl Agent {
     }
 
     /// Tells a registrar where the client is, for twice [`REGISTRATION_INTERVAL`].
-    pub(crate) async fn register(&mut self) -> Result<()> {
+    pub async fn register(&mut self) -> Result<()> {
         let mut request =
             Message::request("REGISTER", &format!("sip:{}", self.client.identity.public.host().unwrap_or_default()));
         let seconds = 2 * REGISTRATION_INTERVAL.as_secs();
@@ -147,27 +168,32 @@ impl Agent {
             header("Contact", format!("<{}>", self.endpoint.sip().contact())),
             header("Expires", seconds.to_string()),
         ];
-        self.request(request).await.map(drop)
+        self.request(request).await?;
+        Ok(())
     }
 
     /// Service authorisation, with the key if it has one. At a `[[binding]]`, that needs no token.
-    pub(crate) async fn authorise(&mut self, token: Option<&str>) -> Result<()> {
+    pub async fn authorise(&mut self, token: Option<&str>) -> Result<()> {
         let mut request = token.map_or_else(|| self.client.publish_settings(), |token| self.client.authorise(token));
-        self.protection.iter().try_for_each(|protection| protection.add_upload(&mut request))?;
-        self.request(request).await.map(drop)
+        if let Some(protection) = &self.protection {
+            protection.add_upload(&mut request)?;
+        }
+        self.request(request).await?;
+        Ok(())
     }
 
     /// Sends a request. Anything but a 2xx is an error.
-    pub(crate) async fn request(&mut self, request: Message) -> Result<Response> {
+    pub async fn request(&mut self, request: Message) -> Result<Response> {
         let response = self.exchange(request).await;
-        self.accepted(response)
+        self.require_2xx(&response)?;
+        Ok(response)
     }
 
-    fn accepted(&self, response: Response) -> Result<Response> {
+    fn require_2xx(&self, response: &Response) -> Result<()> {
         let server = self.endpoint.sip().next_hop.as_deref().unwrap_or_default();
         let causes: String = headers::warnings(&response.headers).iter().map(|cause| format!(": {cause}")).collect();
         match response.status {
-            200..300 => Ok(response),
+            200..300 => Ok(()),
             408 | 503 if response.headers.is_empty() => bail!("no answer from {server}; is the server running?"),
             status => {
                 bail!("{}", one_line(&format!("refused with {status} {}{causes}", response.reason)))
@@ -175,62 +201,82 @@ impl Agent {
         }
     }
 
-    /// An alert goes out even if its alias is refused.
-    pub(crate) async fn activate(&mut self, alias: Option<&Uri>) {
-        if let Some(alias) = alias {
-            let activated = self.request(self.client.activate(std::slice::from_ref(alias))).await;
-            activated.err().into_iter().for_each(|error| eprintln!("warning: alias {alias}: {error}"));
+    /// Activates a functional alias. An alert goes out even if its alias is refused.
+    pub async fn activate(&mut self, alias: Option<&Uri>) {
+        if let Some(alias) = alias
+            && let Err(error) = self.request(self.client.activate(std::slice::from_ref(alias))).await
+        {
+            eprintln!("warning: alias {alias}: {error}");
         }
     }
 
-    pub(crate) async fn raise(&mut self, target: &Uri, position: Option<Position>, alias: Option<&Uri>) -> Result<()> {
+    /// Raises an alert for a group or a user.
+    pub async fn raise(&mut self, target: &Uri, position: Option<Position>, alias: Option<&Uri>) -> Result<()> {
         self.activate(alias).await;
         let request = self.client.raise(target, position, alias)?;
         let response = self.exchange(request).await;
         self.client.raise_answered(response.status);
-        self.accepted(response).map(drop)
+        self.require_2xx(&response)
     }
 
-    pub(crate) async fn cancel(&mut self, target: &Uri, cancellation: &Cancellation) -> Result<()> {
+    /// Cancels one.
+    pub async fn cancel(&mut self, target: &Uri, cancellation: &Cancellation) -> Result<()> {
         let request = self.client.cancel(target, cancellation)?;
         let response = self.exchange(request).await;
         self.client.cancel_answered(target, response.status);
-        self.accepted(response).map(drop)
+        self.require_2xx(&response)
     }
 
     /// Sends one of the client's requests about an ad hoc alert, and gives the alert's group.
-    pub(crate) async fn ask_ad_hoc(&mut self, write: impl FnOnce(&mut Client) -> Message) -> Result<Uri> {
+    pub async fn ask_ad_hoc(&mut self, write: impl FnOnce(&mut Client) -> Message) -> Result<Uri> {
         let request = write(&mut self.client);
         let response = self.exchange(request).await;
-        let mut answer =
+        let mut message =
             Message { headers: response.headers.clone(), body: response.body.clone(), ..Message::request("", "") };
-        let is_opened = self.protection.iter().all(|protection| protection.open(&mut answer).is_ok());
-        let body = Body::parse(&answer.headers, &answer.body).ok().filter(|_| is_opened).unwrap_or_default();
+        let is_opened = self.protection.iter().all(|protection| protection.open(&mut message).is_ok());
+        let body = Body::parse(&message.headers, &message.body).ok().filter(|_| is_opened).unwrap_or_default();
         let group = self.client.ad_hoc_answered(response.status, &body);
-        self.accepted(response)?;
+        self.require_2xx(&response)?;
         group?.context("the server's answer names no group")
     }
 
-    pub(crate) async fn report(&mut self, position: Position) -> Result<()> {
+    /// Sends a location report.
+    pub async fn report(&mut self, position: Position) -> Result<()> {
         let response = self.exchange(self.client.report(position)).await;
         let hint = if response.status == 400 { "; does the configuration have [location]?" } else { "" };
-        self.accepted(response).map(drop).map_err(|error| anyhow!("{error}{hint}"))
+        self.require_2xx(&response).map_err(|error| anyhow!("{error}{hint}"))
     }
 
-    pub(crate) async fn await_configuration(&mut self) {
+    /// Returns once a location configuration has come.
+    pub async fn await_configuration(&mut self) {
         while self.configuration.is_none() {
             self.step().await;
         }
     }
 
     /// In seconds. None unless the server has asked for reports.
-    pub(crate) fn reporting_interval(&self) -> Option<u64> {
+    pub fn reporting_interval(&self) -> Option<u64> {
         let triggers = self.configuration??;
         Some(if self.client.in_emergency { triggers.emergency_seconds } else { triggers.seconds })
     }
 
+    /// Makes these all the client's groups. A 200 says only that the PUBLISH was taken, so it subscribes for the result.
+    pub async fn affiliate(&mut self, groups: &[Uri]) -> Result<()> {
+        let response = self.request(self.client.affiliate(groups)).await?;
+        let status = tokio::time::timeout(NOTIFICATION_TIMEOUT, self.status()).await;
+        let status = status.context("the server sent no affiliation status")??;
+        let own = status.tuples.iter().filter(|tuple| tuple.id == self.client.identity.client);
+        let own: Vec<_> = own.flat_map(|tuple| &tuple.items).map(|item| item.id.as_str()).collect();
+        if let Some(group) = groups.iter().find(|group| !own.contains(&group.as_str())) {
+            let warning = headers::warnings(&response.headers).pop();
+            let cause = warning.as_deref().unwrap_or("it does not exist, or the user is not a member");
+            bail!("not affiliated to {group}: {cause}");
+        }
+        Ok(())
+    }
+
     /// The user's affiliations and aliases, as the server has them.
-    pub(crate) async fn status(&mut self) -> Result<Presence> {
+    async fn status(&mut self) -> Result<Presence> {
         self.status = None;
         self.request(self.client.fetch_status(&self.endpoint.sip().contact())).await?;
         loop {
@@ -242,7 +288,7 @@ impl Agent {
     }
 
     /// The next thing to show the user. It is safe to cancel.
-    pub(crate) async fn hear(&mut self) -> Heard {
+    pub async fn hear(&mut self) -> Heard {
         loop {
             if let Some(indication) = self.heard.pop_front() {
                 return indication;

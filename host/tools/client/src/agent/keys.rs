@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use mcx_client::{Identity, Protection};
 use mcx_host::{Config, Environment, System, files};
+use mcx_protection::Secret;
 use mcx_protection::kms::Response;
 use mcx_wire::documents::{self, Document, Switches};
 use mcx_wire::xml::{self, Element};
 
-use crate::{kms, site};
+use crate::{Identity, Protection};
 
 fn read(file: &Path) -> Result<Response> {
     let read = |bytes: Vec<u8>| {
@@ -26,16 +26,18 @@ fn switches(config: &Config, identity: &Identity) -> Switches {
         Ok(Document::ServiceConfig(found)) if found.services.contains(&identity.service) => Some((found.domain, root)),
         _ => None,
     };
-    let found = site::documents(config).filter_map(is_for_service);
+    let found = mcx_site::documents(config).filter_map(is_for_service);
     let chosen = found.min_by_key(|(domain, _)| (Some(domain.as_str()) != identity.server.host(), domain.clone()));
     chosen
         .map_or(Switches::ON, |(_, root)| documents::Protection::read(&root, identity.service, &mut Vec::new()).clients)
 }
 
-pub(crate) fn protection(config: &Config, identity: &Identity, files: &[PathBuf]) -> Result<Protection> {
-    let (given, now) = (files.iter().map(|file| read(file)).collect::<Result<Vec<_>>>()?, System.now() / 1000);
+/// `files` hold the user's KmsKeyProv, and the KmsInit unless the site has that.
+pub fn protection(config: &Config, identity: &Identity, files: &[PathBuf]) -> Result<Protection> {
+    let given = files.iter().map(|file| read(file)).collect::<Result<Vec<_>>>()?;
+    let now = System.now() / 1000;
     let of_site: Vec<_> =
-        site::documents(config).filter_map(|root| Response::read(&root, &mut Vec::new())?.ok()).collect();
+        mcx_site::documents(config).filter_map(|root| Response::read(&root, &mut Vec::new())?.ok()).collect();
     let certificates = || given.iter().chain(&of_site).flat_map(|response| &response.certificates).map(|(kms, _)| kms);
     let key_sets = given.iter().flat_map(|response| &response.key_sets).map(|(keys, _)| keys);
     let own: Vec<_> =
@@ -47,5 +49,6 @@ pub(crate) fn protection(config: &Config, identity: &Identity, files: &[PathBuf]
     let current = own.iter().find(|keys| keys.kms == kms.uri && kms.span(keys.period, now).contains(&now));
     let keys =
         current.with_context(|| format!("--keys has no key set of {} for the current key period", identity.user))?;
-    Protection::new(identity, (kms, keys), switches(config, identity), now, &kms::random())
+    let random = Secret(std::array::from_fn(|_| System.random() as u8));
+    Protection::new(identity, (kms, keys), switches(config, identity), now, &random)
 }

@@ -1,24 +1,32 @@
 //! Writes a roster's user profiles and group documents into a folder.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
 use mcx_host::files::Readers;
-use mcx_roster::{Roster, User};
+use mcx_site::file_name;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::{AdHocPermission, Permission, Profile, Target, group_xml};
-use sha2::{Digest, Sha256};
+
+use crate::{Roster, User};
 
 /// Marks a folder as one that an import may replace.
 pub(super) const MARKER: &str = ".imported";
 pub(super) const PROGRESS_STEP: usize = 5000;
 
 /// Gives the number of groups.
-pub(super) fn write(folder: &Path, roster: &Roster, services: &[Service], readers: &Readers) -> Result<usize> {
+pub(super) fn write(
+    folder: &Path,
+    roster: &Roster,
+    services: &[Service],
+    readers: &Readers,
+    progress: fn(&str),
+) -> Result<usize> {
     let mut groups = BTreeMap::<&Uri, Vec<Uri>>::new();
-    ["users", "groups"].iter().try_for_each(|part| readers.create_folder(&folder.join(part)))?;
+    readers.create_folder(&folder.join("users"))?;
+    readers.create_folder(&folder.join("groups"))?;
     readers.write(&folder.join(MARKER), "`mcx import` replaces this folder whole.\n")?;
     for (done, (id, user)) in (1..).zip(&roster.users) {
         for &service in services {
@@ -27,24 +35,17 @@ pub(super) fn write(folder: &Path, roster: &Roster, services: &[Service], reader
                 profile(service, id, user).to_xml_allowing(ad_hoc_permissions(user)),
             )?;
         }
-        user.groups.iter().for_each(|group| groups.entry(group).or_default().push(id.clone()));
+        for group in &user.groups {
+            groups.entry(group).or_default().push(id.clone());
+        }
         if done % PROGRESS_STEP == 0 {
-            eprintln!("{done} of {} users written", roster.users.len());
+            progress(&format!("{done} of {} users written", roster.users.len()));
         }
     }
     for (id, members) in &groups {
         readers.write(&folder.join("groups").join(file_name(id, "xml")), group_xml(id, members))?;
     }
     Ok(groups.len())
-}
-
-/// Two IDs never share a name, even where letter case does not count.
-pub(crate) fn file_name(id: &Uri, ending: &str) -> PathBuf {
-    let name = id.as_str().strip_prefix("sip:").unwrap_or(id.as_str());
-    let plain = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && !"@.-_+".contains(c), "_");
-    let plain = plain[..plain.len().min(100)].trim_start_matches('.');
-    let hash = if plain == name { String::new() } else { format!("-{:.12x}", Sha256::digest(id.as_str())) };
-    format!("{plain}{hash}.{ending}").into()
 }
 
 /// Each participant who may have the lists is sent them at each change, so they are for those who are in charge.

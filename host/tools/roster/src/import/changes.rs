@@ -1,19 +1,29 @@
 //! What one roster has in a site, and how that differs from what it would have.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Write};
 use std::path::Path;
 
 use mcx_host::Config;
 use mcx_syntax::Uri;
-use mcx_syntax::text::{Lines, one_line};
+use mcx_syntax::text::Lines;
 use mcx_wire::Service;
 use mcx_wire::documents::{Document, Permission, Profile, Target};
 use mcx_wire::xml::Element;
 use sha2::{Digest, Sha256};
 
 use super::bindings;
-use crate::site::{self, counted};
+
+/// One thing that an import would change.
+pub struct Change {
+    /// "add", "change" or "remove".
+    pub verb: &'static str,
+    /// "user", "group", "membership", "binding" or "file".
+    pub noun: &'static str,
+    /// Which one.
+    pub name: String,
+    /// The settings that are worth showing, in words.
+    pub details: Vec<String>,
+}
 
 /// The settings of one thing that are not the default, by the names of the roster's columns.
 type Settings = BTreeMap<&'static str, String>;
@@ -49,11 +59,13 @@ impl Contents {
                 contents.files.entry(name.display().to_string()).or_default();
             }
         }
-        let (lines, block) = (Lines::new(settings), bindings::find_block(settings, name).unwrap_or_default());
+        let lines = Lines::new(settings);
+        let block = bindings::find_block(settings, name).unwrap_or_default();
         let block = lines.at(block.start)..lines.at(block.end);
-        for table in site::tables(config, "binding").filter(|table| block.contains(&table.line)) {
-            let [user, identity] = ["user", "identity"].map(|key| site::text(table, key).unwrap_or_default());
-            let stated = ["contact", "kind"].into_iter().filter_map(|key| Some((key, site::text(table, key)?.into())));
+        for table in mcx_site::tables(config, "binding").filter(|table| block.contains(&table.line)) {
+            let [user, identity] = ["user", "identity"].map(|key| mcx_site::text(table, key).unwrap_or_default());
+            let stated =
+                ["contact", "kind"].into_iter().filter_map(|key| Some((key, mcx_site::text(table, key)?.into())));
             contents.bindings.entry(format!("{user} at {identity}")).or_default().settings = stated.collect();
         }
         contents
@@ -85,9 +97,8 @@ impl Contents {
         Some(())
     }
 
-    /// A line for each difference, and then their counts.
-    pub(super) fn print_changes(&self, after: &Self, out: &mut impl Write) -> io::Result<()> {
-        let mut counts = BTreeMap::<_, Vec<_>>::new();
+    pub(super) fn changes_to(&self, after: &Self) -> Vec<Change> {
+        let mut changes = Vec::new();
         for (noun, old, new) in [
             ("user", &self.users, &after.users),
             ("group", &self.groups, &after.groups),
@@ -95,19 +106,13 @@ impl Contents {
             ("binding", &self.bindings, &after.bindings),
             ("file", &self.files, &after.files),
         ] {
-            let mut by_verb = BTreeMap::<_, usize>::new();
             for name in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
-                let Some((verb, details)) = difference(old.get(name), new.get(name)) else { continue };
-                let colon = if details.is_empty() { "" } else { ": " };
-                writeln!(out, "{}", one_line(&format!("{verb:6} {noun} {name}{colon}{}", details.join(", "))))?;
-                *by_verb.entry(verb).or_default() += 1;
+                if let Some((verb, details)) = difference(old.get(name), new.get(name)) {
+                    changes.push(Change { verb, noun, name: name.clone(), details });
+                }
             }
-            by_verb.into_iter().for_each(|(verb, count)| counts.entry(verb).or_default().push(counted(count, noun)));
         }
-        if counts.is_empty() {
-            writeln!(out, "Nothing would change.")?;
-        }
-        counts.iter().try_for_each(|(verb, counts)| writeln!(out, "It would {verb} {}.", counts.join(", ")))
+        changes
     }
 }
 

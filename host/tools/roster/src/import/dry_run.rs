@@ -4,7 +4,7 @@
 //! a link to the site's file, so that the check reads what it would read after a real import.
 
 use std::ffi::{CString, OsStr};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -12,34 +12,32 @@ use anyhow::Result;
 use mcx_host::{Config, Faults, Finding, files};
 use toml::de::DeTable;
 
-use super::changes::Contents;
-use super::{Import, bindings, refusal};
+use super::changes::{Change, Contents};
+use super::{Counts, Import, bindings, refusal};
 
-pub(super) fn run(import: &Import) -> Result<()> {
-    let Import { config, name, folder, .. } = import;
-    let bytes = files::read(import.file)?;
-    let settings = mcx_syntax::text::decode(&bytes, None)?;
-    let temporary = std::env::temp_dir();
-    let work = tempfile::Builder::new().prefix("mcx-import").tempdir().map_err(files::fault("write in", &temporary))?;
-    let stand_in = StandIn::new(work.path(), config, &settings, name)?;
-    ensure_writable(&config.documents)?;
-    let counts = import.write_documents(&stand_in.documents.join(name))?;
-    let edited = import.with_bindings(&stand_in.settings)?;
-    files::write(&stand_in.file, &edited)?;
-    let check = || {
-        ensure_writable(files::folder_of(&config.file.canonicalize()?))?;
-        let findings = import.check(&stand_in.file)?.into_iter().map(|finding| stand_in.in_site(finding, config));
-        anyhow::Ok(Faults::unless_none(findings.collect())?)
-    };
-    check().map_err(refusal)?;
-    let before = Contents::read(folder, config, &settings, name);
-    let after = Contents::read(&stand_in.documents.join(name), &Config::load(&stand_in.file)?, &edited, name);
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    // A closed pipe ends the process, which would leave the folder behind.
-    drop(work);
-    before.print_changes(&after, &mut out)?;
-    writeln!(out, "This was a dry run. Without --dry-run, it writes {counts} in {}.", folder.display())?;
-    Ok(out.flush()?)
+impl Import<'_> {
+    /// What [`Import::install`] would write and change. It fails where that would, and writes nothing in the site.
+    pub fn dry_run(&self) -> Result<(Counts, Vec<Change>)> {
+        let Self { config, name, folder, .. } = self;
+        let bytes = files::read(self.file)?;
+        let settings = mcx_syntax::text::decode(&bytes, None)?;
+        let work = tempfile::Builder::new().prefix("mcx-import").tempdir();
+        let work = work.map_err(files::fault("write in", &std::env::temp_dir()))?;
+        let stand_in = StandIn::new(work.path(), config, &settings, name)?;
+        ensure_writable(&config.documents)?;
+        let counts = self.write_documents(&stand_in.documents.join(name))?;
+        let edited = self.with_bindings(&stand_in.settings)?;
+        files::write(&stand_in.file, &edited)?;
+        let check = || {
+            ensure_writable(files::folder_of(&config.file.canonicalize()?))?;
+            let findings = self.check(&stand_in.file)?.into_iter().map(|finding| stand_in.in_site(finding, config));
+            anyhow::Ok(Faults::unless_none(findings.collect())?)
+        };
+        check().map_err(refusal)?;
+        let before = Contents::read(folder, config, &settings, name);
+        let after = Contents::read(&stand_in.documents.join(name), &Config::load(&stand_in.file)?, &edited, name);
+        Ok((counts, before.changes_to(&after)))
+    }
 }
 
 struct StandIn {
@@ -55,12 +53,15 @@ impl StandIn {
         let site = site.canonicalize().map_err(files::fault("read", site))?;
         // A path such as "../tls/own.pem" needs the folders above the site too.
         let top = site.ancestors().take(settings.matches("../").count() + 1).last().unwrap_or(&site);
-        let (mut real, mut folder) = (top.to_owned(), work.join("site"));
+        let mut real = top.to_owned();
+        let mut folder = work.join("site");
         for step in site.strip_prefix(top)? {
             link_all(&real, &folder, &[step])?;
-            (real, folder) = (real.join(step), folder.join(step));
+            real.push(step);
+            folder.push(step);
         }
-        let (file_name, mut settings) = (config.file.file_name().unwrap_or_default(), settings.to_owned());
+        let file_name = config.file.file_name().unwrap_or_default();
+        let mut settings = settings.to_owned();
         let stated = DeTable::parse(&settings)?.get_ref().get("documents").map(|value| value.span());
         let documents = if let Some(span) = stated {
             link_all(&site, &folder, &[file_name])?;
