@@ -38,7 +38,8 @@ fn every_visible_command_has_an_example() {
 
 /// The code that answers SIP, without its unit tests.
 fn sources() -> Vec<String> {
-    let names = ["plugin", "host/runtime", "host/edge", "host/kamailio"].map(|folder| files(folder, "rs")).concat();
+    let names =
+        ["plugin", "host/runtime", "host/sip", "host/edge", "host/kamailio"].map(|folder| files(folder, "rs")).concat();
     let read = |name: &String| std::fs::read_to_string(repository(name)).unwrap();
     let code = |text: String| text.split("#[cfg(test)]").next().unwrap().to_owned();
     names.iter().filter(|name| name.contains("/src/")).map(read).map(code).collect()

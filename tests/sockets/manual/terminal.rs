@@ -1,6 +1,6 @@
 //! Runs a page's examples, as a reader would at one terminal.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -98,7 +98,8 @@ impl Terminal {
             self.scratch.read("state"),
             self.ports.real(command)
         );
-        let programs = Path::new(env!("CARGO_BIN_EXE_mcx")).parent().unwrap();
+        let mcx = crate::process::program("mcx");
+        let programs = mcx.parent().unwrap();
         let mut bash = Command::new("bash");
         bash.args(["-c", &script])
             .current_dir(&self.folder)
