@@ -71,7 +71,9 @@ fn copying_the_site_over_itself_does_no_harm(host: Host) {
     };
     serves(&server);
     for (written, of) in [(0, 1), (1, 2), (1, 1)] {
-        files.iter().for_each(|(bytes, path)| std::fs::write(path, &bytes[..bytes.len() * written / of]).unwrap());
+        for (bytes, path) in &files {
+            std::fs::write(path, &bytes[..bytes.len() * written / of]).unwrap();
+        }
         serves(&server);
     }
     // A copy that stops half way leaves a cache that must not be run.
@@ -110,20 +112,17 @@ fn the_group_may_write_a_store_that_the_server_made(host: Host) {
     assert_eq!(modes, [0o660; 3]);
 }
 
-/// As the package leaves it: the site is root's, and the store's folder the service's. None unless the tests run as root.
-fn packaged() -> Option<Site> {
-    if !is_root() {
-        eprintln!("skipped: only root can run commands as two users");
-        return None;
-    }
+/// As the package leaves it: the site is root's, and the store's folder the service's.
+fn packaged() -> Site {
+    assert!(is_root(), "only root can run commands as two users");
     let site =
         crate::postgres::stored_in(site(), "sqlite:lib/state.db").file("roster.csv", "user,groups\nzoe,medics\n");
-    std::fs::copy(env!("CARGO_BIN_EXE_mcx"), site.path("mcx")).and(std::fs::create_dir(site.path("lib"))).unwrap();
+    std::fs::copy(crate::process::program("mcx"), site.path("mcx")).and(std::fs::create_dir(site.path("lib"))).unwrap();
     chown(site.path("lib"), Some(NOBODY), Some(NOBODY)).unwrap();
     for (name, mode) in [("", 0o755), ("lib", 0o2770)] {
         std::fs::set_permissions(site.path(name), Permissions::from_mode(mode)).unwrap();
     }
-    Some(site)
+    site
 }
 
 fn as_service(site: &Site, words: &str) -> Command {
@@ -133,8 +132,9 @@ fn as_service(site: &Site, words: &str) -> Command {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn what_root_makes_the_services_user_can_use() {
-    let Some(site) = packaged() else { return };
+    let site = packaged();
     for words in ["alerts", "import roster.csv", "plugin export own.wasm", "store backup backup.db"] {
         let mut command = mcx(&site, words);
         // SAFETY: it is safe between fork and exec.
@@ -151,6 +151,7 @@ fn what_root_makes_the_services_user_can_use() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_secrets() {
     const STRANGER: u32 = 65_533;
     // A version; then the owner, the service's user by name, the group, the mask and the others, each with its rights.
@@ -160,7 +161,7 @@ fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_se
     for (owner, group, mode, has_list) in
         [(0, NOBODY, 0o640, false), (NOBODY, 0, 0o600, false), (0, 0, 0o644, false), (0, 0, 0o600, true)]
     {
-        let Some(site) = packaged() else { return };
+        let site = packaged();
         // So that the commands make every folder.
         std::fs::remove_dir_all(site.path("documents")).unwrap();
         chown(site.config(), Some(owner), Some(group)).unwrap();
@@ -168,9 +169,9 @@ fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_se
         if has_list {
             let (file, name) = (std::fs::File::open(site.config()).unwrap(), c"system.posix_acl_access");
             // SAFETY: the name is a C string, and the length is that of the list.
-            if unsafe { libc::fsetxattr(file.as_raw_fd(), name.as_ptr(), list.as_ptr().cast(), list.len(), 0) } != 0 {
-                return eprintln!("skipped: the file system has no access lists");
-            }
+            let status =
+                unsafe { libc::fsetxattr(file.as_raw_fd(), name.as_ptr(), list.as_ptr().cast(), list.len(), 0) };
+            assert_eq!(status, 0, "the file system has no access lists");
         }
         for words in [
             "import roster.csv",
@@ -208,8 +209,9 @@ fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_se
 }
 
 #[test]
+#[ignore = "needs root"]
 fn a_file_that_the_services_user_cannot_use_is_named_with_the_cure() {
-    let Some(site) = packaged() else { return };
+    let site = packaged();
     succeeds(&mut mcx(&site, "alerts"));
     for (name, mode, words, cure) in [
         (

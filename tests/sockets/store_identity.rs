@@ -13,7 +13,7 @@ under_both_hosts! {
 }
 
 fn shell(site: &Site, script: &str) {
-    let script = script.replace("mcx ", concat!(env!("CARGO_BIN_EXE_mcx"), " "));
+    let script = script.replace("mcx ", &format!("{} ", crate::process::program("mcx").display()));
     succeeds(Command::new("sh").args(["-ec", &script]).current_dir(site.path("")));
 }
 

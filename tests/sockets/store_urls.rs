@@ -27,7 +27,9 @@ fn by_libpq(server: &Postgres, url: &str) -> Option<bool> {
 
 fn restart(server: &mut Postgres) {
     let owner = server.folder.path("").metadata().unwrap();
-    ["own.key", "ca.key"].iter().for_each(|key| chown(server.folder.path(key), Some(owner.uid()), None).unwrap());
+    for key in ["own.key", "ca.key"] {
+        chown(server.folder.path(key), Some(owner.uid()), None).unwrap();
+    }
     server.stop();
     server.start();
 }
@@ -52,9 +54,11 @@ fn each_sslmode_takes_the_certificates_that_libpq_takes() {
         match certificate {
             Some((common_name, extensions)) => certify(&server.folder, "own", common_name, extensions),
             // The authority's own, which is self-signed.
-            None => ["pem", "key"]
-                .iter()
-                .for_each(|it| server.folder.write(&format!("own.{it}"), server.folder.read(&format!("ca.{it}")))),
+            None => {
+                for kind in ["pem", "key"] {
+                    server.folder.write(&format!("own.{kind}"), server.folder.read(&format!("ca.{kind}")));
+                }
+            }
         }
         restart(&mut server);
         for query in modes.iter().chain(with_roots.as_flattened()) {
@@ -71,9 +75,7 @@ fn each_sslmode_takes_the_certificates_that_libpq_takes() {
 fn in_a_network_of_its_own(test: impl FnOnce(Postgres) + Send) {
     let run = || {
         // SAFETY: it takes no pointer, and changes only this thread and what that starts.
-        if unsafe { libc::unshare(libc::CLONE_NEWNET) } != 0 {
-            return eprintln!("skipped: only root can make a network namespace");
-        }
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0, "only root can make a network namespace");
         succeeds(std::process::Command::new("sh").args(["-c", "ip link set lo up && ip address add 192.0.2.1 dev lo"]));
         let mut server = Postgres::new();
         server.folder.write("data/pg_hba.conf", "host all all all trust");
@@ -86,6 +88,7 @@ fn in_a_network_of_its_own(test: impl FnOnce(Postgres) + Send) {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
     in_a_network_of_its_own(|server| {
         let url = |query: &str| format!("postgres://mcx@/postgres?port={}&{query}", server.port);
@@ -113,6 +116,7 @@ fn with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
 }
 
 #[test]
+#[ignore = "needs root"]
 fn with_no_sslmode_nothing_is_said_in_clear_to_a_server_beyond_loopback() {
     use std::io::{Read, Write};
     in_a_network_of_its_own(|_| {
@@ -188,7 +192,7 @@ fn a_path_starts_at_the_configuration_and_a_fault_names_its_parameter_or_its_fil
     fails(&mut mcx(&with("sslrootcert=lost.pem"), "check"), "lost.pem: No such file");
     fails(
         &mut mcx(&with("passfile=x"), "check"),
-        "mcx.toml:1: error: store: mcx does not support the parameter \"passfile\"",
+        "mcx.toml:1: error: store: invalid connection string: unknown option `passfile`",
     );
 }
 

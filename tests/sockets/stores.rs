@@ -62,8 +62,8 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
     assert_eq!(read(other, |it| it.timers(30, 1)), [("late".to_owned(), 5)]);
     store
         .begin(Access::LazyWrite)
-        .and_then(|()| store.purge(50))
-        .and_then(|()| store.commit(&Changes::default()))
+        .and_then(|()| store.purge_up_to(50, 9))
+        .and_then(|_| store.commit(&Changes::default()))
         .unwrap();
     assert_eq!(
         read(other, |it| it.get(Map::State, &["a", "b", "c"], 0)).iter().map(Option::is_some).collect::<Vec<_>>(),
@@ -89,6 +89,21 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
             && values.iter().zip(&many).all(|(it, key)| it.as_ref().unwrap().starts_with(key.as_bytes()))
     );
 
+    scans_in_pages(other, "a ", &keys[1..8]);
+    scans_in_pages(other, "many 399", &many[3990..4000]);
+    // PostgreSQL indexes these by their hashes, which are in another order.
+    let alike = ["1", "2", "3", "4", "5", "6", "7"].map(|end| format!("{long}{end}"));
+    write(store, &Changes { state: alike.iter().map(|key| entry(key, None)).collect(), ..Changes::default() });
+    scans_in_pages(other, &long[..9], &alike);
+    let mut each = Vec::new();
+    read(other, |it| {
+        it.scan_each(Map::State, "many ", 0, &mut |key, _| {
+            each.push(key.to_owned());
+            Ok(())
+        })
+    });
+    assert_eq!(each, many);
+
     // Each transaction adds a key that is named for how many it found. If two overlapped, one would be missing.
     std::thread::scope(|scope| {
         for _ in 0..4 {
@@ -106,13 +121,28 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
                     store.rollback();
                     added.map_err(|error| assert!(error.is::<Conflict>(), "{error:#}")).ok()
                 };
-                (0..25).for_each(|_| {
-                    add(Access::Write).unwrap_or_else(|| eventually("a commit", || add(Access::Exclusive)))
-                });
+                for _ in 0..25 {
+                    if add(Access::Write).is_none() {
+                        eventually("a commit", || add(Access::Exclusive));
+                    }
+                }
             });
         }
     });
     assert_eq!(scan(store, "n ", 0).len(), 100);
+}
+
+/// A page may start before the prefix, after any key, or beyond the last.
+fn scans_in_pages(store: &mut dyn Store, prefix: &str, keys: &[impl AsRef<str>]) {
+    let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
+    let after_each = keys.iter().zip(1..).map(|(key, next)| (Some(*key), next));
+    for (after, next) in [(None, 0), (Some(""), 0), (Some("\u{10ffff}"), keys.len())].into_iter().chain(after_each) {
+        for limit in [0, 1, 3] {
+            let page = read(store, |it| it.scan_from(Map::State, prefix, after, limit, 0));
+            let expected = keys[next..].iter().take(limit);
+            assert!(page.iter().map(|(key, _)| key).eq(expected), "{limit} from number {next} of {prefix:?}");
+        }
+    }
 }
 
 /// What has expired goes in portions, and the store says when it has none left.
@@ -137,7 +167,9 @@ fn takes_writes_early(store: &mut dyn Store) {
         assert!(!has_row(store).unwrap());
         store.write_early(Map::State, &mut changes.state).unwrap();
         assert!(changes.is_empty() && has_row(store).unwrap());
-        commits.then(|| store.commit(&changes).unwrap());
+        if commits {
+            store.commit(&changes).unwrap();
+        }
         store.rollback();
         assert_eq!(read(store, has_row), commits);
     }
@@ -190,6 +222,7 @@ fn the_log_of_sqlite_starts_again_under_a_writer_that_never_pauses_and_is_gone_a
 fn the_suite_passes_in_memory() {
     let store = Memory::default();
     suite(&|| Box::new(store.clone()));
+    purges_in_portions(&mut store.clone());
 }
 
 #[test]

@@ -5,10 +5,11 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-
-use super::outage::Unavailable;
-use super::{Access, Changes, EntryTaker, Location, Map, Outage, Postgres, Sqlite, Store, Stored, Writes};
 use mcx_system::Timeouts;
+
+use crate::outage::Unavailable;
+use crate::postgres::Postgres;
+use crate::{Access, Changes, Location, Map, Outage, Sqlite, Store, Stored, Writes};
 
 const PAUSE: Duration = Duration::from_millis(250);
 
@@ -38,7 +39,7 @@ impl Breaker {
 
     fn open(&self) -> Result<Box<dyn Store>> {
         Ok(match &self.location {
-            Location::Sqlite(path) => Box::new(Sqlite::open_within(path, &self.timeouts)?),
+            Location::Sqlite(path) => Box::new(Sqlite::open(path, &self.timeouts)?),
             Location::Postgres(url) => Box::new(Postgres::new(url, &self.timeouts)?),
         })
     }
@@ -62,20 +63,19 @@ impl Store for Breaker {
         self.run(|store| store.get(map, keys, now))
     }
 
-    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
-        self.run(|store| store.scan(map, prefix, now))
-    }
-
-    fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
-        self.run(|store| store.scan_each(map, prefix, now, take))
+    fn scan_from(
+        &mut self,
+        map: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<(String, Stored)>> {
+        self.run(|store| store.scan_from(map, prefix, after, limit, now))
     }
 
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {
         self.run(|store| store.timers(now, limit))
-    }
-
-    fn purge(&mut self, now: u64) -> Result<()> {
-        self.run(|store| store.purge(now))
     }
 
     fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
@@ -91,7 +91,9 @@ impl Store for Breaker {
     }
 
     fn rollback(&mut self) {
-        self.store.iter_mut().for_each(|store| store.rollback());
+        if let Some(store) = &mut self.store {
+            store.rollback();
+        }
     }
 
     fn take_reconnections(&mut self) -> u64 {

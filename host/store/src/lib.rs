@@ -1,8 +1,6 @@
 //! Where state is kept. A store is two maps and a set of timers, with serializable transactions.
 
 mod breaker;
-mod checkpoints;
-mod identity;
 mod memory;
 mod outage;
 mod postgres;
@@ -12,12 +10,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-
 use mcx_system::Timeouts;
+
 pub use memory::Memory;
 pub use outage::Outage;
-pub use postgres::Postgres;
-pub use sqlite::Sqlite;
+use sqlite::Sqlite;
 
 /// The version of the tables, and of the host's own values.
 pub const FORMAT: u32 = 1;
@@ -31,8 +28,8 @@ pub const RESPONSE_PREFIX: &str = "host response ";
 pub const NODE_PREFIX: &str = "node ";
 /// Likewise, those of their notes.
 pub const NOTES_PREFIX: &str = "notes ";
-/// The limit of a [`Store::purge`].
-const PURGED_AT_ONCE: usize = 5000;
+/// How many entries [`Store::scan_each`] holds at once.
+const SCAN_PAGE: usize = 1000;
 
 /// Where a store is.
 #[derive(Clone, PartialEq)]
@@ -69,9 +66,9 @@ impl Location {
     /// [`Location::open`], with these deadlines.
     pub fn open_within(&self, timeouts: &Timeouts) -> Result<Box<dyn Store>> {
         let mut store = self.open_later(timeouts);
-        let opened = store.begin(Access::Read);
+        store.begin(Access::Read).context("cannot open the store")?;
         store.rollback();
-        opened.context("cannot open the store").map(|()| store)
+        Ok(store)
     }
 
     /// A store that connects when a transaction needs it, so that it can be had while the database is down.
@@ -87,25 +84,29 @@ pub fn back_up(source: &mut dyn Store, file: &Path, now: u64) -> Result<()> {
 
 /// Copies a whole site, as it is at one moment, into a store that holds none. Nodes may go on using `source`.
 pub fn copy(source: &mut dyn Store, target: &mut dyn Store, now: u64) -> Result<()> {
-    let mut read = || {
-        source.begin(Access::Read)?;
-        let mut entries =
-            |map| anyhow::Ok(source.scan(map, "", now)?.into_iter().map(|(key, stored)| (key, Some(stored))).collect());
-        let (state, mut host): (_, Writes) = (entries(Map::State)?, entries(Map::Host)?);
-        host.retain(|key, _| !key.starts_with(NODE_PREFIX) && !key.starts_with(NOTES_PREFIX));
-        let timers = source.timers(u64::MAX, usize::MAX)?.into_iter().map(|(key, due)| (key, Some(due))).collect();
-        anyhow::Ok(Changes { state, host, timers })
-    };
-    let changes = read();
+    let site = read_all(source, now);
     source.rollback();
-    let written = changes.and_then(|changes| {
-        ensure!(!changes.is_empty(), "the store holds no site");
-        target.begin(Access::Exclusive)?;
-        ensure!(target.scan(Map::Host, "", now)?.is_empty(), "the target already holds a site");
-        target.commit(&changes)
-    });
+    let written = write_into_empty(target, &site?, now);
     target.rollback();
     written
+}
+
+fn read_all(store: &mut dyn Store, now: u64) -> Result<Changes> {
+    store.begin(Access::Read)?;
+    let mut all = Changes::default();
+    for (map, writes) in [(Map::State, &mut all.state), (Map::Host, &mut all.host)] {
+        writes.extend(store.scan(map, "", now)?.into_iter().map(|(key, stored)| (key, Some(stored))));
+    }
+    all.host.retain(|key, _| !key.starts_with(NODE_PREFIX) && !key.starts_with(NOTES_PREFIX));
+    all.timers.extend(store.timers(u64::MAX, usize::MAX)?.into_iter().map(|(key, due)| (key, Some(due))));
+    ensure!(!all.is_empty(), "the store holds no site");
+    Ok(all)
+}
+
+fn write_into_empty(store: &mut dyn Store, site: &Changes, now: u64) -> Result<()> {
+    store.begin(Access::Exclusive)?;
+    ensure!(store.scan_from(Map::Host, "", None, 1, now)?.is_empty(), "the target already holds a site");
+    store.commit(site)
 }
 
 /// One of the two maps.
@@ -187,24 +188,42 @@ pub trait Store: Send {
     /// The value of each key.
     fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>>;
 
-    /// The entries whose keys begin with `prefix`, in the byte order of the keys.
-    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>>;
+    /// The first `limit` entries whose keys begin with `prefix` and come after `after`, in the byte order of the keys.
+    fn scan_from(
+        &mut self,
+        map: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<(String, Stored)>>;
 
-    /// Passes what `scan` gives to `take`, which may spare the memory for all of it.
+    /// Every entry whose key begins with `prefix`, in that order.
+    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
+        self.scan_from(map, prefix, None, usize::MAX, now)
+    }
+
+    /// Passes what `scan` gives to `take`, without the memory for all of it.
     fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
-        self.scan(map, prefix, now)?.into_iter().try_for_each(|(key, stored)| take(&key, stored))
+        let mut after = None;
+        loop {
+            let page = self.scan_from(map, prefix, after.as_deref(), SCAN_PAGE, now)?;
+            let is_last = page.len() < SCAN_PAGE;
+            for (key, stored) in page {
+                take(&key, stored)?;
+                after = Some(key);
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
     }
 
     /// The keys and times of the timers that are due, earliest first.
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>>;
 
-    /// Frees the room of some expired entries, as part of the transaction.
-    fn purge(&mut self, now: u64) -> Result<()>;
-
-    /// As `purge`, of about `limit` entries at most. It says whether more may be left.
-    fn purge_up_to(&mut self, now: u64, _limit: usize) -> Result<bool> {
-        self.purge(now).map(|()| false)
-    }
+    /// Deletes about `limit` expired entries at most, as part of the transaction. It says whether more may be left.
+    fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool>;
 
     /// Takes writes out of `writes` and makes them part of the transaction, if it can, to spare their memory.
     fn write_early(&mut self, _map: Map, _writes: &mut Writes) -> Result<()> {

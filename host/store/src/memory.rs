@@ -1,11 +1,12 @@
 //! A store in memory, for checks and tests.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 
-use super::{Access, Changes, Conflict, Map, Store, Stored, with_prefix};
+use super::{Access, Changes, Conflict, Map, Store, Stored};
 
 #[derive(Clone, Default)]
 struct Content {
@@ -47,10 +48,19 @@ impl Store for Memory {
         Ok(keys.iter().map(|key| live(key).map(|stored| stored.value.clone())).collect())
     }
 
-    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
+    fn scan_from(
+        &mut self,
+        map: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<(String, Stored)>> {
         let content = self.content();
-        let live = with_prefix(&content.maps[map as usize], prefix).filter(|(_, stored)| stored.is_live(now));
-        Ok(live.map(|(key, stored)| (key.clone(), stored.clone())).collect())
+        let start = after.filter(|after| *after >= prefix).map_or(Included(prefix), Excluded);
+        let rest = content.maps[map as usize].range::<str, _>((start, Unbounded));
+        let live = rest.take_while(|(key, _)| key.starts_with(prefix)).filter(|(_, stored)| stored.is_live(now));
+        Ok(live.take(limit).map(|(key, stored)| (key.clone(), stored.clone())).collect())
     }
 
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {
@@ -60,9 +70,11 @@ impl Store for Memory {
         Ok(due.into_iter().take(limit).map(|(key, due)| (key.clone(), *due)).collect())
     }
 
-    fn purge(&mut self, now: u64) -> Result<()> {
-        self.content().maps.iter_mut().for_each(|map| map.retain(|_, stored| stored.is_live(now)));
-        Ok(())
+    fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
+        let mut content = self.content();
+        let expired = content.maps.iter_mut().flat_map(|map| map.extract_if(.., |_, stored| !stored.is_live(now)));
+        let deleted: Vec<_> = expired.take(limit).collect();
+        Ok(deleted.len() == limit)
     }
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {
@@ -81,7 +93,9 @@ impl Store for Memory {
             return Err(Conflict.into());
         }
         content.commits += 1;
-        changes.maps().into_iter().for_each(|(map, writes)| apply(&mut content.maps[map as usize], writes));
+        for (map, writes) in changes.maps() {
+            apply(&mut content.maps[map as usize], writes);
+        }
         apply(&mut content.timers, &changes.timers);
         Ok(())
     }

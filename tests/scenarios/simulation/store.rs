@@ -93,16 +93,23 @@ impl Store for Unreliable {
         }
     }
 
-    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
-        self.inner.scan(map, prefix, now)
+    fn scan_from(
+        &mut self,
+        map: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<(String, Stored)>> {
+        self.inner.scan_from(map, prefix, after, limit, now)
     }
 
     fn timers(&mut self, now: u64, limit: usize) -> Result<Vec<(String, u64)>> {
         self.inner.timers(now, limit)
     }
 
-    fn purge(&mut self, now: u64) -> Result<()> {
-        self.inner.purge(now)
+    fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
+        self.inner.purge_up_to(now, limit)
     }
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {

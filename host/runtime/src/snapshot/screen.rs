@@ -106,20 +106,27 @@ impl Store for Reader {
         keys.iter().map(get).collect()
     }
 
-    fn scan(&mut self, _: Map, prefix: &str, _: u64) -> Result<Vec<(String, Stored)>> {
-        if prefix.starts_with(SITE_PREFIX) {
-            self.site.range(prefix, |key| key.starts_with(prefix))
-        } else {
-            Ok(Vec::new())
+    fn scan_from(
+        &mut self,
+        _: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        _: u64,
+    ) -> Result<Vec<(String, Stored)>> {
+        if !prefix.starts_with(SITE_PREFIX) {
+            return Ok(Vec::new());
         }
+        let rest = self.site.range(after.unwrap_or_default().max(prefix), |key| key.starts_with(prefix))?;
+        Ok(rest.into_iter().filter(|(key, _)| Some(key.as_str()) != after).take(limit).collect())
     }
 
     fn timers(&mut self, _: u64, _: usize) -> Result<Vec<(String, u64)>> {
         Ok(Vec::new())
     }
 
-    fn purge(&mut self, _: u64) -> Result<()> {
-        Ok(())
+    fn purge_up_to(&mut self, _: u64, _: usize) -> Result<bool> {
+        Ok(false)
     }
 
     fn commit(&mut self, _: &Changes) -> Result<()> {

@@ -4,14 +4,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use socket2::SockRef;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::Config;
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::tls::{Mode, Tls};
-use super::url::Settings;
+use super::url::{Server, Settings};
 use crate::Outage;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -27,8 +28,33 @@ pub(super) enum Address {
 }
 
 /// Whether what is sent there stays on this machine. Linux takes 0.0.0.0 for loopback.
-pub(super) fn is_local(address: IpAddr) -> bool {
+fn is_local(address: IpAddr) -> bool {
     address.to_canonical().is_loopback() || address.is_unspecified()
+}
+
+/// Whether it is on this machine, as far as can be told without a look-up.
+pub(super) fn is_plainly_local(server: &Server) -> bool {
+    match server.address.or(server.host.parse().ok()) {
+        Some(address) => is_local(address),
+        None => server.host.starts_with('/') || server.host.eq_ignore_ascii_case("localhost"),
+    }
+}
+
+fn set_socket_options(stream: &TcpStream, url: &Config) -> Result<()> {
+    stream.set_nodelay(true)?;
+    let socket = SockRef::from(stream);
+    socket.set_tcp_user_timeout(url.get_tcp_user_timeout().copied())?;
+    if url.get_keepalives() {
+        let mut keepalive = TcpKeepalive::new().with_time(url.get_keepalives_idle());
+        if let Some(interval) = url.get_keepalives_interval() {
+            keepalive = keepalive.with_interval(interval);
+        }
+        if let Some(count @ 1..) = url.get_keepalives_retries() {
+            keepalive = keepalive.with_retries(count);
+        }
+        socket.set_tcp_keepalive(&keepalive)?;
+    }
+    Ok(())
 }
 
 impl Address {
@@ -47,12 +73,7 @@ impl Address {
             Self::Unix(path) => (Box::new(UnixStream::connect(path).await.map_err(unreachable)?), "localhost"),
             Self::Tcp(address, name) => {
                 let stream = TcpStream::connect(address).await.map_err(unreachable)?;
-                stream.set_nodelay(true)?;
-                SockRef::from(&stream).set_tcp_user_timeout(settings.user_timeout)?;
-                settings
-                    .keepalive
-                    .iter()
-                    .try_for_each(|keepalive| SockRef::from(&stream).set_tcp_keepalive(keepalive))?;
+                set_socket_options(&stream, &settings.driver)?;
                 (Box::new(stream), name.as_str())
             }
         };

@@ -17,38 +17,38 @@ pub(super) async fn send(
     stream: Box<dyn Stream>,
     tls: Connector,
 ) -> Result<(), tokio_postgres::Error> {
-    token.cancel_query_raw(Patient(stream), PatientTls(tls)).await
+    token.cancel_query_raw(Lingering(stream), LingeringTls(tls)).await
 }
 
 /// A stream whose shutdown only waits for that of the other end.
-struct Patient(Box<dyn Stream>);
+struct Lingering(Box<dyn Stream>);
 
-/// TLS would announce a shutdown by itself, so its stream must be patient too.
-struct PatientTls(Connector);
+/// TLS would announce a shutdown by itself, so its stream must linger too.
+struct LingeringTls(Connector);
 
-impl TlsConnect<Patient> for PatientTls {
-    type Stream = Patient;
+impl TlsConnect<Lingering> for LingeringTls {
+    type Stream = Lingering;
     type Error = io::Error;
-    type Future = Pin<Box<dyn Future<Output = io::Result<Patient>> + Send>>;
+    type Future = Pin<Box<dyn Future<Output = io::Result<Lingering>> + Send>>;
 
-    fn connect(self, Patient(stream): Patient) -> Self::Future {
-        Box::pin(async { Ok(Patient(Box::new(self.0.connect(stream).await?))) })
+    fn connect(self, Lingering(stream): Lingering) -> Self::Future {
+        Box::pin(async { Ok(Lingering(Box::new(self.0.connect(stream).await?))) })
     }
 }
 
-impl TlsStream for Patient {
+impl TlsStream for Lingering {
     fn channel_binding(&self) -> ChannelBinding {
         ChannelBinding::none()
     }
 }
 
-impl AsyncRead for Patient {
+impl AsyncRead for Lingering {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
         Pin::new(&mut self.0).poll_read(context, buffer)
     }
 }
 
-impl AsyncWrite for Patient {
+impl AsyncWrite for Lingering {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0).poll_write(context, bytes)
     }

@@ -1,22 +1,19 @@
 //! The servers of a URL, and the connection to whichever of them is the primary.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::Result;
+use mcx_system::{Environment, System, Timeouts};
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
-use tokio_postgres::{Client, Statement};
+use tokio_postgres::Client;
+use tokio_postgres::config::{LoadBalanceHosts, TargetSessionAttrs};
 
 use super::address::Address;
-use super::connection::Connection;
-use super::pooler;
+use super::connection::{Connection, Deadline};
 use super::url::{Server, Settings};
 use crate::Outage;
-use mcx_system::Timeouts;
-use mcx_system::{Environment, System};
 
 pub(super) struct Cluster {
     settings: Settings,
@@ -34,8 +31,6 @@ struct Session {
     connection: Connection,
     server: Server,
     is_primary: bool,
-    /// By their text. None behind a pooler.
-    statements: Option<HashMap<String, Statement>>,
 }
 
 /// Dropping a runtime would wait for a look-up that hangs.
@@ -49,7 +44,9 @@ impl Executor {
 
 impl Drop for Executor {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
@@ -80,11 +77,6 @@ impl Cluster {
         self.current = None;
     }
 
-    /// The prepared statements of this connection, if it can keep any.
-    pub(super) fn statements(&mut self) -> Option<&mut HashMap<String, Statement>> {
-        self.current.as_mut()?.statements.as_mut()
-    }
-
     /// The first warning of the latest exchange.
     pub(super) fn warning(&self) -> Option<&str> {
         self.current.as_ref()?.connection.warning.as_deref()
@@ -93,18 +85,21 @@ impl Cluster {
     /// Runs statements, and gives up a connection that may no longer lead to the primary.
     pub(super) fn exchange<T>(
         &mut self,
-        patience: (Duration, &str),
+        deadline: Deadline,
         work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T> {
         let lost = || Outage::Unreachable.because("the connection to PostgreSQL is lost");
-        let result = self.executor.run(self.current.as_mut().ok_or_else(lost)?.connection.exchange(patience, work));
+        let result = self.executor.run(self.current.as_mut().ok_or_else(lost)?.connection.exchange(deadline, work));
         let outage = result.as_ref().err().and_then(Outage::of);
-        if let Some(session) = self.current.take_if(|_| !matches!(outage, None | Some(Outage::Locked | Outage::Full)))
-            && outage == Some(Outage::Silent)
-        {
-            let is_pooled = session.statements.is_none();
-            self.executor.run(session.connection.abandon(&self.settings, is_pooled, self.timeouts.connect));
-            self.suspect = Some(session.server);
+        match outage {
+            None | Some(Outage::Locked | Outage::Full) => {}
+            Some(Outage::Silent) => {
+                if let Some(session) = self.current.take() {
+                    self.executor.run(session.connection.abandon(&self.settings, self.timeouts.connect));
+                    self.suspect = Some(session.server);
+                }
+            }
+            Some(_) => self.current = None,
         }
         result
     }
@@ -113,25 +108,34 @@ impl Cluster {
     pub(super) fn connect(&mut self) -> Result<()> {
         self.current = None;
         let mut servers = self.settings.servers.clone();
-        if self.settings.shuffles {
+        if self.settings.driver.get_load_balance_hosts() == LoadBalanceHosts::Random {
             servers.sort_by_cached_key(|_| System.random());
         }
         servers.sort_by_key(|server| Some(server) == self.suspect.as_ref());
         let mut failures = Vec::new();
         for server in servers {
-            let addresses = self.executor.run(self.addresses(&server));
-            for address in addresses.map_or_else(|error| vec![Err(error)], |all| all.into_iter().map(Ok).collect()) {
-                let error = match address.and_then(|address| self.executor.run(self.session(&server, &address))) {
+            let addresses = match self.executor.run(self.addresses(&server)) {
+                Ok(addresses) => addresses,
+                Err(error) => {
+                    failures.push((Outage::Unreachable, format!("{server}: {}", Outage::cause(&error))));
+                    continue;
+                }
+            };
+            for address in addresses {
+                let error = match self.executor.run(self.session(&server, &address)) {
                     Ok(session) if session.is_primary => {
-                        if std::mem::replace(&mut self.has_served, true) {
+                        if self.has_served {
                             self.reconnections += 1;
                             tracing::warn!("connected to PostgreSQL again, at {server}");
                         }
+                        self.has_served = true;
                         self.current = Some(session);
                         return Ok(());
                     }
                     Ok(session) => {
-                        self.current = self.current.take().or(self.settings.accepts_standby.then_some(session));
+                        if self.settings.driver.get_target_session_attrs() == TargetSessionAttrs::Any {
+                            self.current.get_or_insert(session);
+                        }
                         Outage::NoPrimary.because("it is a standby, or read-only")
                     }
                     Err(error) => error,
@@ -156,32 +160,28 @@ impl Cluster {
                 return Ok(vec![Address::Unix(Path::new(host).join(format!(".s.PGSQL.{port}")))]);
             }
             None => {
-                let patience = self.timeouts.dns;
+                let limit = self.timeouts.dns;
                 let late =
-                    |_| Outage::Unreachable.because(format!("DNS has not answered in {patience:?} (timeouts.dns-ms)"));
-                timeout(patience, tokio::net::lookup_host((host.as_str(), *port))).await.map_err(late)??.collect()
+                    |_| Outage::Unreachable.because(format!("DNS has not answered in {limit:?} (timeouts.dns-ms)"));
+                timeout(limit, tokio::net::lookup_host((host.as_str(), *port))).await.map_err(late)??.collect()
             }
         };
         Ok(found.into_iter().map(|address| Address::Tcp(address, host.clone())).collect())
     }
 
     async fn session(&self, server: &Server, address: &Address) -> Result<Session> {
-        let limit @ (patience, key) = self
-            .settings
-            .connect_timeout
-            .map_or((self.timeouts.connect, "timeouts.connect-ms"), |it| (it, "connect_timeout"));
+        let deadline = match self.settings.driver.get_connect_timeout() {
+            Some(limit) => Deadline(*limit, "connect_timeout"),
+            None => Deadline(self.timeouts.connect, "timeouts.connect-ms"),
+        };
         let open = async {
             let mut connection = Connection::open(address, &self.settings).await?;
-            let ask = async |client: &Client| {
-                let sql = "SELECT current_setting('transaction_read_only') = 'off', pg_backend_pid()";
-                let row = client.query_typed_one(sql, &[]).await?;
-                Ok((row.try_get(0)?, pooler::is_between(client, row.try_get(1)?).await))
-            };
-            let (is_primary, is_pooled) = connection.exchange(limit, ask).await?;
-            Ok(Session { connection, server: server.clone(), is_primary, statements: (!is_pooled).then(HashMap::new) })
+            let sql = "SELECT current_setting('transaction_read_only') = 'off'";
+            let ask = async |client: &Client| client.query_typed_one(sql, &[]).await?.try_get(0);
+            let is_primary = connection.exchange(deadline, ask).await?;
+            Ok(Session { connection, server: server.clone(), is_primary })
         };
-        timeout(patience, open)
-            .await
-            .map_err(|_| Outage::Silent.because(format!("no answer in {patience:?} ({key})")))?
+        let Deadline(limit, key) = deadline;
+        timeout(limit, open).await.map_err(|_| Outage::Silent.because(format!("no answer in {limit:?} ({key})")))?
     }
 }

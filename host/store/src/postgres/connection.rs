@@ -19,6 +19,10 @@ use crate::{Conflict, Outage};
 
 type Driver = tokio_postgres::Connection<Box<dyn Stream>, <Connector as TlsConnect<Box<dyn Stream>>>::Stream>;
 
+/// How long to wait, and the setting that says so.
+#[derive(Clone, Copy)]
+pub(super) struct Deadline(pub(super) Duration, pub(super) &'static str);
+
 pub(super) struct Connection {
     client: Client,
     driver: Driver,
@@ -72,7 +76,7 @@ impl Connection {
         let attempt = async |mode| {
             let (stream, tls) = address.dial(settings).await?;
             let (client, driver) =
-                settings.login.clone().ssl_mode(mode).connect_raw(stream, tls).await.map_err(explain)?;
+                settings.driver.clone().ssl_mode(mode).connect_raw(stream, tls).await.map_err(explain)?;
             Ok(Self { client, driver, address: address.clone(), warning: None })
         };
         match (attempt(first).await, second) {
@@ -90,10 +94,10 @@ impl Connection {
         }
     }
 
-    /// Runs statements. `key` names the setting that gave `patience`.
+    /// Runs statements.
     pub(super) async fn exchange<T>(
         &mut self,
-        (patience, key): (Duration, &str),
+        Deadline(limit, key): Deadline,
         work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T> {
         let Self { client, driver, warning, .. } = self;
@@ -110,30 +114,29 @@ impl Connection {
             }
             result.map_err(explain)
         });
-        let silent = |_| Outage::Silent.because(format!("PostgreSQL has not answered in {patience:?} ({key})"));
-        timeout(patience, done).await.map_err(silent)?
+        let silent = |_| Outage::Silent.because(format!("PostgreSQL has not answered in {limit:?} ({key})"));
+        timeout(limit, done).await.map_err(silent)?
     }
 
-    /// Closing alone would leave the server's process waiting for a lock or a standby, and each try would add another.
-    pub(super) async fn abandon(mut self, settings: &Settings, is_pooled: bool, connect: Duration) {
-        let brief = connect / 4;
-        // A hung server would never end the cancellation, and a pooler may not survive our ending it.
-        if is_pooled && !matches!(timeout(brief, self.reach_server_anew(settings)).await, Ok(Ok(()))) {
+    /// Cancels the statement that is running. Closing alone would leave the server's process waiting for a lock or a
+    /// standby, and each try would add another.
+    pub(super) async fn abandon(mut self, settings: &Settings, connect: Duration) {
+        // A hung server would never end the cancellation, and PgBouncer 1.18 may exit if we end it.
+        if !matches!(timeout(connect / 4, self.query_on_new_connection(settings)).await, Ok(Ok(()))) {
             return;
         }
-        let patience = if is_pooled { connect } else { brief };
         let cancel = async {
             let (stream, tls) = self.address.dial(settings).await?;
             cancellation::send(self.client.cancel_token(), stream, tls).await?;
-            self.exchange((patience, ""), async |client| client.check_connection().await).await
+            self.exchange(Deadline(connect, ""), async |client| client.check_connection().await).await
         };
-        let _ = timeout(patience, cancel).await;
+        let _ = timeout(connect, cancel).await;
     }
 
-    /// A pooler answers a login by itself, so it takes a statement. The caller sets the deadline.
-    async fn reach_server_anew(&self, settings: &Settings) -> Result<()> {
+    /// A pooler answers a login by itself, so only a statement shows that the server lives. The caller sets the deadline.
+    async fn query_on_new_connection(&self, settings: &Settings) -> Result<()> {
         let mut other = Self::open(&self.address, settings).await?;
-        other.exchange((Duration::MAX, ""), async |client| client.batch_execute("SELECT").await).await
+        other.exchange(Deadline(Duration::MAX, ""), async |client| client.batch_execute("SELECT").await).await
     }
 }
 

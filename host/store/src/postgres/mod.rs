@@ -1,28 +1,26 @@
 //! The shared store: PostgreSQL, with serializable transactions.
 //!
-//! A pooler may give each transaction another session, so no setting outlasts one, and behind a pooler no statement does.
+//! A pooler may give each transaction another session, so no setting and no prepared statement outlasts one.
 
 mod address;
 mod cancellation;
 mod cluster;
 mod connection;
-mod pooler;
 mod tls;
 mod url;
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
+use mcx_system::{Environment, System, Timeouts};
+use sha2::{Digest, Sha256};
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
 use self::cluster::Cluster;
-use super::{Access, Changes, FORMAT, Map, Outage, Store, Stored, above, require_format, signed};
-use mcx_system::Timeouts;
-use mcx_system::{Environment, System};
-use sha2::{Digest, Sha256};
+use self::connection::Deadline;
+use crate::{Access, Changes, FORMAT, Map, Outage, Store, Stored, Writes, above, require_format, signed};
 
 /// An index entry holds about 2,700 bytes and a key may be longer, so the indexes hold its start and its hash.
 const SCHEMA: &str = "
@@ -48,7 +46,7 @@ const READ_IDENTITY: &str = "SELECT encode(value, 'hex') FROM mcx_host WHERE id 
 const ROWS_AT_ONCE: usize = 2000;
 
 /// A connection to a database, made again when it breaks, goes silent or no longer leads to the primary.
-pub struct Postgres {
+pub(crate) struct Postgres {
     cluster: Cluster,
     /// Of the transaction in progress.
     access: Option<Access>,
@@ -59,20 +57,20 @@ pub struct Postgres {
 }
 
 /// The URL with its files starting at `folder`, if it is sound and they can be read.
-pub(super) fn checked_url(url: &str, folder: &Path) -> Result<String> {
-    let url = url::anchored(url, folder);
+pub(crate) fn checked_url(url: &str, folder: &Path) -> Result<String> {
+    let url = url::with_files_in(url, folder);
     let tls = url::Settings::parse(&url)?.tls;
     tls.connector(tls.local_mode)?;
     Ok(url)
 }
 
 /// How the URL's `sslmode` leaves keys and positions exposed, if it does.
-pub(super) fn caution(url: &str) -> Option<&'static str> {
+pub(crate) fn caution(url: &str) -> Option<&'static str> {
     let settings = url::Settings::parse(url).ok()?;
     match settings.tls.network_mode {
         tls::Mode::VerifyCa | tls::Mode::VerifyFull => None,
         tls::Mode::Require => Some("store: sslmode=require does not check who the server is; use sslmode=verify-full"),
-        _ if settings.servers.iter().all(url::Server::is_plainly_local) => None,
+        _ if settings.servers.iter().all(address::is_plainly_local) => None,
         _ => {
             Some("store: with this sslmode, keys and positions may cross the network in clear; use sslmode=verify-full")
         }
@@ -91,34 +89,45 @@ fn id(key: &str) -> Vec<u8> {
     [&key.as_bytes()[..key.len().min(INDEXED_BYTES)], hash.as_bytes()].concat()
 }
 
+/// No key that comes after this one has a lower ID.
+fn least_id_after(key: &str) -> Vec<u8> {
+    let key = key.as_bytes();
+    if key.len() > INDEXED_BYTES { key[..INDEXED_BYTES].to_vec() } else { [key, &[0]].concat() }
+}
+
 fn table(map: Map) -> &'static str {
     ["mcx_state", "mcx_host"][map as usize]
 }
 
-/// The IDs to delete; and the IDs, keys and values to write.
-type Columns<'a, V> = (Vec<Vec<u8>>, Vec<Vec<u8>>, Vec<&'a [u8]>, Vec<&'a V>);
+/// As many writes as one statement takes, in columns.
+struct Batch<'a, V> {
+    deleted_ids: Vec<Vec<u8>>,
+    ids: Vec<Vec<u8>>,
+    keys: Vec<&'a [u8]>,
+    values: Vec<&'a V>,
+}
 
-fn batches<V>(writes: &BTreeMap<String, Option<V>>) -> impl Iterator<Item = Columns<'_, V>> {
+fn batches<V>(writes: &BTreeMap<String, Option<V>>) -> impl Iterator<Item = Batch<'_, V>> {
     let mut rest = writes.iter();
-    std::iter::from_fn(move || {
-        let batch: Vec<_> = rest.by_ref().take(ROWS_AT_ONCE).collect();
-        let gone = batch.iter().filter(|(_, write)| write.is_none()).map(|(key, _)| id(key)).collect();
-        let put = batch.iter().filter_map(|(key, write)| Some((id(key), key.as_bytes(), write.as_ref()?)));
-        let (ids, keys, values) = put.collect();
-        (!batch.is_empty()).then_some((gone, ids, keys, values))
+    (0..writes.len().div_ceil(ROWS_AT_ONCE)).map(move |_| {
+        let mut batch = Batch { deleted_ids: Vec::new(), ids: Vec::new(), keys: Vec::new(), values: Vec::new() };
+        for (key, write) in rest.by_ref().take(ROWS_AT_ONCE) {
+            match write {
+                Some(value) => {
+                    batch.ids.push(id(key));
+                    batch.keys.push(key.as_bytes());
+                    batch.values.push(value);
+                }
+                None => batch.deleted_ids.push(id(key)),
+            }
+        }
+        batch
     })
 }
 
 impl Postgres {
-    /// Connects with the default deadlines, and makes the tables if need be.
-    pub fn open(url: &str) -> Result<Self> {
-        let mut store = Self::new(url, &Timeouts::default())?;
-        store.connect(Access::Read).context("cannot open the PostgreSQL store")?;
-        Ok(store)
-    }
-
     /// It connects at its first transaction.
-    pub(super) fn new(url: &str, timeouts: &Timeouts) -> Result<Self> {
+    pub(crate) fn new(url: &str, timeouts: &Timeouts) -> Result<Self> {
         Ok(Self { cluster: Cluster::new(url, timeouts)?, access: None, is_in_doubt: false, identity: None })
     }
 
@@ -128,7 +137,8 @@ impl Postgres {
         if self.cluster.is_connected() {
             self.require_tables().inspect_err(|_| self.cluster.disconnect())?;
         }
-        found.or_else(|error| if access == Access::Read && self.cluster.is_connected() { Ok(()) } else { Err(error) })
+        // A standby will do for reading.
+        if access == Access::Read && self.cluster.is_connected() { Ok(()) } else { found }
     }
 
     fn require_tables(&mut self) -> Result<()> {
@@ -158,9 +168,9 @@ impl Postgres {
 
     /// Begins a transaction with `sql`, if the store is still the one that was opened. Each transaction asks, since a
     /// connection outlives the tables, and behind a pooler even the database.
-    fn begin_on_own_store(&mut self, sql: &str, patience: (Duration, &str)) -> Result<()> {
+    fn begin_on_own_store(&mut self, sql: &str, deadline: Deadline) -> Result<()> {
         let sql = format!("{sql}; {READ_IDENTITY}");
-        let answers = self.cluster.exchange(patience, async |client| client.simple_query(&sql).await)?;
+        let answers = self.cluster.exchange(deadline, async |client| client.simple_query(&sql).await)?;
         let found = answers.iter().find_map(|answer| match answer {
             SimpleQueryMessage::Row(row) => row.get(0),
             _ => None,
@@ -173,33 +183,21 @@ impl Postgres {
         Ok(())
     }
 
+    fn statement_deadline(&self) -> Deadline {
+        Deadline(self.cluster.timeouts.statement, "timeouts.statement-ms")
+    }
+
+    /// In one round trip, as an unnamed statement.
     fn query(&mut self, sql: &str, values: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>> {
-        let patience = (self.cluster.timeouts.statement, "timeouts.statement-ms");
-        // A plan that is made outside a transaction lacks the planner's settings, so it must not be kept.
-        let Some(known) = self.cluster.statements().filter(|_| self.access.is_some()).map(|all| all.get(sql).cloned())
-        else {
-            return self.cluster.exchange(patience, async |client| client.query_typed(sql, values).await);
-        };
-        let statement = match known {
-            Some(statement) => statement,
-            None => {
-                let types: Vec<_> = values.iter().map(|(_, kind)| kind.clone()).collect();
-                let new = self.cluster.exchange(patience, async |client| client.prepare_typed(sql, &types).await)?;
-                self.cluster.statements().map(|all| all.insert(sql.to_owned(), new.clone()));
-                new
-            }
-        };
-        let values: Vec<_> = values.iter().map(|(value, _)| *value).collect();
-        self.cluster.exchange(patience, async |client| client.query(&statement, &values).await)
+        self.cluster.exchange(self.statement_deadline(), async |client| client.query_typed(sql, values).await)
     }
 
     fn run(&mut self, sql: &str) -> Result<()> {
-        let patience = (self.cluster.timeouts.statement, "timeouts.statement-ms");
-        self.cluster.exchange(patience, async |client| client.batch_execute(sql).await)
+        self.cluster.exchange(self.statement_deadline(), async |client| client.batch_execute(sql).await)
     }
 
     fn start(&mut self, access: Access) -> Result<()> {
-        let Timeouts { lock, abandoned, connect, statement, .. } = self.cluster.timeouts;
+        let Timeouts { lock, abandoned, connect, .. } = self.cluster.timeouts;
         let settings = format!(
             "{PLANNER}; SET LOCAL lock_timeout = {}; SET LOCAL idle_in_transaction_session_timeout = {}",
             lock.as_millis(),
@@ -210,18 +208,18 @@ impl Postgres {
         let mode = match access {
             Access::Read => {
                 let sql = format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {settings}");
-                return self.begin_on_own_store(&sql, (statement, "timeouts.statement-ms"));
+                return self.begin_on_own_store(&sql, self.statement_deadline());
             }
             Access::Write | Access::LazyWrite => "ROW SHARE",
             Access::Exclusive => "EXCLUSIVE",
         };
         let sql = format!("BEGIN ISOLATION LEVEL SERIALIZABLE; {settings}; LOCK mcx_format IN {mode} MODE");
         // The margin lets the server say that it was the lock.
-        self.begin_on_own_store(&sql, (lock + connect / 4, "timeouts.lock-ms"))
+        self.begin_on_own_store(&sql, Deadline(lock + connect / 4, "timeouts.lock-ms"))
     }
 
-    fn write(&mut self, map: Map, writes: &super::Writes) -> Result<()> {
-        for (gone, ids, keys, stored) in batches(writes) {
+    fn write(&mut self, map: Map, writes: &Writes) -> Result<()> {
+        for Batch { deleted_ids, ids, keys, values: stored } in batches(writes) {
             let (expiries, values): (Vec<_>, Vec<_>) =
                 stored.iter().map(|it| (it.expires.map(signed), &it.value[..])).unzip();
             let sql = format!(
@@ -229,15 +227,14 @@ impl Postgres {
                  ON CONFLICT (id) DO UPDATE SET expires = excluded.expires, value = excluded.value",
                 table(map)
             );
-            let bytes = || Type::BYTEA_ARRAY;
             self.query(
                 &sql,
                 &[
-                    (&gone, bytes()),
-                    (&ids, bytes()),
-                    (&keys, bytes()),
+                    (&deleted_ids, Type::BYTEA_ARRAY),
+                    (&ids, Type::BYTEA_ARRAY),
+                    (&keys, Type::BYTEA_ARRAY),
                     (&expiries, Type::INT8_ARRAY),
-                    (&values, bytes()),
+                    (&values, Type::BYTEA_ARRAY),
                 ],
             )?;
         }
@@ -245,20 +242,27 @@ impl Postgres {
     }
 
     fn write_timers(&mut self, timers: &BTreeMap<String, Option<u64>>) -> Result<()> {
-        for (gone, ids, keys, times) in batches(timers) {
+        for Batch { deleted_ids, ids, keys, values: times } in batches(timers) {
             let times: Vec<_> = times.into_iter().map(|due| signed(*due)).collect();
             let sql = "WITH gone AS (DELETE FROM mcx_timers WHERE id = ANY ($1))
                        INSERT INTO mcx_timers SELECT * FROM unnest($2, $3, $4)
                        ON CONFLICT (id) DO UPDATE SET due = excluded.due";
-            let bytes = || Type::BYTEA_ARRAY;
-            self.query(sql, &[(&gone, bytes()), (&ids, bytes()), (&keys, bytes()), (&times, Type::INT8_ARRAY)])?;
+            self.query(
+                sql,
+                &[
+                    (&deleted_ids, Type::BYTEA_ARRAY),
+                    (&ids, Type::BYTEA_ARRAY),
+                    (&keys, Type::BYTEA_ARRAY),
+                    (&times, Type::INT8_ARRAY),
+                ],
+            )?;
         }
         Ok(())
     }
 
     fn commit_durably(&mut self) -> Result<()> {
-        let patience = (self.cluster.timeouts.commit, "timeouts.commit-ms");
-        let result = self.cluster.exchange(patience, async |client| client.batch_execute(DURABLE_COMMIT).await);
+        let deadline = Deadline(self.cluster.timeouts.commit, "timeouts.commit-ms");
+        let result = self.cluster.exchange(deadline, async |client| client.batch_execute(DURABLE_COMMIT).await);
         let doubt = match (&result, self.cluster.warning()) {
             // A wait for the standby that someone cancels ends as a success, with only this warning.
             (Ok(()), Some(warning)) => Some(format!("PostgreSQL says: {warning}")),
@@ -266,8 +270,9 @@ impl Postgres {
             _ => None,
         };
         self.is_in_doubt = doubt.is_some();
-        let unconfirmed = |cause| format!("a commit is not confirmed, as when a synchronous standby is lost: {cause}");
-        doubt.map_or(result, |cause| Err(Outage::Unconfirmed.because(unconfirmed(cause))))
+        let Some(cause) = doubt else { return result };
+        Err(Outage::Unconfirmed
+            .because(format!("a commit is not confirmed, as when a synchronous standby is lost: {cause}")))
     }
 }
 
@@ -276,7 +281,8 @@ impl Store for Postgres {
         // Until a commit is confirmed again, work would take effect here without anybody being told.
         if matches!(access, Access::Write | Access::Exclusive) && std::mem::take(&mut self.is_in_doubt) {
             let trial = self.begin(Access::Write).and_then(|()| self.commit(&Changes::default()));
-            trial.inspect_err(|_| self.is_in_doubt = true)?;
+            self.is_in_doubt = trial.is_err();
+            trial?;
         }
         if self.cluster.is_primary() || (self.cluster.is_connected() && access == Access::Read) {
             // The connection may have died while it was idle. Behind a pooler it may now lead to a standby.
@@ -305,24 +311,43 @@ impl Store for Postgres {
         Ok(values)
     }
 
-    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
+    fn scan_from(
+        &mut self,
+        map: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<(String, Stored)>> {
+        let page = limit.clamp(1, ROWS_AT_ONCE);
         let sql = format!(
             "SELECT key, value, expires FROM {} WHERE id >= $1 AND id < $2 AND (expires IS NULL OR expires > $3)
-             ORDER BY id LIMIT {ROWS_AT_ONCE}",
+             ORDER BY id LIMIT {page}",
             table(map)
         );
         let start = &prefix[..prefix.floor_char_boundary(INDEXED_BYTES)];
-        let (mut next, end, mut entries) = (Some(start.as_bytes().to_vec()), above(start), Vec::new());
-        while let Some(from) = next {
+        let end = above(start);
+        let mut from = after.map(least_id_after).unwrap_or_default().max(start.as_bytes().to_vec());
+        let mut entries = Vec::new();
+        loop {
             let rows = self.query(&sql, &[(&from, Type::BYTEA), (&end, Type::BYTEA), (&signed(now), Type::INT8)])?;
             for row in &rows {
+                let key = String::from_utf8(row.try_get(0)?)?;
                 let expires = row.try_get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
-                entries.push((String::from_utf8(row.try_get(0)?)?, Stored { value: row.try_get(1)?, expires }));
+                if key.starts_with(prefix) && Some(key.as_str()) > after {
+                    entries.push((key, Stored { value: row.try_get(1)?, expires }));
+                }
             }
-            next = entries.last().filter(|_| rows.len() == ROWS_AT_ONCE).map(|(key, _)| [id(key), vec![0]].concat());
+            let Some(last) = rows.get(page - 1) else { break };
+            let last = str::from_utf8(last.try_get(0)?)?;
+            // Long keys with one start lie in the order of their hashes, so all of them are read.
+            if entries.len() >= limit && last.len() <= INDEXED_BYTES {
+                break;
+            }
+            from = [id(last), vec![0]].concat();
         }
-        entries.retain(|(key, _)| key.starts_with(prefix));
         entries.sort_by(|one, other| one.0.cmp(&other.0));
+        entries.truncate(limit);
         Ok(entries)
     }
 
@@ -334,10 +359,6 @@ impl Store for Postgres {
             .collect()
     }
 
-    fn purge(&mut self, now: u64) -> Result<()> {
-        self.purge_up_to(now, super::PURGED_AT_ONCE).map(drop)
-    }
-
     fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
         let sql = "WITH own AS (DELETE FROM mcx_host WHERE expires <= $1)
                    DELETE FROM mcx_state WHERE id = ANY (ARRAY(SELECT id FROM mcx_state WHERE expires <= $1 LIMIT $2))
@@ -346,7 +367,9 @@ impl Store for Postgres {
     }
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {
-        changes.maps().into_iter().try_for_each(|(map, writes)| self.write(map, writes))?;
+        for (map, writes) in changes.maps() {
+            self.write(map, writes)?;
+        }
         self.write_timers(&changes.timers)?;
         if self.access == Some(Access::LazyWrite) {
             self.run("SET LOCAL synchronous_commit = off; COMMIT")?;

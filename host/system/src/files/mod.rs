@@ -1,16 +1,18 @@
 //! Files as operators treat them: replaced while in use, unreadable for a while, or made by a command run as root.
 
 mod readers;
+mod watched;
 
 use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown, lchown};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{User, geteuid};
 pub use readers::Readers;
+pub use watched::Watched;
 
 /// The name of the user that this process runs as.
 pub fn user() -> String {
@@ -104,46 +106,4 @@ pub fn create_private(path: &Path) -> io::Result<()> {
     // Kamailio's umask would shut out the group, which runs the commands.
     let _ = file.set_permissions(Permissions::from_mode(MODE));
     hand_over(&file, path, 0)
-}
-
-/// What was read from some files, read again once they change. The last good value serves while that fails.
-pub struct Watched<T> {
-    paths: Vec<PathBuf>,
-    read: Box<dyn Fn() -> Result<T> + Send + Sync>,
-    value: T,
-    /// Of the files behind `value`.
-    stamps: Vec<Stamp>,
-    /// The failure that was logged last.
-    complaint: String,
-}
-
-/// The change time, unlike the other, moves with chmod and cannot be set back by `cp -p`.
-type Stamp = Option<(u64, u64, i64, i64)>;
-
-fn stamps(paths: &[PathBuf]) -> Vec<Stamp> {
-    let stamp = |path: &PathBuf| path.metadata().ok().map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()));
-    paths.iter().map(stamp).collect()
-}
-
-impl<T> Watched<T> {
-    /// Reads it for the first time, which must succeed.
-    pub fn new(paths: Vec<PathBuf>, read: impl Fn() -> Result<T> + Send + Sync + 'static) -> Result<Self> {
-        Ok(Self { stamps: stamps(&paths), value: read()?, paths, read: Box::new(read), complaint: String::new() })
-    }
-
-    /// The value, as the files have it now if they can be read.
-    pub fn current(&mut self) -> &T {
-        let now = stamps(&self.paths);
-        if now != self.stamps {
-            match (self.read)().map_err(|error| format!("{error:#}")) {
-                Ok(value) => (self.value, self.stamps, self.complaint) = (value, now, String::new()),
-                Err(cause) if cause == self.complaint => {}
-                Err(cause) => {
-                    tracing::error!("the old keys stay in use: {cause}");
-                    self.complaint = cause;
-                }
-            }
-        }
-        &self.value
-    }
 }

@@ -78,14 +78,16 @@ impl Readers {
             self.confide(hidden.as_file(), path)?;
             hidden.write_all(content.as_ref())?;
             hidden.as_file().sync_all()?;
-            hidden.persist(path).map(drop).map_err(|error| error.error)
+            hidden.persist(path)?;
+            Ok(())
         };
         write().map_err(fault("write", path))
     }
 
     /// Adds them to those who may use a new file. `right` is one digit of a mode.
     fn admit(&self, made: &File, right: u32) -> io::Result<()> {
-        let (Some(config), mode) = (&self.config, made.metadata()?.mode()) else { return Ok(()) };
+        let Some(config) = &self.config else { return Ok(()) };
+        let mode = made.metadata()?.mode();
         // Here and below, a failure is passed over: some file systems have no owners or modes.
         if config.mode() & 0o004 != 0 {
             if geteuid().is_root() {
@@ -117,7 +119,8 @@ impl Readers {
             }
             _ if geteuid().is_root() => {
                 let folder = private_folder_of(path);
-                let (site, store) = (self.config.iter().chain(&folder), self.store.iter());
+                let site = self.config.iter().chain(&folder);
+                let store = self.store.iter();
                 let user = store.clone().chain(site.clone()).map(Metadata::uid).find(|user| *user != 0);
                 let group =
                     site.chain(store).filter(|it| it.mode() & 0o040 != 0).map(Metadata::gid).find(|it| *it != 0);
@@ -164,7 +167,8 @@ impl Readers {
 }
 
 fn access_list(path: &Path) -> Option<Vec<u8>> {
-    let (path, mut list) = (CString::new(path.as_os_str().as_bytes()).ok()?, vec![0; 4096]);
+    let path = CString::new(path.as_os_str().as_bytes()).ok()?;
+    let mut list = vec![0; 4096];
     // SAFETY: both names are C strings, and the call writes no more than the length that it is given.
     let length = unsafe { libc::getxattr(path.as_ptr(), ACCESS_LIST.as_ptr(), list.as_mut_ptr().cast(), list.len()) };
     list.truncate(usize::try_from(length).ok()?);

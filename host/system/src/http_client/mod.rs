@@ -20,8 +20,8 @@ use ureq::{Agent, Error, RequestBuilder};
 use crate::tls;
 
 /// It takes no proxy from the environment.
-pub fn settings(patience: Duration) -> ConfigBuilder<AgentScope> {
-    Agent::config_builder().proxy(None).timeout_global(Some(patience))
+pub fn settings(timeout: Duration) -> ConfigBuilder<AgentScope> {
+    Agent::config_builder().proxy(None).timeout_global(Some(timeout))
 }
 
 /// It trusts the certificates in `ca`, or else the system's.

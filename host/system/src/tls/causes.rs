@@ -48,7 +48,9 @@ pub fn log_refused_client(address: SocketAddr, error: &std::io::Error) {
     static PERIOD: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
     let Some(cause) = cause(error) else { return };
     let mut period = PERIOD.lock().unwrap_or_else(PoisonError::into_inner);
-    period.take_if(|(start, _)| start.elapsed() > LOGGED.1);
+    if period.is_some_and(|(start, _)| start.elapsed() > LOGGED.1) {
+        *period = None;
+    }
     let (_, count) = period.get_or_insert((Instant::now(), 0));
     if *count < LOGGED.0 {
         *count += 1;

@@ -15,7 +15,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, ConfigBuilder, ServerConfig};
 use x509_cert::Certificate;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 use x509_cert::der::{Decode, Encode};
@@ -41,7 +41,8 @@ pub fn client(ca: Option<&Path>) -> Result<ConfigBuilder<ClientConfig, WantsClie
 /// As curl has it: the common name counts only if no alternative name is a host or an address, and a wildcard stands for
 /// one label of at least three.
 fn names_web_host(names: &Names, host: &str) -> bool {
-    let (host, address) = (host.trim_end_matches('.'), host.parse::<IpAddr>().ok());
+    let address = host.parse::<IpAddr>().ok();
+    let host = host.trim_end_matches('.');
     let matches = |name: &String| match (name.trim_end_matches('.').strip_prefix("*."), host.split_once('.')) {
         (Some(domain), Some((_, rest))) => {
             address.is_none() && domain.contains('.') && domain.eq_ignore_ascii_case(rest)
@@ -100,13 +101,7 @@ pub fn server(verifier: Arc<dyn ClientCertVerifier>, certificate: &Path, key: &P
         .with_cert_resolver(identity(certificate, key)?))
 }
 
-/// The authorities in a PEM file, or else the system's.
-pub fn roots(file: Option<&Path>) -> Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(authorities(file)?);
-    Ok(roots)
-}
-
+/// Those in a PEM file, or else the system's.
 fn authorities(file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>> {
     file.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)
 }

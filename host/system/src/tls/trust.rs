@@ -109,7 +109,8 @@ impl Trust {
             return verify_server_cert_signed_by_trust_anchor(&own, &roots, chain, now, algorithms().all);
         }
         let verifier = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider()).build();
-        verifier.map_err(|_| CertificateError::UnknownIssuer)?.verify_client_cert(own, chain, now).map(drop)
+        verifier.map_err(|_| CertificateError::UnknownIssuer)?.verify_client_cert(own, chain, now)?;
+        Ok(())
     }
 
     /// RFC 5280, 6.1, from the peer upwards. A chain with constraints that are not checked here is refused.

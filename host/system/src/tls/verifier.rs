@@ -64,7 +64,8 @@ impl ServerCertVerifier for Verifier {
         if let Some(trust) = &self.trust {
             trust.verify(Peer::Server, own, chain, now)?;
         }
-        let (names, host) = (Names::of(own), host.to_str());
+        let names = Names::of(own);
+        let host = host.to_str();
         if !(self.names_host)(&names, &host) {
             return Err(misnamed(&names, &host));
         }

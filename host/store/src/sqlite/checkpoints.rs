@@ -45,11 +45,17 @@ pub(super) fn take_over(writer: &mut Connection) -> Result<()> {
 impl Checkpoints {
     /// The commit stands whatever fails here, and the next one tries again.
     fn after_commit(&mut self, log: &mut Wal, pages: i32) {
-        let has_copied = self.copier.take_if(|copier| copier.is_finished()).map(|it| self.finish(it)).is_some();
-        if self.is_due(pages, has_copied, Instant::now())
-            && self.copier.is_none()
-            && (has_copied || self.start().is_err())
-        {
+        let finished = self.copier.take_if(|copier| copier.is_finished());
+        let has_copied = finished.is_some();
+        match finished.map(JoinHandle::join) {
+            Some(Ok(Ok(connection))) => self.idle = Some(connection),
+            Some(Ok(Err(error))) => tracing::debug!("a checkpoint failed: {error}"),
+            Some(Err(_)) | None => {}
+        }
+        if !self.is_due(pages, has_copied, Instant::now()) || self.copier.is_some() {
+            return;
+        }
+        if has_copied || self.start().is_err() {
             let _ = log.checkpoint();
         }
     }
@@ -63,21 +69,19 @@ impl Checkpoints {
     }
 
     fn start(&mut self) -> Result<()> {
-        let (file, idle) = (self.file.clone(), self.idle.take());
+        let file = self.file.clone();
+        let idle = self.idle.take();
         self.copier = Some(std::thread::Builder::new().name("checkpoint".into()).spawn(move || copy(&file, idle))?);
         Ok(())
-    }
-
-    fn finish(&mut self, copier: JoinHandle<Result<Connection>>) {
-        let result = copier.join().ok();
-        self.idle = result.and_then(|it| it.inspect_err(|error| tracing::debug!("a checkpoint failed: {error}")).ok());
     }
 }
 
 impl Drop for Checkpoints {
     /// The process may be about to fork.
     fn drop(&mut self) {
-        let _ = self.copier.take().map(JoinHandle::join);
+        if let Some(copier) = self.copier.take() {
+            let _ = copier.join();
+        }
     }
 }
 
@@ -87,9 +91,10 @@ fn copy(file: &Path, idle: Option<Connection>) -> Result<Connection> {
     for _ in 0..PASSES {
         let copied: i64 = connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get(2))?;
         sync(&connection)?;
-        if copied - std::mem::replace(&mut before, copied) <= FEW {
+        if copied - before <= FEW {
             break;
         }
+        before = copied;
     }
     Ok(connection)
 }
@@ -102,8 +107,8 @@ fn sync(connection: &Connection) -> Result<()> {
     // SAFETY: this control writes one pointer. The file that it names lasts as long as the connection, which no other
     // thread is using.
     let status = unsafe {
-        let (database, out) = (c"main".as_ptr(), (&raw mut file).cast());
-        ffi::sqlite3_file_control(connection.handle(), database, ffi::SQLITE_FCNTL_FILE_POINTER, out);
+        let out = (&raw mut file).cast();
+        ffi::sqlite3_file_control(connection.handle(), c"main".as_ptr(), ffi::SQLITE_FCNTL_FILE_POINTER, out);
         let sync = file.as_ref().and_then(|file| file.pMethods.as_ref()?.xSync).context("the file is not open")?;
         sync(file, ffi::SQLITE_SYNC_NORMAL)
     };

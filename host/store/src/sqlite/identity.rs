@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use rusqlite::{Connection, ffi};
 
-use super::Outage;
+use crate::Outage;
 
 /// A file's device and inode. No other file gets them while we have it open.
 type Inode = (u64, u64);
@@ -24,12 +24,13 @@ struct Header([u8; 28]);
 impl Header {
     /// It is read through SQLite's descriptor, since to close another would drop this process's locks on the file.
     fn read(connection: &Connection) -> Option<Self> {
-        let (mut file, mut bytes): (*mut ffi::sqlite3_file, _) = (std::ptr::null_mut(), [0; 28]);
+        let mut file: *mut ffi::sqlite3_file = std::ptr::null_mut();
+        let mut bytes = [0; 28];
         // SAFETY: this control writes one pointer. The file that it names lasts as long as the connection, which no
         // other thread is using. The read fills no more than `bytes`.
         let status = unsafe {
-            let (database, out) = (c"main".as_ptr(), (&raw mut file).cast());
-            ffi::sqlite3_file_control(connection.handle(), database, ffi::SQLITE_FCNTL_FILE_POINTER, out);
+            let out = (&raw mut file).cast();
+            ffi::sqlite3_file_control(connection.handle(), c"main".as_ptr(), ffi::SQLITE_FCNTL_FILE_POINTER, out);
             let read = file.as_ref()?.pMethods.as_ref()?.xRead?;
             read(file, bytes.as_mut_ptr().cast(), bytes.len() as i32, 0)
         };

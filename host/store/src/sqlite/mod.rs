@@ -1,20 +1,20 @@
 //! The embedded store: SQLite in WAL mode. Any number of processes on one machine may share it.
 
+mod checkpoints;
+mod identity;
+
 use std::cell::Cell;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use mcx_system::{Timeouts, files};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
-use super::identity::{self, Identity};
-use super::{
-    Access, Changes, EntryTaker, FORMAT, Map, Outage, Store, Stored, Writes, above, checkpoints, require_format, signed,
-};
-use mcx_system::Timeouts;
-use mcx_system::files;
+use self::identity::Identity;
+use crate::{Access, Changes, FORMAT, Map, Outage, Store, Stored, Writes, above, require_format, signed};
 
 /// "mcx" and a zero, in the file's header.
 const APPLICATION_ID: u32 = 0x6D63_7800;
@@ -37,12 +37,12 @@ macro_rules! sql {
 }
 
 /// A connection to a SQLite file.
-pub struct Sqlite {
+pub(crate) struct Sqlite {
     connection: Connection,
     lazy: bool,
     /// As errors name it.
     path: PathBuf,
-    lock_patience: Duration,
+    lock_timeout: Duration,
     /// None for a backup that is being written.
     identity: Option<Identity>,
 }
@@ -54,16 +54,17 @@ thread_local! {
 
 /// SQLite's own waits grow to 100 ms, which an alert would feel.
 fn wait_for_lock(attempts: i32) -> bool {
-    let (patience, since) = LOCK_WAIT.get();
+    let (timeout, since) = LOCK_WAIT.get();
     let since = since.filter(|_| attempts > 0).unwrap_or_else(Instant::now);
-    LOCK_WAIT.set((patience, Some(since)));
+    LOCK_WAIT.set((timeout, Some(since)));
     std::thread::sleep(Duration::from_micros(if attempts < 100 { 100 } else { 1000 }));
-    since.elapsed() < patience
+    since.elapsed() < timeout
 }
 
 /// Names the file, and what to do.
 fn explain(error: anyhow::Error, path: &Path) -> anyhow::Error {
-    let (path, code) = (path.display(), error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code));
+    let path = path.display();
+    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
     // The library's own chain says the same twice.
     let cause = if code.is_some() { error.to_string() } else { format!("{error:#}") };
     match code {
@@ -85,20 +86,17 @@ fn explain(error: anyhow::Error, path: &Path) -> anyhow::Error {
 }
 
 impl Sqlite {
-    /// Opens the file with the default deadlines, or makes it.
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::open_within(path, &Timeouts::default())
-    }
-
-    pub(super) fn open_within(path: &Path, timeouts: &Timeouts) -> Result<Self> {
+    /// Opens the file, or makes it.
+    pub(crate) fn open(path: &Path, timeouts: &Timeouts) -> Result<Self> {
         let mut store = Self::connect(path, path, timeouts)?;
-        store.attempt(Self::share)?;
+        store.attempt(Self::switch_to_wal)?;
         Ok(store)
     }
 
     /// Makes a new file. Half of one must never bear its name.
-    pub(super) fn write_whole(file: &Path, fill: impl FnOnce(&mut dyn Store) -> Result<()>) -> Result<()> {
-        let (folder, unwritable) = (files::folder_of(file), files::fault("write", file));
+    pub(crate) fn write_whole(file: &Path, fill: impl FnOnce(&mut dyn Store) -> Result<()>) -> Result<()> {
+        let folder = files::folder_of(file);
+        let unwritable = files::fault("write", file);
         let partial = tempfile::Builder::new().prefix(".mcx-").make_in(folder, files::create_private);
         let partial = partial.map_err(unwritable)?.into_temp_path();
         let mut store = Self::connect(&partial, file, &Timeouts::default())?;
@@ -124,16 +122,18 @@ impl Sqlite {
         connection.set_prepared_statement_cache_capacity(32);
         identity::remove_stale_side_files(&connection);
         let mut store =
-            Self { connection, lazy: false, path: shown_as.to_owned(), lock_patience: timeouts.lock, identity: None };
+            Self { connection, lazy: false, path: shown_as.to_owned(), lock_timeout: timeouts.lock, identity: None };
         store.attempt(|store| {
-            (store.pragma("application_id")? != APPLICATION_ID).then(|| store.create()).transpose()?;
+            if store.pragma("application_id")? != APPLICATION_ID {
+                store.create()?;
+            }
             require_format(store.pragma("user_version")?)
         })?;
         Ok(store)
     }
 
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        LOCK_WAIT.set((self.lock_patience, None));
+        LOCK_WAIT.set((self.lock_timeout, None));
         work(self).or_else(|error| {
             // Files that are replaced under SQLite give all sorts of errors.
             self.verify_identity()?;
@@ -145,17 +145,17 @@ impl Sqlite {
         let Some(identity) = &mut self.identity else { return Ok(()) };
         let verdict = identity.verify(&self.connection);
         if verdict.is_err() && self.connection.is_autocommit() {
-            LOCK_WAIT.set((self.lock_patience, None));
+            LOCK_WAIT.set((self.lock_timeout, None));
             identity.save_log(&self.connection);
         }
         verdict
     }
 
-    fn share(&mut self) -> Result<()> {
+    fn switch_to_wal(&mut self) -> Result<()> {
         // The switch to WAL takes its lock without calling the busy handler.
         let start = Instant::now();
         while let Err(error) = self.connection.pragma_update(None, "journal_mode", "WAL") {
-            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || start.elapsed() > self.lock_patience {
+            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || start.elapsed() > self.lock_timeout {
                 return Err(error.into());
             }
             std::thread::sleep(Duration::from_millis(1));
@@ -241,29 +241,27 @@ impl Store for Sqlite {
         })
     }
 
-    fn scan(&mut self, map: Map, prefix: &str, now: u64) -> Result<Vec<(String, Stored)>> {
-        let mut entries = Vec::new();
-        let mut push = |key: &str, stored| {
-            entries.push((key.to_owned(), stored));
-            Ok(())
-        };
-        self.scan_each(map, prefix, now, &mut push).map(|()| entries)
-    }
-
-    fn scan_each(&mut self, map: Map, prefix: &str, now: u64, take: &mut EntryTaker) -> Result<()> {
+    fn scan_from(
+        &mut self,
+        map: Map,
+        prefix: &str,
+        after: Option<&str>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<(String, Stored)>> {
         self.attempt(|store| {
             let mut statement = store.connection.prepare_cached(sql!(
                 map,
                 "SELECT key, value, expires FROM",
-                "WHERE key >= ?1 AND key < CAST(?2 AS TEXT) AND (expires IS NULL OR expires > ?3) ORDER BY key"
+                "WHERE key >= ?1 AND key < CAST(?2 AS TEXT) AND key IS NOT ?3 AND (expires IS NULL OR expires > ?4)
+                 ORDER BY key"
             ))?;
-            let end = above(prefix);
-            let mut rows = statement.query(params![prefix, end, signed(now)])?;
-            while let Some(row) = rows.next()? {
+            let start = after.unwrap_or_default().max(prefix);
+            let rows = statement.query_map(params![start, above(prefix), after, signed(now)], |row| {
                 let expires = row.get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
-                take(row.get_ref(0)?.as_str()?, Stored { value: row.get(1)?, expires })?;
-            }
-            Ok(())
+                Ok((row.get(0)?, Stored { value: row.get(1)?, expires }))
+            })?;
+            Ok(rows.take(limit).collect::<Result<_, _>>()?)
         })
     }
 
@@ -275,10 +273,6 @@ impl Store for Sqlite {
                 statement.query_map([signed(now)], |row| Ok((row.get(0)?, row.get::<_, i64>(1)?.unsigned_abs())))?;
             Ok(rows.take(limit).collect::<Result<_, _>>()?)
         })
-    }
-
-    fn purge(&mut self, now: u64) -> Result<()> {
-        self.purge_up_to(now, super::PURGED_AT_ONCE).map(drop)
     }
 
     fn purge_up_to(&mut self, now: u64, limit: usize) -> Result<bool> {
@@ -295,7 +289,9 @@ impl Store for Sqlite {
 
     fn commit(&mut self, changes: &Changes) -> Result<()> {
         self.attempt(|store| {
-            changes.maps().into_iter().try_for_each(|(map, writes)| store.write(map, writes))?;
+            for (map, writes) in changes.maps() {
+                store.write(map, writes)?;
+            }
             for (key, due) in &changes.timers {
                 let set = "INSERT INTO timers VALUES (?1, ?2) ON CONFLICT DO UPDATE SET due = ?2";
                 match due {
