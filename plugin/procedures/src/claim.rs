@@ -69,8 +69,7 @@ impl Claim<'_> {
     pub(crate) fn urgency(&self, request: &Parsed) -> Urgency {
         match self {
             Self::Addressed(addressed)
-                if addressed.procedure == Procedure::Call
-                    && addressed.info.as_ref().is_some_and(calls::set_up::is_urgent) =>
+                if addressed.procedure == Procedure::Call && addressed.info.as_ref().is_some_and(calls::is_urgent) =>
             {
                 Urgency::Emergency
             }

@@ -88,7 +88,7 @@ fn serve(
             let key = dialog::owner(cx, &tag).filter(|key| stored::kind(key) == calls::KIND).ok_or(Answer::new(481))?;
             calls::pre_established::refer_outside(cx, &key, speaker, request, arrival).map(|()| None)
         }
-        Claim::Companion if request.method == "CANCEL" => calls::cancel(cx, speaker, request, arrival),
+        Claim::Companion if request.method == "CANCEL" => calls::in_dialog::cancel(cx, speaker, request, arrival),
         Claim::Companion => Ok(None),
         Claim::Addressed(addressed) => {
             let Addressed { procedure, roles, service, addressee, body, info } = *addressed;
@@ -203,7 +203,9 @@ fn in_dialog(
     arrival: &Arrival,
 ) -> Refusable<Option<Answer>> {
     match (dialog::owner(cx, tag), request.method) {
-        (Some(key), _) if stored::kind(&key) == calls::KIND => calls::in_dialog(cx, &key, speaker, request, arrival),
+        (Some(key), _) if stored::kind(&key) == calls::KIND => {
+            calls::in_dialog::receive(cx, &key, speaker, request, arrival)
+        }
         (Some(key), "SUBSCRIBE") if stored::kind(&key) == subscription::KIND => {
             subscription::accept::refresh(cx, &key, speaker, request).map(Some)
         }

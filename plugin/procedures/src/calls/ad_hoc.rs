@@ -5,7 +5,7 @@ use mcx_syntax::Uri;
 use mcx_wire::documents::{AdHocPermission, Priority};
 use mcx_wire::{Extension, Field, Service};
 
-use super::seats::Call;
+use super::state::participants::Call;
 use crate::controlling::{self, ServiceRequest, group_state};
 use crate::event::Context;
 use crate::event::subject::is_ad_hoc_group;

@@ -2,12 +2,12 @@
 
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Header, Headers, bare, header, is_named};
+use mcx_wire::Field;
 use mcx_wire::parts::AnswerMode;
-use mcx_wire::{Field, Info};
 
-use super::content;
-use super::outbound::Offer;
-use super::session::{Party, Role, Session};
+use super::state::invite::Invite;
+use super::state::party::Party;
+use super::state::session::{Role, Session};
 use crate::event::Context;
 use crate::records::answer_modes;
 use crate::records::devices::{Device, Directory};
@@ -17,12 +17,15 @@ const ANSWER_MODE: &str = "Answer-Mode";
 
 /// A session for each of a user's clients; or one towards their own system. `from` is the caller's.
 pub(super) fn each_client(cx: &Context, from: &Session, user: &Uri, own: &Uri) -> Refusable<Vec<Session>> {
-    let mut standing_by = Session::standing_by(cx, from, user);
+    let mut standing_by = standing_by(cx, from, user);
     let mut sessions: Vec<Session> = Vec::new();
     for (party, hop) in parties(cx, from, user, &Directory::of(cx, from.service, user).all())? {
-        let is_theirs = |it: &Session| match [&it.party.client, &party.client].iter().any(|id| id.is_empty()) {
-            true => it.party.address.is_same_identity(&party.address),
-            false => it.party.client == party.client,
+        let is_theirs = |it: &Session| {
+            if it.party.client.is_empty() || party.client.is_empty() {
+                it.party.address.is_same_identity(&party.address)
+            } else {
+                it.party.client == party.client
+            }
         };
         if let Some(index) = standing_by.iter().rposition(is_theirs) {
             sessions.push(standing_by.remove(index));
@@ -46,7 +49,7 @@ fn parties(cx: &Context, from: &Session, user: &Uri, devices: &[Device]) -> Refu
     if devices.iter().all(|device| device.route.is_none()) {
         return Err(Answer::refusal(404, format!("{user} has no binding")));
     }
-    let parties: Vec<_> = devices.iter().filter_map(|device| content::party_at(cx, from.service, device)).collect();
+    let parties: Vec<_> = devices.iter().filter_map(|device| Party::at(cx, from.service, device)).collect();
     if parties.is_empty() { Err(Answer::refusal(480, "calls do not reach radios")) } else { Ok(parties) }
 }
 
@@ -55,42 +58,33 @@ fn asked_mode(headers: &[Header]) -> Option<AnswerMode> {
 }
 
 /// The caller's Answer-Mode, to pass on.
-pub(super) fn asked(headers: &[Header]) -> Option<Header> {
+pub(super) fn answer_mode(headers: &[Header]) -> Option<Header> {
     asked_mode(headers).map(|mode| header(ANSWER_MODE, mode.name()))
 }
 
-fn index_prefix(session: &Session, user: &Uri) -> String {
-    format!("pre-established {} {user} ", session.service)
+/// A user's pre-established sessions that are free for a call, those refreshed longest ago first.
+fn standing_by(cx: &Context, from: &Session, user: &Uri) -> Vec<Session> {
+    let keys = cx.scan::<String>(&Session::index_prefix(from.service, user));
+    let mut free: Vec<_> =
+        keys.iter().filter(|key| **key != from.key()).filter_map(|key| Session::load(cx, key)).collect();
+    free.retain(|it| it.role == Role::Idle && !it.is_busy() && it.queue.is_empty());
+    free.sort_by_key(|session| session.timer.refreshed());
+    free
 }
 
-impl Session {
-    /// Where a call finds it, if it is a pre-established one.
-    pub(super) fn index_key(&self) -> Option<String> {
-        self.is_pre_established.then(|| index_prefix(self, &self.party.user) + &self.dialog.local_tag)
+/// Sends the INVITE that offers the party a call. It answers by itself only if neither it nor the caller asks for
+/// manual commencement (TS 24.379, 11.1.1.3.2; RFC 5373).
+pub(super) fn ring(cx: &Context, mut callee: Session, mut invite: Invite) {
+    let Party { user, client, address, is_server } = &callee.party;
+    let setting = if *is_server { None } else { answer_modes::of(cx, callee.service, user, client, address) };
+    let mode = asked_mode(&invite.headers).max(setting);
+    invite.headers.retain(|(name, _)| !is_named(name, ANSWER_MODE));
+    invite.headers.extend(mode.map(|mode| header(ANSWER_MODE, mode.name())));
+    if let Some(info) = invite.parsed_info(callee.service) {
+        let state = callee.is_pre_established.then_some("establish-request");
+        invite.info = Some(info.with_optional(Field::CommunicationState, state).to_xml());
     }
-
-    /// A user's pre-established sessions that are free for a call, those refreshed longest ago first.
-    fn standing_by(cx: &Context, from: &Self, user: &Uri) -> Vec<Self> {
-        let keys = cx.scan::<String>(&index_prefix(from, user)).into_iter().filter(|key| *key != from.key());
-        let is_free = |it: &Self| it.role == Role::Idle && !it.is_busy() && it.queue.is_empty();
-        let mut free: Vec<_> = keys.filter_map(|key| Self::load(cx, &key)).filter(is_free).collect();
-        free.sort_by_key(|session| session.timer.refreshed());
-        free
-    }
-
-    /// Sends the INVITE that offers the party a call. It answers by itself only if neither it nor the caller asks
-    /// for manual commencement (TS 24.379, 11.1.1.3.2; RFC 5373).
-    pub(super) fn ring(&mut self, cx: &Context, mut offer: Offer) {
-        let Party { user, client, address, is_server } = &self.party;
-        let setting = (!is_server).then(|| answer_modes::of(cx, self.service, user, client, address)).flatten();
-        let mode = asked_mode(&offer.headers).max(setting);
-        offer.headers.retain(|(name, _)| !is_named(name, ANSWER_MODE));
-        offer.headers.extend(mode.map(|mode| header(ANSWER_MODE, mode.name())));
-        if let Some(info) = offer.info.as_ref().and_then(|xml| Info::parse(self.service, xml.as_bytes()).ok()) {
-            let state = self.is_pre_established.then_some("establish-request");
-            offer.info = Some(info.with_optional(Field::CommunicationState, state).to_xml());
-        }
-        self.is_called = true;
-        self.invite(cx, offer);
-    }
+    callee.is_called = true;
+    callee.queue_invite(cx, invite);
+    callee.send_and_save(cx);
 }

@@ -1,16 +1,17 @@
-//! Calls that a partner controls: what its requests and its answers tell of its subjects (6.3.7.1.15, 6.3.7.1.17).
+//! Calls that a partner controls: what its requests and its responses tell of its subjects (6.3.7.1.15, 6.3.7.1.17).
 
-use mcx_contract::types::Response;
+use mcx_contract::types;
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Headers, header};
 use mcx_wire::documents::Priority;
-use mcx_wire::{Attachment, Body, Field, Info, headers};
+use mcx_wire::{Attachment, Body, Field, Info};
 
-use super::carriage::Carried;
-use super::inbound::Inbound;
-use super::outbound::Offer;
-use super::session::{Party, Session};
-use super::{content, priority};
+use super::leg::inbound::has_warning_149;
+use super::state::invite::{self, Invite, NamedSubject};
+use super::state::party::Party;
+use super::state::priority;
+use super::state::session::{Bridge, Session};
+use super::state::transaction::Inbound;
 use crate::event::Context;
 use crate::event::change::Change;
 use crate::event::subject::{Kind, Receipt, SubjectId};
@@ -22,9 +23,14 @@ use crate::sip::incoming::Incoming;
 use crate::sip::location::Location;
 use crate::trust::{self, Relayed};
 
+/// What the controlling `server` may tell our `user` in this call.
+pub(super) fn check(request: &Incoming, bridge: &Bridge, server: &Party, user: &Uri) -> Refusable<Relayed> {
+    Relayed::in_call(request, user, bridge.group(), &server.user, &server.address)
+}
+
 /// Stores the subjects of a partner's INVITE, so that the user's other devices hear of them too. Gives the INVITE for
 /// the device in the call.
-pub(super) fn offer(cx: &Context, relayed: &Relayed, request: &Incoming, current: Priority) -> Refusable<Offer> {
+pub(super) fn take_invite(cx: &Context, relayed: &Relayed, request: &Incoming, current: Priority) -> Refusable<Invite> {
     let said: Vec<_> = relayed.alert()?.into_iter().chain(relayed.states()).collect();
     terminating::take(cx, relayed, &said);
     let mut info = relayed.call_info().with(Field::RequestUri, &relayed.user);
@@ -33,32 +39,33 @@ pub(super) fn offer(cx: &Context, relayed: &Relayed, request: &Incoming, current
     }
     let asserted = header("P-Asserted-Identity", format!("<{}>", relayed.sender));
     let priorities = request.headers.values("Resource-Priority").map(|value| header("Resource-Priority", value));
-    Ok(Offer {
+    Ok(Invite {
         headers: [asserted].into_iter().chain(priorities).collect(),
         priority: Some(priority::after(&relayed.info, current)),
         info: Some(info.to_xml()),
-        parts: content::parts(
+        parts: invite::parts(
             relayed.location.as_ref().filter(|_| said.is_empty()),
             &trust::content::attachments_of(request),
         ),
-        carries: said.iter().map(|(id, _)| Carried::new(id)).collect(),
-        ..Offer::default()
+        subjects: said.iter().map(|(id, _)| NamedSubject::new(id)).collect(),
+        ..Invite::default()
     })
 }
 
 /// The partner has accepted what our `client` asked in its call with the `server`'s user, or in a `group`. It sends
 /// no notification of that to the one who asked, so its 2xx is all that we learn.
-pub(super) fn granted(
+pub(super) fn take_2xx(
     cx: &Context,
     client: &mut Session,
     server: &Party,
     group: Option<&Uri>,
     asked: &Info,
-    response: &Response,
+    response: &types::Response,
 ) {
-    let (service, who) = (client.service, client.party.client_ref());
+    let service = client.service;
+    let who = client.party.client_ref();
     let user = &who.user;
-    let is_whole = !is_corrected(response);
+    let is_whole = !has_warning_149(&response.headers);
     // A request that starts or joins a call ends nothing.
     let may_end = client.is_confirmed && client.inbound.as_ref().is_some_and(|it| it.transaction.is_some());
     let mut told = Vec::new();
@@ -78,11 +85,11 @@ pub(super) fn granted(
         Some(false) if cancels => told.push((alert(&originator), false)),
         _ => {}
     }
-    let answered = trust::content::response_info(service, response);
+    let returned = trust::content::response_info(service, response);
     for id in group.iter().flat_map(|group| Kind::STATES.map(|state| SubjectId::new(service, group, state))) {
         let was_granted = |stands: &bool| if *stands { is_whole || id.kind == Kind::Emergency } else { may_end };
-        let in_answer = answered.as_ref().and_then(|info| info.flag(id.kind.indicator()));
-        told.extend(in_answer.or(asked.flag(id.kind.indicator()).filter(was_granted)).map(|stands| (id, stands)));
+        let in_response = returned.as_ref().and_then(|info| info.flag(id.kind.indicator()));
+        told.extend(in_response.or(asked.flag(id.kind.indicator()).filter(was_granted)).map(|stands| (id, stands)));
     }
     for (id, stands) in &told {
         if *stands {
@@ -93,26 +100,17 @@ pub(super) fn granted(
         }
         cx.changed(Change::Inviting { id: id.clone(), to: who.clone() });
     }
-    told.into_iter().for_each(|(id, stands)| client.will_confirm(cx, id, stands));
-}
-
-/// The partner has refused an `offer` that we forwarded for our `client`. Nothing, unless that raised an alert.
-pub(super) fn note_refused_alert(cx: &Context, client: &Session, offer: &Offer, answer: &Answer) {
-    let asked = offer.info.as_ref().and_then(|xml| Info::parse(client.service, xml.as_bytes()).ok());
-    let Some(asked) = asked.filter(|asked| asked.flag(Field::Alert) == Some(true)) else { return };
-    let target = asked.uri(Field::RequestUri).ok().flatten();
-    let location = Location::find(&Body(offer.parts.iter().map(Attachment::part).collect()), client.service);
-    let refusal = Refusal::new(cx, client.service, client.party.user.as_str(), target.as_ref(), answer);
-    refusal.by_partner().at(location.as_ref()).record(cx);
-}
-
-/// Warning 149 on an emergency can only mean that its alert is refused (6.3.7.1.17).
-pub(super) fn note_correction(cx: &Context, client: &Session, offer: &Offer, response: &Response) {
-    if is_corrected(response) {
-        note_refused_alert(cx, client, offer, &Answer::refusal(403, "the call is granted, but not its alert"));
+    for (id, stands) in told {
+        client.tell_in_200(cx, id, stands);
     }
 }
 
-fn is_corrected(response: &Response) -> bool {
-    headers::warnings(&response.headers).iter().any(|text| text.starts_with("149"))
+/// The partner has refused an INVITE that we forwarded for our `client`. Nothing, unless that raised an alert.
+pub(super) fn note_refused_alert(cx: &Context, client: &Session, invite: &Invite, response: &Answer) {
+    let asked = invite.parsed_info(client.service);
+    let Some(asked) = asked.filter(|asked| asked.flag(Field::Alert) == Some(true)) else { return };
+    let target = asked.uri(Field::RequestUri).ok().flatten();
+    let location = Location::find(&Body(invite.parts.iter().map(Attachment::part).collect()), client.service);
+    let refusal = Refusal::new(cx, client.service, client.party.user.as_str(), target.as_ref(), response);
+    refusal.by_partner().at(location.as_ref()).record(cx);
 }

@@ -1,23 +1,18 @@
-//! Pre-established sessions: their set-up (18.3.2), calls by REFER (9.2.5), and 6.3.7.1.16.
+//! Pre-established sessions: their set-up (18.3.2), and calls by REFER (9.2.5).
 
 use anyhow::Context as _;
 use mcx_contract::types::Arrival;
 use mcx_syntax::header::{self, Headers, address_uri, header};
 use mcx_syntax::uri::{SipUri, percent_decode};
-use mcx_wire::documents::Priority;
-use mcx_wire::{Body, Field, Info, headers, parts, xml};
+use mcx_wire::{Body, Field, Info, parts, xml};
 
-use super::inbound::{self, Acceptance, Inbound};
-use super::outbound::Offer;
-use super::session::{Role, Session};
-use super::{bridge, leave, set_up};
-use crate::event::{Context, SECOND};
+use super::state::session::{Role, Session};
+use super::state::transaction::{Acceptance, Inbound};
+use super::{originating, priority_decision, release};
+use crate::event::Context;
 use crate::sip::answer::{Answer, Refusable, reply, warning};
 use crate::sip::incoming::{Incoming, Parsed};
 use crate::trust::Speaker;
-
-/// How long the INFO that warning 149 announces may take. The client is then told without it.
-const INFO_PATIENCE: u64 = 4 * SECOND;
 
 /// MCData has an indicator for it. The other services' request just names nobody to call.
 pub(super) fn is_asked_for(request: &Incoming) -> Refusable<bool> {
@@ -28,9 +23,10 @@ pub(super) fn is_asked_for(request: &Incoming) -> Refusable<bool> {
 }
 
 pub(super) fn start(cx: &Context, mut session: Session) {
-    (session.is_pre_established, session.is_anchored) = (true, true);
-    session.accept(cx, Acceptance::default());
-    session.run(cx);
+    session.is_pre_established = true;
+    session.is_anchored = true;
+    session.accept(cx, Acceptance::default(), &[]);
+    session.send_and_save(cx);
 }
 
 /// The tags by which a REFER outside the dialog may name its session: in Target-Dialog, or in the Request-URI.
@@ -64,8 +60,7 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
     let (address, fields) = referred.split_once('?').unwrap_or((&referred, ""));
     if address.to_ascii_lowercase().contains(";method=bye") {
         accept();
-        session.inbound.take().into_iter().for_each(|inbound| inbound.refuse(cx, Answer::new(487)));
-        detach(cx, session, "terminated");
+        release::detach(cx, session, "terminated");
         return Ok(());
     }
     let (embedded_headers, embedded_bytes) = embedded(fields, request.service);
@@ -75,27 +70,23 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
     let body = Body(request.body.0.iter().chain(&embedded.0).cloned().collect());
     let whole = Incoming { body, info, addressee: request.addressee.clone(), ..*request };
     let target = xml::identity(address.split(";method=").next().unwrap_or_default())?;
-    let (caller, mut call) = bridge::read_reinvite(cx, &session, &target, &whole)?;
+    let (caller, mut call) = priority_decision::read_in_session(cx, &session, &target, &whole)?;
     call.names_user = is_listed && call.info.text(Field::RequestType).or(call.info.text(Field::SessionType)).is_none();
-    let target = require_idle(&session).and_then(|()| {
-        session.inbound = Some(Inbound::referral(cx));
-        set_up::check_at_origin(cx, &mut session, &caller, &mut call)
-    });
+    let target = match session.role {
+        Role::Idle if session.is_busy() => Err(Answer::new(491)),
+        Role::Idle => {
+            session.inbound = Some(Inbound::new(cx));
+            originating::check(cx, &mut session, &caller, &mut call)
+        }
+        _ => Err(Answer::refusal(486, "the session is in another communication")),
+    };
     let target = target.inspect_err(|refusal| call.record_refusal(cx, refusal))?;
     accept();
-    if let Err((session, refusal)) = set_up::originate(cx, session, &caller, &call, target, request.headers) {
+    if let Err((session, refusal)) = originating::originate(cx, session, &caller, &call, target, request.headers) {
         call.record_refusal(cx, &refusal);
-        inbound::refuse(cx, *session, refusal);
+        release::refuse(cx, *session, refusal);
     }
     Ok(())
-}
-
-fn require_idle(session: &Session) -> Refusable<()> {
-    match session.role {
-        Role::Idle if session.is_busy() => Err(Answer::new(491)),
-        Role::Idle => Ok(()),
-        _ => Err(Answer::refusal(486, "the session is in another communication")),
-    }
 }
 
 /// The URI that Refer-To names, itself or as the one entry of a resource list; and which of the two.
@@ -119,42 +110,4 @@ fn embedded(fields: &str, service: mcx_wire::Service) -> (Vec<mcx_syntax::Header
     };
     let kind = field("Content-Type").unwrap_or(service.names().info_type.to_owned());
     (vec![header("Content-Type", kind)], field("body").unwrap_or_default().into_bytes())
-}
-
-fn state_offer(session: &Session, state: &str) -> Offer {
-    let info = Info::new(session.service).with(Field::CommunicationState, state);
-    Offer { priority: Some(session.priority), info: Some(info.to_xml()), ..Offer::default() }
-}
-
-/// 6.3.7.1.16: the controlling function has accepted the call. The re-INVITE goes to the client, with the priority of
-/// our INVITE; after warning 149 it first waits for the INFO.
-pub(super) fn established(cx: &Context, session: &mut Session, acceptance: &Acceptance) {
-    let own_correction = session.inbound.take().and_then(|inbound| inbound.correction);
-    let is_announced = headers::warnings(&acceptance.headers).iter().any(|text| text.starts_with("149"));
-    let awaits_correction = is_announced || own_correction.is_some();
-    session.correction = own_correction.or(session.correction.take());
-    session.paused_until = awaits_correction.then_some(cx.now + INFO_PATIENCE);
-    session.confirm_subjects(cx);
-    session.invite(cx, Offer { awaits_correction, ..state_offer(session, "establish-success") });
-}
-
-/// The session's call has ended, or never began. The session stays, at normal priority.
-pub(super) fn detach(cx: &Context, mut session: Session, state: &str) {
-    let (role, key, service) = (std::mem::replace(&mut session.role, Role::Idle), session.key(), session.service);
-    session.inbound.take().into_iter().for_each(|inbound| inbound.refuse(cx, Answer::new(487)));
-    (session.priority, session.correction, session.paused_until) = (Priority::Normal, None, None);
-    session.is_called = false;
-    session.queue.drain(..).for_each(|offer| offer.abandon(cx, &session.party.client_ref()));
-    if session.outbound.as_ref().is_some_and(|outbound| outbound.offer.is_relayed) {
-        session.cancel_invite(cx);
-        session
-            .outbound
-            .take_if(|it| it.sequence.is_none())
-            .iter()
-            .for_each(|it| it.offer.abandon(cx, &session.party.client_ref()));
-    }
-    session.invite(cx, state_offer(&session, state));
-    let user = session.party.user.clone();
-    session.run(cx);
-    leave(cx, service, &key, &user, &role);
 }

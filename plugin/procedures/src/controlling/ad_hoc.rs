@@ -8,7 +8,8 @@ use mcx_wire::documents::AdHocPermission;
 use mcx_wire::headers::warning as warning_header;
 use mcx_wire::{Extension, Field, Info, Service};
 
-use super::{ServiceRequest, cancellation, require_service, trail};
+use super::request::{ServiceRequest, require_service};
+use super::{cancellation, trail};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation, Scope};
@@ -88,7 +89,9 @@ fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<Su
     }
     let id =
         earlier.as_ref().map_or_else(|| SubjectId::alert(service, &new_group(cx, identity), user), |it| it.id.clone());
-    earlier.as_ref().map(|earlier| note_narrowing(cx, earlier, &criteria));
+    if earlier.as_ref().is_some_and(|earlier| narrows(earlier, &criteria)) {
+        cx.changed(Change::Criteria { id: id.clone(), scope: Scope::Narrowed });
+    }
     let organisation = request.profile.as_ref().and_then(|profile| profile.organisation.clone());
     audit::record_criteria(cx, audit::Event::Raised, &id, None, &criteria.text);
     subjects::update(cx, &id, true, |alert| {
@@ -123,9 +126,8 @@ fn modify(cx: &Context, request: &ServiceRequest) -> Refusable<SubjectId> {
         return Err(Answer::refusal(403, "only its originator may change an ad hoc alert's criteria"));
     }
     let criteria = read_criteria(cx, request)?;
-    if !note_narrowing(cx, &alert, &criteria) {
-        cx.changed(Change::Criteria { id: id.clone(), scope: Scope::All });
-    }
+    let scope = if narrows(&alert, &criteria) { Scope::Narrowed } else { Scope::All };
+    cx.changed(Change::Criteria { id: id.clone(), scope });
     audit::record_criteria(cx, audit::Event::Modified, id, None, &criteria.text);
     subjects::update(cx, id, true, |alert| {
         describe(alert, criteria, request.info.extension(Extension::Reason));
@@ -142,9 +144,8 @@ fn modify(cx: &Context, request: &ServiceRequest) -> Refusable<SubjectId> {
     Ok(alert.id)
 }
 
-fn note_narrowing(cx: &Context, alert: &Subject, criteria: &Criteria) -> bool {
-    let is_narrowed = alert.criteria().is_some_and(|earlier| criteria.are_narrower_than(earlier));
-    is_narrowed.then(|| cx.changed(Change::Criteria { id: alert.id.clone(), scope: Scope::Narrowed })).is_some()
+fn narrows(alert: &Subject, criteria: &Criteria) -> bool {
+    alert.criteria().is_some_and(|earlier| criteria.are_narrower_than(earlier))
 }
 
 /// As for any alert, a cancellation of one that has ended gets a 200 and a receipt, so that a retry is safe.

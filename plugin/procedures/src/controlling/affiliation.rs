@@ -6,7 +6,7 @@ use mcx_wire::headers::{self, FOREVER};
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Field, Service};
 
-use super::owned_group;
+use super::request::owned_group;
 use crate::event::Context;
 use crate::event::change::StatusChange;
 use crate::records::bindings::MAX_CLIENTS;

@@ -4,7 +4,8 @@ use mcx_contract::system::Level;
 use mcx_syntax::Uri;
 use mcx_wire::{Field, Info};
 
-use super::{ServiceRequest, Target, affiliation, trail};
+use super::request::{ServiceRequest, Target};
+use super::{affiliation, trail};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation};
@@ -61,7 +62,7 @@ fn refuse_repeat_under_load(cx: &Context, request: &ServiceRequest, target: &Tar
     Ok(())
 }
 
-/// Steps 4 b) ii) and iii): caches the alert, which makes it owed to each other affiliated member.
+/// Steps 4 b) ii) and iii): caches the alert. Delivery then sends it to each other affiliated member.
 pub(crate) fn announce(
     cx: &Context,
     identity: &Uri,

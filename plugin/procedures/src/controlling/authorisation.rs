@@ -4,7 +4,7 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::{self, AdHocPermission, Permission, Priority};
 
-use super::Target;
+use super::request::{ServiceRequest, Target};
 use crate::event::Context;
 use crate::event::subject::is_ad_hoc_group;
 use crate::site::{GroupDocument, UserProfile};
@@ -109,7 +109,7 @@ impl Authority<'_> {
         };
         let allowed = profile.allows(permission);
         let (element, value) = if profile.enabled { (permission.element(), allowed) } else { ("Status", false) };
-        self.cx.note(clause, format_args!("{}: <{element}> is {}", profile.file, truth(value)));
+        self.cx.note(clause, format_args!("{}: <{element}> is {}", profile.file, shown(value)));
         allowed
     }
 
@@ -132,16 +132,16 @@ impl Authority<'_> {
     fn group_allows(&self, clause: &str, group: &GroupDocument, action: &str) -> bool {
         let allowed = group.allows(self.user, action);
         let (element, value) = if group.disabled { ("on-network-disabled", true) } else { (action, allowed) };
-        self.cx.note(clause, format_args!("{}: <{element}> is {}", group.file, truth(value)));
+        self.cx.note(clause, format_args!("{}: <{element}> is {}", group.file, shown(value)));
         allowed
     }
 }
 
-fn truth(value: bool) -> &'static str {
+fn shown(value: bool) -> &'static str {
     if value { "true" } else { "false or absent" }
 }
 
-impl super::ServiceRequest {
+impl ServiceRequest {
     pub(crate) fn authority<'a>(&'a self, cx: &'a Context<'a>) -> Authority<'a> {
         Authority { cx, service: self.service(), user: &self.caller, profile: self.profile.as_ref() }
     }

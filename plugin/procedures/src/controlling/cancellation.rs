@@ -5,7 +5,8 @@ use mcx_syntax::Uri;
 use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info};
 
-use super::{ServiceRequest, Target, group_state};
+use super::group_state;
+use super::request::{ServiceRequest, Target};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation, Requester};
@@ -55,7 +56,7 @@ pub(super) fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest, tar
             .with_optional(Field::Emergency, emergency.is_in_progress.then_some(true));
         return Err(Answer::refusal(403, NOT_AUTHORISED).with_info(&body));
     }
-    let cleared = may_cancel_alert.then(|| clear(cx, identity, request, target, Confirmation::Receipt)).flatten();
+    let cleared = if may_cancel_alert { clear(cx, identity, request, target, Confirmation::Receipt) } else { None };
     if emergency.takes_effect() {
         end_state(cx, identity, request, cleared.as_ref());
     }
@@ -109,7 +110,7 @@ fn alert_meant(request: &ServiceRequest, target: &Target) -> SubjectId {
     }
 }
 
-/// Steps 2 a) to c): clears the alert, which makes that owed to the affiliated and to all who heard of it.
+/// Steps 2 a) to c): clears the alert. Delivery then tells the affiliated, and all who were sent it.
 /// None if it does not stand.
 pub(crate) fn clear(
     cx: &Context,
@@ -134,12 +135,11 @@ pub(crate) fn clear(
 pub(crate) fn finish(cx: &Context, alert: &Subject, statement: Statement, by: Canceller, requester: Option<Requester>) {
     let SubjectId { service, target, kind } = &alert.id;
     subjects::update(cx, &alert.id, alert.is_for_group, |subject| subject.finish(cx, statement));
-    alert
-        .id
-        .originator()
-        .filter(|_| alert.trail.0.is_some())
-        .into_iter()
-        .for_each(|user| watches::unmark(cx, &alert.id, user));
+    if let Some(user) = alert.id.originator()
+        && alert.trail.0.is_some()
+    {
+        watches::unmark(cx, &alert.id, user);
+    }
     cx.count(Counter::AlertsCancelled, 1);
     cx.log(Level::Info, format_args!("{service} alert of {} for {target} cancelled by {by}", kind.name()));
     notices::give(cx, &Notice::Cancelled(alert, by));

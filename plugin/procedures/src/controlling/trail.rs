@@ -2,7 +2,7 @@
 
 use mcx_wire::location::Position;
 
-use super::ServiceRequest;
+use super::request::ServiceRequest;
 use crate::event::Context;
 use crate::event::change::{Change, Scope};
 use crate::event::subject::SubjectId;
@@ -29,7 +29,9 @@ pub(super) fn raise(cx: &Context, alert: &mut Subject, statement: Statement, req
     let given = alert.own_fix();
     let reported = || Positions::load(cx, service, user).of(device.as_ref()?).map(|fix| (fix.position, fix.time));
     let latest = given.or_else(reported).or(earlier);
-    device.is_some().then(|| watches::mark(cx, &alert.id, user, None));
+    if device.is_some() {
+        watches::mark(cx, &alert.id, user, None);
+    }
     alert.trail.0 = Some(Trail { device, latest });
     if let Some((position, _)) = latest.filter(|_| given.is_none()) {
         tell_of(alert, Location::of(service, position));
@@ -38,8 +40,10 @@ pub(super) fn raise(cx: &Context, alert: &mut Subject, statement: Statement, req
 
 /// Those who are chosen by a position must be told that one, and not where the alert began.
 fn tell_of(alert: &mut Subject, location: Location) {
-    if alert.criteria().is_some_and(|criteria| !criteria.items.is_empty()) {
-        alert.start.iter_mut().for_each(|start| start.location = Some(location.clone()));
+    if alert.criteria().is_some_and(|criteria| !criteria.items.is_empty())
+        && let Some(start) = &mut alert.start
+    {
+        start.location = Some(location);
     }
 }
 

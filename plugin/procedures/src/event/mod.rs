@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use crate::counter::Counter;
 use crate::host::Host;
 use crate::site::Site;
-use crate::stored::{decode, decode_or_upgrade, encode, scan};
+use crate::stored::{decode, encode, scan};
 use change::Change;
 
 /// Milliseconds since the Unix epoch.
@@ -50,15 +50,6 @@ impl<'a> Context<'a> {
 
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
         decode(self.host, key, &self.host.get(key)?)
-    }
-
-    /// For a record that was `Old` in format 1.
-    pub(crate) fn get_or_upgrade<Old: DeserializeOwned, T: DeserializeOwned>(
-        &self,
-        key: &str,
-        upgrade: impl FnOnce(Old) -> T,
-    ) -> Option<T> {
-        decode_or_upgrade(self.host, key, &self.host.get(key)?, upgrade)
     }
 
     pub(crate) fn get_many<T: DeserializeOwned>(&self, keys: &[String]) -> Vec<Option<T>> {

@@ -16,7 +16,8 @@ use crate::trust::Caller;
 
 pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
     let service = request.service.parse()?;
-    let (user, group) = (xml::identity(&request.user)?, xml::identity(&request.group)?);
+    let user = xml::identity(&request.user)?;
+    let group = xml::identity(&request.group)?;
     let Some(Home::Iwf(_)) = cx.site.settings.user_home(service, &user) else {
         return Err(Answer::refusal(404, format!("{user} is not homed in the IWF: its domain is not that of [iwf]")));
     };
@@ -63,5 +64,6 @@ fn service_request(caller: &Caller, group: Uri, alert: bool, originated_by: Opti
 }
 
 fn originate(cx: &Context, caller: &Caller, request: ServiceRequest) -> Refusable<()> {
-    alert::originate(cx, caller, request, Waiter::Radio).map(drop)
+    alert::originate(cx, caller, request, Waiter::Radio)?;
+    Ok(())
 }

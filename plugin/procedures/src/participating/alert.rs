@@ -77,6 +77,8 @@ fn controlling_function<'a>(
 /// Steps 3 and 4. At N2 a cancellation goes on without affiliating.
 fn affiliate_implicitly(cx: &Context, caller: &Caller, request: &ServiceRequest) -> Refusable<Option<Pending>> {
     let is_emergency = request.info.flag(Field::Alert) == Some(true);
-    implicit::begin(cx, caller, &request.client, &request.target, is_emergency)
-        .or_else(|refusal| if is_emergency { Err(refusal) } else { Ok(None) })
+    match implicit::begin(cx, caller, &request.client, &request.target, is_emergency) {
+        Err(_) if !is_emergency => Ok(None),
+        result => result,
+    }
 }

@@ -43,7 +43,8 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
     };
     let entity_tag = cx.unique();
     let answer = Answer::ok().header("Expires", seconds.to_string()).header("SIP-ETag", &entity_tag);
-    let (expires, entity_tag) = (cx.after_seconds(seconds), Some(entity_tag));
+    let expires = cx.after_seconds(seconds);
+    let entity_tag = Some(entity_tag);
     let authorise = |user: &Uri, client: String, identity: Uri, associated| {
         let (csk, entity_tag) = (speaker.authorised_key(cx, service, (user, &client), &identity)?, entity_tag.clone());
         keep_mode(user, &client, Some(&identity));
@@ -78,7 +79,7 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
     let client =
         client_id(&client.unwrap_or_else(|| caller.unnamed_client(&Affiliations::load(cx, service, &caller.user))))?;
     let brings_key = speaker.has_uploaded() && seconds > 0;
-    // The door could not yet tell whose it is, if it seemed to have a token or came with another key.
+    // A request that seemed to have a token, or came with another key, has not had its signature checked yet.
     let has_only_a_tag = published.is_some() && !request.body.0.iter().any(Part::is_xml);
     if let Some(identity) = caller.identity.as_ref().filter(|_| !brings_key && !has_only_a_tag) {
         speaker.authorised_key(cx, service, (&caller.user, &client), identity)?;
@@ -93,7 +94,9 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         let identity = identity.ok_or(Answer::refusal(403, warning::AUTHORISATION_FAILED))?;
         let lacks_token = !is_bound || key_holders::is_marked(cx, service, &caller.user, &client);
         let answer = authorise(&caller.user, client.clone(), identity.clone(), Vec::new())?;
-        lacks_token.then(|| key_holders::mark(cx, service, &caller.user, &client, &identity));
+        if lacks_token {
+            key_holders::mark(cx, service, &caller.user, &client, &identity);
+        }
         return Ok(answer);
     } else {
         keep_mode(&caller.user, &client, caller.identity.as_ref());
@@ -104,8 +107,12 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
             }
         });
         // At a `[[binding]]`, this is all the service authorisation that there is.
-        let identity = caller.identity.as_ref().filter(|_| request.entity_tag().is_none() && caller.client.is_none());
-        identity.iter().for_each(|identity| configuration::send(cx, service, &caller.user, (&client, identity), true));
+        if let Some(identity) = &caller.identity
+            && request.entity_tag().is_none()
+            && caller.client.is_none()
+        {
+            configuration::send(cx, service, &caller.user, (&client, identity), true);
+        }
     }
     Ok(answer)
 }

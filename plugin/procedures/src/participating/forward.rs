@@ -18,7 +18,6 @@ use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::location::Location;
 use crate::sip::outgoing;
 use crate::site::settings::Partner;
-use crate::stored::Appended;
 use crate::trust::protection::Hop;
 use crate::trust::{Caller, content};
 
@@ -40,10 +39,13 @@ pub(crate) struct Forward {
     raises: bool,
     implicit: Option<Pending>,
     waiter: Waiter,
+    /// That of the client's request, for our response to it.
+    charging: Option<Charging>,
+    /// To the partner, whose response may be protected.
+    hop: Option<Hop>,
+    /// The alert's, for the record of a refusal.
+    location: Option<Location>,
 }
-
-/// The location is for the record of a refusal.
-type Stored = (Forward, Appended<Option<Charging>>, Appended<Option<Hop>>, Appended<Option<Location>>);
 
 /// Step 11, and TS 29.582 X.1.1 step 11: the user's public identity, or our own.
 pub(crate) fn asserted_identity<'a>(cx: &Context<'a>, caller: &'a Caller) -> &'a Uri {
@@ -60,7 +62,7 @@ pub(super) fn hop_to(cx: &Context, caller: &Caller, controller: &Uri) -> Hop {
 
 /// The hop whose answer the record with this key awaits.
 pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
-    cx.get::<Stored>(key)?.2.0
+    cx.get::<Forward>(key)?.hop
 }
 
 impl Forward {
@@ -73,11 +75,14 @@ impl Forward {
             raises,
             implicit,
             waiter,
+            charging: None,
+            hop: None,
+            location: None,
         }
     }
 
     pub(super) fn send(
-        self,
+        mut self,
         cx: &Context,
         caller: &Caller,
         request: &ServiceRequest,
@@ -87,7 +92,9 @@ impl Forward {
         let key = format!("{KIND} {}", cx.unique());
         let identity = asserted_identity(cx, caller);
         let mut headers = outgoing::asserting(identity, self.service);
-        headers.extend(accept_contact(self.service).into_iter().filter(|_| request.names_service));
+        if request.names_service {
+            headers.extend(accept_contact(self.service));
+        }
         let info = request.info.clone().with(Field::RequestUri, &request.target).to_xml();
         let parts = [Part::new(self.service.names().info_type, &info)].into_iter();
         let body = Body(parts.chain(request.location.iter().map(Location::part)).collect());
@@ -96,6 +103,7 @@ impl Forward {
         let hop = hop_to(cx, caller, controller);
         hop.sealing(cx).send(cx, outgoing::with_parts(message, &body, &request.attachments));
         if self.raises {
+            self.location.clone_from(&request.location);
             let id = SubjectId::alert(self.service, &self.target, &self.user);
             let who = request.requester(Confirmation::Receipt).who;
             cx.changed(Change::ReceiptOutdated { id: id.clone(), of: who.clone(), stands: false });
@@ -109,8 +117,9 @@ impl Forward {
             alert: request.info.flag(Field::Alert),
         };
         forwarded::note(cx, self.service, &self.user, partner, noted);
-        let location = Appended(request.location.as_ref().filter(|_| self.raises));
-        cx.put(&key, &(&self, Appended(cx.charging()), Appended(Some(hop)), location));
+        self.charging = cx.charging().cloned();
+        self.hop = Some(hop);
+        cx.put(&key, &self);
         cx.set_timer(&key, Some(cx.now + TRANSACTION_LIFETIME));
     }
 
@@ -118,15 +127,21 @@ impl Forward {
     pub(super) fn conclude(&self, cx: &Context, mut answer: Answer) -> Refusable {
         let own = cx.site.settings.imposed_identity(self.service);
         if !answer.is_success() {
-            self.implicit.iter().for_each(|pending| pending.roll_back(cx));
+            if let Some(affiliation) = &self.implicit {
+                affiliation.roll_back(cx);
+            }
             return Err(answer.reasserted(own));
         }
-        self.implicit.iter().for_each(|pending| pending.complete(cx, !self.raises));
+        if let Some(affiliation) = &self.implicit {
+            affiliation.complete(cx, !self.raises);
+        }
         answer.headers.retain(|(name, _)| name == "P-Asserted-Identity");
         let mut ok = Answer::ok();
         ok.headers = answer.headers;
-
-        Ok(own.into_iter().fold(ok, Answer::asserted_by))
+        Ok(match own {
+            Some(own) => ok.asserted_by(own),
+            None => ok,
+        })
     }
 }
 
@@ -140,17 +155,17 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
 }
 
 fn finish(cx: &Context, key: &str, answer: impl FnOnce(Service) -> Answer) {
-    let Some((forward, Appended(charging), _, Appended(location))) = cx.get::<Stored>(key) else { return };
+    let Some(forward) = cx.get::<Forward>(key) else { return };
     cx.delete(key);
     cx.set_timer(key, None);
     let answer = answer(forward.service);
     if forward.raises && !answer.is_success() {
         let refusal = Refusal::new(cx, forward.service, forward.user.as_str(), Some(&forward.target), &answer);
-        refusal.by_partner().at(location.as_ref()).record(cx);
+        refusal.by_partner().at(forward.location.as_ref()).record(cx);
     }
     match (&forward.waiter, forward.conclude(cx, answer)) {
         (Waiter::Client(transaction), Ok(answer) | Err(answer)) => {
-            reply(cx, transaction, answer.charged(cx, charging.as_ref()))
+            reply(cx, transaction, answer.charged(cx, forward.charging.as_ref()))
         }
         (Waiter::Radio, Err(answer)) => {
             radio_queue::push_refusal(cx, forward.service, &forward.user, &forward.target, &answer)

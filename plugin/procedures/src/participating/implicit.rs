@@ -87,8 +87,11 @@ impl Pending {
             (client != self.client || status != Status::Implicit).then_some(status)
         });
         if cx.site.settings.partner_controls(self.service, &self.group) && !record.includes(&self.group) {
-            let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
-            cx.changed(Change::AffiliationInDoubt { service, group, user });
+            cx.changed(Change::AffiliationInDoubt {
+                service: self.service,
+                group: self.group.clone(),
+                user: self.user.clone(),
+            });
         }
         record.save_quietly(cx);
     }

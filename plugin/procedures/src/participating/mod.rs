@@ -2,7 +2,6 @@
 
 pub(crate) mod ad_hoc;
 pub(crate) mod alert;
-mod aliases;
 pub(crate) mod authorisation;
 pub(crate) mod forward;
 pub(crate) mod implicit;

@@ -53,7 +53,8 @@ pub(crate) fn tell(cx: &Context, service: Service, user: &Uri, group: &Uri) {
 
 /// As [`tell`]. The caller saves the record.
 pub(super) fn tell_from(cx: &Context, record: &mut Affiliations, group: &Uri) {
-    let (service, user) = (record.service, record.user.clone());
+    let service = record.service;
+    let user = record.user.clone();
     if cx.site.settings.partner_controls(service, group) {
         let mut link = cx.get(&key(service, &user, group)).unwrap_or_else(|| Link::new(service, &user, group));
         if let Some(Err(refusal)) = link.hop(cx).map(|hop| hop.require_key(cx)) {
@@ -74,11 +75,14 @@ pub(super) fn is_linked(cx: &Context, service: Service, user: &Uri, group: &Uri)
     cx.host.get(&key(service, user, group)).is_some()
 }
 
-/// Before a client joins. A leaving that still waits behind another PUBLISH will now never be sent.
+/// Before a client joins. A de-affiliation that still waits behind another PUBLISH will now never be sent.
 pub(super) fn note_joining(cx: &Context, record: &Affiliations, group: &Uri) {
-    if record.is_leaving(group) {
-        let link = cx.get::<Link>(&key(record.service, &record.user, group));
-        link.filter(|it| it.publishing.is_some() && !it.published.is_empty()).inspect(|it| it.doubt_leaving(cx));
+    if record.is_leaving(group)
+        && let Some(link) = cx.get::<Link>(&key(record.service, &record.user, group))
+        && link.publishing.is_some()
+        && !link.published.is_empty()
+    {
+        link.doubt_leaving(cx);
     }
 }
 
@@ -92,7 +96,8 @@ fn is_undecided(status: u16) -> bool {
 }
 
 fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &Answer) {
-    let (user, status) = (&record.user, refusal.status);
+    let user = &record.user;
+    let status = refusal.status;
     cx.log(Level::Info, format_args!("{user} is not affiliated to {group}: {status} {}", refusal.cause()));
     if is_undecided(status) && record.includes(group) {
         cx.changed(Change::AffiliationInDoubt { service: record.service, group: group.clone(), user: user.clone() });
@@ -106,9 +111,16 @@ fn key(service: Service, user: &Uri, group: &Uri) -> String {
 
 impl Link {
     fn new(service: Service, user: &Uri, group: &Uri) -> Self {
-        let (user, group) = (user.clone(), group.clone());
-        let (published, p_id) = Default::default();
-        Self { service, user, group, publishing: None, published, p_id, subscription: None, renewal: None }
+        Self {
+            service,
+            user: user.clone(),
+            group: group.clone(),
+            publishing: None,
+            published: Vec::new(),
+            p_id: String::new(),
+            subscription: None,
+            renewal: None,
+        }
     }
 
     fn key(&self) -> String {
@@ -145,7 +157,8 @@ impl Link {
     fn publish(&mut self, cx: &Context, record: &Affiliations) {
         self.publishing = None;
         let Some((own, owner, partner)) = self.ends(cx) else { return };
-        (self.published, self.p_id) = (record.clients_in(&self.group), cx.unique());
+        self.published = record.clients_in(&self.group);
+        self.p_id = cx.unique();
         let items = self.published.iter().map(|client| Item::new(self.wire_id(client))).collect();
         let presence = Presence {
             tuples: vec![Tuple { id: self.user.to_string(), items, aliases: Vec::new() }],
@@ -178,13 +191,18 @@ impl Link {
     }
 
     fn forget_subscription(&mut self, cx: &Context) {
-        self.subscription.take().into_iter().for_each(|dialog| dialog.unregister(cx));
+        if let Some(dialog) = self.subscription.take() {
+            dialog.unregister(cx);
+        }
         self.renewal = None;
     }
 
     fn doubt_leaving(&self, cx: &Context) {
-        let (service, group, user) = (self.service, self.group.clone(), self.user.clone());
-        cx.changed(Change::LeavingInDoubt { service, group, user });
+        cx.changed(Change::LeavingInDoubt {
+            service: self.service,
+            group: self.group.clone(),
+            user: self.user.clone(),
+        });
     }
 
     fn published(&mut self, cx: &Context, record: &mut Affiliations, answer: &Answer) {
@@ -285,13 +303,14 @@ pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
 pub(crate) fn on_timer(cx: &Context, key: &str) {
     with_link(cx, key, |link, record| {
         if link.publishing.is_some_and(|(_, until)| until <= cx.now) {
-            // The leaving may have died with its node, and is not sent again for a user who is back.
+            // The de-affiliation may have died with its node, and is not sent again for a user who is back.
             if link.published.is_empty() && record.includes(&link.group) {
                 link.doubt_leaving(cx);
             }
             link.publish(cx, record);
         }
-        if link.renewal.take_if(|due| *due <= cx.now).is_some() {
+        if link.renewal.is_some_and(|due| due <= cx.now) {
+            link.renewal = None;
             link.subscribe(cx, FOREVER);
         }
     });

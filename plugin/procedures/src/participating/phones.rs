@@ -51,7 +51,9 @@ pub(crate) fn review(cx: &Context) {
     for phone in before.into_iter().filter(|it| !staying.contains(&(it.service, &it.user, &it.identity))) {
         Phone { groups: BTreeSet::new(), ..phone }.affiliate(cx);
     }
-    now.iter().for_each(|phone| phone.affiliate(cx));
+    for phone in &now {
+        phone.affiliate(cx);
+    }
     cx.put(KIND, &now);
     let needs_timer = now.iter().any(|phone| phone.has_partners_group(cx));
     cx.set_timer(KIND, needs_timer.then(|| cx.after_seconds(PARTNER_RETRY_SECONDS)));
@@ -59,7 +61,9 @@ pub(crate) fn review(cx: &Context) {
 
 pub(crate) fn on_timer(cx: &Context) {
     let phones = cx.get::<Vec<Phone>>(KIND).unwrap_or_else(|| configured(cx));
-    phones.iter().filter(|phone| phone.has_partners_group(cx)).for_each(|phone| phone.affiliate(cx));
+    for phone in phones.iter().filter(|phone| phone.has_partners_group(cx)) {
+        phone.affiliate(cx);
+    }
     cx.set_timer(KIND, Some(cx.after_seconds(PARTNER_RETRY_SECONDS)));
 }
 
@@ -74,10 +78,15 @@ fn configured(cx: &Context) -> Vec<Phone> {
             groups.entry(service).or_default().insert(user, partners.collect());
         }
     }
-    for group in (!groups.is_empty()).then(|| site.all_groups()).into_iter().flatten() {
+    if groups.is_empty() {
+        return Vec::new();
+    }
+    for group in site.all_groups() {
         for (service, users) in groups.iter_mut().filter(|(it, _)| settings.group_home(**it, &group.id).is_some()) {
             for member in group.members(*service) {
-                users.get_mut(member).map(|groups| groups.insert(group.id.clone()));
+                if let Some(groups) = users.get_mut(member) {
+                    groups.insert(group.id.clone());
+                }
             }
         }
     }

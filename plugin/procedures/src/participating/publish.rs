@@ -1,11 +1,11 @@
-//! A client's PUBLISH of its affiliations: 8.3.2.3, with RFC 3903.
+//! A client's PUBLISH of its affiliations (8.3.2.3) or its functional aliases, with RFC 3903.
 
 use anyhow::Context as _;
 use mcx_syntax::Uri;
 use mcx_wire::pidf::{self, Presence, Topic};
 use mcx_wire::{Field, headers, xml};
 
-use super::{aliases, n2, owner};
+use super::{n2, owner};
 use crate::controlling::affiliation::selected_expiry;
 use crate::event::Context;
 use crate::event::change::StatusChange;
@@ -13,19 +13,20 @@ use crate::records::affiliations::{Affiliations, Status};
 use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::{Incoming, client_id};
 use crate::trust::Caller;
+use crate::trust::content::may_hold_alias;
 
 /// The most groups or aliases that one client may ask for.
 const MAX_ITEMS: usize = 1000;
 
 /// What a PUBLISH asks for.
-pub(super) struct Publication {
-    pub(super) client: String,
-    pub(super) topic: Topic,
+struct Publication {
+    client: String,
+    topic: Topic,
     /// The client's whole list of groups or aliases. None keeps the list as it is.
-    pub(super) wanted: Option<Vec<Uri>>,
-    pub(super) p_id: Option<String>,
+    wanted: Option<Vec<Uri>>,
+    p_id: Option<String>,
     /// None when the publication is removed.
-    pub(super) entity_tag: Option<String>,
+    entity_tag: Option<String>,
 }
 
 pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refusable {
@@ -56,7 +57,7 @@ pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refu
     }
     let answer = Answer::ok().header("Expires", expires.to_string()).header("SIP-ETag", entity_tag);
     if publication.topic == Topic::Aliases {
-        aliases::publish(cx, caller, record, publication)?;
+        publish_aliases(cx, caller, record, publication)?;
         return Ok(answer);
     }
     Ok(if publish(cx, caller, record, publication) { answer } else { answer.because(warning::TOO_MANY_AFFILIATIONS) })
@@ -110,9 +111,31 @@ fn apply_commands(record: &Affiliations, client: &str, commands: Vec<(Uri, bool)
     let mut wanted = record.groups_of(client);
     for (group, affiliate) in commands {
         wanted.retain(|other| *other != group);
-        wanted.extend(affiliate.then_some(group));
+        if affiliate {
+            wanted.push(group);
+        }
     }
     wanted
+}
+
+/// Clause 22, and TS 24.379 9A. A user may hold the aliases that their profile lists.
+fn publish_aliases(cx: &Context, caller: &Caller, mut record: Affiliations, publication: Publication) -> Refusable<()> {
+    if let Some(alias) = publication.wanted.iter().flatten().find(|alias| !may_hold_alias(caller, alias)) {
+        return Err(Answer::refusal(403, format!("the user profile does not list functional alias {alias}")));
+    }
+    let client = record.client(&publication.client, caller.identity.as_ref());
+    client.alias_entity_tag = publication.entity_tag;
+    if let Some(mut wanted) = publication.wanted {
+        wanted.sort();
+        wanted.dedup();
+        client.aliases = wanted;
+        cx.changed(StatusChange {
+            alias_p_id: publication.p_id,
+            ..StatusChange::of_aliases(caller.service, &caller.user)
+        });
+    }
+    record.save_quietly(cx);
+    Ok(())
 }
 
 /// Whether every group fitted within N2.
@@ -138,7 +161,9 @@ pub(crate) fn set_groups(
     record.client(client, identity);
     let mut changed = record.groups_of(client);
     changed.retain(|group| !wanted.contains(group));
-    changed.iter().for_each(|group| record.client(client, identity).set(cx, group, Status::Deaffiliating));
+    for group in &changed {
+        record.client(client, identity).set(cx, group, Status::Deaffiliating);
+    }
     let mut all_fit = true;
     for group in wanted {
         if !n2::has_room(cx, caller, &record, client, group) {
@@ -154,7 +179,9 @@ pub(crate) fn set_groups(
         }
     }
     record.save(cx);
-    changed.iter().for_each(|group| owner::tell_from(cx, &mut record, group));
+    for group in &changed {
+        owner::tell_from(cx, &mut record, group);
+    }
     record.save(cx);
     all_fit
 }

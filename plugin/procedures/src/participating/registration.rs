@@ -169,7 +169,10 @@ fn guards_configured_binding(cx: &Context, user: &Uri, binding: &Binding) -> boo
 /// A refresh without a token. Where it cannot be told whose it is, it shortens nobody's time.
 fn renew(cx: &Context, service: Service, identity: &Uri, associated: &[Uri], report: &Report, expires: Instant) {
     let Some(user) = bindings::authorised_user(cx, service, identity) else {
-        return cx.site.static_user(identity).iter().for_each(|user| back_in_coverage(cx, service, user, identity));
+        if let Some(user) = cx.site.static_user(identity) {
+            back_in_coverage(cx, service, &user, identity);
+        }
+        return;
     };
     let unbound: Vec<_> = associated.iter().filter(|it| bindings::user_at(cx, service, it).is_none()).collect();
     bindings::update(cx, service, &user, |all| {

@@ -29,14 +29,17 @@ pub(crate) fn receive(cx: &Context, own: &Uri, relayed: &Relayed) -> Refusable {
     // Even a user who has been removed hears the end of what they were sent.
     let is_awaited_end = said.iter().any(|(id, stands)| !stands && has_recipient(cx, id, user));
     if !users::exists(cx, service, user) {
+        if !is_awaited_end {
+            return Err(not_served());
+        }
         said.retain(|(_, stands)| !stands);
-        is_awaited_end.then(|| take(cx, relayed, &said)).ok_or_else(not_served)?;
+        take(cx, relayed, &said);
     } else if relayed.is_receipt {
         take_receipt(cx, relayed);
     } else {
         take(cx, relayed, &said);
     }
-    // A user who has no binding just now gets the 404 and is still owed it: the partner cannot know when they are back.
+    // For a user with no binding the partner gets 404. It cannot know when they are back, so we still tell them then.
     if is_awaited_end || users::is_served(cx, service, user) {
         Ok(Answer::ok().asserted_by(own))
     } else {
@@ -48,7 +51,7 @@ fn has_recipient(cx: &Context, id: &SubjectId, user: &Uri) -> bool {
     subjects::find(cx, id).is_some_and(|subject| Page::has_user(cx, id, subject.pages, user))
 }
 
-/// Stores what a partner has said of these subjects, by any carrier.
+/// Stores what a partner has said of these subjects, in a MESSAGE or an INVITE.
 pub(crate) fn take(cx: &Context, relayed: &Relayed, said: &[(SubjectId, bool)]) {
     let whole = Statement::read(cx, &relayed.sender, &relayed.info, relayed.location.clone());
     let with_alert = said.iter().find_map(|(id, _)| id.originator());

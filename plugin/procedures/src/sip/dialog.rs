@@ -29,9 +29,7 @@ pub(crate) struct Dialog {
     first_hop: Option<String>,
     /// We started it, and so own its Call-ID.
     pub(crate) is_ours: bool,
-    /// Whoever holds the dialog stores this after the rest.
-    #[serde(skip)]
-    pub(crate) circumstances: Circumstances,
+    circumstances: Circumstances,
 }
 
 /// What a dialog keeps of the request that led to it.

@@ -41,13 +41,8 @@ pub(crate) fn to_group(cx: &Context, user: Uri, request: &Incoming) -> Refusable
     }
     let seconds = affiliation::selected_expiry(request)?;
     affiliation::admit(cx, request.service, &group, &user)?;
-    start(
-        cx,
-        request,
-        Resource { service: request.service, topic: Topic::GroupAffiliations, entity: group, member },
-        (Some(user), None),
-        seconds,
-    )
+    let resource = Resource { service: request.service, topic: Topic::GroupAffiliations, entity: group, member };
+    start(cx, request, resource, (Some(user), None), seconds)
 }
 
 /// The subscriber is a partner's user, or else a client of ours.
@@ -77,7 +72,7 @@ fn start(
     Ok(grant(cx, subscription, seconds))
 }
 
-/// A client that restarts leaves its subscriptions behind. At the limit they are probed: the dead then fall away.
+/// A client that restarts leaves its subscriptions behind. At the limit each gets a NOTIFY, whose failure ends it.
 fn make_room(cx: &Context, resource: &Resource) -> Refusable<()> {
     let keys = cx.scan::<String>(&resource.index_prefix());
     if keys.len() < MAX_SUBSCRIPTIONS {
@@ -85,7 +80,7 @@ fn make_room(cx: &Context, resource: &Resource) -> Refusable<()> {
     }
     for mut idle in keys.iter().filter_map(|key| Subscription::load(cx, key)).filter(|other| other.sent.is_none()) {
         idle.enqueue(cx, None);
-        idle.run(cx);
+        idle.send_and_save(cx);
     }
     let cause = format!("{} has the limit of {MAX_SUBSCRIPTIONS} subscriptions", resource.entity);
     Err(Answer::refusal(500, cause).header("Retry-After", "35"))
@@ -95,7 +90,8 @@ fn make_room(cx: &Context, resource: &Resource) -> Refusable<()> {
 pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Parsed) -> Refusable {
     let mut subscription =
         Subscription::load(cx, key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
-    let (service, user) = (subscription.resource.service, subscription.subscriber(cx).ok_or(Answer::new(481))?);
+    let service = subscription.resource.service;
+    let user = subscription.subscriber(cx).ok_or(Answer::new(481))?;
     let peer = match cx.site.settings.user_home(service, &user) {
         Some(Home::Partner(server, _)) => Peer::Server(server.clone()),
         _ => Peer::Subscriber { service, user, identity: None },
@@ -118,6 +114,6 @@ fn grant(cx: &Context, mut subscription: Subscription, seconds: u64) -> Answer {
     let answer = subscription.dialog.answer(cx, Answer::ok()).header("Expires", seconds.to_string());
     subscription.expires = cx.after_seconds(seconds);
     subscription.enqueue(cx, None);
-    subscription.run(cx);
+    subscription.send_and_save(cx);
     answer
 }

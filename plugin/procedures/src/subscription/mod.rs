@@ -19,7 +19,6 @@ use crate::records::users;
 use crate::sip::dialog::Dialog;
 use crate::sip::outgoing;
 use crate::site::settings::Home;
-use crate::stored::Appended;
 use crate::trust::protection::{Hop, Sealing};
 use resource::Resource;
 
@@ -28,7 +27,7 @@ pub(crate) const KIND: &str = "subscription";
 /// Each NOTIFY has the whole state, so beyond this many the oldest can go.
 const MAX_QUEUED: usize = 16;
 /// How long an unanswered NOTIFY holds back the next.
-const PATIENCE: u64 = 4 * SECOND;
+const NOTIFY_TIMEOUT: u64 = 4 * SECOND;
 
 #[derive(Serialize, Deserialize)]
 struct Subscription {
@@ -43,28 +42,23 @@ struct Subscription {
     queue: VecDeque<String>,
     /// When the NOTIFY that is out was sent.
     sent: Option<Instant>,
-    /// The partner's user for whom a group is watched. It is stored after the rest, which format 1 had alone.
-    #[serde(skip)]
+    /// The partner's user for whom a group is watched.
     on_behalf_of: Option<Uri>,
-    /// This and the next are appended. None for a partner's, and for one that an earlier writer stored.
-    #[serde(skip)]
+    /// None for a partner's, and for one that an earlier release stored.
     client: Option<Hop>,
     /// Its client had a key when it subscribed, and so is never notified in clear.
-    #[serde(skip)]
     is_protected: bool,
 }
 
 impl Subscription {
     fn load(cx: &Context, key: &str) -> Option<Self> {
-        let (mut subscription, on_behalf_of, Appended(circumstances), Appended((client, is_protected))) =
-            cx.get_or_upgrade(key, |old: Self| (old, None, Appended::default(), Appended::default()))?;
-        subscription.dialog.circumstances = circumstances;
-        Some(Self { on_behalf_of, client, is_protected, ..subscription })
+        cx.get(key)
     }
 
     fn hop(&self, cx: &Context) -> Hop {
         self.client.clone().unwrap_or_else(|| {
-            let (service, user) = (self.resource.service, self.subscriber(cx).unwrap_or(self.resource.entity.clone()));
+            let service = self.resource.service;
+            let user = self.subscriber(cx).unwrap_or(self.resource.entity.clone());
             match cx.site.settings.user_home(service, &user) {
                 Some(Home::Partner(server, _)) => Hop::server(service, server, &self.notifier),
                 _ => {
@@ -79,7 +73,7 @@ impl Subscription {
         if self.is_protected { hop.continued_sealing(cx) } else { hop.sealing(cx) }
     }
 
-    /// Whose rights the subscription rests on. Format 1 did not say for a whole group, so any partner's user will do.
+    /// Whose rights the subscription rests on. If a whole group's names nobody, any member of that partner will do.
     fn subscriber(&self, cx: &Context) -> Option<Uri> {
         let Resource { service, topic, entity, member } = &self.resource;
         if *topic != Topic::GroupAffiliations {
@@ -130,7 +124,7 @@ impl Subscription {
     }
 
     /// Sends the next NOTIFY if it may go, and stores what remains.
-    fn run(mut self, cx: &Context) {
+    fn send_and_save(mut self, cx: &Context) {
         if !self.is_allowed(cx) {
             return self.reject(cx);
         }
@@ -138,7 +132,7 @@ impl Subscription {
         if has_expired && self.queue.is_empty() {
             self.enqueue(cx, None);
         }
-        if self.sent.is_none_or(|sent| sent + PATIENCE <= cx.now)
+        if self.sent.is_none_or(|sent| sent + NOTIFY_TIMEOUT <= cx.now)
             && let Some(body) = self.queue.pop_front()
         {
             let sealing = self.sealing(cx);
@@ -150,11 +144,10 @@ impl Subscription {
                 return self.remove(cx);
             }
         }
-        let wait = if self.queue.is_empty() { TRANSACTION_LIFETIME } else { PATIENCE };
+        let wait = if self.queue.is_empty() { TRANSACTION_LIFETIME } else { NOTIFY_TIMEOUT };
         let due = self.sent.map(|sent| sent + wait).into_iter().chain((!has_expired).then_some(self.expires)).min();
         cx.set_timer(&self.key(), due);
-        let protection = Appended((&self.client, self.is_protected));
-        cx.put(&self.key(), &(&self, &self.on_behalf_of, Appended(&self.dialog.circumstances), protection));
+        cx.put(&self.key(), &self);
     }
 
     fn send(&mut self, cx: &Context, sealing: &Sealing, body: &str, ending: Option<&str>) {
@@ -186,7 +179,9 @@ pub(crate) fn follow(cx: &Context, changes: Vec<StatusChange>) {
     let mut merged = BTreeMap::<_, StatusChange>::new();
     for change in changes {
         match merged.entry((change.service, change.user.clone(), change.group.clone())) {
-            Entry::Vacant(place) => _ = place.insert(change),
+            Entry::Vacant(place) => {
+                place.insert(change);
+            }
             Entry::Occupied(earlier) => {
                 let earlier = earlier.into_mut();
                 earlier.has_aliases |= change.has_aliases;
@@ -195,7 +190,9 @@ pub(crate) fn follow(cx: &Context, changes: Vec<StatusChange>) {
             }
         }
     }
-    merged.values().for_each(|change| notify(cx, change));
+    for change in merged.values() {
+        notify(cx, change);
+    }
 }
 
 /// 8.3.2.5 and 8.3.3.5.
@@ -204,7 +201,7 @@ fn notify(cx: &Context, change: &StatusChange) {
         let Some(mut subscription) = Subscription::load(cx, &key) else { continue };
         if subscription.resource.is_affected_by(change) {
             subscription.enqueue(cx, Some(change));
-            subscription.run(cx);
+            subscription.send_and_save(cx);
         }
     }
 }
@@ -216,7 +213,7 @@ pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
         subscription.remove(cx);
     } else if outcome.number == u64::from(subscription.dialog.local_sequence) {
         subscription.sent = None;
-        subscription.run(cx);
+        subscription.send_and_save(cx);
     }
 }
 
@@ -226,5 +223,5 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
     if subscription.queue.is_empty() && subscription.sent.is_some_and(|sent| sent + TRANSACTION_LIFETIME <= cx.now) {
         subscription.enqueue(cx, None);
     }
-    subscription.run(cx);
+    subscription.send_and_save(cx);
 }

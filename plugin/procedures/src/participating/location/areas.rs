@@ -27,17 +27,25 @@ pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device:
         let briefing = briefings.of(device, topic);
         let entered = areas.iter().find(|area| !briefing.areas.contains(area));
         let has_left = areas.is_empty() && briefing.recipient.is_in_audience();
-        entered.iter().for_each(|area| cx.note("6.3.7.1.6 and 7", format_args!("the device has entered {area:?}")));
-        has_left.then(|| cx.note("6.3.7.1.6 and 7", format_args!("the device has left an area")));
+        if let Some(area) = entered {
+            cx.note("6.3.7.1.6 and 7", format_args!("the device has entered {area:?}"));
+        }
+        if has_left {
+            cx.note("6.3.7.1.6 and 7", format_args!("the device has left an area"));
+        }
         // A network that stores every MESSAGE would otherwise get one for each report.
         let is_missed =
             briefing.recipient.progress == Progress::AwaitingReturn && !briefing.recipient.has_stored_copy();
-        let is_owed = entered.is_some() || has_left || is_missed;
-        is_owed.then(|| briefing.owe(!areas.is_empty()));
-        has_changed |= is_owed || briefing.areas != areas;
+        let must_notify = entered.is_some() || has_left || is_missed;
+        if must_notify {
+            briefing.owe(!areas.is_empty());
+        }
+        has_changed |= must_notify || briefing.areas != areas;
         briefing.areas = areas;
     }
-    has_changed.then(|| briefings.save_and_send(cx));
+    if has_changed {
+        briefings.save_and_send(cx);
+    }
 }
 
 /// Each topic that holds at a position, with the area's name. Only a group's members are told of its area.
@@ -53,8 +61,9 @@ fn areas_at(
         let groups = border.groups.iter().filter_map(|name| cx.site.group_named(service, name));
         let groups = groups.filter(|group| group.has_member(service, user)).map(|it| Topic::GroupArea(it.id.clone()));
         let topics: Vec<_> = border.is_for_alert.then_some(Topic::AlertArea).into_iter().chain(groups).collect();
-        let area = (!topics.is_empty()).then(|| cx.site.area(&border.area)).flatten();
-        if area.is_some_and(|it| it.shape.closeness(position, cx.site.margin()).is_in(were_in.contains(&&border.area)))
+        if !topics.is_empty()
+            && let Some(area) = cx.site.area(&border.area)
+            && area.shape.closeness(position, cx.site.margin()).is_in(were_in.contains(&&border.area))
         {
             found.extend(topics.into_iter().map(|topic| (topic, border.area.clone())));
         }

@@ -31,7 +31,9 @@ pub(crate) fn send(cx: &Context, service: Service, user: &Uri, (client, identity
         (Briefings::load(cx, service, user), DeviceId::of(cx, service, user, client, identity));
     let present = Directory::of(cx, service, user).all();
     briefings.all.retain(|it| it.topic.is_area() || present.iter().any(|device| it.device.covers(device)));
-    briefings.all.iter_mut().filter(|it| is_new && it.device.is_same(&device)).for_each(|it| it.areas.clear());
+    for earlier in briefings.all.iter_mut().filter(|it| is_new && it.device.is_same(&device)) {
+        earlier.areas.clear();
+    }
     briefings.of(&device, Topic::Configuration).owe(true);
     cx.note("17.2.2", format_args!("the client is to be sent the location configuration"));
     briefings.save_and_send(cx);
@@ -39,7 +41,9 @@ pub(crate) fn send(cx: &Context, service: Service, user: &Uri, (client, identity
 
 /// A device that is back is sent it if it lacks the present one, and at once whatever else it has missed.
 pub(crate) fn returned(cx: &Context, service: Service, user: &Uri, returning: &Returning) {
-    cx.site.tracking().into_iter().for_each(|_| bring_up_to_date(cx, service, user, Some(returning)));
+    if cx.site.tracking().is_some() {
+        bring_up_to_date(cx, service, user, Some(returning));
+    }
 }
 
 /// With no device returning, it is for those that have been authorised or configured before.
@@ -68,7 +72,9 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
             }
         }
     }
-    has_changed.then(|| briefings.save_and_send(cx));
+    if has_changed {
+        briefings.save_and_send(cx);
+    }
 }
 
 /// 7.3.5: nothing of where the client was is kept.

@@ -1,4 +1,4 @@
-//! A client's location report, alone or riding on another request: 17.2.4.1, and TS 24.379 13.2.4.1.
+//! A client's location report, alone or in the body of another request: 17.2.4.1, and TS 24.379 13.2.4.1.
 
 use mcx_protection::SIGNATURES_TYPE;
 use mcx_wire::location::{self, Report};
@@ -68,6 +68,8 @@ fn take(cx: &Context, caller: &Caller, report: Report, location: &Location, id: 
     areas::note_crossings(cx, service, user, &device, position);
     let (own, marked): (Vec<_>, _) =
         watches::marked(cx, service, user).into_iter().partition(|id| id.originator() == Some(user));
-    own.iter().for_each(|alert| trail::follow(cx, alert, &device, position, location));
+    for alert in &own {
+        trail::follow(cx, alert, &device, position, location);
+    }
     cx.changed(Change::Moved { service, user: user.clone(), from, to: position, marked });
 }

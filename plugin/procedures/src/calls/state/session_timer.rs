@@ -4,7 +4,6 @@ use anyhow::Context as _;
 use mcx_syntax::header::{self, Header, Headers, bare, header, parameter};
 use serde::{Deserialize, Serialize};
 
-use super::session::Session;
 use crate::event::{Context, Instant, SECOND};
 use crate::sip::answer::{Answer, Refusable};
 
@@ -14,7 +13,7 @@ const LEAST_SECONDS: u64 = 90;
 const MOST_SECONDS: u64 = 86_400;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct SessionTimer {
+pub(crate) struct SessionTimer {
     seconds: u64,
     we_refresh: bool,
     /// The party knows the extension.
@@ -38,7 +37,7 @@ fn is_refreshed_by(headers: &[Header], side: &str) -> bool {
 }
 
 impl SessionTimer {
-    pub(super) fn new(cx: &Context) -> Self {
+    pub(crate) fn new(cx: &Context) -> Self {
         Self {
             seconds: DEFAULT_SECONDS,
             we_refresh: true,
@@ -49,7 +48,7 @@ impl SessionTimer {
     }
 
     /// Section 9: what we will grant a request.
-    pub(super) fn asked(cx: &Context, headers: &[Header]) -> Refusable<Self> {
+    pub(crate) fn asked(cx: &Context, headers: &[Header]) -> Refusable<Self> {
         let is_supported = ["Supported", "Require"]
             .iter()
             .any(|name| headers.items(name).iter().any(|tag| tag.eq_ignore_ascii_case("timer")));
@@ -63,24 +62,26 @@ impl SessionTimer {
     }
 
     /// Starts the interval, and says so in our 2xx.
-    pub(super) fn grant(&mut self, cx: &Context, answer: Answer) -> Answer {
+    pub(crate) fn grant(&mut self, cx: &Context, response: Answer) -> Answer {
         self.refreshed = cx.now;
-        let answer = answer.header(
+        let response = response.header(
             "Session-Expires",
             format!("{};refresher={}", self.seconds, if self.we_refresh { "uas" } else { "uac" }),
         );
-        if self.is_supported { answer.header("Require", "timer") } else { answer }
+        if self.is_supported { response.header("Require", "timer") } else { response }
     }
 
-    pub(super) fn request_headers(&self) -> Vec<Header> {
+    pub(crate) fn request_headers(&self) -> Vec<Header> {
         let mut headers =
             vec![header("Supported", "timer, 100rel"), header("Session-Expires", self.seconds.to_string())];
-        headers.extend((self.seconds > DEFAULT_SECONDS).then(|| header("Min-SE", self.seconds.to_string())));
+        if self.seconds > DEFAULT_SECONDS {
+            headers.push(header("Min-SE", self.seconds.to_string()));
+        }
         headers
     }
 
     /// Section 7.2: takes a 2xx to our request.
-    pub(super) fn granted(&mut self, cx: &Context, headers: &[Header]) {
+    pub(crate) fn granted(&mut self, cx: &Context, headers: &[Header]) {
         let granted = seconds(headers, "Session-Expires").ok().flatten().unwrap_or(self.seconds);
         *self = Self {
             seconds: granted.clamp(LEAST_SECONDS, MOST_SECONDS),
@@ -90,13 +91,17 @@ impl SessionTimer {
     }
 
     /// Section 7.3: takes a 422, and says whether the request is worth sending again.
-    pub(super) fn lengthen(&mut self, headers: &[Header]) -> bool {
-        let least =
-            seconds(headers, "Min-SE").ok().flatten().filter(|least| (self.seconds + 1..=MOST_SECONDS).contains(least));
-        least.map(|least| self.seconds = least).is_some()
+    pub(crate) fn lengthen(&mut self, headers: &[Header]) -> bool {
+        match seconds(headers, "Min-SE") {
+            Ok(Some(least)) if least > self.seconds && least <= MOST_SECONDS => {
+                self.seconds = least;
+                true
+            }
+            _ => false,
+        }
     }
 
-    pub(super) fn refreshed(&self) -> Instant {
+    pub(crate) fn refreshed(&self) -> Instant {
         self.refreshed
     }
 
@@ -105,31 +110,26 @@ impl SessionTimer {
     }
 
     /// Section 10: a little before the interval ends.
-    fn expiry(&self) -> Instant {
+    pub(crate) fn expiry(&self) -> Instant {
         self.refreshed + (self.seconds - (self.seconds / 3).min(32)) * SECOND
     }
 
     /// Whether it is time for our refresh. It says so once for each interval.
-    pub(super) fn take_refresh(&mut self, cx: &Context) -> bool {
+    pub(crate) fn take_refresh(&mut self, cx: &Context) -> bool {
         let is_due = self.we_refresh && !self.is_refreshing && self.half_way() <= cx.now;
         self.is_refreshing |= is_due;
         is_due
     }
 
-    /// Any answer but a timeout or a 481 shows that the party is still there.
-    pub(super) fn heard(&mut self, cx: &Context) {
+    /// Any response but a timeout or a 481 shows that the party is still there.
+    pub(crate) fn heard(&mut self, cx: &Context) {
         if self.is_refreshing {
-            (self.refreshed, self.is_refreshing) = (cx.now, false);
+            self.refreshed = cx.now;
+            self.is_refreshing = false;
         }
     }
 
-    pub(super) fn next_event(&self, cx: &Context) -> Instant {
+    pub(crate) fn next_event(&self, cx: &Context) -> Instant {
         if self.we_refresh && self.half_way() > cx.now { self.half_way() } else { self.expiry().max(cx.now + SECOND) }
-    }
-}
-
-impl Session {
-    pub(super) fn has_expired(&self, cx: &Context) -> bool {
-        self.timer.expiry() <= cx.now && !self.is_busy()
     }
 }

@@ -5,28 +5,51 @@ use mcx_syntax::{Header, Uri};
 use mcx_wire::documents::Priority;
 use mcx_wire::{Field, Info, Service};
 
-use super::priority;
-use super::session::Session;
+use super::state::priority;
+use super::state::session::Session;
 use crate::controlling::{ServiceRequest, Target, alert, cancellation};
 use crate::event::Context;
 use crate::event::change::Confirmation;
 use crate::event::subject::SubjectId;
 use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::incoming::Incoming;
+use crate::trust::Caller;
 
 /// A request that has been authorised. Nothing has been written for it yet.
-pub(super) struct Ruling {
+pub(super) struct PriorityDecision {
     pub(super) priority: Priority,
     /// An alert to raise, or with false to cancel.
     alert: Option<bool>,
     /// It asked to raise an alert, and may not.
     is_alert_refused: bool,
     /// What the requester must be told by INFO, since a part of their request is refused.
-    pub(super) correction: Option<Info>,
+    pub(super) info_149: Option<Info>,
+}
+
+/// A re-INVITE or a REFER, as the session's party may say it. For a client, that is 6.3.7.1.18 up to its forwarding.
+pub(super) fn read_in_session(
+    cx: &Context,
+    session: &Session,
+    target: &Uri,
+    request: &Incoming,
+) -> Refusable<(Caller, ServiceRequest)> {
+    let party = &session.party;
+    let caller = if party.is_server {
+        Caller::reported(cx, session.service, party.user.clone())
+    } else {
+        Caller::at(cx, session.service, &party.address, Some(&party.client))
+            .filter(|caller| caller.user == party.user)
+            .ok_or(Answer::refusal(404, warning::UNKNOWN_USER))?
+    };
+    let mut call = ServiceRequest::aimed_at(cx, request, &caller, target.clone())?;
+    call.client.clone_from(&party.client);
+    Ok((caller, call))
 }
 
 /// 6.3.7.2.6 and 6.3.7.2.4, with the refusal of 6.3.7.2.7. `target` is None for a group whose document a partner has.
 pub(super) fn authorise_start(cx: &Context, request: &ServiceRequest, target: Option<&Target>) -> Refusable<()> {
-    let (authority, body) = (request.authority(cx), Info::new(request.service()));
+    let authority = request.authority(cx);
+    let body = Info::new(request.service());
     let (body, code, cause) = if request.info.flag(Field::Emergency) == Some(true)
         && !authority.may_start_emergency(&request.target, target)
     {
@@ -43,7 +66,7 @@ pub(super) fn authorise_start(cx: &Context, request: &ServiceRequest, target: Op
     Err(Answer::refusal(403, cause).with_info(&body))
 }
 
-impl Ruling {
+impl PriorityDecision {
     /// `current` is the call's priority, or the group's. A request that starts or joins a call ends nothing.
     pub(super) fn on(
         cx: &Context,
@@ -53,7 +76,8 @@ impl Ruling {
         current: Priority,
         is_first: bool,
     ) -> Refusable<Self> {
-        let (info, authority) = (&request.info, request.authority(cx));
+        let info = &request.info;
+        let authority = request.authority(cx);
         priority::check_combination(cx, info)?;
         authorise_start(cx, request, Some(target))?;
         let priority = priority::after(info, current).max(if is_first { current } else { Priority::Normal });
@@ -71,13 +95,13 @@ impl Ruling {
                 .with_info(&body.with(field, true)));
         }
         priority::check_claim(cx, info.service, headers, priority)?;
-        let correction = if info.flag(Field::ImminentPeril) == Some(true) && priority == Priority::Emergency {
+        let info_149 = if info.flag(Field::ImminentPeril) == Some(true) && priority == Priority::Emergency {
             Some(body.with(Field::Emergency, true).with(Field::ImminentPeril, false))
         } else {
             unchanged_alert
                 .map(|_| body.with_optional(Field::Emergency, (priority == Priority::Emergency).then_some(true)))
         };
-        Ok(Self { priority, alert, is_alert_refused: unchanged_alert == Some(false), correction })
+        Ok(Self { priority, alert, is_alert_refused: unchanged_alert == Some(false), info_149 })
     }
 
     /// Raises or cancels the alert, as any other, and gives it. The 200 in `session` tells the requester.
@@ -96,11 +120,12 @@ impl Ruling {
             );
         }
         let raises = self.alert?;
-        let id = match raises {
-            true => alert::announce(cx, identity, request, target, Confirmation::Response),
-            false => cancellation::clear(cx, identity, request, target, Confirmation::Response)?,
+        let id = if raises {
+            alert::announce(cx, identity, request, target, Confirmation::Response)
+        } else {
+            cancellation::clear(cx, identity, request, target, Confirmation::Response)?
         };
-        session.will_confirm(cx, id.clone(), raises);
+        session.tell_in_200(cx, id.clone(), raises);
         Some(id)
     }
 }

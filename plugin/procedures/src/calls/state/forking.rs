@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::inbound::RINGING_LIFETIME;
+use super::transaction::RINGING_LIFETIME;
 use crate::event::Context;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -14,7 +14,7 @@ struct Ringing {
 }
 
 /// What is left when a callee has dropped out.
-pub(super) enum Rest {
+pub(crate) enum Rest {
     /// The session with this key is one of those that still ring.
     Rings(String),
     /// The caller gets this status.
@@ -30,19 +30,19 @@ fn save(cx: &Context, caller: &str, ringing: &Ringing) {
 }
 
 /// Notes that these ring too for the session with the key `caller`.
-pub(super) fn add(cx: &Context, caller: &str, callees: Vec<String>) {
+pub(crate) fn add(cx: &Context, caller: &str, callees: Vec<String>) {
     let mut ringing: Ringing = cx.get(&key(caller)).unwrap_or_default();
     ringing.callees.retain(|known| !callees.contains(known));
     ringing.callees.extend(callees);
     save(cx, caller, &ringing);
 }
 
-pub(super) fn is_forked(cx: &Context, caller: &str) -> bool {
+pub(crate) fn is_forked(cx: &Context, caller: &str) -> bool {
     cx.host.get(&key(caller)).is_some()
 }
 
 /// A 6xx speaks for all of the user's clients. A client that is there says more than one that is not.
-pub(super) fn drop_out(cx: &Context, caller: &str, callee: &str, status: u16) -> Rest {
+pub(crate) fn drop_out(cx: &Context, caller: &str, callee: &str, status: u16) -> Rest {
     let Some(mut ringing) = cx.get::<Ringing>(&key(caller)).filter(|_| status < 600) else {
         return Rest::Refused(status);
     };
@@ -55,7 +55,7 @@ pub(super) fn drop_out(cx: &Context, caller: &str, callee: &str, status: u16) ->
 }
 
 /// Ends the ringing, and gives those that have not dropped out.
-pub(super) fn end(cx: &Context, caller: &str) -> Vec<String> {
+pub(crate) fn end(cx: &Context, caller: &str) -> Vec<String> {
     let Some(ringing) = cx.get::<Ringing>(&key(caller)) else { return Vec::new() };
     cx.delete(&key(caller));
     ringing.callees

@@ -7,13 +7,19 @@ use mcx_wire::{Extension, Field, Info, Service};
 use crate::event::Context;
 use crate::sip::answer::{Answer, Refusable, warning};
 
-pub(super) fn has_indicator(info: &Info) -> bool {
+pub(crate) fn has_indicator(info: &Info) -> bool {
     [Field::Emergency, Field::ImminentPeril, Field::Alert].into_iter().any(|field| info.flag(field).is_some())
         || info.extension(Extension::AdHocEmergency).is_some()
 }
 
+/// Whether a request asks for an emergency, imminent peril or an alert.
+pub(crate) fn is_urgent(info: &Info) -> bool {
+    [Field::Emergency, Field::ImminentPeril, Field::Alert].into_iter().any(|field| info.flag(field) == Some(true))
+        || matches!(info.extension_flag(Extension::AdHocEmergency), Ok(Some(true)))
+}
+
 /// 6.3.7.1.9.
-pub(super) fn check_combination(cx: &Context, info: &Info) -> Refusable<()> {
+pub(crate) fn check_combination(cx: &Context, info: &Info) -> Refusable<()> {
     let fault = match [Field::Emergency, Field::Alert, Field::ImminentPeril].map(|field| info.flag(field)) {
         [Some(_), _, Some(_)] => "<emergency-ind> and <imminentperil-ind> are both present",
         [Some(true), None, _] => "<emergency-ind> is true, and <alert-ind> is absent",
@@ -25,7 +31,7 @@ pub(super) fn check_combination(cx: &Context, info: &Info) -> Refusable<()> {
 }
 
 /// The priority of a call once these indicators take effect.
-pub(super) fn after(info: &Info, current: Priority) -> Priority {
+pub(crate) fn after(info: &Info, current: Priority) -> Priority {
     match (info.flag(Field::Emergency), info.flag(Field::ImminentPeril), current) {
         (Some(true), ..) => Priority::Emergency,
         (_, Some(true), _) => current.max(Priority::ImminentPeril),
@@ -35,7 +41,7 @@ pub(super) fn after(info: &Info, current: Priority) -> Priority {
 }
 
 /// 6.3.7.1.4. None without a service configuration document.
-pub(super) fn resource_priority(cx: &Context, service: Service, priority: Priority) -> Option<Header> {
+pub(crate) fn resource_priority(cx: &Context, service: Service, priority: Priority) -> Option<Header> {
     let config = cx.site.service_config(service)?;
     let value = config.resource_priority(priority)?;
     cx.note("6.3.7.1.4", format_args!("{}: the Resource-Priority is {value}", config.file));
@@ -43,7 +49,7 @@ pub(super) fn resource_priority(cx: &Context, service: Service, priority: Priori
 }
 
 /// 6.3.7.1.19 step 4, and 6.3.7.1.20: a request may not claim a priority above the one that its call will have.
-pub(super) fn check_claim(cx: &Context, service: Service, headers: &[Header], granted: Priority) -> Refusable<()> {
+pub(crate) fn check_claim(cx: &Context, service: Service, headers: &[Header], granted: Priority) -> Refusable<()> {
     let Some(config) = cx.site.service_config(service) else { return Ok(()) };
     let claims = headers.items("Resource-Priority");
     let is_claimed = |level: &Priority| {
