@@ -1,4 +1,5 @@
-//! What every host must do. Each scenario runs, unchanged, under the edge and under Kamailio.
+//! What our two hosts do beyond the duties of `duties.rs`: commands, swaps, limits, logs and media. Each scenario runs,
+//! unchanged, under the edge and under Kamailio.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,29 +9,22 @@ use crate::sipp::{sipp_plays_an_emergency_call, sipp_raises_and_cancels_an_alert
 use crate::{guests, tokens};
 
 under_both_hosts! {
-    an_alert_is_raised_heard_late_and_cancelled,
-    large_requests_go_over_tcp_and_small_ones_over_udp,
-    a_peer_that_speaks_only_udp_gets_its_alert,
-    a_retransmitted_request_is_absorbed,
-    an_unanswered_request_is_retransmitted_and_a_failure_tried_again,
+    the_command_lists_an_alert_while_it_stands,
+    each_fallback_to_udp_is_counted,
+    a_reply_that_waits_on_a_partner_outlives_a_swap,
     what_cannot_be_sent_is_never_counted_as_told,
-    an_untrusted_address_gets_403,
     a_message_above_the_limit_gets_513,
-    a_reply_waits_on_a_partner_and_holds_up_nothing,
     a_trap_or_an_endless_loop_costs_one_request,
     a_full_queue_refuses_ordinary_work_and_keeps_the_alert,
-    fan_outs_go_on_over_a_new_connection_when_the_next_hop_closes_one,
     a_fan_out_is_finished_after_sigkill,
     fifty_swaps_under_load_lose_nothing,
     authorisation_subscription_alias_and_logs,
     a_radio_is_heard_and_told,
     two_systems_alert_across_the_border,
     a_reload_reaches_the_running_server,
-    a_call_is_cancelled_while_it_rings,
     a_group_call_outlives_a_restart,
     a_refer_waits_for_the_info_that_follows_warning_149,
     an_outside_media_server_makes_the_sdp,
-    with_no_media_server_a_group_call_gets_488_and_its_alert_is_heard,
     a_202_is_not_counted_as_told,
     sipp_raises_and_cancels_an_alert,
     sipp_plays_an_emergency_call,
@@ -38,18 +32,12 @@ under_both_hosts! {
 
 const EMERGENCY: [(&str, &str); 2] = [("emergency-ind", "true"), ("alert-ind", "true")];
 
-fn an_alert_is_raised_heard_late_and_cancelled(host: Host) {
+fn the_command_lists_an_alert_while_it_stands(host: Host) {
     let server = Server::start(host, site());
-    for (service, via) in
-        [(Mcptt, server.udp()), (Mcdata, server.core.tcp(server.port)), (Service::Mcvideo, server.udp())]
-    {
-        let [alice, bob, carol] = devices(service, ["alice", "bob", "carol"]);
+    for service in Service::ALL {
+        let [alice, bob] = devices(service, ["alice", "bob"]);
         server.affiliate([&bob]);
-        assert_eq!(server.core.request(&via, alice.alert("fire")).code(), 200);
-        assert_eq!(server.core.told(&bob, true).part("location"), Some(location(service).1));
-        assert_eq!(server.core.expect_for("MESSAGE", &alice).flag("alert-ind-rcvd"), Some(true));
-        server.affiliate([&carol]);
-        assert_eq!(server.core.told(&carol, true).text("calling-user-id"), Some(id("alice")));
+        server.accepted(alice.alert("fire"));
         server.settles();
         let alerts = json(&server.site, "alerts --json");
         assert_eq!(
@@ -57,79 +45,30 @@ fn an_alert_is_raised_heard_late_and_cancelled(host: Host) {
             [&service.to_string(), &id("fire"), &alice.user]
         );
         server.accepted(alice.cancel("fire"));
-        for device in [&bob, &carol, &alice] {
-            server.core.told(device, false);
-        }
-        server.core.expect_for("MESSAGE", &alice);
         assert_eq!(json(&server.site, "alerts --json"), serde_json::json!([]));
     }
 }
 
-fn large_requests_go_over_tcp_and_small_ones_over_udp(host: Host) {
-    let (server, [alice, bob]) = (Server::start(host, site()), devices(Mcptt, ["alice", "bob"]));
-    server.accepted(bob.subscribe("bob").with("Record-Route", &format!("<sip:127.0.0.1:{};lr>", server.core.port)));
-    let small = server.core.expect_for("NOTIFY", &bob);
-    server.affiliate([&bob]);
-    server.accepted(alice.alert("fire"));
-    let large = server.core.told(&bob, true);
-    assert!(small.to_bytes().len() < 1300 && large.to_bytes().len() > 1300);
-    assert_eq!(
-        [small.via.name(), large.via.name(), &large.header("Via").unwrap()[..11]],
-        ["UDP", "TCP", "SIP/2.0/TCP"]
-    );
-}
-
-fn fan_outs_go_on_over_a_new_connection_when_the_next_hop_closes_one(host: Host) {
-    let (site, members) = crowd(12);
-    let server = Server::start(host, site);
-    server.affiliate(&members);
-    let alert = |originator: &Device| {
-        server.accepted(originator.alert("fire"));
-        let mut copies: Vec<_> = members[6..].iter().map(|member| server.core.heard_from(member, originator)).collect();
-        server.settles();
-        copies.swap_remove(0).via
-    };
-    for originators in members[..6].chunks(2) {
-        // The first alert opens the connection, and the second finds it open.
-        alert(&originators[0]);
-        let Via::Tcp(stream) = alert(&originators[1]) else { panic!("it came over UDP") };
-        stream.shutdown(std::net::Shutdown::Write).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        eventually("the server to close its side", || stream.peek(&mut [0]).ok().filter(|count| *count == 0));
-    }
-}
-
-fn a_peer_that_speaks_only_udp_gets_its_alert(host: Host) {
-    let (server, [alice, bob, carol]) =
-        (Server::behind(Core::udp_only().into(), host, site(), ""), devices(Mcptt, ["alice", "bob", "carol"]));
+fn each_fallback_to_udp_is_counted(host: Host) {
+    let server = Server::behind(Core::udp_only().into(), host, site(), "");
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
     server.affiliate([&bob, &carol]);
     server.accepted(alice.alert("fire"));
-    for member in [&bob, &carol] {
-        assert!(server.core.told(member, true).header("Via").unwrap().starts_with("SIP/2.0/UDP"));
-    }
     server.settles();
     server.counts("udp_fallbacks", 2);
 }
 
-fn a_retransmitted_request_is_absorbed(host: Host) {
-    let (server, alice) = (Server::start(host, site()), Device::named(Mcptt, "alice"));
-    let publish = server.core.stamp(&server.udp(), alice.affiliate(&["fire"]));
-    // Each run of the procedure would give a new entity tag.
-    assert_eq!(server.accepted(publish.clone()), server.accepted(publish));
-}
-
-fn an_unanswered_request_is_retransmitted_and_a_failure_tried_again(host: Host) {
-    let (server, [alice, bob]) =
-        (Server::behind(Core::udp_only().into(), host, site(), ""), devices(Mcptt, ["alice", "bob"]));
-    server.affiliate([&bob]);
-    let mut statuses = [None, Some(480)].into_iter();
-    server.core.answer_by(move |request| {
-        if request.uri().unwrap().contains("bob") { statuses.next().unwrap_or(Some(200)) } else { Some(200) }
-    });
-    server.accepted(alice.alert("fire"));
-    let [first, again, retry] = [(); 3].map(|()| server.core.told(&bob, true).message);
-    assert!(first == again && retry.header("Call-ID") != first.header("Call-ID"));
-    server.settles();
+fn a_reply_that_waits_on_a_partner_outlives_a_swap(host: Host) {
+    let server = Server::start(host, site().file("next.wasm", guests::rebuilt()));
+    // So that the swap below finds it compiled, and does not race the forwarded request's timer F.
+    server.run("plugin swap next.wasm");
+    server.run("plugin rollback");
+    server.core.answer_by(|_| None);
+    let alert = server.send(Device::named(Mcdata, "alice").alert("police@partner.example"));
+    let forwarded = server.core.expect(|it| it.uri() == Some("sip:mcdata-cf@partner.example"));
+    server.run("plugin swap next.wasm");
+    forwarded.via.send(&forwarded.response(403, "Forbidden", "far").to_bytes());
+    assert_eq!(server.core.response_to(&alert).code(), 403);
 }
 
 fn what_cannot_be_sent_is_never_counted_as_told(host: Host) {
@@ -143,11 +82,6 @@ fn what_cannot_be_sent_is_never_counted_as_told(host: Host) {
     });
 }
 
-fn an_untrusted_address_gets_403(host: Host) {
-    let server = Server::behind(Core::new().into(), host, site(), "trusted = [\"127.0.0.2\", \"10.0.0.0/8\"]");
-    assert_eq!(server.request(Device::named(Mcptt, "alice").alert("fire")).code(), 403);
-}
-
 fn a_message_above_the_limit_gets_513(host: Host) {
     let (server, alice) =
         (Server::start(host, site().settings("[limits]\nmessage-bytes = 4000")), Device::named(Mcptt, "alice"));
@@ -156,29 +90,6 @@ fn a_message_above_the_limit_gets_513(host: Host) {
             .core
             .request(&via, alice.alert("fire").replacing("</Report>", &format!("{}</Report>", " ".repeat(4000))));
         assert!(response.code() == 513 && response.warning().contains("4000 bytes"));
-    }
-}
-
-fn a_reply_waits_on_a_partner_and_holds_up_nothing(host: Host) {
-    let (server, alice) = (Server::start(host, site()), Device::named(Mcdata, "alice"));
-    server.core.answer_by(|_| None);
-    // More than there are workers.
-    let alerts = [(); 12].map(|()| server.send(alice.alert("police@partner.example")));
-    let forwarded = [(); 12].map(|()| {
-        server.core.expect(|it| it.uri() == Some("sip:mcdata-cf@partner.example") && it.method() == Some("MESSAGE"))
-    });
-    server.affiliate([&alice]);
-    server.site.write("next.wasm", guests::rebuilt());
-    server.run("plugin swap next.wasm");
-    for request in forwarded {
-        let refusal = request.response(403, "Forbidden", "x").with("Warning", "399 partner.example \"120 not here\"");
-        request.via.send(&refusal.with_parts(&[info(Mcdata, &[("alert-ind", "false")])]).to_bytes());
-    }
-    for response in alerts.map(|alert| server.core.response_to(&alert)) {
-        assert_eq!(
-            (response.code(), &*response.warning(), response.flag("alert-ind")),
-            (403, "120 not here", Some(false))
-        );
     }
 }
 
@@ -382,23 +293,6 @@ fn establish(server: &Server, invite: Message) -> (Dialog, Message) {
     (dialog, response)
 }
 
-fn a_call_is_cancelled_while_it_rings(host: Host) {
-    let (server, [alice, bob]) = (Server::start(host, site()), devices(Mcptt, ["alice", "bob"]));
-    let request = server.send(alice.call("bob", &[]));
-    let invite = server.core.expect_for("INVITE", &bob);
-    invite.via.send(&invite.response(180, "Ringing", "far").to_bytes());
-    server.core.expect(|message| message.status() == Some(180));
-    server.accepted(
-        Message { start: Message::request("CANCEL", &alice.server).start, ..request.clone() }
-            .with("CSeq", "1 CANCEL")
-            .with_parts(&[]),
-    );
-    assert_eq!(server.core.response_to(&request).code(), 487);
-    assert_eq!(server.core.expect_for("CANCEL", &bob).header("Via"), invite.header("Via"));
-    invite.via.send(&invite.response(487, "Request Terminated", "far").to_bytes());
-    assert_eq!(server.core.expect_for("ACK", &bob).tag("To").unwrap(), "far");
-}
-
 fn a_group_call_outlives_a_restart(host: Host) {
     let (mut server, [alice, bob, carol]) = (Server::start(host, site()), devices(Mcdata, ["alice", "bob", "carol"]));
     server.affiliate([&bob, &carol]);
@@ -465,17 +359,6 @@ fn an_outside_media_server_makes_the_sdp(host: Host) {
     let asked: serde_json::Value = serde_json::from_slice(mcx_syntax::message::split_head(&asked).unwrap().1).unwrap();
     assert_eq!([&asked["action"], &asked["call"], &asked["sdp"]], ["answer", &id("fire"), &sdp(1000).1]);
     assert_eq!(server.core.response_to(&request).part("sdp"), Some(description));
-}
-
-fn with_no_media_server_a_group_call_gets_488_and_its_alert_is_heard(host: Host) {
-    let server = Server::start(host, site().without_media());
-    for service in Service::ALL {
-        let [alice, bob] = devices(service, ["alice", "bob"]);
-        server.affiliate([&bob]);
-        let response = server.core.response_to(&server.send(alice.call_group("fire", &EMERGENCY)));
-        assert!(response.code() == 488 && response.warning().contains("no media server is configured"));
-        assert_eq!(server.core.told(&bob, true).flag("emergency-ind"), Some(true));
-    }
 }
 
 fn a_202_is_not_counted_as_told(host: Host) {

@@ -16,6 +16,7 @@ mod control_room;
 mod core;
 mod discovery;
 mod dns;
+mod duties;
 mod edge;
 mod examples;
 mod exports;

@@ -1,4 +1,4 @@
-//! The hosts under test. To put another under the scenarios of `hosts.rs`, give it a variant and a command here.
+//! The hosts under test: the edge, and Kamailio in its variants.
 
 use std::path::PathBuf;
 use std::process::Command;

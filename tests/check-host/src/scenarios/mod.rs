@@ -1,0 +1,161 @@
+//! The scenarios, each with the duty that it checks.
+
+mod calls;
+mod dialogs;
+mod receiving;
+mod restart;
+mod security;
+mod sending;
+mod transport;
+
+use std::fmt;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::scene::Scene;
+
+/// What a host may leave out.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Part {
+    /// It takes and sends requests over TCP too.
+    Tcp,
+    /// It serves INVITE, ACK, CANCEL and BYE.
+    Calls,
+    /// It verifies access tokens with the keys of `[tokens]`.
+    Tokens,
+    /// It sets `arrival.flow` for a client behind a NAT.
+    Nat,
+}
+
+impl fmt::Display for Part {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Need {
+    Part(Part),
+    Restart,
+    UntrustedAddress,
+    /// No other scenario may run meanwhile.
+    Quiet,
+}
+
+pub(crate) struct Scenario {
+    /// Its users, group and partner are named after it.
+    pub(crate) name: &'static str,
+    pub(crate) duty: &'static str,
+    pub(crate) needs: &'static [Need],
+    pub(crate) run: fn(&Scene) -> Result<()>,
+}
+
+impl Scenario {
+    const fn new(name: &'static str, run: fn(&Scene) -> Result<()>, duty: &'static str) -> Self {
+        Self { name, duty, needs: &[], run }
+    }
+
+    const fn needs(self, needs: &'static [Need]) -> Self {
+        Self { needs, ..self }
+    }
+
+    pub(crate) fn runs_alone(&self) -> bool {
+        self.needs.contains(&Need::Quiet) || self.needs.contains(&Need::Restart)
+    }
+}
+
+const TCP: Need = Need::Part(Part::Tcp);
+const CALLS: Need = Need::Part(Part::Calls);
+
+#[rustfmt::skip]
+pub(crate) const SCENARIOS: &[Scenario] = &[
+    Scenario::new("alert", receiving::alert,
+        "Keep the state, and carry out the effects, in each service"),
+    Scenario::new("response-headers", receiving::response_headers,
+        "Add Via, From, To, Call-ID, CSeq and Content-Length to a reply"),
+    Scenario::new("header-forms", receiving::header_forms,
+        "Take compact, folded and lower-case headers"),
+    Scenario::new("binary-body", receiving::binary_body,
+        "Pass a body on as bytes"),
+    Scenario::new("not-ours", receiving::not_ours,
+        "Route a request that is passed, or send the component's response"),
+    Scenario::new("deferred-reply", receiving::deferred_reply,
+        "Serve others while a reply waits, and report the whole outcome"),
+    Scenario::new("retransmission", receiving::retransmission,
+        "Run a retransmitted request once, and repeat its response"),
+    Scenario::new("early-retransmission", receiving::early_retransmission,
+        "Absorb a retransmission while the reply waits"),
+    Scenario::new("merged-request", receiving::merged_request,
+        "Refuse a request that has already come by another path"),
+
+    Scenario::new("untrusted", security::untrusted,
+        "Judge the origin by the source address").needs(&[Need::UntrustedAddress]),
+    Scenario::new("bad-tokens", security::bad_tokens,
+        "Refuse a forged, unsigned, expired or foreign token"),
+    Scenario::new("sound-token", security::sound_token,
+        "Give the claims of a sound token").needs(&[Need::Part(Part::Tokens)]),
+    Scenario::new("protection", security::protection,
+        "Provide SHA-256, HMAC and AES-GCM"),
+
+    Scenario::new("dialog", dialogs::dialog,
+        "Use the component's tags, Call-ID and CSeq, and copy Record-Route"),
+    Scenario::new("own-contact", dialogs::own_contact,
+        "Let no subscriber choose our Contact"),
+    Scenario::new("own-flow", dialogs::own_flow,
+        "Let no subscriber choose a flow"),
+    Scenario::new("nat", dialogs::nat,
+        "Send over the flow by which a client came").needs(&[Need::Part(Part::Nat)]),
+
+    Scenario::new("ack", calls::ack,
+        "Acknowledge a 2xx, and each repetition of it").needs(&[CALLS]),
+    Scenario::new("repeated-200", calls::repeated_200,
+        "Repeat the final response to an INVITE until its ACK").needs(&[CALLS]),
+    Scenario::new("fork", calls::fork,
+        "Send ACK and BYE to each later answerer").needs(&[CALLS]),
+    Scenario::new("cancel", calls::cancel,
+        "Report a 180, build the CANCEL, and acknowledge the 487").needs(&[CALLS]),
+    Scenario::new("no-media", calls::no_media,
+        "Follow a media request with on-media, even with no media server").needs(&[CALLS]),
+
+    Scenario::new("tcp-stream", transport::stream,
+        "Find each request in a stream, and respond on its connection").needs(&[TCP]),
+    Scenario::new("tcp-by-size", transport::by_size,
+        "Send a large request over TCP, and a small one over UDP").needs(&[TCP]),
+    Scenario::new("udp-fallback", transport::fallback,
+        "Send a large request over UDP to a hop that refuses TCP"),
+
+    Scenario::new("request-headers", sending::request_headers,
+        "Make each copy a transaction of its own, with its insert"),
+    Scenario::new("destination", sending::destination,
+        "Send a copy to its destination, or else to the next hop"),
+    Scenario::new("route", sending::route,
+        "Name a next hop that has lr in Route"),
+    Scenario::new("stray-responses", sending::stray_responses,
+        "Take neither a 100 nor another branch's response for the outcome"),
+    Scenario::new("unsendable", sending::unsendable,
+        "Report a request that cannot be sent as 503"),
+    Scenario::new("timer-e", sending::timer_e,
+        "Retransmit a request over UDP"),
+    Scenario::new("retry-after-failure", sending::retry_after_failure,
+        "Report a failure as one, and fire the timer of its retry"),
+    Scenario::new("retry-after-silence", sending::retry_after_silence,
+        "Fire the timer of a retry while the first request is unanswered"),
+    Scenario::new("success", sending::success,
+        "Report a 200, so that the retries end"),
+    Scenario::new("timer-f", sending::timer_f,
+        "Report a request that is never answered as 408"),
+    Scenario::new("late-retransmission", receiving::late_retransmission,
+        "Repeat a response after its SIP transaction has ended (tried at 40 s)"),
+
+    Scenario::new("tcp-reconnection", transport::reconnection,
+        "Connect again when the next hop has closed").needs(&[TCP, Need::Quiet]),
+    Scenario::new("restart-alert", restart::alert,
+        "Commit state and timers before the 200").needs(&[Need::Restart]),
+    Scenario::new("restart-retransmission", restart::retransmission,
+        "Repeat a response after a restart").needs(&[Need::Restart]),
+    Scenario::new("restart-call", restart::call,
+        "Serve a call that began before a restart").needs(&[CALLS, Need::Restart]),
+    Scenario::new("well-formed", sending::well_formed,
+        "Send nothing in the whole run that is not SIP").needs(&[Need::Quiet]),
+];
