@@ -27,6 +27,8 @@ pub(super) enum Breach {
     /// In clear to a hop that has a key, or under a key that nobody has.
     WronglyProtected,
     Trap,
+    /// A node that has not crashed has lost a request, or the outcomes that it held.
+    WorkLost,
     NeverQuiet,
     StoreNotEmptied,
 }

@@ -1,4 +1,4 @@
-//! Planted faults. Each is made outside the component, by dropping or altering its effects, outcomes or writes.
+//! Planted faults. Each is made outside the component, by dropping or altering effects, outcomes, writes or work.
 
 use mcx_host::store::Changes;
 
@@ -40,11 +40,13 @@ pub(super) enum Fault {
     SuccessesCountAsFailures,
     DeletionsAreLost,
     FuelRunsOut,
+    StopsDropHeldOutcomes,
+    ExcessIsNotAnswered,
 }
 
 impl Fault {
     /// Each, with the features that it needs and the breach by which it must be caught.
-    pub(super) const ALL: [(Self, &[Feature], Breach); 25] = [
+    pub(super) const ALL: [(Self, &[Feature], Breach); 27] = [
         (Self::SendsBeforeTheCommit, &[Feature::Crashes], Breach::AlertNotShown),
         (Self::ConflictsAreIgnored, &[Feature::Crashes], Breach::AlertNotShown),
         (Self::TimersAreNotStored, &[Feature::LossyAccess], Breach::AlertNotShown),
@@ -70,6 +72,8 @@ impl Fault {
         (Self::SuccessesCountAsFailures, &[], Breach::NeverQuiet),
         (Self::DeletionsAreLost, &[Feature::WindDown], Breach::StoreNotEmptied),
         (Self::FuelRunsOut, &[], Breach::Trap),
+        (Self::StopsDropHeldOutcomes, &[Feature::Crashes], Breach::WorkLost),
+        (Self::ExcessIsNotAnswered, &[Feature::Overload], Breach::WorkLost),
     ];
 
     /// What is stored in place of these changes, if anything else.
@@ -77,7 +81,11 @@ impl Fault {
         let alters = matches!(self, Self::TimersAreNotStored | Self::PacedAlertsAreForgotten | Self::DeletionsAreLost);
         let mut changes = alters.then(|| changes.clone())?;
         match self {
-            Self::TimersAreNotStored => changes.timers.values_mut().for_each(|due| *due = None),
+            Self::TimersAreNotStored => {
+for due in changes.timers.values_mut() {
+*due = None;
+}
+}
             Self::PacedAlertsAreForgotten => changes.timers.retain(|key, _| !key.starts_with("arrears ")),
             _ => changes.state.retain(|_, write| write.is_some()),
         }

@@ -1,6 +1,6 @@
-//! A deterministic simulation: two partner systems of the real host and component, and their users' devices, in a
-//! world that loses, refuses, delays, crashes, swaps and reloads. A model that knows only what the devices saw checks
-//! the promise.
+//! A deterministic simulation: two partner systems of the real scheduler, host and component, and their users' devices,
+//! in a world that loses, refuses, delays, floods, crashes, swaps and reloads. A model that knows only what the devices
+//! saw checks the promise.
 //!
 //! `MCX_SEEDS=FIRST..END` chooses the seeds. A failure is reported with the trace of the shortest script that still
 //! shows it.
@@ -20,6 +20,7 @@ mod operators;
 mod protection;
 mod requests;
 mod roaming;
+mod scheduling;
 mod script;
 mod sites;
 mod store;
@@ -71,20 +72,25 @@ fn report(templates: &Templates, scripts: Scripts, breach: Breach, seeds: &[u64]
         let script = shortened(templates, scripts(seed).expect("it has run"), breach);
         let (verdict, trace) = world::trace(templates, &script, None);
         println!("\nseed {seed}, {breach:?}: {}\n{script}", verdict.expect_err("a run is repeatable").detail);
-        trace.iter().filter(|line| index == 0 || line.contains("==")).for_each(|line| println!("{line}"));
+        for line in trace.iter().filter(|line| index == 0 || line.contains("==")) {
+println!("{line}");
+}
     }
 }
 
 fn check_promise(scripts: Scripts, seeds: Range<u64>) {
     let templates = Templates::default();
-    let (mut checked, mut broken) = (0, BTreeMap::<_, Vec<_>>::new());
+    let mut checked = 0;
+let mut broken = BTreeMap::<_, Vec<_>>::new();
     for (seed, verdict) in run_on_all_cores(&templates, scripts, seeds) {
         match verdict {
             Ok(count) => checked += count,
             Err(violation) => broken.entry(violation.breach).or_default().push(seed),
         }
     }
-    broken.iter().for_each(|(breach, seeds)| report(&templates, scripts, *breach, seeds));
+    for (breach, seeds) in &broken {
+report(&templates, scripts, *breach, seeds);
+}
     println!("{checked} last words were checked");
     assert!(broken.is_empty(), "the seeds of each breach: {broken:?}");
     assert!(checked > 0);
@@ -116,10 +122,31 @@ fn the_promise_is_kept_when_the_network_stores_messages() {
 }
 
 #[test]
+fn the_promise_is_kept_under_overload() {
+    check_promise(|seed| Some(Script::overloaded(seed)), seeds(0..100));
+}
+
+#[test]
+fn the_runs_reach_each_kind_of_the_schedulers_work() {
+    let templates = Templates::default();
+    let mut unseen =
+        vec!["applies changes", "records held outcomes", "refuses overdue requests", "refuses excess requests", "stops"];
+    for seed in 0..100 {
+        let (_, trace) = world::trace(&templates, &Script::overloaded(seed), None);
+        unseen.retain(|work| !trace.iter().any(|line| line.ends_with(work)));
+        if unseen.is_empty() {
+            break;
+        }
+    }
+    assert!(unseen.is_empty(), "{unseen:?}");
+}
+
+#[test]
 fn a_seed_always_runs_the_same_way() {
     let run = || {
         let templates = Templates::default();
-        (0..20).map(|seed| world::trace(&templates, &Script::new(seed), None)).collect::<Vec<_>>()
+        let scripts = (0..20).map(Script::new).chain((0..10).map(Script::overloaded));
+scripts.map(|script| world::trace(&templates, &script, None)).collect::<Vec<_>>()
     };
     assert_eq!(run(), run());
 }
@@ -128,7 +155,11 @@ fn a_seed_always_runs_the_same_way() {
 fn each_planted_fault_is_caught() {
     let templates = Templates::default();
     let missed = Fault::ALL.into_iter().filter(|&(fault, features, breach)| {
-        let script = if features.contains(&Feature::PileUp) { Script::piled_up } else { Script::new };
+        let script = match features {
+[Feature::PileUp] => Script::piled_up,
+[Feature::Overload] => Script::overloaded,
+_ => Script::new,
+};
         let mut scripts = (0..20_000).map(script).filter(|script| features.iter().all(|it| script.has(*it)));
         let caught = scripts.find_map(|script| {
             let violation = world::run(&templates, &script, Some(fault)).err().filter(|it| it.breach == breach)?;

@@ -1,6 +1,7 @@
 //! SIP transactions, over a network that loses, refuses, duplicates, delays and reorders.
 
-use mcx_host::wit::{Arrival, Outcome, Outgoing, Reply, RequestCopy};
+use mcx_host::scheduler::Input;
+use mcx_host::wit::{Outcome, Outgoing, Reply, RequestCopy};
 use mcx_host::{Environment, Event, sip};
 
 use super::cast::{Client, Domain, Group};
@@ -172,11 +173,8 @@ impl World<'_> {
     fn enter(&mut self, domain: Domain, number: usize) {
         let Transaction { request, sealed, .. } = &self.transactions[number];
         let request = sealed.as_ref().unwrap_or(request).clone();
-        self.is_forgetful = self.forgets(number);
-        let arrival = Arrival { transaction: number.to_string(), origin: Origin::Trusted, congested: false };
-        let event = Event::Request(sip::request(request).expect("a request"), arrival);
         let node = self.any_node(domain);
-        self.call(node, |host| Ok(host.process(&[event])));
+        self.pass_request(node, request, number);
     }
 
     pub(super) fn response(&self, number: usize, status: u16) -> Message {
@@ -243,13 +241,10 @@ impl World<'_> {
                     true => sip::response(response).expect("a response"),
                     false => sip::bare_response(response.code()),
                 };
-                let mut outcomes = vec![Outcome { token, number: copy, response }];
-                self.host(node).gather(&mut outcomes);
-                if outcomes.is_empty() {
-                    self.plan(2000, Happening::Tick(node.domain));
-                    self.call(node, |host| Ok(host.tick()));
-                } else {
-                    self.call(node, |host| Ok(host.process(&[Event::Outcomes(outcomes)])));
+                let outcomes = vec![Outcome { token, number: copy, response }];
+                self.pass_input(node, Input::Event(Event::Outcomes(outcomes)));
+                if self.mishap(Feature::Crashes, 3) && self.is_alive(node) {
+                    self.restart(node);
                 }
             }
             _ => {}

@@ -6,6 +6,7 @@ use mcx_host::{Action, Config, Environment, Host, Options};
 use super::cast::Domain;
 use super::checks::Breach;
 use super::faults::Fault;
+use super::scheduling::Engine;
 use super::script::Feature;
 use super::sites::{self, Revision};
 use super::store::{Mishap, Unreliable};
@@ -15,8 +16,14 @@ use crate::prelude::*;
 pub(super) struct System {
     pub(super) config: Config,
     pub(super) store: Unreliable,
-    /// Each with its name, which a crash changes.
-    pub(super) nodes: Vec<(Host, u64)>,
+    pub(super) nodes: Vec<Process>,
+}
+
+/// All that a crash loses.
+pub(super) struct Process {
+    pub(super) host: Host,
+    pub(super) engine: Engine,
+    name: u64,
 }
 
 /// One life of one node.
@@ -33,16 +40,22 @@ impl World<'_> {
         Host::open(runtime(), config, Options { node, store: Some(store), environment: self.clock.clone() }).unwrap()
     }
 
-    pub(super) fn start_node(&self, domain: Domain) -> (Host, u64) {
+    pub(super) fn start_node(&self, domain: Domain) -> Process {
         let name = self.clock.random();
         let mut host = self.open(domain, self.systems[domain as usize].config.clone(), Some(name.to_string()));
-        // Our own hosts gather answers, and those of others need not.
-        name.is_multiple_of(2).then(|| host.start_gathering());
-        (host, name)
+        // Our own hosts hold outcomes, and those of others need not.
+        if name.is_multiple_of(2) {
+            host.start_gathering();
+        }
+        Process { host, engine: Engine::new(self.clock.clone()), name }
     }
 
     fn node(&self, domain: Domain, index: usize) -> Node {
-        Node { domain, index, name: self.systems[domain as usize].nodes[index].1 }
+        Node { domain, index, name: self.systems[domain as usize].nodes[index].name }
+    }
+
+    pub(super) fn nodes(&self, domain: Domain) -> Vec<Node> {
+        (0..self.systems[domain as usize].nodes.len()).map(|index| self.node(domain, index)).collect()
     }
 
     pub(super) fn any_node(&mut self, domain: Domain) -> Node {
@@ -54,8 +67,12 @@ impl World<'_> {
         self.node(node.domain, node.index).name == node.name
     }
 
+    pub(super) fn process(&mut self, node: Node) -> &mut Process {
+        &mut self.systems[node.domain as usize].nodes[node.index]
+    }
+
     pub(super) fn host(&mut self, node: Node) -> &mut Host {
-        &mut self.systems[node.domain as usize].nodes[node.index].0
+        &mut self.process(node).host
     }
 
     pub(super) fn store(&mut self, domain: Domain) -> &mut Unreliable {
@@ -64,19 +81,35 @@ impl World<'_> {
 
     pub(super) fn crash(&mut self, node: Node) {
         self.note(|| format!("{:?} node {} crashes", node.domain, node.index));
-        self.systems[node.domain as usize].nodes[node.index] = self.start_node(node.domain);
+        self.replace(node);
     }
 
-    /// One call of a host, which the store may fail, and a crash may cut at any action. Whether neither happened.
+    pub(super) fn replace(&mut self, node: Node) {
+        *self.process(node) = self.start_node(node.domain);
+    }
+
+    /// What an operator's command or the LMR gateway asks of a host. Those pass no scheduler.
     pub(super) fn call(&mut self, node: Node, work: impl FnOnce(&mut Host) -> anyhow::Result<Vec<Action>>) -> bool {
+        self.call_process(node, |process| work(&mut process.host))
+    }
+
+    /// One piece of work, which the store may fail, and a crash may cut at any action. Whether it gave no error, and
+    /// the node lives.
+    pub(super) fn call_process(
+        &mut self,
+        node: Node,
+        work: impl FnOnce(&mut Process) -> anyhow::Result<Vec<Action>>,
+    ) -> bool {
         let kind = self.dice.pick(&[Mishap::Conflict, Mishap::Refused, Mishap::Unconfirmed]);
         let mishap = self.mishap(Feature::Crashes, 15).then_some(kind);
         let planted = self.planted_mishap(mishap);
         self.store(node.domain).signals().next = planted;
-        let result = work(self.host(node));
+        let result = work(self.process(node));
         let unspent = self.store(node.domain).signals().next.take();
         let mishap = mishap.filter(|_| unspent.is_none());
-        mishap.inspect(|mishap| self.note(|| format!("{:?} commit: {mishap:?}", node.domain)));
+        if let Some(mishap) = mishap {
+            self.note(|| format!("{:?} commit: {mishap:?}", node.domain));
+        }
         if self.host(node).take_counts().contains_key("traps") {
             self.violate(Breach::Trap.because(format!("the {:?} component trapped", node.domain)));
         }
@@ -94,19 +127,27 @@ impl World<'_> {
         if crashes {
             self.crash(node);
         }
-        replies.into_iter().for_each(|reply| self.reply(reply));
+        for reply in replies {
+self.reply(reply);
+}
         is_whole
     }
 
     /// Sends the first `left` messages, and gives the replies among them.
     fn carry_out(&mut self, node: Node, actions: Vec<Action>, mut left: usize) -> Vec<mcx_host::wit::Reply> {
-        let mut survives = || left.checked_sub(1).map(|rest| left = rest).is_some();
         let mut replies = Vec::new();
         for action in actions {
             match action {
-                Action::Reply(reply) | Action::Pass(reply) => replies.extend(survives().then_some(reply)),
+                _ if left == 0 => break,
+                Action::Reply(reply) | Action::Pass(reply) => {
+                    left -= 1;
+                    replies.push(reply);
+                }
                 Action::Send(outgoing) => {
-                    outgoing.copies.iter().filter(|_| survives()).for_each(|copy| self.send(node, &outgoing, copy));
+                    for copy in outgoing.copies.iter().take(left) {
+                        left -= 1;
+                        self.send(node, &outgoing, copy);
+                    }
                 }
                 Action::Media(request) => panic!("no media server is configured: {request:?}"),
             }
@@ -114,16 +155,15 @@ impl World<'_> {
         replies
     }
 
-    pub(super) fn tick_all(&mut self, domain: Domain) {
+    pub(super) fn wake_all(&mut self, domain: Domain) {
         for index in 0..self.systems[domain as usize].nodes.len() {
-            self.call(self.node(domain, index), |host| Ok(host.tick()));
+            self.wake(self.node(domain, index));
         }
     }
 
-    /// The earliest timer of any system that is due by `end`.
-    pub(super) fn next_timer(&mut self, end: u64) -> Option<(u64, Domain)> {
-        let due = |(system, domain): (&mut System, _)| Some((system.store.timers(end, 1).unwrap().first()?.1, domain));
-        self.systems.iter_mut().zip([Domain::Home, Domain::Partner]).filter_map(due).min()
+    /// When a system's earliest timer is due, if that is by `end`.
+    pub(super) fn first_timer(&mut self, domain: Domain, end: u64) -> Option<u64> {
+        self.store(domain).timers(end, 1).unwrap().first().map(|(_, due)| *due)
     }
 
     /// As `mcx reload` does it.

@@ -46,6 +46,8 @@ pub(super) enum Feature {
     PileUp,
     /// Nor this: see [`Script::with_a_silo`].
     Silo,
+    /// Nor this: see [`Script::overloaded`].
+    Overload,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -156,6 +158,11 @@ impl Script {
         Self::with(seed, Some(Feature::PileUp))
     }
 
+    /// Requests come amid floods, to slow nodes with short queues.
+    pub(super) fn overloaded(seed: u64) -> Self {
+        Self::with(seed, Some(Feature::Overload))
+    }
+
     /// The SIP core answers 202 for a device that is off the air, and delivers the MESSAGE when it is back.
     pub(super) fn with_a_silo(seed: u64) -> Self {
         let mut script = Self::with(seed, Some(Feature::Silo));
@@ -194,7 +201,9 @@ impl Script {
         if script.has(Feature::PileUp) {
             for group in script.groups.clone() {
                 let alert = Action::Message(Target::Group(group), Indicators { alert: Some(true), ..Indicators::NONE });
-                users.iter().for_each(|user| script.add_step(dice, Client::first(*user), alert.clone()));
+                for &user in &users {
+script.add_step(dice, Client::first(user), alert.clone());
+}
             }
         }
         for _ in 0..4 + dice.below(12) {
@@ -219,7 +228,8 @@ impl Script {
 
     /// Operators make two of every three cancellations. None if that leaves the script as it was.
     pub(super) fn with_operators(seed: u64) -> Option<Self> {
-        let (mut script, mut count) = (Self::new(seed), 0);
+        let mut script = Self::new(seed);
+let mut count = 0;
         for step in script.steps.iter_mut().filter(|step| step.seed % 3 != 0) {
             let (target, indicators) = match step.action {
                 Action::Message(target, indicators) => (target, indicators),
@@ -227,7 +237,8 @@ impl Script {
                 _ => continue,
             };
             if !indicators.is_urgent() && indicators != Indicators::NONE {
-                (step.action, count) = (Action::Order(target, indicators), count + 1);
+                step.action = Action::Order(target, indicators);
+count += 1;
             }
         }
         (count > 0).then_some(script)

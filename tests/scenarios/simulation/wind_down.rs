@@ -16,9 +16,13 @@ impl World<'_> {
     pub(super) fn wind_down(&mut self) -> Verdict {
         let script = self.script;
         self.note(|| "== all that stands is ended".into());
-        self.model.revisions.clone().into_keys().for_each(|domain| self.revise(domain, None));
+        for domain in self.model.revisions.clone().into_keys() {
+self.revise(domain, None);
+}
         self.bring_back(script.absentee);
-        script.clients.iter().for_each(|client| self.hang_up(*client));
+        for &client in &script.clients {
+self.hang_up(client);
+}
         for subject in self.model.subjects.clone() {
             if self.model.may_stand(subject, true) {
                 self.end(subject);
@@ -31,8 +35,14 @@ impl World<'_> {
         self.bring_back(None);
         // An affiliation whose answer was lost may be known only to the group's owner. Joining and leaving ends it.
         for groups in script.groups.chunks(1).chain([&[][..]]) {
-            script.clients.iter().for_each(|client| self.affiliate(*client, &[]));
-            script.clients.iter().filter(|_| !groups.is_empty()).for_each(|client| self.affiliate(*client, groups));
+            for &client in &script.clients {
+                self.affiliate(client, &[]);
+            }
+            if !groups.is_empty() {
+                for &client in &script.clients {
+                    self.affiliate(client, groups);
+                }
+            }
             self.pass(2000);
         }
         self.settle();
@@ -44,11 +54,11 @@ impl World<'_> {
             if keys.len() > PERMANENT_KEYS {
                 return Err(Breach::StoreNotEmptied.because(format!("{domain:?} still holds {keys:?}")));
             }
+            if self.first_timer(domain, u64::MAX).is_some() {
+                return Err(Breach::StoreNotEmptied.because(format!("{domain:?} still has a timer")));
+            }
         }
-        match self.next_timer(u64::MAX) {
-            Some((_, domain)) => Err(Breach::StoreNotEmptied.because(format!("{domain:?} still has a timer"))),
-            None => Ok(checked),
-        }
+        Ok(checked)
     }
 
     /// As though the nodes had been off meanwhile, since a day's retries would cost more than a run.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mcx_host::Environment;
+use mcx_host::scheduler::Input;
 
 use super::cast::{Client, Domain, Group, User};
 use super::checks::{Breach, Roll, Violation};
@@ -13,6 +14,7 @@ use super::faults::Fault;
 use super::model::Model;
 use super::network::{Progress, Transaction};
 use super::nodes::System;
+use super::scheduling::{SHORT_QUEUE, SHORT_TIMEOUT};
 use super::script::{Action, Feature, LONG_REGISTRATION, Script, Step};
 use super::sites::{Revision, Templates};
 use crate::prelude::*;
@@ -108,6 +110,10 @@ impl<'a> World<'a> {
             if fault == Some(Fault::FuelRunsOut) {
                 config.limits.fuel = 100_000;
             }
+            if script.has(Feature::Overload) {
+                config.limits.queue = SHORT_QUEUE;
+                config.timeouts.request = SHORT_TIMEOUT;
+            }
             world.systems.push(System { config, store: template.image.open(fault), nodes: Vec::new() });
             let count = if script.has(Feature::Crashes) { 2 } else { 1 };
             world.systems[domain as usize].nodes = (0..count).map(|_| world.start_node(domain)).collect();
@@ -120,14 +126,19 @@ impl<'a> World<'a> {
         // The same in every run, and so of no interest to a reader.
         let trace = self.trace.take();
         self.bring_back(None);
-        script.affiliations.iter().filter(|it| !it.1.is_empty()).for_each(|it| self.affiliate(it.0, &it.1));
+        for (client, groups) in script.affiliations.iter().filter(|(_, groups)| !groups.is_empty()) {
+self.affiliate(*client, groups);
+}
         self.pass(2000);
         self.trace = trace;
         self.note(|| format!("== affiliated: {:?}", script.affiliations));
-        self.model.is_trunk_sound = !script.has(Feature::LossyTrunk) && !script.has(Feature::Crashes);
-        script.steps.iter().for_each(|step| self.step(step));
+        self.model.is_trunk_sound = ![Feature::LossyTrunk, Feature::Crashes, Feature::Overload].into_iter().any(|it| script.has(it));
+        for step in &script.steps {
+self.step(step);
+}
         self.note(|| "== the network heals".into());
-        (self.phase, self.dice) = (Phase::Calm, Dice(!script.seed));
+        self.phase = Phase::Calm;
+self.dice = Dice(!script.seed);
         self.bring_back(script.absentee);
         let checked = self.settle_and_check()?;
         Ok(checked + if script.has(Feature::WindDown) { self.wind_down()? } else { 0 })
@@ -145,7 +156,9 @@ impl<'a> World<'a> {
     }
 
     pub(super) fn require(&mut self, check: Result<(), Violation>) {
-        check.unwrap_or_else(|violation| self.violate(violation));
+        if let Err(violation) = check {
+self.violate(violation);
+}
     }
 
     pub(super) fn verdict(&self) -> Result<(), Violation> {
@@ -167,13 +180,12 @@ impl<'a> World<'a> {
         self.empty_silo();
         while self.violation.is_none() {
             let planned = self.agenda.first_key_value().map(|((time, _), _)| *time).filter(|time| *time <= end);
-            let timer = self.next_timer(planned.unwrap_or(end));
-            let next = timer.map(|(due, _)| due).or(planned);
+            let wake = self.next_wake(planned.unwrap_or(end));
+            let next = wake.map(|(due, _)| due).or(planned);
             self.clock.advance(next.unwrap_or(end).saturating_sub(self.clock.now()));
-            if let Some((_, domain)) = timer {
+            if let Some((_, node)) = wake {
                 self.happenings += 1;
-                let node = self.any_node(domain);
-                self.call(node, |host| Ok(host.tick()));
+                self.wake(node);
             } else if planned.is_some() {
                 let (_, happening) = self.agenda.pop_first().expect("it is planned");
                 self.happen(happening);
@@ -192,14 +204,15 @@ impl<'a> World<'a> {
             Happening::Response(number, response) => self.take_response(number, response),
             Happening::Timeout(number, progress) => self.time_out(number, progress),
             Happening::PickUp(client, number) => self.pick_up(client, number),
-            Happening::Tick(domain) => self.tick_all(domain),
+            Happening::Tick(domain) => self.wake_all(domain),
             Happening::Acknowledgement(ids) => self.acknowledge_events(ids),
         }
     }
 
     fn step(&mut self, &Step { client, ref action, pause, seed, is_calm }: &Step) {
         self.note(|| format!("== {client:?}: {action:?}"));
-        (self.phase, self.dice) = (if is_calm { Phase::Calm } else { Phase::Trouble }, Dice(seed));
+        self.phase = if is_calm { Phase::Calm } else { Phase::Trouble };
+self.dice = Dice(seed);
         if matches!(action, Action::Affiliate(_) | Action::Message(..) | Action::Call(..) | Action::HangUp) {
             // Whoever sends a request is on the air.
             self.set_coverage(client, true);
@@ -217,9 +230,11 @@ impl<'a> World<'a> {
             Action::LoseCoverage => self.set_coverage(client, false),
             Action::RegainCoverage { is_reported } => {
                 self.set_coverage(client, true);
-                let (user, change) = (client.user.id().to_owned(), Change::InCoverage);
-                let change = AffiliationChange { service: None, user, client: None, change };
-                is_reported.then(|| self.call(node, |host| Ok(host.change_affiliation(&change)?.unwrap_or_default())));
+                if is_reported {
+                    let user = client.user.id().to_owned();
+                    let change = AffiliationChange { service: None, user, client: None, change: Change::InCoverage };
+                    self.pass_input(node, Input::Change(change));
+                }
             }
             Action::Register(seconds) => self.register(client, seconds, seed % 2 == 0),
             Action::ChangeIdentity => {
@@ -276,7 +291,9 @@ impl<'a> World<'a> {
                 self.register(client, LONG_REGISTRATION, false);
             }
         }
-        absentee.into_iter().for_each(|client| self.set_coverage(client, false));
+        if let Some(client) = absentee {
+self.set_coverage(client, false);
+}
     }
 
     /// Lets time pass, while the gateway reads its queue now and then.
