@@ -5,6 +5,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use crate::Sample;
+use crate::builds::{compare, for_each_build};
 use crate::load::{Load, user};
 use crate::process::{eventually, free_port, repository};
 use crate::servers::{Kind, Server, Shape};
@@ -57,29 +58,33 @@ impl Drop for Consoles {
 
 pub(crate) fn run() {
     for kind in [Kind::Edge, Kind::Module] {
-        let (load, port) = (&mut Load::new(), free_port());
-        let tables = format!("[admin]\nlisten = \"127.0.0.1:{port}\"\ntoken = \"{TOKEN}\"");
-        let server = Server::start_with(kind, SHAPE, load, None, &tables);
-        let _admin = server.admin();
-        eventually("the interface", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
-        load.alerts(&[server.port], SHAPE, 4, Duration::ZERO);
-        let (mut alone, mut watched, mut drawn) = <(Sample, Sample, Sample)>::default();
-        for round in 0..ROUNDS {
+        let mut sides = for_each_build(|build| {
+            let mut load = Load::new();
+            let port = free_port();
+            let tables = format!("[admin]\nlisten = \"127.0.0.1:{port}\"\ntoken = \"{TOKEN}\"");
+            let server = Server::start_with(build, kind, SHAPE, &mut load, None, &tables);
+            let admin = server.admin();
+            eventually("the interface", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+            load.alerts(&[server.port], SHAPE, 4, Duration::ZERO);
+            (admin, server, load, port)
+        });
+        let names =
+            ["p99 ms with no console", "p99 ms with five", "ms until a new alert is on the page", "the most of those"];
+        compare(&format!("{kind:?}"), names, &mut sides, ROUNDS, |(_, server, load, port), round| {
             std::thread::sleep(LINGERING);
-            alone.0.push(load.paced(server.port, TIMED, RUN).quantile(0.99));
-            let mut consoles = Consoles::open(port, 5);
+            let alone = load.paced(server.port, TIMED, RUN).quantile(0.99);
+            let mut consoles = Consoles::open(*port, 5);
             // A page that has just opened is still drawing its first thousand alerts.
             std::thread::sleep(RUN);
-            watched.0.push(load.paced(server.port, TIMED, RUN).quantile(0.99));
+            let watched = load.paced(server.port, TIMED, RUN).quantile(0.99);
+            let mut drawn = Sample::default();
             for number in 0..7 {
                 // So that alerts meet the server's readings at every phase.
                 std::thread::sleep(Duration::from_millis(43 * number as u64));
                 let originator = (TIMED.groups + round * 7 + number) * SHAPE.size + 1;
                 drawn.0.push(consoles.time(&user(originator).user, || load.alert_once(server.port, originator, SHAPE)));
             }
-        }
-        let times = watched.median() / alone.median();
-        println!("{kind:?}: ms until a new alert is on the page {drawn}");
-        println!("{kind:?}, p99 ms: with no console {alone}; with five {watched}; {times:.2} times");
+            [alone, watched, drawn.median(), drawn.quantile(1.0)]
+        });
     }
 }

@@ -1,67 +1,96 @@
-//! The cost of a notification in groups of one size whose radios answer at once, from servers that take turns.
+//! How soon the last member hears, and what a notification costs, in groups of one size whose radios answer at once.
 
+use crate::builds::{Build, compare, for_each_build, print_rows, take_turns};
 use crate::load::{Load, Run};
 use crate::servers::{Kind, Server, Shape};
 use crate::traffic::{Pace, Traffic};
-use crate::{RUN, Sample, metered};
+use crate::{RUN, metered};
 
 /// The result is a ratio of two noisy figures, so it needs more rounds than the rest.
 pub(crate) const ROUNDS: usize = 11;
+/// Each with the number of alerts at once that keeps a server busy.
+const SHAPES: [(Shape, usize); 3] =
+    [(Shape { size: 10, groups: 200 }, 64), (Shape { size: 100, groups: 40 }, 8), (Shape { size: 1000, groups: 4 }, 1)];
 
-/// Prints a row for each of the script, the module and the edge, from each round's run and CPU seconds.
-/// Gives how the other two compare with the script.
-pub(crate) fn report(name: &str, servers: [&Server; 3], rounds: &[[(Run, f64); 3]]) -> String {
-    let [script, module, edge] = [0, 1, 2].map(|index| {
-        let sample = |figure: &dyn Fn(&Run, f64) -> f64| {
-            rounds.iter().map(|round| figure(&round[index].0, round[index].1)).collect::<Sample>()
-        };
-        let rate = sample(&|run, _| run.count as f64 / run.seconds);
-        let cpu = sample(&|run, cpu| cpu * 1e6 / run.count as f64);
-        let [p50, p99] = [0.5, 0.99].map(|fraction| sample(&|run, _| run.milliseconds.quantile(fraction)));
-        let (kind, megabytes) = (servers[index].kind, servers[index].megabytes("Pss"));
-        println!("| {name} | {kind:?} | {rate} | {cpu} | {p50} | {p99} | {megabytes:.0} |");
-        (cpu, p50)
-    });
-    let compare = |(kind, (cpu, p50)): (&str, (Sample, Sample))| {
-        let (efficiency, latency) = (script.0.over(&cpu), p50.over(&script.1));
-        format!("{name}, {kind}: {efficiency} of the script's notifications per CPU second, {latency} times its p50\n")
-    };
-    [("module", module), ("edge", edge)].map(compare).concat()
+/// A server with a load of its own, and with alerts standing.
+pub(crate) struct Side {
+    pub(crate) server: Server,
+    pub(crate) load: Load,
+    pub(crate) traffic: Traffic,
 }
 
-pub(crate) fn print_heading() {
-    println!(
-        "| | Server | Notifications/s | CPU µs each | p50 ms | p99 ms | Memory MB |\n|---|---|---|---|---|---|---|"
-    );
-}
-
-/// The script, the module and the edge, each with a load of its own and with alerts standing.
-pub(crate) fn contestants(shapes: &[Shape]) -> [(Server, Load, Traffic); 3] {
-    let warm = |server: Server, mut load: Load| {
+impl Side {
+    fn warm(server: Server, mut load: Load, shapes: &[Shape]) -> Self {
         let mut traffic = Traffic::new(server.port, shapes);
         traffic.warm_up(&mut load, Pace::AtOnce(1));
-        (server, load, traffic)
-    };
-    let [module, edge] = [Kind::Module, Kind::Edge].map(|kind| {
+        Self { server, load, traffic }
+    }
+
+    fn start(build: &'static Build, kind: Kind, shapes: &[Shape]) -> Self {
         let mut load = Load::new();
-        warm(Server::start_mixed(kind, shapes, &mut load), load)
-    });
-    let load = Load::new();
-    [warm(Server::script(&load, &module.1), load), module, edge]
+        Self::warm(Server::start_mixed(build, kind, shapes, &mut load), load, shapes)
+    }
 }
 
-fn compare(shape: Shape, at_once: usize) -> String {
-    let mut sides = contestants(&[shape]);
-    let turn = |(server, load, traffic): &mut (Server, Load, Traffic)| {
-        metered(server, || traffic.run(load, Pace::AtOnce(at_once), RUN, 0.0))
+/// Each build's server, and last the script.
+pub(crate) fn with_the_script(kind: Kind, shapes: &[Shape]) -> Vec<Side> {
+    let mut sides = for_each_build(|build| Side::start(build, kind, shapes));
+    let load = Load::new();
+    sides.push(Side::warm(Server::script(&load, &sides[0].load), load, shapes));
+    sides
+}
+
+/// Prints the rows of the sides that [`with_the_script`] gave, from each one's run and CPU seconds in each round.
+pub(crate) fn report(title: &str, sides: &[Side], results: &[Vec<(Run, f64)>]) {
+    let figures = |(side, rounds): (&Side, &Vec<(Run, f64)>)| {
+        let megabytes = side.server.megabytes("Pss");
+        let of_round = |(run, cpu): &(Run, f64)| {
+            let [p50, p99] = [0.5, 0.99].map(|fraction| run.milliseconds.quantile(fraction));
+            [run.count as f64 / run.seconds, cpu * 1e6 / run.count as f64, cpu / run.seconds, p50, p99, megabytes]
+        };
+        rounds.iter().map(of_round).collect::<Vec<_>>()
     };
-    let rounds: Vec<_> = (0..=ROUNDS).map(|_| sides.each_mut().map(turn)).skip(1).collect();
-    report(&format!("Groups of {}", shape.size), sides.each_ref().map(|side| &side.0), &rounds)
+    let mut builds: Vec<_> = sides.iter().zip(results).map(figures).collect();
+    let script = builds.pop().expect("it comes last");
+    let names = ["notifications/s", "CPU µs each", "cores", "p50 ms to the last member", "p99 ms", "MB"];
+    print_rows(title, names, &builds);
+    let against_script = |build: &Vec<[f64; 6]>| {
+        let ratios = |([_, cpu, _, p50, ..], [_, its_cpu, _, its_p50, ..]): (&[f64; 6], &[f64; 6])| {
+            [its_cpu / cpu, p50 / its_p50]
+        };
+        build.iter().zip(&script).map(ratios).collect()
+    };
+    let ratios: Vec<_> = builds.iter().map(against_script).collect();
+    print_rows(title, ["of the script's notifications per CPU second", "times the script's p50"], &ratios);
+    print_rows(&format!("{title}, the script beside it"), names, &[script]);
 }
 
 pub(crate) fn at_once() {
-    print_heading();
-    let ratios = [(10, 200, 64), (100, 40, 8), (1000, 4, 1)]
-        .map(|(size, groups, at_once)| compare(Shape { size, groups }, at_once));
-    println!("\n{}", ratios.concat());
+    for (shape, at_once) in SHAPES {
+        for kind in [Kind::Module, Kind::Edge] {
+            let turn = |Side { server, load, traffic }: &mut Side, _| {
+                metered(server, || traffic.run(load, Pace::AtOnce(at_once), RUN, 0.0))
+            };
+            let mut sides = with_the_script(kind, &[shape]);
+            // To warm up.
+            take_turns(&mut sides, 1, turn);
+            let results = take_turns(&mut sides, ROUNDS, turn);
+            report(&format!("{kind:?}, groups of {}", shape.size), &sides, &results);
+        }
+    }
+}
+
+/// New alerts and cancellations, one at a time, on a server that has nothing else to do.
+pub(crate) fn latency() {
+    for (shape, _) in SHAPES {
+        for kind in [Kind::Module, Kind::Edge] {
+            let mut sides = for_each_build(|build| Side::start(build, kind, &[shape]));
+            let title = format!("{kind:?}, a group of {}", shape.size);
+            compare(&title, ["p50 ms to the last member", "p99 ms"], &mut sides, crate::ROUNDS, |side, _| {
+                let run = side.traffic.run(&mut side.load, Pace::AtOnce(1), RUN, 0.0);
+                side.load.drain();
+                [0.5, 0.99].map(|fraction| run.milliseconds.quantile(fraction))
+            });
+        }
+    }
 }

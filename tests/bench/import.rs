@@ -5,8 +5,8 @@ use std::time::Instant;
 use mcx_testkit::Site;
 use rust_xlsxwriter::Workbook;
 
-use crate::Sample;
-use crate::process::{mcx, succeeds};
+use crate::builds::{Build, compare, for_each_build, rounds};
+use crate::process::succeeds;
 
 /// An import of the long roster writes 300,000 files.
 const ROUNDS: usize = 3;
@@ -34,23 +34,26 @@ fn user_seconds() -> f64 {
 }
 
 /// By the clock, and in CPU time outside the kernel.
-fn seconds(site: &Site, file: &str) -> [f64; 2] {
-    let (start, before) = (Instant::now(), user_seconds());
-    succeeds(&mut mcx(site, &format!("import {file} --region GB")));
+fn seconds(build: &Build, site: &Site, file: &str) -> [f64; 2] {
+    let start = Instant::now();
+    let before = user_seconds();
+    succeeds(&mut build.mcx(site, &format!("import {file} --region GB")));
     [start.elapsed().as_secs_f64(), user_seconds() - before]
 }
 
 pub(crate) fn run() {
-    println!("| Import, s | 10,000 rows | 100,000 rows | Times |\n|---|---|---|---|");
-    // So that the component is compiled.
-    seconds(&site(1), "staff.csv");
+    let mut sides = for_each_build(|build| {
+        // So that the component is compiled.
+        seconds(build, &site(1), "staff.csv");
+        (build, (0..rounds(ROUNDS)).map(|_| [10_000, 100_000].map(site)).collect::<Vec<_>>())
+    });
+    let names =
+        ["seconds for 10,000 rows", "of that, user CPU", "seconds for 100,000 rows", "of that, user CPU", "times"];
     // Every first import comes before any that deletes files, which slows the file system for minutes.
-    let rounds: Vec<_> = (0..ROUNDS).map(|_| [10_000, 100_000].map(site)).collect();
-    for (name, file) in [("CSV, into a new site", "staff.csv"), ("XLSX, in place of that import", "staff.xlsx")] {
-        let figures: Vec<_> = rounds.iter().map(|sites| sites.each_ref().map(|site| seconds(site, file))).collect();
-        for (clock, name) in [name, "Of that, user CPU"].into_iter().enumerate() {
-            let [short, long] = [0, 1].map(|size| figures.iter().map(|round| round[size][clock]).collect::<Sample>());
-            println!("| {name} | {short} | {long} | {} |", long.over(&short));
-        }
+    for (title, file) in [("CSV, into a new site", "staff.csv"), ("XLSX, in place of that import", "staff.xlsx")] {
+        compare(title, names, &mut sides, ROUNDS, |(build, sites), round| {
+            let [[short, short_cpu], [long, long_cpu]] = sites[round].each_ref().map(|site| seconds(build, site, file));
+            [short, short_cpu, long, long_cpu, long / short]
+        });
     }
 }

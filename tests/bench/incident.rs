@@ -1,14 +1,15 @@
 //! A bad day: groups of all sizes, slow radios, silent ones, and some that come back while alerts stand.
 //!
-//! A notification costs a server something for up to half a minute, so the servers do not take turns. They run together.
+//! A notification costs a server something for up to half a minute, so the servers do not take turns. Each
+//! build's module runs together with the script, and then each build's edge does.
 
 use std::time::Duration;
 
-use crate::fan_out::{contestants, print_heading, report};
-use crate::load::Load;
+use crate::builds::rounds;
+use crate::fan_out::{Side, report, with_the_script};
 use crate::radios::scatter;
-use crate::servers::{Server, Shape};
-use crate::traffic::{Pace, Traffic};
+use crate::servers::{Kind, Shape};
+use crate::traffic::Pace;
 
 const SHAPES: [Shape; 3] =
     [Shape { size: 10, groups: 100 }, Shape { size: 100, groups: 40 }, Shape { size: 1000, groups: 5 }];
@@ -22,32 +23,33 @@ const ROUNDS: usize = 7;
 
 pub(crate) fn run() {
     // After four rounds, requests to silent radios time out as fast as they are made.
-    compare("The incident", &SHAPES, SILENT_SHARE, 4);
+    compare("the incident", &SHAPES, SILENT_SHARE, 4);
 }
 
 /// Only the slow radios.
 pub(crate) fn spread() {
-    compare("Groups of 100, slow", &[Shape { size: 100, groups: 40 }], 0.0, 1);
+    compare("groups of 100, slow", &[Shape { size: 100, groups: 40 }], 0.0, 1);
 }
 
 fn compare(name: &str, shapes: &[Shape], silent_share: f64, rounds_to_settle: usize) {
-    let mut sides = contestants(shapes);
     let users: usize = shapes.iter().map(|shape| shape.users()).sum();
-    for (_, load, _) in &mut sides {
+    let run = |Side { server, load, traffic }: &mut Side| {
         load.radios.spread = SPREAD;
         load.radios.silent.extend((0..users).filter(|user| scatter(*user as u64) < silent_share));
+        let mut results = Vec::new();
+        for _ in 0..rounds_to_settle + rounds(ROUNDS) {
+            let before = server.cpu_seconds();
+            let run = traffic.run(load, Pace::Rate(RATE), ROUND, RETURNS_A_SECOND);
+            results.push((run, server.cpu_seconds() - before));
+        }
+        results.split_off(rounds_to_settle)
+    };
+    for kind in [Kind::Module, Kind::Edge] {
+        let mut sides = with_the_script(kind, shapes);
+        let results: Vec<_> = std::thread::scope(|scope| {
+            let threads: Vec<_> = sides.iter_mut().map(|side| scope.spawn(|| run(side))).collect();
+            threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        });
+        report(&format!("{kind:?}, {name}"), &sides, &results);
     }
-    let round = |(server, load, traffic): &mut (Server, Load, Traffic)| {
-        let before = server.cpu_seconds();
-        let run = traffic.run(load, Pace::Rate(RATE), ROUND, RETURNS_A_SECOND);
-        (run, server.cpu_seconds() - before)
-    };
-    let together = |_| {
-        std::thread::scope(|scope| {
-            sides.each_mut().map(|side| scope.spawn(move || round(side))).map(|thread| thread.join().unwrap())
-        })
-    };
-    let rounds: Vec<_> = (0..rounds_to_settle + ROUNDS).map(together).skip(rounds_to_settle).collect();
-    print_heading();
-    println!("\n{}", report(name, sides.each_ref().map(|side| &side.0), &rounds));
 }

@@ -43,7 +43,9 @@ impl Template {
     fn renew(&mut self) -> &[u8] {
         static SENT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
         let number = SENT.fetch_add(1, Relaxed);
-        self.1.iter().for_each(|&at| _ = write!(&mut self.0[at..], "{number:016x}"));
+        for &at in self.1.iter() {
+            let _ = write!(&mut self.0[at..], "{number:016x}");
+        }
         &self.0
     }
 }
@@ -97,8 +99,8 @@ impl Burst {
 impl Load {
     pub(crate) fn new() -> Self {
         let port = free_port();
-        let (socket, listener) =
-            (UdpSocket::bind(("127.0.0.1", port)).unwrap(), TcpListener::bind(("127.0.0.1", port)).unwrap());
+        let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
         socket.set_nonblocking(true).unwrap();
         Self {
             port,
@@ -151,20 +153,24 @@ impl Load {
     pub(crate) fn burst(&self, port: u16, requests: impl Iterator<Item = Message>) -> Burst {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         let mut all: Vec<_> = requests.map(|it| Template::new(it, socket.local_addr().unwrap().port())).collect();
-        all.iter_mut().for_each(|request| _ = socket.send_to(request.renew(), ("127.0.0.1", port)).unwrap());
+        for request in all.iter_mut() {
+            let _ = socket.send_to(request.renew(), ("127.0.0.1", port)).unwrap();
+        }
         Burst(socket, all.len())
     }
 
-    /// Takes what arrives within `patience`. False if nothing did.
-    pub(crate) fn poll(&mut self, patience: Duration, mut hear: impl FnMut(Heard)) -> bool {
+    /// Takes what arrives within `timeout`. False if nothing did.
+    pub(crate) fn poll(&mut self, timeout: Duration, mut hear: impl FnMut(Heard)) -> bool {
         let descriptors = [self.socket.as_raw_fd(), self.listener.as_raw_fd()]
             .into_iter()
             .chain(self.streams.iter().map(|(_, stream, _)| stream.as_raw_fd()));
         let mut watched: Vec<_> = descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
         // SAFETY: the pointer and the length are the vector's.
-        let ready = unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as _, patience.as_millis() as _) };
-        let (mut is_ready, mut out) = (watched.iter().map(|watched| watched.revents != 0), Vec::new());
-        let (has_datagrams, has_caller) = (is_ready.next() == Some(true), is_ready.next() == Some(true));
+        let ready = unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as _, timeout.as_millis() as _) };
+        let mut is_ready = watched.iter().map(|watched| watched.revents != 0);
+        let mut out = Vec::new();
+        let has_datagrams = is_ready.next() == Some(true);
+        let has_caller = is_ready.next() == Some(true);
         while has_datagrams && let Ok((length, from)) = self.socket.recv_from(&mut self.chunk) {
             if self.chunk.starts_with(b"SIP/2.0") {
                 self.chunk[..length].clone_into(&mut self.response);
@@ -197,7 +203,9 @@ impl Load {
         let now = Instant::now();
         let due: Vec<_> = std::iter::from_fn(|| self.radios.due(now)).collect();
         for (number, stream, _) in &mut self.streams {
-            due.iter().filter(|(own, _)| own == number).for_each(|(_, answer)| out.extend_from_slice(answer));
+            for (_, response) in due.iter().filter(|(own, _)| own == number) {
+                out.extend_from_slice(response);
+            }
             let _ = stream.write_all(&std::mem::take(&mut out));
         }
         ready > 0
@@ -217,7 +225,9 @@ impl Load {
 
     /// Keeps 32 requests in flight, for as long as `next` gives any. All must get a 200.
     fn exchange(&mut self, port: u16, mut next: impl FnMut() -> Option<Vec<u8>>) -> Run {
-        let (start, mut sent, mut count) = (Instant::now(), 0, 0);
+        let start = Instant::now();
+        let mut sent = 0;
+        let mut count = 0;
         loop {
             while sent < count + 32
                 && let Some(request) = next()
@@ -249,7 +259,8 @@ impl Load {
     /// Sends one request, and waits for its 200 and until this many users have been told.
     pub(crate) fn tell(&mut self, port: u16, request: Message, count: usize) -> Message {
         self.send_once(request, port);
-        let (mut told, mut is_accepted) = (std::collections::HashSet::new(), false);
+        let mut told = std::collections::HashSet::new();
+        let mut is_accepted = false;
         while told.len() < count || !is_accepted {
             let has_arrived = self.poll(SILENCE, |heard| match heard {
                 Heard::Request(notification) => _ = told.insert(notification.user),
@@ -281,7 +292,8 @@ impl Load {
         let message = user(0)
             .request("MESSAGE", &[("text/plain".into(), "x".repeat(200))])
             .to(&format!("sip:u0@127.0.0.1:{}", self.port));
-        let (mut template, start) = (Template::new(message, self.port), Instant::now());
+        let mut template = Template::new(message, self.port);
+        let start = Instant::now();
         self.exchange(port, || (start.elapsed() < length).then(|| template.renew().to_vec()))
     }
 
@@ -329,9 +341,14 @@ impl Load {
         };
         let mut templates: Vec<_> = (0..shape.groups).map(alert).collect();
         // For each group, when its alert went and how many have yet to hear; for each user, whether they have.
-        let (mut flights, mut has_heard) = (vec![(Instant::now(), 0); shape.groups], vec![true; shape.users()]);
-        let (start, mut sent, mut accepted, mut milliseconds) = (Instant::now(), 0, 0, Vec::new());
-        let (mut last_sent, mut last_heard) = (start - gap, start);
+        let mut flights = vec![(Instant::now(), 0); shape.groups];
+        let mut has_heard = vec![true; shape.users()];
+        let start = Instant::now();
+        let mut sent = 0;
+        let mut accepted = 0;
+        let mut milliseconds = Vec::new();
+        let mut last_sent = start - gap;
+        let mut last_heard = start;
         loop {
             while goes_on(sent)
                 && sent < milliseconds.len() + at_once
@@ -365,7 +382,9 @@ impl Load {
                     Heard::Request(Notification { user, .. }) if !std::mem::replace(&mut has_heard[user], true) => {
                         let (since, waiting) = &mut flights[user / shape.size];
                         *waiting -= 1;
-                        milliseconds.extend((*waiting == 0).then(|| since.elapsed().as_secs_f64() * 1000.0));
+                        if *waiting == 0 {
+                            milliseconds.push(since.elapsed().as_secs_f64() * 1000.0);
+                        }
                     }
                     Heard::Request(_) => {}
                 });
@@ -409,7 +428,8 @@ pub(crate) fn while_sending<T>(
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let mut templates: Vec<_> = requests.map(|it| Template::new(it, socket.local_addr().unwrap().port())).collect();
     let count = templates.len();
-    let (start, mut sent) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut sent = 0;
     let flood = || {
         if (sent as f64) < rate * start.elapsed().as_secs_f64() {
             socket.send_to(templates[sent % count].renew(), ("127.0.0.1", port)).unwrap();

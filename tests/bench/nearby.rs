@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use mcx_testkit::{Inspect, Message};
 
+use crate::builds::{Build, compare, for_each_build, take_turns, with_ratio};
 use crate::load::{Load, user, while_sending};
+use crate::metered;
 use crate::places::{Roaming, SCENE, Spot};
 use crate::servers::{Kind, Server, Shape};
-use crate::{Sample, metered};
 
 const CREW: usize = 100;
 const CREWS_IN_A_ROW: usize = 32;
@@ -48,9 +49,9 @@ struct Fleet {
 }
 
 impl Fleet {
-    fn start(kind: Kind, crews: usize, load: &mut Load) -> Self {
+    fn start(build: &'static Build, kind: Kind, crews: usize, load: &mut Load) -> Self {
         let shape = Shape { size: CREW, groups: crews };
-        let server = Server::start_with(kind, shape, load, None, "[location]\nkeep-seconds = 3600");
+        let server = Server::start_with(build, kind, shape, load, None, "[location]\nkeep-seconds = 3600");
         load.requests(server.port, (0..shape.users()).map(|number| report(shape, number)));
         for crew in (0..crews).step_by(10) {
             load.tell(server.port, user((crew + 1) * CREW - 1).raise("near:700", Some(middle(crew))), CREW);
@@ -61,7 +62,8 @@ impl Fleet {
     /// Runs `work` while reports come at the rate of 100,000 devices. Gives how many the server took a second, too.
     fn while_reporting<T>(&mut self, work: impl FnOnce(&Server) -> T) -> (T, f64) {
         let count = 2 * (REPORTS_A_SECOND * RUN.as_secs_f64()) as usize;
-        let (first, shape) = (self.reports, self.shape);
+        let first = self.reports;
+        let shape = self.shape;
         self.reports += count;
         let reports = (first..first + count).map(|number| report(shape, number));
         while_sending(self.server.port, reports, REPORTS_A_SECOND, || work(&self.server))
@@ -89,7 +91,8 @@ impl Fleet {
 
     /// The CPU microseconds for a new alert to a crew. Each is cancelled afterwards, outside the measure.
     fn cost_of_alert(&mut self, load: &mut Load, round: usize, audience: Audience) -> f64 {
-        let (port, step) = (self.server.port, self.shape.groups / ALERTED);
+        let port = self.server.port;
+        let step = self.shape.groups / ALERTED;
         let turn = if matches!(audience, Audience::RecentGroup) { 0 } else { round % step };
         let originators = || (0..ALERTED).map(|index| (index * step + turn) * CREW + round);
         if matches!(audience, Audience::Group) {
@@ -99,7 +102,8 @@ impl Fleet {
         let mut groups = Vec::new();
         let (_, cpu) = metered(&self.server, || {
             for originator in originators() {
-                let (device, crew) = (user(originator), originator / CREW);
+                let device = user(originator);
+                let crew = originator / CREW;
                 let request = match audience {
                     Audience::InRange => device.raise("near:500", Some(middle(crew))),
                     Audience::Group | Audience::RecentGroup => device.alert_at(&format!("g{crew}"), middle(crew)),
@@ -108,7 +112,8 @@ impl Fleet {
             }
         });
         for (originator, group) in originators().zip(groups) {
-            let (device, own) = (user(originator), format!("g{}", originator / CREW));
+            let device = user(originator);
+            let own = format!("g{}", originator / CREW);
             load.tell(port, group.map_or_else(|| device.cancel(&own), |group| device.call_off(&group)), CREW);
         }
         load.drain();
@@ -117,7 +122,9 @@ impl Fleet {
 
     /// The seconds until every device has heard an alert, and until each has heard its end.
     fn alert_all(&self, load: &mut Load) -> [f64; 2] {
-        let (port, everyone, start) = (self.server.port, self.shape.users(), Instant::now());
+        let port = self.server.port;
+        let everyone = self.shape.users();
+        let start = Instant::now();
         let group = load.tell(port, user(0).raise("near:100000", Some(SCENE)), everyone).text("calling-group-id");
         let raising = start.elapsed();
         load.drain();
@@ -129,46 +136,46 @@ impl Fleet {
     }
 }
 
-fn row(name: &str, figures: &[[f64; 2]]) -> [Sample; 2] {
-    let [small, large] = [0, 1].map(|index| figures.iter().map(|round| round[index]).collect::<Sample>());
-    println!("| {name} | {small} | {large} | {} |", large.over(&small));
-    [small, large]
-}
-
 pub(crate) fn run() {
     for kind in [Kind::Edge, Kind::Module] {
-        let load = &mut Load::new();
-        let fleets = &mut [100, 1000].map(|crews| Fleet::start(kind, crews, load));
-        println!("\n| {kind:?} | 10,000 devices | 100,000 devices | Times |\n|---|---|---|---|");
-        let shares: Vec<_> = (0..ROUNDS).map(|_| fleets.each_mut().map(Fleet::load_of_reports)).collect();
-        let [_, costs] = row(
-            "CPU µs a report",
-            &Vec::from_iter(shares.iter().map(|it| it.map(|share| share * 1e6 / REPORTS_A_SECOND))),
-        );
-        let mut cost = |round, audience| fleets.each_mut().map(|it| it.cost_of_alert(load, round, audience));
-        let (of_group, in_range): (Vec<_>, Vec<_>) =
-            (0..ROUNDS).map(|round| (cost(round, Audience::Group), cost(round, Audience::InRange))).unzip();
-        let recent: Vec<_> = (0..=ROUNDS).map(|round| cost(round, Audience::RecentGroup)).skip(1).collect();
-        let [_, of_group] = row("CPU µs an alert to a group of 100", &of_group);
-        let [_, recent] = row("The same, if the group had one lately", &recent);
-        let [_, in_range] = row("CPU µs an alert to 100 in range", &in_range);
-        println!("the reports of 100,000 take {:.2} of a core", costs.median() * REPORTS_A_SECOND / 1e6);
-        println!("an alert to 100 in range costs {} times one to a group", in_range.over(&of_group));
-        println!("and {} times one to a group that had one lately", in_range.over(&recent));
+        let sides = &mut for_each_build(|build| {
+            let mut load = Load::new();
+            ([100, 1000].map(|crews| Fleet::start(build, kind, crews, &mut load)), load)
+        });
+        let title = |name: &str| format!("{kind:?}, {name}");
+        let sizes = ["10,000 devices", "100,000 devices", "times"];
+        compare(&title("cores for 1,667 reports a second"), sizes, sides, ROUNDS, |(fleets, _), _| {
+            with_ratio(fleets.each_mut().map(Fleet::load_of_reports))
+        });
+        let cost = |(fleets, load): &mut ([Fleet; 2], Load), round, audience| {
+            with_ratio(fleets.each_mut().map(|fleet| fleet.cost_of_alert(load, round, audience)))
+        };
+        for (name, audience) in [("to a group of 100", Audience::Group), ("to 100 in range", Audience::InRange)] {
+            compare(&title(&format!("CPU µs an alert {name}")), sizes, sides, ROUNDS, |side, round| {
+                cost(side, round, audience)
+            });
+        }
+        take_turns(sides, 1, |side, _| cost(side, 0, Audience::RecentGroup));
+        compare(&title("CPU µs an alert to a group that had one lately"), sizes, sides, ROUNDS, |side, round| {
+            cost(side, round + 1, Audience::RecentGroup)
+        });
 
-        let (fleet, timed) = (&mut fleets[1], Shape { size: CREW, groups: 20 });
-        let (mut quiet, mut busy) = <(Sample, Sample)>::default();
-        for _ in 0..ROUNDS {
-            quiet.0.push(load.paced(fleet.server.port, timed, RUN).quantile(0.99));
-            busy.0.push(fleet.while_reporting(|server| load.paced(server.port, timed, RUN).quantile(0.99)).0);
+        let timed = Shape { size: CREW, groups: 20 };
+        let names = ["quiet p99 ms", "p99 ms among the reports"];
+        compare(&title("100,000 devices"), names, sides, ROUNDS, |([_, fleet], load), _| {
+            let quiet = load.paced(fleet.server.port, timed, RUN).quantile(0.99);
+            let (busy, _) = fleet.while_reporting(|server| load.paced(server.port, timed, RUN).quantile(0.99));
             std::thread::sleep(Duration::from_secs(1));
-        }
-        println!("p99 ms: quiet {quiet}; among the reports {busy}; {:.2} times", busy.median() / quiet.median());
+            [quiet, busy]
+        });
         // The timed alerts have a far location, which has moved their originators out of range.
-        load.requests(fleet.server.port, (0..timed.groups).map(|crew| user(crew * CREW).report(middle(crew))));
-        let all: Vec<_> = (0..3).map(|_| fleets.each_ref().map(|fleet| fleet.alert_all(load))).collect();
-        for (index, name) in ["Seconds to alert every device", "Seconds to end that alert"].into_iter().enumerate() {
-            row(name, &Vec::from_iter(all.iter().map(|round| round.map(|seconds| seconds[index]))));
+        for ([_, fleet], load) in sides.iter_mut() {
+            load.requests(fleet.server.port, (0..timed.groups).map(|crew| user(crew * CREW).report(middle(crew))));
         }
+        let names = ["to alert 10,000", "to end that", "to alert 100,000", "to end that"];
+        compare(&title("seconds for every device"), names, sides, 3, |(fleets, load), _| {
+            let [[small, small_end], [large, large_end]] = fleets.each_ref().map(|fleet| fleet.alert_all(load));
+            [small, small_end, large, large_end]
+        });
     }
 }

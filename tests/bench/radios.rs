@@ -38,13 +38,16 @@ pub(crate) fn scatter(draw: u64) -> f64 {
 impl<'a> Notification<'a> {
     /// The request that `bytes` begins with, if it is whole. Its 200 is appended to `out`.
     pub(crate) fn read(bytes: &'a [u8], out: &mut Vec<u8>) -> Option<Self> {
-        let (before, mut start, mut length) = (out.len(), 0, 0);
+        let before = out.len();
+        let mut start = 0;
+        let mut length = 0;
         out.extend_from_slice(b"SIP/2.0 200 OK\r\n");
         for end in memchr::memchr_iter(b'\n', bytes) {
             match &bytes[std::mem::replace(&mut start, end + 1)..=end] {
                 b"\r\n" if start + length <= bytes.len() => {
                     out.extend_from_slice(b"Content-Length: 0\r\n\r\n");
-                    let (user, bytes) = (number(&bytes["MESSAGE sip:u".len()..]), &bytes[..start + length]);
+                    let user = number(&bytes["MESSAGE sip:u".len()..]);
+                    let bytes = &bytes[..start + length];
                     return Some(Self { user, bytes, body: &bytes[start..] });
                 }
                 b"\r\n" => break,

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::time::Instant;
 
+use crate::builds::{Build, compare, for_each_build, with_ratio};
 use crate::load::{Load, user};
 use crate::servers::{Kind, Server, Shape};
 use crate::{ROUNDS, Sample};
@@ -24,10 +25,13 @@ struct Scene {
 }
 
 impl Scene {
-    fn new(kind: Kind, members: usize, alerts: usize) -> Self {
-        let (mut load, group) = (Load::new(), format!("g{}", OTHERS.groups));
-        let server = Server::start_mixed(kind, &[OTHERS, Shape { size: members, groups: 1 }], &mut load);
-        (0..alerts).for_each(|index| _ = load.tell(server.port, user(OTHERS.users() + index).alert(&group), members));
+    fn new(build: &'static Build, kind: Kind, members: usize, alerts: usize) -> Self {
+        let mut load = Load::new();
+        let group = format!("g{}", OTHERS.groups);
+        let server = Server::start_mixed(build, kind, &[OTHERS, Shape { size: members, groups: 1 }], &mut load);
+        for index in 0..alerts {
+            load.tell(server.port, user(OTHERS.users() + index).alert(&group), members);
+        }
         let end = OTHERS.users() + members;
         Self { server, load, group, returning: end - RETURNING..end, alerts }
     }
@@ -41,7 +45,8 @@ impl Scene {
     fn come_back(&mut self, has_other_alerts: bool) -> Sample {
         let requests = self.returning.clone().map(|number| user(number).affiliate(&[&self.group]));
         let burst = self.load.burst(self.server.port, requests);
-        let (late, expected) = (Cell::new(0), RETURNING * self.alerts);
+        let late = Cell::new(0);
+        let expected = RETURNING * self.alerts;
         let overhear = |member| late.set(late.get() + usize::from(self.returning.contains(&member)));
         let times = if has_other_alerts {
             self.load.paced_while(self.server.port, OTHERS, || late.get() < expected, overhear)
@@ -55,7 +60,7 @@ impl Scene {
 }
 
 fn newcomers(kind: Kind) {
-    let mut scenes = [500, 5000].map(|members| Scene::new(kind, members, 10));
+    let mut sides = for_each_build(|build| [500, 5000].map(|members| Scene::new(build, kind, members, 10)));
     let cost = |scene: &mut Scene| {
         scene.leave();
         let before = scene.server.cpu_seconds();
@@ -63,32 +68,28 @@ fn newcomers(kind: Kind) {
         scene.load.drain();
         (scene.server.cpu_seconds() - before) * 1000.0 / RETURNING as f64
     };
-    let rounds: Vec<_> = (0..ROUNDS).map(|_| scenes.each_mut().map(cost)).collect();
-    let [small, large] = [0, 1].map(|index| rounds.iter().map(|round| round[index]).collect::<Sample>());
-    println!("{kind:?}, CPU ms for a newcomer: {small} among 500, {large} among 5,000; {} times", large.over(&small));
+    let names = ["CPU ms among 500", "CPU ms among 5,000", "times"];
+    compare(&format!("{kind:?}, a newcomer"), names, &mut sides, ROUNDS, |scenes, _| {
+        with_ratio(scenes.each_mut().map(cost))
+    });
 }
 
 fn storm(kind: Kind) {
-    let mut scene = Scene::new(kind, 5000, 20);
-    let (mut quiet, mut stormy, mut seconds) = <(Sample, Sample, Sample)>::default();
-    for _ in 0..ROUNDS {
-        let [mut before, mut during] = <[Sample; 2]>::default();
+    let mut sides = for_each_build(|build| Scene::new(build, kind, 5000, 20));
+    let names = ["quiet p99 ms", "p99 ms during the return", "seconds until all have heard"];
+    compare(&format!("{kind:?}, 100 return"), names, &mut sides, ROUNDS, |scene, _| {
+        let [mut quiet, mut during, mut seconds] = <[Sample; 3]>::default();
         for _ in 0..STORMS_IN_A_ROUND {
             scene.leave();
             let start = Instant::now();
             during.0.append(&mut scene.come_back(true).0);
             let length = start.elapsed();
             scene.load.drain();
-            before.0.append(&mut scene.load.paced(scene.server.port, OTHERS, length).0);
+            quiet.0.append(&mut scene.load.paced(scene.server.port, OTHERS, length).0);
             seconds.0.push(length.as_secs_f64());
         }
-        quiet.0.push(before.quantile(0.99));
-        stormy.0.push(during.quantile(0.99));
-    }
-    let times = stormy.median() / quiet.median();
-    println!(
-        "{kind:?}, p99 ms: quiet {quiet}; during the return {stormy}, {times:.1} times; all had heard in {seconds} s"
-    );
+        [quiet.quantile(0.99), during.quantile(0.99), seconds.median()]
+    });
 }
 
 pub(crate) fn run() {

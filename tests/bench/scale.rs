@@ -1,28 +1,37 @@
 //! Ten times the members, and ten times the users. The small site and the large one take turns.
 
+use crate::builds::{compare, for_each_build, with_ratio};
 use crate::load::Load;
 use crate::servers::{Kind, Server, Shape};
-use crate::{ROUNDS, RUN, Sample, metered};
+use crate::{ROUNDS, RUN, metered};
 
-/// Prints a row: a figure of each site, and their ratio.
-fn compare(
-    name: &str,
-    sites: &mut [(Server, Shape); 2],
-    rounds: usize,
-    mut figure: impl FnMut(&mut Server, Shape) -> f64,
-) {
-    let figures: Vec<_> = (0..rounds).map(|_| sites.each_mut().map(|(server, shape)| figure(server, *shape))).collect();
-    let [small, large] = [0, 1].map(|index| figures.iter().map(|round| round[index]).collect::<Sample>());
-    println!("| {:?}, {name} | {small} | {large} | {} |", sites[0].0.kind, large.over(&small));
+/// Each build's small site and large one.
+struct Sites {
+    kind: Kind,
+    names: [&'static str; 3],
+    sides: Vec<([(Server, Shape); 2], Load)>,
 }
 
-/// Every group has had an alert.
-fn warm(kind: Kind, shapes: [Shape; 2], load: &mut Load, at_once: usize) -> [(Server, Shape); 2] {
-    shapes.map(|shape| {
-        let server = Server::start(kind, shape, load, None);
-        metered(&server, || load.alerts(&[server.port], shape, at_once, RUN));
-        (server, shape)
-    })
+impl Sites {
+    /// Every group has had an alert.
+    fn warm(kind: Kind, [small, large]: [&'static str; 2], shapes: [Shape; 2], at_once: usize) -> Self {
+        let sides = for_each_build(|build| {
+            let mut load = Load::new();
+            let servers = shapes.map(|shape| {
+                let server = Server::start(build, kind, shape, &mut load, None);
+                metered(&server, || load.alerts(&[server.port], shape, at_once, RUN));
+                (server, shape)
+            });
+            (servers, load)
+        });
+        Self { kind, names: [small, large, "times"], sides }
+    }
+
+    fn compare(&mut self, name: &str, rounds: usize, figure: impl Fn(&mut Server, Shape, &mut Load) -> f64) {
+        compare(&format!("{:?}, {name}", self.kind), self.names, &mut self.sides, rounds, |(servers, load), _| {
+            with_ratio(servers.each_mut().map(|(server, shape)| figure(server, *shape, load)))
+        });
+    }
 }
 
 fn cpu_for_an_alert(server: &Server, shape: Shape, load: &mut Load, at_once: usize) -> f64 {
@@ -31,27 +40,27 @@ fn cpu_for_an_alert(server: &Server, shape: Shape, load: &mut Load, at_once: usi
 }
 
 pub(crate) fn members() {
-    println!("| | Groups of 100 | Groups of 1,000 | Times |\n|---|---|---|---|");
     for kind in [Kind::Edge, Kind::Module] {
-        let load = &mut Load::new();
-        let sites = &mut warm(kind, [100, 1000].map(|size| Shape { size, groups: 10 }), load, 1);
-        compare("ms to the last member", sites, ROUNDS, |server, shape| {
+        let shapes = [100, 1000].map(|size| Shape { size, groups: 10 });
+        let mut sites = Sites::warm(kind, ["groups of 100", "groups of 1,000"], shapes, 1);
+        sites.compare("ms to the last member", ROUNDS, |server, shape, load| {
             load.alerts(&[server.port], shape, 1, RUN).milliseconds.median()
         });
-        compare("CPU µs an alert", sites, ROUNDS, |server, shape| cpu_for_an_alert(server, shape, load, 1));
-        compare("memory MB", sites, 1, |server, _| server.largest("VmRSS"));
+        sites.compare("CPU µs an alert", ROUNDS, |server, shape, load| cpu_for_an_alert(server, shape, load, 1));
+        sites.compare("MB", 1, |server, _, _| server.largest("VmRSS"));
     }
 }
 
+/// How many users fit.
 pub(crate) fn users() {
-    println!("| | 10,000 users | 100,000 users | Times |\n|---|---|---|---|");
     for kind in [Kind::Edge, Kind::Module] {
-        let load = &mut Load::new();
-        let sites = &mut warm(kind, [1000, 10_000].map(|groups| Shape { size: 10, groups }), load, 64);
-        compare("CPU µs an alert", sites, 3, |server, shape| cpu_for_an_alert(server, shape, load, 64));
-        compare("memory MB", sites, 1, |server, _| server.largest("VmRSS"));
-        compare("memory MB at its peak", sites, 1, |server, _| server.largest("VmHWM"));
-        compare("first start s", sites, ROUNDS, |server, _| server.restart(load, false).as_secs_f64());
-        compare("restart s", sites, ROUNDS, |server, _| server.restart(load, true).as_secs_f64());
+        let shapes = [1000, 10_000].map(|groups| Shape { size: 10, groups });
+        let mut sites = Sites::warm(kind, ["10,000 users", "100,000 users"], shapes, 64);
+        sites.compare("CPU µs an alert", 3, |server, shape, load| cpu_for_an_alert(server, shape, load, 64));
+        sites.compare("MB of the largest process", 1, |server, _, _| server.largest("VmRSS"));
+        sites.compare("MB at its peak", 1, |server, _, _| server.largest("VmHWM"));
+        sites.compare("MB of all processes", 1, |server, _, _| server.megabytes("Pss"));
+        sites.compare("first start s", ROUNDS, |server, _, load| server.restart(load, false).as_secs_f64());
+        sites.compare("restart s", ROUNDS, |server, _, load| server.restart(load, true).as_secs_f64());
     }
 }

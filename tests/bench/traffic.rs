@@ -70,7 +70,10 @@ impl Traffic {
     /// Sends for `length`, and waits until all have heard. So many silent radios come back each second, and as many
     /// others fall silent.
     pub(crate) fn run(&mut self, load: &mut Load, pace: Pace, length: Duration, return_rate: f64) -> Run {
-        let (start, mut count, mut returned, mut milliseconds) = (Instant::now(), 0, 0, Vec::new());
+        let start = Instant::now();
+        let mut count = 0;
+        let mut returned = 0;
+        let mut milliseconds = Vec::new();
         let mut last_heard = start;
         while start.elapsed() < length || !(self.flights.is_empty() && self.returns.is_empty() && self.unanswered == 0)
         {
@@ -107,7 +110,8 @@ impl Traffic {
     fn send_next(&mut self, load: &mut Load) -> usize {
         const STRIDE: usize = 7919;
         let index = self.turn * STRIDE % self.groups.len();
-        let (group, name) = (&mut self.groups[index], format!("g{index}"));
+        let group = &mut self.groups[index];
+        let name = format!("g{index}");
         let ended = group.standing.front().copied().filter(|_| group.standing.len() >= STANDING + index % 2);
         let originator = ended.unwrap_or(group.members.start + group.raised % group.members.len());
         let request = if ended.is_some() {
@@ -122,7 +126,8 @@ impl Traffic {
         load.send_once(with_audience(request, group.members.start, size, 1, ended.is_none()), self.port);
         let flight = Flight { since: Instant::now(), group: index, has_heard: vec![false; size], waiting: size };
         assert!(self.flights.insert((originator, ended.is_none()), flight).is_none(), "void: the server is far behind");
-        (self.turn, self.unanswered) = (self.turn + 1, self.unanswered + 1);
+        self.turn += 1;
+        self.unanswered += 1;
         size
     }
 
@@ -146,7 +151,8 @@ impl Traffic {
 
     /// The milliseconds since an alert or a cancellation went, if this is its last member.
     fn hear(&mut self, notification: Notification) -> Option<f64> {
-        let (member, stands) = (notification.user, notification.stands());
+        let member = notification.user;
+        let stands = notification.stands();
         if let Some(owed) = self.returns.get_mut(&member).filter(|_| stands) {
             *owed -= 1;
             self.returns.retain(|_, owed| *owed > 0);

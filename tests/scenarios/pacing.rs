@@ -12,7 +12,9 @@ fn incident(service: Service, affiliated: &[&Device], status: u16) -> Lab {
     let members = [&ORIGINATORS[..], &["bob", "dave", RADIO, PAT]].concat();
     let site = ORIGINATORS.into_iter().fold(with_tablet(interworking(), "bob"), Site::user);
     let mut lab = lab_with(&site.group("fire", &members), affiliated);
-    devices(service, ORIGINATORS).iter().for_each(|originator| drop(lab.accepted(originator.alert("fire"))));
+    for originator in devices(service, ORIGINATORS).iter() {
+        lab.accepted(originator.alert("fire"));
+    }
     lab.advance(0);
     for sent in lab.take().iter() {
         let is_theirs = affiliated.iter().any(|device| sent.uri() == Some(&device.identity));
@@ -37,7 +39,8 @@ fn all(originators: &[&str], stands: bool) -> Vec<(String, bool)> {
 #[test]
 fn a_newcomer_is_answered_first_and_hears_each_alert_once_even_after_a_crash() {
     for service in Service::ALL {
-        let (mut lab, dave) = (incident(service, &[], 200), Device::named(service, "dave"));
+        let mut lab = incident(service, &[], 200);
+        let dave = Device::named(service, "dave");
         lab.accepted(dave.affiliate(&["fire"]));
         assert!(lab.take().is_empty());
         lab.restart();
@@ -50,7 +53,8 @@ fn a_newcomer_is_answered_first_and_hears_each_alert_once_even_after_a_crash() {
 #[test]
 fn a_second_device_hears_them_all_and_the_first_nothing_again() {
     let bob = Device::named(Mcptt, "bob");
-    let (mut lab, tablet) = (incident(Mcptt, &[&bob], 200), tablet_of(&bob));
+    let mut lab = incident(Mcptt, &[&bob], 200);
+    let tablet = tablet_of(&bob);
     lab.accepted(tablet.affiliate(&["fire"]));
     assert!(lab.take().is_empty());
     lab.advance(0);
@@ -70,7 +74,8 @@ fn a_land_mobile_radio_that_joins_has_them_all_queued() {
 
 #[test]
 fn a_partners_user_who_joins_hears_them_all_through_the_partner() {
-    let (mut lab, pat) = (incident(Mcdata, &[], 200), remote(Mcdata, PAT));
+    let mut lab = incident(Mcdata, &[], 200);
+    let pat = remote(Mcdata, PAT);
     lab.accepted(pat.affiliate_at_owner("fire", &[&pat.client]));
     assert!(lab.take().is_empty());
     let partner = Device { identity: id("mcdata-pf@partner.example"), ..pat };
@@ -108,7 +113,9 @@ fn a_member_back_in_coverage_hears_what_stands_and_the_ends_that_it_missed() {
     for ended in [0, 3, 6, 9] {
         let bob = Device::named(Mcptt, "bob");
         let mut lab = incident(Mcptt, &[&bob], 480);
-        ORIGINATORS[..ended].iter().for_each(|name| drop(lab.accepted(Device::named(Mcptt, name).cancel("fire"))));
+        for name in ORIGINATORS[..ended].iter() {
+            lab.accepted(Device::named(Mcptt, name).cancel("fire"));
+        }
         fail_all(&mut lab, 480);
         report(&mut lab, "bob", Change::InCoverage).unwrap();
         assert_eq!(

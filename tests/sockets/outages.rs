@@ -51,7 +51,9 @@ fn refuses_all(server: &Server) {
         })
     });
     let sent: Vec<_> = requests.map(|request| server.send(request)).collect();
-    sent.iter().for_each(|request| is_asked_to_retry(&server.core.response_to(request)));
+    for request in sent.iter() {
+        is_asked_to_retry(&server.core.response_to(request));
+    }
 }
 
 fn serves_again(server: &Server, admin: &Admin, [alice, bob]: &[Device; 2]) {
@@ -114,7 +116,9 @@ fn a_lost_synchronous_standby_gives_500_and_never_200(host: Host) {
     let alert = server.core.stamp(&server.udp(), users[0].alert("fire"));
     is_asked_to_retry(&server.request(alert.clone()));
     eventually("the primary to show it", || server.run("alerts").contains("alert by sip:alice").then_some(()));
-    [&server, &other].iter().for_each(|node| is_asked_to_retry(&node.request(alert.clone())));
+    for node in [&server, &other].iter() {
+        is_asked_to_retry(&node.request(alert.clone()));
+    }
     drop(other);
     refuses_all(&server);
     admin.shows("unconfirmed");
@@ -141,7 +145,8 @@ fn a_wait_for_the_standby_that_someone_cancels_is_no_200(host: Host) {
         let server = Server::start(host, stored_in(patient, &url));
         server.comes_to_accept(|| Device::named(Mcdata, "bob").affiliate(&["fire"]));
         standby.stop();
-        let (alert, is_answered) = (server.send(Device::named(Mcdata, "alice").alert("fire")), AtomicBool::new(false));
+        let alert = server.send(Device::named(Mcdata, "alice").alert("fire"));
+        let is_answered = AtomicBool::new(false);
         let response = std::thread::scope(|scope| {
             scope.spawn(|| {
                 eventually("the answer", || {
@@ -232,7 +237,8 @@ fn a_lock_that_is_kept_gives_500(host: Host) {
 /// A FIFO in a file's place hangs its reader, as a disk or a file server can.
 fn a_wait_that_nothing_can_interrupt_gives_500(host: Host) {
     let (server, admin) = watched(host, tokens::trusting(site()).settings("[timeouts]\nrequest-ms = 1500"));
-    let (users, keys) = (devices(Mcptt, ["alice", "bob"]), server.site.read("keys.json"));
+    let users = devices(Mcptt, ["alice", "bob"]);
+    let keys = server.site.read("keys.json");
     server.comes_to_accept(|| users[1].affiliate(&["fire"]));
     succeeds(Command::new("sh").args(["-c", "mkfifo pipe && ln -f pipe keys.json"]).current_dir(server.site.path("")));
     let refusal = server.request(tokens::register(&Device::named(Mcptt, "frank")));
@@ -240,7 +246,9 @@ fn a_wait_that_nothing_can_interrupt_gives_500(host: Host) {
     assert!(refusal.warning().contains("timeouts.request-ms"));
     refuses_all(&server);
     std::fs::remove_file(server.site.path("keys.json")).unwrap();
-    ["keys.json", "pipe"].iter().for_each(|name| server.site.write(name, &keys));
+    for name in ["keys.json", "pipe"].iter() {
+        server.site.write(name, &keys);
+    }
     serves_again(&server, &admin, &users);
     admin.recalls("waited too long", "requests_overdue");
 }

@@ -1,6 +1,6 @@
 //! The promise on real processes, under load. These take minutes, so only `scripts/torture` runs them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -36,11 +36,14 @@ fn run_recording(
     pause: u64,
     heard: Heard,
 ) -> impl FnOnce(&mut dyn FnMut()) + use<> {
-    let (core, members, name, ports) = (first.core.clone(), crowd(MEMBERS).1, name.to_owned(), ports.to_vec());
+    let core = first.core.clone();
+    let members = crowd(MEMBERS).1;
+    let name = name.to_owned();
+    let ports = ports.to_vec();
     let groups: Vec<_> = (0..GROUPS).map(|group| format!("g{group}")).collect();
-    members.iter().for_each(|member| {
-        drop(first.accepted(member.affiliate(&groups.iter().map(String::as_str).collect::<Vec<_>>())))
-    });
+    for member in &members {
+        first.accepted(member.affiliate(&groups.iter().map(String::as_str).collect::<Vec<_>>()));
+    }
     let record = heard.clone();
     core.answer_by(move |request| {
         if let [Some(group), Some(originator), Some(member)] =
@@ -51,18 +54,22 @@ fn run_recording(
         Some(200)
     });
     move |trouble| {
-        let (is_over, next, accepted) = (AtomicBool::new(false), AtomicU64::new(0), Mutex::new(Vec::new()));
+        let is_over = AtomicBool::new(false);
+        let next = AtomicU64::new(0);
+        let accepted = Mutex::new(Vec::new());
         let raise = |port| {
             let number = next.fetch_add(1, Relaxed) as usize;
-            let (group, sender) =
-                (&groups[number % GROUPS], members.get(number / GROUPS).filter(|_| !is_over.load(Relaxed))?);
+            let group = &groups[number % GROUPS];
+            let sender = members.get(number / GROUPS).filter(|_| !is_over.load(Relaxed))?;
             let response = core.try_request(&core.udp(port), sender.alert(group), Duration::from_millis(1100));
             accepted
                 .lock()
                 .unwrap()
                 .extend(response.filter(|it| it.code() == 200).map(|_| (id(group), sender.user.clone())));
             std::thread::sleep(Duration::from_millis(pause));
-            number.is_multiple_of(20).then(|| core.drain());
+            if number.is_multiple_of(20) {
+                core.drain();
+            }
             Some(())
         };
         std::thread::scope(|scope| {
@@ -86,7 +93,9 @@ fn run_recording(
             let heard = heard.lock().unwrap();
             owed.iter().map(|key| heard.get(key).copied().unwrap_or(0)).collect::<Vec<_>>()
         };
-        (0..120).take_while(|_| copies().contains(&0)).for_each(|_| std::thread::sleep(Duration::from_secs(1)));
+        for _ in (0..120).take_while(|_| copies().contains(&0)) {
+            std::thread::sleep(Duration::from_secs(1));
+        }
         let (lost, duplicated) = copies()
             .iter()
             .fold((0, 0), |(lost, more), &count| (lost + u64::from(count == 0), more + count.saturating_sub(1)));
@@ -119,8 +128,30 @@ fn two_hundred_kills() {
 
 #[test]
 #[ignore = "scripts/torture"]
+fn fifty_swaps_between_two_components() {
+    for host in [Host::Edge, Host::Kamailio] {
+        let site = busy_site().file("0.wasm", mcx_builtin::COMPONENT).file("1.wasm", crate::guests::rebuilt());
+        let server = Server::start(host, site);
+        // So that it is compiled before the load begins.
+        server.run("plugin swap 1.wasm");
+        let processes = server.process.ids();
+        let mut reports = HashSet::new();
+        run(&format!("50 swaps under {host:?}"), &server, &[server.port], 40)(&mut || {
+            for swap in 0..50 {
+                a_while(200);
+                reports.insert(server.run(&format!("plugin swap {}.wasm", swap % 2)));
+            }
+        });
+        assert_eq!(reports.len(), 2, "the swaps name two components");
+        assert_eq!(server.process.ids(), processes, "no process has restarted");
+    }
+}
+
+#[test]
+#[ignore = "scripts/torture"]
 fn a_node_is_killed_and_postgresql_restarted() {
-    let (mut postgres, core) = (Postgres::new(), Arc::new(Core::new()));
+    let mut postgres = Postgres::new();
+    let core = Arc::new(Core::new());
     let mut nodes = [Host::Edge, Host::Kamailio, Host::Edge]
         .map(|host| Server::behind(core.clone(), host, stored_in(busy_site(), &postgres.url()), ""));
     run(
@@ -143,9 +174,11 @@ fn a_node_is_killed_and_postgresql_restarted() {
 /// How long each of the proxy's other requests takes, one at a time, while `work` lasts. Every second one holds an
 /// alert for somebody else's group, so only the component can tell that it is not ours.
 fn other_traffic(server: &Server, work: impl FnOnce()) -> Vec<Duration> {
-    let (socket, alice) = (std::net::UdpSocket::bind("127.0.0.1:0").unwrap(), Device::named(Mcptt, "alice"));
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let alice = Device::named(Mcptt, "alice");
     socket.connect(("127.0.0.1", server.port)).and(socket.set_read_timeout(Some(PATIENCE))).unwrap();
-    let (is_over, mut buffer) = (AtomicBool::new(server.host == Host::Edge), vec![0; 65_536]);
+    let is_over = AtomicBool::new(server.host == Host::Edge);
+    let mut buffer = vec![0; 65_536];
     let ask = |number: u64| {
         let request = if number.is_multiple_of(2) { alice.request("MESSAGE", &[]) } else { alice.alert("theirs") };
         let via = format!("SIP/2.0/UDP 127.0.0.1;rport;branch=z9hG4bK{number}");
@@ -173,14 +206,18 @@ fn p99(mut times: Vec<Duration>) -> Option<f64> {
 /// Under load and with the default deadlines. `fault` returns once its cause has gone, if that is to go at all.
 /// Service has returned when a new alert has had its 200, and a member has heard it.
 fn outlast(name: &str, server: &Server, fault: impl FnOnce()) {
-    let (name, mut fault) = (format!("{name}, {:?}", server.host), Some(fault));
+    let name = format!("{name}, {:?}", server.host);
+    let mut fault = Some(fault);
     let [sender, member] = devices(Mcdata, ["u0", "u1"]);
     server.accepted(member.affiliate(&["fire"]));
-    let (heard, awaited) = (Heard::default(), [id("fire"), sender.user.clone(), member.user.clone()]);
+    let heard = Heard::default();
+    let awaited = [id("fire"), sender.user.clone(), member.user.clone()];
     run_recording(&name, server, &[server.port], 20, heard.clone())(&mut || {
         let quiet = other_traffic(server, || std::thread::sleep(Duration::from_secs(15)));
         let troubled = other_traffic(server, || {
-            fault.take().into_iter().for_each(|fault| fault());
+            if let Some(fault) = fault.take() {
+                fault();
+            }
             let start = Instant::now();
             eventually("service to return", || {
                 server
@@ -279,7 +316,8 @@ fn five_hundred_swaps_leave_memory_flat() {
             }
             server.process.ids().iter().map(kilobytes).sum::<u64>()
         };
-        let (warm, late) = (after(50), after(450));
+        let warm = after(50);
+        let late = after(450);
         println!("{host:?}: {warm} kB after 50 swaps, {late} kB after 500");
         assert!(late < warm + warm / 5);
     }

@@ -111,7 +111,10 @@ impl World<'_> {
             return self.answer(number, 202);
         } else if clients.is_empty() {
             let status = self.dice.pick(&[None, Some(404), Some(477), Some(480), Some(503)]);
-            return status.into_iter().for_each(|status| self.answer(number, status));
+            if let Some(status) = status {
+                self.answer(number, status);
+            }
+            return;
         }
         clients.retain(|client| self.can_read(*client, self.transactions[number].sealed.as_ref()));
         let Some(&client) = clients.first() else { return self.answer(number, 403) };
@@ -130,7 +133,9 @@ impl World<'_> {
             }
             "CANCEL" => {
                 let invite = self.invite_of(&request).filter(|invite| self.stop_ringing(client, *invite));
-                invite.into_iter().for_each(|invite| self.answer(invite, 487));
+                if let Some(invite) = invite {
+                    self.answer(invite, 487);
+                }
             }
             "INVITE" if request.tag("To").is_none() => self.ring(client, number, &request),
             _ => self.take_in_dialog(client, number, &request),
@@ -215,8 +220,10 @@ impl World<'_> {
             return self.answer(number, 500);
         }
         call.remote_sequence = sequence(request);
-        let (id, group, port, is_invite) =
-            (call.id.clone(), call.group, call.dialog.port, request.method() == Some("INVITE"));
+        let id = call.id.clone();
+        let group = call.group;
+        let port = call.dialog.port;
+        let is_invite = request.method() == Some("INVITE");
         if is_invite && call.is_inviting {
             return self.answer(number, 491);
         }

@@ -82,10 +82,10 @@ impl Fault {
         let mut changes = alters.then(|| changes.clone())?;
         match self {
             Self::TimersAreNotStored => {
-for due in changes.timers.values_mut() {
-*due = None;
-}
-}
+                for due in changes.timers.values_mut() {
+                    *due = None;
+                }
+            }
             Self::PacedAlertsAreForgotten => changes.timers.retain(|key, _| !key.starts_with("arrears ")),
             _ => changes.state.retain(|_, write| write.is_some()),
         }
@@ -111,7 +111,8 @@ impl World<'_> {
 
     /// Whether a system answers this request and stores nothing of it.
     pub(super) fn forgets(&self, number: usize) -> bool {
-        let (request, sender) = (&self.transactions[number].request, &self.transactions[number].sender);
+        let request = &self.transactions[number].request;
+        let sender = &self.transactions[number].sender;
         let removes = || request.header("Expires").as_deref() == Some("0");
         match (self.fault, request.method(), sender) {
             (Some(Fault::PartnersAlertsAreNotStored), Some("MESSAGE"), Sender::Node { .. }) => {
@@ -131,7 +132,8 @@ impl World<'_> {
         let Some(fault) = self.fault.filter(|_| system_of(request).is_none()) else { return false };
         let Some(&client) = self.clients_at(request.uri().expect("a request")).first() else { return false };
         let notification = Notification::read(request);
-        let (indicators, is_message) = (notification.indicators, request.method() == Some("MESSAGE"));
+        let indicators = notification.indicators;
+        let is_message = request.method() == Some("MESSAGE");
         match fault {
             Fault::EmergenciesAreLeftOut if is_message && indicators.emergency == Some(true) => {
                 leave_out(request, "emergency-ind");

@@ -29,9 +29,11 @@ fn notification(event: &RadioEvent) -> Notification {
 impl World<'_> {
     /// The status that the gateway saw, if any.
     fn radio_request(&mut self, group: Group, action: RadioAction) -> Option<u16> {
-        let (service, user) = (self.script.service.to_string(), User::Lou.id().to_owned());
+        let service = self.script.service.to_string();
+        let user = User::Lou.id().to_owned();
         let request = RadioRequest { service, user, group: group.id().to_owned(), action };
-        let (node, mut status) = (self.any_node(Domain::Home), 200);
+        let node = self.any_node(Domain::Home);
+        let mut status = 200;
         let is_whole = self.call(node, |host| {
             Ok(host.radio(&request)?.inspect_err(|refusal| status = refusal.status).unwrap_or_default())
         });
@@ -43,11 +45,14 @@ impl World<'_> {
     pub(super) fn affiliate_radio(&mut self, group: Group, is_wanted: bool) {
         let start = self.model.published(Client::RADIO, &[(group, is_wanted)]);
         let action = if is_wanted { RadioAction::Affiliate } else { RadioAction::Deaffiliate };
-        self.radio_request(group, action).into_iter().for_each(|status| self.model.answered(start, status, ""));
+        if let Some(status) = self.radio_request(group, action) {
+            self.model.answered(start, status, "");
+        }
     }
 
     pub(super) fn notify_from_radio(&mut self, group: Group, indicators: Indicators) {
-        let (client, target) = (Client::RADIO, Target::Group(group));
+        let client = Client::RADIO;
+        let target = Target::Group(group);
         let entitlement = self.model.entitlement(client, Carrier::Lmr, target, indicators);
         let start = self.model.asked(client, Carrier::Lmr, target, indicators);
         let action = match indicators.is_urgent() {

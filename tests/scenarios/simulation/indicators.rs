@@ -97,7 +97,9 @@ impl fmt::Debug for Indicators {
 impl Notification {
     pub(super) fn read(message: &Message) -> Self {
         let mut notification = Self::default();
-        message.documents().iter().for_each(|root| notification.take(root));
+        for root in message.documents().iter() {
+            notification.take(root);
+        }
         notification
     }
 
@@ -114,7 +116,11 @@ impl Notification {
             "calling-user-id" => self.caller = User::calling(text),
             "request-uri" => self.addressee = Some(text.to_owned()),
             "client-id" => self.client = Some(text.to_owned()),
-            _ => element.children.iter().for_each(|child| self.take(child)),
+            _ => {
+                for child in &element.children {
+                    self.take(child);
+                }
+            }
         }
     }
 }
@@ -124,8 +130,15 @@ impl fmt::Display for Notification {
         if self.indicators != Indicators::NONE {
             write!(formatter, " {}{:?}", if self.is_receipt { "receipt " } else { "" }, self.indicators)?;
         }
-        self.group.iter().try_for_each(|group| write!(formatter, " in {group:?}"))?;
-        self.caller.iter().try_for_each(|user| write!(formatter, " from {user:?}"))?;
-        self.addressee.iter().chain(&self.client).try_for_each(|id| write!(formatter, " for {id}"))
+        if let Some(group) = self.group {
+            write!(formatter, " in {group:?}")?;
+        }
+        if let Some(user) = self.caller {
+            write!(formatter, " from {user:?}")?;
+        }
+        for id in self.addressee.iter().chain(&self.client) {
+            write!(formatter, " for {id}")?;
+        }
+        Ok(())
     }
 }

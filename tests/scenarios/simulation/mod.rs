@@ -73,15 +73,15 @@ fn report(templates: &Templates, scripts: Scripts, breach: Breach, seeds: &[u64]
         let (verdict, trace) = world::trace(templates, &script, None);
         println!("\nseed {seed}, {breach:?}: {}\n{script}", verdict.expect_err("a run is repeatable").detail);
         for line in trace.iter().filter(|line| index == 0 || line.contains("==")) {
-println!("{line}");
-}
+            println!("{line}");
+        }
     }
 }
 
 fn check_promise(scripts: Scripts, seeds: Range<u64>) {
     let templates = Templates::default();
     let mut checked = 0;
-let mut broken = BTreeMap::<_, Vec<_>>::new();
+    let mut broken = BTreeMap::<_, Vec<_>>::new();
     for (seed, verdict) in run_on_all_cores(&templates, scripts, seeds) {
         match verdict {
             Ok(count) => checked += count,
@@ -89,8 +89,8 @@ let mut broken = BTreeMap::<_, Vec<_>>::new();
         }
     }
     for (breach, seeds) in &broken {
-report(&templates, scripts, *breach, seeds);
-}
+        report(&templates, scripts, *breach, seeds);
+    }
     println!("{checked} last words were checked");
     assert!(broken.is_empty(), "the seeds of each breach: {broken:?}");
     assert!(checked > 0);
@@ -129,8 +129,13 @@ fn the_promise_is_kept_under_overload() {
 #[test]
 fn the_runs_reach_each_kind_of_the_schedulers_work() {
     let templates = Templates::default();
-    let mut unseen =
-        vec!["applies changes", "records held outcomes", "refuses overdue requests", "refuses excess requests", "stops"];
+    let mut unseen = vec![
+        "applies changes",
+        "records held outcomes",
+        "refuses overdue requests",
+        "refuses excess requests",
+        "stops",
+    ];
     for seed in 0..100 {
         let (_, trace) = world::trace(&templates, &Script::overloaded(seed), None);
         unseen.retain(|work| !trace.iter().any(|line| line.ends_with(work)));
@@ -146,7 +151,7 @@ fn a_seed_always_runs_the_same_way() {
     let run = || {
         let templates = Templates::default();
         let scripts = (0..20).map(Script::new).chain((0..10).map(Script::overloaded));
-scripts.map(|script| world::trace(&templates, &script, None)).collect::<Vec<_>>()
+        scripts.map(|script| world::trace(&templates, &script, None)).collect::<Vec<_>>()
     };
     assert_eq!(run(), run());
 }
@@ -156,10 +161,10 @@ fn each_planted_fault_is_caught() {
     let templates = Templates::default();
     let missed = Fault::ALL.into_iter().filter(|&(fault, features, breach)| {
         let script = match features {
-[Feature::PileUp] => Script::piled_up,
-[Feature::Overload] => Script::overloaded,
-_ => Script::new,
-};
+            [Feature::PileUp] => Script::piled_up,
+            [Feature::Overload] => Script::overloaded,
+            _ => Script::new,
+        };
         let mut scripts = (0..20_000).map(script).filter(|script| features.iter().all(|it| script.has(*it)));
         let caught = scripts.find_map(|script| {
             let violation = world::run(&templates, &script, Some(fault)).err().filter(|it| it.breach == breach)?;

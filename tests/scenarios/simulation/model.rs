@@ -78,20 +78,19 @@ impl<'a> Model<'a> {
         let permanent = Registration { binding: Binding::Confirmed, expires: u64::MAX, held_until: u64::MAX };
         let first = |client| if is_permanent(client) { permanent } else { Registration::default() };
         let registrations = script.clients.iter().map(|client| (*client, first(*client))).collect();
-        let (history, subjects, requests, receipts, resets, revisions, last_reload, moments) = Default::default();
         Self {
             script,
-            history,
-            subjects,
-            requests,
-            receipts,
+            history: History::default(),
+            subjects: BTreeSet::new(),
+            requests: Vec::new(),
+            receipts: Vec::new(),
             registrations,
-            resets,
-            revisions,
+            resets: BTreeMap::new(),
+            revisions: BTreeMap::new(),
             is_trunk_sound: true,
-            last_reload,
+            last_reload: Moment::default(),
             clock,
-            moments,
+            moments: 0,
         }
     }
 
@@ -146,7 +145,8 @@ impl<'a> Model<'a> {
 
     /// A partner's NOTIFY that it has removed a member may come late or never, and so undo or hide a later affiliation.
     fn join(&mut self, client: Client, group: Group, is_sure: bool, span: (Moment, Moment)) {
-        let (user, is_remote) = (client.user, group.domain() != client.user.domain());
+        let user = client.user;
+        let is_remote = group.domain() != client.user.domain();
         if self.is_in_service(user) && (is_remote || self.is_member(user, group)) {
             let is_sure =
                 is_sure && self.is_member(user, group) && (!is_remote || self.is_trunk_sound || !self.has_reloaded());
@@ -206,9 +206,10 @@ impl<'a> Model<'a> {
         for &subject in subjects {
             self.write(Fact::Stands(subject), false, if is_sure { Certain } else { Possible }, (now, now));
             if let Subject::Alert(group, originator) = subject {
-                let (client, indicators) =
-                    (Client::first(originator), Indicators { alert: Some(false), ..Indicators::NONE });
-                let (carrier, is_accepted) = (Carrier::Message, false);
+                let client = Client::first(originator);
+                let indicators = Indicators { alert: Some(false), ..Indicators::NONE };
+                let carrier = Carrier::Message;
+                let is_accepted = false;
                 self.requests.push(Request { client, carrier, group, indicators, start: now, end: now, is_accepted });
             }
         }
@@ -227,7 +228,8 @@ impl<'a> Model<'a> {
         }
         let now = self.moment();
         for request in self.requests.iter_mut().filter(|request| request.start == start) {
-            (request.is_accepted, request.end) = (true, request.end.min(now));
+            request.is_accepted = true;
+            request.end = request.end.min(now);
         }
         for write in self.history.0.iter_mut().filter(|write| write.start == start) {
             // 102: some group did not fit within N2. 149: a part of the request is refused.

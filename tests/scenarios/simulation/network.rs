@@ -109,8 +109,10 @@ impl World<'_> {
             self.violate(Breach::NeverQuiet.because(format!("{:?} still sends {}", node.domain, describe(&request))));
         }
         let is_swallowed = self.tamper(&mut request);
-        let (link, method) = (link_of(&request), outgoing.method.as_str());
-        let (token, is_awaited) = (outgoing.token.clone(), outgoing.awaited);
+        let link = link_of(&request);
+        let method = outgoing.method.as_str();
+        let token = outgoing.token.clone();
+        let is_awaited = outgoing.awaited;
         self.begin(request, sealed, Sender::Node { node, token, number: copy.number, is_awaited });
         self.plan(TRANSACTION, Happening::Timeout(number, Progress::Trying));
         let delay = self.delay(link, 25);
@@ -211,7 +213,8 @@ impl World<'_> {
     }
 
     pub(super) fn take_response(&mut self, number: usize, mut response: Message) {
-        let (before, is_final) = (self.transactions[number].progress, response.code() >= 200);
+        let before = self.transactions[number].progress;
+        let is_final = response.code() >= 200;
         if before == Progress::Completed {
             return;
         }
@@ -258,7 +261,8 @@ impl World<'_> {
         if is_wanted && response.code() / 100 == 2 && response.header("Contact").is_some() {
             let sequence = invite.header("CSeq").expect("a CSeq").replace("INVITE", "ACK");
             let ack = Dialog::of_caller(response).request("ACK").with("CSeq", &sequence);
-            let (ack, delay) = (self.begin(ack, None, Sender::Nobody), self.delay(Feature::LossyTrunk, 10));
+            let ack = self.begin(ack, None, Sender::Nobody);
+            let delay = self.delay(Feature::LossyTrunk, 10);
             self.note(|| format!("#{ack} is the ACK for #{number}"));
             self.dispatch(ack, delay);
         }

@@ -128,8 +128,8 @@ impl World<'_> {
             self.crash(node);
         }
         for reply in replies {
-self.reply(reply);
-}
+            self.reply(reply);
+        }
         is_whole
     }
 

@@ -28,7 +28,8 @@ pub(super) fn add_keys(site: &Site, service: Service, domain: Domain) {
         Domain::Home => Domain::Partner.name().to_owned(),
         Domain::Partner => format!("{} {LMR_DOMAIN}", Domain::Home.name()),
     };
-    let (name, key) = ("signalling-protection-key", format!("{SPK:02x}").repeat(16));
+    let name = "signalling-protection-key";
+    let key = format!("{SPK:02x}").repeat(16);
     let spk = format!("<{name} partner='{partners}' id='30000001' identity='{SPK_IDENTITY}'>{key}</{name}>");
     mcx_host::files::write_secret(&site.path("documents/spk.xml"), spk).unwrap();
 }
@@ -57,7 +58,8 @@ impl World<'_> {
         if !self.script.has(Feature::Protection) || dice.chance(25) {
             return None;
         }
-        let (is_changed, keys) = (self.dice.chance(50), &mut self.handset(client).keys);
+        let is_changed = self.dice.chance(50);
+        let keys = &mut self.handset(client).keys;
         if is_changed || keys.is_empty() {
             keys.push(nth_key(device, keys.len()));
         }
@@ -79,7 +81,8 @@ impl World<'_> {
         if !self.script.has(Feature::Protection) || is_signed(message) != Some(true) {
             return None;
         }
-        let (sealed, spk) = (message.clone(), between_systems());
+        let sealed = message.clone();
+        let spk = between_systems();
         let clients = self.handsets.values().flat_map(|handset| &handset.keys).map(|key| &key.protection);
         if !clients.chain([&spk]).any(|key| key.open(message).is_ok()) {
             self.violate(Breach::WronglyProtected.because("a message is under nobody's key".into()));

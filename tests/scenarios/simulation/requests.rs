@@ -24,14 +24,16 @@ pub(super) enum Pending {
 
 impl World<'_> {
     fn device(&self, client: Client) -> Device {
-        let (service, identity) = (self.script.service, self.handsets[&client].identity().to_owned());
+        let service = self.script.service;
+        let identity = self.handsets[&client].identity().to_owned();
         Device { identity, client: client.id(), ..Device::named(service, client.user.id()) }
     }
 
     /// The kit numbers requests across threads, which would make a run depend on the others.
     fn submit_new(&mut self, client: Client, request: Message, pending: Pending) -> usize {
         let from = request.header("From").expect("a From");
-        let (address, number) = (from.split(';').next().unwrap_or_default(), self.transactions.len());
+        let address = from.split(';').next().unwrap_or_default();
+        let number = self.transactions.len();
         let request = request.with("From", &format!("{address};tag=d{number}")).with("Call-ID", &format!("d{number}"));
         self.submit(client, request, pending)
     }
@@ -39,7 +41,8 @@ impl World<'_> {
     /// The SIP core's third-party REGISTER, for each client at this one's identity.
     pub(super) fn register(&mut self, client: Client, seconds: u64, may_refresh: bool) {
         for client in self.clients_at(self.handsets[&client].identity()) {
-            let (device, is_bound) = (self.device(client), self.model.is_bound(client));
+            let device = self.device(client);
+            let is_bound = self.model.is_bound(client);
             let is_static = self.script.has(Feature::StaticBindings);
             let has_token = seconds > 0 && !is_static && !(is_bound && may_refresh);
             let credentials =
@@ -63,7 +66,10 @@ impl World<'_> {
     pub(super) fn affiliate(&mut self, client: Client, groups: &[Group]) {
         let wishes: Vec<_> = self.script.groups.iter().map(|group| (*group, groups.contains(group))).collect();
         if client == Client::RADIO {
-            return wishes.into_iter().for_each(|(group, is_wanted)| self.affiliate_radio(group, is_wanted));
+            for (group, is_wanted) in wishes {
+                self.affiliate_radio(group, is_wanted);
+            }
+            return;
         }
         let request = self.device(client).affiliate(&groups.iter().map(|group| group.id()).collect::<Vec<_>>());
         let request = if groups.is_empty() { request.with("Expires", "0") } else { request };
@@ -81,7 +87,8 @@ impl World<'_> {
         if let (Client::RADIO, Target::Group(group)) = (client, target) {
             return self.notify_from_radio(group, indicators);
         }
-        let (device, mut values) = (self.device(client), indicators.values());
+        let device = self.device(client);
+        let mut values = indicators.values();
         let id = match target {
             Target::Group(group) => group.id(),
             Target::User(user) => user.id(),
@@ -102,7 +109,9 @@ impl World<'_> {
     }
 
     pub(super) fn invite(&mut self, client: Client, group: Group, indicators: Indicators) {
-        let (device, target, values) = (self.device(client), Target::Group(group), indicators.values());
+        let device = self.device(client);
+        let target = Target::Group(group);
+        let values = indicators.values();
         let call = self.handset(client).calls.iter_mut().rfind(|call| call.group == Some(group) && !call.is_inviting);
         let reinvite = call.map(|call| {
             call.is_inviting = true;
@@ -159,7 +168,8 @@ impl World<'_> {
             return self.handset(client).calls.retain(|call| !call.is_inviting);
         };
         let sequence = response.header("CSeq").expect("a CSeq");
-        let (identity, handset) = (format!("<{}>", self.handsets[&client].identity()), self.handset(client));
+        let identity = format!("<{}>", self.handsets[&client].identity());
+        let handset = self.handset(client);
         // It may have changed its identity while it waited.
         let is_current = response.header("From").is_some_and(|from| from.starts_with(&identity));
         if response.code() == 200 && is_current && sequence == "1 INVITE" {

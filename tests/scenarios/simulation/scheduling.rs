@@ -153,13 +153,15 @@ impl World<'_> {
         let alerts_in_100 = self.dice.pick(&[0, 30, 100]);
         for index in 0..self.dice.below(3 * SHORT_QUEUE as u64 / 2) {
             let id = format!("flood {name} {index}").replace(' ', "-");
-            let request = if self.dice.chance(alerts_in_100) { stranger.alert(group) } else { stranger.affiliate(&[group]) };
+            let request =
+                if self.dice.chance(alerts_in_100) { stranger.alert(group) } else { stranger.affiliate(&[group]) };
             // The kit numbers requests across threads, which would make a run depend on the others.
             let request = request.with("From", &format!("<{}>;tag={id}", stranger.identity)).with("Call-ID", &id);
             self.engine(node).queue(request, id);
         }
         let step = Duration::from_micros(self.dice.pick(&[100, 2000, 30_000]));
-        self.engine(node).machine.load = Load { step, has_urgent: self.dice.chance(50), is_flooded: self.dice.chance(50) };
+        self.engine(node).machine.load =
+            Load { step, has_urgent: self.dice.chance(50), is_flooded: self.dice.chance(50) };
     }
 
     pub(super) fn pass_input(&mut self, node: Node, input: Input) {

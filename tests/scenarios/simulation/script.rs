@@ -195,15 +195,17 @@ impl Script {
         // Ben stays, to end what stands when the run winds down.
         let absentee = Some(dice.pick(&clients))
             .filter(|client| ![User::Ben, User::Lou].contains(&client.user) && dice.chance(15));
-        let (service, affiliations, steps) = (dice.pick(&Service::ALL), Vec::new(), Vec::new());
+        let service = dice.pick(&Service::ALL);
+        let affiliations = Vec::new();
+        let steps = Vec::new();
         let mut script = Self { seed, service, features, clients, groups, pair, affiliations, steps, absentee };
         script.affiliations = script.clients.iter().map(|client| (*client, script.some_groups(dice, 75))).collect();
         if script.has(Feature::PileUp) {
             for group in script.groups.clone() {
                 let alert = Action::Message(Target::Group(group), Indicators { alert: Some(true), ..Indicators::NONE });
                 for &user in &users {
-script.add_step(dice, Client::first(user), alert.clone());
-}
+                    script.add_step(dice, Client::first(user), alert.clone());
+                }
             }
         }
         for _ in 0..4 + dice.below(12) {
@@ -229,7 +231,7 @@ script.add_step(dice, Client::first(user), alert.clone());
     /// Operators make two of every three cancellations. None if that leaves the script as it was.
     pub(super) fn with_operators(seed: u64) -> Option<Self> {
         let mut script = Self::new(seed);
-let mut count = 0;
+        let mut count = 0;
         for step in script.steps.iter_mut().filter(|step| step.seed % 3 != 0) {
             let (target, indicators) = match step.action {
                 Action::Message(target, indicators) => (target, indicators),
@@ -238,7 +240,7 @@ let mut count = 0;
             };
             if !indicators.is_urgent() && indicators != Indicators::NONE {
                 step.action = Action::Order(target, indicators);
-count += 1;
+                count += 1;
             }
         }
         (count > 0).then_some(script)
@@ -254,7 +256,8 @@ count += 1;
 
     /// None if the dice chose something that this run or that client does not do.
     fn action(&self, dice: &mut Dice) -> Option<(Client, Action)> {
-        let (mut client, group) = (dice.pick(&self.clients), dice.pick(&self.groups));
+        let mut client = dice.pick(&self.clients);
+        let group = dice.pick(&self.groups);
         // It takes several steps of one user to reach N2, or to set one of their devices against the other.
         if self.has(Feature::SecondDevices) && dice.chance(if self.has(Feature::N2) { 60 } else { 20 }) {
             client = Client { user: User::Ana, is_second: dice.chance(50) };
@@ -377,6 +380,9 @@ fn call_indicators(dice: &mut Dice) -> Indicators {
 impl fmt::Display for Script {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} with {:?}, clients {:?}", self.service, self.features, self.clients)?;
-        self.absentee.iter().try_for_each(|client| write!(formatter, ", of which {client:?} stays away at the end"))
+        if let Some(client) = self.absentee {
+            write!(formatter, ", of which {client:?} stays away at the end")?;
+        }
+        Ok(())
     }
 }

@@ -66,7 +66,8 @@ impl Templates {
 
 impl Template {
     fn new(script: &Script, domain: Domain) -> Self {
-        let (site, store) = (site(script, domain, None), Memory::default());
+        let site = site(script, domain, None);
+        let store = Memory::default();
         let options = Options { store: Some(Box::new(store.clone())), ..Options::command() };
         let mut host = Host::open(runtime(), config(&site), options).unwrap();
         host.install().unwrap();
@@ -112,7 +113,8 @@ pub(super) fn site(script: &Script, domain: Domain, revision: Option<Revision>) 
 }
 
 fn settings(script: &Script, domain: Domain) -> String {
-    let (service, own) = (script.service, domain.name());
+    let service = script.service;
+    let own = domain.name();
     let (other, iwf) = match domain {
         Domain::Home => (Domain::Partner.name(), "[iwf]".to_owned()),
         Domain::Partner => {

@@ -17,12 +17,12 @@ impl World<'_> {
         let script = self.script;
         self.note(|| "== all that stands is ended".into());
         for domain in self.model.revisions.clone().into_keys() {
-self.revise(domain, None);
-}
+            self.revise(domain, None);
+        }
         self.bring_back(script.absentee);
         for &client in &script.clients {
-self.hang_up(client);
-}
+            self.hang_up(client);
+        }
         for subject in self.model.subjects.clone() {
             if self.model.may_stand(subject, true) {
                 self.end(subject);

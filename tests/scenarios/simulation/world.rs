@@ -127,18 +127,19 @@ impl<'a> World<'a> {
         let trace = self.trace.take();
         self.bring_back(None);
         for (client, groups) in script.affiliations.iter().filter(|(_, groups)| !groups.is_empty()) {
-self.affiliate(*client, groups);
-}
+            self.affiliate(*client, groups);
+        }
         self.pass(2000);
         self.trace = trace;
         self.note(|| format!("== affiliated: {:?}", script.affiliations));
-        self.model.is_trunk_sound = ![Feature::LossyTrunk, Feature::Crashes, Feature::Overload].into_iter().any(|it| script.has(it));
+        self.model.is_trunk_sound =
+            ![Feature::LossyTrunk, Feature::Crashes, Feature::Overload].into_iter().any(|it| script.has(it));
         for step in &script.steps {
-self.step(step);
-}
+            self.step(step);
+        }
         self.note(|| "== the network heals".into());
         self.phase = Phase::Calm;
-self.dice = Dice(!script.seed);
+        self.dice = Dice(!script.seed);
         self.bring_back(script.absentee);
         let checked = self.settle_and_check()?;
         Ok(checked + if script.has(Feature::WindDown) { self.wind_down()? } else { 0 })
@@ -157,8 +158,8 @@ self.dice = Dice(!script.seed);
 
     pub(super) fn require(&mut self, check: Result<(), Violation>) {
         if let Err(violation) = check {
-self.violate(violation);
-}
+            self.violate(violation);
+        }
     }
 
     pub(super) fn verdict(&self) -> Result<(), Violation> {
@@ -212,7 +213,7 @@ self.violate(violation);
     fn step(&mut self, &Step { client, ref action, pause, seed, is_calm }: &Step) {
         self.note(|| format!("== {client:?}: {action:?}"));
         self.phase = if is_calm { Phase::Calm } else { Phase::Trouble };
-self.dice = Dice(seed);
+        self.dice = Dice(seed);
         if matches!(action, Action::Affiliate(_) | Action::Message(..) | Action::Call(..) | Action::HangUp) {
             // Whoever sends a request is on the air.
             self.set_coverage(client, true);
@@ -292,8 +293,8 @@ self.dice = Dice(seed);
             }
         }
         if let Some(client) = absentee {
-self.set_coverage(client, false);
-}
+            self.set_coverage(client, false);
+        }
     }
 
     /// Lets time pass, while the gateway reads its queue now and then.

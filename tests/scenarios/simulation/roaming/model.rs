@@ -74,9 +74,12 @@ impl Model {
 
     pub(super) fn reported(&mut self, device: usize, position: i64, now: u64) {
         let handset = &mut self.handsets[device];
-        (handset.position, handset.reported) = (position, Some(now));
+        handset.position = position;
+        handset.reported = Some(now);
         handset.is_in_yard = position.abs() <= YARD + if handset.is_in_yard { MARGIN } else { 0 };
-        self.alerts.values_mut().filter(|alert| alert.source == device).for_each(|alert| alert.centre = position);
+        for alert in self.alerts.values_mut().filter(|alert| alert.source == device) {
+            alert.centre = position;
+        }
         self.update_ranges(now);
     }
 
@@ -86,7 +89,8 @@ impl Model {
         let new = Alert { criteria, stands: true, source: device, centre, raisers, in_range };
         self.reported(device, centre, now);
         let alert = self.alerts.entry(group).or_insert(new);
-        (alert.source, alert.centre) = (device, centre);
+        alert.source = device;
+        alert.centre = centre;
         alert.raisers.insert(device);
         self.update_ranges(now);
     }
@@ -116,7 +120,8 @@ impl Model {
     }
 
     pub(super) fn should_show(&self, group: &str, device: usize) -> bool {
-        let (alert, handset) = (&self.alerts[group], &self.handsets[device]);
+        let alert = &self.alerts[group];
+        let handset = &self.handsets[device];
         let matches = alert.in_range.contains(&device)
             || (alert.criteria.member && MEMBERS.contains(&USERS[device]))
             || (alert.criteria.affiliated && handset.is_affiliated)

@@ -52,7 +52,8 @@ pub(super) struct Street {
 
 impl Street {
     pub(super) fn new(site: &Site, seed: u64, swallows_ends: bool) -> Self {
-        let (mut lab, service) = (Lab::of(site), Service::ALL[seed as usize % 3]);
+        let mut lab = Lab::of(site);
+        let service = Service::ALL[seed as usize % 3];
         lab.host.swap(guests::rebuilt()).unwrap();
         let mut devices = USERS.map(|name| Device::named(service, name));
         for second in [1, 3] {
@@ -62,29 +63,37 @@ impl Street {
         for index in [1, 3, 5, 6] {
             lab.accepted(tokens::register(&devices[index]).with("Expires", "9000000"));
         }
-        let (flights, last_words, trace) = Default::default();
-        let (dice, model, has_coverage) = (Dice(seed), Model::new(), vec![true; USERS.len()]);
+        let dice = Dice(seed);
+        let model = Model::new();
+        let has_coverage = vec![true; USERS.len()];
         Self {
             lab,
             dice,
             model,
             devices: devices.into(),
             has_coverage,
-            flights,
+            flights: Vec::new(),
             is_troubled: true,
             swallows_ends,
-            last_words,
-            trace,
+            last_words: BTreeMap::new(),
+            trace: Vec::new(),
         }
     }
 
     pub(super) fn run(mut self) -> Result<(usize, usize), String> {
-        (0..STEPS).for_each(|_| self.step());
-        (self.is_troubled, self.has_coverage) = (false, vec![true; USERS.len()]);
+        for _ in 0..STEPS {
+            self.step();
+        }
+        self.is_troubled = false;
+        self.has_coverage.fill(true);
         let silent = self.settle_and_check(false)?;
-        (0..USERS.len()).for_each(|device| self.report(device, self.model.handsets[device].position));
+        for device in 0..USERS.len() {
+            self.report(device, self.model.handsets[device].position);
+        }
         let reported = self.settle_and_check(true)?;
-        self.standing().into_iter().for_each(|group| self.cancel(self.model.alerts[&group].source, &group));
+        for group in self.standing() {
+            self.cancel(self.model.alerts[&group].source, &group);
+        }
         let ended = self.settle_and_check(true)?;
         self.lab.advance(HEALING_SECONDS);
         let is_of_alert =
@@ -115,9 +124,11 @@ impl Street {
     }
 
     fn step(&mut self) {
-        let (device, standing) = (self.dice.below(USERS.len() as u64) as usize, self.standing());
+        let device = self.dice.below(USERS.len() as u64) as usize;
+        let standing = self.standing();
         let group = (!standing.is_empty()).then(|| standing[self.dice.below(standing.len() as u64) as usize].clone());
-        let (handset, criteria) = (self.model.handsets[device].clone(), self.criteria());
+        let handset = self.model.handsets[device].clone();
+        let criteria = self.criteria();
         match (self.dice.below(100), group) {
             (..30, _) => {
                 let stride = self.dice.pick(&[-100, -20, 0, 20, 100]);
@@ -156,7 +167,9 @@ impl Street {
         if self.dice.chance(10) {
             self.note("the host crashes".into());
             self.lab.restart();
-            self.flights.iter_mut().for_each(|flight| flight.is_awaited = false);
+            for flight in self.flights.iter_mut() {
+                flight.is_awaited = false;
+            }
         }
         let pause = self.dice.pick(&[0, 0, 0, 1, 1, 2, 5, 5, 30, KEEP_SECONDS]);
         self.pass(pause);
@@ -191,7 +204,9 @@ impl Street {
         for second in 0..=seconds {
             self.lab.advance(second.min(1));
             loop {
-                self.lab.take().0.into_iter().for_each(|sent| self.launch(sent));
+                for sent in self.lab.take().0 {
+                    self.launch(sent);
+                }
                 let due: Vec<_> = (0..self.flights.len()).filter(|it| self.flights[*it].due <= self.now()).collect();
                 if due.is_empty() {
                     break;
@@ -223,7 +238,9 @@ impl Street {
         }
         // The answer itself may be lost.
         let status = if self.is_troubled && self.dice.chance(8) { 408 } else { status };
-        is_awaited.then(|| self.lab.answer(&sent, status));
+        if is_awaited {
+            self.lab.answer(&sent, status);
+        }
     }
 
     /// An area's state is owed only to a device that has a position.
