@@ -1,9 +1,8 @@
-//! Embeds Leaflet, the map's library. Without it the build still succeeds, and the page says why it has no map.
+//! Embeds Leaflet, the map's library.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
-use std::{env, fs, io, thread};
+use std::process::Command;
+use std::{env, fs, io};
 
 use sha2::{Digest, Sha256};
 
@@ -14,7 +13,6 @@ const PINNED: [(&str, &str); 3] = [
     ("dist/leaflet.js", "db49d009c841f5ca34a888c96511ae936fd9f5533e90d8b2c4d57596f4e5641a"),
     ("dist/leaflet.css", "a7837102824184820dfa198d1ebcd109ff6d0ff9a2672a074b9a1b4d147d04c6"),
 ];
-const DEADLINE: Duration = Duration::from_secs(30);
 
 /// The contents of [`PINNED`], in its order.
 type Leaflet = [String; 3];
@@ -26,23 +24,18 @@ fn main() -> io::Result<()> {
         Some(folder) => read(Path::new(&folder)).map_err(|cause| format!("in the folder of MCX_LEAFLET, {cause}")),
         None => read(&out.join("package")).or_else(|_| download(&out)),
     };
-    let (script, style) = match leaflet {
+    match leaflet {
         Ok([licence, script, style]) => {
             let script = script.trim_end_matches("//# sourceMappingURL=leaflet.js.map");
-            (format!("/*!\n{licence}*/\n{script}"), format!("/*!\n{licence}*/\n{style}"))
+            fs::write(out.join("leaflet.js"), format!("/*!\n{licence}*/\n{script}"))?;
+            fs::write(out.join("leaflet.css"), format!("/*!\n{licence}*/\n{style}"))?;
         }
-        Err(cause) => {
-            println!(
-                "cargo::warning=The console will have no map: {cause}. Install npm and let it reach its registry, or \
-                 unpack the npm package leaflet@{VERSION} and give the absolute path of its folder in MCX_LEAFLET."
-            );
-            // Cargo takes a file that is missing as changed, so the next build tries again.
-            println!("cargo::rerun-if-changed={}", out.join("never-written").display());
-            (format!("window.whyNoLeaflet = {cause:?};\n"), String::new())
-        }
-    };
-    fs::write(out.join("leaflet.js"), script)?;
-    fs::write(out.join("leaflet.css"), style)
+        Err(cause) => println!(
+            "cargo::error=The console's map needs Leaflet: {cause}. Install npm and let it reach its registry, or \
+             unpack the npm package leaflet@{VERSION} and give the absolute path of its folder in MCX_LEAFLET."
+        ),
+    }
+    Ok(())
 }
 
 fn read(package: &Path) -> Result<Leaflet, String> {
@@ -55,29 +48,21 @@ fn read(package: &Path) -> Result<Leaflet, String> {
 }
 
 fn download(out: &Path) -> Result<Leaflet, String> {
-    let package = format!("leaflet@{VERSION}");
-    run(
-        out,
-        "npm",
-        &["pack", &package, "--ignore-scripts", "--prefer-offline", "--fetch-retries=0", "--loglevel=error"],
-    )?;
-    let (archive, members) = (format!("leaflet-{VERSION}.tgz"), PINNED.map(|(name, _)| format!("package/{name}")));
-    run(out, "tar", &[&["-xzf", &archive][..], &members.each_ref().map(String::as_str)].concat())?;
+    let options =
+        ["--ignore-scripts", "--prefer-offline", "--fetch-retries=0", "--fetch-timeout=30000", "--loglevel=error"];
+    run(Command::new("npm").current_dir(out).args(["pack", &format!("leaflet@{VERSION}")]).args(options))?;
+    let members = PINNED.map(|(name, _)| format!("package/{name}"));
+    run(Command::new("tar").current_dir(out).args(["-xzf", &format!("leaflet-{VERSION}.tgz")]).args(members))?;
     read(&out.join("package")).map_err(|cause| format!("in what npm fetched, {cause}"))
 }
 
-fn run(folder: &Path, program: &str, arguments: &[&str]) -> Result<(), String> {
-    let cannot_run = |error| format!("{program} cannot be run: {error}");
-    let mut command = Command::new(program);
-    command.args(arguments).current_dir(folder).stdin(Stdio::null()).stdout(Stdio::null());
-    let (mut child, start) = (command.spawn().map_err(cannot_run)?, Instant::now());
-    while start.elapsed() < DEADLINE {
-        match child.try_wait().map_err(cannot_run)? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => return Err(format!("{program} {} failed with {status}", arguments[..2].join(" "))),
-            None => thread::sleep(Duration::from_millis(50)),
-        }
+fn run(command: &mut Command) -> Result<(), String> {
+    let output = command.output();
+    let program = command.get_program().display();
+    let output = output.map_err(|error| format!("{program} cannot be run: {error}"))?;
+    if output.status.success() {
+        return Ok(());
     }
-    child.kill().and_then(|()| child.wait()).map_err(cannot_run)?;
-    Err(format!("{program} did not finish in {} s", DEADLINE.as_secs()))
+    let errors = String::from_utf8_lossy(&output.stderr);
+    Err(format!("{program} failed with {} ({})", output.status, errors.lines().next().unwrap_or_default()))
 }

@@ -44,10 +44,4 @@ await label("carol").waitFor({ state: "detached" });
 
 assert.match(await page.evaluate(() => fetch("leaflet.js").then((response) => response.text())), /Redistribution and use in source and binary forms/);
 assert.deepEqual(requested.filter((url) => !url.startsWith(address)), []);
-
-// This is what build.rs serves when it cannot get Leaflet.
-await page.route("**/leaflet.js", (route) => route.fulfill({ contentType: "text/javascript", body: 'window.whyNoLeaflet = "npm cannot be run";' }));
-await page.reload();
-await shows("#map", "The map is missing. This mcx was built without Leaflet: npm cannot be run.");
-await shows("#alerts > li", /alice@mc.example.*0\.00000, 179\.9/);
 await finish();

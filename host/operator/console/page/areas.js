@@ -23,10 +23,10 @@ let areas = [];
 let generation = null;
 /** What the layers show, so that they are drawn again only when that changes. */
 let drawn = "";
-const layers = map && L.layerGroup().addTo(map);
+const layers = L.layerGroup().addTo(map);
 
 /** The same place, on the copy of the world that is in view. @param {number} longitude */
-const shiftOf = (longitude) => 360 * Math.round(((map?.getCenter().lng ?? 0) - longitude) / 360);
+const shiftOf = (longitude) => 360 * Math.round((map.getCenter().lng - longitude) / 360);
 
 /** @param {Position} centre @param {number} radius @param {L.PathOptions} style */
 const circle = ({ latitude, longitude }, radius, style) => L.circle([latitude, longitude + shiftOf(longitude)], { ...style, radius });
@@ -53,7 +53,6 @@ function spot() {
 }
 
 function draw() {
-  if (!map || !layers) return;
   const alerted = new Set(board.alerts.flatMap(({ ad_hoc }) => ad_hoc?.areas ?? []));
   const ranges = board.alerts.flatMap(({ position, radius }) => (position && radius ? [{ position, radius }] : [])).slice(0, RANGES);
   const [chosen, centre, radius] = form.hidden ? [] : [choice.value, choice.value ? null : spot(), inputById("raise-radius").valueAsNumber];
@@ -71,8 +70,8 @@ function draw() {
 
 /** @param {Area[]} some */
 function bringIntoView(some) {
+  if (some.length === 0) return;
   const group = L.featureGroup(some.flatMap((area) => shapes(area, { stroke: false, fill: false })));
-  if (!map || some.length === 0) return;
   // A circle knows its bounds only on a map.
   const bounds = group.addTo(map).getBounds();
   group.remove();
@@ -129,11 +128,11 @@ byId("raise-open").addEventListener("click", () => {
   setOpen(Boolean(form.hidden));
   if (form.hidden) return;
   choice.focus();
-  if (map && map.getZoom() <= 2) bringIntoView(areas);
+  if (map.getZoom() <= 2) bringIntoView(areas);
 });
 form.addEventListener("input", showForm);
 choice.addEventListener("change", () => bringIntoView(areas.filter(({ properties }) => properties.name === choice.value)));
-map?.on("click", ({ latlng }) => {
+map.on("click", ({ latlng }) => {
   if (form.hidden) return;
   const { lat, lng } = latlng.wrap();
   [choice.value, inputById("raise-position").value] = ["", coordinates({ latitude: lat, longitude: lng })];

@@ -15,21 +15,13 @@ const STYLES = {
 /** More labels than this hide the map. The most urgent pins in view get them. */
 const LABELS = 20;
 const STREET_ZOOM = 16;
-const hasLeaflet = "L" in window;
 
 /** @type {Map<string, {pin: Pin, marker: L.CircleMarker}>} */
 let shown = new Map();
 /** @type {?{url: ?string, layer: L.GridLayer}} */
 let background = null;
 let [isFollowing, isOwnMove, doTilesFail, unplaced] = [true, false, false, 0];
-export const map = hasLeaflet ? createMap() : explainAbsence();
-
-function explainAbsence() {
-  const why = "whyNoLeaflet" in window ? `This mcx was built without Leaflet: ${window.whyNoLeaflet}.` : "Leaflet did not load. Reload the page.";
-  byId("map").replaceChildren(make("p.note", `The map is missing. ${why} Each alert still shows its position.`));
-  byId("map-follow").hidden = true;
-  return null;
-}
+export const map = createMap();
 
 function createMap() {
   const isAnimated = !matchMedia("(prefers-reduced-motion: reduce)").matches;
@@ -51,7 +43,7 @@ function createMap() {
 }
 
 /** @param {() => void} listener Called when the map has come to rest. */
-export const onRest = (listener) => map?.on("moveend", listener);
+export const onRest = (listener) => map.on("moveend", listener);
 
 /** @param {boolean} follows */
 function setFollowing(follows) {
@@ -74,7 +66,7 @@ function narrowestSpan(longitudes) {
 }
 
 function fit() {
-  if (!map || !isFollowing || shown.size === 0) return;
+  if (!isFollowing || shown.size === 0) return;
   const positions = [...shown.values()].map(({ pin }) => pin.position);
   const latitudes = positions.map(({ latitude }) => latitude);
   const [west, east] = narrowestSpan(positions.map(({ longitude }) => longitude));
@@ -84,7 +76,6 @@ function fit() {
 
 /** Puts each marker on the copy of the world that is in view, and labels the first few. */
 function arrange() {
-  if (!map) return;
   const [centre, view] = [map.getCenter().lng, map.getBounds()];
   let labelled = 0;
   for (const { pin, marker } of shown.values()) {
@@ -111,7 +102,6 @@ function showNote() {
 
 /** @param {Session} session */
 export function showBackground({ tiles, attribution }) {
-  if (!map) return;
   setText(byId("attribution"), (tiles && attribution) || "");
   if (background?.url === tiles) return;
   background?.layer.remove();
@@ -122,7 +112,6 @@ export function showBackground({ tiles, attribution }) {
 
 /** @param {Pin[]} pins The most urgent first. @param {number} withoutPosition How many alerts have no pin. */
 export function showPins(pins, withoutPosition) {
-  if (!map) return;
   const before = shown;
   shown = new Map();
   let hasChanged = false;
@@ -152,12 +141,12 @@ export function showPins(pins, withoutPosition) {
 export function positionLine({ user, position, located }) {
   if (!position) return make("p.position.quiet", "No position was given");
   const since = located && make("span.quiet", age(located), " ago");
-  return make("p.position", make("span", coordinates(position), since && " · ", since), hasLeaflet && rowButton("button.link", "locate", "Show on map", readable(user)));
+  return make("p.position", make("span", coordinates(position), since && " · ", since), rowButton("button.link", "locate", "Show on map", readable(user)));
 }
 
 /** @param {{position: ?Position}} item */
 export function locate({ position }) {
-  if (!map || !position) return;
+  if (!position) return;
   setFollowing(false);
   map.setView([position.latitude, position.longitude], Math.max(map.getZoom(), STREET_ZOOM), { animate: false });
   byId("map-section").scrollIntoView({ block: "nearest" });
