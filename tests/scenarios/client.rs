@@ -45,7 +45,7 @@ fn an_alert_is_built_as_12_1_1_1_says_and_moves_mea() {
         assert_eq!((client.in_emergency, client.alert_state()), (true, Mea::ConfirmPending));
         for (status, state) in [(202, Mea::Initiated), (403, Mea::NoAlert), (500, Mea::NoAlert), (603, Mea::NoAlert)] {
             let mut client = client.clone();
-            client.raise_answered(status);
+            client.on_raise_response(status);
             assert_eq!((client.in_emergency, client.alert_state()), (true, state));
         }
     }
@@ -72,7 +72,7 @@ fn the_receipt_or_anothers_cancellation_ends_the_alert_state() {
         for by_herself in [true, false] {
             let status =
                 lab.request(asserted(alice.raise(&uri("fire"), Position::new(45.0, 90.0).ok(), None).unwrap())).code();
-            alice.raise_answered(status);
+            alice.on_raise_response(status);
             let sent = lab.deliver();
             let shown = bob.receive(&sent.only(&Device::named(service, "bob"))).unwrap().remove(0);
             assert_eq!((shown.kind, shown.user, shown.group), (Kind::Alert, Some(uri("alice")), Some(uri("fire"))));
@@ -85,7 +85,7 @@ fn the_receipt_or_anothers_cancellation_ends_the_alert_state() {
             let cancellation = Cancellation { originated_by: Some(uri("alice")), emergency: false };
             let canceller = if by_herself { &mut alice } else { &mut bob };
             lab.accepted(asserted(canceller.cancel(&uri("fire"), &cancellation).unwrap()));
-            canceller.cancel_answered(&uri("fire"), 200);
+            canceller.on_cancel_response(&uri("fire"), 200);
             assert_eq!(alice.alert_state(), if by_herself { Mea::CancelPending } else { Mea::Initiated });
             hear(&mut alice, &lab.deliver());
             assert_eq!((alice.alert_state(), alice.in_emergency), (Mea::NoAlert, !by_herself));
@@ -97,7 +97,7 @@ fn the_receipt_or_anothers_cancellation_ends_the_alert_state() {
 fn a_refused_cancellation_leaves_the_alert_initiated() {
     let mut client = client_of(&Device::named(Mcptt, "alice"));
     client.cancel(&uri("fire"), &Cancellation::default()).unwrap();
-    client.cancel_answered(&uri("fire"), 403);
+    client.on_cancel_response(&uri("fire"), 403);
     assert_eq!(client.alert_state(), Mea::Initiated);
 }
 

@@ -157,7 +157,7 @@ fn print_outcome<'a>(steps: impl Iterator<Item = &'a Step>, verdict: &Verdict, m
 
 /// What the rest of the capture says about this request.
 fn print_context(request: &Request, verdict: &Verdict, accepted: &[usize]) {
-    if let Some(status) = request.answer {
+    if let Some(status) = request.final_status {
         println!("In the capture it was answered {status}");
     }
     if matches!(verdict, Verdict::Handled(_)) && !accepted.is_empty() {

@@ -144,7 +144,8 @@ mod tests {
     #[test]
     fn a_pause_holds_for_every_user_even_if_another_message_gets_through_meanwhile() {
         let mut schedule = schedule(&["alice", "bob", "carol"]);
-        let (first, second) = (next(&mut schedule, 0).unwrap(), next(&mut schedule, 0).unwrap());
+        let first = next(&mut schedule, 0).unwrap();
+        let second = next(&mut schedule, 0).unwrap();
         schedule.asked_until = 20_000;
         schedule.fail(&first, 0, "it answered 429".into());
         schedule.finish(&second, true);

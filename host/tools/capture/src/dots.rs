@@ -51,7 +51,9 @@ fn dots_at(bytes: &[u8], at: usize) -> usize {
 }
 
 fn write_line_ends(dots: &mut [u8]) {
-    dots.iter_mut().rev().zip(b"\n\r".iter().cycle()).for_each(|(dot, byte)| *dot = *byte);
+    for (dot, byte) in dots.iter_mut().rev().zip(b"\n\r".iter().cycle()) {
+        *dot = *byte;
+    }
 }
 
 fn opens_a_header(bytes: &[u8]) -> bool {
@@ -126,7 +128,8 @@ fn restore_parts(body: &mut [u8], delimiter: &[u8], depth: usize) {
 
 /// Dots are white space between two tags, and between the attributes of one.
 fn restore_xml(body: &mut [u8]) {
-    let (mut is_in_tag, mut quote) = (false, None);
+    let mut is_in_tag = false;
+    let mut quote = None;
     let mut at = 0;
     while at < body.len() {
         let gap = body[at..].iter().take_while(|byte| **byte == b'.' || byte.is_ascii_whitespace()).count();
@@ -140,7 +143,8 @@ fn restore_xml(body: &mut [u8]) {
             at += 1;
             continue;
         }
-        let (before, after) = (at.checked_sub(1).map(|last| body[last]), &body[at + gap..]);
+        let before = at.checked_sub(1).map(|last| body[last]);
+        let after = &body[at + gap..];
         let is_space = if is_in_tag {
             // A single dot may be part of a name.
             quote.is_none() && (gap > 1 || matches!(before, Some(b'"' | b'\'')) || after.starts_with(b"xmlns"))
@@ -159,8 +163,12 @@ fn restore_xml(body: &mut [u8]) {
 /// After a line feed that ngrep kept, dots are indentation. Others are line ends.
 fn write_white_space(gap: &mut [u8]) {
     let (before, after) = gap.split_at_mut(position(gap, b"\n").unwrap_or(gap.len()));
-    before.split_mut(|byte| *byte != b'.').for_each(write_line_ends);
-    after.iter_mut().filter(|byte| **byte == b'.').for_each(|dot| *dot = b'\t');
+    for dots in before.split_mut(|byte| *byte != b'.') {
+        write_line_ends(dots);
+    }
+    for dot in after.iter_mut().filter(|byte| **byte == b'.') {
+        *dot = b'\t';
+    }
 }
 
 /// Between an element's own two tags, dots may be its text in another script.

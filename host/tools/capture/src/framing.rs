@@ -9,7 +9,7 @@ use mcx_syntax::{Message, capture};
 
 use crate::packet::Loss;
 use crate::streams::{Piece, Run};
-use crate::{Form, Place, Sighting, dots, starts};
+use crate::{Form, PacketInfo, Place, dots, starts};
 
 /// Copying drops the line ends after a message's last line.
 const TRAILING_BYTES: usize = 4;
@@ -19,7 +19,7 @@ const UNKNOWN_DATAGRAM_LOSS: &str = "the text or the packet was cut off, or a fi
 
 /// A request or a response.
 pub(crate) struct Found {
-    pub(crate) seen: Sighting,
+    pub(crate) seen: PacketInfo,
     pub(crate) is_request: bool,
     pub(crate) message: Result<Message, String>,
     /// The lines that could be read of a faulty message, to know its retransmission by.
@@ -31,7 +31,9 @@ pub(crate) fn messages(run: &Run, form: Form, warnings: &mut Vec<String>) -> Vec
     let bytes = &run.bytes[..];
     let mut found = Vec::new();
     let mut starts = starts::all(bytes).peekable();
-    let (mut end, mut lines, mut has_warned) = (0, (0, 0), false);
+    let mut end = 0;
+    let mut lines = (0, 0);
+    let mut has_warned = false;
     loop {
         let start = starts.find(|start| *start >= end);
         let skipped = &bytes[end..start.unwrap_or(bytes.len())];
@@ -85,7 +87,8 @@ pub(crate) fn is_cut_short(payload: &[u8], form: Form) -> bool {
 
 /// The message at `start`, and where it ends. `next` is where the next one seems to begin.
 fn exact(run: &Run, start: usize, next: usize) -> (Result<Message, String>, usize) {
-    let (bytes, end) = (&run.bytes[start..], run.bytes.len());
+    let bytes = &run.bytes[start..];
+    let end = run.bytes.len();
     if run.is_stream {
         return match Message::parse_stream(bytes, usize::MAX) {
             Ok(Some((message, length))) => (Ok(message), start + length),

@@ -8,8 +8,8 @@ mod binary;
 mod dots;
 mod framing;
 mod packet;
+mod packet_info;
 mod requests;
-mod sighting;
 mod starts;
 mod streams;
 mod text;
@@ -20,7 +20,7 @@ use anyhow::{Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
 use mcx_syntax::Message;
 
-pub use sighting::{Endpoint, Host, Place, Sighting, Time};
+pub use packet_info::{Endpoint, Host, PacketInfo, Place, Time};
 
 const MAX_UNPACKED_BYTES: u64 = 1 << 30;
 const MAX_WARNINGS: usize = 10;
@@ -55,13 +55,13 @@ pub enum Form {
 #[derive(Debug)]
 pub struct Request {
     /// Where it first begins.
-    pub seen: Sighting,
+    pub seen: PacketInfo,
     /// The request, or why it cannot be read.
     pub message: Result<Message, String>,
     /// How often it is in the capture, retransmissions included.
     pub copies: usize,
     /// The status of the final response, if the capture has it.
-    pub answer: Option<u16>,
+    pub final_status: Option<u16>,
     /// Why `message` may differ from what was sent.
     pub doubts: Vec<String>,
 }
@@ -69,7 +69,7 @@ pub struct Request {
 /// Reads a capture of any form, gzipped or not. It fails if the capture holds no request.
 pub fn read(bytes: &[u8]) -> Result<Capture> {
     let mut warnings = Vec::new();
-    let unpacked = bytes.starts_with(b"\x1f\x8b").then(|| unpack(bytes, &mut warnings)).transpose()?;
+    let unpacked = if bytes.starts_with(b"\x1f\x8b") { Some(unpack(bytes, &mut warnings)?) } else { None };
     let bytes = unpacked.as_deref().unwrap_or(bytes);
     let packers: [(&[u8], _); 5] = [
         (b"\x28\xb5\x2f\xfd", "zstd"),
@@ -89,7 +89,7 @@ pub fn read(bytes: &[u8]) -> Result<Capture> {
     let runs = streams::join(packets, form, &mut warnings);
     let requests = requests::list(runs.iter().flat_map(|run| framing::messages(run, form, &mut warnings)).collect());
     if warnings.len() > MAX_WARNINGS {
-        let others = warnings.drain(MAX_WARNINGS - 1..).count();
+        let others = warnings.split_off(MAX_WARNINGS - 1).len();
         warnings.push(format!("{others} more parts of the capture cannot be read"));
     }
     if requests.is_empty() {

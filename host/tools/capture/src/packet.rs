@@ -1,9 +1,9 @@
 //! What every reader makes of a file: UDP datagrams and TCP segments.
 
-use crate::Sighting;
+use crate::PacketInfo;
 
 pub(crate) struct Packet {
-    pub(crate) seen: Sighting,
+    pub(crate) seen: PacketInfo,
     pub(crate) transport: Transport,
     pub(crate) payload: Vec<u8>,
     /// Why the payload ends early, if it is known to.
@@ -15,7 +15,7 @@ pub(crate) struct Packet {
 }
 
 impl Packet {
-    pub(crate) fn new(seen: Sighting, transport: Transport, payload: Vec<u8>) -> Self {
+    pub(crate) fn new(seen: PacketInfo, transport: Transport, payload: Vec<u8>) -> Self {
         Self { seen, transport, payload, loss: None, padding: 0, is_guessed: false }
     }
 }

@@ -8,7 +8,7 @@ use mcx_syntax::text::one_line;
 
 /// What a capture says about a packet, apart from its content.
 #[derive(Clone, Debug)]
-pub struct Sighting {
+pub struct PacketInfo {
     /// Its place in the file.
     pub place: Place,
     /// Its time, if the capture shows it.
@@ -19,7 +19,7 @@ pub struct Sighting {
     pub destination: Option<Endpoint>,
 }
 
-impl Sighting {
+impl PacketInfo {
     /// Text with no capture tool's line above it.
     pub(crate) fn at_line(number: usize) -> Self {
         Self { place: Place::Line(number), time: None, source: None, destination: None }

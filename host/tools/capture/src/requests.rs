@@ -1,4 +1,4 @@
-//! Lists each request once, with the answer that the capture shows for it.
+//! Lists each request once, with the final response that the capture shows for it.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use mcx_syntax::header::{self, Headers};
 
 use crate::Request;
 use crate::framing::Found;
-use crate::sighting::Route;
+use crate::packet_info::Route;
 
 /// The top Via's branch, Call-ID and CSeq, which a request shares with its retransmissions and its responses.
 type Transaction = (String, String, String);
@@ -29,13 +29,13 @@ pub(crate) fn list(mut found: Vec<Found>) -> Vec<Request> {
             let key = transaction.map(|transaction| ((seen.destination, seen.source), transaction));
             let status = message.ok().or(head).and_then(|response| response.status()).filter(|status| *status >= 200);
             if let Some(&index) = key.and_then(|key| by_transaction.get(&key)) {
-                requests[index].answer = requests[index].answer.or(status);
+                requests[index].final_status = requests[index].final_status.or(status);
             }
             continue;
         }
         let content = message.as_ref().ok().map(|message| (seen.route(), message.to_bytes()));
         let transaction = transaction.map(|transaction| (seen.route(), transaction));
-        let request = Request { seen, message, copies: 1, answer: None, doubts };
+        let request = Request { seen, message, copies: 1, final_status: None, doubts };
         // Two whole requests that differ are two, even in one transaction: people edit copies to compare them.
         let is_flawed = |request: &Request| request.message.is_err();
         let same_content = content.as_ref().and_then(|key| by_content.get(key));
@@ -45,7 +45,7 @@ pub(crate) fn list(mut found: Vec<Found>) -> Vec<Request> {
         let index = earlier.copied().unwrap_or(requests.len());
         match requests.get_mut(index) {
             Some(earlier) if is_flawed(earlier) && !is_flawed(&request) => {
-                *earlier = Request { copies: earlier.copies + 1, answer: earlier.answer, ..request }
+                *earlier = Request { copies: earlier.copies + 1, final_status: earlier.final_status, ..request }
             }
             Some(earlier) => earlier.copies += 1,
             None => requests.push(request),

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use crate::packet::{Loss, Packet, Span, Transport};
-use crate::sighting::Route;
-use crate::{Form, Sighting, starts};
+use crate::packet_info::Route;
+use crate::{Form, PacketInfo, starts};
 
 /// Without sequence numbers, a segment equal to one of this many before it counts as a retransmission.
 const RECENT_SEGMENTS: usize = 16;
@@ -24,7 +24,7 @@ pub(crate) struct Run {
 
 pub(crate) struct Piece {
     pub(crate) offset: usize,
-    pub(crate) seen: Sighting,
+    pub(crate) seen: PacketInfo,
     /// As in [`Packet`].
     pub(crate) padding: usize,
     pub(crate) is_guessed: bool,
@@ -61,7 +61,8 @@ struct Stream {
 }
 
 pub(crate) fn join(packets: Vec<Packet>, form: Form, warnings: &mut Vec<String>) -> Vec<Run> {
-    let (mut runs, mut streams) = (Vec::new(), Vec::<Stream>::new());
+    let mut runs = Vec::new();
+    let mut streams = Vec::<Stream>::new();
     let mut current = HashMap::<Route, usize>::new();
     for packet in packets {
         let known = current.get(&packet.seen.route()).copied();
@@ -102,7 +103,7 @@ pub(crate) fn join(packets: Vec<Packet>, form: Form, warnings: &mut Vec<String>)
             warnings.push(format!("{} is not read: {}", first.place, Loss::SnapLength.cause()));
         }
     }
-    if let Some(Sighting { place, source: Some(source), destination: Some(destination), .. }) = encrypted.first() {
+    if let Some(PacketInfo { place, source: Some(source), destination: Some(destination), .. }) = encrypted.first() {
         warnings.push(format!(
             "TLS cannot be read, as from {source} to {destination} at {place}; \
              take the request from the proxy's log, or capture where it is not encrypted"

@@ -45,7 +45,7 @@ impl Client {
     }
 
     /// Takes the final response to any of the three, and gives the group that it names.
-    pub fn ad_hoc_answered(&mut self, status: u16, body: &Body) -> Result<Option<Uri>> {
+    pub fn on_ad_hoc_response(&mut self, status: u16, body: &Body) -> Result<Option<Uri>> {
         let group = Info::find(body)?.map(|info| info.uri(Field::CallingGroup)).transpose()?.flatten();
         match (self.ad_hoc_alert, status) {
             (AlertState::ConfirmPending, 300..) => self.ad_hoc_alert = AlertState::NoAlert,

@@ -108,7 +108,7 @@ impl Client {
     }
 
     /// Takes the final response to [`Client::raise`]. A refusal leaves the emergency state set.
-    pub fn raise_answered(&mut self, status: u16) {
+    pub fn on_raise_response(&mut self, status: u16) {
         // Another's cancellation may have overtaken the response.
         if self.alert == AlertState::ConfirmPending {
             self.alert = if (200..300).contains(&status) { AlertState::Initiated } else { AlertState::NoAlert };
@@ -134,7 +134,7 @@ impl Client {
     }
 
     /// Takes the final response to [`Client::cancel`]. After a refusal, what was to end still stands.
-    pub fn cancel_answered(&mut self, target: &Uri, status: u16) {
+    pub fn on_cancel_response(&mut self, target: &Uri, status: u16) {
         if status >= 300 {
             if self.alert == AlertState::CancelPending {
                 self.alert = AlertState::Initiated;

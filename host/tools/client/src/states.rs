@@ -59,9 +59,11 @@ impl GroupStates {
     pub fn call_answered(&mut self, emergency: bool, status: u16) {
         let (group, call) = self.pair(emergency);
         if (200..300).contains(&status) {
-            (*group, *call) = (GroupState::InProgress, CallState::Granted);
+            *group = GroupState::InProgress;
+            *call = CallState::Granted;
         } else if *group == GroupState::ConfirmPending {
-            (*group, *call) = Default::default();
+            *group = GroupState::None;
+            *call = CallState::Capable;
         } else {
             *call = CallState::Capable;
         }
@@ -70,7 +72,12 @@ impl GroupStates {
     /// The server has said whether a state is in progress.
     pub(crate) fn told(&mut self, emergency: bool, in_progress: bool) {
         let (group, call) = self.pair(emergency);
-        if in_progress { *group = GroupState::InProgress } else { (*group, *call) = Default::default() }
+        if in_progress {
+            *group = GroupState::InProgress;
+        } else {
+            *group = GroupState::None;
+            *call = CallState::Capable;
+        }
     }
 
     fn pair(&mut self, emergency: bool) -> (&mut GroupState, &mut CallState) {

@@ -36,7 +36,9 @@ pub(crate) fn read(bytes: &[u8], options: &Options, report: &mut Report) -> Resu
 /// Drops the spaces that people type before an opening quote, and gives the offset of one that is never closed.
 fn tidy_quotes(text: &str, delimiter: char) -> (String, Option<usize>) {
     let mut out = String::with_capacity(text.len());
-    let (mut open, mut blank_since, mut has_just_closed) = (None, Some(0), false);
+    let mut open = None;
+    let mut blank_since = Some(0);
+    let mut has_just_closed = false;
     for character in text.chars() {
         let is_quote = character == '"';
         let was_open = open.is_some();
@@ -59,7 +61,8 @@ fn tidy_quotes(text: &str, delimiter: char) -> (String, Option<usize>) {
 fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     let reader =
         csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
-    let (lines, mut folded) = (mcx_syntax::text::Lines::new(text), 0);
+    let lines = mcx_syntax::text::Lines::new(text);
+    let mut folded = 0;
     let rows = reader.into_records().flatten().map(move |record| {
         // A record's position is before the blank lines that the reader skipped.
         let start = record.position().map_or(0, |position| position.byte() as usize);

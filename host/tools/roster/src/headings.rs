@@ -122,7 +122,8 @@ impl Column {
 
 impl fmt::Display for Column {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        COLUMNS.iter().filter(|(column, ..)| column == self).try_for_each(|(_, name, _)| formatter.write_str(name))
+        let (_, name, _) = COLUMNS.iter().find(|(column, ..)| column == self).ok_or(fmt::Error)?;
+        formatter.write_str(name)
     }
 }
 

@@ -26,7 +26,7 @@ pub(crate) struct Layout(pub(crate) BTreeMap<usize, Heading>);
 
 /// How many of a column's cells are of each sort.
 #[derive(Default)]
-struct Census {
+struct CellCounts {
     /// An x or a tick, which says yes and nothing else.
     ticks: usize,
     yeses: usize,
@@ -35,19 +35,19 @@ struct Census {
     words: usize,
 }
 
-impl Census {
+impl CellCounts {
     fn of(rows: &[Row], index: usize) -> Self {
-        let mut census = Self::default();
+        let mut counts = Self::default();
         for cell in rows.iter().filter_map(|row| row.covering(index)) {
             *match values::mark(&cell.text) {
-                Some(true) if values::is_tick(&cell.text) => &mut census.ticks,
-                Some(true) => &mut census.yeses,
-                Some(false) => &mut census.noes,
-                None if cell.text.parse::<f64>().is_ok() => &mut census.numbers,
-                None => &mut census.words,
+                Some(true) if values::is_tick(&cell.text) => &mut counts.ticks,
+                Some(true) => &mut counts.yeses,
+                Some(false) => &mut counts.noes,
+                None if cell.text.parse::<f64>().is_ok() => &mut counts.numbers,
+                None => &mut counts.words,
             } += 1;
         }
-        census
+        counts
     }
 
     /// A few other words do not disqualify it: they become faults, where ignoring it would lose a whole group.
@@ -95,14 +95,14 @@ impl Layout {
             if is_flag || rank(heading).is_some_and(|rank| rank <= Rank::Proper) {
                 continue;
             }
-            let census = Census::of(rows, *index);
+            let counts = CellCounts::of(rows, *index);
             // "Team 1" over marks is a group. "Team" over ones is a list, which names the group 1.
             let is_numbered = heading.text.ends_with(|c: char| c.is_ascii_digit());
             let is_known = heading.column != Column::Ignore;
-            let may_be_group = !is_known || (census.words == 0 && (census.ticks > 0 || is_numbered));
-            if census.is_marks() && may_be_group && !is_among(&letters(&heading.text), NOT_GROUPS) {
+            let may_be_group = !is_known || (counts.words == 0 && (counts.ticks > 0 || is_numbered));
+            if counts.is_marks() && may_be_group && !is_among(&letters(&heading.text), NOT_GROUPS) {
                 heading.column = Column::Ignore;
-                marked.push((*index, census.ticks > 0));
+                marked.push((*index, counts.ticks > 0));
             }
         }
         self.drop_outranked(rank);
@@ -110,7 +110,8 @@ impl Layout {
         let is_matrix = !self.has(Column::Groups) && (marked.len() > 1 || marked.iter().any(|(_, ticks)| *ticks));
         let mut groups = Vec::new();
         for (index, heading) in &mut self.0 {
-            let (text, has_marks) = (&heading.text, marked.binary_search_by_key(index, |it| it.0).is_ok());
+            let text = &heading.text;
+            let has_marks = marked.binary_search_by_key(index, |it| it.0).is_ok();
             if has_marks && is_matrix {
                 heading.column = Column::Member;
                 groups.push(format!("{text:?}"));
@@ -150,7 +151,8 @@ impl Layout {
                 column => rank(heading) > best[&column],
             };
             if is_outranked {
-                (heading.is_personal, heading.column) = (heading.column.names_the_user(), Column::Ignore);
+                heading.is_personal = heading.column.names_the_user();
+                heading.column = Column::Ignore;
             }
         }
     }

@@ -28,9 +28,12 @@ pub(crate) fn items(text: &str) -> Vec<String> {
 
 /// At each separator that is no part of a name.
 fn split(text: &str) -> Vec<&str> {
-    let (mut items, mut start, mut closed_at) = (Vec::new(), 0, 0);
+    let mut items = Vec::new();
+    let mut start = 0;
+    let mut closed_at = 0;
     for (at, letter) in text.char_indices() {
-        let (before, after) = (text[start..at].trim(), &text[at + letter.len_utf8()..]);
+        let before = text[start..at].trim();
+        let after = &text[at + letter.len_utf8()..];
         // As in "Fire (North, South)". A bracket that is never closed joins nothing.
         if let Some((_, closing)) =
             [('(', ')'), ('[', ']'), ('（', '）')].iter().find(|(opening, _)| *opening == letter)
@@ -74,7 +77,8 @@ pub(crate) struct Groups<'a> {
 
 impl<'a> Groups<'a> {
     pub(crate) fn of(tables: &[Table], options: &'a Options) -> Self {
-        let (mut named, mut undoubted) = (BTreeSet::new(), BTreeSet::new());
+        let mut named = BTreeSet::new();
+        let mut undoubted = BTreeSet::new();
         for table in tables {
             for index in table.layout.indices(Column::Groups).chain(table.layout.indices(Column::AlertGroup)) {
                 let cells: BTreeSet<_> = table.rows.iter().filter_map(|row| row.text(index)).collect();

@@ -20,7 +20,8 @@ pub(crate) fn fill_down(
     let is_listed_once = |column| layout.indices(column).count() == 1;
     let mut filled = BTreeSet::new();
     for (&index, heading) in layout.0.iter().filter(|(_, heading)| heading.column != Column::Ignore) {
-        let (column, text) = (heading.column, &heading.text);
+        let column = heading.column;
+        let text = &heading.text;
         let may_be_merged = matches!(column, Column::Groups | Column::Organisation) && is_listed_once(column);
         let fills = match (&options.fill_down, first_gap(rows, index).filter(|_| may_be_merged && !is_merged(index))) {
             (Some(FillDown(columns)), _) => {

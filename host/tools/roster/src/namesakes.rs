@@ -88,7 +88,8 @@ fn judge_by_devices(mentions: &[Mention], report: &mut Report) {
         return warn_of_bare_repeat(mentions, report);
     };
     for (mention, identity) in later.iter().filter(|(it, _)| it.naming != Naming::Id && !it.is_repeated) {
-        let (own, others) = (&groups[identity], &groups[first_identity]);
+        let own = &groups[identity];
+        let others = &groups[first_identity];
         let doubt = format!("{:?} is on {} too, with another identity", mention.name, first.place);
         // A user's devices share the user's groups, so nobody lists a second one with groups of its own.
         if !own.is_subset(others) && !others.is_subset(own) {

@@ -188,7 +188,8 @@ fn national(digits: &str, region: Option<Region>) -> Result<String> {
 /// A spreadsheet drops a leading 0 and a leading + alike, so the digits may or may not start with a country code.
 fn without_prefix(digits: &str, Region { id, plan }: Region) -> Result<String> {
     let code = plan.country_code().to_string();
-    let (at_home, has_own_code) = (format!("{code}{digits}"), digits.starts_with(&code));
+    let at_home = format!("{code}{digits}");
+    let has_own_code = digits.starts_with(&code);
     // Where people write no 0, as in the USA or Spain, these digits are how a national number should look.
     let is_usual_form = plan.national_prefix() != Some("0") && !has_own_code;
     let mut readings = (is_in_service(&at_home), is_in_service(digits));

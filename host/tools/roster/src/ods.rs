@@ -9,8 +9,11 @@ use quick_xml::events::{BytesStart, Event};
 /// Those of each sheet in turn, from `content.xml`.
 pub(crate) fn merged_ranges(content: impl Read) -> Result<Vec<Vec<Dimensions>>> {
     let mut reader = quick_xml::Reader::from_reader(BufReader::new(content));
-    let (mut sheets, mut buffer) = (Vec::<Vec<_>>::new(), Vec::new());
-    let (mut row, mut next_row, mut column) = (0u32, 0u32, 0u32);
+    let mut sheets = Vec::<Vec<_>>::new();
+    let mut buffer = Vec::new();
+    let mut row = 0u32;
+    let mut next_row = 0u32;
+    let mut column = 0u32;
     loop {
         buffer.clear();
         let element = match reader.read_event_into(&mut buffer)? {
@@ -24,7 +27,8 @@ pub(crate) fn merged_ranges(content: impl Read) -> Result<Vec<Vec<Dimensions>>> 
                 next_row = 0;
             }
             "table:table-row" => {
-                (row, column) = (next_row, 0);
+                row = next_row;
+                column = 0;
                 next_row = row.saturating_add(count(&element, "table:number-rows-repeated")?);
             }
             "table:table-cell" | "table:covered-table-cell" => {

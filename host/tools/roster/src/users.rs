@@ -44,7 +44,9 @@ pub(crate) fn add_up<'a>(tables: &'a [Table], options: &'a Options, report: &'a 
         }
     }
     if !options.same_name_same_user {
-        reader.mentions.values().for_each(|mentions| namesakes::judge(mentions, reader.report));
+        for mentions in reader.mentions.values() {
+            namesakes::judge(mentions, reader.report);
+        }
     }
     reader.users
 }
@@ -152,7 +154,8 @@ impl<'a> Reader<'a> {
     /// Takes in a cell about the user, and gives the groups that it names.
     fn take(&mut self, id: &Uri, column: Column, heading: &str, text: &str, place: Place) -> Result<Vec<Uri>> {
         let name = |text: &str| values::title(text, self.options.domain.as_deref());
-        let (user, mut groups) = (self.users.entry(id.clone()).or_default(), Vec::new());
+        let user = self.users.entry(id.clone()).or_default();
+        let mut groups = Vec::new();
         match column {
             Column::Groups | Column::Aliases => {
                 values::refuse_rounded(text)?;

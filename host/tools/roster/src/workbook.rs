@@ -39,7 +39,11 @@ fn without_panic<T>(work: impl FnOnce() -> T + UnwindSafe) -> Option<T> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let usual = panic::take_hook();
-        panic::set_hook(Box::new(move |panic| _ = (!IS_READING.get()).then(|| usual(panic))));
+        panic::set_hook(Box::new(move |panic| {
+            if !IS_READING.get() {
+                usual(panic);
+            }
+        }));
     });
     IS_READING.set(true);
     let result = panic::catch_unwind(work);
@@ -105,7 +109,8 @@ fn cells(range: &Range<Data>) -> Cells {
 
 /// Cell by cell, since one stray cell far away would make a whole range huge.
 fn xlsx_cells(book: &mut Xlsx<Source>, name: &str) -> Result<Cells> {
-    let (mut cells, mut reader) = (Cells::new(), book.worksheet_cells_reader(name)?);
+    let mut cells = Cells::new();
+    let mut reader = book.worksheet_cells_reader(name)?;
     while let Some(found) = reader.next_cell_with_formula_metadata()? {
         let value = Data::from(found.value);
         let shown = if value == Data::Empty && found.formula.is_some() {
@@ -167,7 +172,8 @@ fn cell(value: &Data) -> Option<Cell> {
 
 /// Gives every row of a merged range the range's value.
 fn arrange(cells: Cells, merges: &[Dimensions]) -> Result<Sheet> {
-    let (mut sheet, mut rows) = (Sheet::default(), BTreeMap::<u32, Row>::new());
+    let mut sheet = Sheet::default();
+    let mut rows = BTreeMap::<u32, Row>::new();
     for ((row, column), cell) in cells {
         let empty = || Row { number: row.saturating_add(1), ..Row::default() };
         rows.entry(row).or_insert_with(empty).cells.insert(column as usize, cell);

@@ -11,7 +11,7 @@ use super::layers::Carried;
 use crate::packet::Loss;
 
 /// How long Linux waits for the other fragments. After that, the same ID is another datagram's.
-const PATIENCE: Duration = Duration::from_secs(30);
+const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]
 pub(super) struct Fragment {
@@ -45,10 +45,16 @@ impl Datagram {
     fn excludes(&self, carried: &Carried, start: usize) -> bool {
         let end = start + carried.bytes.len();
         let differs = self.buffer.sections().iter().any(|section| {
-            let (from, to) = (start.max(section.start.into()), end.min(section.end.into()));
+            let from = start.max(section.start.into());
+            let to = end.min(section.end.into());
             from < to && self.buffer.data().get(from..to) != Some(&carried.bytes[from - start..to - start])
         });
-        differs || self.earliest.1.zip(carried.since_epoch).is_some_and(|(then, now)| now.abs_diff(then) > PATIENCE)
+        differs
+            || self
+                .earliest
+                .1
+                .zip(carried.since_epoch)
+                .is_some_and(|(then, now)| now.abs_diff(then) > REASSEMBLY_TIMEOUT)
     }
 }
 
@@ -80,7 +86,8 @@ impl Fragments {
 
     /// Of the datagrams that stay incomplete: their first fragments, and the numbers of those that lack one.
     pub(super) fn finish(self) -> (Vec<Carried>, Vec<usize>) {
-        let (mut beginnings, mut orphans) = (Vec::new(), Vec::new());
+        let mut beginnings = Vec::new();
+        let mut orphans = Vec::new();
         for datagram in self.open.into_values().chain(self.abandoned).filter(|each| !each.buffer.is_complete()) {
             match datagram.beginning {
                 Some(beginning) => beginnings.push(Carried { loss: Some(datagram.loss), ..beginning }),

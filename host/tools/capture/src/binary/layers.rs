@@ -10,7 +10,7 @@ use pcap_parser::Linktype;
 use super::Frame;
 use super::fragments::{Fragment, Fragments};
 use crate::packet::{Loss, Packet, Span, Transport};
-use crate::{Place, Sighting, Time, starts};
+use crate::{PacketInfo, Place, Time, starts};
 
 /// What an IP packet carries.
 #[derive(Clone)]
@@ -43,7 +43,9 @@ impl Layers {
         match sliced.and_then(|sliced| carried(frame, &sliced.net?)) {
             Some((carried, None)) => self.take_transport(carried),
             Some((carried, Some(fragment))) => {
-                self.fragments.add(carried, fragment).into_iter().for_each(|whole| self.take_transport(whole))
+                if let Some(whole) = self.fragments.add(carried, fragment) {
+                    self.take_transport(whole);
+                }
             }
             None if starts::find(frame.bytes).is_some() => {
                 self.pass_over(frame.number, "it holds SIP, but has no IP header where one is expected")
@@ -54,10 +56,12 @@ impl Layers {
 
     pub(super) fn finish(mut self, warnings: &mut Vec<String>) -> Vec<Packet> {
         let (beginnings, orphans) = std::mem::take(&mut self.fragments).finish();
-        beginnings.into_iter().for_each(|beginning| self.take_transport(beginning));
-        orphans
-            .into_iter()
-            .for_each(|number| self.pass_over(number, "it is an IP fragment, and the first one is missing"));
+        for beginning in beginnings {
+            self.take_transport(beginning);
+        }
+        for number in orphans {
+            self.pass_over(number, "it is an IP fragment, and the first one is missing");
+        }
         warnings.extend(self.unread.iter().map(|(reason, (first, count))| match count - 1 {
             0 => format!("packet {first} is not read: {reason}"),
             others => format!("packet {first} and {others} more like it are not read: {reason}"),
@@ -68,13 +72,14 @@ impl Layers {
 
     fn pass_over(&mut self, number: usize, reason: &str) {
         let (first, count) = self.unread.entry(reason.into()).or_insert((number, 0));
-        (*first, *count) = (number.min(*first), *count + 1);
+        *first = number.min(*first);
+        *count += 1;
     }
 
     fn take_transport(&mut self, carried: Carried) {
         let Carried { number, protocol, ref bytes, loss, .. } = carried;
         let mut push = |(source, destination), transport, payload: &[u8]| {
-            let seen = Sighting {
+            let seen = PacketInfo {
                 place: Place::Packet(number),
                 time: carried.since_epoch.map(|since| Time::Exact(UNIX_EPOCH + since)),
                 source: Some(SocketAddr::new(carried.source, source).into()),
@@ -136,7 +141,8 @@ fn carried(frame: &Frame, net: &LaxNetSlice) -> Option<(Carried, Option<Fragment
     let (source, destination, length, fragment): (IpAddr, IpAddr, _, _) = match net {
         LaxNetSlice::Ipv4(ip) => {
             let header = ip.header();
-            let (id, offset) = (header.identification().into(), header.fragments_offset());
+            let id = header.identification().into();
+            let offset = header.fragments_offset();
             let headers = header.slice().len() + ip.extensions().auth.map_or(0, |auth| auth.slice().len());
             let length = usize::from(header.total_len()).saturating_sub(headers);
             let fragment = Fragment { id, offset, more_follow: header.more_fragments() };
@@ -145,7 +151,8 @@ fn carried(frame: &Frame, net: &LaxNetSlice) -> Option<(Carried, Option<Fragment
         LaxNetSlice::Ipv6(ip) => {
             let fragment = ip.extensions().clone().into_iter().find_map(|extension| match extension {
                 Ipv6ExtensionSlice::Fragment(header) => {
-                    let (id, offset) = (header.identification(), header.fragment_offset());
+                    let id = header.identification();
+                    let offset = header.fragment_offset();
                     Some(Fragment { id, offset, more_follow: header.more_fragments() })
                 }
                 _ => None,

@@ -1,7 +1,7 @@
 //! Joins the IP fragments that tcpdump and ngrep print one by one, often without an ID or an offset.
 
 use crate::packet::{Loss, Packet};
-use crate::{Form, Sighting};
+use crate::{Form, PacketInfo};
 
 /// A fragment belongs to a first fragment at most this many packets away.
 const REACH: usize = 64;
@@ -87,7 +87,7 @@ fn append(packet: &mut Packet, offset: Option<usize>, payload: &[u8]) -> bool {
     true
 }
 
-fn has_same_hosts(one: &Sighting, other: &Sighting) -> bool {
-    let hosts = |seen: &Sighting| [seen.source.clone(), seen.destination.clone()].map(|end| end.map(|end| end.host));
+fn has_same_hosts(one: &PacketInfo, other: &PacketInfo) -> bool {
+    let hosts = |seen: &PacketInfo| [seen.source.clone(), seen.destination.clone()].map(|end| end.map(|end| end.host));
     hosts(one) == hosts(other)
 }

@@ -5,7 +5,7 @@ use anyhow::{Result, bail};
 use super::fragments::{self, Later, Role};
 use super::{endpoint, indent, time};
 use crate::packet::{Packet, Transport};
-use crate::{Endpoint, Form, Host, Place, Sighting, framing, starts};
+use crate::{Endpoint, Form, Host, PacketInfo, Place, framing, starts};
 
 /// A row that is wider than this was never wrapped.
 const MAX_COLUMNS: usize = 1000;
@@ -14,7 +14,7 @@ const MAX_COLUMNS: usize = 1000;
 struct Heading<'a> {
     /// None for a protocol other than UDP and TCP.
     transport: Option<Transport>,
-    seen: Sighting,
+    seen: PacketInfo,
     fragment: Option<Fragment<'a>>,
     /// With `-W single`, the payload.
     rest: &'a str,
@@ -58,7 +58,7 @@ pub(super) fn packets(lines: &[&str], form: Form) -> Vec<Packet> {
     // People also copy a payload without the line above it.
     let first_heading = headings.first().map_or(lines.len(), |(number, _)| number - 1);
     if let Some(index) = lines[..first_heading].iter().position(|line| starts::opens(line.as_bytes())) {
-        let seen = Sighting::at_line(index + 1);
+        let seen = PacketInfo::at_line(index + 1);
         headings.insert(0, (index, Heading { transport: Some(Transport::Datagram), seen, fragment: None, rest: "" }));
     }
     let ends: Vec<_> = headings.iter().skip(1).map(|(number, _)| number - 1).chain([lines.len()]).collect();
@@ -106,10 +106,11 @@ fn heading(line: &str, number: usize) -> Option<Heading<'_>> {
     let (destination, mut rest) = after.split_once(' ').unwrap_or((after, ""));
     let mut take = |is_wanted: &dyn Fn(&str) -> bool| {
         let (word, others) = rest.split_once(' ').unwrap_or((rest, ""));
-        is_wanted(word).then(|| {
-            rest = others;
-            word
-        })
+        if !is_wanted(word) {
+            return None;
+        }
+        rest = others;
+        Some(word)
     };
     take(&|word| word.starts_with('[') && word.ends_with(']'));
     take(&|word| transport.is_none() && word.contains(':'));
@@ -120,7 +121,7 @@ fn heading(line: &str, number: usize) -> Option<Heading<'_>> {
         Ok(address) if has_no_ports => Some(Endpoint { host: Host::Address(address), port: String::new() }),
         _ => endpoint(word),
     };
-    let seen = Sighting {
+    let seen = PacketInfo {
         place: Place::Line(number),
         time: time(times),
         source: Some(end(source)?),

@@ -10,8 +10,8 @@ use anyhow::{Result, bail};
 use super::fragments::{self, Later, Role};
 use super::time;
 use crate::packet::{Loss, Packet, Span, Transport};
-use crate::sighting::Route;
-use crate::{Endpoint, Form, Host, Place, Sighting};
+use crate::packet_info::Route;
+use crate::{Endpoint, Form, Host, PacketInfo, Place};
 
 /// What may come before the IP header: nothing, VLAN tags, or with `-AA` a link's header.
 const LINK_HEADER_BYTES: [usize; 7] = [0, 4, 8, 14, 16, 18, 20];
@@ -44,7 +44,8 @@ fn heading(line: &str) -> Option<Heading<'_>> {
     let words: Vec<_> = line.split_whitespace().collect();
     let version = words.iter().position(|word| ["IP", "IP6", "IPv4", "IPv6"].contains(&word.trim_end_matches(',')))?;
     let arrow = version + 2 + words.get(version + 2..)?.iter().position(|word| *word == ">")?;
-    let (source, destination) = (words[arrow - 1], words.get(arrow + 1)?.strip_suffix(':')?);
+    let source = words[arrow - 1];
+    let destination = words.get(arrow + 1)?.strip_suffix(':')?;
     let is_host = |word: &str| word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".:-_%".contains(&byte));
     (is_host(source) && is_host(destination)).then(|| Heading {
         prefix: words[..arrow - 1].to_vec(),
@@ -111,7 +112,7 @@ fn packet(heading: &Heading, below: &[&str], line: usize, origins: &mut HashMap<
         _ => 40 + 8 * usize::from(is_fragment),
     };
     let end = |word, port| endpoint(word, port, heading.is_ipv6);
-    let seen = Sighting {
+    let seen = PacketInfo {
         place: Place::Line(line),
         time: time(&heading.prefix),
         source: Some(end(heading.source, ports.map(|ports| ports.0))?),
@@ -160,7 +161,7 @@ fn role<'a>(heading: &'a Heading, ip: &[u8]) -> (Role, &'a str, Option<(&'a str,
 }
 
 fn segment(
-    seen: Sighting,
+    seen: PacketInfo,
     summary: &str,
     ip: &[u8],
     ip_header: usize,

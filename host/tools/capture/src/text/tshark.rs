@@ -2,12 +2,13 @@
 
 use super::endpoint;
 use crate::packet::{Packet, Transport};
-use crate::{Place, Sighting};
+use crate::{PacketInfo, Place};
 
 /// None if the lines are not of this form.
 pub(super) fn packets(lines: &[&str]) -> Option<Vec<Packet>> {
     let mut packets = Vec::<Packet>::new();
-    let (mut transport, mut nodes) = (None, [None, None]);
+    let mut transport = None;
+    let mut nodes = [None, None];
     // The length of the packet that is being read, and how much of it the lines so far can stand for.
     let mut progress = None::<(usize, usize)>;
     for (index, line) in lines.iter().enumerate() {
@@ -19,8 +20,9 @@ pub(super) fn packets(lines: &[&str]) -> Option<Vec<Packet>> {
         } else if let (Some(transport), Ok(length), true) = (transport, line.trim().parse(), is_due) {
             // The second node's lengths are indented.
             let sender = usize::from(line.starts_with(char::is_whitespace));
-            let (source, destination) = (nodes[sender].clone(), nodes[1 - sender].clone());
-            let seen = Sighting { place: Place::Line(index + 2), time: None, source, destination };
+            let source = nodes[sender].clone();
+            let destination = nodes[1 - sender].clone();
+            let seen = PacketInfo { place: Place::Line(index + 2), time: None, source, destination };
             packets.push(Packet::new(seen, transport, Vec::new()));
             progress = Some((length, 0));
         } else if let (Some((_, read)), Some(packet)) = (&mut progress, packets.last_mut()) {

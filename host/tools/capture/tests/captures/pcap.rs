@@ -143,7 +143,7 @@ fn a_retransmission_is_counted_and_its_answer_found() {
     let answers = [100, 403].map(|status| way.back().udp(response("one", status)));
     let packets = [way.udp("\r\n\r\n"), way.udp(&one), way.udp([0x80; 40]), way.udp(&one), other.udp(&one)];
     let capture = gives(pcap(&[&packets[..], &answers].concat()), &[&one, &one]);
-    let facts: Vec<_> = capture.requests.iter().map(|each| (each.seen.place, each.copies, each.answer)).collect();
+    let facts: Vec<_> = capture.requests.iter().map(|each| (each.seen.place, each.copies, each.final_status)).collect();
     assert_eq!(facts, [(Place::Packet(2), 2, Some(403)), (Place::Packet(5), 1, None)]);
 }
 

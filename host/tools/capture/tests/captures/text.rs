@@ -135,7 +135,7 @@ fn copied_text_gives_each_request_as_it_gives_one_alone() {
     let answer = response("one", 200);
     let followed = requests.join(&answer);
     let capture = gives(&followed, &alone);
-    assert_eq!(capture.requests[0].answer, Some(200));
+    assert_eq!(capture.requests[0].final_status, Some(200));
     assert_eq!(capture.requests[1].seen.place, Place::Line(1 + requests[0].lines().count() + answer.lines().count()));
     gives(requests.concat(), &alone);
     gives(followed.lines().map(|line| format!("    {line}\n")).collect::<String>(), &alone);
@@ -149,7 +149,7 @@ fn copied_text_gives_each_request_as_it_gives_one_alone() {
         answer.len()
     );
     let capture = gives(tshark, &alone[..1]);
-    assert_eq!((source(&capture, 0).as_str(), capture.requests[0].answer), ("192.0.2.1:5062", Some(200)));
+    assert_eq!((source(&capture, 0).as_str(), capture.requests[0].final_status), ("192.0.2.1:5062", Some(200)));
 }
 
 #[test]

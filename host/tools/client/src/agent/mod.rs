@@ -215,7 +215,7 @@ impl Agent {
         self.activate(alias).await;
         let request = self.client.raise(target, position, alias)?;
         let response = self.exchange(request).await;
-        self.client.raise_answered(response.status);
+        self.client.on_raise_response(response.status);
         self.require_2xx(&response)
     }
 
@@ -223,7 +223,7 @@ impl Agent {
     pub async fn cancel(&mut self, target: &Uri, cancellation: &Cancellation) -> Result<()> {
         let request = self.client.cancel(target, cancellation)?;
         let response = self.exchange(request).await;
-        self.client.cancel_answered(target, response.status);
+        self.client.on_cancel_response(target, response.status);
         self.require_2xx(&response)
     }
 
@@ -235,7 +235,7 @@ impl Agent {
             Message { headers: response.headers.clone(), body: response.body.clone(), ..Message::request("", "") };
         let is_opened = self.protection.iter().all(|protection| protection.open(&mut message).is_ok());
         let body = Body::parse(&message.headers, &message.body).ok().filter(|_| is_opened).unwrap_or_default();
-        let group = self.client.ad_hoc_answered(response.status, &body);
+        let group = self.client.on_ad_hoc_response(response.status, &body);
         self.require_2xx(&response)?;
         group?.context("the server's answer names no group")
     }
