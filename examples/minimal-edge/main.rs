@@ -35,10 +35,7 @@ fn main() -> Result<()> {
             if let Some(request) = sip::request(message.clone()) {
                 let transaction = System.random().to_string();
                 received.insert(transaction.clone(), (message, source));
-                events.push(Event::Request(
-                    request,
-                    Arrival { transaction, origin: host.config().sip.origin(source.ip()), congested: false },
-                ));
+                events.push(Event::Request(request, Arrival::new(transaction, host.config().sip.origin(source.ip()))));
             } else if let Some(response) = sip::response(message).filter(|response| response.status >= 200)
                 && let Some((token, number, _)) = sent.remove(&call_id)
             {

@@ -7,7 +7,7 @@ use wasmtime::{Engine, Store};
 use crate::native::Native;
 use bindings::Plugin;
 pub(crate) use bindings::mcx::plugin::types;
-use bindings::mcx::plugin::{state, system, tokens};
+use bindings::mcx::plugin::{alerts, crypto, definitions, outcomes, state, system, tokens, units};
 
 #[allow(unreachable_pub, reason = "generated")]
 mod bindings {
@@ -30,7 +30,9 @@ pub(crate) fn instantiate(map: Native) -> wasmtime::Result<(Plugin, Store<Native
     Ok((Plugin::instantiate(&mut store, &component, &linker)?, store))
 }
 
+impl alerts::Host for Native {}
 impl types::Host for Native {}
+impl units::Host for Native {}
 
 impl state::Host for Native {
     fn get(&mut self, key: String) -> Option<Vec<u8>> {
@@ -52,6 +54,49 @@ impl state::Host for Native {
     fn scan(&mut self, prefix: String) -> Vec<(String, Vec<u8>)> {
         Procedures::scan(self, &prefix)
     }
+
+    fn scan_from(&mut self, prefix: String, after: Option<String>, limit: u32) -> Vec<state::Stored> {
+        let found = Procedures::scan_from(self, &prefix, after.as_deref(), limit);
+        found.into_iter().map(|it| state::Stored { key: it.key, value: it.value, expires: it.expires }).collect()
+    }
+}
+
+impl definitions::Host for Native {
+    fn get(&mut self, key: String) -> Option<Vec<u8>> {
+        self.definition(&key)
+    }
+
+    fn get_many(&mut self, keys: Vec<String>) -> Vec<Option<Vec<u8>>> {
+        self.definitions(&keys)
+    }
+
+    fn scan(&mut self, prefix: String) -> Vec<(String, Vec<u8>)> {
+        self.scan_definitions(&prefix)
+    }
+}
+
+impl outcomes::Host for Native {
+    fn take_held(&mut self, _: String) -> Vec<outcomes::Held> {
+        Vec::new()
+    }
+}
+
+impl crypto::Host for Native {
+    fn sha256(&mut self, data: Vec<u8>) -> Vec<u8> {
+        mcx_crypto::sha256(&data)
+    }
+
+    fn hmac_sha256(&mut self, key: Vec<u8>, data: Vec<u8>) -> Vec<u8> {
+        mcx_crypto::hmac_sha256(&key, &data)
+    }
+
+    fn aes_gcm_seal(&mut self, key: Vec<u8>, nonce: Vec<u8>, plaintext: Vec<u8>) -> Vec<u8> {
+        mcx_crypto::aes_gcm_seal(&key, &nonce, &plaintext)
+    }
+
+    fn aes_gcm_open(&mut self, key: Vec<u8>, nonce: Vec<u8>, sealed: Vec<u8>) -> Option<Vec<u8>> {
+        mcx_crypto::aes_gcm_open(&key, &nonce, &sealed)
+    }
 }
 
 impl system::Host for Native {
@@ -67,13 +112,17 @@ impl system::Host for Native {
         Procedures::contact(self)
     }
 
+    fn wants_notices(&mut self) -> bool {
+        Procedures::wants_notices(self)
+    }
+
     fn log(&mut self, _: system::Level, _: String) {}
 
     fn count(&mut self, _: String, _: u64) {}
 }
 
 impl tokens::Host for Native {
-    fn verify(&mut self, token: String) -> Result<Vec<(String, String)>, String> {
-        self.verify_token(&token)
+    fn verify(&mut self, token: String) -> Result<tokens::Verified, String> {
+        self.verify_token(&token).map(|it| tokens::Verified { claims: it.claims, check_scope: it.check_scope })
     }
 }

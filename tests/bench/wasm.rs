@@ -15,7 +15,13 @@ const MEMBERS: usize = 100;
 const ALERTS: usize = 100;
 
 fn hosted(host: &mut Host, request: Message) {
-    let arrival = wit::Arrival { transaction: String::new(), origin: wit::Origin::Trusted, congested: false };
+    let arrival = wit::Arrival {
+        transaction: String::new(),
+        origin: wit::Origin::Trusted,
+        congested: false,
+        local_contact: None,
+        flow: None,
+    };
     let mut outcomes = Vec::new();
     for action in host.process(&[Event::Request(sip::request(request).unwrap(), arrival)]) {
         match action {
@@ -37,7 +43,7 @@ macro_rules! directly {
             use $($types)::+::{Arrival, Effect, Origin, Request, Verdict};
             let wit::Request { method, uri, headers, body } = sip::request(request).unwrap();
             let $request = &Request { method, uri, headers, body };
-            let $arrival = &Arrival { transaction: String::new(), origin: Origin::Trusted, congested: false };
+            let $arrival = &Arrival { transaction: String::new(), origin: Origin::Trusted, congested: false, local_contact: None, flow: None };
             let Verdict::Handled(effects) = $on_request else { panic!() };
             let (mut $token, mut $statuses) = (String::new(), Vec::new());
             for effect in effects {

@@ -158,7 +158,7 @@ fn a_retention_of_none_empties_a_long_trail_in_steps_that_outlive_a_crash() {
     }
     site.edit("mcx.toml", "days = 400", "days = 0");
     lab.host.reload().unwrap();
-    assert!(lab.host.full_audit(0, u64::MAX).unwrap().is_empty() && lab.host.history(u64::MAX, 9).unwrap().is_empty());
+    assert!(lab.host.audit(0, u64::MAX).unwrap().is_empty() && lab.host.history(u64::MAX, 9).unwrap().is_empty());
     for _ in 0..100 {
         if stored_records(&lab) == 1201 {
             lab.host.tick();

@@ -61,7 +61,7 @@ fn step_2_a_anothers_alert_is_cleared_by_originated_by() {
                 [&bob.user, &alice.user, "false"]
             );
         }
-        assert_eq!(lab.host.alerts().unwrap().iter().map(|alert| &alert.user).collect::<Vec<_>>(), [&bob.user]);
+        assert_eq!(lab.host.alerts().unwrap().iter().map(|alert| &alert.id.user).collect::<Vec<_>>(), [&bob.user]);
     }
 }
 
@@ -94,7 +94,7 @@ fn a_profile_that_denies_the_any_user_permission_holds_in_every_service() {
         lab.begin(call.request("ACK"));
         let response = lab.accepted(call.reinvite(service, &[("alert-ind", "false"), ("originated-by", &id("alice"))]));
         assert!(response.warning().contains("149"));
-        assert_eq!(lab.host.alerts().unwrap().iter().map(|alert| &alert.user).collect::<Vec<_>>(), [&id("alice")]);
+        assert_eq!(lab.host.alerts().unwrap().iter().map(|alert| &alert.id.user).collect::<Vec<_>>(), [&id("alice")]);
     }
 }
 

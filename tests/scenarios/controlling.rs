@@ -116,7 +116,7 @@ fn steps_4_b_iii_to_vi_cache_the_alert_and_send_a_receipt() {
         let alerts = lab.host.alerts().unwrap();
         let position = alerts[0].position.unwrap();
         assert_eq!(
-            (alerts.len(), &alerts[0].user, position.latitude, position.longitude),
+            (alerts.len(), &alerts[0].id.user, position.latitude, position.longitude),
             (1, &alice.user, 45.0, -90.0)
         );
     }

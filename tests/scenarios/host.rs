@@ -7,11 +7,22 @@ use crate::guests;
 use crate::prelude::*;
 
 #[test]
+fn every_key_of_the_state_is_the_components_own() {
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_with(&site(), &[&bob]);
+    lab.host.swap(guests::faulty()).unwrap();
+    // It traps if it can see the host's keys, or cannot use the same ones for itself.
+    lab.accepted(alice.alert("fire").with("X-Fault", "keys"));
+    lab.restart();
+    lab.accepted(alice.cancel("fire"));
+}
+
+#[test]
 fn a_trap_costs_one_request_a_500_and_leaves_nothing_behind() {
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut lab = lab_with(&site(), &[&bob]);
     lab.host.swap(guests::faulty()).unwrap();
-    for fault in ["trap", "panic", "loop", "memory", "writes", "site", "file"] {
+    for fault in ["trap", "panic", "loop", "memory", "writes", "file"] {
         assert!(
             lab.refused(alice.alert("fire").with("X-Fault", fault), 500).header("Retry-After").is_some(),
             "{fault}"
@@ -19,7 +30,7 @@ fn a_trap_costs_one_request_a_500_and_leaves_nothing_behind() {
         lab.accepted(bob.affiliate(&["fire"]));
     }
     let counts = lab.host.take_counts();
-    assert_eq!((counts["traps"], counts.get("alerts_raised")), (7, None));
+    assert_eq!((counts["traps"], counts.get("alerts_raised")), (6, None));
 }
 
 #[test]
@@ -28,7 +39,7 @@ fn a_trap_spares_the_other_events_of_its_commit() {
     lab.host.swap(guests::faulty()).unwrap();
     let event = |(name, fault): (&str, &str)| {
         let request = sip::request(Device::named(Mcptt, name).alert("fire").with("X-Fault", fault)).unwrap();
-        Event::Request(request, Arrival { transaction: name.into(), origin: Origin::Trusted, congested: false })
+        Event::Request(request, Arrival::new(name.into(), Origin::Trusted))
     };
     let actions = lab.host.process(&[("alice", ""), ("bob", "trap"), ("carol", "")].map(event));
     let status = |action: &Action| if let Action::Reply(reply) = action { Some(reply.response.status) } else { None };

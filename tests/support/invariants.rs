@@ -111,7 +111,13 @@ pub fn requests(bytes: &[u8]) {
     for piece in String::from_utf8_lossy(bytes).split(SEPARATOR).take(12) {
         let effects = match Message::parse_nested(piece.as_bytes()) {
             Ok(Message { start: mcx_syntax::message::Start::Request { method, uri }, headers, body }) => {
-                let arrival = Arrival { transaction: String::new(), origin: Origin::Trusted, congested: false };
+                let arrival = Arrival {
+                    transaction: String::new(),
+                    origin: Origin::Trusted,
+                    congested: false,
+                    local_contact: None,
+                    flow: None,
+                };
                 let Verdict::Handled(effects) = plugin.on_request(&Request { method, uri, headers, body }, &arrival)
                 else {
                     continue;
@@ -151,9 +157,11 @@ pub fn requests(bytes: &[u8]) {
                 Effect::Media(request) => {
                     effects.extend(plugin.on_media(&request.token, Ok(b"v=0\r\nm=x\r\n".to_vec())))
                 }
-                Effect::CancelTimer(_) => {}
+                Effect::CancelTimer(_) | Effect::Notify(_) => {}
             }
         }
     }
-    plugin.alerts();
+    for alert in plugin.standing() {
+        plugin.recipients(&alert.id);
+    }
 }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use mcx_contract::site::{Reading, Setting, Table, Value};
 use mcx_contract::system::Level;
+use mcx_contract::{outcomes, state, tokens};
 
 type Entries = BTreeMap<String, (Vec<u8>, Option<u64>)>;
 
@@ -27,7 +28,9 @@ pub fn table(name: &str, settings: &[(&str, &str)]) -> Table {
 impl Native {
     pub fn define(&self, reading: Reading) {
         assert!(!reading.findings.iter().any(|finding| finding.fault), "{:?}", reading.findings);
-        self.state.borrow_mut().extend(reading.definitions.into_iter().map(|it| (it.entry.0, (it.entry.1, None))));
+        self.state
+            .borrow_mut()
+            .extend(reading.definitions.into_iter().map(|it| (format!("site {}", it.key), (it.value, None))));
     }
 
     fn live(&self, (value, expires): &(Vec<u8>, Option<u64>)) -> Option<Vec<u8>> {
@@ -58,6 +61,32 @@ impl mcx_procedures::Host for Native {
         found.filter_map(|(key, entry)| Some((key.clone(), self.live(entry)?))).collect()
     }
 
+    fn scan_from(&self, prefix: &str, after: Option<&str>, limit: u32) -> Vec<state::Stored> {
+        let found = self.scan(prefix).into_iter().filter(|(key, _)| Some(key.as_str()) > after).take(limit as usize);
+        found.map(|(key, value)| state::Stored { expires: self.state.borrow()[&key].1, key, value }).collect()
+    }
+
+    fn definition(&self, key: &str) -> Option<Vec<u8>> {
+        self.get(&format!("site {key}"))
+    }
+
+    fn definitions(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
+        keys.iter().map(|key| self.definition(key)).collect()
+    }
+
+    fn scan_definitions(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
+        let found = self.scan(&format!("site {prefix}"));
+        found.into_iter().map(|(key, value)| (key["site ".len()..].to_owned(), value)).collect()
+    }
+
+    fn take_held(&self, _: &str) -> Vec<outcomes::Held> {
+        Vec::new()
+    }
+
+    fn wants_notices(&self) -> bool {
+        false
+    }
+
     fn now(&self) -> u64 {
         self.now.get()
     }
@@ -75,7 +104,7 @@ impl mcx_procedures::Host for Native {
 
     fn count(&self, _: &str, _: u64) {}
 
-    fn verify_token(&self, token: &str) -> Result<Vec<(String, String)>, String> {
-        Ok(vec![("sub".into(), token.into())])
+    fn verify_token(&self, token: &str) -> Result<tokens::Verified, String> {
+        Ok(tokens::Verified { claims: vec![("sub".into(), token.into())], check_scope: false })
     }
 }

@@ -1,13 +1,12 @@
 //! `mcx alerts`, and the JSON forms of what it shows.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::Result;
 use mcx_host::Host;
-use mcx_host::control_room::{Acknowledgement, AdHoc, Alert, AlertId, Recipient};
+use mcx_host::control_room::{Acknowledgement, AdHoc, Alert, Recipient};
 use mcx_host::json::time;
-use mcx_host::wit::{self, GroupState};
+use mcx_host::wit::GroupState;
 use mcx_syntax::text::one_line;
 use serde_json::{Value, json};
 
@@ -15,15 +14,7 @@ use crate::site;
 
 /// The alerts that stand, each with its recipients.
 fn standing(host: &mut Host) -> Result<Vec<(Alert, Vec<Recipient>)>> {
-    let key = |id: &AlertId| (id.service.clone(), id.target.clone(), id.user.clone());
-    let (alerts, mut known) = (host.alerts()?, BTreeMap::new());
-    known.extend(host.standing()?.into_iter().map(|alert| (key(&alert.id), alert)));
-    let join = |listed: wit::Alert| {
-        let plain = Alert::from(&listed);
-        let alert = known.remove(&key(&plain.id)).filter(|alert| alert.raised == plain.raised).unwrap_or(plain);
-        (alert, listed.recipients.into_iter().map(Recipient::from).collect())
-    };
-    Ok(alerts.into_iter().map(join).collect())
+    Ok(host.alerts()?.into_iter().map(|it| (it.alert, it.recipients)).collect())
 }
 
 pub(crate) fn recipient_json(Recipient { user, address, attempts, waiting }: &Recipient) -> Value {

@@ -87,7 +87,7 @@ fn as_text(cell: &str) -> String {
 }
 
 pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
-    let entries = site::open(config)?.full_audit(arguments.since.unwrap_or(0), arguments.until.unwrap_or(u64::MAX));
+    let entries = site::open(config)?.audit(arguments.since.unwrap_or(0), arguments.until.unwrap_or(u64::MAX));
     let entries =
         entries.context("cannot read the audit trail; if it is long, ask for a part with --since and --until")?;
     let mut out = std::io::BufWriter::new(std::io::stdout());

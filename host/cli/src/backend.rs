@@ -9,7 +9,6 @@ use axum::extract::rejection::QueryRejection;
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
-use mcx_host::control_room::Unsupported;
 use mcx_host::store::Outage;
 use mcx_host::{Config, Host, Options, Runtime};
 use serde::de::DeserializeOwned;
@@ -27,11 +26,7 @@ impl IntoResponse for Failure {
 
 impl Failure {
     pub(crate) fn unavailable(error: anyhow::Error) -> Self {
-        let is_lacking = error.is::<Unsupported>();
-        Self(
-            if is_lacking { StatusCode::NOT_IMPLEMENTED } else { StatusCode::SERVICE_UNAVAILABLE },
-            format!("{error:#}"),
-        )
+        Self(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
     }
 }
 

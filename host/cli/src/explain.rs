@@ -66,7 +66,7 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
             }
         };
         let (origin, trust) = origin(&host, arguments, request);
-        let arrival = Arrival { transaction: String::new(), origin, congested: false };
+        let arrival = Arrival::new(String::new(), origin);
         let asked = mcx_host::sip::request(message.clone()).context("it is not a request")?;
         let (steps, verdict) = host.explain(&asked, &arrival).with_context(|| format!("request {number}"))?;
         if is_shown {
@@ -193,6 +193,6 @@ fn print_effect(effect: &Effect) {
             outgoing.copies.iter().for_each(|copy| println!("{} would go to {}", outgoing.method, one_line(&copy.uri)))
         }
         Effect::Media(_) => println!("The media server would be asked"),
-        Effect::SetTimer(_) | Effect::CancelTimer(_) => {}
+        Effect::SetTimer(_) | Effect::CancelTimer(_) | Effect::Notify(_) => {}
     }
 }

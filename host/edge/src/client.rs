@@ -126,7 +126,7 @@ impl Clients {
     /// None if it cannot be sent.
     fn transmit(&mut self, network: &mut Network, id: u64, pending: &mut Pending) -> Option<()> {
         (pending.peer, pending.may_use_udp, pending.proceeding) = (None, false, false);
-        if let Some(peer) = Flow::of(pending.hop(&network.sip)).and_then(|flow| network.along(flow)) {
+        if let Some(peer) = Flow::of(&pending.outgoing.copies[pending.copy]).and_then(|flow| network.along(flow)) {
             let bytes = self.render(network, id, pending, peer.transport, peer.address);
             return self.hand_over(network, pending, peer, bytes);
         }
@@ -212,11 +212,11 @@ impl Clients {
     }
 
     fn report(&mut self, pending: &Pending, response: Response) {
-        let Outgoing { token, copies, awaited, .. } = &*pending.outgoing;
+        let Outgoing { token, copies, report_by, .. } = &*pending.outgoing;
         if !pending.silent {
-            let response = if *awaited { response } else { sip::bare_response(response.status) };
+            let response = if report_by.is_none() { response } else { sip::bare_response(response.status) };
             let outcome = Outcome { token: token.clone(), number: copies[pending.copy].number, response };
-            self.ready.push_back(Incoming::Outcome { outcome, awaited: *awaited });
+            self.ready.push_back(Incoming::Outcome { outcome, awaited: report_by.is_none() });
         }
     }
 

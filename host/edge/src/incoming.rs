@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use mcx_host::wit::{Outcome, Request};
+use mcx_host::wit::{Arrival, Outcome, Request};
 
 /// What an [`Endpoint`](crate::Endpoint) has for its user.
 #[derive(Debug)]
@@ -11,8 +11,8 @@ pub enum Incoming {
     Request {
         /// The request.
         request: Request,
-        /// What a reply must quote. Empty for an ACK.
-        transaction: String,
+        /// Its origin is untrusted until the user has judged `source`. An ACK has no transaction.
+        arrival: Arrival,
         /// The address that it came from.
         source: IpAddr,
     },

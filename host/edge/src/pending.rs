@@ -91,7 +91,7 @@ impl Pending {
     /// The component sends such a request again by itself, with what is true by then. A second copy of ours could
     /// arrive after the transaction has ended, and undo a cancellation.
     pub(crate) fn is_notification(&self) -> bool {
-        self.outgoing.method == "MESSAGE" && !self.outgoing.awaited
+        self.outgoing.method == "MESSAGE" && self.outgoing.report_by.is_some()
     }
 }
 

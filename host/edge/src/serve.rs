@@ -113,10 +113,10 @@ impl<R: FnOnce(&Sip)> Server<R> {
         loop {
             tokio::select! {
                 incoming = self.endpoint.next() => match incoming {
-                    Incoming::Request { transaction, .. } if stopping.is_some() => {
+                    Incoming::Request { arrival: Arrival { transaction, .. }, .. } if stopping.is_some() => {
                         self.endpoint.answer(&transaction, mcx_host::unavailable("the server is stopping"));
                     }
-                    Incoming::Request { request, transaction, source } => self.request(request, transaction, source),
+                    Incoming::Request { request, arrival, source } => self.request(request, arrival, source),
                     Incoming::Outcome { outcome, awaited } => {
                         if self.outcomes.is_empty() {
                             timer.as_mut().reset(Instant::now() + GATHERING);
@@ -145,7 +145,8 @@ impl<R: FnOnce(&Sip)> Server<R> {
         }
     }
 
-    fn request(&mut self, request: Request, transaction: String, source: IpAddr) {
+    fn request(&mut self, request: Request, arrival: Arrival, source: IpAddr) {
+        let transaction = arrival.transaction.clone();
         if request.method == "OPTIONS" && self.ready.is_some() {
             let refusal = mcx_host::unavailable("the store is unavailable");
             return self
@@ -167,7 +168,7 @@ impl<R: FnOnce(&Sip)> Server<R> {
         // A cancellation should find the alert's copies ended, or it is sent twice.
         self.pass_outcomes();
         let congested = self.endpoint.network.unsent_bytes() > CONGESTED_BYTES;
-        let arrival = Arrival { transaction, origin: self.endpoint.sip().origin(source), congested };
+        let arrival = Arrival { origin: self.endpoint.sip().origin(source), congested, ..arrival };
         self.engine.request(Waiting { request, arrival, since: std::time::Instant::now() }, None);
     }
 

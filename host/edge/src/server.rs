@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use mcx_host::config::Transport;
 use mcx_host::flow::{self, Flow};
 use mcx_host::sip::{self, Message};
-use mcx_host::wit::{Origin, Reply, Response};
+use mcx_host::wit::{Arrival, Origin, Reply, Response};
 use mcx_syntax::header::{self, Headers, is_named};
 use mcx_syntax::message::Malformed;
 
@@ -133,7 +133,7 @@ impl Servers {
             let ends_here = self.unacknowledged.remove(&call).is_some_and(|waiting| !waiting.is_success);
             return (!ends_here).then_some(Incoming::Request {
                 request: sip::request(request)?,
-                transaction: String::new(),
+                arrival: Arrival::new(String::new(), Origin::Untrusted),
                 source,
             });
         }
@@ -158,13 +158,14 @@ impl Servers {
         if method == "INVITE" {
             self.answer(network, &transaction, sip::bare_response(100));
         }
-        let mut request = sip::request(request)?;
-        flow::note(&mut request, Some(flow), || network.local_contact(peer));
-        Some(Incoming::Request { request, transaction, source })
+        let request = sip::request(request)?;
+        let mut arrival = Arrival::new(transaction, Origin::Untrusted);
+        flow::note(&request, &mut arrival, Some(flow), || network.local_contact(peer));
+        Some(Incoming::Request { request, arrival, source })
     }
 
     pub(crate) fn answer(&mut self, network: &mut Network, transaction: &str, response: Response) {
-        self.reply(network, Reply { transaction: transaction.to_owned(), response, to_tag: None });
+        self.reply(network, Reply::to(transaction.to_owned(), response));
     }
 
     pub(crate) fn reply(&mut self, network: &mut Network, reply: Reply) -> Option<()> {

@@ -54,7 +54,7 @@ impl ClientTransaction {
                 settled: token.is_empty().into(),
                 is_proceeding: false.into(),
                 first_answerer: may_fork.then(AtomicU64::default),
-                awaited: outgoing.awaited,
+                awaited: outgoing.report_by.is_none(),
                 mark,
                 number,
                 token_length: token.len(),

@@ -36,7 +36,7 @@ impl Dispatch {
 
     /// Nothing but its status is wanted, and nobody waits for that.
     pub(crate) fn is_notification(&self) -> bool {
-        self.outgoing.method == "MESSAGE" && self.outgoing.dialog.is_none() && !self.outgoing.awaited
+        self.outgoing.method == "MESSAGE" && self.outgoing.dialog.is_none() && self.outgoing.report_by.is_some()
     }
 
     /// With the module's own mark first, if the script is to route the request.

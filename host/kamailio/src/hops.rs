@@ -37,8 +37,8 @@ fn is_udp(hop: &str) -> bool {
 }
 
 /// The URI of the flow that a hop names, unless that is a connection which has closed.
-fn usable_flow(hop: &str) -> Option<String> {
-    let flow = Flow::of(hop)?;
+fn usable_flow(copy: &mcx_host::wit::RequestCopy) -> Option<String> {
+    let flow = Flow::of(copy)?;
     Some(flow.uri()).filter(|uri| flow.transport == Transport::Udp || (kamailio().tcp_state)(Str::of(uri)) == Tcp::Open)
 }
 
@@ -103,7 +103,7 @@ impl Hops {
         let bye = (!is_wanted && sent.answers.is_new(&response)).then(|| invite::bye(&ack));
         let ack = Dispatch::new(ack, false);
         let hop = ack.hop(0, self.module);
-        self.sender.send_ack(&ack, usable_flow(hop).as_deref().unwrap_or(hop));
+        self.sender.send_ack(&ack, usable_flow(&ack.outgoing.copies[0]).as_deref().unwrap_or(hop));
         bye.into_iter().for_each(|bye| self.send(bye));
     }
 
@@ -129,7 +129,7 @@ impl Hops {
 
     fn choose(&mut self, dispatch: &Rc<Dispatch>, index: usize, is_large: bool) -> Plan {
         let hop = dispatch.hop(index, self.module);
-        if let Some(flow) = usable_flow(hop) {
+        if let Some(flow) = usable_flow(&dispatch.outgoing.copies[index]) {
             return Plan::Along(flow);
         }
         let Some(uri) = SipUri::split(hop) else { return Plan::Direct(hop.to_owned()) };

@@ -138,7 +138,7 @@ impl OwnProcess {
                 let request = Message::parse(raw).ok().and_then(sip::request).expect("a worker has parsed it");
                 let mut request = Request { uri: uri.to_owned(), ..request };
                 let flow = source.and_then(|(name, address)| Some(Flow::new(Transport::named(&name)?, address)));
-                flow::note(&mut request, flow, || local);
+                flow::note(&request, &mut arrival, flow, || local);
                 request.headers.retain(|(name, _)| !(is_anonymous && is_named(name, "P-Asserted-Identity")));
                 self.engine.request(Waiting { request, arrival, since: Instant::now() }, Some(urgency));
             }

@@ -32,7 +32,7 @@ pub(crate) fn report(module: &Module, raw: &[u8], identity: &str, seconds: c_int
     // No transaction has this name, so the response goes nowhere.
     let transaction = format!("registered-{:016x}", System.random());
     // This is the registrar speaking. A subscriber's own REGISTER must be signed to touch a binding that has a key.
-    let arrival = Arrival { transaction, origin: Origin::Trusted, congested: false };
+    let arrival = Arrival::new(transaction, Origin::Trusted);
     let task = Task::Request(Bytes::new(&bytes), REGISTRAR, arrival, urgency, Circumstances::default());
     let is_posted = module.shared.busy.fetch_add(1, Relaxed) < module.config().limits.queue && task.post(module);
     (!is_posted).then(|| module.shared.busy.fetch_sub(1, Relaxed));

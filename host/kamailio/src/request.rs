@@ -72,9 +72,7 @@ fn refuse(received: &Received, response: Response) {
     if (kamailio().reply_statelessly)(received.message, status, reason, Str::of(&headers)) == 0 {
         return;
     }
-    begin(received)
-        .into_iter()
-        .for_each(|transaction| send_reply(&Reply { transaction, response: response.clone(), to_tag: None }));
+    begin(received).into_iter().for_each(|transaction| send_reply(&Reply::to(transaction, response.clone())));
 }
 
 fn is_short_of_memory() -> bool {
@@ -146,17 +144,23 @@ fn serve(
         is_anonymous: speaker == Speaker::Nobody,
         is_judged_by_source: speaker == Speaker::Asserted,
     };
-    let arrival = Arrival { transaction: transaction.clone(), origin, congested: is_short_of_memory() };
+    let arrival = Arrival {
+        transaction: transaction.clone(),
+        origin,
+        congested: is_short_of_memory(),
+        local_contact: None,
+        flow: None,
+    };
     (request.method != "ACK").then(|| (kamailio().defer)(received.message));
     module.shared.busy.fetch_add(1, Relaxed);
     if !Task::Request(Bytes::new(raw), &request.uri, arrival, urgency, circumstances).post(module) {
         module.shared.busy.fetch_sub(1, Relaxed);
-        send_reply(&Reply { transaction, response: mcx_host::unavailable("shared memory is full"), to_tag: None });
+        send_reply(&Reply::to(transaction, mcx_host::unavailable("shared memory is full")));
     }
     Ok(true)
 }
 
-pub(crate) fn send_reply(Reply { transaction, response, to_tag }: &Reply) {
+pub(crate) fn send_reply(Reply { transaction, response, to_tag, .. }: &Reply) {
     let read = |(hash, label): (&str, &str)| Some([hash.parse().ok()?, label.parse().ok()?]);
     let Some(numbers) = transaction.split_once(' ').and_then(read) else { return };
     let mut headers = Vec::new();

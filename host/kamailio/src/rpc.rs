@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use anyhow::{Result, anyhow};
-use mcx_host::control_room::{Alert, Order, Verb};
+use mcx_host::control_room::{AlertWithRecipients, Order, Verb};
 use mcx_host::{ComponentInfo, Config, Faults, Host, Options, files};
 
 use crate::guard::guarded;
@@ -106,12 +106,7 @@ fn records(host: &mut Host, command: &str, arguments: &[String]) -> Result<Vec<R
         "acknowledge" => vec![act(host, Verb::Acknowledge, arguments)?],
         "cancel" => vec![act(host, Verb::Cancel, arguments)?],
         "end_emergency" => vec![act(host, Verb::EndEmergency, arguments)?],
-        _ => {
-            let (standing, alerts) = (host.standing()?, host.alerts()?);
-            let has_more = |it: &Alert| it.acknowledged.is_some() || it.ad_hoc.is_some();
-            let detailed: Vec<_> = standing.into_iter().filter(has_more).collect();
-            alerts.into_iter().map(|it| alert(it, &detailed)).collect()
-        }
+        _ => host.alerts()?.into_iter().map(alert).collect(),
     })
 }
 
@@ -150,20 +145,18 @@ fn status(host: &mut Host) -> Result<Vec<Record>> {
     Ok(records)
 }
 
-fn alert(alert: mcx_host::wit::Alert, detailed: &[Alert]) -> Record {
-    let id = Alert::from(&alert).id;
-    let details = detailed.iter().find(|it| it.id == id);
-    let waiting = alert.recipients.iter().filter(|recipient| recipient.waiting.is_some()).count();
+fn alert(AlertWithRecipients { alert, recipients }: AlertWithRecipients) -> Record {
+    let waiting = recipients.iter().filter(|recipient| recipient.waiting.is_some()).count();
     let fields = [
-        (c"service", Some(alert.service)),
-        (c"group", alert.group),
-        (c"user", Some(alert.user)),
+        (c"service", Some(alert.id.service)),
+        (c"group", alert.is_for_group.then_some(alert.id.target)),
+        (c"user", Some(alert.id.user)),
         (c"raised", Some((alert.raised / 1000).to_string())),
         (c"position", alert.position.map(|position| format!("{},{}", position.latitude, position.longitude))),
-        (c"told", Some((alert.recipients.len() - waiting).to_string())),
+        (c"told", Some((recipients.len() - waiting).to_string())),
         (c"waiting", Some(waiting.to_string())),
-        (c"acknowledged", details.and_then(|it| Some(it.acknowledged.clone()?.by))),
-        (c"criteria", details.and_then(|it| Some(it.ad_hoc.clone()?.criteria))),
+        (c"acknowledged", alert.acknowledged.map(|it| it.by)),
+        (c"criteria", alert.ad_hoc.map(|it| it.criteria)),
     ];
     fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
 }

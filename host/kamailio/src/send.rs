@@ -103,7 +103,8 @@ impl Sender {
     /// After its connection was given up: sends it again if someone waits on it, and nothing else would.
     /// The first response to either copy is the outcome.
     pub(crate) fn send_again(&mut self, Sent { dispatch, index, transaction, .. }: &Sent, hop: &str) {
-        let is_awaited = dispatch.outgoing.awaited && dispatch.outgoing.dialog.is_none() && !transaction.is_settled();
+        let is_awaited =
+            dispatch.outgoing.report_by.is_none() && dispatch.outgoing.dialog.is_none() && !transaction.is_settled();
         if !(is_awaited && self.hand_to_tm(dispatch, *index, hop, transaction.as_ptr())) {
             transaction.release();
         }
@@ -167,8 +168,8 @@ impl Sender {
     }
 
     pub(crate) fn fail(&self, dispatch: &Dispatch, index: usize) {
-        let Outgoing { token, copies, awaited, .. } = &dispatch.outgoing;
+        let Outgoing { token, copies, report_by, .. } = &dispatch.outgoing;
         self.module.count("send_failures", 1);
-        client_transaction::report(self.module, (token, copies[index].number, 503, &[]), *awaited);
+        client_transaction::report(self.module, (token, copies[index].number, 503, &[]), report_by.is_none());
     }
 }

@@ -26,6 +26,16 @@ pub struct ComponentInfo {
     pub built_in: bool,
     /// The names of its counters.
     pub counters: Vec<String>,
+    /// The major version of the WIT package that it was built for.
+    #[serde(default = "first_wit_version")]
+    pub wit_version: u32,
+    /// `description.longest-deferral`: for how many milliseconds a SIP stack must keep a server transaction.
+    #[serde(default)]
+    pub longest_deferral: u32,
+}
+
+fn first_wit_version() -> u32 {
+    1
 }
 
 impl std::fmt::Display for ComponentInfo {

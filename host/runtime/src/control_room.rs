@@ -1,112 +1,112 @@
-//! What operators see and do: the component's `mcx:operator/control-room`, whose comments are the reference.
-//!
-//! The first released component lacks that interface. With it, the views that it can give have no acknowledgement
-//! and no reason, and all else fails with [`Unsupported`].
+//! What operators see and do: the component's `operator` interface, whose comments are the reference.
 
 use anyhow::Result;
 
-use crate::extension::exports::mcx::operator::control_room::Guest;
-pub use crate::extension::exports::mcx::operator::control_room::{
+use crate::instance::{Allowance, Exports, WasmStore};
+use crate::store::Access;
+pub use crate::wit::{
     Acknowledgement, AdHoc, Alert, AlertId, Area, AreaOrder, AuditEntry, Binding, Cancellation, Notice, Objection,
     Order, Recipient, Refusal, User, Verb,
 };
-use crate::instance::{Allowance, Exports, WasmStore};
-use crate::store::Access;
-use crate::{Action, Host, wit};
+use crate::wit::{Affiliation, Arrival, Effect, GroupState, Request, Step, Verdict};
+use crate::{Action, Host};
 
-/// The error of a call that the active component does not export.
-#[derive(Debug)]
-pub struct Unsupported;
+/// An alert that stands, and who should hear of it.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs, reason = "their names say all")]
+pub struct AlertWithRecipients {
+    pub alert: Alert,
+    pub recipients: Vec<Recipient>,
+}
 
-impl std::fmt::Display for Unsupported {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str("the active component is too old for this; swap in the one that `mcx plugin export` writes")
+impl std::ops::Deref for AlertWithRecipients {
+    type Target = Alert;
+
+    fn deref(&self) -> &Alert {
+        &self.alert
     }
 }
 
-impl std::error::Error for Unsupported {}
-
 impl Host {
-    /// As [`Host::call`]. None if the component lacks the interface.
-    pub(crate) fn call_control_room<T>(
-        &mut self,
-        allowance: Allowance,
-        export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<T>,
-        keeps: impl Fn(&T) -> bool,
-    ) -> Result<Option<T>> {
-        let export =
-            |exports: &Exports, store: &mut WasmStore| exports.control_room().map(|it| export(it, store)).transpose();
-        self.call(allowance, "", export, |value| value.as_ref().is_some_and(&keeps))
-    }
-
-    fn view<T>(&mut self, export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<T>) -> Result<Option<T>> {
-        self.transact(Access::Read, |host| host.call_control_room(Allowance::Survey, &export, |_| false))
-    }
-
     /// Carries out an operator's order, and gives what it met. A host that is no node leaves the actions in the store.
     pub fn order(&mut self, order: &Order) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
-        self.command(|guest, store| guest.call_act(store, order))
+        self.command(|plugin, store| plugin.mcx_plugin_operator().call_act(store, order))
     }
 
     /// Raises an operator's ad hoc alert, likewise.
     pub fn raise(&mut self, order: &AreaOrder) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
-        self.command(|guest, store| guest.call_raise(store, order))
+        self.command(|plugin, store| plugin.mcx_plugin_operator().call_raise(store, order))
     }
 
     fn command(
         &mut self,
-        export: impl Fn(&Guest, &mut WasmStore) -> wasmtime::Result<Result<(AlertId, Vec<wit::Effect>), Objection>>,
+        export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<Result<(AlertId, Vec<Effect>), Objection>>,
     ) -> Result<Result<(AlertId, Vec<Action>), Objection>> {
-        self.transact(Access::Write, |host| {
-            match host.call_control_room(Allowance::Survey, &export, Result::is_ok)?.ok_or(Unsupported)? {
-                Ok((id, effects)) => Ok(Ok((id, host.apply(effects)?))),
-                Err(objection) => Ok(Err(objection)),
-            }
+        self.transact(Access::Write, |host| match host.call(Allowance::Survey, "", &export, Result::is_ok)? {
+            Ok((id, effects)) => Ok(Ok((id, host.apply(effects)?))),
+            Err(objection) => Ok(Err(objection)),
         })
     }
 
-    /// The alerts that stand, without their recipients.
+    /// The alerts that stand.
     pub fn standing(&mut self) -> Result<Vec<Alert>> {
-        match self.view(|guest, store| guest.call_standing(store))? {
-            Some(alerts) => Ok(alerts),
-            None => Ok(self.alerts()?.iter().map(Alert::from).collect()),
-        }
-    }
-
-    /// The site's named areas.
-    pub fn areas(&mut self) -> Result<Vec<Area>> {
-        Ok(self.view(|guest, store| guest.call_areas(store))?.unwrap_or_default())
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_standing(store))
     }
 
     /// Who should hear of one alert.
     pub fn recipients(&mut self, id: &AlertId) -> Result<Vec<Recipient>> {
-        if let Some(recipients) = self.view(|guest, store| guest.call_recipients(store, id))? {
-            return Ok(recipients);
-        }
-        let alert = self.alerts()?.into_iter().find(|alert| Alert::from(alert).id == *id);
-        Ok(alert.into_iter().flat_map(|alert| alert.recipients).map(Recipient::from).collect())
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_recipients(store, id))
+    }
+
+    /// Both of those, in one transaction.
+    pub fn alerts(&mut self) -> Result<Vec<AlertWithRecipients>> {
+        self.query(|plugin, store| {
+            let mut alerts = Vec::new();
+            for alert in plugin.mcx_plugin_operator().call_standing(&mut *store)? {
+                let recipients = plugin.mcx_plugin_operator().call_recipients(&mut *store, &alert.id)?;
+                alerts.push(AlertWithRecipients { alert, recipients });
+            }
+            Ok(alerts)
+        })
+    }
+
+    /// The groups that are in emergency or in imminent peril.
+    pub fn group_states(&mut self) -> Result<Vec<GroupState>> {
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_group_states(store))
+    }
+
+    /// Who is affiliated to each of our groups.
+    pub fn affiliations(&mut self) -> Result<Vec<Affiliation>> {
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_affiliations(store))
+    }
+
+    /// The site's named areas.
+    pub fn areas(&mut self) -> Result<Vec<Area>> {
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_areas(store))
     }
 
     /// The latest refused alert of each sender in the last day, newest first.
     pub fn refusals(&mut self, limit: u32) -> Result<Vec<Refusal>> {
-        Ok(self.view(|guest, store| guest.call_refusals(store, limit))?.unwrap_or_default())
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_refusals(store, limit))
     }
 
-    /// [`Host::audit`], with operators' reasons and the causes of refusals.
-    pub fn full_audit(&mut self, start: u64, end: u64) -> Result<Vec<AuditEntry>> {
-        match self.view(|guest, store| guest.call_audit(store, start, end))? {
-            Some(entries) => Ok(entries),
-            None => Ok(self.audit(start, end)?.into_iter().map(AuditEntry::from).collect()),
-        }
+    /// The audit trail from `start` until before `end`, in milliseconds since the Unix epoch.
+    pub fn audit(&mut self, start: u64, end: u64) -> Result<Vec<AuditEntry>> {
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_audit(store, start, end))
     }
 
     /// About `limit` entries of the audit trail before `end`, newest first, without who was told.
     pub fn history(&mut self, end: u64, limit: u32) -> Result<Vec<AuditEntry>> {
-        Ok(self.view(|guest, store| guest.call_history(store, end, limit))?.ok_or(Unsupported)?)
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_history(store, end, limit))
     }
 
     /// The users whose ID, public identity or active alias holds this text.
     pub fn users(&mut self, text: &str, limit: u32) -> Result<Vec<User>> {
-        Ok(self.view(|guest, store| guest.call_users(store, text, limit))?.ok_or(Unsupported)?)
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_users(store, text, limit))
+    }
+
+    /// What would happen to a request, step by step.
+    pub fn explain(&mut self, request: &Request, arrival: &Arrival) -> Result<(Vec<Step>, Verdict)> {
+        self.query(|plugin, store| plugin.mcx_plugin_operator().call_explain(store, request, arrival))
     }
 }

@@ -27,6 +27,7 @@ pub(crate) struct Definitions(BTreeSet<Definition>);
 impl Definitions {
     /// The error is the source of another value for the same key.
     pub(crate) fn add(&mut self, key: &str, value: &[u8], source: Source) -> Result<(), Source> {
+        let key = [SITE_PREFIX, key].concat();
         match self.0.get(key.as_bytes()) {
             Some(earlier) if earlier.value() != value => return Err(earlier.source),
             Some(_) => {}

@@ -8,7 +8,6 @@ use anyhow::{Context, Result};
 use crate::bindings::mcx::plugin::system::Level;
 use crate::choice::{Choice, ComponentInfo, bytes_key, generation};
 use crate::discovery::Fetching;
-use crate::gathering::Gathering;
 use crate::health::Notes;
 use crate::imports::Report;
 use crate::instance::{Allowance, Exports, Instance, WasmStore};
@@ -18,7 +17,7 @@ use crate::runtime::Compilation;
 use crate::snapshot::Mirror;
 use crate::store::{Access, Conflict, Store};
 use crate::transaction::Transaction;
-use crate::{Action, Config, Runtime};
+use crate::{Config, Runtime};
 use mcx_system::{Environment, System};
 
 /// How to open a [`Host`].
@@ -70,9 +69,6 @@ pub struct Host {
     pub(crate) serving: Option<Serving>,
     /// Of the transaction in progress.
     pub(crate) report: Report,
-    /// Likewise: the actions of gathered answers that a call would have overtaken. They go before its own.
-    pub(crate) caught_up: Vec<Action>,
-    pub(crate) gathering: Option<Gathering>,
     counts: BTreeMap<String, u64>,
 }
 
@@ -108,8 +104,6 @@ impl Host {
             last_failure_second: 0,
             serving: None,
             report: Report::default(),
-            caught_up: Vec::new(),
-            gathering: None,
             counts: BTreeMap::new(),
         })
     }
@@ -163,8 +157,6 @@ impl Host {
             let result = result.and_then(|value| self.leave_counts_for_a_node().map(|()| value));
             let mirrored = self.mirror.as_ref().map(|mirror| mirror.select(&self.transaction.changes.state));
             let result = self.transaction.end(access, result);
-            self.caught_up.clear();
-            self.gathering.iter_mut().for_each(|it| it.end_transaction(result.is_ok(), self.transaction.now));
             if let (Some(mirror), Some(writes)) = (&mut self.mirror, mirrored)
                 && !result.as_ref().is_err_and(|error| error.is::<Conflict>())
             {
@@ -189,6 +181,7 @@ impl Host {
         loop {
             self.transaction.store.begin(access)?;
             self.transaction.now = self.environment.now();
+            self.transaction.wants_notices = !self.receivers.is_empty();
             let generation = generation(&mut self.transaction)?;
             if self.serving.as_ref().is_some_and(|serving| serving.generation == generation) {
                 return Ok(());
@@ -226,36 +219,24 @@ impl Host {
         export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
         keeps: impl Fn(&T) -> bool,
     ) -> Result<T> {
-        loop {
-            let (value, report) = self.call_alone(allowance, &export)?;
-            let is_kept = keeps(&value);
-            if !(is_kept && self.catch_up_with_call()?) {
-                return self.conclude_call(report, call_id, is_kept).map(|()| value);
-            }
-        }
-    }
-
-    pub(crate) fn call_alone<T>(
-        &mut self,
-        allowance: Allowance,
-        export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>,
-    ) -> Result<(T, Report)> {
         let serving = self.serving.as_mut().context("no component is loaded")?;
-        serving.instance.call(&mut self.transaction, allowance, export)
-    }
-
-    pub(crate) fn conclude_call(&mut self, mut report: Report, call_id: &str, is_kept: bool) -> Result<()> {
+        let savepoint = self.transaction.held.as_ref().map(|held| held.savepoint());
+        let result = serving.instance.call(&mut self.transaction, allowance, export);
+        let is_kept = result.as_ref().is_ok_and(|(value, _)| keeps(value));
+        if let (false, Some(held), Some(savepoint)) = (is_kept, &mut self.transaction.held, savepoint) {
+            held.put_back(savepoint, self.transaction.now);
+        }
+        let (value, mut report) = result?;
         if is_kept {
-            let notices = self.take_notices();
-            let writes = std::mem::take(&mut self.transaction.call);
-            self.queue_webhooks(&notices)?;
-            self.transaction.changes.state.extend(writes);
+            self.transaction.changes.state.extend(std::mem::take(&mut self.transaction.call));
             self.report.counts.append(&mut report.counts);
         } else {
             report.lines.retain(|(level, ..)| *level == Level::Error);
         }
-        report.lines.iter_mut().for_each(|(.., id)| call_id.clone_into(id));
+        for (.., id) in &mut report.lines {
+            call_id.clone_into(id);
+        }
         self.report.lines.append(&mut report.lines);
-        Ok(())
+        Ok(value)
     }
 }

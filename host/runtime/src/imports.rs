@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use mcx_syntax::text::one_line;
-use wasmtime::{Result, StoreLimits, bail, format_err};
+use wasmtime::{Result, StoreLimits, bail, ensure, format_err};
 
 use crate::bindings::mcx::plugin::system::Level;
-use crate::bindings::mcx::plugin::{state, system, tokens, types};
-use crate::store::{OWN_PREFIX, SITE_PREFIX, Stored};
+use crate::bindings::mcx::plugin::{alerts, crypto, definitions, outcomes, state, system, tokens, types, units};
+use crate::store::{SITE_PREFIX, Stored};
 use crate::transaction::Transaction;
-use crate::{Config, Environment};
+use crate::{Config, Environment, namespace};
 
 const MAX_KEY_BYTES: usize = 8192;
 const MAX_LOG_LINES: usize = 1000;
@@ -24,6 +24,11 @@ pub(crate) struct Surroundings {
     /// Lent for the length of a call.
     pub(crate) transaction: Transaction,
     pub(crate) written_bytes: usize,
+    /// The host's cryptography burns no fuel, so it has a limit of its own: a byte for each unit of fuel.
+    pub(crate) crypto_bytes_left: u64,
+    /// The call may then only get keys that begin with one of `classify_reads`.
+    pub(crate) is_classifying: bool,
+    pub(crate) classify_reads: Vec<String>,
     pub(crate) report: Report,
 }
 
@@ -57,26 +62,48 @@ impl Surroundings {
     fn write(&mut self, key: String, write: Option<Stored>) -> Result<()> {
         // An entry costs the host more than its bytes.
         self.written_bytes += 100 + key.len() + write.as_ref().map_or(0, |stored| stored.value.len());
-        if key.starts_with(SITE_PREFIX) {
-            bail!("the component wrote to a \"site \" key");
-        } else if key.len() > MAX_KEY_BYTES {
+        self.forbid_in_classification()?;
+        if key.len() > MAX_KEY_BYTES {
             bail!("the component wrote a key longer than the limit of {MAX_KEY_BYTES} bytes");
         } else if self.written_bytes > self.config.limits.memory_bytes {
             bail!("the component wrote more in one call than limits.memory-mb");
         }
-        self.transaction.call.insert(key, write);
+        self.transaction.call.insert(namespace::to_stored(key), write);
         Ok(())
+    }
+
+    fn forbid_in_classification(&self) -> Result<()> {
+        ensure!(!self.is_classifying, "the component used state that description.classify-reads does not name");
+        Ok(())
+    }
+
+    fn meter_crypto(&mut self, bytes: usize) -> Result<()> {
+        let left = self.crypto_bytes_left.checked_sub(bytes as u64);
+        self.crypto_bytes_left = left.ok_or_else(|| format_err!("its cryptography ran past limits.fuel"))?;
+        Ok(())
+    }
+
+    fn check_aes_gcm(&mut self, key: &[u8], nonce: &[u8], data: &[u8]) -> Result<()> {
+        let has_lengths = key.len() == mcx_crypto::KEY_BYTES && nonce.len() == mcx_crypto::NONCE_BYTES;
+        ensure!(has_lengths, "the component gave AES-GCM a key or a nonce of the wrong length");
+        self.meter_crypto(data.len())
     }
 }
 
+impl alerts::Host for Surroundings {}
 impl types::Host for Surroundings {}
+impl units::Host for Surroundings {}
 
 impl state::Host for Surroundings {
     fn get(&mut self, key: String) -> Result<Option<Vec<u8>>> {
-        Ok(self.read(|transaction| transaction.get_many(&[key]))?.pop().flatten())
+        Ok(state::Host::get_many(self, vec![key])?.pop().flatten())
     }
 
     fn get_many(&mut self, keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>> {
+        if self.is_classifying && !keys.iter().all(|key| self.classify_reads.iter().any(|it| key.starts_with(it))) {
+            self.forbid_in_classification()?;
+        }
+        let keys: Vec<_> = keys.into_iter().map(namespace::to_stored).collect();
         self.read(|transaction| transaction.get_many(&keys))
     }
 
@@ -89,9 +116,62 @@ impl state::Host for Surroundings {
     }
 
     fn scan(&mut self, prefix: String) -> Result<Vec<(String, Vec<u8>)>> {
-        let mut entries = self.read(|transaction| transaction.scan(&prefix))?;
-        entries.retain(|(key, _)| !key.starts_with(OWN_PREFIX));
-        Ok(entries)
+        let found = self.scan_from(prefix, None, u32::MAX)?;
+        Ok(found.into_iter().map(|stored| (stored.key, stored.value)).collect())
+    }
+
+    fn scan_from(&mut self, prefix: String, after: Option<String>, limit: u32) -> Result<Vec<state::Stored>> {
+        self.forbid_in_classification()?;
+        let found = self.read(|transaction| namespace::scan(transaction, prefix, after, limit as usize))?;
+        Ok(found.into_iter().map(|(key, Stored { value, expires })| state::Stored { key, value, expires }).collect())
+    }
+}
+
+impl definitions::Host for Surroundings {
+    fn get(&mut self, key: String) -> Result<Option<Vec<u8>>> {
+        Ok(definitions::Host::get_many(self, vec![key])?.pop().flatten())
+    }
+
+    fn get_many(&mut self, mut keys: Vec<String>) -> Result<Vec<Option<Vec<u8>>>> {
+        for key in &mut keys {
+            key.insert_str(0, SITE_PREFIX);
+        }
+        self.read(|transaction| transaction.get_many(&keys))
+    }
+
+    fn scan(&mut self, prefix: String) -> Result<Vec<(String, Vec<u8>)>> {
+        let found = self.read(|transaction| transaction.scan(&[SITE_PREFIX, &prefix].concat(), None, usize::MAX))?;
+        Ok(found.into_iter().map(|(mut key, stored)| (key.split_off(SITE_PREFIX.len()), stored.value)).collect())
+    }
+}
+
+impl outcomes::Host for Surroundings {
+    fn take_held(&mut self, prefix: String) -> Result<Vec<outcomes::Held>> {
+        let Some(held) = &mut self.transaction.held else { return Ok(Vec::new()) };
+        let taken = held.take_by_prefix(&prefix).into_iter();
+        Ok(taken.map(|(token, statuses)| outcomes::Held { token: token.to_string(), statuses }).collect())
+    }
+}
+
+impl crypto::Host for Surroundings {
+    fn sha256(&mut self, data: Vec<u8>) -> Result<Vec<u8>> {
+        self.meter_crypto(data.len())?;
+        Ok(mcx_crypto::sha256(&data))
+    }
+
+    fn hmac_sha256(&mut self, key: Vec<u8>, data: Vec<u8>) -> Result<Vec<u8>> {
+        self.meter_crypto(key.len() + data.len())?;
+        Ok(mcx_crypto::hmac_sha256(&key, &data))
+    }
+
+    fn aes_gcm_seal(&mut self, key: Vec<u8>, nonce: Vec<u8>, plaintext: Vec<u8>) -> Result<Vec<u8>> {
+        self.check_aes_gcm(&key, &nonce, &plaintext)?;
+        Ok(mcx_crypto::aes_gcm_seal(&key, &nonce, &plaintext))
+    }
+
+    fn aes_gcm_open(&mut self, key: Vec<u8>, nonce: Vec<u8>, sealed: Vec<u8>) -> Result<Option<Vec<u8>>> {
+        self.check_aes_gcm(&key, &nonce, &sealed)?;
+        Ok(mcx_crypto::aes_gcm_open(&key, &nonce, &sealed))
     }
 }
 
@@ -109,6 +189,10 @@ impl system::Host for Surroundings {
 
     fn contact(&mut self) -> Result<String> {
         Ok(self.config.sip.contact())
+    }
+
+    fn wants_notices(&mut self) -> Result<bool> {
+        Ok(self.transaction.wants_notices)
     }
 
     fn log(&mut self, level: Level, mut line: String) -> Result<()> {
@@ -129,7 +213,7 @@ impl system::Host for Surroundings {
 }
 
 impl tokens::Host for Surroundings {
-    fn verify(&mut self, token: String) -> Result<Result<Vec<(String, String)>, String>> {
+    fn verify(&mut self, token: String) -> Result<Result<tokens::Verified, String>> {
         let Some(tokens) = self.config.tokens.clone() else {
             return Ok(Err("the configuration has no [tokens] table".into()));
         };
@@ -137,6 +221,7 @@ impl tokens::Host for Surroundings {
             tokens.store_key().map(|key| self.read(|transaction| transaction.host_bytes(&key))).transpose()?;
         Ok(tokens
             .verify(&token, fetched.flatten().as_deref(), self.transaction.now)
+            .map(|claims| tokens::Verified { claims, check_scope: tokens.check_scope })
             .map_err(|error| format!("{error:#}")))
     }
 }

@@ -7,41 +7,24 @@ use wasmtime::{StoreLimitsBuilder, Trap};
 
 use crate::bindings::mcx::plugin::system::Level;
 use crate::bindings::{Plugin, PluginPre};
-use crate::extension::Extension;
-use crate::extension::exports::mcx::operator::control_room;
 use crate::imports::{Report, Surroundings};
 use crate::transaction::Transaction;
 use crate::{Config, Environment};
 
 pub(crate) type WasmStore = wasmtime::Store<Surroundings>;
 
-/// How much a call may take, as a multiple of the configured limits.
-#[derive(Clone, Copy)]
+/// What a call may take.
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Allowance {
-    Event = 1,
-    /// It may read all of a large site.
-    Survey = 16,
+    /// The configured limits.
+    Event,
+    /// The same, and of the state only `description.classify-reads`.
+    Classification,
+    /// It may read all of a large site, and has 16 times the limits.
+    Survey,
 }
 
-/// The world `plugin`, and what the component has besides.
-pub(crate) struct Exports {
-    plugin: Plugin,
-    extension: Option<Extension>,
-}
-
-impl std::ops::Deref for Exports {
-    type Target = Plugin;
-
-    fn deref(&self) -> &Plugin {
-        &self.plugin
-    }
-}
-
-impl Exports {
-    pub(crate) fn control_room(&self) -> Option<&control_room::Guest> {
-        self.extension.as_ref().map(Extension::mcx_operator_control_room)
-    }
-}
+pub(crate) type Exports = Plugin;
 
 pub(crate) struct Instance {
     pub(crate) component: PluginPre<Surroundings>,
@@ -80,16 +63,16 @@ impl Instance {
             transaction: Transaction::default(),
             random: Vec::new(),
             written_bytes: 0,
+            crypto_bytes_left: 0,
+            is_classifying: false,
+            classify_reads: Vec::new(),
             report: Report::default(),
         };
         let mut store = WasmStore::new(self.component.engine(), surroundings);
         store.limiter(|surroundings| &mut surroundings.limits);
         store.set_fuel(self.config.limits.fuel)?;
-        let instance = self.component.instance_pre().instantiate(&mut store)?;
-        let exports = Exports {
-            plugin: Plugin::new(&mut store, &instance)?,
-            extension: Extension::new(&mut store, &instance).ok(),
-        };
+        let exports = self.component.instantiate(&mut store)?;
+        store.data_mut().classify_reads = exports.mcx_plugin_site().call_describe(&mut store)?.classify_reads;
         Ok((store, exports))
     }
 
@@ -102,11 +85,14 @@ impl Instance {
     ) -> Result<(T, Report)> {
         transaction.call.clear();
         let (mut store, exports) = self.live.take().map_or_else(|| self.start(), Ok)?;
-        store.set_fuel(self.config.limits.fuel.saturating_mul(allowance as u64))?;
-        let memory = self.config.limits.memory_bytes.saturating_mul(allowance as usize);
+        let factor = if allowance == Allowance::Survey { 16 } else { 1 };
+        store.set_fuel(self.config.limits.fuel.saturating_mul(factor))?;
+        let memory = self.config.limits.memory_bytes.saturating_mul(factor as usize);
         let surroundings = store.data_mut();
         surroundings.limits = StoreLimitsBuilder::new().memory_size(memory).trap_on_grow_failure(true).build();
         surroundings.written_bytes = 0;
+        surroundings.crypto_bytes_left = self.config.limits.fuel.saturating_mul(factor);
+        surroundings.is_classifying = allowance == Allowance::Classification;
         std::mem::swap(&mut surroundings.transaction, transaction);
         let result = export(&exports, &mut store);
         std::mem::swap(&mut store.data_mut().transaction, transaction);

@@ -105,6 +105,8 @@ impl Host {
                 sha256: hash,
                 built_in,
                 counters: description.counters,
+                wit_version: 2,
+                longest_deferral: description.longest_deferral,
             },
             writes_format: description.writes_format,
             reads_formats: description.reads_formats,
@@ -118,9 +120,9 @@ impl Host {
 fn try_out(transaction: &mut Transaction, candidate: &mut Candidate, config: &Config) -> Result<()> {
     let request =
         Request { method: "OPTIONS".into(), uri: config.sip.contact(), headers: Vec::new(), body: Vec::new() };
-    let arrival = Arrival { transaction: String::new(), origin: Origin::Untrusted, congested: false };
+    let arrival = Arrival::new(String::new(), Origin::Untrusted);
     let (settings, _) = candidate.instance.call(transaction, Allowance::Survey, |plugin, store| {
-        plugin.mcx_plugin_inspect().call_alerts(&mut *store)?;
+        plugin.mcx_plugin_operator().call_standing(&mut *store)?;
         plugin.mcx_plugin_events().call_on_request(&mut *store, &request, &arrival)?;
         plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
     })?;

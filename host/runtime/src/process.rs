@@ -103,13 +103,9 @@ impl Host {
     pub(crate) fn act(
         &mut self,
         is_lazy: bool,
-        mut work: impl FnMut(&mut Self) -> Result<Vec<Action>>,
+        work: impl FnMut(&mut Self) -> Result<Vec<Action>>,
     ) -> Result<Vec<Action>> {
-        let actions = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, |host| {
-            let mut actions = work(host)?;
-            actions.append(&mut host.caught_up);
-            Ok(actions)
-        })?;
+        let actions = self.transact(if is_lazy { Access::LazyWrite } else { Access::Write }, work)?;
         (is_lazy && !actions.is_empty()).then(|| self.probe()).transpose()?;
         Ok(actions)
     }
@@ -122,8 +118,8 @@ impl Host {
     /// Passes on a radio's request.
     pub fn radio(&mut self, request: &RadioRequest) -> Result<Result<Vec<Action>, RadioRefusal>> {
         let result = self.refusable(|plugin, store| plugin.mcx_plugin_lmr().call_on_radio(store, request))?;
-        if let (Err(refusal), RadioAction::Alert(position)) = (&result, &request.action) {
-            self.record_refused_radio(request, *position, refusal)?;
+        if let (Err(refusal), RadioAction::Alert(_)) = (&result, &request.action) {
+            self.record_refused_radio(request, refusal)?;
         }
         Ok(result)
     }
@@ -177,12 +173,10 @@ impl Host {
         };
         match self.call(Allowance::Event, call_id, export, |verdict| matches!(verdict, Verdict::Handled(_)))? {
             Verdict::Handled(effects) => {
-                let is_repeatable = self.take_repeatable();
-                let fingerprint = fingerprint.filter(|_| !is_repeatable);
                 fingerprint.map(|it| self.expect_reply(it, &arrival.transaction, &effects)).transpose()?;
                 self.apply_for(&arrival.transaction, effects)
             }
-            Verdict::Pass(response) => Ok(vec![Action::Pass(Reply { transaction, response, to_tag: None })]),
+            Verdict::Pass(response) => Ok(vec![Action::Pass(Reply::to(transaction, response))]),
         }
     }
 
@@ -214,29 +208,28 @@ impl Host {
     fn apply_for(&mut self, current: &str, effects: Vec<Effect>) -> Result<Vec<Action>> {
         self.keep_deferred_replies(&effects, current)?;
         let mut effects = VecDeque::from(effects);
-        let mut actions = std::mem::take(&mut self.caught_up);
+        let mut actions = Vec::new();
         while let Some(effect) = effects.pop_front() {
             match effect {
                 Effect::SetTimer(timer) => drop(self.transaction.changes.timers.insert(timer.key, Some(timer.due))),
                 Effect::CancelTimer(key) => drop(self.transaction.changes.timers.insert(key, None)),
                 Effect::Send(outgoing) => {
-                    self.gathering.iter_mut().for_each(|it| it.expect(&outgoing, self.transaction.now));
+                    if let Some(held) = &mut self.transaction.held {
+                        held.expect(&outgoing, self.transaction.now);
+                    }
                     let routed = routing::route(outgoing, self.config.sip.next_hop.as_deref());
                     actions.extend(routed.into_iter().map(Action::Send));
                 }
                 Effect::Reply(reply) => {
                     let (node, local) = reply.transaction.split_once(' ').unwrap_or_default();
-                    let action = Action::Reply(Reply {
-                        transaction: local.to_owned(),
-                        response: reply.response,
-                        to_tag: reply.to_tag,
-                    });
+                    let action = Action::Reply(Reply { transaction: local.to_owned(), ..reply });
                     if Some(node) == self.node.as_deref() {
                         actions.push(action)
                     } else {
                         self.post(Some(node), &[action])?
                     }
                 }
+                Effect::Notify(notice) => self.queue_webhooks(&notice)?,
                 Effect::Media(request) => match &self.config.media {
                     Media::Server { .. } => actions.push(Action::Media(request)),
                     media => {
@@ -260,7 +253,7 @@ impl Host {
     pub(crate) fn refuse(&mut self, event: &Event, cause: &str) -> Option<Action> {
         let Event::Request(request, Arrival { transaction, origin, .. }) = event else { return None };
         self.note_refused(request, origin, cause);
-        Some(Action::Reply(Reply { transaction: transaction.clone(), response: unavailable(cause), to_tag: None }))
+        Some(Action::Reply(Reply::to(transaction.clone(), unavailable(cause))))
     }
 
     pub(crate) fn note_trap(&mut self, error: &anyhow::Error, call_id: &str) {

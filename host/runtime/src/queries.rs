@@ -4,14 +4,14 @@ use anyhow::Result;
 
 use crate::instance::{Allowance, Exports, WasmStore};
 use crate::store::Access;
-use crate::wit::{Affiliation, Alert, Arrival, AuditEntry, GroupState, RadioEvent, Request, Step, Urgency, Verdict};
+use crate::wit::{RadioEvent, Request, Urgency};
 use crate::{Host, Sieve};
 
 /// How far classification may lag behind a swap or a reload.
 const FRESH_MILLISECONDS: u64 = 20;
 
 impl Host {
-    fn query<T>(&mut self, export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
+    pub(crate) fn query<T>(&mut self, export: impl Fn(&Exports, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
         self.transact(Access::Read, |host| host.call(Allowance::Survey, "", &export, |_| false))
     }
 
@@ -25,7 +25,7 @@ impl Host {
         let classify = |request: &&Request| {
             let export =
                 |plugin: &Exports, store: &mut WasmStore| plugin.mcx_plugin_events().call_classify(store, request);
-            self.call(Allowance::Event, "", export, |_| false).unwrap_or(Urgency::Ordinary)
+            self.call(Allowance::Classification, "", export, |_| false).unwrap_or(Urgency::Ordinary)
         };
         let urgencies = requests.iter().map(classify).collect();
         self.transaction.failure.take().map_or(Ok(urgencies), Err)
@@ -35,31 +35,6 @@ impl Host {
     /// [`Host::serving`] changes.
     pub fn sieve(&mut self) -> Result<Sieve> {
         self.query(|plugin, store| plugin.mcx_plugin_events().call_get_sieve(store)).map(Sieve::new)
-    }
-
-    /// The alerts that stand.
-    pub fn alerts(&mut self) -> Result<Vec<Alert>> {
-        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_alerts(store))
-    }
-
-    /// The groups that are in emergency or in imminent peril.
-    pub fn group_states(&mut self) -> Result<Vec<GroupState>> {
-        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_group_states(store))
-    }
-
-    /// Who is affiliated to each of our groups.
-    pub fn affiliations(&mut self) -> Result<Vec<Affiliation>> {
-        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_affiliations(store))
-    }
-
-    /// The audit trail from `start` until before `end`, in milliseconds since the Unix epoch.
-    pub fn audit(&mut self, start: u64, end: u64) -> Result<Vec<AuditEntry>> {
-        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_audit(store, start, end))
-    }
-
-    /// What would happen to a request, step by step.
-    pub fn explain(&mut self, request: &Request, arrival: &Arrival) -> Result<(Vec<Step>, Verdict)> {
-        self.query(|plugin, store| plugin.mcx_plugin_inspect().call_explain(store, request, arrival))
     }
 
     /// The oldest events that wait for an LMR gateway.

@@ -7,11 +7,9 @@ use anyhow::Result;
 use mcx_syntax::text::one_line;
 
 use crate::Host;
-use crate::control_room::AlertId;
-use crate::instance::Allowance;
 use crate::scheduler::backlog::sender;
 use crate::store::Access;
-use crate::wit::{Origin, Position, RadioRefusal, RadioRequest, Request};
+use crate::wit::{Origin, RadioRefusal, RadioRequest, Request};
 
 const MAX_KEPT: usize = 1000;
 const MAX_KEPT_BYTES: usize = 8 << 20;
@@ -55,22 +53,11 @@ impl Host {
     }
 
     /// The component's own refusal of a radio leaves nothing behind, so it needs a second call.
-    pub(crate) fn record_refused_radio(
-        &mut self,
-        request: &RadioRequest,
-        position: Option<Position>,
-        RadioRefusal { status, cause }: &RadioRefusal,
-    ) -> Result<()> {
-        let id =
-            AlertId { service: request.service.clone(), target: request.group.clone(), user: request.user.clone() };
+    pub(crate) fn record_refused_radio(&mut self, request: &RadioRequest, refusal: &RadioRefusal) -> Result<()> {
         self.transact(Access::Write, |host| {
-            let recorded = host.call_control_room(
-                Allowance::Event,
-                |guest, store| guest.call_on_radio_refused(store, &id, position, *status, cause),
-                |()| true,
-            );
-            recorded.map(drop)
-        })
+            host.event(|plugin, store| plugin.mcx_plugin_lmr().call_on_radio_refused(store, request, refusal))
+        })?;
+        Ok(())
     }
 
     pub(crate) fn record_refused(&mut self) -> Result<()> {
@@ -81,12 +68,10 @@ impl Host {
         let mut kept = std::mem::take(&mut self.unrecorded);
         let result = self.transact(Access::Write, |host| {
             for Refused { request, origin, time, cause, .. } in kept.0.iter().take(count) {
-                let called = host.call_control_room(
-                    Allowance::Event,
-                    |guest, store| guest.call_on_request_refused(store, request, origin, *time, cause),
-                    |()| true,
-                );
-                host.unless_trapped(called.map(|_| Vec::<()>::new()))?;
+                let called = host.event(|plugin, store| {
+                    plugin.mcx_plugin_events().call_on_request_refused(store, request, origin, *time, cause)
+                });
+                host.unless_trapped(called)?;
             }
             Ok(())
         });

@@ -16,14 +16,9 @@ use crate::wit::{Effect, Origin, Reply, Request, Response};
 
 /// Timer F of a handset, whose T1 is two seconds (TS 24.229, table 7.7.1), in milliseconds.
 const LIFETIME: u64 = 128_000;
-/// Longer than a call may ring.
-const LONGEST_DEFERRAL: u64 = 200_000;
 
 /// Timer J. Until then a request's transaction is ongoing, and another with its identifiers is a merged one.
 const MERGING: u64 = 32_000;
-
-/// A call that puts this key, already expired, says that the component will know a copy of its request by itself.
-const REPEATABLE_KEY: &str = "repeatable";
 
 pub(crate) struct Fingerprint {
     /// The same for each copy of a request, by whichever path it comes, and for nothing that another sender could write.
@@ -42,8 +37,14 @@ struct Path {
 }
 
 #[derive(Serialize, Deserialize)]
+struct Cached {
+    response: Response,
+    to_tag: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
 enum Record {
-    Answered { path: Path, time: u64, reply: Reply },
+    Answered { path: Path, time: u64, reply: Cached },
     Waiting { path: Path, transaction: String },
 }
 
@@ -69,7 +70,7 @@ impl Fingerprint {
 
 fn merged() -> Reply {
     let headers = vec![header("Warning", "399 mcx \"the same request has come by another path\"")];
-    Reply { transaction: String::new(), response: Response { headers, ..bare_response(482) }, to_tag: None }
+    Reply::to(String::new(), Response { headers, ..bare_response(482) })
 }
 
 /// Leads from a transaction that has no final response yet to its request's key.
@@ -100,7 +101,9 @@ impl Host {
     /// The response to a request that must not run, since a copy of it has.
     pub(crate) fn earlier_reply(&mut self, Fingerprint { key, path: new }: &Fingerprint) -> Result<Option<Reply>> {
         Ok(match self.read_record(key)? {
-            Some(Record::Answered { path, reply, .. }) if path.vias[0] == new.vias[0] => Some(reply),
+            Some(Record::Answered { path, reply, .. }) if path.vias[0] == new.vias[0] => {
+                Some(Reply { to_tag: reply.to_tag, ..Reply::to(String::new(), reply.response) })
+            }
             Some(Record::Answered { time, .. }) => {
                 (new.may_merge && self.transaction.now < time + MERGING).then(merged)
             }
@@ -113,11 +116,6 @@ impl Host {
         })
     }
 
-    /// Whether the call that has just returned needs no response kept. Its mark is not stored.
-    pub(crate) fn take_repeatable(&mut self) -> bool {
-        self.transaction.changes.state.remove(REPEATABLE_KEY).is_some()
-    }
-
     /// Keeps the response to a request that has just run, or notes that it comes later.
     pub(crate) fn expect_reply(&mut self, request: Fingerprint, transaction: &str, effects: &[Effect]) -> Result<()> {
         let Fingerprint { key, path } = request;
@@ -126,10 +124,11 @@ impl Host {
             Some(reply) if reply.response.status >= 300 && effects.len() == 1 => {}
             Some(reply) => self.keep_reply(key, path, reply)?,
             None => {
+                let lifetime = self.serving.as_ref().map_or(0, |it| it.info.longest_deferral.into());
                 let deferral = serde_json::to_vec(&(&key, &path))?;
-                self.put_record(deferral_key(transaction), deferral, LONGEST_DEFERRAL);
+                self.put_record(deferral_key(transaction), deferral, lifetime);
                 let waiting = Record::Waiting { path, transaction: transaction.to_owned() };
-                self.put_record(key, serde_json::to_vec(&waiting)?, LONGEST_DEFERRAL);
+                self.put_record(key, serde_json::to_vec(&waiting)?, lifetime);
             }
         }
         Ok(())
@@ -147,7 +146,11 @@ impl Host {
     }
 
     fn keep_reply(&mut self, key: String, path: Path, reply: &Reply) -> Result<()> {
-        let (time, reply) = (self.transaction.now, Reply { transaction: String::new(), ..reply.clone() });
+        if !reply.cache {
+            return Ok(());
+        }
+        let time = self.transaction.now;
+        let reply = Cached { response: reply.response.clone(), to_tag: reply.to_tag.clone() };
         self.put_record(key, serde_json::to_vec(&Record::Answered { path, time, reply })?, LIFETIME);
         Ok(())
     }

@@ -19,7 +19,7 @@ use crate::{Config, Environment, System, cache, files};
 
 /// The WIT package that this host speaks.
 const PACKAGE: &str = "mcx:plugin";
-const MAJOR_VERSION: &str = "1";
+const MAJOR_VERSION: &str = "2";
 /// The active one, the one before it, and one on trial.
 const KEPT_IN_MEMORY: usize = 3;
 

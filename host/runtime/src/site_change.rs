@@ -20,6 +20,19 @@ impl Host {
         if self.transact(Access::Read, |host| host.transaction.host_bytes(CHANGED_KEY))?.is_none() {
             return Ok(());
         }
+        while !self.transact(Access::Exclusive, |host| {
+            let (is_done, effects) = host.call(
+                Allowance::Survey,
+                "",
+                |plugin, store| plugin.mcx_plugin_events().call_migrate(store),
+                |_| true,
+            )?;
+            let actions = host.apply(effects)?;
+            if !actions.is_empty() {
+                host.post(None, &actions)?;
+            }
+            Ok(is_done)
+        })? {}
         self.transact(Access::Exclusive, |host| {
             host.transaction.changes.host.insert(CHANGED_KEY.into(), None);
             let effects = host.call(

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::held::HeldOutcomes;
 use crate::store::{Access, Changes, Map, Memory, Store, Stored, Writes, with_prefix};
 
 pub(crate) struct Transaction {
@@ -15,6 +16,10 @@ pub(crate) struct Transaction {
     pub(crate) changes: Changes,
     /// Of the call in progress.
     pub(crate) call: Writes,
+    /// Some webhook has a receiver.
+    pub(crate) wants_notices: bool,
+    /// None of a host that holds no outcomes back.
+    pub(crate) held: Option<Box<HeldOutcomes>>,
     /// The store failed under a call. That is no fault of the component's, and it ends the whole transaction.
     pub(crate) failure: Option<anyhow::Error>,
 }
@@ -27,7 +32,15 @@ impl Default for Transaction {
 
 impl Transaction {
     pub(crate) fn new(store: Box<dyn Store>) -> Self {
-        Self { store, now: 0, changes: Changes::default(), call: Writes::new(), failure: None }
+        Self {
+            store,
+            now: 0,
+            changes: Changes::default(),
+            call: Writes::new(),
+            wants_notices: false,
+            held: None,
+            failure: None,
+        }
     }
 
     /// Commits what `work` did, unless it fails or may only read.
@@ -47,6 +60,11 @@ impl Transaction {
         }
         if access == Access::Read || result.is_err() {
             self.store.rollback();
+        }
+        match (&mut self.held, &result) {
+            (Some(held), Ok(_)) => held.forget_taken(self.now),
+            (Some(held), Err(_)) => held.put_back(0, self.now),
+            (None, _) => {}
         }
         result
     }
@@ -72,20 +90,23 @@ impl Transaction {
         Ok(keys.iter().map(value).collect())
     }
 
-    pub(crate) fn scan(&mut self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>> {
-        let found = self.store.scan(Map::State, prefix, self.now)?.into_iter().map(|(key, stored)| (key, stored.value));
-        let mut writes = with_prefix(&self.changes.state, prefix).chain(with_prefix(&self.call, prefix)).peekable();
-        if writes.peek().is_none() {
-            return Ok(found.collect());
+    /// The first `limit` entries with this prefix that lie after `after`, as the transaction's writes leave them.
+    pub(crate) fn scan(&mut self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Vec<(String, Stored)>> {
+        let writes = with_prefix(&self.changes.state, prefix).chain(with_prefix(&self.call, prefix));
+        let writes: Vec<_> = writes.filter(|(key, _)| Some(key.as_str()) > after).collect();
+        // Each write may be the deletion of one that is found.
+        let found = self.store.scan_from(Map::State, prefix, after, limit.saturating_add(writes.len()), self.now)?;
+        if writes.is_empty() {
+            return Ok(found);
         }
-        let mut merged: BTreeMap<_, _> = found.collect();
+        let mut merged: BTreeMap<_, _> = found.into_iter().collect();
         for (key, write) in writes {
             match write.as_ref().filter(|stored| stored.is_live(self.now)) {
-                Some(stored) => merged.insert(key.clone(), stored.value.clone()),
+                Some(stored) => merged.insert(key.clone(), stored.clone()),
                 None => merged.remove(key),
             };
         }
-        Ok(merged.into_iter().collect())
+        Ok(merged.into_iter().take(limit).collect())
     }
 
     /// One of the host's own values, as committed.

@@ -1,16 +1,15 @@
 //! The way back to a client that is behind a NAT, or that only connects outward (RFC 5626, 5923 and 3581).
 //!
-//! A SIP stack notes the flow in the request's Contact, so that it is stored with the dialog. It comes back in the
-//! destination of each request in that dialog.
+//! A SIP stack names the flow in `arrival.flow`, so that it is stored with the dialog. It comes back in
+//! `request-copy.flow` of each request in that dialog.
 
 use std::net::{IpAddr, SocketAddr};
 
-use mcx_syntax::header::{self, Headers, address_uri, bare, header, is_named, parameter};
-use mcx_syntax::route::{FLOW, LOCAL_CONTACT};
-use mcx_syntax::uri::{SipUri, host_and_port, without_parameter};
+use mcx_syntax::header::{self, Headers, address_uri, bare, parameter};
+use mcx_syntax::uri::{SipUri, host_and_port};
 
 use crate::Transport;
-use mcx_bindings::wit::Request;
+use mcx_bindings::wit::{Arrival, Request, RequestCopy};
 
 /// Those whose Contact is a dialog's target.
 const TARGET_REFRESHES: [&str; 5] = ["INVITE", "SUBSCRIBE", "NOTIFY", "UPDATE", "REFER"];
@@ -30,9 +29,9 @@ impl Flow {
         Self { transport, address: SocketAddr::new(address.ip().to_canonical(), address.port()) }
     }
 
-    /// The one that was noted in a destination. If it is a connection that has closed, the rest of the URI counts.
-    pub fn of(hop: &str) -> Option<Self> {
-        let (transport, address) = hop.contains(FLOW).then(|| SipUri::split(hop)?.parameter(FLOW))??.split_once(':')?;
+    /// The one that a request is to take. If it is a connection that has closed, the copy's destination counts.
+    pub fn of(copy: &RequestCopy) -> Option<Self> {
+        let (transport, address) = copy.flow.as_ref()?.split_once(':')?;
         Some(Self::new(Transport::named(transport)?, address.parse().ok()?))
     }
 
@@ -64,26 +63,16 @@ impl Flow {
     }
 }
 
-/// Notes in a request how it came. `local` is the SIP URI of our own address there, unless `sip.contact` is to count.
-pub fn note(request: &mut Request, flow: Option<Flow>, local: impl FnOnce() -> Option<String>) {
+/// Notes in `arrival` how a request came. `local` is the SIP URI of our own address there, unless `sip.contact` is to count.
+pub fn note(request: &Request, arrival: &mut Arrival, flow: Option<Flow>, local: impl FnOnce() -> Option<String>) {
     if !TARGET_REFRESHES.contains(&request.method.as_str()) {
         return;
     }
-    request.headers.retain(|(name, _)| !is_named(name, LOCAL_CONTACT));
-    request.headers.extend(local().map(|local| header(LOCAL_CONTACT, local)));
-    let Some(index) = request.headers.iter().position(|(name, _)| is_named(name, "Contact")) else { return };
-    let value = header::unfold(&request.headers[index].1).into_owned();
+    arrival.local_contact = local();
+    let value = request.headers.value("Contact").unwrap_or_default();
     let given = address_uri(header::split(&value, ',').next().unwrap_or_default());
-    let Some(contact) = SipUri::split(given).filter(|_| !given.contains('?')) else { return };
-    // A flow that the sender has written itself might be another's.
-    let mut uri = without_parameter(given, FLOW);
+    let Some(contact) = SipUri::split(given) else { return };
     if let Some(flow) = flow.filter(|flow| flow.leads_to(request, &contact) == Some(true)) {
-        uri += &format!(";{FLOW}={}:{}", flow.transport.name().to_ascii_lowercase(), flow.address);
+        arrival.flow = Some(format!("{}:{}", flow.transport.name().to_ascii_lowercase(), flow.address));
     }
-    let noted = if value.contains('<') {
-        value.replacen(given, &uri, 1)
-    } else {
-        value.replacen(given, &format!("<{uri}>"), 1)
-    };
-    request.headers[index] = header("Contact", noted);
 }

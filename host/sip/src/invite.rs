@@ -22,7 +22,7 @@ pub fn sibling(invite: &Outgoing, method: &str) -> Outgoing {
         headers: invite.headers.iter().filter(|(name, _)| is_named(name, "Route")).cloned().collect(),
         body: Vec::new(),
         insert_at: 0,
-        awaited: false,
+        report_by: Some(0),
         dialog: invite.dialog.clone(),
         copies: invite.copies.iter().map(|copy| RequestCopy { insert: Vec::new(), ..copy.clone() }).collect(),
     }

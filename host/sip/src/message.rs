@@ -43,7 +43,13 @@ pub fn reply_to(request: &Message, reply: Reply, to_tag: &str) -> Message {
 
 /// A request that a hop answers itself, one way or another, if it is there (RFC 3261, 11).
 pub fn probe(hop: &str, sender: &str) -> Outgoing {
-    let copy = RequestCopy { number: 0, uri: hop.to_owned(), destination: Some(hop.to_owned()), insert: Vec::new() };
+    let copy = RequestCopy {
+        number: 0,
+        uri: hop.to_owned(),
+        destination: Some(hop.to_owned()),
+        flow: None,
+        insert: Vec::new(),
+    };
     Outgoing {
         token: String::new(),
         method: PROBE_METHOD.into(),
@@ -51,7 +57,7 @@ pub fn probe(hop: &str, sender: &str) -> Outgoing {
         headers: vec![header("Max-Forwards", "0")],
         body: Vec::new(),
         insert_at: 0,
-        awaited: false,
+        report_by: Some(0),
         dialog: None,
         copies: vec![copy],
     }

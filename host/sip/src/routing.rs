@@ -1,8 +1,7 @@
 //! What a request of the component's needs from the site's hops, whichever SIP stack then sends it.
 
 use mcx_syntax::header::{Headers, header};
-use mcx_syntax::route::FLOW;
-use mcx_syntax::uri::{SipUri, without_parameter};
+use mcx_syntax::uri::SipUri;
 
 use mcx_bindings::wit::{Outgoing, RequestCopy};
 
@@ -19,7 +18,6 @@ fn preloaded_route(hop: &str) -> Option<String> {
 /// The same copies, in one `Outgoing` for each Route that they need.
 pub fn route(mut outgoing: Outgoing, next_hop: Option<&str>) -> Vec<Outgoing> {
     if outgoing.dialog.as_ref().is_some_and(|dialog| dialog.to_tag.is_some()) {
-        outgoing.copies.iter_mut().for_each(|copy| copy.uri = without_parameter(&copy.uri, FLOW));
         return vec![outgoing];
     }
     let default = next_hop.and_then(preloaded_route);

@@ -1,12 +1,12 @@
-use mcx_contract::control_room::{self, AlertId, Area, AreaOrder, Notice, Objection, Order, Recipient, Refusal, User};
-use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
+use mcx_contract::alerts::{Alert, AlertId, Refusal};
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
-use mcx_contract::site::{Description, Reading, Table};
-use mcx_contract::system::Level;
-use mcx_contract::types::{
-    AffiliationChange, Arrival, Effect, Origin, Outcome, Position, Request, Sieve, Urgency, Verdict,
+use mcx_contract::operator::{
+    Affiliation, Area, AreaOrder, AuditEntry, GroupState, Objection, Order, Recipient, Step, User,
 };
-use mcx_contract::{events, inspect, lmr, site, state, system, tokens};
+use mcx_contract::site::{Description, Finding, Reading, Table};
+use mcx_contract::system::Level;
+use mcx_contract::types::{AffiliationChange, Arrival, Effect, Origin, Outcome, Request, Sieve, Urgency, Verdict};
+use mcx_contract::{definitions, events, lmr, operator, outcomes, site, state, system, tokens};
 use mcx_procedures::{Host, Plugin};
 
 struct Imports;
@@ -32,6 +32,30 @@ impl Host for Imports {
         state::scan(prefix)
     }
 
+    fn scan_from(&self, prefix: &str, after: Option<&str>, limit: u32) -> Vec<state::Stored> {
+        state::scan_from(prefix, after, limit)
+    }
+
+    fn definition(&self, key: &str) -> Option<Vec<u8>> {
+        definitions::get(key)
+    }
+
+    fn definitions(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
+        definitions::get_many(keys)
+    }
+
+    fn scan_definitions(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
+        definitions::scan(prefix)
+    }
+
+    fn take_held(&self, prefix: &str) -> Vec<outcomes::Held> {
+        outcomes::take_held(prefix)
+    }
+
+    fn wants_notices(&self) -> bool {
+        system::wants_notices()
+    }
+
     fn now(&self) -> u64 {
         system::now()
     }
@@ -52,7 +76,7 @@ impl Host for Imports {
         system::count(counter, amount);
     }
 
-    fn verify_token(&self, token: &str) -> Result<Vec<(String, String)>, String> {
+    fn verify_token(&self, token: &str) -> Result<tokens::Verified, String> {
         tokens::verify(token)
     }
 }
@@ -80,7 +104,7 @@ impl site::Guest for Component {
         mcx_procedures::read_document(&name, &content)
     }
 
-    fn review() -> Vec<String> {
+    fn review() -> Vec<(Option<String>, Finding)> {
         PLUGIN.with(Plugin::review)
     }
 }
@@ -94,6 +118,10 @@ impl events::Guest for Component {
         let verdict = PLUGIN.with(|plugin| plugin.on_request(&request, &arrival));
         after_request(&request);
         verdict
+    }
+
+    fn on_request_refused(request: Request, origin: Origin, time: u64, cause: String) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_request_refused(&request, &origin, time, &cause))
     }
 
     fn on_response(outcomes: Vec<Outcome>) -> Vec<Effect> {
@@ -116,6 +144,14 @@ impl events::Guest for Component {
         PLUGIN.with(Plugin::on_site_change)
     }
 
+    fn migrate() -> (bool, Vec<Effect>) {
+        PLUGIN.with(Plugin::migrate)
+    }
+
+    fn check_affiliation_change(change: AffiliationChange) -> Result<(), String> {
+        PLUGIN.with(|plugin| plugin.check_affiliation_change(&change))
+    }
+
     fn on_timer(key: String) -> Vec<Effect> {
         PLUGIN.with(|plugin| plugin.on_timer(&key))
     }
@@ -130,6 +166,10 @@ impl lmr::Guest for Component {
         PLUGIN.with(|plugin| plugin.on_radio(&request))
     }
 
+    fn on_radio_refused(request: RadioRequest, refusal: RadioRefusal) -> Vec<Effect> {
+        PLUGIN.with(|plugin| plugin.on_radio_refused(&request, &refusal))
+    }
+
     fn radio_events(limit: u32) -> Vec<RadioEvent> {
         PLUGIN.with(|plugin| plugin.radio_events(limit))
     }
@@ -139,11 +179,7 @@ impl lmr::Guest for Component {
     }
 }
 
-impl inspect::Guest for Component {
-    fn alerts() -> Vec<Alert> {
-        PLUGIN.with(Plugin::alerts)
-    }
-
+impl operator::Guest for Component {
     fn group_states() -> Vec<GroupState> {
         PLUGIN.with(Plugin::group_states)
     }
@@ -159,9 +195,7 @@ impl inspect::Guest for Component {
     fn explain(request: Request, arrival: Arrival) -> (Vec<Step>, Verdict) {
         PLUGIN.with(|plugin| plugin.explain(&request, &arrival))
     }
-}
 
-impl control_room::Guest for Component {
     fn act(order: Order) -> Result<(AlertId, Vec<Effect>), Objection> {
         PLUGIN.with(|plugin| plugin.act(&order))
     }
@@ -174,15 +208,7 @@ impl control_room::Guest for Component {
         PLUGIN.with(Plugin::areas)
     }
 
-    fn on_request_refused(request: Request, origin: Origin, time: u64, cause: String) {
-        PLUGIN.with(|plugin| plugin.on_request_refused(&request, &origin, time, &cause));
-    }
-
-    fn on_radio_refused(id: AlertId, position: Option<Position>, status: u16, cause: String) {
-        PLUGIN.with(|plugin| plugin.on_radio_refused(&id, position, status, &cause));
-    }
-
-    fn standing() -> Vec<control_room::Alert> {
+    fn standing() -> Vec<Alert> {
         PLUGIN.with(Plugin::standing)
     }
 
@@ -194,22 +220,13 @@ impl control_room::Guest for Component {
         PLUGIN.with(|plugin| plugin.refusals(limit))
     }
 
-    fn audit(start: u64, end: u64) -> Vec<control_room::AuditEntry> {
-        PLUGIN.with(|plugin| plugin.full_audit(start, end))
-    }
-
-    fn history(end: u64, limit: u32) -> Vec<control_room::AuditEntry> {
+    fn history(end: u64, limit: u32) -> Vec<AuditEntry> {
         PLUGIN.with(|plugin| plugin.history(end, limit))
     }
 
     fn users(text: String, limit: u32) -> Vec<User> {
         PLUGIN.with(|plugin| plugin.users(&text, limit))
     }
-
-    fn read_notice(value: Vec<u8>) -> Option<Notice> {
-        PLUGIN.with(|plugin| plugin.read_notice(&value))
-    }
 }
 
 mcx_contract::export!(Component);
-mcx_contract::operator::export_extension!(Component);

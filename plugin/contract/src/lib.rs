@@ -11,19 +11,5 @@ wit_bindgen::generate!({
     additional_derives: [Clone, PartialEq],
 });
 
-pub use exports::mcx::plugin::{events, inspect, lmr, site};
-pub use mcx::plugin::{state, system, tokens, types};
-pub use operator::exports::mcx::operator::control_room;
-
-/// The package `mcx:operator`. A component that has it calls `export_extension!` beside `export!`.
-pub mod operator {
-    wit_bindgen::generate!({
-        path: ["../../wit", "../../wit/operator"],
-        world: "mcx:operator/extension",
-        pub_export_macro: true,
-        export_macro_name: "export_extension",
-        default_bindings_module: "mcx_contract::operator",
-        additional_derives: [Clone, PartialEq],
-        with: { "mcx:plugin/types@1.0.0": crate::types },
-    });
-}
+pub use exports::mcx::plugin::{events, lmr, operator, site};
+pub use mcx::plugin::{alerts, crypto, definitions, outcomes, state, system, tokens, types, units};

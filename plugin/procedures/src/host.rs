@@ -1,6 +1,7 @@
 //! What the procedures ask of their surroundings.
 
 use mcx_contract::system::Level;
+use mcx_contract::{outcomes, state, tokens};
 
 /// The imports of the WIT world, whose comments are the reference. Implement it to run the procedures natively.
 pub trait Host {
@@ -14,6 +15,18 @@ pub trait Host {
     fn delete(&self, key: &str);
     /// `state.scan`.
     fn scan(&self, prefix: &str) -> Vec<(String, Vec<u8>)>;
+    /// `state.scan-from`.
+    fn scan_from(&self, prefix: &str, after: Option<&str>, limit: u32) -> Vec<state::Stored>;
+    /// `definitions.get`.
+    fn definition(&self, key: &str) -> Option<Vec<u8>>;
+    /// `definitions.get-many`.
+    fn definitions(&self, keys: &[String]) -> Vec<Option<Vec<u8>>>;
+    /// `definitions.scan`.
+    fn scan_definitions(&self, prefix: &str) -> Vec<(String, Vec<u8>)>;
+    /// `outcomes.take-held`.
+    fn take_held(&self, prefix: &str) -> Vec<outcomes::Held>;
+    /// `system.wants-notices`.
+    fn wants_notices(&self) -> bool;
     /// `system.now`.
     fn now(&self) -> u64;
     /// `system.random`.
@@ -25,5 +38,5 @@ pub trait Host {
     /// `system.count`.
     fn count(&self, counter: &str, amount: u64);
     /// `tokens.verify`.
-    fn verify_token(&self, token: &str) -> Result<Vec<(String, String)>, String>;
+    fn verify_token(&self, token: &str) -> Result<tokens::Verified, String>;
 }

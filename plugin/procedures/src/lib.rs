@@ -17,6 +17,7 @@ mod iwf;
 mod opening;
 mod operator;
 mod participating;
+mod precheck;
 mod records;
 mod refused;
 mod sip;
@@ -25,9 +26,9 @@ mod stored;
 mod subscription;
 mod trust;
 
-use mcx_contract::inspect::{Affiliation, Alert, AuditEntry, GroupState, Step};
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
-use mcx_contract::site::{Description, Reading, Table};
+use mcx_contract::operator::Step;
+use mcx_contract::site::{Description, Finding, Reading, Table};
 use mcx_contract::types::{AffiliationChange, Arrival, Effect, Origin, Outcome, Request, Sieve, Urgency, Verdict};
 use mcx_wire::charging::Charging;
 
@@ -35,14 +36,17 @@ use delivery::Delivery;
 use event::Context;
 use event::dry_run::DryRun;
 pub use host::Host;
-use operator::{inspect, reconcile};
+use operator::reconcile;
 use participating::location::configuration;
-use records::{arrears, briefings, format_1, page, uids};
+use records::{arrears, briefings, format_1, page, refusals, uids};
 use sip::answer::Answer;
 use sip::incoming::Parsed;
 use sip::inflation;
 
-/// The procedures on one host. Make a new one whenever the "site " keys change.
+/// In milliseconds. An INVITE waits longest: its callee may ring for 185 s.
+const LONGEST_DEFERRAL: u32 = 200_000;
+
+/// The procedures on one host. Make a new one whenever the definitions change.
 pub struct Plugin<H> {
     host: H,
     cache: site::Cache,
@@ -56,6 +60,8 @@ pub fn describe() -> Description {
         writes_format: stored::FORMAT.into(),
         reads_formats: vec![stored::FIRST_FORMAT.into(), stored::FORMAT.into()],
         counters: counter::Counter::NAMES.map(str::to_owned).into(),
+        classify_reads: precheck::READS.map(str::to_owned).into(),
+        longest_deferral: LONGEST_DEFERRAL,
     }
 }
 
@@ -86,7 +92,7 @@ impl<H: Host> Plugin<H> {
     }
 
     /// `site.review`.
-    pub fn review(&self) -> Vec<String> {
+    pub fn review(&self) -> Vec<(Option<String>, Finding)> {
         site::documents::review(self.context().site)
     }
 
@@ -105,6 +111,19 @@ impl<H: Host> Plugin<H> {
     /// `events.on-request`.
     pub fn on_request(&self, request: &Request, arrival: &Arrival) -> Verdict {
         decide(&mut self.context(), request, arrival)
+    }
+
+    /// `events.on-request-refused`.
+    pub fn on_request_refused(&self, request: &Request, origin: &Origin, time: u64, cause: &str) -> Vec<Effect> {
+        let cx = self.context();
+        let (request, fault) = inflation::of_request(request);
+        let request = Parsed::of(&request);
+        if claim::claim(&cx, &request, fault).is_ok()
+            && let Some(refusal) = refused::of_request(&cx, &request, origin, &Answer::refusal(500, cause))
+        {
+            refusals::Refusal { time, ..refusal }.record(&cx);
+        }
+        cx.take_effects()
     }
 
     /// `events.on-response`.
@@ -168,6 +187,13 @@ impl<H: Host> Plugin<H> {
         effects
     }
 
+    /// `events.migrate`.
+    pub fn migrate(&self) -> (bool, Vec<Effect>) {
+        let cx = self.context();
+        format_1::upgrade_owed(&cx);
+        (true, cx.take_effects())
+    }
+
     /// `events.on-timer`.
     pub fn on_timer(&self, key: &str) -> Vec<Effect> {
         let cx = self.context();
@@ -200,12 +226,26 @@ impl<H: Host> Plugin<H> {
         Ok(follow::finish(&cx))
     }
 
+    /// `events.check-affiliation-change`.
+    pub fn check_affiliation_change(&self, change: &AffiliationChange) -> Result<(), String> {
+        precheck::check(&self.context(), change).map_err(|answer| answer.cause())
+    }
+
     /// `lmr.on-radio`.
     pub fn on_radio(&self, request: &RadioRequest) -> Result<Vec<Effect>, RadioRefusal> {
         let cx = self.context();
         iwf::radio::receive(&cx, request)
             .map_err(|answer| RadioRefusal { status: answer.status, cause: answer.cause() })?;
         Ok(follow::finish(&cx))
+    }
+
+    /// `lmr.on-radio-refused`.
+    pub fn on_radio_refused(&self, request: &RadioRequest, refusal: &RadioRefusal) -> Vec<Effect> {
+        let cx = self.context();
+        if let Some(refusal) = refused::of_radio(&cx, request, &Answer::refusal(refusal.status, &refusal.cause[..])) {
+            refusal.record(&cx);
+        }
+        cx.take_effects()
     }
 
     /// `lmr.radio-events`.
@@ -221,27 +261,7 @@ impl<H: Host> Plugin<H> {
         follow::finish_with(&cx, delivery)
     }
 
-    /// `inspect.alerts`.
-    pub fn alerts(&self) -> Vec<Alert> {
-        self.view(inspect::alerts)
-    }
-
-    /// `inspect.group-states`.
-    pub fn group_states(&self) -> Vec<GroupState> {
-        self.view(inspect::group_states)
-    }
-
-    /// `inspect.affiliations`.
-    pub fn affiliations(&self) -> Vec<Affiliation> {
-        inspect::affiliations(&self.context())
-    }
-
-    /// `inspect.audit`.
-    pub fn audit(&self, start: u64, end: u64) -> Vec<AuditEntry> {
-        inspect::audit(&self.context(), start, end)
-    }
-
-    /// `inspect.explain`.
+    /// `operator.explain`.
     pub fn explain(&self, request: &Request, arrival: &Arrival) -> (Vec<Step>, Verdict) {
         let mut cx = self.context();
         cx.steps = Some(Default::default());
@@ -253,6 +273,8 @@ impl<H: Host> Plugin<H> {
 
 fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
     cx.congested = arrival.congested;
+    cx.local_contact.clone_from(&arrival.local_contact);
+    cx.flow.clone_from(&arrival.flow);
     // Only the SIP core's charging vector counts, never a subscriber's.
     let charging = matches!(arrival.origin, Origin::Trusted).then(|| Charging::read(&request.headers)).flatten();
     cx.charged = charging.map(|charging| (arrival.transaction.clone(), charging));

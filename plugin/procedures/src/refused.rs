@@ -1,7 +1,7 @@
 //! Finds whether a refused request was an alert, and whose. It may have been refused before anything of it was read.
 
-use mcx_contract::control_room::AlertId;
-use mcx_contract::types::{Origin, Position};
+use mcx_contract::lmr::{RadioAction, RadioRequest};
+use mcx_contract::types::Origin;
 use mcx_syntax::Uri;
 use mcx_syntax::header::{Headers, address_uri};
 use mcx_wire::info::Encrypted;
@@ -102,13 +102,15 @@ fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request
 }
 
 /// None if the gateway named no service that there is.
-pub(crate) fn of_radio(cx: &Context, id: &AlertId, position: Option<Position>, answer: &Answer) -> Option<Refusal> {
-    let (service, user) = (id.service.parse().ok()?, xml::identity(&id.user).ok());
+pub(crate) fn of_radio(cx: &Context, request: &RadioRequest, answer: &Answer) -> Option<Refusal> {
+    let RadioAction::Alert(position) = request.action else { return None };
+    let service = request.service.parse().ok()?;
+    let user = xml::identity(&request.user).ok();
     let is_radio = |user: &Uri| matches!(cx.site.settings.user_home(service, user), Some(Home::Iwf(_)));
-    let sender = user.as_ref().map_or(id.user.as_str(), Uri::as_str);
+    let sender = user.as_ref().map_or(request.user.as_str(), Uri::as_str);
     Some(Refusal {
         standing: if user.as_ref().is_some_and(is_radio) { Standing::User } else { Standing::Stranger },
         position: position.and_then(|it| location::Position::new(it.latitude, it.longitude).ok()),
-        ..Refusal::new(cx, service, sender, xml::identity(&id.target).ok().as_ref(), answer)
+        ..Refusal::new(cx, service, sender, xml::identity(&request.group).ok().as_ref(), answer)
     })
 }

@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use anyhow::{Result, ensure};
-use hmac::{Hmac, KeyInit, Mac};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use sha2::Sha256;
 
-use crate::cipher::{Cipher, IV_BYTES};
 use crate::octets::{derivation_input, from_base64};
+use crate::primitives::{IV_BYTES, aes_gcm_open, aes_gcm_seal, hmac_sha256};
+
+const TAG_BYTES: usize = 16;
 
 /// Octets that are never shown, and are compared in constant time.
 #[derive(Clone, Serialize, Deserialize)]
@@ -59,18 +59,11 @@ pub struct Key {
     signing: Secret<16>,
 }
 
-pub(crate) type Signer = Hmac<Sha256>;
-
-fn signer(key: &Secret<16>) -> Signer {
-    Signer::new_from_slice(&key.0).expect("HMAC takes a key of any length")
-}
-
 impl Key {
     /// `user` is the client's MC service ID; or for an SPK, whatever the two servers have agreed on.
     pub fn derive(secret: &Secret<16>, id: KeyId, user: &str) -> Self {
         let derive = |code| {
-            let mac = signer(secret).chain_update(derivation_input(code, &[user.as_bytes(), &id.0])).finalize();
-            let whole = mac.into_bytes();
+            let whole = hmac_sha256(&secret.0, &derivation_input(code, &[user.as_bytes(), &id.0]));
             Secret(std::array::from_fn(|index| whole[16 + index]))
         };
         Self { id, encryption: derive(0x51), signing: derive(0x52) }
@@ -93,12 +86,19 @@ impl Key {
         Ok(())
     }
 
-    pub(crate) fn signer(&self) -> Signer {
-        signer(&self.signing)
+    pub(crate) fn sign(&self, octets: &[u8]) -> Vec<u8> {
+        hmac_sha256(&self.signing.0, octets)
     }
 
-    pub(crate) fn cipher(&self) -> Cipher {
-        Cipher::new(&self.encryption.0)
+    /// The ciphertext, and then the tag.
+    pub(crate) fn encrypt(&self, iv: &[u8; IV_BYTES], plain: &[u8]) -> Vec<u8> {
+        aes_gcm_seal(&self.encryption.0, iv, plain)
+    }
+
+    pub(crate) fn decrypt(&self, iv: &[u8], sealed: &[u8]) -> Result<Vec<u8>> {
+        ensure!(iv.len() == IV_BYTES, "an IV does not have 12 octets");
+        ensure!(sealed.len() >= TAG_BYTES, "a ciphertext is cut short");
+        aes_gcm_open(&self.encryption.0, iv, sealed).context("a ciphertext is damaged, or was made with another key")
     }
 }
 

@@ -4,16 +4,16 @@
 //! [`Received`] opens a body with a [`Key`], and [`Template`] seals one. A client's key comes in a [`mikey::IMessage`],
 //! under the keys of a [`kms`]. No error and no `Debug` output here holds a key.
 
-mod cipher;
 pub mod eccsi;
 mod key;
 pub mod kms;
 pub mod mikey;
 mod octets;
+mod primitives;
 pub mod sakke;
 pub mod spk;
 mod xml;
 
 pub use key::{Key, KeyId, Nonces, Purpose, Secret};
-pub use octets::sha256;
+pub use primitives::sha256;
 pub use xml::{Fault, Received, SIGNATURES_TYPE, Template, without_xml};

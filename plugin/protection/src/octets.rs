@@ -3,12 +3,6 @@
 use anyhow::{Result, anyhow};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
-use sha2::{Digest, Sha256};
-
-/// The SHA-256 of these pieces, one after another.
-pub fn sha256(pieces: &[&[u8]]) -> [u8; 32] {
-    pieces.iter().fold(Sha256::new(), |hash, piece| hash.chain_update(piece)).finalize().into()
-}
 
 /// The input of the key derivation function (TS 33.220, B.2): a code, then each value with its length.
 pub(crate) fn derivation_input(code: u8, values: &[&[u8]]) -> Vec<u8> {
@@ -22,6 +16,12 @@ pub(crate) fn derivation_input(code: u8, values: &[&[u8]]) -> Vec<u8> {
 
 pub(crate) fn base64(octets: &[u8]) -> String {
     STANDARD.encode(octets)
+}
+
+pub(crate) fn write(out: &mut Vec<u8>, pieces: &[&str]) {
+    for piece in pieces {
+        out.extend_from_slice(piece.as_bytes());
+    }
 }
 
 pub(crate) fn push_base64(out: &mut Vec<u8>, octets: &[u8]) {

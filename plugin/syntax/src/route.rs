@@ -3,11 +3,6 @@
 use crate::header::{Header, address_uri, header};
 use crate::uri::SipUri;
 
-/// A URI parameter that a host may add to a request's Contact, to find the way back to its sender.
-pub const FLOW: &str = "mcx-flow";
-/// A header that a host may add to a request: the SIP URI of its own address at which that came.
-pub const LOCAL_CONTACT: &str = "Mcx-Local-Contact";
-
 /// The addressing of one request.
 #[derive(Debug, PartialEq)]
 pub struct Routing {

@@ -224,8 +224,13 @@ impl Lab {
     /// Passes in a request, and gives the number of its transaction.
     pub fn begin(&mut self, request: Message) -> usize {
         let number = self.transactions.len();
-        let arrival =
-            Arrival { transaction: number.to_string(), origin: self.origin.clone(), congested: self.congested };
+        let arrival = Arrival {
+            transaction: number.to_string(),
+            origin: self.origin.clone(),
+            congested: self.congested,
+            local_contact: None,
+            flow: None,
+        };
         self.transactions.push((request.clone(), Vec::new()));
         self.process(Event::Request(sip::request(request).expect("a request"), arrival));
         number

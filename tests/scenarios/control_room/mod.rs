@@ -20,7 +20,7 @@ pub(crate) fn give(lab: &mut Lab, order: &Order) -> Result<(), Objection> {
 
 /// Each refusal in the audit trail, as its user, its target and its cause.
 pub(crate) fn refused(lab: &mut Lab) -> Vec<[String; 3]> {
-    let entries = lab.host.full_audit(0, u64::MAX).unwrap().into_iter().filter(|entry| entry.event == "refused");
+    let entries = lab.host.audit(0, u64::MAX).unwrap().into_iter().filter(|entry| entry.event == "refused");
     entries.map(|entry| [entry.user, entry.target, entry.cause.unwrap()]).collect()
 }
 

@@ -74,7 +74,7 @@ fn the_trail_has_the_criteria_and_who_came_and_went_and_no_position() {
     let view = |it: mcx_host::control_room::AuditEntry| {
         format!("{} {} {}", it.event, it.user, it.criteria.unwrap_or_default())
     };
-    let mut trail: Vec<_> = lab.host.full_audit(0, u64::MAX).unwrap().into_iter().map(view).collect();
+    let mut trail: Vec<_> = lab.host.audit(0, u64::MAX).unwrap().into_iter().map(view).collect();
     trail.retain(|line| !line.starts_with("told-cancelled"));
     let expected = [
         "raised sip:alice@mc.example near:500",
@@ -91,7 +91,7 @@ fn the_trail_has_the_criteria_and_who_came_and_went_and_no_position() {
 fn explain_gives_the_permission_the_criteria_and_who_matches() {
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut lab = lab_at(&tracking(""), &[(&bob, 100.0)]);
-    let arrival = Arrival { transaction: String::new(), origin: Origin::Trusted, congested: false };
+    let arrival = Arrival::new(String::new(), Origin::Trusted);
     let (steps, _) =
         lab.host.explain(&mcx_host::sip::request(alice.raise("near:500", Some(SCENE))).unwrap(), &arrival).unwrap();
     for finding in [

@@ -112,7 +112,7 @@ impl World<'_> {
         let link = link_of(&request);
         let method = outgoing.method.as_str();
         let token = outgoing.token.clone();
-        let is_awaited = outgoing.awaited;
+        let is_awaited = outgoing.report_by.is_none();
         self.begin(request, sealed, Sender::Node { node, token, number: copy.number, is_awaited });
         self.plan(TRANSACTION, Happening::Timeout(number, Progress::Trying));
         let delay = self.delay(link, 25);

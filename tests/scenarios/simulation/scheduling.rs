@@ -109,7 +109,8 @@ impl Engine {
     }
 
     fn queue(&mut self, request: Message, transaction: String) {
-        let arrival = Arrival { transaction, origin: Origin::Trusted, congested: false };
+        let arrival =
+            Arrival { transaction, origin: Origin::Trusted, congested: false, local_contact: None, flow: None };
         let request = sip::request(request).expect("a request");
         self.inbox.push(Input::request(Waiting { request, arrival, since: self.machine.time() }, None));
         self.waiting += 1;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use mcx_bindings::extension::exports::mcx::operator::control_room::{Alert, AlertId, Refusal};
+use mcx_bindings::wit::{Alert, AlertId, Refusal};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 

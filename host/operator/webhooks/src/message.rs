@@ -1,6 +1,6 @@
 //! The body of a webhook.
 
-use mcx_bindings::extension::exports::mcx::operator::control_room::{Cancellation, Notice};
+use mcx_bindings::wit::{Cancellation, Notice};
 use mcx_system::{Environment, System};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};

@@ -67,7 +67,7 @@ pub(crate) fn sender(request: &Request, origin: &Origin) -> String {
 
 /// The 500 for a request that the component has not decided.
 pub(super) fn refusal(transaction: String, cause: &str) -> Action {
-    Action::Reply(Reply { transaction, response: unavailable(cause), to_tag: None })
+    Action::Reply(Reply::to(transaction, unavailable(cause)))
 }
 
 impl Waiting {
@@ -229,7 +229,7 @@ pub(super) mod tests {
     pub(crate) fn waiting(method: &str, sender: &str, number: usize, since: Instant) -> Waiting {
         let headers = vec![mcx_syntax::header("P-Asserted-Identity", format!("<sip:{sender}@example>"))];
         let request = Request { method: method.into(), uri: String::new(), headers, body: Vec::new() };
-        let arrival = Arrival { transaction: format!("{sender}{number}"), origin: Origin::Trusted, congested: false };
+        let arrival = Arrival::new(format!("{sender}{number}"), Origin::Trusted);
         Waiting { request, arrival, since }
     }
 

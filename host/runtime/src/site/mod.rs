@@ -20,8 +20,6 @@ use crate::{Config, Environment, Faults, Finding, Runtime, System, files};
 const MAX_DOCUMENT_BYTES: u64 = 16 << 20;
 /// Of a larger file, the component is shown this much, to say whether it is a document at all.
 const HEAD_BYTES: u64 = 64 << 10;
-/// What the key of a definition begins with, if its file holds a secret.
-const SECRET_PREFIX: &str = "site secret ";
 
 /// What a site defines, and what is wrong with it.
 #[derive(Default)]
@@ -72,15 +70,16 @@ impl Site {
         for finding in reading.findings {
             self.findings.push(Finding { fault: finding.fault, ..Finding::fault(file, finding.line, finding.cause) });
         }
-        if reading.definitions.iter().any(|it| it.entry.0.starts_with(SECRET_PREFIX))
+        if reading.definitions.iter().any(|it| it.secret)
             && file.metadata().is_ok_and(|metadata| metadata.mode() & 0o004 != 0)
         {
             let cause = "it holds secret keys, and others can read it; run chmod o= on it";
             self.findings.push(Finding { fault: false, ..Finding::fault(file, 0, cause) });
         }
         for definition in reading.definitions {
-            let (key, value) = definition.entry;
-            if let Err((index, line)) = self.definitions.add(&key, &value, (self.files.len() as u32, definition.line)) {
+            if let Err((index, line)) =
+                self.definitions.add(&definition.key, &definition.value, (self.files.len() as u32, definition.line))
+            {
                 let other = self.files.get(index as usize).map_or(file, Box::as_ref).display();
                 let cause = format!("{} is already defined in {other}, on line {line}", definition.subject);
                 self.findings.push(Finding::fault(file, definition.line, cause));
@@ -163,16 +162,10 @@ pub fn check(runtime: &Runtime, file: &Path) -> Result<Vec<Finding>> {
         let review = instance
             .fresh()
             .call(&mut transaction, Allowance::Survey, |plugin, store| plugin.mcx_plugin_site().call_review(store));
-        findings.extend(review?.0.into_iter().map(|text| reviewed(&config.documents, text)));
+        for (name, finding) in review?.0 {
+            let file = name.map_or(config.documents.clone(), |name| config.documents.join(name));
+            findings.push(Finding { fault: finding.fault, ..Finding::fault(&file, finding.line, finding.cause) });
+        }
     }
     Ok(findings)
-}
-
-/// A line of `site.review` is a warning, unless it has the form of a fault.
-fn reviewed(documents: &Path, text: String) -> Finding {
-    let fault = text.split_once(": error: ").and_then(|(place, cause)| {
-        let (name, line) = place.rsplit_once(':')?;
-        Some(Finding::fault(&documents.join(name), line.parse().ok()?, cause))
-    });
-    fault.unwrap_or_else(|| Finding { fault: false, ..Finding::fault(documents, 0, text) })
 }

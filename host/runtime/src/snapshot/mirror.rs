@@ -3,11 +3,9 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
-use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mcx_syntax::header;
 
 use super::screen::Reader;
 use super::tables::{Hashed, Sorted};
@@ -15,7 +13,7 @@ use super::{Manifest, Snapshot};
 use crate::instance::{Allowance, Instance};
 use crate::store::{Map, SITE_PREFIX, Stored, Writes, with_prefix};
 use crate::transaction::Transaction;
-use crate::wit::{Request, Sieve};
+use crate::wit::Sieve;
 use crate::{Environment, System};
 
 /// For what other nodes change, the live state is read again: at most this often, and for a small share of the time.
@@ -102,17 +100,11 @@ impl Mirror {
     }
 }
 
-/// The sieve, and the kinds of live keys that classification reads.
-///
-/// Only a third-party REGISTER is ours or not by live state. What the component reads for one shows which that is.
+/// The sieve, and `description.classify-reads`.
 fn survey(mut instance: Instance, site: &Sorted, live: &Hashed) -> Result<(Sieve, BTreeSet<String>)> {
-    let (asked, keys) = channel();
-    let reader = Reader { site: site.clone(), live: live.clone(), asked: Some(asked) };
-    let headers = vec![header("From", "<sip:core.invalid>;tag=1"), header("To", "<sip:user@core.invalid>")];
-    let register = Request { method: "REGISTER".into(), uri: "sip:server.invalid".into(), headers, body: Vec::new() };
+    let reader = Reader { site: site.clone(), live: live.clone() };
     let (sieve, _) = instance.call(&mut Transaction::new(Box::new(reader)), Allowance::Survey, |plugin, store| {
-        plugin.mcx_plugin_events().call_classify(&mut *store, &register)?;
         plugin.mcx_plugin_events().call_get_sieve(store)
     })?;
-    Ok((sieve, keys.try_iter().filter_map(|key| Some(key.split_inclusive(' ').next()?.to_owned())).collect()))
+    Ok((sieve, instance.describe()?.classify_reads.into_iter().collect()))
 }

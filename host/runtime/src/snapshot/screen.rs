@@ -1,7 +1,6 @@
 //! The component at work on a snapshot. It waits for nothing, and what it writes is thrown away.
 
 use std::sync::Arc;
-use std::sync::mpsc::Sender;
 
 use anyhow::{Result, bail};
 
@@ -27,7 +26,7 @@ pub struct Screen {
 impl Screen {
     /// A screen on this snapshot.
     pub fn new(runtime: &Runtime, config: Arc<Config>, snapshot: Snapshot) -> Self {
-        let reader = Reader { site: snapshot.site.clone(), live: snapshot.live.clone(), asked: None };
+        let reader = Reader { site: snapshot.site.clone(), live: snapshot.live.clone() };
         Self {
             runtime: runtime.clone(),
             config,
@@ -61,7 +60,7 @@ impl Screen {
 
     /// Why the component would refuse a change, as far as the site and the bindings tell.
     pub fn objection(&mut self, change: &AffiliationChange) -> Option<String> {
-        self.call(|plugin, store| plugin.mcx_plugin_events().call_on_affiliation_change(store, change)).ok()?.err()
+        self.call(|plugin, store| plugin.mcx_plugin_events().call_check_affiliation_change(store, change)).ok()?.err()
     }
 
     fn call<T>(&mut self, export: impl FnOnce(&Exports, &mut WasmStore) -> wasmtime::Result<T>) -> Result<T> {
@@ -76,16 +75,14 @@ impl Screen {
             }
         };
         self.transaction.now = System.now();
-        Ok(instance.call(&mut self.transaction, Allowance::Event, export)?.0)
+        Ok(instance.call(&mut self.transaction, Allowance::Classification, export)?.0)
     }
 }
 
-/// A snapshot as a store. State that it lacks reads as absent.
+/// A snapshot as a store. It has all the state that a classification may read.
 pub(super) struct Reader {
     pub(super) site: Sorted,
     pub(super) live: Hashed,
-    /// Hears of each key of the live state that is read.
-    pub(super) asked: Option<Sender<String>>,
 }
 
 impl Store for Reader {
@@ -98,7 +95,6 @@ impl Store for Reader {
             let stored = if key.starts_with(SITE_PREFIX) {
                 self.site.range(key, |found| found == *key)?.pop().map(|(_, stored)| stored)
             } else {
-                self.asked.as_ref().map(|asked| asked.send((*key).to_owned()));
                 self.live.get(key)?
             };
             Ok(stored.filter(|stored| stored.is_live(now)).map(|stored| stored.value))

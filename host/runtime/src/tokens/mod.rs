@@ -18,8 +18,6 @@ use keys::Key;
 
 /// How far the issuer's clock may be ahead of ours, in seconds.
 const CLOCK_SKEW: f64 = 60.0;
-/// The claim by which the component learns of `tokens.check-scope`. Only it knows each service's scope.
-const CHECK_SCOPE: &str = "mcx:check-scope";
 /// Of the keys that a refused token may have meant.
 const CAUSES_SHOWN: usize = 4;
 
@@ -167,10 +165,7 @@ impl Tokens {
         }
         let claims = object(signed.claims).context("its claims are not a JSON object")?;
         self.check_parties(&claims)?;
-        let mut claims = current_claims(claims, now as f64 / 1000.0)?;
-        claims.retain(|(name, _)| name != CHECK_SCOPE);
-        claims.extend(self.check_scope.then(|| (CHECK_SCOPE.to_owned(), true.to_string())));
-        Ok(claims)
+        current_claims(claims, now as f64 / 1000.0)
     }
 
     /// RFC 8725, 3.8 and 3.9. The signature is good, so these claims are the issuer's own words, and may be logged.

@@ -106,7 +106,7 @@ fn send(
     let mut copy = copy(&device, number)?;
     copy.insert.clear();
     let message = outgoing::single(token, "MESSAGE", own.as_str(), headers, &body, copy);
-    sealing.send(cx, Outgoing { awaited: false, ..message });
+    sealing.send(cx, Outgoing { report_by: Some(cx.now), ..message });
     briefing.recipient.device = device;
     briefing.recipient.sent(number, said, cx.now + TRANSACTION_LIFETIME);
     Some(())

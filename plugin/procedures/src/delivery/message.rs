@@ -17,7 +17,7 @@ use crate::event::subject::{Kind, SubjectId};
 use crate::event::{Context, TRANSACTION_LIFETIME};
 use crate::records::devices::{Device, Reach, Route};
 use crate::records::radio_queue;
-use crate::records::recipient::{Progress, Recipient};
+use crate::records::recipient::{FIRST_RETRY, Progress, Recipient};
 use crate::records::subject::Subject;
 use crate::sip::location::Location;
 use crate::sip::outgoing;
@@ -221,6 +221,7 @@ pub(super) fn copy(device: &Device, number: u32) -> Option<RequestCopy> {
         number: copy_number(device, number),
         uri: uri.as_str().to_owned(),
         destination: hop.clone(),
+        flow: None,
         insert,
     })
 }
@@ -255,7 +256,8 @@ pub(super) fn message(
         headers,
         body,
         insert_at: insert_at as u32,
-        awaited: false,
+        // Half a second before the first retry, so that a 200 which the host holds back causes none.
+        report_by: Some(cx.now + FIRST_RETRY - 500),
         dialog: None,
         copies,
     }

@@ -50,11 +50,13 @@ pub(crate) struct Delivery<'a> {
     briefings: BTreeMap<(Service, Uri), Briefings>,
     /// Of the latest transaction. It starts at random, so that numbers of different events do not meet.
     number: Option<u32>,
+    /// Outcomes are being recorded. They overtake no others, so those that the host holds back can stay there.
+    is_taking_outcomes: bool,
 }
 
 impl<'a> Delivery<'a> {
     pub(crate) fn new(cx: &'a Context<'a>) -> Self {
-        Self { cx, ledgers: BTreeMap::new(), briefings: BTreeMap::new(), number: None }
+        Self { cx, ledgers: BTreeMap::new(), briefings: BTreeMap::new(), number: None, is_taking_outcomes: false }
     }
 
     pub(crate) fn follow(&mut self, change: &Change) {
@@ -116,7 +118,12 @@ impl<'a> Delivery<'a> {
     }
 
     fn open(&mut self, subject: Subject) -> &mut Ledger {
-        self.ledgers.entry(subject.id.clone()).or_insert_with(|| Ledger::of_stored(subject))
+        let id = subject.id.clone();
+        if !self.ledgers.contains_key(&id) {
+            self.ledgers.insert(id.clone(), Ledger::of_stored(subject));
+            self.take_held_outcomes(&id);
+        }
+        self.ledgers.get_mut(&id).expect("it has just been opened")
     }
 
     /// A subject that does not stand may still be spoken of, as in a receipt.

@@ -4,23 +4,41 @@ use mcx_syntax::Uri;
 
 use super::ledger::repeat_truth;
 use super::relocation::has_moved;
-use super::{Delivery, Notification};
+use super::{Delivery, KIND, Notification};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::subject::{Kind, SubjectId};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
 use crate::records::subject::Subject;
 use crate::records::{audit, page};
+use crate::stored::key_of;
 
 impl Delivery<'_> {
     /// Takes the number and status of copies of one MESSAGE.
     pub(crate) fn on_outcomes(&mut self, token: &str, outcomes: impl Iterator<Item = (u64, u16)> + Clone) {
         let mut words = token.split(' ').skip(1);
         let Some(id) = SubjectId::parse(&mut words) else { return };
+        self.is_taking_outcomes = true;
         let delivered = self.take_outcomes(&id, outcomes.clone());
         self.cx.count(Counter::NotificationsDelivered, delivered);
         for state in words.filter_map(Kind::parse) {
             self.take_outcomes(&id.beside(state), outcomes.clone());
+        }
+        self.is_taking_outcomes = false;
+    }
+
+    /// Records the 200s that the host holds back, before this event changes or repeats what those MESSAGEs said.
+    pub(super) fn take_held_outcomes(&mut self, id: &SubjectId) {
+        if self.is_taking_outcomes {
+            return;
+        }
+        let prefix = match id.originator() {
+            Some(_) => id.key(KIND),
+            // A group's state may have gone in the MESSAGE of any alert in that group.
+            None => key_of(&[KIND, id.service.as_str(), id.target.as_str(), ""]),
+        };
+        for held in self.cx.host.take_held(&prefix) {
+            self.on_outcomes(&held.token, held.statuses.iter().copied());
         }
     }
 

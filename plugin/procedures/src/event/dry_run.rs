@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use mcx_contract::system::Level;
+use mcx_contract::{outcomes, state, tokens};
 
 use crate::host::Host;
 
@@ -45,6 +46,30 @@ impl Host for DryRun<'_> {
         found.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
     }
 
+    fn scan_from(&self, prefix: &str, after: Option<&str>, limit: u32) -> Vec<state::Stored> {
+        self.host.scan_from(prefix, after, limit)
+    }
+
+    fn definition(&self, key: &str) -> Option<Vec<u8>> {
+        self.host.definition(key)
+    }
+
+    fn definitions(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
+        self.host.definitions(keys)
+    }
+
+    fn scan_definitions(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
+        self.host.scan_definitions(prefix)
+    }
+
+    fn take_held(&self, prefix: &str) -> Vec<outcomes::Held> {
+        self.host.take_held(prefix)
+    }
+
+    fn wants_notices(&self) -> bool {
+        self.host.wants_notices()
+    }
+
     fn now(&self) -> u64 {
         self.host.now()
     }
@@ -65,7 +90,7 @@ impl Host for DryRun<'_> {
         self.host.count(counter, amount);
     }
 
-    fn verify_token(&self, token: &str) -> Result<Vec<(String, String)>, String> {
+    fn verify_token(&self, token: &str) -> Result<tokens::Verified, String> {
         self.host.verify_token(token)
     }
 }

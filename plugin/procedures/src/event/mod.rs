@@ -7,6 +7,7 @@ pub(crate) mod subject;
 use std::cell::{Cell, RefCell};
 use std::fmt::Arguments;
 
+use mcx_contract::alerts::Notice;
 use mcx_contract::system::Level;
 use mcx_contract::types::{Effect, MediaRequest, Outgoing, Reply, Timer};
 use mcx_wire::charging::Charging;
@@ -33,6 +34,11 @@ pub(crate) struct Context<'a> {
     pub(crate) congested: bool,
     /// The transaction of the request at hand, if the SIP core has given that a charging vector.
     pub(crate) charged: Option<(String, Charging)>,
+    /// `arrival.local-contact` and `arrival.flow` of the request at hand.
+    pub(crate) local_contact: Option<String>,
+    pub(crate) flow: Option<String>,
+    /// A record of ours will know a retransmission of the request at hand, so the host need not keep the response.
+    pub(crate) knows_retransmissions: Cell<bool>,
     /// At most how much has been protected for delivery so far.
     pub(crate) sealed_bytes: Cell<usize>,
     replies: RefCell<Vec<Effect>>,
@@ -44,8 +50,21 @@ pub(crate) struct Context<'a> {
 
 impl<'a> Context<'a> {
     pub(crate) fn new(host: &'a dyn Host, site: Site<'a>) -> Self {
-        let (congested, charged, sealed_bytes, replies, effects, changes, steps) = Default::default();
-        Self { host, site, now: host.now(), congested, charged, sealed_bytes, replies, effects, changes, steps }
+        Self {
+            host,
+            site,
+            now: host.now(),
+            congested: false,
+            charged: None,
+            local_contact: None,
+            flow: None,
+            knows_retransmissions: Cell::new(false),
+            sealed_bytes: Cell::new(0),
+            replies: RefCell::default(),
+            effects: RefCell::default(),
+            changes: RefCell::default(),
+            steps: None,
+        }
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
@@ -106,6 +125,10 @@ impl<'a> Context<'a> {
             charging.pass_on(self.site.settings.host(), &mut outgoing.headers);
         }
         self.effects.borrow_mut().push(Effect::Send(outgoing));
+    }
+
+    pub(crate) fn notify(&self, notice: Notice) {
+        self.effects.borrow_mut().push(Effect::Notify(notice));
     }
 
     pub(crate) fn ask_media(&self, request: MediaRequest) {

@@ -1,13 +1,13 @@
 //! An operator takes charge of an alert, cancels it, or ends a group's emergency.
 
-use mcx_contract::control_room::{AlertId, Objection, Order, Verb};
+use mcx_contract::alerts::AlertId;
+use mcx_contract::operator::{Objection, Order, Verb};
 use mcx_contract::system::Level;
 use mcx_syntax::Uri;
 use mcx_syntax::uri::{SipUri, percent_decode};
 use mcx_wire::Service;
 use mcx_wire::documents::Priority;
 
-use super::views;
 use crate::controlling::{cancellation, group_state};
 use crate::counter::Counter;
 use crate::event::Context;
@@ -26,7 +26,7 @@ const MAX_LISTED: usize = 10;
 pub(crate) fn act(cx: &Context, order: &Order) -> Result<AlertId, Objection> {
     let operator = operator(&order.by, order.reason.as_deref())?;
     let subject = choose(cx, order)?;
-    let id = views::alert_id(&subject);
+    let id = crate::records::views::alert_id(&subject);
     let event = match order.verb {
         Verb::Acknowledge => acknowledge(cx, &subject, &operator),
         Verb::Cancel => cancel(cx, &subject, &operator),

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mcx_contract::control_room::{Alert, Binding, User};
+use mcx_contract::alerts::Alert;
+use mcx_contract::operator::{Binding, User};
 use mcx_syntax::Uri;
 use mcx_syntax::uri::percent_decode;
 use mcx_wire::Service;

@@ -2,7 +2,6 @@
 
 pub(crate) mod actions;
 pub(crate) mod directory;
-pub(crate) mod inspect;
 pub(crate) mod raising;
 pub(crate) mod reconcile;
 pub(crate) mod views;

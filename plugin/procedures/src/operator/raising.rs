@@ -1,6 +1,7 @@
 //! An operator raises an ad hoc alert, as a rule for an area.
 
-use mcx_contract::control_room::{AlertId, AreaOrder, Objection};
+use mcx_contract::alerts::AlertId;
+use mcx_contract::operator::{AreaOrder, Objection};
 use mcx_contract::system::Level;
 use mcx_wire::Service;
 use mcx_wire::location::Position;
@@ -36,7 +37,7 @@ pub(crate) fn raise(cx: &Context, order: &AreaOrder) -> Result<AlertId, Objectio
         alert.trail.0 = Some(Trail { device: None, latest: position.map(|position| (position, cx.now)) });
         alert.acknowledged.0 = Some((audit::Operator { reason: None, ..operator }, cx.now));
         notices::give(cx, &Notice::Raised { alert, is_repeat: false });
-        super::views::alert_id(alert)
+        crate::records::views::alert_id(alert)
     }))
 }
 

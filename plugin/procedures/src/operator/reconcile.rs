@@ -45,9 +45,9 @@ pub(crate) fn run(cx: &Context) {
 
 /// At each reload, and once a day.
 pub(crate) fn warn_of_ending_keys(cx: &Context) {
-    key_review::endings(cx.site, cx.now / SECOND)
-        .iter()
-        .for_each(|line| cx.log(Level::Warning, format_args!("{line}")));
+    for (file, finding) in key_review::endings(cx.site, cx.now / SECOND) {
+        cx.log(Level::Warning, format_args!("{}: {}", file.unwrap_or_default(), finding.cause));
+    }
 }
 
 /// Whether a user who still has bindings or affiliations is disabled or removed.

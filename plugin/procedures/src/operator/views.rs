@@ -1,61 +1,51 @@
-//! Alerts, refusals and notices as a control room sees them.
+//! What stands, who has heard of it, and the site's areas, as a control room sees them.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
-use mcx_contract::control_room::{self, Acknowledgement, AdHoc, Alert, AlertId, Area, Cancellation};
-use mcx_contract::types::Position;
-use mcx_wire::location;
+use mcx_contract::alerts::{Alert, AlertId};
+use mcx_contract::operator::{self, Affiliation, Area, GroupState};
+use mcx_contract::units::Position;
+use mcx_syntax::Uri;
+use mcx_wire::Service;
 
-use super::inspect;
 use crate::event::Context;
-use crate::event::subject::SubjectId;
-use crate::records::criteria::Criteria;
-use crate::records::notices::{Canceller, Notice};
-use crate::records::refusals::{Refusal, Standing};
+use crate::event::subject::{Kind, SubjectId};
+use crate::records::devices::{Reach, Route};
+use crate::records::page::Page;
+use crate::records::recipient::{Interest, NO_KEY, Progress, Recipient};
 use crate::records::subject::Subject;
-use crate::records::subjects;
-use crate::sip::location::Location;
+use crate::records::views::{alert, degrees};
+use crate::records::{roster, subjects};
 use crate::site::areas;
-use crate::stored::decode;
 
-/// For a group's state, the user is who set it.
-pub(super) fn alert_id(Subject { id, begun_by, .. }: &Subject) -> AlertId {
-    let user = id.originator().or(begun_by.as_ref()).map(ToString::to_string).unwrap_or_default();
-    AlertId { service: id.service.to_string(), target: id.target.to_string(), user }
+pub(super) fn ours(cx: &Context) -> impl Iterator<Item = Subject> {
+    subjects::all_standing(cx).into_iter().filter(|subject| !subject.is_partners)
 }
 
-fn alert(cx: &Context, subject: &Subject) -> Option<Alert> {
-    let start = subject.start.as_ref().filter(|_| subject.id.originator().is_some())?;
-    let acknowledged = subject.acknowledged.0.clone();
-    let latest = subject.newest_fix();
-    let own = || start.location.as_ref().and_then(|location| position(cx, &subject.id, location));
-    let selection = subject.selection.0.as_ref();
-    Some(Alert {
-        id: alert_id(subject),
-        is_for_group: subject.is_for_group,
-        raised: subject.since,
-        organisation: start.organisation.clone(),
-        alias: start.alias.clone(),
-        position: latest.map(|(position, _)| degrees(position)).or_else(own),
-        located: latest.map(|(_, time)| time),
-        radius: subject.criteria().and_then(Criteria::radius),
-        ad_hoc: selection.filter(|_| subject.id.is_ad_hoc()).map(|selection| AdHoc {
-            criteria: selection.criteria.text.clone(),
-            areas: selection.criteria.areas().cloned().collect(),
-            reason: selection.reason.clone(),
-            operator: selection.operator.clone(),
-        }),
-        acknowledged: acknowledged.map(|(operator, time)| Acknowledgement {
-            by: operator.name,
-            time,
-            reason: operator.reason,
-        }),
-    })
+pub(crate) fn standing(cx: &Context) -> Vec<Alert> {
+    ours(cx).filter_map(|subject| alert(cx, &subject)).collect()
 }
 
-pub(super) fn degrees(location::Position { latitude, longitude }: location::Position) -> Position {
-    Position { latitude, longitude }
+pub(crate) fn group_states(cx: &Context) -> Vec<GroupState> {
+    let view = |state: Subject| GroupState {
+        service: state.id.service.to_string(),
+        group: state.id.target.to_string(),
+        emergency: state.id.kind == Kind::Emergency,
+        imminent_peril: state.id.kind == Kind::ImminentPeril,
+        user: state.begun_by.map(|user| user.to_string()).unwrap_or_default(),
+        since: state.since,
+    };
+    subjects::standing_states(cx).into_iter().filter(|state| !state.is_partners).map(view).collect()
+}
+
+pub(crate) fn affiliations(cx: &Context) -> Vec<Affiliation> {
+    let all: Vec<_> = roster::all(cx).collect();
+    let view = |records: &[(Service, Uri, Uri)]| Affiliation {
+        service: records[0].0.to_string(),
+        group: records[0].1.to_string(),
+        users: records.iter().map(|(.., user)| user.to_string()).collect(),
+    };
+    all.chunk_by(|one, other| (one.0, &one.1) == (other.0, &other.1)).map(view).collect()
 }
 
 pub(crate) fn areas(cx: &Context) -> Vec<Area> {
@@ -73,62 +63,33 @@ pub(crate) fn areas(cx: &Context) -> Vec<Area> {
     cx.site.all_areas().into_iter().map(view).collect()
 }
 
-/// A console asks several times a second, and parsing each location again would be most of the cost.
-fn position(cx: &Context, id: &SubjectId, location: &Location) -> Option<Position> {
-    let (key, memo) = (format!("position {id}"), cx.site.derived());
-    let kept = memo.get(&key).and_then(|kept| kept.downcast::<(Location, Option<Position>)>().ok());
-    if let Some(kept) = kept.filter(|kept| kept.0 == *location) {
-        return kept.1;
-    }
-    let position = location.position();
-    memo.insert(&key, Rc::new((location.clone(), position)), 2 + location.bytes.len() / 100);
-    position
-}
-
-pub(crate) fn standing(cx: &Context) -> Vec<Alert> {
-    inspect::ours(cx).filter_map(|subject| alert(cx, &subject)).collect()
-}
-
-pub(crate) fn recipients(cx: &Context, id: &AlertId) -> Vec<control_room::Recipient> {
+/// One for each user and address. It is waiting if any client there is.
+pub(crate) fn recipients(cx: &Context, id: &AlertId) -> Vec<operator::Recipient> {
     let id = SubjectId::parse(&mut [&id.service, &id.target, &id.user].map(String::as_str).into_iter());
-    let recipients = id.and_then(|id| subjects::ours(cx, &id)).map(|alert| inspect::recipients(cx, &alert));
-    let view = |mcx_contract::inspect::Recipient { user, address, attempts, waiting }| control_room::Recipient {
-        user,
-        address,
-        attempts,
-        waiting,
+    let Some(alert) = id.and_then(|id| subjects::ours(cx, &id)) else { return Vec::new() };
+    let pages = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
+    let is_listed =
+        |it: &Recipient| it.is_in_audience() || (it.interest == Interest::Witness && it.progress == Progress::Told);
+    let mut views: Vec<_> = pages.filter(is_listed).map(|it| recipient(&it)).collect();
+    views.sort_by_cached_key(|view| (view.user.clone(), view.address.clone(), view.waiting.is_none()));
+    views.dedup_by(|later, first| (&later.user, &later.address) == (&first.user, &first.address));
+    views
+}
+
+fn recipient(Recipient { device, progress, attempts, .. }: &Recipient) -> operator::Recipient {
+    let route = device.route.as_ref().filter(|_| device.reach != Reach::Unbound);
+    let waiting = match (progress, route) {
+        (Progress::Told | Progress::Idle, _) => None,
+        (Progress::Queued(_), _) => Some("in the LMR queue".into()),
+        (Progress::AwaitingReturn, _) => Some("stored by the network (202)".into()),
+        (_, None) => Some("no binding".into()),
+        (Progress::Owed { failure: Some(NO_KEY), .. }, _) => Some("no key".into()),
+        (Progress::Owed { failure: Some(status), .. }, _) if *status != 408 => Some(format!("failed with {status}")),
+        _ => Some("no answer".into()),
     };
-    recipients.into_iter().flatten().map(view).collect()
-}
-
-pub(crate) fn refusal(refusal: Refusal) -> control_room::Refusal {
-    let Refusal { service, sender, standing, target, status, cause, time, position, count } = refusal;
-    control_room::Refusal {
-        service: service.to_string(),
-        user: sender,
-        known: standing == Standing::User,
-        verified: standing != Standing::Unverified,
-        target,
-        status,
-        cause,
-        time,
-        count,
-        position: position.filter(location::Position::is_fix).map(degrees),
-    }
-}
-
-pub(crate) fn notice(cx: &Context, value: &[u8]) -> Option<control_room::Notice> {
-    Some(match decode(cx.host, "notice", value)? {
-        Notice::Raised { alert: subject, is_repeat } => control_room::Notice::Raised((alert(cx, &subject)?, is_repeat)),
-        Notice::Acknowledged(subject) => control_room::Notice::Acknowledged(alert(cx, &subject)?),
-        Notice::Modified(subject) => control_room::Notice::Modified(alert(cx, &subject)?),
-        Notice::Cancelled(subject, canceller) => {
-            let (by, is_by_operator, reason) = match canceller {
-                Canceller::User(user) => (user.to_string(), false, None),
-                Canceller::Operator(operator) => (operator.name, true, operator.reason),
-            };
-            control_room::Notice::Cancelled(Cancellation { alert: alert(cx, &subject)?, by, is_by_operator, reason })
-        }
-        Notice::Refused(refused) => control_room::Notice::Refused(refusal(refused)),
-    })
+    let address = route.map(|route| match route {
+        Route::Sip { uri, .. } | Route::Phone { uri, .. } => uri.to_string(),
+        Route::Radio => "LMR".into(),
+    });
+    operator::Recipient { user: device.user.to_string(), address, attempts: *attempts, waiting }
 }

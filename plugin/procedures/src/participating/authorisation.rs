@@ -19,8 +19,6 @@ use crate::trust::{Caller, Speaker};
 
 const DEFAULT_SECONDS: u64 = 3600;
 pub(super) const MAX_ASSOCIATED: usize = 64;
-/// A host adds this to the claims when `tokens.check-scope` is set.
-const CHECK_SCOPE: &str = "mcx:check-scope";
 
 pub(super) fn back_in_coverage(cx: &Context, service: Service, user: &Uri, identity: &Uri) {
     let device = Returning::At(identity.clone());
@@ -121,10 +119,10 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
 pub(super) fn verify(cx: &Context, info: &Info, identity: &Uri) -> Refusable<(Uri, String)> {
     let service = info.service;
     let named = info.text(Field::ClientId).map(client_id).transpose()?;
-    let user = cx.host.verify_token(info.text(Field::AccessToken).unwrap_or_default()).and_then(|claims| {
-        let claim = |name: &str| claims.iter().find(|(found, _)| found == name).map(|(_, value)| value);
+    let user = cx.host.verify_token(info.text(Field::AccessToken).unwrap_or_default()).and_then(|token| {
+        let claim = |name: &str| token.claims.iter().find(|(found, _)| found == name).map(|(_, value)| value);
         let mut scopes = ["scope", "scp"].into_iter().filter_map(claim).flat_map(|list| list.split(' '));
-        if claim(CHECK_SCOPE).is_some() && !scopes.any(|scope| scope == service.scope()) {
+        if token.check_scope && !scopes.any(|scope| scope == service.scope()) {
             return Err(format!("its scope lacks {}", service.scope()));
         }
         // A token that names a user of some services authorises no other service.

@@ -1,7 +1,7 @@
 //! The audit trail: who raised each alert, who was told, what operators did, and who was refused. It is written with
 //! what it records.
 
-use mcx_contract::control_room::AuditEntry;
+use mcx_contract::operator::AuditEntry;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};

@@ -13,8 +13,6 @@ use crate::sip::incoming::Incoming;
 const LIFETIME: u64 = 128_000;
 /// Any more are left to the host.
 const MOST_KEPT: usize = 32;
-/// Written as expired, it tells the host that the response need not be kept.
-const REPEATABLE_KEY: &str = "repeatable";
 
 /// The same for each copy of one sender's request.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -44,7 +42,7 @@ impl Recent {
         self.0.retain(|(_, time)| cx.now < time + LIFETIME);
         if self.0.len() < MOST_KEPT && record_expires >= cx.now + LIFETIME {
             self.0.push((id, cx.now));
-            cx.put_until(REPEATABLE_KEY, &(), Some(cx.now));
+            cx.knows_retransmissions.set(true);
         }
     }
 }

@@ -31,6 +31,7 @@ pub(crate) mod subjects;
 pub(crate) mod sweep;
 pub(crate) mod uids;
 pub(crate) mod users;
+pub(crate) mod views;
 pub(crate) mod watches;
 
 use mcx_syntax::Uri;

@@ -1,29 +1,27 @@
-//! What the host may pass on to other systems. A notice is no state: it has expired when it is written.
+//! What the host may pass on to other systems.
 
+use mcx_contract::alerts::{self, Cancellation};
 use mcx_syntax::Uri;
-use serde::{Deserialize, Serialize};
 
 use super::audit::Operator;
 use super::refusals::Refusal;
 use super::subject::Subject;
+use super::views;
 use crate::event::Context;
 
-/// It is written with references, and read with values.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Notice<S = Subject> {
+pub(crate) enum Notice<'a> {
     Raised {
-        alert: S,
+        alert: &'a Subject,
         is_repeat: bool,
     },
-    Acknowledged(S),
+    Acknowledged(&'a Subject),
     /// With the alert as it stood.
-    Cancelled(S, Canceller),
+    Cancelled(&'a Subject, Canceller),
     Refused(Refusal),
     /// An ad hoc alert has new criteria.
-    Modified(S),
+    Modified(&'a Subject),
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) enum Canceller {
     User(Uri),
     Operator(Operator),
@@ -38,6 +36,26 @@ impl std::fmt::Display for Canceller {
     }
 }
 
-pub(crate) fn give(cx: &Context, notice: &Notice<&Subject>) {
-    cx.put_until(&format!("notice {}", cx.unique()), notice, Some(cx.now));
+pub(crate) fn give(cx: &Context, notice: &Notice) {
+    if cx.host.wants_notices()
+        && let Some(notice) = view(cx, notice)
+    {
+        cx.notify(notice);
+    }
+}
+
+fn view(cx: &Context, notice: &Notice) -> Option<alerts::Notice> {
+    Some(match notice {
+        Notice::Raised { alert, is_repeat } => alerts::Notice::Raised((views::alert(cx, alert)?, *is_repeat)),
+        Notice::Acknowledged(alert) => alerts::Notice::Acknowledged(views::alert(cx, alert)?),
+        Notice::Modified(alert) => alerts::Notice::Modified(views::alert(cx, alert)?),
+        Notice::Cancelled(alert, canceller) => {
+            let (by, is_by_operator, reason) = match canceller {
+                Canceller::User(user) => (user.to_string(), false, None),
+                Canceller::Operator(operator) => (operator.name.clone(), true, operator.reason.clone()),
+            };
+            alerts::Notice::Cancelled(Cancellation { alert: views::alert(cx, alert)?, by, is_by_operator, reason })
+        }
+        Notice::Refused(refusal) => alerts::Notice::Refused(views::refusal(refusal.clone())),
+    })
 }

@@ -167,7 +167,7 @@ pub(crate) fn reply(cx: &Context, transaction: &str, mut answer: Answer) {
     cx.count(Counter::RequestsRefused, u64::from(answer.status >= 400));
     let to_tag = answer.to_tag.take();
     let response = answer.into_response(cx.site.settings.host());
-    cx.reply(Reply { transaction: transaction.to_owned(), response, to_tag });
+    cx.reply(Reply { transaction: transaction.to_owned(), response, to_tag, cache: !cx.knows_retransmissions.get() });
 }
 
 /// Input that cannot be read.

@@ -4,8 +4,7 @@ use anyhow::Context as _;
 use mcx_contract::types::{self, Outgoing, RequestCopy};
 use mcx_syntax::Uri;
 use mcx_syntax::header::{self, Header, Headers, header};
-use mcx_syntax::route::{FLOW, LOCAL_CONTACT, Routing};
-use mcx_syntax::uri::without_parameter;
+use mcx_syntax::route::Routing;
 use mcx_wire::Body;
 use mcx_wire::charging::Charging;
 use serde::{Deserialize, Serialize};
@@ -38,6 +37,8 @@ pub(crate) struct Circumstances {
     charging: Option<Charging>,
     /// The address of ours at which the other side has reached us, if the host has several.
     contact: Option<String>,
+    /// The host's name for the connection or NAT binding that leads to the remote target (RFC 5626).
+    flow: Option<String>,
 }
 
 /// What our tags begin with. Another mcx behind the same proxy has another.
@@ -82,7 +83,8 @@ impl Dialog {
             is_ours: false,
             circumstances: Circumstances {
                 charging: cx.charging().cloned(),
-                contact: headers.value(LOCAL_CONTACT).filter(|it| Uri::parse(it).is_ok()).map(Into::into),
+                contact: cx.local_contact.clone(),
+                flow: cx.flow.clone(),
             },
         })
     }
@@ -101,7 +103,7 @@ impl Dialog {
             remote_sequence: None,
             first_hop,
             is_ours: true,
-            circumstances: Circumstances { charging: cx.charging().cloned(), contact: None },
+            circumstances: Circumstances { charging: cx.charging().cloned(), contact: None, flow: None },
         }
     }
 
@@ -120,9 +122,10 @@ impl Dialog {
             self.remote_tag = tag(headers, "To");
             self.routes = headers.items("Record-Route").into_iter().rev().collect();
         }
-        // The host notes a flow only in requests.
-        if address(headers, "Contact").is_ok_and(|target| target != without_parameter(&self.remote_target, FLOW)) {
-            self.retarget(headers);
+        // A response names no flow, so the known one stays for as long as the Contact does.
+        if let Some(target) = address(headers, "Contact").ok().filter(|target| *target != self.remote_target) {
+            self.remote_target = target;
+            self.circumstances.flow = None;
         }
     }
 
@@ -130,6 +133,7 @@ impl Dialog {
     pub(crate) fn forget_early(&mut self) {
         (self.remote_tag, self.remote_sequence, self.remote_target) = (None, None, self.remote_uri.clone());
         self.routes.clear();
+        self.circumstances.flow = None;
     }
 
     pub(crate) fn retarget(&mut self, headers: &[Header]) {
@@ -180,8 +184,13 @@ impl Dialog {
 
     /// The CANCEL of the INVITE with this sequence number, which had a To tag only if the dialog `was_confirmed`.
     pub(crate) fn cancellation(&self, token: &str, sequence: u64, was_confirmed: bool) -> Outgoing {
-        let copy =
-            RequestCopy { number: sequence, uri: self.remote_target.clone(), destination: None, insert: Vec::new() };
+        let copy = RequestCopy {
+            number: sequence,
+            uri: self.remote_target.clone(),
+            destination: None,
+            flow: None,
+            insert: Vec::new(),
+        };
         let dialog = types::Dialog {
             to_tag: self.remote_tag.clone().filter(|_| was_confirmed),
             sequence: sequence as u32,
@@ -213,8 +222,9 @@ impl Dialog {
         headers.push(header("Contact", self.contact(cx)));
         self.circumstances.charging.iter().for_each(|charging| charging.pass_on(cx.site.settings.host(), &mut headers));
         let destination = if self.remote_tag.is_some() { Some(routing.hop) } else { self.first_hop.clone() };
+        let flow = self.circumstances.flow.clone().filter(|_| self.routes.is_empty());
         let copy =
-            RequestCopy { number: self.local_sequence.into(), uri: routing.uri, destination, insert: Vec::new() };
+            RequestCopy { number: self.local_sequence.into(), uri: routing.uri, destination, flow, insert: Vec::new() };
         Outgoing {
             dialog: Some(self.identifiers()),
             ..crate::sip::outgoing::single(token, method, &self.local_uri, headers, body, copy)

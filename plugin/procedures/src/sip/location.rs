@@ -1,6 +1,6 @@
 //! The location part of a request.
 
-use mcx_contract::types::Position;
+use mcx_contract::units::Position;
 use mcx_wire::{Body, Part, Service, location};
 use serde::{Deserialize, Serialize};
 

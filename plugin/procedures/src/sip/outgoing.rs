@@ -22,7 +22,7 @@ pub(crate) fn single(
         headers,
         body: Vec::new(),
         insert_at: 0,
-        awaited: true,
+        report_by: None,
         dialog: None,
         copies: vec![copy],
     };
@@ -41,7 +41,13 @@ pub(crate) fn with_parts(mut outgoing: Outgoing, body: &Body, attachments: &[Att
 
 /// The copy for one of a partner's functions.
 pub(crate) fn to_partner(identity: &Uri, partner: &Partner) -> RequestCopy {
-    RequestCopy { number: 0, uri: identity.to_string(), destination: partner.next_hop.clone(), insert: Vec::new() }
+    RequestCopy {
+        number: 0,
+        uri: identity.to_string(),
+        destination: partner.next_hop.clone(),
+        flow: None,
+        insert: Vec::new(),
+    }
 }
 
 /// Who sends a request, and for which service.

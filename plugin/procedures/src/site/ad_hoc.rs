@@ -9,12 +9,12 @@ use mcx_wire::xml::{Element, Fault};
 use super::{GroupDocument, Site, Sourced, define, load};
 
 fn key(Profile { service, user, index, .. }: &Profile) -> String {
-    format!("site ad-hoc {service} {user} {index}")
+    format!("ad-hoc {service} {user} {index}")
 }
 
 /// With no user, it says that the service has some.
 fn list_reader_key(service: Service, user: &str) -> String {
-    format!("site list-reader {service} {user}")
+    format!("list-reader {service} {user}")
 }
 
 pub(super) fn define_permissions(profile: &Profile, root: &Element) -> Result<Vec<Definition>, Fault> {
@@ -36,13 +36,13 @@ impl Site<'_> {
 
     pub(crate) fn has_list_readers(self, service: Service) -> bool {
         *self.cache.list_readers[service as usize]
-            .get_or_init(|| self.host.get(&list_reader_key(service, "")).is_some())
+            .get_or_init(|| self.host.definition(&list_reader_key(service, "")).is_some())
     }
 
     /// For each user, whether any of their profiles lets them be sent the lists of participants.
     pub(crate) fn may_read_lists<'u>(self, service: Service, users: impl Iterator<Item = &'u Uri>) -> Vec<bool> {
         let keys: Vec<_> = users.map(|user| list_reader_key(service, user.as_str())).collect();
-        self.host.get_many(&keys).iter().map(Option::is_some).collect()
+        self.host.definitions(&keys).iter().map(Option::is_some).collect()
     }
 }
 

@@ -9,11 +9,13 @@ use mcx_wire::Service;
 use mcx_wire::xml::Fault;
 use serde::{Deserialize, Serialize};
 
+use super::scan;
+use super::{Remark, warning};
 use super::{Site, define};
-use crate::stored::{decode, scan};
+use crate::stored::decode;
 
-const AREA_PREFIX: &str = "site area ";
-const BORDER_PREFIX: &str = "site border ";
+const AREA_PREFIX: &str = "area ";
+const BORDER_PREFIX: &str = "border ";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Area {
@@ -54,16 +56,18 @@ pub(super) fn read(file: &str, content: &[u8]) -> Option<Reading> {
     Some(Reading { definitions, findings })
 }
 
-pub(super) fn review(site: Site) -> Vec<String> {
+pub(super) fn review(site: Site) -> Vec<Remark> {
     let mut warnings = Vec::new();
     for Border { area, groups, file, .. } in site.borders() {
         if site.tracking().is_none() {
-            warnings
-                .push(format!("{file}: nobody is told of area {area:?}, since the configuration has no [location]"));
+            warnings.push(warning(
+                Some(file),
+                format!("nobody is told of area {area:?}, since the configuration has no [location]"),
+            ));
         }
         let is_known = |name| Service::ALL.into_iter().any(|service| site.group_named(service, name).is_some());
         for group in groups.iter().filter(|name| !is_known(name)) {
-            warnings.push(format!("{file}: area {area:?} names group {group:?}, which has no document"));
+            warnings.push(warning(Some(file), format!("area {area:?} names group {group:?}, which has no document")));
         }
     }
     warnings
@@ -74,7 +78,7 @@ impl<'a> Site<'a> {
         const BYTES_PER_WEIGHT: usize = 200;
         let key = key(AREA_PREFIX, name);
         self.cache.areas.get(&key).unwrap_or_else(|| {
-            let bytes = self.host.get(&key);
+            let bytes = self.host.definition(&key);
             let area = bytes.as_ref().and_then(|bytes| decode(self.host, &key, bytes));
             self.cache.areas.insert(&key, area, 2 + bytes.map_or(0, |bytes| bytes.len() / BYTES_PER_WEIGHT))
         })

@@ -9,6 +9,7 @@ use mcx_wire::xml::{Element, Fault};
 
 use super::protection::{define_response, define_spk, define_switches, define_user};
 use super::settings::Home;
+use super::{Remark, warning};
 use super::{Site, Sourced, ad_hoc, areas, define, group_key, key_review, profiles_prefix, service_config_prefix};
 use crate::stored::decode;
 
@@ -103,26 +104,32 @@ fn define_document(name: &str, root: &Element, warnings: &mut Vec<Fault>) -> Res
     })
 }
 
-pub(crate) fn review(site: Site) -> Vec<String> {
+pub(crate) fn review(site: Site) -> Vec<Remark> {
     let mut warnings = key_review::review(site, site.host.now() / 1000);
     warnings.extend(areas::review(site));
     for service in Service::ALL.into_iter().filter(|service| site.settings.controlling(*service).is_some()) {
         if site.service_config(service).is_none() {
-            warnings.push(format!("{service} has no service configuration document: calls carry no Resource-Priority"));
+            warnings.push(warning(
+                None,
+                format!("{service} has no service configuration document: calls carry no Resource-Priority"),
+            ));
         }
     }
-    for (key, bytes) in site.host.scan("site profile ") {
+    for (key, bytes) in site.host.scan_definitions("profile ") {
         let Some(profile) = decode::<Sourced<Profile>>(site.host, &key, &bytes) else { continue };
         let is_missing = |group| {
             site.settings.group_home(profile.service, group).is_some_and(Home::is_here) && site.group(group).is_none()
         };
         let dedicated = if let Target::Only(group) = &profile.alert_group { Some(group) } else { None };
         for group in dedicated.into_iter().chain(&profile.implicit_groups).filter(|group| is_missing(group)) {
-            warnings.push(format!("{}: it names group {group}, which has no document", profile.file));
+            warnings.push(warning(Some(&profile.file), format!("it names group {group}, which has no document")));
         }
         let aims_nowhere = profile.alert_group == Target::Nobody && profile.alert_user == Target::Nobody;
         if profile.allows(Permission::RaiseAlert) && aims_nowhere {
-            warnings.push(format!("{}: it allows alerts, but has no <EmergencyAlert> entry to aim them", profile.file));
+            warnings.push(warning(
+                Some(&profile.file),
+                "it allows alerts, but has no <EmergencyAlert> entry to aim them".into(),
+            ));
         }
     }
     warnings

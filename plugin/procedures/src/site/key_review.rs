@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, UNIX_EPOCH};
 
+use mcx_contract::site::Finding;
 use mcx_wire::Service;
 
-use super::Site;
 use super::protection::OwnKeys;
+use super::{Remark, Site, warning};
 
 /// Time enough to ask the KMS for the next period, over a weekend too.
 const NOTICE_SECONDS: u64 = 7 * 86_400;
@@ -15,16 +16,17 @@ const NOTICE_SECONDS: u64 = 7 * 86_400;
 const MAX_VALIDATED: usize = 12;
 
 /// `now` is in seconds.
-pub(super) fn review(site: Site, now: u64) -> Vec<String> {
-    [mismatches(site, now), endings(site, now), gaps(site)].concat()
+pub(super) fn review(site: Site, now: u64) -> Vec<Remark> {
+    [mismatches(site, now), endings(site, now), gaps(site).into_iter().map(|cause| warning(None, cause)).collect()]
+        .concat()
 }
 
-/// In the form that `site.review` gives a fault.
-fn fault(OwnKeys { keys, file, line, .. }: &OwnKeys, cause: impl std::fmt::Display) -> String {
-    format!("{file}:{line}: error: the key set of {} for period {} cannot be used: {cause}", keys.user, keys.period)
+fn fault(OwnKeys { keys, file, line, .. }: &OwnKeys, cause: impl std::fmt::Display) -> Remark {
+    let cause = format!("the key set of {} for period {} cannot be used: {cause}", keys.user, keys.period);
+    (Some(file.clone()), Finding { fault: true, line: *line, cause })
 }
 
-fn mismatches(site: Site, now: u64) -> Vec<String> {
+fn mismatches(site: Site, now: u64) -> Vec<Remark> {
     let orphans = site.all_own_keys().iter().filter(|own| site.protection().certificate_of(&own.keys).is_none());
     let orphans = orphans.map(|own| fault(own, format!("no document has the KmsInit of {}", own.keys.kms)));
     let mut nearest: Vec<_> = site.own_keys().collect();
@@ -44,12 +46,12 @@ fn date(seconds: u64) -> String {
 }
 
 /// For each of the server's identities whose keys have run out, or soon will.
-pub(crate) fn endings(site: Site, now: u64) -> Vec<String> {
+pub(crate) fn endings(site: Site, now: u64) -> Vec<Remark> {
     let mut identities = BTreeMap::<_, Vec<(Range<u64>, &OwnKeys)>>::new();
     for (kms, own) in site.own_keys() {
         identities.entry((&own.keys.user, &kms.uri)).or_default().push((kms.span(own.keys.period, now), own));
     }
-    let warning = |((user, kms), mut spans): (_, Vec<(Range<u64>, &OwnKeys)>)| {
+    let ending = |((user, kms), mut spans): (_, Vec<(Range<u64>, &OwnKeys)>)| {
         spans.sort_by_key(|(span, _)| span.start);
         let end = spans.iter().fold(now, |end, (span, _)| if span.contains(&end) { span.end } else { end });
         let (_, last) = spans.iter().rfind(|(span, _)| span.start < end).or(spans.first())?;
@@ -59,9 +61,9 @@ pub(crate) fn endings(site: Site, now: u64) -> Vec<String> {
             format!("the last key period of {user} ends at {}", date(end))
         };
         let advice = format!("no client can upload a key without one, so add a KmsKeyProv from {kms}");
-        (end < now + NOTICE_SECONDS).then(|| format!("{}: {state}; {advice}", last.file))
+        (end < now + NOTICE_SECONDS).then(|| warning(Some(&last.file), format!("{state}; {advice}")))
     };
-    identities.into_iter().filter_map(warning).collect()
+    identities.into_iter().filter_map(ending).collect()
 }
 
 fn gaps(site: Site) -> Vec<String> {

@@ -16,7 +16,7 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use mcx_contract::site::Definition;
+use mcx_contract::site::{Definition, Finding};
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::{Group, Profile, ServiceConfig};
@@ -24,32 +24,32 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::host::Host;
-use crate::stored::{decode, encode, key_of, scan};
+use crate::stored::{decode, encode, key_of};
 use memo::Memo;
 use protection::{OwnKeys, Protection};
 use settings::Settings;
 
-const SETTINGS_KEY: &str = "site settings";
-const PHONES_KEY: &str = "site phones";
+const SETTINGS_KEY: &str = "settings";
+const PHONES_KEY: &str = "phones";
 
 fn group_key(group: &Uri) -> String {
-    format!("site group {group}")
+    format!("group {group}")
 }
 
 fn profiles_prefix(service: Service, user: &Uri) -> String {
-    format!("site profile {service} {user} ")
+    format!("profile {service} {user} ")
 }
 
 fn service_config_prefix(service: Service) -> String {
-    format!("site service {service} ")
+    format!("service {service} ")
 }
 
 fn static_bindings_key(user: &Uri) -> String {
-    format!("site bindings {user}")
+    format!("bindings {user}")
 }
 
 fn static_identity_key(identity: &Uri) -> String {
-    key_of(&["site identity", identity.as_str()])
+    key_of(&["identity", identity.as_str()])
 }
 
 /// Those under which an identity may be stored: its one spelling, and as an earlier writer had it.
@@ -62,7 +62,24 @@ pub(crate) fn spellings(identity: &Uri) -> impl Iterator<Item = Cow<'_, Uri>> {
 fn define(key: String, value: &impl Serialize, subject: String, line: u32) -> Definition {
     // A large site has many, and spare room in each would be much of its memory.
     let exact = |text: String| text.as_str().to_owned();
-    Definition { entry: (exact(key), encode(value).as_slice().to_vec()), subject: exact(subject), line }
+    Definition {
+        key: exact(key),
+        value: encode(value).as_slice().to_vec(),
+        secret: false,
+        subject: exact(subject),
+        line,
+    }
+}
+
+fn define_secret(key: String, value: &impl Serialize, subject: String, line: u32) -> Definition {
+    Definition { secret: true, ..define(key, value, subject, line) }
+}
+
+/// A line of `site.review`, and the document that it concerns.
+pub(crate) type Remark = (Option<String>, Finding);
+
+fn warning(file: Option<&str>, cause: String) -> Remark {
+    (file.map(str::to_owned), Finding { fault: false, line: 0, cause })
 }
 
 /// A document's content and the file that it came from.
@@ -99,7 +116,7 @@ pub(crate) struct StaticBinding {
 /// What the records above have worked out from the state, by key. Each says how it knows that an entry still holds.
 pub(crate) type Derived = Memo<String, Rc<dyn Any>>;
 
-/// What an instance has read of the "site " keys. The host makes a new instance when they change.
+/// What an instance has read of the definitions. The host makes a new instance when they change.
 #[derive(Default)]
 pub(crate) struct Cache {
     settings: OnceCell<Settings>,
@@ -126,13 +143,18 @@ pub(crate) struct Site<'a> {
 }
 
 fn load<T: DeserializeOwned>(host: &dyn Host, key: &str) -> Option<T> {
-    decode(host, key, &host.get(key)?)
+    decode(host, key, &host.definition(key)?)
+}
+
+/// The definitions whose keys have this prefix, but for the damaged ones.
+fn scan<T: DeserializeOwned>(host: &dyn Host, prefix: &str) -> Vec<T> {
+    host.scan_definitions(prefix).iter().filter_map(|(key, bytes)| decode(host, key, bytes)).collect()
 }
 
 /// Traps on damage: without its settings the component would pass every alert by, in silence.
 fn load_settings(host: &dyn Host) -> Settings {
     let read = |bytes: Vec<u8>| decode(host, SETTINGS_KEY, &bytes).expect("the stored settings are damaged: reload");
-    host.get(SETTINGS_KEY).map(read).unwrap_or_default()
+    host.definition(SETTINGS_KEY).map(read).unwrap_or_default()
 }
 
 impl<'a> Site<'a> {
@@ -182,20 +204,20 @@ impl<'a> Site<'a> {
 
     /// Each is decoded in its turn, and none is cached.
     pub(crate) fn all_groups(self) -> impl Iterator<Item = Sourced<Group>> {
-        self.host.scan("site group ").into_iter().filter_map(move |(key, bytes)| decode(self.host, &key, &bytes))
+        self.host.scan_definitions("group ").into_iter().filter_map(move |(key, bytes)| decode(self.host, &key, &bytes))
     }
 
     /// A user comes once for each profile.
     pub(crate) fn users_with_profiles(self) -> impl Iterator<Item = Uri> {
-        self.host.scan("site profile ").into_iter().filter_map(|(key, _)| key.split(' ').nth(3)?.parse().ok())
+        self.host.scan_definitions("profile ").into_iter().filter_map(|(key, _)| key.split(' ').nth(2)?.parse().ok())
     }
 
     /// Each identity of a `[[binding]]`, and its user.
     pub(crate) fn static_identities(self) -> impl Iterator<Item = (Uri, Uri)> {
         let read = move |(key, bytes): (String, Vec<u8>)| {
-            Some((key.split(' ').nth(2)?.parse().ok()?, decode(self.host, &key, &bytes)?))
+            Some((key.split(' ').nth(1)?.parse().ok()?, decode(self.host, &key, &bytes)?))
         };
-        self.host.scan("site identity ").into_iter().filter_map(read)
+        self.host.scan_definitions("identity ").into_iter().filter_map(read)
     }
 
     pub(crate) fn derived(self) -> &'a Derived {

@@ -12,15 +12,15 @@ use mcx_wire::Service;
 use mcx_wire::documents::Protection as ServiceSwitches;
 use serde::{Deserialize, Serialize};
 
+use super::scan;
 use super::settings::Partner;
 use super::{Site, define};
-use crate::stored::{decode, scan};
+use crate::stored::decode;
 
-pub(super) const POLICY_KEY: &str = "site protection";
-const CERTIFICATES: &str = "site kms ";
-/// A host may warn of the file behind any key that begins with "site secret ".
-const KEY_SETS: &str = "site secret key-set ";
-const SPKS: &str = "site secret spk ";
+pub(super) const POLICY_KEY: &str = "protection";
+const CERTIFICATES: &str = "kms ";
+const KEY_SETS: &str = "secret key-set ";
+const SPKS: &str = "secret spk ";
 /// What the key of the SPK that we send under ends with.
 const SENDING: &str = "to send under";
 /// The users are listed in this many parts, so that no event need read them all.
@@ -69,11 +69,11 @@ impl OwnKeys {
 }
 
 fn switches_prefix(service: Service) -> String {
-    format!("site switches {service} ")
+    format!("switches {service} ")
 }
 
 fn users_prefix(bucket: u8) -> String {
-    format!("site user {bucket} ")
+    format!("user {bucket} ")
 }
 
 impl Protection {
@@ -82,14 +82,14 @@ impl Protection {
         let host = site.host;
         let read = |bytes: Vec<u8>| decode(host, POLICY_KEY, &bytes).expect("the stored policy is damaged: reload");
         let (mut spks, mut lost_spks) = (Vec::new(), Vec::new());
-        for (key, bytes) in host.scan(SPKS) {
+        for (key, bytes) in host.scan_definitions(SPKS) {
             match decode(host, &key, &bytes) {
                 Some(spk) => spks.push(spk),
                 None => lost_spks.extend(key[SPKS.len()..].strip_suffix(SENDING).map(|it| it.trim_end().to_owned())),
             }
         }
         Self {
-            policy: host.get(POLICY_KEY).map(read).unwrap_or_default(),
+            policy: host.definition(POLICY_KEY).map(read).unwrap_or_default(),
             certificates: scan(host, CERTIFICATES),
             spks,
             lost_spks,
@@ -145,7 +145,7 @@ impl<'a> Site<'a> {
     /// Those who have a profile, in one of the [`USER_BUCKETS`].
     pub(crate) fn users_in(self, bucket: u8) -> Vec<String> {
         let prefix = users_prefix(bucket);
-        self.host.scan(&prefix).into_iter().map(|(key, _)| key[prefix.len()..].to_owned()).collect()
+        self.host.scan_definitions(&prefix).into_iter().map(|(key, _)| key[prefix.len()..].to_owned()).collect()
     }
 }
 
@@ -165,7 +165,7 @@ pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition>
     });
     let key_sets = response.key_sets.into_iter().enumerate().map(|(index, (keys, line))| {
         let subject = format!("the key set of {}", keys.user);
-        define(
+        super::define_secret(
             format!("{KEY_SETS}{file} {index}"),
             &OwnKeys { keys, file: file.to_owned(), line, receiver: OnceCell::new() },
             subject,
@@ -179,7 +179,12 @@ pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition>
 pub(super) fn define_spk(spk: &Spk, line: u32) -> Vec<Definition> {
     let name = if spk.is_receive_only { format!("{:08x}", u32::from_be_bytes(spk.id.0)) } else { SENDING.into() };
     let for_partner = |domain: &String| {
-        define(format!("{SPKS}{domain} {name}"), &(domain, spk), format!("the SPK {name} of {domain}"), line)
+        super::define_secret(
+            format!("{SPKS}{domain} {name}"),
+            &(domain, spk),
+            format!("the SPK {name} of {domain}"),
+            line,
+        )
     };
     spk.partners.iter().map(for_partner).collect()
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Site, define, load};
 
-const KEY: &str = "site location";
+const KEY: &str = "location";
 const DEFAULT_KEEP_SECONDS: u64 = 600;
 /// By default a position outlasts this many intervals, so that a lost report costs nothing.
 const KEPT_INTERVALS: u64 = 3;

@@ -9,8 +9,8 @@ use mcx_wire::xml::{Element, escape, without_declaration};
 use super::tags::Tag;
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN};
 use crate::Key;
-use crate::cipher::{Cipher, IV_BYTES};
 use crate::octets::from_base64;
+use crate::primitives::IV_BYTES;
 
 pub(super) fn is_marked(tag: &Tag) -> bool {
     tag.is_encrypted_data() || tag.encrypted_mark().is_some() || tag.attributes.iter().any(|it| it.is_encrypted())
@@ -18,7 +18,8 @@ pub(super) fn is_marked(tag: &Tag) -> bool {
 
 /// `tags` are those of `text`.
 pub(super) fn decrypt(text: &str, tags: &[Tag], key: &Key) -> Result<String> {
-    let (cipher, mut out, mut copied) = (key.cipher(), String::with_capacity(text.len()), 0);
+    let mut out = String::with_capacity(text.len());
+    let mut copied = 0;
     let mut replace = |place: &Range<usize>, new: &str| {
         out += &text[std::mem::replace(&mut copied, place.end)..place.start];
         out += new;
@@ -28,7 +29,7 @@ pub(super) fn decrypt(text: &str, tags: &[Tag], key: &Key) -> Result<String> {
         if tag.whole.start < opened_until {
             continue;
         } else if tag.is_encrypted_data() {
-            let plain = open_element(&text[tag.whole.clone()], key, &cipher)?;
+            let plain = open_element(&text[tag.whole.clone()], key)?;
             // 9.3.2: a whole body may be one EncryptedData.
             if index == 0 {
                 return well_formed(plain);
@@ -46,7 +47,7 @@ pub(super) fn decrypt(text: &str, tags: &[Tag], key: &Key) -> Result<String> {
             if mark == Some(&attribute.place) {
                 replace(&attribute.place, "Normal");
             } else if attribute.is_encrypted() {
-                let uri = open_uri(&attribute.value, key, &cipher)?;
+                let uri = open_uri(&attribute.value, key)?;
                 replace(&attribute.place, &escape(&uri).to_string().replace('\'', "&apos;"));
             }
         }
@@ -65,7 +66,7 @@ fn utf_8(plain: Vec<u8>) -> Result<String> {
     String::from_utf8(plain).ok().context("a plaintext is not UTF-8")
 }
 
-fn open_element(text: &str, key: &Key, cipher: &Cipher) -> Result<String> {
+fn open_element(text: &str, key: &Key) -> Result<String> {
     let data = Element::parse(text.as_bytes())?;
     let algorithm = data.find(&["EncryptionMethod"]).and_then(|method| method.attribute("Algorithm"));
     ensure!(algorithm.is_none_or(|named| named == AES_128_GCM), "an element's cipher is not AES-128-GCM");
@@ -73,11 +74,11 @@ fn open_element(text: &str, key: &Key, cipher: &Cipher) -> Result<String> {
     let value = data.find(&["CipherData", "CipherValue"]).context("an EncryptedData has no CipherValue")?;
     let value = from_base64(value.text.as_bytes())?;
     let (iv, sealed) = value.split_at_checked(IV_BYTES).context("a ciphertext is cut short")?;
-    utf_8(cipher.open(iv, sealed)?)
+    utf_8(key.decrypt(iv, sealed)?)
 }
 
 /// 9.3.4.3.
-fn open_uri(uri: &str, key: &Key, cipher: &Cipher) -> Result<String> {
+fn open_uri(uri: &str, key: &Key) -> Result<String> {
     let (_, user) = uri[..uri.len() - URI_DOMAIN.len()].split_once(':').context("an encrypted URI has no scheme")?;
     let parameter = |name: &str| {
         let mut pairs = user.split(';').skip(1).filter_map(|pair| pair.split_once('='));
@@ -88,5 +89,5 @@ fn open_uri(uri: &str, key: &Key, cipher: &Cipher) -> Result<String> {
     key.require_named(parameter("key-id").as_deref())?;
     let iv = from_base64(parameter("iv").context("an encrypted URI has no iv")?.as_bytes())?;
     let sealed = from_base64(percent_decode(user.split(';').next().unwrap_or_default()).as_bytes())?;
-    utf_8(cipher.open(&iv, &sealed)?)
+    utf_8(key.decrypt(&iv, &sealed)?)
 }

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 
 use super::tags::{self, Tag};
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN, XML_ENCRYPTION, XML_SIGNATURE, sensitive};
-use crate::cipher::{Cipher, IV_BYTES};
-use crate::octets::push_base64;
+use crate::octets::{push_base64, write};
+use crate::primitives::IV_BYTES;
 use crate::{Key, Nonces};
 
 /// Each grows to some 450 octets, for each member. A location report with everything has about 20.
@@ -35,7 +35,6 @@ pub(super) struct Stencil {
 
 /// What fills the slots of one copy.
 pub(super) struct Filling<'a> {
-    cipher: Option<Cipher>,
     key: &'a Key,
     nonces: &'a mut Nonces,
     insert: &'a [u8],
@@ -69,7 +68,9 @@ impl Stencil {
                 cutter.skip(&tag.whole);
             } else if tag.encrypted_mark().is_some() {
                 cutter.attributes(tag, encrypts, Some("Normal"));
-                tag.content.iter().for_each(|content| cutter.skip(content));
+                if let Some(content) = &tag.content {
+                    cutter.skip(content);
+                }
             } else if encrypts && sensitive::has_content(tag, &tags[0]) {
                 cutter.element(tag);
                 elements += 1;
@@ -80,11 +81,6 @@ impl Stencil {
         ensure!(elements <= MAX_ELEMENTS, "it has more than the limit of {MAX_ELEMENTS} elements to encrypt");
         cutter.copy_until(text.len());
         Ok(cutter.stencil)
-    }
-
-    /// What it begins with for every key.
-    pub(super) fn start(&self) -> &[u8] {
-        self.pieces.first().map_or(&self.end, |(text, _)| text)
     }
 
     pub(super) fn fill(&self, filling: &mut Filling, out: &mut Vec<u8>) {
@@ -98,7 +94,7 @@ impl Stencil {
 
 impl Cutter<'_> {
     fn write(&mut self, pieces: &[&str]) {
-        pieces.iter().for_each(|piece| self.stencil.end.extend_from_slice(piece.as_bytes()));
+        write(&mut self.stencil.end, pieces);
     }
 
     fn slot(&mut self, slot: Slot) {
@@ -166,16 +162,15 @@ impl Cutter<'_> {
 
 impl<'a> Filling<'a> {
     pub(super) fn new(key: &'a Key, nonces: &'a mut Nonces, insert: &'a [u8]) -> Self {
-        Self { cipher: None, key, nonces, insert, buffer: Vec::with_capacity(256) }
+        Self { key, nonces, insert, buffer: Vec::with_capacity(256) }
     }
 
     /// The IV, the ciphertext and the tag.
-    fn encrypt(&mut self, pieces: &[&[u8]]) -> &[u8] {
+    fn encrypt(&mut self, plain: &[u8]) -> &[u8] {
         let iv = self.nonces.take();
         self.buffer.clear();
         self.buffer.extend_from_slice(&iv);
-        pieces.iter().for_each(|piece| self.buffer.extend_from_slice(piece));
-        self.cipher.get_or_insert_with(|| self.key.cipher()).seal(iv, &mut self.buffer, IV_BYTES);
+        self.buffer.append(&mut self.key.encrypt(&iv, plain));
         &self.buffer
     }
 
@@ -183,10 +178,12 @@ impl<'a> Filling<'a> {
         match slot {
             Slot::KeyName => push_base64(out, &self.key.id().0),
             Slot::Insert => out.extend_from_slice(self.insert),
-            Slot::Element(plain) => push_base64(out, self.encrypt(&[plain])),
-            Slot::ElementAround(before, after) => push_base64(out, self.encrypt(&[before, self.insert, after])),
+            Slot::Element(plain) => push_base64(out, self.encrypt(plain)),
+            Slot::ElementAround(before, after) => {
+                push_base64(out, self.encrypt(&[before, self.insert, after].concat()))
+            }
             Slot::Uri(plain) => {
-                let (iv, sealed) = self.encrypt(&[plain]).split_at(IV_BYTES);
+                let (iv, sealed) = self.encrypt(plain).split_at(IV_BYTES);
                 push_base64(out, sealed);
                 out.extend_from_slice(b";iv=");
                 push_base64(out, iv);

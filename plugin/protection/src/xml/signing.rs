@@ -6,13 +6,12 @@
 use std::sync::LazyLock;
 
 use bergshamra_c14n::C14nMode;
-use hmac::Mac;
 use mcx_wire::xml::DECLARATION;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE};
 use crate::Key;
-use crate::octets::push_base64;
+use crate::octets::{push_base64, write};
 
 /// RFC 2392.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'@').remove(b'.').remove(b'-').remove(b'_');
@@ -36,21 +35,16 @@ impl Reference {
     }
 }
 
-fn write(out: &mut Vec<u8>, pieces: &[&str]) {
-    pieces.iter().for_each(|piece| out.extend_from_slice(piece.as_bytes()));
-}
-
 /// One signature for each part and its digest.
 pub(super) fn sign(key: &Key, parts: &[(&Reference, [u8; 32])], out: &mut Vec<u8>) {
-    let started = key.signer().chain_update(START.as_bytes());
     write(out, &[DECLARATION, "<signatures xmlns=\"urn:3gpp:ns:mcpttSignedDoc:1.0\">"]);
     for (Reference(reference), digest) in parts {
-        write(out, &["<Signature xmlns=\"", XML_SIGNATURE, "\">", &START]);
-        let rest = out.len();
-        write(out, &[reference]);
+        write(out, &["<Signature xmlns=\"", XML_SIGNATURE, "\">"]);
+        let signed_info = out.len();
+        write(out, &[&START, reference]);
         push_base64(out, digest);
         write(out, &["</DigestValue></Reference></SignedInfo>"]);
-        let value = started.clone().chain_update(&out[rest..]).finalize().into_bytes();
+        let value = key.sign(&out[signed_info..]);
         write(out, &["<SignatureValue>"]);
         push_base64(out, &value);
         write(out, &["</SignatureValue><KeyInfo><KeyName>"]);

@@ -6,13 +6,13 @@ use mcx_wire::Body;
 use mcx_wire::body::{MAX_PARTS, unused_boundary};
 use mcx_wire::documents::Switches;
 use mcx_wire::xml::as_utf_8;
-use sha2::{Digest, Sha256};
 
 use super::SIGNATURES_TYPE;
 use super::encryption::{Filling, MAX_ELEMENTS, Stencil};
 use super::signing::{Reference, sign};
 use super::tags::offset_in;
-use crate::{Key, Nonces};
+use crate::octets::write;
+use crate::{Key, Nonces, sha256};
 
 /// A body that is ready to be sealed.
 pub struct Template {
@@ -27,8 +27,8 @@ struct Part {
     /// Its delimiter and its headers.
     head: String,
     stencil: Stencil,
-    /// If it is signed. The hash has taken the start of the stencil.
-    signature: Option<(Reference, Sha256)>,
+    /// If it is signed.
+    signature: Option<Reference>,
 }
 
 impl Template {
@@ -72,8 +72,7 @@ impl Template {
     }
 
     fn add(&mut self, head: &str, stencil: Stencil, id: Option<&str>, is_signed: bool) {
-        let signature =
-            id.filter(|_| is_signed).map(|id| (Reference::to(id), Sha256::new_with_prefix(stencil.start())));
+        let signature = id.filter(|_| is_signed).map(Reference::to);
         self.parts.push(Part { head: format!("--{}\r\n{head}\r\n", self.boundary), stencil, signature });
     }
 
@@ -102,14 +101,13 @@ impl Template {
         let mut filling = Filling::new(key, nonces, insert);
         for Part { head, stencil, signature } in &self.parts {
             out.extend_from_slice(head.as_bytes());
-            let hashed = out.len() + stencil.start().len();
+            let start = out.len();
             stencil.fill(&mut filling, &mut out);
-            if let Some((reference, hash)) = signature {
-                digests.push((reference, hash.clone().chain_update(&out[hashed..]).finalize().into()));
+            if let Some(reference) = signature {
+                digests.push((reference, sha256(&[&out[start..]])));
             }
             out.extend_from_slice(b"\r\n");
         }
-        let write = |out: &mut Vec<u8>, pieces: &[&str]| pieces.iter().for_each(|it| out.extend(it.as_bytes()));
         if self.signs {
             write(&mut out, &["--", &self.boundary, "\r\nContent-Type: ", SIGNATURES_TYPE, "\r\n\r\n"]);
             sign(key, &digests, &mut out);

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use anyhow::{Context, Result, anyhow, ensure};
 use bergshamra_c14n::{C14nMode, canonicalize_doc};
 use bergshamra_xml::{Document, NodeId, NodeSet, uppsala};
-use hmac::Mac;
+use crypto_bigint::CtEq;
 use mcx_syntax::uri::percent_decode;
 use mcx_wire::Part;
 use mcx_wire::body::MAX_PARTS;
@@ -107,7 +107,7 @@ fn signed_info<'a>(signature: Node<'a>, key: &Key) -> Result<Node<'a>> {
             false => NodeSet::tree_without_comments(id, document),
         })?;
     let value = from_base64(signature.required("SignatureValue")?.text().as_bytes())?;
-    let holds = value.len() * 8 == bits && key.signer().chain_update(canonical).verify_truncated_left(&value).is_ok();
+    let holds = value.len() * 8 == bits && key.sign(&canonical)[..value.len()].ct_eq(&value[..]).to_bool();
     ensure!(holds, "a signature is wrong, or was made with another key");
     Ok(info)
 }

@@ -74,7 +74,7 @@ impl Agent {
     async fn step(&mut self) -> Option<Response> {
         let (request, transaction) = match self.endpoint.next().await {
             Incoming::Outcome { outcome, .. } => return Some(outcome.response),
-            Incoming::Request { request, transaction, .. } => (request, transaction),
+            Incoming::Request { request, arrival, .. } => (request, arrival.transaction),
         };
         let message =
             Message { headers: request.headers, body: request.body, ..Message::request(&request.method, &request.uri) };
@@ -138,9 +138,15 @@ impl Agent {
             headers: request.headers,
             body: request.body,
             insert_at: 0,
-            awaited: true,
+            report_by: None,
             dialog: Some(dialog.clone()),
-            copies: vec![RequestCopy { number: 0, uri: uri.clone(), destination: None, insert: Vec::new() }],
+            copies: vec![RequestCopy {
+                number: 0,
+                uri: uri.clone(),
+                destination: None,
+                flow: None,
+                insert: Vec::new(),
+            }],
         };
         let response = self.transact(outgoing.clone()).await;
         let name = SipUri::split(&public).and_then(|uri| uri.user).unwrap_or_default();
