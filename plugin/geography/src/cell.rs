@@ -40,7 +40,8 @@ impl Cell {
     /// Cells that cover a box: those of the first of these levels that needs no more than `most`, else the globe.
     pub fn covering(bounds: Bounds, levels: impl IntoIterator<Item = u8>, most: usize) -> Vec<Self> {
         let at_level = |level: u8| {
-            let (rows, first) = (row(bounds.south, level)..row(bounds.north, level) + 1, column(bounds.west, level));
+            let rows = row(bounds.south, level)..row(bounds.north, level) + 1;
+            let first = column(bounds.west, level);
             let columns = first..(column(bounds.east, level) + 1).min(first + (1 << level));
             let cells = rows.clone().flat_map(|row| columns.clone().map(move |column| Self::new(level, row, column)));
             (rows.len() as i64 * (columns.end - first) <= most as i64).then(|| cells.collect())
@@ -53,6 +54,9 @@ impl Cell {
 impl fmt::Display for Cell {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let digit = |bit: u8| char::from(b'0' + ((self.row >> bit & 1) << 1 | self.column >> bit & 1) as u8);
-        (0..self.level).rev().try_for_each(|bit| formatter.write_char(digit(bit)))
+        for bit in (0..self.level).rev() {
+            formatter.write_char(digit(bit))?;
+        }
+        Ok(())
     }
 }

@@ -35,13 +35,15 @@ pub(crate) fn parts(outline: &LineString, holes: Vec<LineString>) -> Vec<Polygon
 
 /// What a ring encloses on each copy of the world, moved to the one from -180 to 180.
 fn cut(ring: &LineString) -> MultiPolygon {
-    let (whole, mut parts) = (Polygon::new(ring.clone(), Vec::new()), Vec::new());
+    let whole = Polygon::new(ring.clone(), Vec::new());
+    let mut parts = Vec::new();
     let Some(extent) = ring.bounding_rect() else { return MultiPolygon(parts) };
     let turn_of = |longitude: f64| ((longitude + 180.0) / 360.0).floor() as i32;
     for turn in turn_of(extent.min().x)..=turn_of(extent.max().x) {
         let shift = 360.0 * f64::from(turn);
         // The grid is the finer, the smaller the window is.
-        let (west, east) = ((extent.min().x - 1.0).max(shift - 180.0), (extent.max().x + 1.0).min(shift + 180.0));
+        let west = (extent.min().x - 1.0).max(shift - 180.0);
+        let east = (extent.max().x + 1.0).min(shift + 180.0);
         let window = Rect::new((west, extent.min().y - 1.0), (east, extent.max().y + 1.0));
         parts.extend(whole.intersection(&window.to_polygon()).translate(-shift, 0.0));
     }

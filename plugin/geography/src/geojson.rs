@@ -75,11 +75,16 @@ pub fn read(file_name: &str, content: &[u8]) -> Option<Reading> {
     if !is_geojson {
         return None;
     }
-    let (lines, mut layer) = (Lines::new(&text), Layer::default());
+    let lines = Lines::new(&text);
+    let mut layer = Layer::default();
     let line_of = |part: &RawValue| lines.at(part.get().as_ptr().addr() - text.as_ptr().addr());
     for top in tops {
         match top.map(|top| (top, features(top))) {
-            Ok((_, Ok(features))) => features.into_iter().for_each(|it| layer.take(it, line_of(it))),
+            Ok((_, Ok(features))) => {
+                for feature in features {
+                    layer.take(feature, line_of(feature));
+                }
+            }
             Ok((top, Err(error))) => layer.reading.faults.push(Fault { line: line_of(top), cause: error.to_string() }),
             Err(error) => {
                 let cause = format!("it is not JSON: {error}");
@@ -97,7 +102,9 @@ fn without_non_numbers(text: String) -> String {
     if !WORDS.iter().any(|word| text.contains(word)) {
         return text;
     }
-    let (mut json, mut is_in_string, mut is_escaped) = (String::with_capacity(text.len()), false, false);
+    let mut json = String::with_capacity(text.len());
+    let mut is_in_string = false;
+    let mut is_escaped = false;
     for piece in text.split_inclusive('"') {
         if is_in_string {
             json.push_str(piece);
@@ -148,7 +155,8 @@ impl Layer {
             Ok(is_for_alert) => is_for_alert,
             Err(error) => return self.reading.faults.push(finding(&error.to_string())),
         };
-        let (mut repairs, mut remarks) = (Repairs::default(), Vec::new());
+        let mut repairs = Repairs::default();
+        let mut remarks = Vec::new();
         match area(&feature, name, is_for_alert, line, &mut repairs) {
             Ok(Some(area)) => {
                 if !repairs.0.is_empty() {
@@ -263,10 +271,14 @@ fn add(shape: &mut Shape, geometry: &Value, radius: Option<&str>, repairs: &mut 
     match (geometry["type"].as_str(), radius) {
         (Some("Polygon"), _) => add_polygon(shape, coordinates, repairs)?,
         (Some("MultiPolygon"), _) => {
-            list(coordinates)?.iter().try_for_each(|rings| add_polygon(shape, rings, repairs))?;
+            for rings in list(coordinates)? {
+                add_polygon(shape, rings, repairs)?;
+            }
         }
         (Some("GeometryCollection"), _) => {
-            list(&geometry["geometries"])?.iter().try_for_each(|part| add(shape, part, radius, repairs))?;
+            for part in list(&geometry["geometries"])? {
+                add(shape, part, radius, repairs)?;
+            }
         }
         (Some("Point"), Some(radius)) => {
             let metres = radius.parse().ok().filter(|metres: &f64| *metres > 0.0 && metres.is_finite());

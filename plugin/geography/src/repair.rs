@@ -79,7 +79,9 @@ fn enclosed(written: &[Coord], repairs: &mut Repairs) -> MultiPolygon {
 
 /// Each way in which a ring meets itself, at one place where it does.
 fn self_contacts(ring: &LineString) -> Vec<String> {
-    let (mut spike, mut crossing, mut touch) = (None, None, None);
+    let mut spike = None;
+    let mut crossing = None;
+    let mut touch = None;
     for (one, other, contact) in Intersections::<Line>::from_iter(ring.lines()) {
         let are_neighbours = one.end == other.start || other.end == one.start;
         match contact {

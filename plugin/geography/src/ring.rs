@@ -28,7 +28,9 @@ impl From<Ring> for Vec<[f64; 2]> {
 /// whole globe.
 pub(crate) fn in_the_plane(written: &[Coord]) -> LineString {
     let Some(&first) = written.first() else { return LineString::empty() };
-    let (mut corners, mut previous, mut last) = (vec![first], first, first);
+    let mut corners = vec![first];
+    let mut previous = first;
+    let mut last = first;
     for &corner in written.iter().chain([&first]) {
         let step = corner.x - previous.x;
         let step = if step.abs() == 360.0 || step.abs() == 180.0 { step } else { nearest_turn(step, 0.0) };
@@ -36,7 +38,8 @@ pub(crate) fn in_the_plane(written: &[Coord]) -> LineString {
         if next != last {
             corners.push(next);
         }
-        (previous, last) = (corner, next);
+        previous = corner;
+        last = next;
     }
     if first != last {
         // It has gone round the globe, and so encloses the nearer pole.

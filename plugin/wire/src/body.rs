@@ -90,7 +90,9 @@ impl<'a> Body<'a> {
         let boundary = unused_boundary(parts.iter().map(|(_, bytes)| *bytes));
         let mut out = Vec::with_capacity(parts.iter().map(|(_, bytes)| bytes.len() + 100).sum());
         for (head, bytes) in &parts {
-            ["--", &boundary, "\r\nContent-Type: ", head, "\r\n\r\n"].iter().for_each(|it| out.extend(it.as_bytes()));
+            for piece in ["--", &boundary, "\r\nContent-Type: ", head, "\r\n\r\n"] {
+                out.extend(piece.as_bytes());
+            }
             out.extend_from_slice(bytes);
             out.extend_from_slice(b"\r\n");
         }

@@ -28,7 +28,8 @@ impl Charging {
                 .find(|it| it.split_once('=').is_some_and(|(key, _)| key.trim().eq_ignore_ascii_case(name)))
         };
         let icid: Vec<_> = [parameter("icid-value")?].into_iter().chain(parameter("icid-generated-at")).collect();
-        let (origin, functions) = (parameter("orig-ioi").map(str::to_owned), value(FUNCTIONS).map(Into::into));
+        let origin = parameter("orig-ioi").map(str::to_owned);
+        let functions = value(FUNCTIONS).map(Into::into);
         Some(Self { icid: icid.join(";"), origin, functions })
     }
 

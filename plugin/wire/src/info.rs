@@ -43,8 +43,14 @@ pub struct Info {
 impl Info {
     /// An empty body.
     pub fn new(service: Service) -> Self {
-        let (foreign, extensions, outer_extensions) = Default::default();
-        Self { service, values: BTreeMap::new(), foreign, extensions, outer_extensions, key_transport: None }
+        Self {
+            service,
+            values: BTreeMap::new(),
+            foreign: Vec::new(),
+            extensions: Vec::new(),
+            outer_extensions: Vec::new(),
+            key_transport: None,
+        }
     }
 
     /// Reads the first info part of a body, whichever its service.
@@ -81,8 +87,10 @@ impl Info {
         }
         let is_params = layout::has_name(&element.name, name, "-Params");
         if is_own && (is_params || element.is("anyExt")) {
-            let mut children = element.children.into_iter();
-            return children.try_for_each(|child| self.take(child, namespace, in_params || is_params, !is_params));
+            for child in element.children {
+                self.take(child, namespace, in_params || is_params, !is_params)?;
+            }
+            return Ok(());
         }
         let slot = layout::of(service).iter().find(|slot| is_own && layout::has_name(&element.name, name, slot.name));
         if let Some(slot) = slot.filter(|slot| slot.form != Form::Opaque) {
@@ -212,7 +220,9 @@ impl Info {
                 element.write(out, &namespace);
             }
             let Some(value) = self.text(slot.field) else { continue };
-            let (prefix, name, value) = (slot.prefix(service), slot.name, escape(value));
+            let prefix = slot.prefix(service);
+            let name = slot.name;
+            let value = escape(value);
             let Some(kind) = slot.form.wrapper() else {
                 let _ = write!(out, "<{prefix}{name}>{value}</{prefix}{name}>");
                 continue;
@@ -224,7 +234,9 @@ impl Info {
             let _ = write!(out, "{value}");
             out.extend(["</", own, kind, "></", prefix, name, ">"]);
         }
-        self.foreign.iter().for_each(|element| element.write(&mut out, &namespace));
+        for element in &self.foreign {
+            element.write(&mut out, &namespace);
+        }
         write_any_ext(&mut out, extension, &self.extensions, &namespace);
         out.extend(["</", own, "-Params>"]);
         write_any_ext(&mut out, String::new(), &self.outer_extensions, &namespace);
@@ -245,7 +257,9 @@ fn holds_no_field(element: &Element, depth: usize) -> bool {
 }
 
 fn write_any_ext(out: &mut String, mut content: String, elements: &[Element], namespace: &str) {
-    elements.iter().for_each(|element| element.write(&mut content, namespace));
+    for element in elements {
+        element.write(&mut content, namespace);
+    }
     if !content.is_empty() {
         let _ = write!(out, "<anyExt>{content}</anyExt>");
     }

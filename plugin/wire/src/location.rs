@@ -67,7 +67,8 @@ impl Position {
             let element = point.find(&[name, "threebytes"]).or_else(|| point.find(&[name]))?;
             element.text.parse::<i64>().ok().filter(|number| (0..2 * HALF).contains(number))
         };
-        let (latitude, longitude) = (coded("latitude")?, coded("longitude")?);
+        let latitude = coded("latitude")?;
+        let longitude = coded("longitude")?;
         let latitude = if latitude < HALF { latitude } else { HALF - latitude };
         let longitude = if longitude < HALF { longitude } else { longitude - 2 * HALF };
         let degrees = |number: i64, range: f64| (number as f64 * range / HALF as f64 * 1e6).round() / 1e6;

@@ -113,7 +113,8 @@ impl Presence {
 
     /// The document, with the service's namespaces.
     pub fn to_xml(&self, service: Service) -> String {
-        let (prefix, alias_prefix) = (format!("{service}PI10"), format!("{service}PIFA10"));
+        let prefix = format!("{service}PI10");
+        let alias_prefix = format!("{service}PIFA10");
         let mut out = format!("{DECLARATION}<presence xmlns=\"urn:ietf:params:xml:ns:pidf\"");
         if self.topic != Topic::Aliases {
             write_attribute(&mut out, &format!("xmlns:{prefix}"), &service.namespace("PresInfo"));
@@ -142,8 +143,12 @@ fn write_items(out: &mut String, element: &str, attribute: &str, items: &[Item])
     for item in items {
         let _ = write!(out, "<{element}");
         write_attribute(out, attribute, &item.id);
-        item.status.iter().for_each(|status| write_attribute(out, "status", status));
-        item.expires.iter().for_each(|expires| write_attribute(out, "expires", expires));
+        if let Some(status) = &item.status {
+            write_attribute(out, "status", status);
+        }
+        if let Some(expires) = &item.expires {
+            write_attribute(out, "expires", expires);
+        }
         *out += "/>";
     }
 }

@@ -117,7 +117,7 @@ impl Element {
     }
 
     /// The URI in an attribute that it must have.
-    pub fn uri_attribute(&self, name: &str) -> Result<Uri, Fault> {
+    pub(crate) fn uri_attribute(&self, name: &str) -> Result<Uri, Fault> {
         self.uri(self.attribute(name).ok_or_else(|| self.fault(&format!("has no {name} attribute")))?)
     }
 
@@ -144,7 +144,9 @@ impl Element {
             }
         }
         let _ = write!(out, ">{}", escape(&self.text));
-        self.children.iter().for_each(|child| child.write(out, namespace));
+        for child in &self.children {
+            child.write(out, namespace);
+        }
         let _ = write!(out, "</{}>", self.name);
     }
 }

@@ -95,7 +95,7 @@ impl<'a> Part<'a> {
     }
 
     /// Whether it names an encoding that has not been undone.
-    pub fn is_encoded(&self) -> bool {
+    pub(crate) fn is_encoded(&self) -> bool {
         self.header(TRANSFER_ENCODING).or(self.header(CONTENT_ENCODING)).is_some()
     }
 

@@ -45,7 +45,7 @@ enum Identities {
 
 impl Group {
     /// The most members that a group may have.
-    pub const MAX_MEMBERS: usize = 10_000;
+    const MAX_MEMBERS: usize = 10_000;
 
     pub(super) fn read(list: &Element, warnings: &mut Vec<Fault>) -> Result<Self, Fault> {
         let entries = list.all(&["list", "entry"]);
@@ -83,10 +83,16 @@ impl Group {
 
     /// A group that exists only for a time, as far as one member's request needs it. It has no rules.
     pub fn without_document(id: Uri, member: Uri) -> Self {
-        let (preconfigured_only, disabled, emergency_timeout, peril_timeout, members_by_service, rules) =
-            Default::default();
-        let members = vec![member];
-        Self { id, preconfigured_only, disabled, emergency_timeout, peril_timeout, members, members_by_service, rules }
+        Self {
+            id,
+            preconfigured_only: false,
+            disabled: false,
+            emergency_timeout: None,
+            peril_timeout: None,
+            members: vec![member],
+            members_by_service: Default::default(),
+            rules: Vec::new(),
+        }
     }
 
     /// Its members' IDs in a service.
@@ -164,7 +170,8 @@ fn duration(element: &Element) -> Result<Duration, Fault> {
         let mut sum = 0.0;
         for (letter, unit) in units {
             if let Some((count, rest)) = text.split_once(letter) {
-                (sum, text) = (sum + count.parse::<f64>().ok()? * unit, rest);
+                sum += count.parse::<f64>().ok()? * unit;
+                text = rest;
             }
         }
         text.is_empty().then_some(sum)

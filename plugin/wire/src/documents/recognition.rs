@@ -16,7 +16,8 @@ pub fn is_recognised(file_name: &str, content: &[u8]) -> bool {
     // Our names are ASCII, so this will do for UTF-16 too.
     let head = content.iter().take(HEAD_BYTES).filter(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
     let head: String = head.map(|byte| char::from(*byte)).collect();
-    let (is_named, is_markup) = (file_name.to_ascii_lowercase().ends_with(".xml"), head.trim_start().starts_with('<'));
+    let is_named = file_name.to_ascii_lowercase().ends_with(".xml");
+    let is_markup = head.trim_start().starts_with('<');
     if !is_named && !is_markup {
         return false;
     }

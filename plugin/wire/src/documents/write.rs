@@ -57,7 +57,8 @@ impl Profile {
 
     /// The same, with these permissions too.
     pub fn to_xml_allowing(&self, ad_hoc: &[AdHocPermission]) -> String {
-        let (service, user) = (self.service, escape(self.user.as_str()));
+        let service = self.service;
+        let user = escape(self.user.as_str());
         let is_data = service == Service::Mcdata;
         let namespace = if service == Service::Mcptt { "mcptt".into() } else { format!("ns:{service}") };
         let root = format!(
@@ -94,7 +95,8 @@ impl Profile {
     }
 
     fn common(&self) -> String {
-        let (title, is_data) = (self.service.names().title, self.service == Service::Mcdata);
+        let title = self.service.names().title;
+        let is_data = self.service == Service::Mcdata;
         let initiation = |target| nest(&format!("{title}GroupInitiation"), self.entry(target, GROUP_MODES));
         let mut recipient = self.entry(&self.emergency_user, USER_MODES);
         if !recipient.is_empty() {
@@ -140,7 +142,8 @@ impl Profile {
         let (extensions, direct): (Vec<_>, Vec<_>) = self.permissions.iter().filter(applies).partition(is_extension);
         let write = |all: Vec<&Permission>| all.iter().map(|one| leaf(one.element(), "true")).collect::<String>();
         let ad_hoc: String = ad_hoc.iter().map(|one| leaf(one.element(self.service), "true")).collect();
-        let (mut direct, mut extensions) = (write(direct), write(extensions) + &ad_hoc);
+        let mut direct = write(direct);
+        let mut extensions = write(extensions) + &ad_hoc;
         if self.own_alerts_only {
             let place = if has_any_user { &mut direct } else { &mut extensions };
             *place += &leaf(Permission::CancelAnyAlert.element(), "false");

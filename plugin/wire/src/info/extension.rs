@@ -106,7 +106,8 @@ impl Info {
     /// Adds a value, in the form of the service's schema.
     #[must_use]
     pub fn with_extension(mut self, extension: Extension, value: Option<impl ToString>) -> Self {
-        let (service, name) = (self.service, extension.name(self.service));
+        let service = self.service;
+        let name = extension.name(self.service);
         let Some(value) = value.map(|value| value.to_string()) else { return self };
         let element = match extension {
             Extension::AreaGroup if service != Service::Mcdata => {
