@@ -28,7 +28,7 @@ impl<H: Host> Plugin<H> {
 
     /// `operator.group-states`.
     pub fn group_states(&self) -> Vec<GroupState> {
-        self.view(views::group_states)
+        views::group_states(&self.context())
     }
 
     /// `operator.affiliations`.
@@ -38,12 +38,12 @@ impl<H: Host> Plugin<H> {
 
     /// `operator.standing`.
     pub fn standing(&self) -> Vec<Alert> {
-        self.view(views::standing)
+        views::standing(&self.context())
     }
 
     /// `operator.recipients`.
     pub fn recipients(&self, id: &AlertId) -> Vec<Recipient> {
-        self.view(|cx| views::recipients(cx, id))
+        views::recipients(&self.context(), id)
     }
 
     /// `operator.refusals`.
@@ -63,6 +63,6 @@ impl<H: Host> Plugin<H> {
 
     /// `operator.users`.
     pub fn users(&self, text: &str, limit: u32) -> Vec<User> {
-        self.view(|cx| directory::find(cx, text, limit as usize))
+        directory::find(&self.context(), text, limit as usize)
     }
 }

@@ -34,11 +34,10 @@ use mcx_wire::charging::Charging;
 
 use delivery::Delivery;
 use event::Context;
-use event::dry_run::DryRun;
 pub use host::Host;
 use operator::reconcile;
 use participating::location::configuration;
-use records::{arrears, briefings, format_1, page, refusals, uids};
+use records::{arrears, briefings, page, refusals, uids};
 use sip::answer::Answer;
 use sip::incoming::Parsed;
 use sip::inflation;
@@ -58,7 +57,7 @@ pub fn describe() -> Description {
         name: "mcx".into(),
         version: env!("CARGO_PKG_VERSION").into(),
         writes_format: stored::FORMAT.into(),
-        reads_formats: vec![stored::FIRST_FORMAT.into(), stored::FORMAT.into()],
+        reads_formats: (1..=stored::FORMAT.into()).collect(),
         counters: counter::Counter::NAMES.map(str::to_owned).into(),
         classify_reads: precheck::READS.map(str::to_owned).into(),
         longest_deferral: LONGEST_DEFERRAL,
@@ -83,12 +82,6 @@ impl<H: Host> Plugin<H> {
 
     fn context(&self) -> Context<'_> {
         Context::new(&self.host, site::Site::new(&self.host, &self.cache))
-    }
-
-    /// Reading a record of an older format moves it, and these calls must write nothing.
-    fn view<T>(&self, read: impl FnOnce(&Context) -> T) -> T {
-        let host = DryRun::new(&self.host);
-        read(&Context::new(&host, site::Site::new(&self.host, &self.cache)))
     }
 
     /// `site.review`.
@@ -190,8 +183,8 @@ impl<H: Host> Plugin<H> {
     /// `events.migrate`.
     pub fn migrate(&self) -> (bool, Vec<Effect>) {
         let cx = self.context();
-        format_1::upgrade_owed(&cx);
-        (true, cx.take_effects())
+        let is_done = records::migrate::step(&cx);
+        (is_done, cx.take_effects())
     }
 
     /// `events.on-timer`.
@@ -207,7 +200,6 @@ impl<H: Host> Plugin<H> {
             configuration::KIND => configuration::on_timer(&cx, key),
             records::retention::KIND => records::retention::on_timer(&cx),
             uids::KIND if uids::on_timer(&cx) => reconcile::warn_of_ending_keys(&cx),
-            format_1::KIND => _ = format_1::upgrade_key(&cx, key),
             participating::forward::KIND => participating::forward::on_timer(&cx, key),
             participating::owner::KIND => participating::owner::on_timer(&cx, key),
             participating::phones::KIND => participating::phones::on_timer(&cx),
@@ -250,7 +242,7 @@ impl<H: Host> Plugin<H> {
 
     /// `lmr.radio-events`.
     pub fn radio_events(&self, limit: u32) -> Vec<RadioEvent> {
-        self.view(|cx| iwf::queue::pending(cx, limit))
+        iwf::queue::pending(&self.context(), limit)
     }
 
     /// `lmr.acknowledge`.

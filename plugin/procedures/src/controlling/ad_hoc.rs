@@ -112,7 +112,7 @@ pub(crate) fn new_group(cx: &Context, identity: &Uri) -> Uri {
 
 /// A request without a reason leaves the earlier one.
 pub(crate) fn describe(alert: &mut Subject, criteria: Criteria, reason: Option<&str>) {
-    let selection = alert.selection.0.get_or_insert_default();
+    let selection = alert.selection.get_or_insert_default();
     selection.criteria = criteria;
     selection.reason = reason.map(|it| it.chars().take(MAX_REASON_CHARACTERS).collect()).or(selection.reason.take());
 }

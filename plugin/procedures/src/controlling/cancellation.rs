@@ -136,7 +136,7 @@ pub(crate) fn finish(cx: &Context, alert: &Subject, statement: Statement, by: Ca
     let SubjectId { service, target, kind } = &alert.id;
     subjects::update(cx, &alert.id, alert.is_for_group, |subject| subject.finish(cx, statement));
     if let Some(user) = alert.id.originator()
-        && alert.trail.0.is_some()
+        && alert.trail.is_some()
     {
         watches::unmark(cx, &alert.id, user);
     }

@@ -21,7 +21,7 @@ pub(super) fn raise(cx: &Context, alert: &mut Subject, statement: Statement, req
     apply_policy(cx, alert);
     if cx.site.tracking().is_none() && !alert.id.is_ad_hoc() {
         let last_good = earlier.filter(|_| alert.own_fix().is_none());
-        alert.trail.0 = last_good.map(|fix| Trail { device: None, latest: Some(fix) });
+        alert.trail = last_good.map(|fix| Trail { device: None, latest: Some(fix) });
         return;
     }
     let (service, user) = (request.service(), &request.caller);
@@ -32,7 +32,7 @@ pub(super) fn raise(cx: &Context, alert: &mut Subject, statement: Statement, req
     if device.is_some() {
         watches::mark(cx, &alert.id, user, None);
     }
-    alert.trail.0 = Some(Trail { device, latest });
+    alert.trail = Some(Trail { device, latest });
     if let Some((position, _)) = latest.filter(|_| given.is_none()) {
         tell_of(alert, Location::of(service, position));
     }
@@ -50,18 +50,18 @@ fn tell_of(alert: &mut Subject, location: Location) {
 fn apply_policy(cx: &Context, alert: &mut Subject) {
     let criteria = Criteria::of_policy(cx.site);
     if alert.is_for_group && !alert.id.is_ad_hoc() && (alert.criteria().is_some() || !criteria.items.is_empty()) {
-        alert.selection.0.get_or_insert_default().criteria = criteria;
+        alert.selection.get_or_insert_default().criteria = criteria;
     }
 }
 
 /// One of the originator's devices has reported.
 pub(crate) fn follow(cx: &Context, id: &SubjectId, device: &DeviceId, position: Position, location: &Location) {
     let is_theirs = |trail: &Trail| trail.device.as_ref().is_none_or(|own| own.is_same(device));
-    let Some(alert) = subjects::ours(cx, id).filter(|alert| alert.trail.0.as_ref().is_none_or(is_theirs)) else {
+    let Some(alert) = subjects::ours(cx, id).filter(|alert| alert.trail.as_ref().is_none_or(is_theirs)) else {
         return;
     };
     subjects::update(cx, id, alert.is_for_group, |alert| {
-        alert.trail.0 = Some(Trail { device: Some(device.clone()), latest: Some((position, cx.now)) });
+        alert.trail = Some(Trail { device: Some(device.clone()), latest: Some((position, cx.now)) });
         tell_of(alert, location.clone());
     });
     if alert.criteria().and_then(Criteria::radius).is_some() && alert.newest_position() != Some(position) {
@@ -78,7 +78,7 @@ pub(crate) fn review(cx: &Context) {
         subjects::update(cx, &alert.id, alert.is_for_group, |alert| {
             apply_policy(cx, alert);
             let own = alert.own_fix();
-            alert.trail.0.get_or_insert(Trail { device: None, latest: own });
+            alert.trail.get_or_insert(Trail { device: None, latest: own });
         });
     }
 }

@@ -65,7 +65,7 @@ fn with_indicator(subject: &Subject, stands: bool, info: Info) -> Info {
         let info = info.with_extension(Extension::AdHocEmergency, is_ad_hoc_emergency.then_some(stands));
         return info.with(subject.id.kind.indicator(), stands);
     }
-    let reason = subject.selection.0.as_ref().and_then(|selection| selection.reason.as_ref()).filter(|_| stands);
+    let reason = subject.selection.as_ref().and_then(|selection| selection.reason.as_ref()).filter(|_| stands);
     with_criteria(subject, info.with_extension(Extension::AdHocAlert, Some(stands)))
         .with_extension(Extension::Reason, reason)
         .with_optional(Field::Alert, subject.operator().map(|_| stands))

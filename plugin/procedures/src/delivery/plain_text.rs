@@ -21,7 +21,7 @@ pub(super) fn write(subject: &Subject, stands: bool, states: &[(Kind, bool)]) ->
         Some(user) => format!("Alert no longer for you: {}", readable(user)),
         None => headline(&subject.id.kind, stands),
     }];
-    match subject.selection.0.as_ref().filter(|_| subject.id.is_ad_hoc()) {
+    match subject.selection.as_ref().filter(|_| subject.id.is_ad_hoc()) {
         Some(selection) => {
             lines.extend(selection.reason.iter().filter(|_| stands).map(|reason| format!("Reason: {reason}")));
             lines.push(format!("For: {}", selection.criteria.text));

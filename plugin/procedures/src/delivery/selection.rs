@@ -51,7 +51,7 @@ impl Delivery<'_> {
         let cx = self.cx;
         let Some(ledger) = self.ledger(id) else { return };
         let Some(mut matcher) = Matcher::of(cx, &ledger.subject) else { return };
-        let mut sweep = ledger.subject.selection.0.as_ref().map(|selection| selection.sweep).unwrap_or_default();
+        let mut sweep = ledger.subject.selection.as_ref().map(|selection| selection.sweep).unwrap_or_default();
         ask(&mut sweep);
         matcher.is_narrowed = sweep.scope() == Some(Scope::Narrowed);
         let mut turnover = Turnover::default();
@@ -93,7 +93,7 @@ impl Delivery<'_> {
 /// The alert has ended, and nobody is matched any more.
 pub(super) fn unwatch(cx: &Context, ledger: &mut Ledger) {
     let id = &ledger.subject.id;
-    if let Some(selection) = &mut ledger.subject.selection.0 {
+    if let Some(selection) = &mut ledger.subject.selection {
         watches::remove(cx, id, &std::mem::take(&mut selection.watched));
         cx.set_timer(&format!("{KIND} {id}"), None);
         (selection.sweep, ledger.has_changed) = (Sweep::default(), true);
@@ -102,7 +102,7 @@ pub(super) fn unwatch(cx: &Context, ledger: &mut Ledger) {
 
 fn watch(cx: &Context, ledger: &mut Ledger, matcher: &Matcher, sweep: Sweep) {
     let (id, centre) = (ledger.subject.id.clone(), ledger.subject.newest_position());
-    let Some(selection) = &mut ledger.subject.selection.0 else { return };
+    let Some(selection) = &mut ledger.subject.selection else { return };
     let review = review_interval(cx).filter(|_| !matcher.zones.is_empty()).map(|interval| cx.now + interval);
     cx.set_timer(&format!("{KIND} {id}"), sweep.scope().map(|_| cx.now).or(review));
     let watched =

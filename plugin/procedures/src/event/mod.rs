@@ -1,7 +1,6 @@
 //! One event in progress: its time, its typed view of the state, and the effects that it has gathered.
 
 pub(crate) mod change;
-pub(crate) mod dry_run;
 pub(crate) mod subject;
 
 use std::cell::{Cell, RefCell};

@@ -6,17 +6,17 @@ use mcx_wire::{Extension, Field, Service};
 use crate::delivery::{Delivery, Notification};
 use crate::event::Context;
 use crate::records::radio_queue::{self, Content, Entry, Withdrawn};
-use crate::records::{audit, format_1, subjects};
+use crate::records::{audit, subjects};
 use crate::sip::location::Location;
 
 pub(crate) fn pending(cx: &Context, limit: u32) -> Vec<RadioEvent> {
     let mut delivery = Delivery::new(cx);
-    format_1::radio_entries(cx).filter_map(|entry| event(&mut delivery, &entry)).take(limit as usize).collect()
+    radio_queue::entries(cx).filter_map(|entry| event(&mut delivery, &entry)).take(limit as usize).collect()
 }
 
 pub(crate) fn acknowledge(cx: &Context, delivery: &mut Delivery, ids: &[u64]) {
     for &id in ids {
-        if let Some(Entry { content: Content::Subject(subject), user, .. }) = format_1::radio_entry(cx, id) {
+        if let Some(Entry { content: Content::Subject(subject), user, .. }) = radio_queue::entry(cx, id) {
             delivery.acknowledged(&subject, &user, id);
         } else if let Some(Withdrawn { user, subject, stands }) = radio_queue::take_withdrawn(cx, id) {
             let event = audit::Event::of_telling(&subject, stands, || subjects::ours(cx, &subject).is_some());

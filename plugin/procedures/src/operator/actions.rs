@@ -99,7 +99,7 @@ fn choose(cx: &Context, order: &Order) -> Result<Subject, Objection> {
 
 fn acknowledge(cx: &Context, alert: &Subject, operator: &Operator) -> Event {
     subjects::update(cx, &alert.id, alert.is_for_group, |alert| {
-        alert.acknowledged.0 = Some((operator.clone(), cx.now));
+        alert.acknowledged = Some((operator.clone(), cx.now));
         notices::give(cx, &Notice::Acknowledged(alert));
     });
     cx.count(Counter::AlertsAcknowledged, 1);

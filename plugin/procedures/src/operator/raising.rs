@@ -33,9 +33,9 @@ pub(crate) fn raise(cx: &Context, order: &AreaOrder) -> Result<AlertId, Objectio
         let location = position.map(|position| Location::of(service, position));
         alert.raise(cx, Statement { location, ..Statement::new(cx, identity, Some(identity)) });
         ad_hoc::describe(alert, criteria, operator.reason.as_deref());
-        alert.selection.0.iter_mut().for_each(|selection| selection.operator = Some(operator.name.clone()));
-        alert.trail.0 = Some(Trail { device: None, latest: position.map(|position| (position, cx.now)) });
-        alert.acknowledged.0 = Some((audit::Operator { reason: None, ..operator }, cx.now));
+        alert.selection.iter_mut().for_each(|selection| selection.operator = Some(operator.name.clone()));
+        alert.trail = Some(Trail { device: None, latest: position.map(|position| (position, cx.now)) });
+        alert.acknowledged = Some((audit::Operator { reason: None, ..operator }, cx.now));
         notices::give(cx, &Notice::Raised { alert, is_repeat: false });
         crate::records::views::alert_id(alert)
     }))

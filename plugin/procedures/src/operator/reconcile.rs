@@ -15,12 +15,11 @@ use crate::participating::location::configuration;
 use crate::participating::phones;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
-use crate::records::{bindings, format_1, key_holders, parting_keys, retention, roster, subjects, uids, users};
+use crate::records::{bindings, key_holders, parting_keys, retention, roster, subjects, uids, users};
 use crate::site::key_review;
 use crate::trust::Caller;
 
 pub(crate) fn run(cx: &Context) {
-    format_1::upgrade_owed(cx);
     users::review_removals(cx);
     let known = BTreeSet::from_iter(Affiliations::all_users(cx).into_iter().chain(bindings::all_users(cx)));
     let barred: Vec<_> = known.into_iter().filter(|(service, user)| is_newly_barred(cx, *service, user)).collect();
@@ -33,7 +32,6 @@ pub(crate) fn run(cx: &Context) {
     key_holders::review(cx);
     parting_keys::review(cx);
     end_lost_memberships(cx);
-    Affiliations::index_all_aliases(cx);
     phones::review(cx);
     configuration::review(cx);
     trail::review(cx);

@@ -11,7 +11,7 @@ use super::bindings::MAX_CLIENTS;
 use super::{aliases, roster};
 use crate::event::change::{Change, StatusChange};
 use crate::event::{Context, Instant};
-use crate::stored::{decode_or_upgrade, key_of};
+use crate::stored::{decode, key_of};
 
 /// Twice timer F (8.3.2.3).
 const DEAFFILIATING_SECONDS: u64 = 64;
@@ -119,11 +119,13 @@ impl Affiliations {
     }
 
     fn read(cx: &Context, service: Service, user: &Uri, bytes: Option<Vec<u8>>) -> Self {
-        let upgrade = |clients: Vec<Client>| (clients, false);
-        let stored = bytes.and_then(|bytes| decode_or_upgrade(cx.host, &key(service, user), &bytes, upgrade));
-        let (mut clients, had_profile) = stored.unwrap_or_default();
-        clients.iter_mut().for_each(|client| client.groups.retain(|entry| entry.expires > cx.now));
-        let (stored, stored_aliases) = (pairs(&clients), alias_pairs(&clients));
+        let record: Option<(Vec<Client>, bool)> = bytes.and_then(|bytes| decode(cx.host, &key(service, user), &bytes));
+        let (mut clients, had_profile) = record.unwrap_or_default();
+        for client in &mut clients {
+            client.groups.retain(|entry| entry.expires > cx.now);
+        }
+        let stored = pairs(&clients);
+        let stored_aliases = alias_pairs(&clients);
         Self { service, user: user.clone(), stored, stored_aliases, clients, had_profile, has_moved: false }
     }
 
@@ -164,14 +166,6 @@ impl Affiliations {
         }
     }
 
-    /// An earlier release kept no index of aliases.
-    pub(crate) fn index_all_aliases(cx: &Context) {
-        for record in Self::all(cx) {
-            let active = record.stored_aliases.iter().map(|(alias, _)| alias);
-            aliases::index(cx, record.service, &record.user, std::iter::empty(), active);
-        }
-    }
-
     /// For our own groups, the roster reports who has come and gone.
     fn report_partners_groups(&mut self, cx: &Context) {
         let before = std::mem::replace(&mut self.stored, pairs(&self.clients));
@@ -180,8 +174,12 @@ impl Affiliations {
             if cx.site.settings.partner_controls(self.service, group) {
                 let joined = self.stored.difference(&before).filter(|(joined, _)| joined == group);
                 let joined = joined.map(|(_, client)| client.clone()).collect();
-                let (service, group, user) = (self.service, group.clone(), self.user.clone());
-                cx.changed(Change::Affiliation { service, group, user, joined });
+                cx.changed(Change::Affiliation {
+                    service: self.service,
+                    group: group.clone(),
+                    user: self.user.clone(),
+                    joined,
+                });
             }
         }
     }
@@ -250,7 +248,11 @@ impl Affiliations {
     pub(crate) fn settle(&mut self, group: &Uri, mut outcome: impl FnMut(&str, Status) -> Option<Status>) {
         for Client { id, groups, .. } in &mut self.clients {
             groups.retain_mut(|entry| {
-                entry.group != *group || outcome(id, entry.status).map(|status| entry.status = status).is_some()
+                if entry.group == *group {
+                    let Some(status) = outcome(id, entry.status) else { return false };
+                    entry.status = status;
+                }
+                true
             });
         }
     }

@@ -33,7 +33,8 @@ impl Pattern {
 
     /// The users who have activated an alias that it matches.
     pub(crate) fn holders(&self, cx: &Context, service: Service) -> Vec<Uri> {
-        let (prefix, pattern) = (prefix(service), WildMatch::new(&self.0));
+        let prefix = prefix(service);
+        let pattern = WildMatch::new(&self.0);
         let keys = cx.keys(&format!("{prefix}{}", self.0.split(['*', '?']).next().unwrap_or_default()));
         let entries = keys.iter().filter_map(|key| key[prefix.len()..].split_once(' '));
         entries.filter(|(alias, _)| pattern.matches(alias)).filter_map(|(_, user)| user.parse().ok()).collect()
@@ -53,7 +54,12 @@ pub(super) fn index<'a>(
     after: impl Iterator<Item = &'a Uri>,
 ) {
     let key = |alias: &Uri| format!("{}{} {user}", prefix(service), plain(alias.as_str()).replace('\0', "-"));
-    let (before, after): (BTreeSet<_>, BTreeSet<_>) = (before.map(key).collect(), after.map(key).collect());
-    before.difference(&after).for_each(|key| cx.delete(key));
-    after.difference(&before).for_each(|key| cx.put(key, &()));
+    let before: BTreeSet<_> = before.map(key).collect();
+    let after: BTreeSet<_> = after.map(key).collect();
+    for key in before.difference(&after) {
+        cx.delete(key);
+    }
+    for key in after.difference(&before) {
+        cx.put(key, &());
+    }
 }

@@ -1,6 +1,6 @@
 //! The subjects on which a user has yet to be brought up to date, where they are too many for one event.
 //!
-//! Users stand in a few lanes, and each lane has one timer. So however many come back, no other timer waits long.
+//! Users wait in a few queues, and each queue has one timer. So however many come back, no other timer waits long.
 
 use std::collections::BTreeSet;
 
@@ -15,7 +15,7 @@ use crate::event::subject::SubjectId;
 use crate::stored::decode;
 
 pub(crate) const KIND: &str = "arrears";
-const LANES: u16 = 64;
+const QUEUES: u16 = 64;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Arrears {
@@ -27,12 +27,12 @@ pub(crate) struct Arrears {
     pub(crate) returning: BTreeSet<Returning>,
 }
 
-fn lane(user: &Uri) -> String {
-    format!("{KIND} {}", bucket(user) % LANES)
+fn queue(user: &Uri) -> String {
+    format!("{KIND} {}", bucket(user) % QUEUES)
 }
 
 fn key(service: Service, user: &Uri) -> String {
-    format!("{} {service} {user}", lane(user))
+    format!("{} {service} {user}", queue(user))
 }
 
 impl Arrears {
@@ -40,11 +40,13 @@ impl Arrears {
         cx.get(&key(service, user))
     }
 
-    /// The first in the lane of a timer that has fired. The timer is set again while others are waiting.
-    pub(crate) fn take_first(cx: &Context, lane: &str) -> Option<(Service, Uri, Self)> {
-        let waiting = cx.host.scan(&format!("{lane} "));
+    /// The first in the queue of a timer that has fired. The timer is set again while others are waiting.
+    pub(crate) fn take_first(cx: &Context, queue: &str) -> Option<(Service, Uri, Self)> {
+        let waiting = cx.host.scan(&format!("{queue} "));
         let (key, bytes) = waiting.first()?;
-        (waiting.len() > 1).then(|| cx.set_timer(lane, Some(cx.now)));
+        if waiting.len() > 1 {
+            cx.set_timer(queue, Some(cx.now));
+        }
         cx.delete(key);
         let (service, user) = super::named_in(key.strip_prefix(KIND)?.trim_start())?;
         Some((service, user, decode(cx.host, key, bytes)?))
@@ -53,7 +55,7 @@ impl Arrears {
     pub(crate) fn save(&self, cx: &Context, service: Service, user: &Uri) {
         if !(self.standing.is_empty() && self.missed.is_empty()) {
             cx.put(&key(service, user), self);
-            cx.set_timer(&lane(user), Some(cx.now));
+            cx.set_timer(&queue(user), Some(cx.now));
         }
     }
 }

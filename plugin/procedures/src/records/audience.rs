@@ -1,4 +1,4 @@
-//! The devices of a group's affiliated clients. An instance keeps them for as long as a stamp in the state stays.
+//! The devices of a group's affiliated clients. An instance caches them until their stamp leaves the store.
 
 use std::rc::Rc;
 
@@ -14,7 +14,8 @@ const STAMP_SECONDS: u64 = 60;
 
 /// In the order of a subject's recipients, so each user's devices are together.
 pub(crate) fn of(cx: &Context, service: Service, group: &GroupDocument) -> Rc<[Device]> {
-    let (key, memo) = (stamp::key(service, &group.id), cx.site.derived());
+    let key = stamp::key(service, &group.id);
+    let memo = cx.site.derived();
     let stamp = cx.get::<u64>(&key);
     let kept = memo.get(&key).and_then(|kept| kept.downcast::<(u64, Rc<[Device]>)>().ok());
     if let Some(kept) = kept.filter(|kept| Some(kept.0) == stamp) {

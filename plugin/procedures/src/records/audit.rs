@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant, SECOND};
-use crate::stored::{Appended, decode};
+use crate::stored::decode;
 
 /// Enough for any time that a clock will show, so that keys sort by time.
 pub(super) const TIME_DIGITS: u32 = 15;
@@ -45,18 +45,18 @@ impl Event {
     }
 
     fn name(self) -> &'static str {
-        [
-            "raised",
-            "told",
-            "cancelled",
-            "told-cancelled",
-            "acknowledged",
-            "refused",
-            "emergency-ended",
-            "peril-ended",
-            "modified",
-            "told-withdrawn",
-        ][self as usize]
+        match self {
+            Self::Raised => "raised",
+            Self::Told => "told",
+            Self::Cancelled => "cancelled",
+            Self::ToldCancelled => "told-cancelled",
+            Self::Acknowledged => "acknowledged",
+            Self::Refused => "refused",
+            Self::EmergencyEnded => "emergency-ended",
+            Self::PerilEnded => "peril-ended",
+            Self::Modified => "modified",
+            Self::ToldWithdrawn => "told-withdrawn",
+        }
     }
 }
 
@@ -67,17 +67,33 @@ pub(crate) struct Operator {
     pub(crate) reason: Option<String>,
 }
 
+/// Written from `&str` and read into `String`. A URI is stored as its text.
+#[derive(Serialize, Deserialize)]
+struct Record<Text> {
+    time: Instant,
+    event: Event,
+    service: Service,
+    target: Text,
+    originator: Text,
+    users: Vec<Text>,
+    remarks: Option<Remarks>,
+}
+
 #[derive(Default, Serialize, Deserialize)]
 struct Remarks {
     operator: Option<Operator>,
     cause: Option<String>,
-    /// An ad hoc alert's. They hold no position.
-    criteria: Appended<Option<String>>,
+    ad_hoc: Option<AdHoc>,
 }
 
-/// A service, a target and an originator. A URI is stored as its text.
+#[derive(Serialize, Deserialize)]
+struct AdHoc {
+    /// They hold no position.
+    criteria: Option<String>,
+}
+
+/// A service, a target and an originator.
 pub(crate) type About<'a> = (Service, &'a str, &'a str);
-type Stored = (Instant, Event, (Service, String, String), Vec<String>, Appended<Remarks>);
 
 fn time_prefix(time: Instant) -> String {
     format!("audit {time:0width$}", width = TIME_DIGITS as usize)
@@ -100,12 +116,13 @@ pub(super) fn scan_span(cx: &Context, start: Instant, digits: u32) -> Vec<(Strin
     cx.host.scan(&prefix[..prefix.len() - digits as usize])
 }
 
-fn write(cx: &Context, time: Instant, event: Event, about: About, users: Vec<&str>, remarks: Remarks) {
+fn write(cx: &Context, time: Instant, event: Event, about: About, users: Vec<&str>, remarks: Option<Remarks>) {
     let days = cx.site.settings.policy.audit_days;
     if days > 0 && !users.is_empty() {
         let key = format!("{} {} {}", time_prefix(time), event as u8, cx.unique());
         let expires = Some(time.saturating_add(milliseconds(days)));
-        cx.put_until(&key, &(time, event, about, users, Appended(remarks)), expires);
+        let (service, target, originator) = about;
+        cx.put_until(&key, &Record { time, event, service, target, originator, users, remarks }, expires);
     }
 }
 
@@ -113,40 +130,42 @@ fn write(cx: &Context, time: Instant, event: Event, about: About, users: Vec<&st
 pub(crate) fn record(cx: &Context, event: Event, id: &SubjectId, users: Vec<&Uri>) {
     if let Some(originator) = id.originator() {
         let about = (id.service, id.target.as_str(), originator.as_str());
-        write(cx, cx.now, event, about, users.into_iter().map(Uri::as_str).collect(), Remarks::default());
+        write(cx, cx.now, event, about, users.into_iter().map(Uri::as_str).collect(), None);
     }
 }
 
 pub(crate) fn record_action(cx: &Context, event: Event, about: About, operator: &Operator) {
-    write(
-        cx,
-        cx.now,
-        event,
-        about,
-        vec![&operator.name],
-        Remarks { operator: Some(operator.clone()), ..Remarks::default() },
-    );
+    let remarks = Remarks { operator: Some(operator.clone()), ..Remarks::default() };
+    write(cx, cx.now, event, about, vec![&operator.name], Some(remarks));
 }
 
 /// What an ad hoc alert's originator has done, or this operator.
 pub(crate) fn record_criteria(cx: &Context, event: Event, id: &SubjectId, operator: Option<&Operator>, criteria: &str) {
     let about = (id.service, id.target.as_str(), id.kind.name());
-    let remarks = Remarks { operator: operator.cloned(), cause: None, criteria: Appended(Some(criteria.to_owned())) };
-    write(cx, cx.now, event, about, vec![operator.map_or(about.2, |operator| &operator.name)], remarks);
+    let ad_hoc = Some(AdHoc { criteria: Some(criteria.to_owned()) });
+    let remarks = Remarks { operator: operator.cloned(), cause: None, ad_hoc };
+    write(cx, cx.now, event, about, vec![operator.map_or(about.2, |operator| &operator.name)], Some(remarks));
 }
 
 pub(crate) fn record_refusal(cx: &Context, time: Instant, about: About, cause: String) {
-    write(cx, time, Event::Refused, about, vec![about.2], Remarks { cause: Some(cause), ..Remarks::default() });
+    write(cx, time, Event::Refused, about, vec![about.2], Some(Remarks { cause: Some(cause), ..Remarks::default() }));
 }
 
 /// The entries of such a span. After the retention has been shortened, the store holds older ones for a little while.
 fn in_span(cx: &Context, start: Instant, digits: u32, is_wanted: impl Fn(&str) -> bool) -> Vec<AuditEntry> {
-    let mut records = scan_span(cx, start, digits);
-    records.retain(|(key, _)| is_wanted(key) && expiry(cx, key).is_some());
-    records.iter().filter_map(|(key, bytes)| decode(cx.host, key, bytes)).flat_map(entries).collect()
+    let mut found = Vec::new();
+    for (key, mut bytes) in scan_span(cx, start, digits) {
+        if is_wanted(&key) && expiry(cx, &key).is_some() {
+            // The trail is too long to rewrite when its record grows, so a record may end where its last field is None.
+            bytes.push(0);
+            found.extend(decode(cx.host, &key, &bytes).into_iter().flat_map(entries));
+        }
+    }
+    found
 }
 
-fn entries((time, event, (service, target, originator), users, Appended(remarks)): Stored) -> Vec<AuditEntry> {
+fn entries(Record { time, event, service, target, originator, users, remarks }: Record<String>) -> Vec<AuditEntry> {
+    let remarks = remarks.unwrap_or_default();
     let entry = |user| AuditEntry {
         time,
         event: event.name().into(),
@@ -157,7 +176,7 @@ fn entries((time, event, (service, target, originator), users, Appended(remarks)
         operator: remarks.operator.as_ref().map(|operator| operator.name.clone()),
         reason: remarks.operator.as_ref().and_then(|operator| operator.reason.clone()),
         cause: remarks.cause.clone(),
-        criteria: remarks.criteria.0.clone(),
+        criteria: remarks.ad_hoc.as_ref().and_then(|ad_hoc| ad_hoc.criteria.clone()),
     };
     users.into_iter().map(entry).collect()
 }
@@ -181,7 +200,8 @@ pub(crate) fn latest(cx: &Context, end: Instant, limit: usize) -> Vec<AuditEntry
     // Ten years bound the walk under a retention that is meant as for ever.
     let kept = milliseconds(cx.site.settings.policy.audit_days.min(3660));
     // Another node's clock may be a little ahead.
-    let (mut end, mut entries) = (end.min(cx.now + 2 * SECOND), Vec::<AuditEntry>::new());
+    let mut end = end.min(cx.now + 2 * SECOND);
+    let mut entries = Vec::<AuditEntry>::new();
     // Spans grow slowly, so that a busy minute is not read with all of its day.
     let mut longest = 3;
     while entries.len() < limit && end > cx.now.saturating_sub(kept) {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::roster;
 use crate::event::{Context, Instant};
 use crate::site::spellings;
-use crate::stored::{Appended, decode, key_of};
+use crate::stored::{decode, key_of};
 
 /// The most clients that a user may have.
 pub(crate) const MAX_CLIENTS: usize = 32;
@@ -27,12 +27,18 @@ pub(crate) struct Binding {
     pub(crate) profile: Option<u64>,
     /// Of the client's published settings.
     pub(crate) entity_tag: Option<String>,
-    /// What the client's own REGISTER said, if the core has shown us one. It is stored after the rest.
-    #[serde(skip)]
+    /// What the client's own REGISTER said, if the core has shown us one.
     pub(crate) registration: Option<Registration>,
-    /// It is stored after that, and so ends with the binding.
-    #[serde(skip)]
+    /// It ends with the binding.
     pub(crate) csk: Option<Csk>,
+}
+
+/// An entry of the index of public identities.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Identity {
+    pub(super) user: Uri,
+    /// False if no client at this identity has uploaded one.
+    pub(super) may_have_key: bool,
 }
 
 /// What a client's latest upload gave (TS 33.180, 5.4).
@@ -87,12 +93,8 @@ fn identity_key(service: Service, identity: &Uri) -> String {
     key_of(&["identity", service.as_str(), identity.as_str()])
 }
 
-type Stored = (Vec<Binding>, Appended<Vec<Option<Registration>>>, Appended<Vec<Option<Csk>>>);
-
-fn unexpired(cx: &Context, stored: Option<Stored>) -> Vec<Binding> {
-    let (mut bindings, Appended(registrations), Appended(csks)) = stored.unwrap_or_default();
-    bindings.iter_mut().zip(registrations).for_each(|(binding, registration)| binding.registration = registration);
-    bindings.iter_mut().zip(csks).for_each(|(binding, csk)| binding.csk = csk);
+fn unexpired(cx: &Context, stored: Option<Vec<Binding>>) -> Vec<Binding> {
+    let mut bindings = stored.unwrap_or_default();
     bindings.retain(|binding| binding.expires > cx.now);
     bindings
 }
@@ -110,7 +112,9 @@ pub(crate) fn of_each<'a>(cx: &Context, service: Service, users: impl Iterator<I
 /// A client's key, among its user's bindings. One that has no binding of its own has the latest key at its identity.
 pub(crate) fn key_among(bindings: &[Binding], client: &str, identity: Option<&Uri>) -> Option<Rc<Key>> {
     let is_there = |binding: &&Binding| identity.is_none_or(|identity| binding.covers(identity));
-    bindings.iter().find(|binding| binding.csk.is_some())?;
+    if bindings.iter().all(|binding| binding.csk.is_none()) {
+        return None;
+    }
     let own = bindings.iter().find(|binding| binding.client == client && (!client.is_empty() || is_there(binding)));
     let latest = || bindings.iter().filter(is_there).rfind(|binding| binding.csk.is_some());
     own.or_else(latest)?.csk.as_ref().map(|csk| csk.key.clone())
@@ -118,7 +122,9 @@ pub(crate) fn key_among(bindings: &[Binding], client: &str, identity: Option<&Ur
 
 /// The user whom service authorisation has bound to an identity.
 pub(crate) fn authorised_user(cx: &Context, service: Service, identity: &Uri) -> Option<Uri> {
-    spellings(identity).find_map(|spelling| cx.get(&identity_key(service, &spelling)))
+    spellings(identity)
+        .find_map(|spelling| cx.get::<Identity>(&identity_key(service, &spelling)))
+        .map(|entry| entry.user)
 }
 
 /// Whether a client at this identity may have had a key, in a binding that can no longer be read. The index of
@@ -128,10 +134,8 @@ pub(crate) fn has_lost_key(cx: &Context, service: Service, user: &Uri, identity:
         return false;
     }
     let may_have_had_key = |key: String| {
-        let entry = cx.host.get(&key).map(|bytes| decode::<(Uri, Appended<Option<bool>>)>(cx.host, &key, &bytes));
-        entry.is_some_and(|entry| {
-            entry.is_none_or(|(owner, Appended(has_key))| owner == *user && has_key != Some(false))
-        })
+        let Some(bytes) = cx.host.get(&key) else { return false };
+        decode::<Identity>(cx.host, &key, &bytes).is_none_or(|entry| entry.user == *user && entry.may_have_key)
     };
     spellings(identity).map(|spelling| identity_key(service, &spelling)).any(may_have_had_key)
         && !of(cx, service, user).iter().any(|binding| binding.covers(identity))
@@ -146,23 +150,29 @@ pub(crate) fn update(
 ) -> Vec<Binding> {
     let mut bindings = of(cx, service, user);
     let before: Vec<_> = bindings.iter().flat_map(Binding::identities).cloned().collect();
-    before.iter().flat_map(spellings).for_each(|spelling| cx.delete(&identity_key(service, &spelling)));
+    for spelling in before.iter().flat_map(spellings) {
+        cx.delete(&identity_key(service, &spelling));
+    }
     change(&mut bindings);
     let displaced = before
         .iter()
         .chain(bindings.iter().flat_map(Binding::identities))
         .filter_map(|identity| cx.site.static_user(identity));
-    displaced.chain([user.clone()]).for_each(|user| roster::void_audiences(cx, service, &user));
+    for user in displaced.chain([user.clone()]) {
+        roster::void_audiences(cx, service, &user);
+    }
     bindings.drain(..bindings.len().saturating_sub(MAX_CLIENTS));
     for identity in bindings.iter().flat_map(Binding::identities) {
         let expires = bindings.iter().filter(|binding| binding.covers(identity)).map(|binding| binding.expires).max();
-        let has_key = bindings.iter().any(|binding| binding.covers(identity) && binding.csk.is_some());
-        cx.put_until(&identity_key(service, &identity.as_identity()), &(user, Appended(Some(has_key))), expires);
+        let may_have_key = bindings.iter().any(|binding| binding.covers(identity) && binding.csk.is_some());
+        cx.put_until(
+            &identity_key(service, &identity.as_identity()),
+            &Identity { user: user.clone(), may_have_key },
+            expires,
+        );
     }
-    let registrations = Appended(bindings.iter().map(|binding| &binding.registration).collect::<Vec<_>>());
-    let csks = Appended(bindings.iter().map(|binding| &binding.csk).collect::<Vec<_>>());
     match bindings.iter().map(|binding| binding.expires).max() {
-        Some(expires) => cx.put_until(&key(service, user), &(&bindings, registrations, csks), Some(expires)),
+        Some(expires) => cx.put_until(&key(service, user), &bindings, Some(expires)),
         None => cx.delete(&key(service, user)),
     }
     bindings
@@ -185,7 +195,9 @@ pub(crate) fn has_any(cx: &Context, service: Service, user: &Uri) -> bool {
 
 /// Each identity that service authorisation has bound, and its user.
 pub(crate) fn all_identities(cx: &Context) -> impl Iterator<Item = (Uri, Uri)> {
-    let read = |(key, bytes): (String, Vec<u8>)| Some((super::named_in(&key)?.1, decode(cx.host, &key, &bytes)?));
+    let read = |(key, bytes): (String, Vec<u8>)| {
+        Some((super::named_in(&key)?.1, decode::<Identity>(cx.host, &key, &bytes)?.user))
+    };
     cx.host.scan("identity ").into_iter().filter_map(read)
 }
 

@@ -1,5 +1,5 @@
 //! What one device alone is told: its location configuration, its areas, and the news of an ad hoc alert that is not
-//! the alert itself. As with a subject, only the newest state is kept, and the device is owed the difference.
+//! the alert itself. As with a subject, only the newest state is kept, and each MESSAGE is written from that when it leaves.
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;
@@ -94,16 +94,22 @@ impl Briefings {
         format!("{KIND} {} {}", self.service, self.user)
     }
 
-    /// Made if need be. A new one is owed nothing yet.
+    /// Made if need be. Nothing is pending for a new one.
     pub(crate) fn of(&mut self, device: &DeviceId, topic: Topic) -> &mut Briefing {
-        let index =
-            self.all.iter().position(|it| it.topic == topic && it.device.is_same(device)).unwrap_or_else(|| {
-                let (user, client, key) = (self.user.clone(), device.client.clone(), Default::default());
-                let unlocated = Device { bucket: bucket(&user), user, client, route: None, reach: Reach::Unbound, key };
-                let (device, recipient) = (device.clone(), Recipient::new(unlocated, Interest::Witness));
-                self.all.push(Briefing { topic, device, recipient, areas: Vec::new(), triggers: None });
-                self.all.len() - 1
-            });
+        let known = self.all.iter().position(|it| it.topic == topic && it.device.is_same(device));
+        let index = known.unwrap_or(self.all.len());
+        if known.is_none() {
+            let unlocated = Device {
+                bucket: bucket(&self.user),
+                user: self.user.clone(),
+                client: device.client.clone(),
+                route: None,
+                reach: Reach::Unbound,
+                key: Default::default(),
+            };
+            let recipient = Recipient::new(unlocated, Interest::Witness);
+            self.all.push(Briefing { topic, device: device.clone(), recipient, areas: Vec::new(), triggers: None });
+        }
         self.all[index].device = device.clone();
         &mut self.all[index]
     }

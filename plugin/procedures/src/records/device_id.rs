@@ -32,9 +32,10 @@ impl DeviceId {
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        match self.client.is_empty() || other.client.is_empty() {
-            true => self.address == other.address,
-            false => self.client == other.client,
+        if self.client.is_empty() || other.client.is_empty() {
+            self.address == other.address
+        } else {
+            self.client == other.client
         }
     }
 

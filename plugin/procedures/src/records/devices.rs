@@ -45,7 +45,7 @@ pub(crate) struct Device {
     pub(crate) client: String,
     pub(crate) route: Option<Route>,
     pub(crate) reach: Reach,
-    /// Its key, once that has been looked up. Only its binding stores one.
+    /// A cache of its key, for this event. Only its binding stores one.
     #[serde(skip)]
     pub(crate) key: OnceCell<Keying>,
 }
@@ -256,8 +256,9 @@ impl<'a> Directory<'a> {
     }
 
     fn device(&self, client: &str, route: Option<Route>, reach: Reach) -> Device {
-        let (user, client) = (self.user.clone(), client.to_owned());
-        let device = Device { bucket: bucket(&user), user, client, route, reach, key: OnceCell::new() };
+        let user = self.user.clone();
+        let device =
+            Device { bucket: bucket(&user), user, client: client.to_owned(), route, reach, key: OnceCell::new() };
         // A stored recipient keeps its last address, and its key then depends on that.
         if device.route.is_some() {
             device.key.get_or_init(|| device.keying_among(self.cx, self.service, &self.authorised));

@@ -1,4 +1,4 @@
-//! What is stored: each record's key, its stored form, and its older forms.
+//! What is stored: each record's key and its stored form. Older forms are in `migrate/`.
 
 pub(crate) mod affiliations;
 mod aliases;
@@ -12,9 +12,9 @@ pub(crate) mod copies;
 pub(crate) mod criteria;
 pub(crate) mod device_id;
 pub(crate) mod devices;
-pub(crate) mod format_1;
 pub(crate) mod forwarded;
 pub(crate) mod key_holders;
+pub(crate) mod migrate;
 pub(crate) mod notices;
 pub(crate) mod page;
 pub(crate) mod participants;

@@ -54,14 +54,9 @@ pub(crate) fn number_of(bucket: u16, pages: u32) -> u32 {
     (u32::from(bucket) * pages) >> 16
 }
 
-fn owed_prefix(service: Service, user: &Uri) -> String {
-    key_of(&["owed", service.as_str(), user.as_str(), ""])
-}
-
-/// What a user has missed: "subject" and an ID, or a key of format 1.
-pub(super) fn owed_to(cx: &Context, service: Service, user: &Uri) -> Vec<String> {
-    let prefix = owed_prefix(service, user);
-    cx.keys(&prefix).iter().map(|key| key[prefix.len()..].to_owned()).collect()
+/// Of the keys that list the subjects on which a user lags. Each goes on with a subject's ID.
+pub(super) fn lagging_prefix(service: Service, user: &Uri) -> String {
+    key_of(&["owed", service.as_str(), user.as_str(), "subject", ""])
 }
 
 /// How many pages a subject has, and how many of them are stored.
@@ -136,7 +131,8 @@ impl Page {
     pub(crate) fn keep(mut self, cx: &Context, key: String) {
         if self.is_stored() {
             for recipient in &mut self.recipients {
-                (recipient.is_located, recipient.device.key) = Default::default();
+                recipient.is_located = false;
+                recipient.device.key.take();
             }
             let weight = 3 * self.recipients.len();
             cx.site.decoded().insert(&key, Rc::new(self), weight);
@@ -157,9 +153,13 @@ impl Pointers {
 
     /// Makes the stored records, which are `before`, these.
     pub(crate) fn save(&self, cx: &Context, id: &SubjectId, before: &Self) {
-        let owed_key = |user| format!("{}subject {id}", owed_prefix(id.service, user));
-        before.lagging.difference(&self.lagging).for_each(|user| cx.delete(&owed_key(user)));
-        self.lagging.difference(&before.lagging).for_each(|user| cx.put(&owed_key(user), &()));
+        let key = |user| format!("{}{id}", lagging_prefix(id.service, user));
+        for user in before.lagging.difference(&self.lagging) {
+            cx.delete(&key(user));
+        }
+        for user in self.lagging.difference(&before.lagging) {
+            cx.put(&key(user), &());
+        }
         for (entry, stands) in before.queued.iter().filter(|(entry, _)| !self.queued.contains_key(entry)) {
             radio_queue::withdraw(cx, *entry, *stands);
         }

@@ -31,7 +31,7 @@ pub(crate) fn all(cx: &Context, alert: &Subject) -> Vec<Recipient> {
     on_pages(cx, alert, 0..alert.pages)
 }
 
-/// The same for the lists, which are too short for all of a vast alert's: its first pages, and the originator's.
+/// The same for the lists, which are too short for all of a paged alert's: its first pages, and the originator's.
 pub(crate) fn listed(cx: &Context, alert: &Subject) -> Vec<Recipient> {
     let own = alert.id.originator().map(|user| page::number_of(bucket(user), alert.pages));
     on_pages(cx, alert, (0..alert.pages).filter(|it| *it as usize * page::SIZE < sweep::STEP || Some(*it) == own))

@@ -12,7 +12,7 @@ use super::device_id::DeviceId;
 use super::devices::{Device, Directory, Keying, bucket_of_text};
 use super::users;
 use crate::event::{Context, Instant, SECOND};
-use crate::stored::{Appended, decode};
+use crate::stored::decode;
 
 const USER_KIND: &str = "positions";
 const PLACE_KIND: &str = "place";
@@ -43,12 +43,12 @@ pub(crate) struct Positions<'a> {
     pub(crate) fixes: Vec<Fix>,
 }
 
-/// An entry of the index by place. It has the ways to the device, so that an alert need look nothing up.
+/// An entry of the index by place. It has the routes to the device, so that an alert need look nothing up.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Sighting {
     position: Position,
     pub(crate) time: Instant,
-    /// When `devices` was worked out. A later reload may have changed the ways.
+    /// When `devices` was worked out. A later reload may have changed the routes.
     pub(crate) written: Instant,
     has_keys: bool,
     /// The clients at its address. Never empty.
@@ -60,8 +60,8 @@ pub(crate) struct Sighting {
 pub(crate) struct Reload {
     pub(crate) time: Instant,
     pub(crate) triggers: Triggers,
-    /// How long positions are kept, in milliseconds. 0 if that was not noted.
-    pub(crate) keep: Appended<u64>,
+    /// How long positions are kept, in milliseconds.
+    pub(crate) keep: u64,
 }
 
 impl Reload {
@@ -120,9 +120,13 @@ impl<'a> Positions<'a> {
         let stamp = stamp.filter(|stamp| *stamp <= cx.now + LONGEST_LEAD);
         let stamp = stamp.map(|stamp| stamp.min(cx.now)).or(earlier.first().and_then(|fix| fix.stamp));
         let mut reports = earlier.first_mut().map(|fix| std::mem::take(&mut fix.reports)).unwrap_or_default();
-        report.into_iter().for_each(|id| reports.add(cx, id, expiry(cx, cx.now)));
+        if let Some(id) = report {
+            reports.add(cx, id, expiry(cx, cx.now));
+        }
         earlier.extend(self.fixes.drain(..self.fixes.len().saturating_sub(MAX_CLIENTS - 1)));
-        earlier.iter().for_each(|fix| cx.delete(&self.place_key(fix)));
+        for fix in &earlier {
+            cx.delete(&self.place_key(fix));
+        }
         self.fixes.push(Fix { position, device: device.clone(), time: cx.now, stamp, reports });
         self.save(cx);
         self.index(cx, &self.fixes[self.fixes.len() - 1..], false);
@@ -131,8 +135,12 @@ impl<'a> Positions<'a> {
 
     pub(crate) fn forget(&mut self, cx: &Context, is_meant: impl Fn(&DeviceId) -> bool) {
         let gone: Vec<_> = self.fixes.extract_if(.., |fix| is_meant(&fix.device)).collect();
-        gone.iter().for_each(|fix| cx.delete(&self.place_key(fix)));
-        (!gone.is_empty()).then(|| self.save(cx));
+        for fix in &gone {
+            cx.delete(&self.place_key(fix));
+        }
+        if !gone.is_empty() {
+            self.save(cx);
+        }
     }
 
     fn save(&self, cx: &Context) {
@@ -142,9 +150,11 @@ impl<'a> Positions<'a> {
         }
     }
 
-    /// The ways to the user have changed.
+    /// The routes to the user have changed.
     pub(crate) fn index_again(&self, cx: &Context) {
-        (!self.fixes.is_empty()).then(|| self.index(cx, &self.fixes, users::is_barred(cx, self.service, self.user)));
+        if !self.fixes.is_empty() {
+            self.index(cx, &self.fixes, users::is_barred(cx, self.service, self.user));
+        }
     }
 
     fn index(&self, cx: &Context, fixes: &[Fix], is_barred: bool) {
@@ -178,11 +188,11 @@ pub(crate) struct Glimpse {
 impl Glimpse {
     pub(crate) fn read(&self, cx: &Context) -> Option<Sighting> {
         let sighting = decode::<Sighting>(cx.host, &self.key, &self.bytes)?;
-        sighting
-            .devices
-            .iter()
-            .filter(|_| !sighting.has_keys)
-            .for_each(|device| _ = device.key.get_or_init(|| Keying::None));
+        if !sighting.has_keys {
+            for device in &sighting.devices {
+                device.key.get_or_init(|| Keying::None);
+            }
+        }
         Some(sighting).filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty())
     }
 }
@@ -199,7 +209,7 @@ pub(crate) fn within(
         for (key, bytes) in cx.host.scan(&format!("{PLACE_KIND} {service} {cell}")) {
             // A sighting begins with its position.
             let is_in = decode(cx.host, &key, &bytes).is_some_and(|it| bounds.contains(it) && is_wanted(it));
-            if let Some(user) = is_in.then(|| key.split(' ').nth(3)).flatten() {
+            if is_in && let Some(user) = key.split(' ').nth(3) {
                 found.push(Glimpse { bucket: bucket_of_text(user), key, bytes });
             }
         }
@@ -227,6 +237,10 @@ pub(crate) fn apply_retention(cx: &Context, service: Service, user: &Uri) {
 }
 
 pub(crate) fn forget_all(cx: &Context) {
-    [USER_KIND, PLACE_KIND].iter().flat_map(|kind| cx.keys(&format!("{kind} "))).for_each(|key| cx.delete(&key));
+    for kind in [USER_KIND, PLACE_KIND] {
+        for key in cx.keys(&format!("{kind} ")) {
+            cx.delete(&key);
+        }
+    }
     cx.delete(RELOAD_KEY);
 }

@@ -1,17 +1,16 @@
-//! The LMR queue. An entry stays until a gateway acknowledges it, or the radio is owed something else.
+//! The LMR queue. An entry stays until a gateway acknowledges it, or the radio must be told something else.
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use serde::{Deserialize, Serialize};
 
-use super::subject::retry_deadline;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant, SECOND};
 use crate::sip::answer::Answer;
 use crate::stored::decode;
 
 const LAST_ID_KEY: &str = "radio-last";
-pub(super) const PREFIX: &str = "radio ";
+const PREFIX: &str = "radio ";
 /// How long after its withdrawal an entry can still be acknowledged.
 const WITHDRAWN_LIFETIME: u64 = 3600 * SECOND;
 
@@ -25,7 +24,7 @@ pub(crate) struct Entry {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Content {
-    /// Whatever the radio is owed on this subject when the gateway reads it.
+    /// Whatever is pending for the radio on this subject when the gateway reads it.
     Subject(SubjectId),
     Refusal {
         service: Service,
@@ -51,6 +50,15 @@ pub(super) fn key(id: u64) -> String {
     format!("{PREFIX}{id:020}")
 }
 
+/// Oldest first. Each is decoded in its turn.
+pub(crate) fn entries(cx: &Context) -> impl Iterator<Item = Entry> {
+    cx.host.scan(PREFIX).into_iter().filter_map(|(key, bytes)| decode(cx.host, &key, &bytes))
+}
+
+pub(crate) fn entry(cx: &Context, id: u64) -> Option<Entry> {
+    cx.get(&key(id))
+}
+
 fn next_id(cx: &Context) -> u64 {
     // IDs are never used again, and the clock is above any count that may have been lost.
     let last = cx.host.get(LAST_ID_KEY).map_or(0, |bytes| decode(cx.host, LAST_ID_KEY, &bytes).unwrap_or(cx.now));
@@ -70,13 +78,14 @@ pub(crate) fn push_subject(cx: &Context, user: &Uri, subject: &SubjectId) -> u64
 
 pub(crate) fn push_refusal(cx: &Context, service: Service, user: &Uri, group: &Uri, answer: &Answer) {
     let cause = format!("{} {}", answer.status, answer.cause());
-    push(cx, user, Content::Refusal { service, group: group.clone(), cause }, Some(retry_deadline(cx)));
+    let expires = cx.after_seconds(cx.site.settings.policy.cancellation_retry_seconds);
+    push(cx, user, Content::Refusal { service, group: group.clone(), cause }, Some(expires));
 }
 
-/// The radio is no longer owed the entry. `stands` is what it said of its subject, unless it was a receipt.
+/// The entry is no longer true. `stands` is what it said of its subject, unless it was a receipt.
 pub(super) fn withdraw(cx: &Context, id: u64, stands: Option<bool>) {
     if let Some(stands) = stands
-        && let Some(Entry { user, content: Content::Subject(subject), .. }) = cx.get(&key(id))
+        && let Some(Entry { user, content: Content::Subject(subject), .. }) = entry(cx, id)
     {
         cx.put_until(&withdrawn_key(id), &Withdrawn { user, subject, stands }, Some(cx.now + WITHDRAWN_LIFETIME));
     }

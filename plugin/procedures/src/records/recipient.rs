@@ -1,4 +1,4 @@
-//! One device's part in a subject: what it may be showing, what it is owed, and how far that has got.
+//! One device's part in a subject: what it may be showing, what it must be told, and how far that has got.
 
 use serde::{Deserialize, Serialize};
 
@@ -26,7 +26,7 @@ pub(crate) struct Recipient {
     pub(crate) progress: Progress,
     /// It has been sent the start, or has asked for it, and has not confirmed the end.
     pub(crate) may_show: bool,
-    /// Since it was last owed something new.
+    /// Since it last had something new to hear.
     pub(crate) attempts: u32,
     pub(crate) open: Vec<Transaction>,
     /// Its route was looked up in this event.
@@ -55,7 +55,7 @@ pub(crate) enum Interest {
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Progress {
-    /// Nothing is owed.
+    /// Nothing is to be sent.
     Idle,
     /// To be sent, or sent again, at `due`. `failure` is the latest status that was not a 2xx.
     Owed {
@@ -90,9 +90,9 @@ pub(crate) struct Transaction {
 pub(crate) enum Relevance {
     /// A 200 to it means that the device has been told.
     Current,
-    /// It agrees with the truth, but more has been owed since.
+    /// It agrees with the current state, but there has been news since.
     Earlier,
-    /// It says the opposite of the truth, and may arrive after it. When it ends, the truth is sent again.
+    /// It says the opposite of the current state, and may overtake what we send now. When it ends, the state is sent again.
     Contrary,
 }
 
@@ -155,8 +155,8 @@ impl Recipient {
 
     /// What it wants must go out afresh.
     pub(crate) fn owe(&mut self) {
-        let progress = if self.wants().is_some() { Progress::Owed { due: 0, failure: None } } else { Progress::Idle };
-        (self.progress, self.attempts) = (progress, 0);
+        self.progress = if self.wants().is_some() { Progress::Owed { due: 0, failure: None } } else { Progress::Idle };
+        self.attempts = 0;
         for transaction in self.open.iter_mut().filter(|it| it.relevance == Relevance::Current) {
             transaction.relevance = Relevance::Earlier;
         }
@@ -170,7 +170,7 @@ impl Recipient {
         }
     }
 
-    /// The truth, for this device, is now `stands`.
+    /// The subject's state, for this device, is now `stands`.
     pub(crate) fn note_truth(&mut self, stands: bool) {
         for transaction in &mut self.open {
             if transaction.stands != stands {
@@ -217,7 +217,10 @@ impl Recipient {
         for one in self.open.drain(..) {
             let kind = |it: &Transaction| (it.stands, it.relevance, it.number == STORED);
             match merged.iter_mut().find(|it| kind(it) == kind(&one)) {
-                Some(same) => (same.number, same.until) = (0, same.until.max(one.until)),
+                Some(same) => {
+                    same.number = 0;
+                    same.until = same.until.max(one.until);
+                }
                 None => merged.push(one),
             }
         }
@@ -281,7 +284,7 @@ impl Recipient {
         self.open.retain(|transaction| transaction.number != RESPONSE);
     }
 
-    /// The device has taken what it was owed.
+    /// The device has taken what was pending.
     pub(crate) fn confirm(&mut self) {
         let is_end = self.interest == Interest::Ended;
         let is_doubtful = is_end && self.device.reach != Reach::Bound;
@@ -289,10 +292,10 @@ impl Recipient {
         self.may_show &= !is_end || is_doubtful || self.open.iter().any(|transaction| transaction.stands);
     }
 
-    /// Gives up on outcomes that died with a host. Whether any of them was contrary.
+    /// Gives up on outcomes that died with a host. Whether any of them was stale.
     pub(crate) fn expire(&mut self, now: Instant) -> bool {
-        let was_contrary = self.open.iter().any(|it| it.until <= now && it.relevance == Relevance::Contrary);
+        let was_stale = self.open.iter().any(|it| it.until <= now && it.relevance == Relevance::Contrary);
         self.open.retain(|transaction| transaction.until > now);
-        was_contrary
+        was_stale
     }
 }

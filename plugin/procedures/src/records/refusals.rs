@@ -1,7 +1,7 @@
 //! Refused alerts. Each is a person in trouble whom nobody has heard, so it leaves their name behind.
 //!
 //! A sender has one record, of their latest refusal. A refusal is also *reported*: in the log, the audit trail and a
-//! notice. Reports are rationed for each sender, and for each kind of sender, so that a flood stores little and
+//! notice. Reports are rate-limited for each sender, and for each kind of sender, so that a flood stores little and
 //! strangers cannot crowd out a user.
 
 use mcx_contract::system::Level;
@@ -41,11 +41,19 @@ pub(crate) enum Standing {
 
 impl Standing {
     fn reports_an_hour(self) -> u32 {
-        [2000, 100, 20][self as usize]
+        match self {
+            Self::User => 2000,
+            Self::Stranger => 100,
+            Self::Unverified => 20,
+        }
     }
 
     fn name(self) -> &'static str {
-        ["users", "unknown identities", "untrusted senders"][self as usize]
+        match self {
+            Self::User => "users",
+            Self::Stranger => "unknown identities",
+            Self::Unverified => "untrusted senders",
+        }
     }
 }
 
@@ -67,17 +75,17 @@ struct Record {
     latest: Refusal,
     /// The time, target and cause of the last report.
     reported: (Instant, Option<String>, String),
-    ration: Ration,
+    quota: Quota,
 }
 
 /// The reports in the hour that began with the first of them.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Ration {
+struct Quota {
     since: Instant,
     used: u32,
 }
 
-impl Ration {
+impl Quota {
     fn at(self, now: Instant) -> Self {
         if now < self.since + HOUR { self } else { Self { since: now, used: 0 } }
     }
@@ -120,17 +128,13 @@ impl Refusal {
         let key = format!("{PREFIX}{} {} {}", self.standing as u8, self.service, self.sender);
         let earlier = cx.get::<Record>(&key);
         self.count += earlier.as_ref().map_or(0, |earlier| earlier.latest.count);
-        let ration = earlier.as_ref().map(|earlier| earlier.ration).unwrap_or_default().at(cx.now);
+        let quota = earlier.as_ref().map(|earlier| earlier.quota).unwrap_or_default().at(cx.now);
         let is_news = earlier.as_ref().is_none_or(|Record { reported: (time, target, cause), .. }| {
             cx.now >= time + QUIET || (target, cause) != (&self.target, &self.cause)
         });
-        let record = if is_news && ration.used < SENDERS_REPORTS_AN_HOUR && self.take_common_ration(cx) {
+        let record = if is_news && quota.used < SENDERS_REPORTS_AN_HOUR && self.take_common_quota(cx) {
             self.report(cx);
-            Record {
-                reported: (cx.now, self.target.clone(), self.cause.clone()),
-                ration: ration.and_one(),
-                latest: self,
-            }
+            Record { reported: (cx.now, self.target.clone(), self.cause.clone()), quota: quota.and_one(), latest: self }
         } else if let Some(earlier) = earlier {
             Record { latest: self, ..earlier }
         } else {
@@ -139,20 +143,21 @@ impl Refusal {
         cx.put_until(&key, &record, Some(cx.now + KEPT));
     }
 
-    /// The first refusal beyond the ration leaves one entry that says so.
-    fn take_common_ration(&self, cx: &Context) -> bool {
-        let (key, limit) = (format!("refusal-ration {}", self.standing as u8), self.standing.reports_an_hour());
-        let ration = cx.get::<Ration>(&key).unwrap_or_default().at(cx.now);
-        if ration.used <= limit {
-            cx.put_until(&key, &ration.and_one(), Some(ration.since + HOUR));
+    /// The first refusal beyond the quota leaves one entry that says so.
+    fn take_common_quota(&self, cx: &Context) -> bool {
+        let key = format!("refusal-ration {}", self.standing as u8);
+        let limit = self.standing.reports_an_hour();
+        let quota = cx.get::<Quota>(&key).unwrap_or_default().at(cx.now);
+        if quota.used <= limit {
+            cx.put_until(&key, &quota.and_one(), Some(quota.since + HOUR));
         }
-        if ration.used == limit {
+        if quota.used == limit {
             let kind = self.standing.name();
             let cause = format!("more than {limit} alerts of {kind} are refused in an hour; the rest are only counted");
             cx.log(Level::Warning, format_args!("{cause}"));
             audit::record_refusal(cx, cx.now, (self.service, "", &self.sender), cause);
         }
-        ration.used < limit
+        quota.used < limit
     }
 
     fn report(&self, cx: &Context) {

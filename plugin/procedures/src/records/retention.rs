@@ -51,7 +51,7 @@ impl Retention {
 pub(crate) fn review(cx: &Context) {
     let days = cx.site.settings.policy.audit_days;
     let stored = cx.get::<Retention>(KIND);
-    // An earlier release wrote no such record, whatever its retention was.
+    // Without the record, nothing says under which retention the trail was written.
     let may_be_shorter = stored.as_ref().is_none_or(|stored| days < stored.days);
     let Retention { days: earlier, mut walk } =
         stored.unwrap_or(Retention { days: Policy::default().audit_days, walk: None });
@@ -73,7 +73,7 @@ pub(crate) fn on_timer(cx: &Context) {
     if let Some(walk) = &mut retention.walk {
         walk.step(cx);
     }
-    retention.walk.take_if(|walk| walk.end == 0);
+    retention.walk = retention.walk.filter(|walk| walk.end > 0);
     retention.save(cx);
 }
 

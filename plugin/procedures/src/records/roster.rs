@@ -65,7 +65,8 @@ pub(crate) fn groups_of(cx: &Context, service: Service, user: &Uri) -> Vec<Uri> 
 
 /// A member without clients is removed.
 pub(crate) fn save(cx: &Context, service: Service, group: &Uri, member: &Member) {
-    let (key, index) = (key(service, group, &member.user), groups_prefix(service, &member.user) + group.as_str());
+    let key = key(service, group, &member.user);
+    let index = groups_prefix(service, &member.user) + group.as_str();
     let before = clients(cx, service, group, &member.user);
     let joined = member.clients.iter().filter(|client| !before.contains(client)).cloned().collect();
     cx.changed(Change::Affiliation { service, group: group.clone(), user: member.user.clone(), joined });
@@ -79,8 +80,10 @@ pub(crate) fn save(cx: &Context, service: Service, group: &Uri, member: &Member)
     }
 }
 
-/// The ways to a user have changed, so no instance may go on using the audiences of their groups.
+/// The routes to a user have changed, so no instance may go on using the cached devices of their groups.
 pub(super) fn void_audiences(cx: &Context, service: Service, user: &Uri) {
     cx.changed(Change::Rerouted { service, user: user.clone() });
-    groups_of(cx, service, user).iter().for_each(|group| stamp::void(cx, service, group));
+    for group in groups_of(cx, service, user) {
+        stamp::void(cx, service, &group);
+    }
 }

@@ -1,4 +1,4 @@
-//! The stamp under which instances may keep a group's audience.
+//! A random number in the store, which says that the cached devices of a group (`audience.rs`) are still valid.
 
 use mcx_syntax::Uri;
 use mcx_wire::Service;

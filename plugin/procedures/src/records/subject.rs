@@ -1,4 +1,4 @@
-//! The one truth of a subject. Every notification is written from it at the moment of sending.
+//! A subject's current state. Every notification is written from it at the moment of sending.
 
 use mcx_syntax::Uri;
 use mcx_wire::location::Position;
@@ -13,7 +13,6 @@ use super::sweep::{self, Sweep};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant};
 use crate::sip::location::Location;
-use crate::stored::Appended;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Subject {
@@ -30,15 +29,15 @@ pub(crate) struct Subject {
     pub(crate) end: Option<Statement>,
     /// When a partner last said that it does not stand, even if only in a receipt.
     pub(crate) last_denied: Instant,
-    /// When to give up on its end, and on all else that is owed only for a time.
+    /// When to give up on its end, and on all else that is retried only for a time.
     pub(crate) deadline: Instant,
     /// How many pages its recipients are spread over, and how many of those are stored.
     pub(crate) pages: u32,
     pub(crate) stored_pages: u32,
     /// The operator who has taken charge of an alert since it began, and when.
-    pub(crate) acknowledged: Appended<Option<(Operator, Instant)>>,
-    pub(crate) selection: Appended<Option<Selection>>,
-    pub(crate) trail: Appended<Option<Trail>>,
+    pub(crate) acknowledged: Option<(Operator, Instant)>,
+    pub(crate) selection: Option<Selection>,
+    pub(crate) trail: Option<Trail>,
 }
 
 /// Whom an ad hoc alert reaches; or a group's alert, beside the affiliated.
@@ -81,9 +80,16 @@ pub(crate) struct Statement {
 
 impl Statement {
     pub(crate) fn new(cx: &Context, sender: &Uri, by: Option<&Uri>) -> Self {
-        let (originated_by, organisation, alias, location, with_alert) = Default::default();
-        let (sender, by) = (sender.clone(), by.cloned());
-        Self { sender, by, time: cx.now, originated_by, organisation, alias, location, with_alert }
+        Self {
+            sender: sender.clone(),
+            by: by.cloned(),
+            time: cx.now,
+            originated_by: None,
+            organisation: None,
+            alias: None,
+            location: None,
+            with_alert: None,
+        }
     }
 
     /// What an info body says of the one subject that it leads with.
@@ -108,23 +114,21 @@ impl Statement {
 impl Subject {
     /// One that does not stand, and of which nobody has been told.
     pub(crate) fn new(cx: &Context, id: &SubjectId, is_for_group: bool, is_partners: bool) -> Self {
-        let (id, since, deadline) = (id.clone(), cx.now, retry_deadline(cx));
-        let (start, begun_by, end, last_denied) = Default::default();
         Self {
-            id,
+            id: id.clone(),
             is_for_group,
             is_partners,
-            start,
-            since,
-            begun_by,
-            end,
-            last_denied,
-            deadline,
+            start: None,
+            since: cx.now,
+            begun_by: None,
+            end: None,
+            last_denied: 0,
+            deadline: retry_deadline(cx),
             pages: 1,
             stored_pages: 0,
-            acknowledged: Appended(None),
-            selection: Appended(None),
-            trail: Appended(None),
+            acknowledged: None,
+            selection: None,
+            trail: None,
         }
     }
 
@@ -142,7 +146,7 @@ impl Subject {
     }
 
     pub(crate) fn criteria(&self) -> Option<&Criteria> {
-        self.selection.0.as_ref().map(|selection| &selection.criteria)
+        self.selection.as_ref().map(|selection| &selection.criteria)
     }
 
     /// An ad hoc alert with more recipients than one event should read. Its audience may be the whole site.
@@ -152,7 +156,7 @@ impl Subject {
 
     /// The operator who raised it.
     pub(crate) fn operator(&self) -> Option<&str> {
-        self.selection.0.as_ref()?.operator.as_deref()
+        self.selection.as_ref()?.operator.as_deref()
     }
 
     /// None unless it has a trail.
@@ -160,9 +164,9 @@ impl Subject {
         Some(self.newest_fix()?.0)
     }
 
-    /// The same, with its time. An earlier release may have stored 0, 0.
+    /// The same, with its time.
     pub(crate) fn newest_fix(&self) -> Option<(Position, Instant)> {
-        self.trail.0.as_ref()?.latest.filter(|(position, _)| position.is_fix())
+        self.trail.as_ref()?.latest
     }
 
     /// The position that its start gives, and the time of that start.
@@ -174,16 +178,22 @@ impl Subject {
     /// Starts it, or repeats it with new content.
     pub(crate) fn raise(&mut self, cx: &Context, statement: Statement) {
         if !self.stands() {
-            (self.since, self.begun_by, self.acknowledged.0) = (cx.now, statement.by.clone(), None);
+            self.since = cx.now;
+            self.begun_by = statement.by.clone();
+            self.acknowledged = None;
         }
         self.start = Some(statement);
-        self.end.take_if(|_| !self.is_partners);
+        if !self.is_partners {
+            self.end = None;
+        }
         self.deadline = retry_deadline(cx);
     }
 
     pub(crate) fn finish(&mut self, cx: &Context, statement: Statement) {
-        (self.start, self.end, self.deadline) = (None, Some(statement), retry_deadline(cx));
-        self.trail.0 = None;
+        self.start = None;
+        self.end = Some(statement);
+        self.deadline = retry_deadline(cx);
+        self.trail = None;
     }
 
     /// An ad hoc alert is withdrawn in the name of its start.
@@ -215,5 +225,7 @@ pub(crate) fn save(cx: &Context, subject: &Subject, stood: Option<bool>) {
 }
 
 pub(crate) fn delete(cx: &Context, id: &SubjectId) {
-    keys(id).iter().for_each(|key| cx.delete(key));
+    for key in keys(id) {
+        cx.delete(&key);
+    }
 }

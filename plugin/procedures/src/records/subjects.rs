@@ -4,15 +4,14 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::documents::Priority;
 
+use super::page;
 use super::subject::{self, ENDED, STANDING, Statement, Subject};
-use super::{format_1, page};
 use crate::event::Context;
 use crate::event::subject::{Kind, SubjectId};
 use crate::site::settings::Home;
-use crate::stored::{decode, kind};
+use crate::stored::decode;
 
 pub(crate) fn find(cx: &Context, id: &SubjectId) -> Option<Subject> {
-    format_1::upgrade(cx, id.service, &id.target);
     [STANDING, ENDED].into_iter().map(|kind| id.key(kind)).find_map(|key| read(cx, &key, &cx.host.get(&key)?))
 }
 
@@ -23,7 +22,6 @@ pub(crate) fn ours(cx: &Context, id: &SubjectId) -> Option<Subject> {
 
 /// The alerts that stand for a group or a user, and a group's state.
 pub(crate) fn standing_for(cx: &Context, service: Service, target: &Uri) -> Vec<Subject> {
-    format_1::upgrade(cx, service, target);
     scan(cx, &format!("{STANDING} {service} {target} "))
 }
 
@@ -33,13 +31,11 @@ pub(crate) fn ended_originator(cx: &Context, service: Service, group: &Uri) -> O
 }
 
 pub(crate) fn all_standing(cx: &Context) -> Vec<Subject> {
-    format_1::upgrade_standing(cx);
     scan(cx, &format!("{STANDING} "))
 }
 
 /// The groups' states that stand. Their keys tell them from the alerts, which are many and need not be decoded.
 pub(crate) fn standing_states(cx: &Context) -> Vec<Subject> {
-    format_1::upgrade_standing(cx);
     let is_state = |key: &str| Kind::STATES.iter().any(|state| key.rsplit(' ').next() == Some(state.name()));
     let records = cx.host.scan(&format!("{STANDING} "));
     records.iter().filter(|(key, _)| is_state(key)).filter_map(|(key, bytes)| read(cx, key, bytes)).collect()
@@ -52,13 +48,8 @@ pub(crate) fn all(cx: &Context) -> Vec<Subject> {
 
 /// The subjects on which some device of a user lags behind.
 pub(crate) fn missed_by(cx: &Context, service: Service, user: &Uri) -> Vec<SubjectId> {
-    let mut keys = page::owed_to(cx, service, user);
-    if keys.iter().filter(|key| kind(key) == format_1::KIND).filter_map(|key| format_1::upgrade_key(cx, key)).count()
-        > 0
-    {
-        keys = page::owed_to(cx, service, user);
-    }
-    keys.iter().filter_map(|key| SubjectId::parse(&mut key.strip_prefix("subject ")?.split(' '))).collect()
+    let prefix = page::lagging_prefix(service, user);
+    cx.keys(&prefix).iter().filter_map(|key| SubjectId::parse(&mut key[prefix.len()..].split(' '))).collect()
 }
 
 /// The priority that a group's state gives its calls.
@@ -67,7 +58,7 @@ pub(crate) fn priority(cx: &Context, service: Service, group: &Uri) -> Priority 
     Kind::STATES.into_iter().find(stands).map_or(Priority::Normal, |state| state.priority())
 }
 
-/// Changes a subject's truth. The caller reports the change, and delivery removes an ended subject once it can.
+/// Changes a subject's state. The caller reports the change, and delivery removes an ended subject once it can.
 pub(crate) fn update<T>(cx: &Context, id: &SubjectId, is_for_group: bool, change: impl FnOnce(&mut Subject) -> T) -> T {
     let found = find(cx, id);
     let stood = found.as_ref().map(Subject::stands);
@@ -89,10 +80,11 @@ fn read(cx: &Context, key: &str, bytes: &[u8]) -> Option<Subject> {
 /// The key of a damaged subject still says whose it is and whether it stands, so it can be told and cancelled.
 fn salvage(cx: &Context, key: &str) -> Option<Subject> {
     let mut words = key.split(' ');
-    let (stands, id) = (words.next()? == STANDING, SubjectId::parse(&mut words)?);
-    let (settings, target) = (cx.site.settings, &id.target);
+    let stands = words.next()? == STANDING;
+    let id = SubjectId::parse(&mut words)?;
+    let target = &id.target;
     let is_user = cx.site.profile(id.service, target, None).is_some() || !cx.site.static_bindings(target).is_empty();
-    let home = settings.group_home(id.service, id.originator().filter(|_| is_user).unwrap_or(target))?;
+    let home = cx.site.settings.group_home(id.service, id.originator().filter(|_| is_user).unwrap_or(target))?;
     let mut subject = Subject::new(cx, &id, !is_user, matches!(home, Home::Partner(..)));
     let statement = Statement::new(cx, home.identity(), id.originator());
     if stands {

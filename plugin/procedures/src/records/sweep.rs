@@ -21,7 +21,9 @@ pub(crate) struct Sweep {
 
 impl Sweep {
     pub(crate) fn ask(&mut self, scope: Scope) {
-        SCOPES.iter().zip(&mut self.left).filter(|(it, _)| **it == scope).for_each(|(_, left)| *left = BUCKETS);
+        if let Some(index) = SCOPES.iter().position(|it| *it == scope) {
+            self.left[index] = BUCKETS;
+        }
     }
 
     /// The widest that is unfinished.

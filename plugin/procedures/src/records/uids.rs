@@ -32,7 +32,8 @@ fn key(uid: &Uid) -> String {
 
 /// The periods that we have keys for, and in which an upload may be made before the day after tomorrow.
 fn wanted(cx: &Context) -> Vec<(String, u64)> {
-    let (now, skew) = (cx.now / SECOND, cx.site.protection().policy.skew_seconds);
+    let now = cx.now / SECOND;
+    let skew = cx.site.protection().policy.skew_seconds;
     let mut periods: Vec<_> = cx.site.own_keys().map(|(kms, own)| (kms, own.keys.period)).collect();
     periods.retain(|(kms, period)| {
         let span = kms.span(*period, now);
@@ -71,7 +72,8 @@ pub(crate) fn on_timer(cx: &Context) -> bool {
 
 /// Whether the table is now whole.
 fn step(cx: &Context, mut progress: Progress) -> bool {
-    let (protection, mut users) = (cx.site.protection(), Vec::new());
+    let protection = cx.site.protection();
+    let mut users = Vec::new();
     while progress.next_bucket < USER_BUCKETS && users.len() < USERS_AT_ONCE {
         users.extend(cx.site.users_in(progress.next_bucket));
         progress.next_bucket += 1;
@@ -106,5 +108,8 @@ pub(crate) fn user(cx: &Context, kms: &Certificate, period: u64, uid: &Uid) -> R
             step(cx, Progress { periods: others.chain([own.clone()]).collect(), next_bucket: 0 })
         }
     };
-    find().map_or(if is_whole { Ok(None) } else { Err(Unfinished) }, |user| Ok(Some(user)))
+    match find() {
+        None if !is_whole => Err(Unfinished),
+        found => Ok(found),
+    }
 }

@@ -21,10 +21,10 @@ pub(crate) fn alert_id(Subject { id, begun_by, .. }: &Subject) -> AlertId {
 
 pub(crate) fn alert(cx: &Context, subject: &Subject) -> Option<Alert> {
     let start = subject.start.as_ref().filter(|_| subject.id.originator().is_some())?;
-    let acknowledged = subject.acknowledged.0.clone();
+    let acknowledged = subject.acknowledged.clone();
     let latest = subject.newest_fix();
     let own = || start.location.as_ref().and_then(|location| position(cx, &subject.id, location));
-    let selection = subject.selection.0.as_ref();
+    let selection = subject.selection.as_ref();
     Some(Alert {
         id: alert_id(subject),
         is_for_group: subject.is_for_group,

@@ -39,7 +39,9 @@ impl Watch {
         let service = self.id.service;
         let cells = zones.bounds().flat_map(|bounds| Cell::covering(bounds, LEVELS, MOST_CELLS));
         let mut keys: BTreeSet<_> = cells.map(|cell| cell_key(service, cell)).collect();
-        keys.extend(self.criteria.items.iter().any(|it| !it.is_place()).then(|| names_key(service)));
+        if self.criteria.items.iter().any(|it| !it.is_place()) {
+            keys.insert(names_key(service));
+        }
         remove(cx, &self.id, &before.iter().filter(|key| !keys.contains(*key)).cloned().collect::<Vec<_>>());
         let keys = Vec::from_iter(keys);
         for (key, mut all) in keys.iter().zip(read(cx, &keys)).filter(|(_, all)| !all.contains(self)) {

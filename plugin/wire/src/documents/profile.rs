@@ -2,7 +2,7 @@
 
 use mcx_syntax::Uri;
 use mcx_syntax::header::number;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use super::any_true;
 use crate::Service;
@@ -128,19 +128,14 @@ pub struct Profile {
     pub aliases: Vec<Uri>,
     /// It sets `allow-cancel-emergency-alert-any-user` to false. Only MCData's schema has that element, so for the
     /// other services, and for ad hoc alerts, a profile that says nothing of it does not limit the user.
-    #[serde(deserialize_with = "false_at_the_end")]
     pub own_alerts_only: bool,
-}
-
-/// A profile that an earlier release stored ends before this field.
-fn false_at_the_end<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
-    Ok(bool::deserialize(deserializer).unwrap_or(false))
 }
 
 impl Profile {
     pub(super) fn read(service: Service, root: &Element) -> Result<Self, Fault> {
         let title = service.names().title;
-        let (group_call, initiation) = (&format!("{title}-group-call"), &format!("{title}GroupInitiation"));
+        let group_call = &format!("{title}-group-call");
+        let initiation = &format!("{title}GroupInitiation");
         let recipient = &format!("{title}PrivateRecipient");
         let mut permissions = Vec::new();
         for permission in Permission::ALL {

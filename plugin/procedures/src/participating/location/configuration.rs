@@ -13,7 +13,6 @@ use crate::records::device_id::DeviceId;
 use crate::records::devices::Directory;
 use crate::records::positions::{self, Positions, Reload};
 use crate::records::recipient::Progress;
-use crate::stored::Appended;
 
 /// Of the records, and their timers, that list users whom a change of `[location]` has yet to reach.
 pub(crate) const KIND: &str = "reconfiguration";
@@ -89,10 +88,10 @@ pub(crate) fn forget(cx: &Context, service: Service, user: &Uri, is_meant: impl 
 
 /// After a change of the site. When the table has gone, so do all positions, and the clients are told to stop.
 pub(crate) fn review(cx: &Context) {
-    let before = Reload::load(cx).map(|it| (it.triggers, it.keep.0));
+    let before = Reload::load(cx).map(|it| (it.triggers, it.keep));
     let after = cx.site.tracking().map(|it| (it.triggers, it.keep()));
     match after {
-        Some((triggers, keep)) => Reload { time: cx.now, triggers, keep: Appended(keep) }.save(cx),
+        Some((triggers, keep)) => Reload { time: cx.now, triggers, keep }.save(cx),
         None if before.is_some() => positions::forget_all(cx),
         None => {}
     }

@@ -1,4 +1,6 @@
-//! The stored types of format 1. Postcard reads by position, so fields that are not needed must stay.
+//! Alerts, group states and the LMR queue as format 1 had them.
+//!
+//! Postcard reads by position, so fields that are not needed must stay.
 
 use mcx_syntax::Uri;
 use mcx_wire::documents::Priority;
@@ -114,6 +116,6 @@ pub(super) struct RadioEntry {
 
 #[derive(Deserialize)]
 pub(super) enum RadioContent {
-    Notice { _notice: Box<Notice>, delivery: String, _number: u64 },
+    Notice { _notice: Box<Notice>, _delivery: String, _number: u64 },
     Refusal { service: Service, group: Uri, cause: String },
 }
