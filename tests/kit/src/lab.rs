@@ -59,6 +59,8 @@ pub struct Sent {
     pub message: Message,
     /// The hop that it was sent to, if not the next hop.
     pub destination: Option<String>,
+    /// The flow that it was to go over.
+    pub flow: Option<String>,
     token: String,
     number: u64,
 }
@@ -359,7 +361,13 @@ impl Lab {
                         let message = Message::parse(&bytes).expect("the component sends SIP");
                         self.keep_bodies(&message);
                         let (token, destination) = (outgoing.token.clone(), copy.destination.clone());
-                        self.sent.push(Sent { message, destination, token, number: copy.number });
+                        self.sent.push(Sent {
+                            message,
+                            destination,
+                            flow: copy.flow.clone(),
+                            token,
+                            number: copy.number,
+                        });
                     }
                 }
                 Action::Media(request) => self.media.push(request),

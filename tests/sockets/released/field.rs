@@ -4,9 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use mcx_host::{Config, Environment, Options, Runtime, System};
+use mcx_host::{Config, Environment, Options, System};
 
+use crate::keys::Handset;
 use crate::prelude::*;
+
+/// Longer than the longest wait between two attempts, and a transaction after it.
+pub(super) const A_WHILE: u64 = 100;
 
 /// Milliseconds since the Unix epoch.
 struct Time(AtomicU64);
@@ -27,9 +31,10 @@ pub(super) struct Field {
     pub(super) site: Site,
     /// The users who take nothing, each with the status that they give, if any.
     pub(super) absent: BTreeMap<String, Option<u16>>,
-    /// What was answered with 200, in order.
+    /// The clients that have keys. Each body that is sent to one must be protected under its key.
+    pub(super) handsets: Vec<Handset>,
+    /// What was answered with 200, in order and in the clear.
     pub(super) heard: Traffic,
-    pub(super) unanswered: Vec<Sent>,
     time: Arc<Time>,
 }
 
@@ -40,17 +45,15 @@ pub(super) fn is_for(message: &Message, device: &Device) -> bool {
 }
 
 impl Field {
-    /// Opens the store as a node that was running already: the component that is active stays so.
-    pub(super) fn open(runtime: &Runtime, site: Site, now: u64) -> Self {
-        let (mut lab, time) = (Lab::of(&site), Arc::new(Time(now.into())));
+    /// All that a node does with its store when it starts.
+    pub(super) fn start(site: Site, now: u64) -> Self {
+        let mut lab = Lab::of(&site);
+        let time = Arc::new(Time(now.into()));
         let config = Config::load(&site.config()).unwrap();
         let options = Options { environment: time.clone(), ..Options::node() };
-        lab.host = mcx_host::Host::open(runtime, config, options).unwrap();
-        Self { lab, site, absent: BTreeMap::new(), heard: Traffic::default(), unanswered: Vec::new(), time }
-    }
-
-    pub(super) fn now(&self) -> u64 {
-        self.time.now()
+        lab.host = mcx_host::Host::open(runtime(), config, options).unwrap();
+        lab.host.install().unwrap();
+        Self { lab, site, absent: BTreeMap::new(), handsets: Vec::new(), heard: Traffic::default(), time }
     }
 
     /// Only for commands that change nothing, since they run on the real clock.
@@ -67,7 +70,7 @@ impl Field {
     }
 
     /// A device takes a request.
-    pub(super) fn accept(&mut self, sent: Sent) {
+    fn accept(&mut self, sent: Sent) {
         match sent.method() {
             Some("INVITE") => self.lab.answer_with(&sent, answer(&sent, 2000)),
             _ => self.lab.answer(&sent, 200),
@@ -78,11 +81,17 @@ impl Field {
     /// The devices answer, until nothing more is sent.
     pub(super) fn exchange(&mut self) {
         while let batch @ [_, ..] = &self.lab.take()[..] {
-            for sent in batch.iter().cloned() {
+            for mut sent in batch.iter().cloned() {
+                let to = sent.header("To").unwrap();
+                if let Some(handset) =
+                    self.handsets.iter().find(|it| to.contains(&it.identity) && !sent.body.is_empty())
+                {
+                    sent.message = handset.read(&sent.message);
+                }
                 match self.status_for(&sent) {
                     Some(200) => self.accept(sent),
                     Some(status) => self.lab.answer(&sent, status),
-                    None => self.unanswered.push(sent),
+                    None => {}
                 }
             }
         }
@@ -133,7 +142,7 @@ impl Field {
         self.last_on_alert(device, group, originator)?.flag("alert-ind")
     }
 
-    /// The last value that a device took of `emergency-ind` or `imminentperil-ind`.
+    /// The last value that a device took of an indicator such as `emergency-ind`.
     pub(super) fn shows_state(&self, device: &Device, group: Option<&str>, indicator: &str) -> Option<bool> {
         self.notifications(device, group).find_map(|sent| sent.flag(indicator))
     }

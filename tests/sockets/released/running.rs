@@ -1,140 +1,104 @@
-//! The upgrade of a real server, under both hosts.
+//! A real server starts on each released store. The incidents are long past by the real clock, so this is also a start
+//! after an outage.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use serde_json::Value;
+use sha2::Digest;
 
-use mcx_host::{Config, Options};
-
-use super::{COMPONENT, incident, sha256, unpacked, with_shared_cache};
-use crate::postgres::{Postgres, stored_in};
+use super::field::is_for;
+use super::stores::{on_each_store, sqlite};
+use super::{Incident, of_10865b9, of_f6fba33, unpacked};
+use crate::control_room::receiver::Receiver;
 use crate::prelude::*;
 
-fn active(server: &Server) -> serde_json::Value {
-    json(&server.site, "status --json")["active"]["sha256"].take()
+under_both_hosts! {
+    the_store_of_f6fba33_goes_on,
+    the_store_of_10865b9_goes_on_under_the_built_in_component,
 }
 
-/// The incident is long past by the real clock, so this is also a start after an outage.
-#[test]
-fn a_start_on_the_released_store_replaces_its_component_and_tells_those_who_were_owed() {
-    for host in [Host::Edge, Host::Kamailio] {
-        let server = Server::start(host, incident::site().file("state.db", unpacked("incident.db.xz")));
-        assert_eq!(active(&server), sha256(mcx_builtin::COMPONENT));
+fn the_store_of_f6fba33_goes_on(host: Host) {
+    on_each_store(of_f6fba33::site, |site| {
+        let server = Server::start(host, site);
         let [alice, bob, carol, erin] = devices(Mcdata, ["alice", "bob", "carol", "erin"]);
         let told = |device: &Device, group: &str, stands| {
             server.core.expect(|it| {
-                super::field::is_for(it, device)
+                is_for(it, device)
                     && (it.text("calling-group-id"), it.flag("alert-ind")) == (Some(id(group)), Some(stands))
             })
         };
         assert_eq!(told(&carol, "fire", true).part("location"), Some(location(Mcdata).1));
-        told(&carol, incident::POLICE, true);
+        told(&carol, of_f6fba33::POLICE, true);
         told(&erin, "medics", false);
         server.accepted(alice.cancel("fire"));
         told(&bob, "fire", false);
-    }
-}
-
-/// For each member and originator, what the member took last: the alert's location body, or None for its cancellation.
-#[derive(Clone, Default)]
-struct Displays(Arc<Mutex<HashMap<[String; 2], Option<String>>>>);
-
-impl Displays {
-    fn take(&self, request: &Message) {
-        if request.flag("alert-ind-rcvd").is_none() {
-            let key = ["request-uri", "calling-user-id"].map(|name| request.text(name).unwrap());
-            let shown = (request.flag("alert-ind") == Some(true)).then(|| request.part("location").unwrap_or_default());
-            self.0.lock().unwrap().insert(key, shown);
-        }
-    }
-
-    /// Waits until every other member shows the alert with this marker, or with None its cancellation.
-    fn await_all(&self, members: &[Device], originator: &Device, marker: Option<&str>) {
-        let is_right = |shown: &Option<String>| match (shown, marker) {
-            (Some(location), Some(marker)) => location.contains(marker),
-            (shown, marker) => shown.is_none() && marker.is_none(),
-        };
-        for member in members.iter().filter(|member| member.user != originator.user) {
-            let key = [member.user.clone(), originator.user.clone()];
-            eventually(&format!("{key:?} to show {marker:?}"), || {
-                self.0.lock().unwrap().get(&key).is_some_and(is_right).then_some(())
-            });
-        }
-    }
-}
-
-/// A server whose operator has swapped the released component in, which is the one way to keep it past a start.
-fn running_the_release(host: Host, site: Site) -> Server {
-    let site = with_shared_cache(site);
-    let config = Config::load(&site.config()).unwrap();
-    mcx_host::Host::open(runtime(), config, Options::command()).unwrap().swap(COMPONENT.clone()).unwrap();
-    let server = Server::with_memory(host, site.file("current.wasm", mcx_builtin::COMPONENT), 1024);
-    assert_eq!(active(&server), sha256(&COMPONENT));
-    server
-}
-
-/// Six originators raise and cancel at their own pace, so the swap finds alerts and cancellations at every stage.
-fn a_swap_under_load_loses_nothing_and_is_not_rolled_back(host: Host, store: &str) {
-    const ROUNDS_ON_EACH_SIDE: usize = 30;
-    let (site, members) = crowd(10);
-    let (server, displays) = (running_the_release(host, stored_in(site, store)), Displays::default());
-    let (ids, rounds, is_done) = (server.process.ids(), AtomicUsize::new(0), AtomicBool::new(false));
-    let taker = displays.clone();
-    server.core.answer_by(move |request| Some(200).inspect(|_| taker.take(request)));
-    server.affiliate(&members);
-    let (standing, busy) = (&members[0], &members[1..7]);
-    server.accepted(standing.alert("fire"));
-    displays.await_all(&members, standing, Some("<Report"));
-
-    let load = |originator: &Device| {
-        let client = Core::udp_only();
-        for round in (0..).take_while(|_| !is_done.load(Relaxed)) {
-            let marker = format!("<!-- {round} --></Report>");
-            let alert = originator.alert("fire").replacing("</Report>", &marker);
-            for (request, shown) in [(alert, Some(&*marker)), (originator.cancel("fire"), None)] {
-                assert_eq!(client.request(&client.udp(server.port), request).code(), 200);
-                displays.await_all(&members, originator, shown);
-            }
-            server.core.drain();
-            rounds.fetch_add(1, Relaxed);
-        }
-    };
-    let await_more_rounds = || {
-        let goal = rounds.load(Relaxed) + ROUNDS_ON_EACH_SIDE;
-        eventually("the load to go on", || (rounds.load(Relaxed) >= goal).then_some(()));
-    };
-    std::thread::scope(|scope| {
-        busy.iter().for_each(|originator| drop(scope.spawn(|| load(originator))));
-        let operator = scope.spawn(|| {
-            await_more_rounds();
-            server.run("plugin swap current.wasm");
-            await_more_rounds();
-            fails(&mut mcx(&server.site, "plugin rollback"), "reads only [1]");
-            await_more_rounds();
-        });
-        let outcome = operator.join();
-        is_done.store(true, Relaxed);
-        outcome.unwrap();
     });
+}
 
-    server.accepted(standing.cancel("fire"));
-    members[..7].iter().for_each(|originator| displays.await_all(&members, originator, None));
-    assert_eq!(server.run("alerts"), "no alert stands\n");
-    assert_eq!((active(&server), server.process.ids()), (sha256(mcx_builtin::COMPONENT).into(), ids));
+/// A waiting webhook is stored under the hash of its receiver's URL, for four days. This gives each the URL of a
+/// receiver on a free port, and the time that it had left. Its value stays as the release wrote it.
+fn with_webhooks_for(receiver: &Receiver, incident: &Incident) -> Site {
+    let site = of_10865b9::site().settings(&receiver.table());
+    let hash = |url: &str| format!("{:x}", sha2::Sha256::digest(url))[..16].to_owned();
+    let elapsed = mcx_host::Environment::now(&mcx_host::System) as i64 - incident.time as i64;
+    let update = "UPDATE state SET key = replace(key, ?1, ?2), expires = expires + ?3 WHERE key LIKE 'host webhook %'";
+    let values = (hash(incident.more["webhook_url"].as_str().unwrap()), hash(&receiver.url), elapsed);
+    assert_eq!(sqlite(&site).execute(update, values).unwrap(), 6);
+    site
+}
+
+fn the_store_of_10865b9_goes_on_under_the_built_in_component(host: Host) {
+    let incident = Incident::of("10865b9");
+    let receiver = std::cell::RefCell::new(Receiver::start(None));
+    let site = || {
+        receiver.replace(Receiver::start(None));
+        with_webhooks_for(&receiver.borrow(), &incident)
+    };
+    on_each_store(site, |site| {
+        let server = Server::start(host, site);
+        took_over(&server);
+        let [alice, dave, erin] = devices(Mcptt, ["alice", "dave", "erin"]);
+        let [bob, carol] = ["bob", "carol"].map(|name| of_10865b9::handset(&incident, name));
+        let told = |handset: &crate::keys::Handset, stands| {
+            let is_theirs = |it: &Message| it.uri() == Some(&handset.identity) && it.method() == Some("MESSAGE");
+            server.core.expect(|it| is_theirs(it) && handset.read(it).flag("alert-ind") == Some(stands))
+        };
+        told(&carol, true);
+        server.core.told(&dave, true);
+        server.core.told(&erin, false);
+
+        let waiting = incident.more["webhooks"].as_array().unwrap();
+        eventually("the waiting webhooks", || {
+            let taken: Vec<Value> = receiver.borrow().attempts().into_iter().map(|attempt| attempt.event).collect();
+            waiting.iter().all(|event| taken.contains(event)).then_some(())
+        });
+        server.accepted(alice.cancel("fire"));
+        told(&bob, false);
+    });
+}
+
+#[track_caller]
+fn took_over(server: &Server) {
+    server.process.says("the built-in component takes over");
+    assert_eq!(json(&server.site, "status --json")["active"]["built_in"], true);
 }
 
 #[test]
-fn the_edge_on_sqlite_is_swapped_under_load() {
-    a_swap_under_load_loses_nothing_and_is_not_rolled_back(Host::Edge, "sqlite:state.db");
+fn the_built_in_component_takes_over_a_store_of_format_1() {
+    let site = || site().file("state.db", unpacked("store-1.db.xz"));
+    on_each_store(site, |site| {
+        let server = Server::start(Host::Edge, site);
+        took_over(&server);
+        let [alice, bob, carol] = devices(Mcdata, ["alice", "bob", "carol"]);
+        assert_eq!(server.core.told(&carol, true).part("location"), Some(location(Mcdata).1));
+        assert!(server.run("alerts").contains("sip:fire@mc.example is in emergency"));
+        assert!(server.run("lmr events").contains("alert by sip:alice@mc.example"));
+        server.accepted(alice.cancel("fire"));
+        assert_eq!(server.core.told(&bob, false).text("calling-user-id"), Some(alice.user));
+    });
 }
 
 #[test]
-fn the_edge_on_postgresql_is_swapped_under_load() {
-    let postgres = Postgres::new();
-    a_swap_under_load_loses_nothing_and_is_not_rolled_back(Host::Edge, &postgres.url());
-}
-
-#[test]
-fn kamailio_is_swapped_under_load() {
-    a_swap_under_load_loses_nothing_and_is_not_rolled_back(Host::Kamailio, "sqlite:state.db");
+fn a_component_of_version_1_is_refused_by_name_and_the_service_goes_on() {
+    let server = Server::start(Host::Edge, site().file("old.wasm", unpacked("f6fba33/component.wasm.xz")));
+    fails(&mut mcx(&server.site, "plugin swap old.wasm"), "mcx:plugin@1.0.0");
+    server.accepted(Device::named(Mcptt, "alice").alert("fire"));
 }

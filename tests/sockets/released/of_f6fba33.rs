@@ -1,30 +1,70 @@
-//! The store of `incident.rs` under today's component, however that came to be active.
+//! The store of f6fba33, in value format 1. Each test starts from the store as it was left.
 //!
-//! Each test starts from the store as it was left, so each is the first to touch its records.
+//! Alice has an MCData alert in `fire`, and is in two emergency calls with Bob. Erin has left her groups, and has missed
+//! two cancellations.
 
-use mcx_host::wit::RadioAction;
+use std::collections::BTreeMap;
+
+use mcx_host::wit::{RadioAction, RadioRequest};
 use serde_json::Value;
 
-use super::RELEASED;
-use super::field::{Field, is_for};
-use super::incident::{self, PAT, POLICE, QUINN, RADIO, from_police};
-use super::ways::{Way, after, after_each_upgrade};
+use super::field::{A_WHILE, Field, is_for};
+use super::{Incident, lines, stores, unpacked};
 use crate::prelude::*;
 use crate::tokens;
 
+const PAT: &str = "pat@partner.example";
+const QUINN: &str = "quinn@partner.example";
+pub(super) const POLICE: &str = "police@partner.example";
+const RADIO: &str = "7001@lmr.example";
 const FIRE: Option<&str> = Some("fire");
 const MEDICS: Option<&str> = Some("medics");
-/// Longer than the longest wait between two attempts, and a transaction after it.
-const A_WHILE: u64 = 100;
+
+/// Frank and Gina are bound by tokens. Commands read the real clock, so nothing that they show may expire.
+pub(super) fn site() -> Site {
+    let bound = ["alice", "bob", "carol", "dave", "erin", "heidi"];
+    let others = ["frank", "gina", RADIO, PAT, QUINN];
+    let site = bound.into_iter().fold(Site::new(), Site::user);
+    let site = others.into_iter().fold(site, |site, name| site.profiles(name, |_| {}));
+    let members = [&bound[..], &others].concat();
+    let site = ["fire", "medics", "rescue"].into_iter().fold(site, |site, group| site.group(group, &members));
+    tokens::trusting(site.partner("partner.example").priorities("test", [1, 5, 9]))
+        .profiles("alice", |profile| profile.aliases = vec![id("engine-1").parse().unwrap()])
+        .settings("[iwf]\ndomain = \"lmr.example\"")
+        .settings("[policy]\ncancellation-retry-seconds = 3000000000\naudit-retention-days = 36500")
+        .file("state.db", unpacked("f6fba33/incident.db.xz"))
+}
+
+/// Carol is silent, Dave refuses, Erin is out of coverage, and Pat's server is down.
+fn absent() -> BTreeMap<String, Option<u16>> {
+    [("carol", None), ("dave", Some(404)), ("erin", Some(480)), (PAT, Some(503))]
+        .map(|(name, it)| (id(name), it))
+        .into()
+}
+
+/// What the owner of the partner's group sends for one of our users.
+fn from_police(user: &str, originator: &str, stands: bool) -> Message {
+    let owner = Device { identity: "sip:mcdata-cf@partner.example".into(), ..Device::named(Mcdata, "alice") };
+    let texts = [id(user), id(originator), id(POLICE), stands.to_string()];
+    let names = ["request-uri", "calling-user-id", "calling-group-id", "alert-ind"];
+    let values: Vec<_> = names.into_iter().zip(texts.iter().map(String::as_str)).collect();
+    owner.request("MESSAGE", &[info(Mcdata, &values), location(Mcdata)][..1 + usize::from(stands)])
+}
+
+fn radio(field: &mut Field, group: &str, action: RadioAction) {
+    let request = RadioRequest { service: "mcdata".into(), user: id(RADIO), group: id(group), action };
+    let actions = field.lab.host.radio(&request).unwrap().unwrap();
+    field.lab.carry_out(actions);
+    field.exchange();
+}
+
+fn after_restart(check: impl Fn(&mut Field, &Incident)) {
+    let incident = Incident::of("f6fba33");
+    stores::after_restart(site, incident.time, |field| check(field, &incident));
+}
 
 fn data(name: &str) -> Device {
     Device::named(Mcdata, name)
-}
-
-/// A line for each object of an array, with these of its fields.
-fn lines(array: &Value, keys: &str) -> Vec<String> {
-    let line = |object: &Value| keys.split(' ').map(|key| format!("{} ", object[key])).collect();
-    array.as_array().unwrap().iter().map(line).collect()
 }
 
 fn alert_lines(alerts: &Value) -> Vec<String> {
@@ -39,8 +79,8 @@ fn alert_lines(alerts: &Value) -> Vec<String> {
 
 #[test]
 fn the_alerts_are_listed_as_they_were() {
-    after_each_upgrade(|field, incident| {
-        field.absent = incident::absent();
+    after_restart(|field, incident| {
+        field.absent = absent();
         let then = alert_lines(&incident.printed["alerts --json"]);
         // The second time, the timers have been over the records.
         for seconds in [0, A_WHILE] {
@@ -59,8 +99,8 @@ fn the_lmr_queue_the_group_states_and_the_audit_trail_are_as_they_were() {
     const AUDIT: &str = "time event service target originator user";
     const EVENT: &str = "id queued kind service user group originator organisation alias position";
     const STATE: &str = "service group emergency imminent_peril user since";
-    after_each_upgrade(|field, incident| {
-        field.absent = incident::absent();
+    after_restart(|field, incident| {
+        field.absent = absent();
         for seconds in [0, A_WHILE] {
             field.pass(seconds);
             let both = |words: &str| [json(&field.site, words), incident.printed[words].clone()];
@@ -75,8 +115,8 @@ fn the_lmr_queue_the_group_states_and_the_audit_trail_are_as_they_were() {
 }
 
 #[test]
-fn those_who_were_owed_an_alert_a_state_or_a_receipt_are_told() {
-    after_each_upgrade(|field, _| {
+fn those_who_lacked_an_alert_a_state_or_a_receipt_are_told() {
+    after_restart(|field, _| {
         field.pass(A_WHILE);
         for member in ["carol", "dave", PAT] {
             let told = field.last_on_alert(&data(member), FIRE, "alice").expect(member);
@@ -100,11 +140,10 @@ fn those_who_were_owed_an_alert_a_state_or_a_receipt_are_told() {
     });
 }
 
-/// The release gave up on Dave, and kept no timer for an alert that only he lacked. After the released host's swap
-/// nothing can wake such an alert but his return, or another event in its group.
+/// The release gave up on Dave, and kept no timer for an alert that only he lacked.
 #[test]
 fn a_member_who_alone_had_refused_is_told() {
-    after(&[Way::Swap, Way::Restart], |field, _| {
+    after_restart(|field, _| {
         field.pass(A_WHILE);
         assert_eq!(field.shows_alert(&data("dave"), Some("rescue"), "gina"), Some(true));
         assert_eq!(field.shows_alert(&data("dave"), Some(POLICE), PAT), Some(true));
@@ -113,7 +152,7 @@ fn a_member_who_alone_had_refused_is_told() {
 
 #[test]
 fn a_member_who_had_left_is_told_the_cancellations_that_she_missed() {
-    after_each_upgrade(|field, _| {
+    after_restart(|field, _| {
         field.pass(A_WHILE);
         assert_eq!(field.shows_alert(&data("erin"), MEDICS, "gina"), Some(false));
         assert_eq!(field.shows_alert(&data("erin"), Some(POLICE), QUINN), Some(false));
@@ -122,7 +161,7 @@ fn a_member_who_had_left_is_told_the_cancellations_that_she_missed() {
 
 #[test]
 fn whoever_registers_or_affiliates_is_told_at_once() {
-    after_each_upgrade(|field, _| {
+    after_restart(|field, _| {
         let [dave, erin, frank, heidi] = devices(Mcdata, ["dave", "erin", "frank", "heidi"]);
         field.accepted(tokens::register(&frank));
         assert_eq!(field.shows_alert(&frank, FIRE, "alice"), Some(true));
@@ -144,7 +183,7 @@ fn whoever_registers_or_affiliates_is_told_at_once() {
 
 #[test]
 fn bindings_affiliations_and_aliases_serve_a_new_alert() {
-    after_each_upgrade(|field, _| {
+    after_restart(|field, _| {
         let alice = data("alice");
         field.accepted(alice.message("medics", &[("alert-ind", "true"), ("functional-alias-URI", &id("engine-1"))]));
         let told = field.last_on_alert(&data("gina"), MEDICS, "alice").expect("Gina's token still binds her");
@@ -158,10 +197,12 @@ fn bindings_affiliations_and_aliases_serve_a_new_alert() {
 
 #[test]
 fn a_later_cancellation_is_the_last_word_for_all_who_were_sent_the_alert() {
-    after_each_upgrade(|field, _| {
+    after_restart(|field, _| {
         field.accepted(data("alice").cancel("fire"));
         field.accepted(data("gina").cancel("carol"));
-        ["bob", "carol"].into_iter().for_each(|user| drop(field.accepted(from_police(user, PAT, false))));
+        for user in ["bob", "carol"] {
+            field.accepted(from_police(user, PAT, false));
+        }
         field.accepted(Device::named(Mcptt, "erin").message("medics", &[("imminentperil-ind", "false")]));
         for seconds in [0, A_WHILE] {
             field.pass(seconds);
@@ -186,7 +227,7 @@ fn a_later_cancellation_is_the_last_word_for_all_who_were_sent_the_alert() {
 #[test]
 fn the_calls_can_be_changed_and_ended() {
     const END: [(&str, &str); 2] = [("emergency-ind", "false"), ("alert-ind", "false")];
-    after_each_upgrade(|field, incident| {
+    after_restart(|field, incident| {
         for (call, service, group) in [("the group call", Mcptt, FIRE), ("the one-to-one call", Service::Mcvideo, None)]
         {
             let [mut caller, mut callee] = ["alice", "bob"].map(|name| incident.dialog(&format!("{name} in {call}")));
@@ -216,9 +257,9 @@ fn the_calls_can_be_changed_and_ended() {
 
 #[test]
 fn subscriptions_go_on_in_their_dialogs() {
-    after_each_upgrade(|field, incident| {
+    after_restart(|field, incident| {
         let latest = |field: &Field, name: &str| {
-            let call_id = incident.dialog(name).request("SUBSCRIBE").header("Call-ID");
+            let call_id = incident.call_id(name);
             field.heard.of("NOTIFY").iter().rfind(|sent| sent.header("Call-ID") == call_id).expect(name).clone()
         };
         let bob = data("bob");
@@ -242,7 +283,7 @@ fn subscriptions_go_on_in_their_dialogs() {
 
 #[test]
 fn lmr_events_are_acknowledged_or_withdrawn_by_their_old_ids() {
-    after_each_upgrade(|field, incident| {
+    after_restart(|field, incident| {
         let pending = incident.printed["lmr events --json"].as_array().unwrap();
         let (withdrawn, others): (Vec<_>, Vec<_>) = pending.iter().partition(|event| event["group"] == id("fire"));
         let acknowledge = |field: &mut Field, events: &[&Value]| {
@@ -266,29 +307,7 @@ fn lmr_events_are_acknowledged_or_withdrawn_by_their_old_ids() {
         assert_eq!(lines(&events, "kind originator"), expected);
         assert!(events[0]["id"].as_u64() > pending.last().unwrap()["id"].as_u64());
 
-        incident::radio(field, "medics", RadioAction::Cancel(None));
+        radio(field, "medics", RadioAction::Cancel(None));
         assert_eq!(field.shows_alert(&data("bob"), MEDICS, RADIO), Some(false));
-    });
-}
-
-#[test]
-fn no_way_back_is_taken_and_the_service_goes_on() {
-    after_each_upgrade(|field, _| {
-        let format = runtime().describe(field.lab.host.config()).unwrap().writes_format;
-        let cause = format!("the store holds state of format {format}, and");
-        let mut released =
-            mcx_host::Host::open(&RELEASED, field.lab.host.config().clone(), mcx_host::Options::command()).unwrap();
-        let is_refused = |attempt: anyhow::Result<()>| {
-            let refusal = format!("{:#}", attempt.expect_err("the released component was let back"));
-            assert!(refusal.contains(&cause) && refusal.ends_with("reads only [1]"), "{refusal}");
-        };
-        is_refused(field.lab.host.rollback().map(drop));
-        // The released host keeps a component that it swapped in. Over a built-in one it would put its own.
-        match field.lab.host.status().unwrap().active.built_in {
-            true => is_refused(released.install().map(drop)),
-            false => drop(released.install().unwrap()),
-        }
-        field.accepted(data("alice").cancel("fire"));
-        assert_eq!(field.shows_alert(&data("bob"), FIRE, "alice"), Some(false));
     });
 }
