@@ -1,41 +1,14 @@
-//! `mcx alerts`, and the JSON forms of what it shows.
+//! `mcx alerts`.
 
 use std::path::Path;
 
 use anyhow::Result;
-use mcx_host::Host;
 use mcx_host::control_room::{Acknowledgement, AdHoc, Alert, Recipient};
-use mcx_host::json::time;
 use mcx_host::wit::GroupState;
+use mcx_operator::json::{self, time};
 use mcx_syntax::text::one_line;
-use serde_json::{Value, json};
 
 use crate::site;
-
-/// The alerts that stand, each with its recipients.
-fn standing(host: &mut Host) -> Result<Vec<(Alert, Vec<Recipient>)>> {
-    Ok(host.alerts()?.into_iter().map(|it| (it.alert, it.recipients)).collect())
-}
-
-pub(crate) fn recipient_json(Recipient { user, address, attempts, waiting }: &Recipient) -> Value {
-    json!({ "user": user, "address": address, "told": waiting.is_none(), "attempts": attempts, "waiting": waiting })
-}
-
-pub(crate) fn alerts_json(host: &mut Host) -> Result<Value> {
-    let view = |(alert, recipients): (Alert, Vec<Recipient>)| {
-        let mut value = mcx_host::json::alert(&alert);
-        value["recipients"] = recipients.iter().map(recipient_json).collect();
-        value
-    };
-    Ok(standing(host)?.into_iter().map(view).collect())
-}
-
-pub(crate) fn group_json(GroupState { service, group, emergency, imminent_peril, user, since }: &GroupState) -> Value {
-    json!({
-        "service": service, "group": group, "emergency": emergency, "imminent_peril": imminent_peril, "user": user,
-        "since": time(*since),
-    })
-}
 
 pub(crate) fn print_groups(groups: &[GroupState]) {
     for GroupState { service, group, emergency, user, since, .. } in groups {
@@ -72,10 +45,10 @@ fn print_reach(Alert { ad_hoc, radius, located, raised, .. }: &Alert) {
 pub(crate) fn run(config: &Path, json: bool) -> Result<()> {
     let mut host = site::open(config)?;
     if json {
-        println!("{:#}", alerts_json(&mut host)?);
+        println!("{:#}", json::alerts(&mut host)?);
         return Ok(());
     }
-    let alerts = standing(&mut host)?;
+    let alerts = json::alerts_with_recipients(&mut host)?;
     for (alert, recipients) in &alerts {
         let Alert { id, is_for_group, raised, organisation, alias, position, acknowledged, .. } = alert;
         let details =

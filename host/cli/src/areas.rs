@@ -8,7 +8,6 @@ use mcx_host::control_room::{AlertId, Area, AreaOrder};
 use mcx_host::wit::Position;
 use mcx_syntax::text::one_line;
 use mcx_wire::Service;
-use serde_json::{Value, json};
 
 use crate::place::Place;
 use crate::{orders, site};
@@ -45,35 +44,17 @@ pub(crate) fn raise(config: &Path, Raise { area, near, criteria, place, by, serv
     let order = AreaOrder { service: service.map(|it| it.to_string()), criteria, position, by, reason };
     let mut host = site::open(config)?;
     let (id, _) = host.raise(&order)?.map_err(|objection| anyhow!("{}", one_line(objection.cause())))?;
-    let (AlertId { service, target, .. }, matching) = (&id, host.recipients(&id)?.len());
+    let matching = host.recipients(&id)?.len();
+    let AlertId { service, target, .. } = id;
     println!("raised the {service} ad hoc alert {target}, which has {} so far", site::counted(matching, "recipient"));
     orders::note_absence_of_nodes(&mut host);
     Ok(())
 }
 
-/// A GeoJSON Feature. A circle is a point with a radius, as in the documents.
-fn feature(Area { name, is_for_alert, groups, polygons, circles }: &Area) -> Value {
-    let corner = |it: &Position| json!([it.longitude, it.latitude]);
-    let rings = |rings: &Vec<Vec<Position>>| {
-        rings.iter().map(|ring| ring.iter().map(corner).collect::<Value>()).collect::<Value>()
-    };
-    let polygons = polygons.iter().map(|it| json!({ "type": "Polygon", "coordinates": rings(it) }));
-    let points = circles.iter().map(|(centre, _)| json!({ "type": "Point", "coordinates": corner(centre) }));
-    json!({
-        "type": "Feature",
-        "properties": { "name": name, "emergency-alert": is_for_alert, "group": groups, "radius": circles.first().map(|it| it.1) },
-        "geometry": { "type": "GeometryCollection", "geometries": polygons.chain(points).collect::<Value>() },
-    })
-}
-
-pub(crate) fn geojson(areas: &[Area]) -> Value {
-    json!({ "type": "FeatureCollection", "features": areas.iter().map(feature).collect::<Value>() })
-}
-
 pub(crate) fn list(config: &Path, json: bool) -> Result<()> {
     let areas = site::open(config)?.areas()?;
     if json {
-        println!("{:#}", geojson(&areas));
+        println!("{:#}", mcx_operator::json::areas(&areas));
         return Ok(());
     }
     for Area { name, is_for_alert, groups, .. } in &areas {

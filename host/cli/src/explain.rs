@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use mcx_capture::{Capture, Form, Request, Time};
-use mcx_host::Host;
 use mcx_host::media::Media;
 use mcx_host::wit::{Arrival, Effect, MediaAction, Origin, Response, Step, Verdict};
+use mcx_host::{Host, files};
 use mcx_syntax::Message;
 use mcx_syntax::text::one_line;
 
@@ -38,7 +38,9 @@ pub(crate) struct Arguments {
 pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
     let file = arguments.file.display();
     let Capture { form, requests, warnings } = read(&arguments.file)?;
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    for warning in warnings {
+        eprintln!("warning: {warning}");
+    }
     let count = requests.len();
     let shown = arguments.request.map_or(1..=count, |number| number.get()..=number.get());
     ensure!(*shown.end() <= count, "there is no request {} in {file}; the last is {count}", shown.end());
@@ -48,7 +50,8 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
     // Whoever copied one message has its source and time before them.
     let has_headings = count > 1 || !matches!(form, Form::Copied | Form::NgrepByLine);
     let mut host = site::open(config)?;
-    let (mut accepted, mut is_any_explained) = (Vec::new(), false);
+    let mut accepted = Vec::new();
+    let mut is_any_explained = false;
     for (number, request) in (1..=*shown.end()).zip(&requests) {
         let may_change = |message: &Message| message.method().is_some_and(|method| CHANGING_METHODS.contains(&method));
         let is_shown = shown.contains(&number);
@@ -71,7 +74,9 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
         let (steps, verdict) = host.explain(&asked, &arrival).with_context(|| format!("request {number}"))?;
         if is_shown {
             is_any_explained = true;
-            request.doubts.iter().for_each(|doubt| eprintln!("warning: request {number}: {doubt}"));
+            for doubt in &request.doubts {
+                eprintln!("warning: request {number}: {doubt}");
+            }
             println!("{} {}", asked.method, one_line(&asked.uri));
             print_outcome(trust.iter().chain(&steps), &verdict, &host.config().media);
             if has_headings {
@@ -87,16 +92,13 @@ pub(crate) fn run(config: &Path, arguments: &Arguments) -> Result<()> {
 }
 
 fn read(file: &Path) -> Result<Capture> {
-    let read = || {
+    let bytes = if file == Path::new("-") {
         let mut bytes = Vec::new();
-        if file == Path::new("-") {
-            std::io::stdin().read_to_end(&mut bytes)
-        } else {
-            std::fs::File::open(file)?.read_to_end(&mut bytes)
-        }
-        .map(|_| bytes)
+        std::io::stdin().read_to_end(&mut bytes).map_err(files::fault("read", file))?;
+        bytes
+    } else {
+        files::read(file)?
     };
-    let bytes = read().map_err(mcx_host::files::fault("read", file))?;
     mcx_capture::read(&bytes).with_context(|| format!("cannot read {}", file.display()))
 }
 
@@ -141,7 +143,9 @@ fn is_accepted(verdict: &Verdict) -> bool {
 }
 
 fn print_outcome<'a>(steps: impl Iterator<Item = &'a Step>, verdict: &Verdict, media: &Media) {
-    steps.for_each(|step| println!("  {:<24} {}", step.clause, one_line(&step.finding)));
+    for step in steps {
+        println!("  {:<24} {}", step.clause, one_line(&step.finding));
+    }
     match verdict {
         Verdict::Pass(response) => {
             println!("It is not for mcx. A proxy would route it as before, and the edge answer {}", summary(response))
@@ -151,7 +155,11 @@ fn print_outcome<'a>(steps: impl Iterator<Item = &'a Step>, verdict: &Verdict, m
                 "It would be answered 488: no media server is configured. An alert or an emergency in it would stand"
             )
         }
-        Verdict::Handled(effects) => effects.iter().for_each(print_effect),
+        Verdict::Handled(effects) => {
+            for effect in effects {
+                print_effect(effect);
+            }
+        }
     }
 }
 
@@ -169,7 +177,9 @@ fn print_context(request: &Request, verdict: &Verdict, accepted: &[usize]) {
 fn listed(numbers: &[usize]) -> String {
     let (earlier, latest) = numbers.split_at(numbers.len().saturating_sub(MAX_LISTED_REQUESTS));
     let mut items: Vec<_> = latest.iter().map(usize::to_string).collect();
-    items.extend((!earlier.is_empty()).then(|| format!("{} before them", earlier.len())));
+    if !earlier.is_empty() {
+        items.push(format!("{} before them", earlier.len()));
+    }
     match items.split_last() {
         Some((last, others @ [_, ..])) => format!("requests {} and {last}", others.join(", ")),
         _ => format!("request {}", items.concat()),
@@ -190,7 +200,9 @@ fn print_effect(effect: &Effect) {
     match effect {
         Effect::Reply(reply) => println!("It would be answered {}", summary(&reply.response)),
         Effect::Send(outgoing) => {
-            outgoing.copies.iter().for_each(|copy| println!("{} would go to {}", outgoing.method, one_line(&copy.uri)))
+            for copy in &outgoing.copies {
+                println!("{} would go to {}", outgoing.method, one_line(&copy.uri));
+            }
         }
         Effect::Media(_) => println!("The media server would be asked"),
         Effect::SetTimer(_) | Effect::CancelTimer(_) | Effect::Notify(_) => {}

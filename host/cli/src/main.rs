@@ -1,18 +1,13 @@
 //! The `mcx` command.
 
-mod admin;
 mod alerts;
 mod areas;
 mod arguments;
 mod audit;
-mod backend;
 mod client;
 mod demo;
 mod executor;
 mod explain;
-mod guard;
-mod guesses;
-mod http;
 mod import;
 mod init;
 mod kms;

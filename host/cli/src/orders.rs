@@ -59,11 +59,12 @@ pub(crate) fn on_group(config: &Path, OnGroup { group, common }: OnGroup) -> Res
 }
 
 fn give(config: &Path, verb: Verb, user: Option<String>, target: Option<String>, common: Common) -> Result<AlertId> {
-    let (mut host, Common { by, service, reason }) = (site::open(config)?, common);
+    let mut host = site::open(config)?;
+    let Common { by, service, reason } = common;
     let order = Order { verb, user, target, service: service.map(|it| it.to_string()), raised: None, by, reason };
-    let (met, _) = host.order(&order)?.map_err(|objection| anyhow!("{}", one_line(objection.cause())))?;
+    let (id, _) = host.order(&order)?.map_err(|objection| anyhow!("{}", one_line(objection.cause())))?;
     note_absence_of_nodes(&mut host);
-    Ok(met)
+    Ok(id)
 }
 
 pub(crate) fn note_absence_of_nodes(host: &mut Host) {

@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Subcommand;
-use mcx_host::{Host, files};
-use serde_json::Value;
+use mcx_host::files;
 
 use crate::{alerts, site};
 
@@ -38,21 +37,17 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn status_json(host: &mut Host) -> Result<Value> {
-    let mut status = serde_json::to_value(host.status()?)?;
-    status["groups"] = host.group_states()?.iter().map(alerts::group_json).collect();
-    Ok(status)
-}
-
 pub(crate) fn status(config: &Path, json: bool) -> Result<()> {
     let mut host = site::open(config)?;
     if json {
-        println!("{:#}", status_json(&mut host)?);
+        println!("{:#}", mcx_operator::json::status(&mut host)?);
         return Ok(());
     }
     let status = host.status()?;
     println!("active: {}", status.active);
-    status.previous.iter().for_each(|previous| println!("previous: {previous}"));
+    if let Some(previous) = &status.previous {
+        println!("previous: {previous}");
+    }
     for (name, node) in &status.nodes {
         println!("node {name}: {} at {}", node.kind, node.contact);
         for worker in &node.workers {

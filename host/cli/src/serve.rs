@@ -6,10 +6,11 @@ use anyhow::{Result, ensure};
 use mcx_host::Config;
 use mcx_host::reload::{Following, Part, Unconfirmed};
 use mcx_host::store::Outage;
+use mcx_operator::Interfaces;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::executor::{block_on, stop_signal};
-use crate::{http, site};
+use crate::site;
 
 /// The log is set up once.
 fn log_part() -> Part {
@@ -17,10 +18,11 @@ fn log_part() -> Part {
 }
 
 pub(crate) fn edge(file: &Path) -> Result<()> {
-    let (config, runtime) = (Config::load(file)?, site::runtime()?);
+    let config = Config::load(file)?;
+    let runtime = site::runtime()?;
     site::log_to_stderr(&config.log);
     // They say why, while the edge waits for its store.
-    let interfaces = http::Interfaces::bind(&config)?;
+    let interfaces = Interfaces::bind(&config)?;
     let parts = vec![log_part(), interfaces.part()];
     interfaces.start(&runtime)?;
     block_on(async {
@@ -50,11 +52,17 @@ fn reload_on_hangup(file: PathBuf) -> Result<()> {
 fn reload(file: &Path) {
     match site::try_reload(file) {
         Ok(warnings) => {
-            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            for warning in warnings {
+                tracing::warn!("{warning}");
+            }
             tracing::info!("reloaded");
         }
         Err(error) if error.is::<Unconfirmed>() => tracing::error!("{error:#}"),
-        Err(error) => format!("{error:#}").lines().for_each(|line| tracing::error!("the reload is refused: {line}")),
+        Err(error) => {
+            for line in format!("{error:#}").lines() {
+                tracing::error!("the reload is refused: {line}");
+            }
+        }
     }
 }
 
@@ -62,14 +70,16 @@ pub(crate) fn admin(file: &Path) -> Result<()> {
     let config = Config::load(file)?;
     site::log_to_stderr(&config.log);
     ensure!(config.admin.is_some() || config.lmr.is_some(), "the configuration has neither [admin] nor [lmr]");
-    match site::open(file) {
+    match site::open_with(config.clone()) {
         Err(error) if Outage::of(&error).is_some() => tracing::error!("the store failed: {error:#}"),
-        opened => drop(opened?),
+        Err(error) => return Err(error),
+        Ok(_) => {}
     }
     block_on(async {
         let stop = stop_signal()?;
         reload_on_hangup(config.file.clone())?;
-        let (interfaces, runtime) = (http::Interfaces::bind(&config)?, site::runtime()?);
+        let interfaces = Interfaces::bind(&config)?;
+        let runtime = site::runtime()?;
         // It takes part in reloads before it takes any token.
         let _following = Following::start(&config, "mcx admin", vec![log_part(), interfaces.part()])?;
         interfaces.start(&runtime)?;

@@ -32,7 +32,9 @@ pub(crate) fn open_with(config: Config) -> Result<Host> {
 
 pub(crate) fn check(file: &Path) -> Result<()> {
     let findings = mcx_host::check(&runtime()?, file)?;
-    findings.iter().for_each(|finding| println!("{finding}"));
+    for finding in &findings {
+        println!("{finding}");
+    }
     let faults = findings.iter().filter(|finding| finding.fault).count();
     ensure!(faults == 0, "the site has {}", counted(faults, "fault"));
     println!("{} and its documents are sound", file.display());
@@ -55,7 +57,9 @@ pub(crate) fn reload(file: &Path) -> Result<()> {
             eprintln!("The reload is refused, and the old site stays.");
         }
     })?;
-    warnings.iter().for_each(|warning| println!("{warning}"));
+    for warning in warnings {
+        println!("{warning}");
+    }
     println!("reloaded");
     Ok(())
 }

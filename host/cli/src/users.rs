@@ -6,9 +6,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use clap::Args;
 use mcx_host::control_room::{Binding, User};
-use mcx_host::json;
+use mcx_operator::json;
 use mcx_syntax::text::one_line;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::site;
 
@@ -21,30 +21,16 @@ pub(crate) struct Arguments {
     json: bool,
 }
 
-/// Only service authorisation shows that a device is there. A `[[binding]]` and a radio are taken on trust.
-fn is_registered(user: &User) -> bool {
-    user.bindings.iter().any(|binding| binding.kind == "client")
-}
-
-pub(crate) fn user_json(user: &User) -> Value {
-    let binding = |Binding { kind, service, identity, expires }: &Binding| json!({ "kind": kind, "service": service, "identity": identity, "expires": expires.map(json::time) });
-    let affiliation = |(service, group): &(String, String)| json!({ "service": service, "group": group });
-    json!({
-        "user": user.id, "organisation": user.organisation, "enabled": user.enabled, "registered": is_registered(user),
-        "bindings": user.bindings.iter().map(binding).collect::<Value>(), "groups": user.groups,
-        "affiliations": user.affiliations.iter().map(affiliation).collect::<Value>(), "aliases": user.aliases,
-        "alerts": user.alerts.iter().map(json::alert).collect::<Value>(),
-    })
-}
-
 pub(crate) fn run(config: &Path, Arguments { text, json }: &Arguments) -> Result<()> {
     let users = site::open(config)?.users(text.as_deref().unwrap_or_default(), u32::MAX)?;
     let mut out = std::io::BufWriter::new(std::io::stdout());
     if *json {
-        writeln!(out, "{:#}", users.iter().map(user_json).collect::<Value>())?;
+        writeln!(out, "{:#}", users.iter().map(json::user).collect::<Value>())?;
     } else {
         ensure!(!users.is_empty(), "no user matches");
-        users.iter().try_for_each(|user| print(&mut out, user))?;
+        for user in &users {
+            print(&mut out, user)?;
+        }
     }
     Ok(out.flush()?)
 }
@@ -67,12 +53,17 @@ fn print(out: &mut impl Write, user: &User) -> std::io::Result<()> {
         line("registered", "no")?;
     }
     line("member of", &if user.groups.is_empty() { "no group".into() } else { user.groups.join(", ") })?;
-    user.affiliations.iter().try_for_each(|(service, group)| line("affiliated", &format!("{group} in {service}")))?;
+    for (service, group) in &user.affiliations {
+        line("affiliated", &format!("{group} in {service}"))?;
+    }
     if user.affiliations.is_empty() {
         line("affiliated", "to no group, so no group's alert is heard")?;
     }
-    user.aliases.iter().try_for_each(|alias| line("alias", alias))?;
-    user.alerts.iter().try_for_each(|alert| {
-        line("ALERT", &format!("for {} in {}, since {}", alert.id.target, alert.id.service, json::time(alert.raised)))
-    })
+    for alias in &user.aliases {
+        line("alias", alias)?;
+    }
+    for alert in &user.alerts {
+        line("ALERT", &format!("for {} in {}, since {}", alert.id.target, alert.id.service, json::time(alert.raised)))?;
+    }
+    Ok(())
 }

@@ -22,12 +22,13 @@ pub(crate) fn run(file: &Path, command: Command) -> Result<()> {
     ensure!(!config.webhooks.is_empty(), "{} has no [[webhook]]", file.display());
     match command {
         Command::Test => test(&config),
-        Command::Status => status(file, &config),
+        Command::Status => status(config),
     }
 }
 
 fn test(config: &Config) -> Result<()> {
-    let (message, mut failures) = (Message::test(), 0);
+    let message = Message::test();
+    let mut failures = 0;
     for receiver in &config.webhooks {
         match receiver.send(&message, config.timeouts.webhook) {
             Ok(status) => println!("webhook {receiver} took {} with {status}", message.id),
@@ -41,8 +42,10 @@ fn test(config: &Config) -> Result<()> {
     Ok(())
 }
 
-fn status(file: &Path, config: &Config) -> Result<()> {
-    for (receiver, progress) in config.webhooks.iter().zip(site::open(file)?.webhook_progress()?) {
+fn status(config: Config) -> Result<()> {
+    let mut host = site::open_with(config)?;
+    let progress = host.webhook_progress()?;
+    for (receiver, progress) in host.config().webhooks.iter().zip(progress) {
         let Some(progress) = progress else {
             println!("webhook {receiver}: no running node sends to it");
             continue;

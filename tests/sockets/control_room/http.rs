@@ -154,6 +154,10 @@ fn a_request_that_another_site_could_have_caused_changes_nothing() {
         &[json, ("Origin", "null")],
         &[json, ("Sec-Fetch-Site", "same-site"), ("Origin", &own)],
         &[json, ("Sec-Fetch-Site", "cross-site")],
+        &[json, ("Sec-Fetch-Site", "none")],
+        &[json, ("Sec-Fetch-Site", "")],
+        &[json, ("Origin", "")],
+        &[json, ("Origin", &own), ("Host", "rebound.example")],
     ] {
         assert_eq!(post(headers), 403, "{headers:?}");
     }

@@ -5,45 +5,45 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-/// After a few slips, one address's wrong tokens are answered this far apart, however many connections it has.
+/// After the first few, one address's wrong tokens are answered this far apart, however many connections it has.
 const SPACING: Duration = Duration::from_millis(500);
-const FREE_SLIPS: u32 = 3;
+const FREE_ATTEMPTS: u32 = 3;
 /// One that would have to wait longer gets 429 after this time.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// Any further addresses count as one.
 const MOST_SOURCES: usize = 256;
 
-/// When a wrong token is answered.
+/// How long a wrong token waits for its 401, or for its 429.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Turn {
-    After(Duration),
+pub(crate) enum Penalty {
+    Delay(Duration),
     TooMany(Duration),
 }
 
 /// The recent wrong tokens of one interface.
-pub(crate) struct Guesses {
+pub(crate) struct Throttle {
     interface: &'static str,
     sources: Mutex<HashMap<Option<IpAddr>, Source>>,
 }
 
 struct Source {
-    /// When its guesses so far will have been paid for, at one in each `SPACING`.
+    /// When its wrong tokens so far will all have been answered, at one in each `SPACING`.
     busy_until: Instant,
     next_log: Instant,
     count: u64,
 }
 
-impl Guesses {
+impl Throttle {
     pub(crate) fn of(interface: &'static str) -> Self {
         Self { interface, sources: Mutex::default() }
     }
 
-    pub(crate) fn note(&self, address: IpAddr) -> Turn {
-        self.note_at(address.to_canonical(), Instant::now())
+    pub(crate) fn count_wrong_token(&self, address: IpAddr) -> Penalty {
+        self.count_at(address.to_canonical(), Instant::now())
     }
 
-    fn note_at(&self, address: IpAddr, now: Instant) -> Turn {
+    fn count_at(&self, address: IpAddr, now: Instant) -> Penalty {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
         sources.retain(|_, source| now < source.busy_until.max(source.next_log) + LOG_INTERVAL);
         // One IPv6 host has a whole /64.
@@ -54,31 +54,34 @@ impl Guesses {
         let key = Some(network).filter(|_| sources.len() < MOST_SOURCES || sources.contains_key(&Some(network)));
         let source = sources.entry(key).or_insert(Source { busy_until: now, next_log: now, count: 0 });
         source.count += 1;
-        // Each power of ten too, or a burst that soon ends would show as one slip.
+        // Each power of ten too, or a burst that soon ends would show as one wrong token.
         if now >= source.next_log || 10_u64.pow(source.count.ilog10()) == source.count {
             tracing::warn!("[{}] has refused a wrong token from {address} ({} lately)", self.interface, source.count);
             source.next_log = now + LOG_INTERVAL;
         }
-        let paid = source.busy_until.max(now) + SPACING;
-        let wait = (paid - now).saturating_sub(SPACING * FREE_SLIPS);
+        let next = source.busy_until.max(now) + SPACING;
+        let wait = (next - now).saturating_sub(SPACING * FREE_ATTEMPTS);
         if wait > LONGEST_WAIT {
-            return Turn::TooMany(LONGEST_WAIT);
+            return Penalty::TooMany(LONGEST_WAIT);
         }
-        source.busy_until = paid;
-        Turn::After(wait)
+        source.busy_until = next;
+        Penalty::Delay(wait)
     }
 }
 
 #[test]
-fn each_network_has_three_slips_and_then_two_guesses_a_second() {
-    let (guesses, now) = (Guesses::of("admin"), Instant::now());
-    let guess = |address: &str, now| guesses.note_at(address.parse().unwrap(), now);
-    let turns: Vec<_> = (1..=14).map(|host| guess(&format!("2001:db8::{host}"), now)).collect();
+fn each_network_has_three_free_attempts_and_then_two_a_second() {
+    let throttle = Throttle::of("admin");
+    let now = Instant::now();
+    let attempt = |address: &str, now| throttle.count_at(address.parse().unwrap(), now);
+    let penalties: Vec<_> = (1..=14).map(|host| attempt(&format!("2001:db8::{host}"), now)).collect();
     let waits = [0, 0, 0, 500, 1000, 1500, 2000, 2500, 3000, 3500, 4000, 4500, 5000];
-    assert_eq!(turns[..13], waits.map(|wait| Turn::After(Duration::from_millis(wait))));
-    assert_eq!(turns[13], Turn::TooMany(LONGEST_WAIT));
-    assert_eq!(guess("192.0.2.1", now), Turn::After(Duration::ZERO));
-    assert_eq!(guess("2001:db8::1", now + Duration::from_secs(7)), Turn::After(Duration::ZERO));
-    (0..1000).for_each(|host| _ = guess(&format!("10.0.{}.{}", host / 256, host % 256), now));
-    assert_eq!(guesses.sources.lock().unwrap().len(), MOST_SOURCES + 1);
+    assert_eq!(penalties[..13], waits.map(|wait| Penalty::Delay(Duration::from_millis(wait))));
+    assert_eq!(penalties[13], Penalty::TooMany(LONGEST_WAIT));
+    assert_eq!(attempt("192.0.2.1", now), Penalty::Delay(Duration::ZERO));
+    assert_eq!(attempt("2001:db8::1", now + Duration::from_secs(7)), Penalty::Delay(Duration::ZERO));
+    for host in 0..1000 {
+        attempt(&format!("10.0.{}.{}", host / 256, host % 256), now);
+    }
+    assert_eq!(throttle.sources.lock().unwrap().len(), MOST_SOURCES + 1);
 }

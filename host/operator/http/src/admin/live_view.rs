@@ -1,18 +1,19 @@
-//! One reading of the store for the board, and the picture that such readings keep up to date.
+//! What consoles show, and the readings of the store that keep it up to date.
 //!
 //! Each reading lists all alerts, which is cheap. It counts the recipients of only as many as fit a short time: new
 //! alerts first, then those that someone has yet to hear, then the rest in rotation.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mcx_host::control_room::{Alert, AlertId};
-use mcx_host::{Environment, Host, System, json};
+use mcx_host::{Environment, Host, System};
 use mcx_wire::Service;
 use serde_json::{Value, json};
 
-use crate::alerts;
+use crate::json;
 
 const COUNTING_TIME: Duration = Duration::from_millis(8);
 const MOST_COUNTED: usize = 200;
@@ -22,7 +23,7 @@ const SETTLED_DELAY: u64 = 10;
 const MOST_SETTLED_COUNTED: usize = 10;
 const NAMED_UNHEARD: usize = 5;
 const MOST_REFUSALS: u32 = 200;
-/// A console that is further behind gets the whole picture again.
+/// A console that is further behind gets the whole view again.
 const REMEMBERED_ENDS: usize = 5000;
 
 /// An alert's service, target and user.
@@ -32,31 +33,33 @@ fn key(AlertId { service, target, user }: &AlertId) -> Key {
     (service.clone(), target.clone(), user.clone())
 }
 
-pub(super) struct Survey {
+pub(super) struct Reading {
     alerts: Vec<Alert>,
     deliveries: BTreeMap<Key, Value>,
     parts: [(&'static str, Value); 3],
 }
 
-impl Survey {
+impl Reading {
     pub(super) fn take(host: &mut Host, to_count: &[AlertId]) -> Result<Self> {
-        let (start, mut deliveries) = (Instant::now(), BTreeMap::new());
+        let start = Instant::now();
+        let mut deliveries = BTreeMap::new();
         for id in to_count.iter().take_while(|_| start.elapsed() < COUNTING_TIME) {
             let (waiting, told): (Vec<_>, Vec<_>) =
                 host.recipients(id)?.into_iter().partition(|it| it.waiting.is_some());
-            let unheard: Value = waiting.iter().take(NAMED_UNHEARD).map(alerts::recipient_json).collect();
+            let unheard: Value = waiting.iter().take(NAMED_UNHEARD).map(json::recipient).collect();
             deliveries.insert(key(id), json!({ "told": told.len(), "waiting": waiting.len(), "unheard": unheard }));
         }
-        let groups = host.group_states()?.iter().map(alerts::group_json).collect();
+        let groups = host.group_states()?.iter().map(json::group).collect();
         let refusals = host.refusals(MOST_REFUSALS)?.iter().map(json::refusal).collect();
         let parts = [("groups", groups), ("refusals", refusals), ("site", site(host)?)];
         Ok(Self { alerts: host.standing()?, deliveries, parts })
     }
 }
 
-/// Without the counters, which would make every reading news.
+/// Without the counters, which would make every reading differ.
 fn site(host: &mut Host) -> Result<Value> {
-    let (status, progress) = (host.status()?, host.webhook_progress()?);
+    let status = host.status()?;
+    let progress = host.webhook_progress()?;
     let node = |(name, node): (String, mcx_host::Node)| {
         (name, json!({ "kind": node.kind, "contact": node.contact, "workers": node.workers }))
     };
@@ -86,9 +89,11 @@ struct Shown {
     due: u64,
 }
 
-pub(super) struct Picture {
-    /// Tells this process's versions from another's.
-    epoch: u64,
+/// Tells this process's versions from another's.
+static EPOCH: LazyLock<u64> = LazyLock::new(|| System.random());
+
+#[derive(Default)]
+pub(super) struct LiveView {
     version: u64,
     readings: u64,
     alerts: BTreeMap<Key, Shown>,
@@ -99,16 +104,9 @@ pub(super) struct Picture {
     parts: BTreeMap<&'static str, (u64, Value)>,
 }
 
-impl Default for Picture {
-    fn default() -> Self {
-        let (version, readings, alerts, ends, oldest_known, parts) = Default::default();
-        Self { epoch: System.random(), version, readings, alerts, ends, oldest_known, parts }
-    }
-}
-
-impl Picture {
+impl LiveView {
     pub(super) fn version(&self) -> String {
-        format!("{:x}.{}", self.epoch, self.version)
+        format!("{:x}.{}", *EPOCH, self.version)
     }
 
     /// The alerts whose recipients the next reading should count, the most pressing first.
@@ -124,8 +122,9 @@ impl Picture {
         due.iter().take(MOST_COUNTED).map(|shown| shown.alert.id.clone()).collect()
     }
 
-    pub(super) fn take_in(&mut self, Survey { alerts, mut deliveries, parts }: Survey) {
-        let (next, mut before) = (self.version + 1, std::mem::take(&mut self.alerts));
+    pub(super) fn update(&mut self, Reading { alerts, mut deliveries, parts }: Reading) {
+        let next = self.version + 1;
+        let mut before = std::mem::take(&mut self.alerts);
         self.readings += 1;
         let mut ended = Vec::new();
         for alert in alerts {
@@ -136,12 +135,15 @@ impl Picture {
             let mut shown =
                 earlier.unwrap_or_else(|| Shown { alert: alert.clone(), delivery: Value::Null, version: next, due: 0 });
             if shown.alert != alert {
-                (shown.alert, shown.version, shown.due) = (alert, next, 0);
+                shown.alert = alert;
+                shown.version = next;
+                shown.due = 0;
             }
             if let Some(delivery) = delivery {
                 shown.due = self.readings + if delivery["waiting"] == 0 { SETTLED_DELAY } else { 0 };
                 if shown.delivery != delivery {
-                    (shown.delivery, shown.version) = (delivery, next);
+                    shown.delivery = delivery;
+                    shown.version = next;
                 }
             }
             self.alerts.insert(key, shown);
@@ -149,7 +151,9 @@ impl Picture {
         ended.extend(before.into_values());
         self.ends.extend(ended.iter().map(|shown| (next, json::alert(&shown.alert)["id"].take())));
         let excess = self.ends.len().saturating_sub(REMEMBERED_ENDS);
-        self.oldest_known = self.ends.drain(..excess).next_back().map_or(self.oldest_known, |(version, _)| version);
+        if let Some((version, _)) = self.ends.drain(..excess).next_back() {
+            self.oldest_known = version;
+        }
         for (name, value) in parts {
             if self.parts.get(name).is_none_or(|(_, shown)| *shown != value) {
                 self.parts.insert(name, (next, value));
@@ -163,24 +167,24 @@ impl Picture {
 
     /// What has changed since a version, or all of it if that cannot be told.
     pub(super) fn since(&self, after: Option<&str>) -> Value {
-        let known = after.and_then(|after| after.strip_prefix(&format!("{:x}.", self.epoch))?.parse::<u64>().ok());
+        let known = after.and_then(|after| after.strip_prefix(&format!("{:x}.", *EPOCH))?.parse::<u64>().ok());
         let known = known.filter(|version| (self.oldest_known..=self.version).contains(version));
-        let is_news = |version: u64| known.is_none_or(|known| version > known);
-        let view = |shown: &Shown| {
+        let is_newer = |version: u64| known.is_none_or(|known| version > known);
+        let to_json = |shown: &Shown| {
             let mut alert = json::alert(&shown.alert);
             alert["delivery"] = shown.delivery.clone();
             alert
         };
-        let ends = self.ends.iter().filter(|(version, _)| known.is_some() && is_news(*version));
-        let mut board = json!({
+        let ends = self.ends.iter().filter(|(version, _)| known.is_some() && is_newer(*version));
+        let mut changes = json!({
             "version": self.version(), "now": json::time(System.now()), "complete": known.is_none(),
             "ended": ends.map(|(_, id)| id).collect::<Vec<_>>(),
         });
-        board["alerts"] = self.alerts.values().filter(|shown| is_news(shown.version)).map(view).collect();
-        for (name, (_, value)) in self.parts.iter().filter(|(_, (version, _))| is_news(*version)) {
-            board[*name] = value.clone();
+        changes["alerts"] = self.alerts.values().filter(|shown| is_newer(shown.version)).map(to_json).collect();
+        for (name, (_, value)) in self.parts.iter().filter(|(_, (version, _))| is_newer(*version)) {
+            changes[*name] = value.clone();
         }
-        board
+        changes
     }
 }
 
@@ -191,7 +195,7 @@ mod tests {
     use super::*;
 
     /// One reading of alerts numbered from 0, which gives the numbers that were counted. A member has yet to hear alert 0.
-    fn read(picture: &mut Picture, standing: u64) -> Vec<u64> {
+    fn read(view: &mut LiveView, standing: u64) -> Vec<u64> {
         let alert = |number: u64| Alert {
             id: AlertId { service: "mcptt".into(), target: "sip:fire@mc.example".into(), user: number.to_string() },
             is_for_group: true,
@@ -204,22 +208,24 @@ mod tests {
             ad_hoc: None,
             acknowledged: None,
         };
-        let counted = picture.to_count();
+        let counted = view.to_count();
         let deliveries = counted.iter().map(|id| (key(id), json!({ "waiting": u8::from(id.user == "0") }))).collect();
         let parts = ["groups", "refusals", "site"].map(|name| (name, Value::Null));
-        picture.take_in(Survey { alerts: (0..standing).map(alert).collect(), deliveries, parts });
+        view.update(Reading { alerts: (0..standing).map(alert).collect(), deliveries, parts });
         counted.iter().map(|id| id.user.parse().unwrap()).collect()
     }
 
     #[test]
     fn a_thousand_alerts_that_all_have_heard_take_turns_and_hold_up_no_other() {
-        let picture = &mut Picture::default();
-        (0..20).for_each(|_| drop(read(picture, 1000)));
+        let view = &mut LiveView::default();
+        for _ in 0..20 {
+            read(view, 1000);
+        }
         // Half a minute's readings.
-        let readings: Vec<_> = (0..100).map(|_| read(picture, 1000)).collect();
+        let readings: Vec<_> = (0..100).map(|_| read(view, 1000)).collect();
         assert!(readings.iter().all(|counted| counted.contains(&0) && counted.len() <= 11));
         assert_eq!(readings.iter().flatten().collect::<BTreeSet<_>>().len(), 1000);
-        read(picture, 1001);
-        assert_eq!(read(picture, 1001)[0], 1000);
+        read(view, 1001);
+        assert_eq!(read(view, 1001)[0], 1000);
     }
 }

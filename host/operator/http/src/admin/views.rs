@@ -10,17 +10,18 @@ use mcx_host::{Environment, Host, System};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Admin;
-use crate::backend::Failure;
-use crate::guard::Caller;
-use crate::{alerts, audit, plugin, users};
+use super::state::Admin;
+use crate::auth::Caller;
+use crate::error::ApiError;
+use crate::json;
+use crate::time::parse_time;
 
 /// How many of a group's affiliated users are named.
 const NAMED_USERS: usize = 50;
 const DEFAULT_LIMIT: u32 = 50;
 const MAX_LIMIT: u32 = 1000;
 
-type Asked<T> = Result<Query<T>, QueryRejection>;
+type Parameters<T> = Result<Query<T>, QueryRejection>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,14 +38,20 @@ pub(super) struct Search {
     limit: Option<u32>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Cursor {
+    after: Option<String>,
+}
+
 fn bounded(limit: Option<u32>) -> u32 {
     limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT)
 }
 
 pub(super) fn status(host: &mut Host) -> Result<Value> {
-    let mut status = plugin::status_json(host)?;
-    status["now"] = mcx_host::json::time(System.now()).into();
-    status["alerts"] = alerts::alerts_json(host)?;
+    let mut status = json::status(host)?;
+    status["now"] = json::time(System.now()).into();
+    status["alerts"] = json::alerts(host)?;
     Ok(status)
 }
 
@@ -62,23 +69,28 @@ pub(super) async fn session(State(admin): State<Admin>, Extension(caller): Exten
     Json(json!({ "name": caller.name, "role": role, "tiles": tiles, "attribution": attribution }))
 }
 
-pub(super) async fn recipients(State(admin): State<Admin>, id: Asked<AlertId>) -> Result<Json<Value>, Failure> {
-    let Query(id) = id?;
-    Ok(Json(admin.live.call(move |host| host.recipients(&id)).await?.iter().map(alerts::recipient_json).collect()))
+pub(super) async fn board(State(admin): State<Admin>, cursor: Parameters<Cursor>) -> Result<Json<Value>, ApiError> {
+    let Query(Cursor { after }) = cursor?;
+    admin.long_poll.changes_since(after.as_deref(), admin.live).await.map(Json)
 }
 
-pub(super) async fn history(State(admin): State<Admin>, span: Asked<Span>) -> Result<Json<Value>, Failure> {
+pub(super) async fn recipients(State(admin): State<Admin>, id: Parameters<AlertId>) -> Result<Json<Value>, ApiError> {
+    let Query(id) = id?;
+    Ok(Json(admin.live.call(move |host| host.recipients(&id)).await?.iter().map(json::recipient).collect()))
+}
+
+pub(super) async fn history(State(admin): State<Admin>, span: Parameters<Span>) -> Result<Json<Value>, ApiError> {
     let Query(Span { before, limit }) = span?;
     // An offset's "+" arrives as a space, unless the caller has encoded it.
-    let instant = |text: &str| audit::instant(text).or_else(|_| audit::instant(&text.replace(' ', "+")));
+    let instant = |text: &str| parse_time(text).or_else(|_| parse_time(&text.replace(' ', "+")));
     let end = before.as_deref().map_or(Ok(u64::MAX), instant);
-    let end = end.map_err(|error| Failure(StatusCode::BAD_REQUEST, format!("before: {error}")))?;
+    let end = end.map_err(|error| ApiError(StatusCode::BAD_REQUEST, format!("before: {error}")))?;
     let entries = admin.reports.call(move |host| host.history(end, bounded(limit))).await?;
-    Ok(Json(entries.into_iter().map(audit::entry_json).collect()))
+    Ok(Json(entries.iter().map(json::audit_entry).collect()))
 }
 
-pub(super) async fn users(State(admin): State<Admin>, search: Asked<Search>) -> Result<Json<Value>, Failure> {
+pub(super) async fn users(State(admin): State<Admin>, search: Parameters<Search>) -> Result<Json<Value>, ApiError> {
     let Query(Search { text, limit }) = search?;
     let found = admin.reports.call(move |host| host.users(&text, bounded(limit))).await?;
-    Ok(Json(found.iter().map(users::user_json).collect()))
+    Ok(Json(found.iter().map(json::user).collect()))
 }

@@ -1,15 +1,14 @@
 //! `mcx lmr`: the LMR side of the IWF.
 
-pub(crate) mod http;
-
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
 use mcx_host::Host;
-use mcx_host::wit::{Position, RadioAction, RadioEvent, RadioEventKind, RadioRequest};
+use mcx_host::wit::{Position, RadioAction, RadioEvent, RadioRequest};
+use mcx_operator::json;
 use mcx_wire::Service;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::place::Place;
 use crate::{alerts, site};
@@ -61,23 +60,6 @@ pub(crate) struct Radio {
     service: Option<Service>,
 }
 
-fn kind_name(kind: RadioEventKind) -> &'static str {
-    match kind {
-        RadioEventKind::Alert => "alert",
-        RadioEventKind::Cancellation => "cancellation",
-        RadioEventKind::AlertReceipt => "alert-receipt",
-        RadioEventKind::CancellationReceipt => "cancellation-receipt",
-        RadioEventKind::GroupState => "group-state",
-        RadioEventKind::Refusal => "refusal",
-    }
-}
-
-fn event_json(event: &RadioEvent) -> Value {
-    let mut value = json!(event);
-    (value["kind"], value["queued"]) = (kind_name(event.kind).into(), mcx_host::json::time(event.queued).into());
-    value
-}
-
 pub(crate) fn event_line(event: &RadioEvent) -> String {
     let position = event.position.map(|position| (position.latitude, position.longitude));
     let pieces = [
@@ -93,7 +75,7 @@ pub(crate) fn event_line(event: &RadioEvent) -> String {
         event.id,
         event.user,
         event.service,
-        kind_name(event.kind),
+        json::radio_event_kind(event.kind),
         pieces.into_iter().flatten().collect::<String>()
     )
 }
@@ -102,7 +84,10 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
     let mut host = site::open(config)?;
     let (radio, action) = match command {
         Command::Events { json } => return print_events(&mut host, json),
-        Command::Ack { ids } => return host.acknowledge(&ids).map(drop),
+        Command::Ack { ids } => {
+            host.acknowledge(&ids)?;
+            return Ok(());
+        }
         Command::Alert { radio, place } => (
             radio,
             RadioAction::Alert(place.position.map(|it| Position { latitude: it.latitude, longitude: it.longitude })),
@@ -135,9 +120,11 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
 fn print_events(host: &mut Host, json: bool) -> Result<()> {
     let events = host.radio_events(u32::MAX)?;
     if json {
-        println!("{:#}", events.iter().map(event_json).collect::<Value>());
+        println!("{:#}", events.iter().map(json::radio_event).collect::<Value>());
     } else {
-        events.iter().for_each(|event| println!("{}", event_line(event)));
+        for event in &events {
+            println!("{}", event_line(event));
+        }
     }
     Ok(())
 }

@@ -9,10 +9,10 @@ use mcx_host::control_room::{AlertId, AreaOrder, Objection, Order, Verb};
 use mcx_host::wit::Position;
 use serde::Deserialize;
 
-use super::Admin;
-use crate::audit;
-use crate::backend::{Failure, read};
-use crate::guard::Caller;
+use super::state::Admin;
+use crate::auth::Caller;
+use crate::error::{ApiError, parse_body};
+use crate::time::parse_time;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,10 +35,10 @@ struct AlertFields {
 
 pub(super) fn route(verb: Verb) -> MethodRouter<Admin> {
     post(move |State(admin): State<Admin>, Extension(caller): Extension<Caller>, body: Bytes| async move {
-        let order = order(verb, caller, read(&body)?)?;
+        let order = order(verb, caller, parse_body(&body)?)?;
         let outcome = admin.live.call(move |host| host.order(&order)).await?;
-        admin.board.hurry();
-        outcome.map(|(met, _)| Json(met)).map_err(failure)
+        admin.long_poll.refresh_now();
+        outcome.map(|(id, _)| Json(id)).map_err(api_error)
     })
 }
 
@@ -46,25 +46,26 @@ pub(super) async fn raise(
     State(admin): State<Admin>,
     Extension(caller): Extension<Caller>,
     body: Bytes,
-) -> Result<Json<AlertId>, Failure> {
-    let (by, AlertFields { criteria, position, service, reason }) = (actor(caller)?, read(&body)?);
+) -> Result<Json<AlertId>, ApiError> {
+    let by = actor(caller)?;
+    let AlertFields { criteria, position, service, reason } = parse_body(&body)?;
     let outcome =
         admin.live.call(move |host| host.raise(&AreaOrder { service, criteria, position, by, reason })).await?;
-    admin.board.hurry();
-    outcome.map(|(raised, _)| Json(raised)).map_err(failure)
+    admin.long_poll.refresh_now();
+    outcome.map(|(raised, _)| Json(raised)).map_err(api_error)
 }
 
-fn failure(objection: Objection) -> Failure {
+fn api_error(objection: Objection) -> ApiError {
     match objection {
-        Objection::Invalid(cause) => Failure(StatusCode::BAD_REQUEST, cause),
-        Objection::NothingStands(cause) => Failure(StatusCode::NOT_FOUND, cause),
-        Objection::Ambiguous(cause) => Failure(StatusCode::CONFLICT, cause),
+        Objection::Invalid(cause) => ApiError(StatusCode::BAD_REQUEST, cause),
+        Objection::NothingStands(cause) => ApiError(StatusCode::NOT_FOUND, cause),
+        Objection::Ambiguous(cause) => ApiError(StatusCode::CONFLICT, cause),
     }
 }
 
-fn actor(caller: Caller) -> Result<String, Failure> {
+fn actor(caller: Caller) -> Result<String, ApiError> {
     caller.name.filter(|_| caller.may_act).ok_or_else(|| {
-        Failure(StatusCode::FORBIDDEN, "this token only watches; an [[operator]] with role = \"act\" may act".into())
+        ApiError(StatusCode::FORBIDDEN, "this token only watches; an [[operator]] with role = \"act\" may act".into())
     })
 }
 
@@ -72,9 +73,9 @@ fn order(
     verb: Verb,
     caller: Caller,
     Fields { user, group, service, raised, reason }: Fields,
-) -> Result<Order, Failure> {
+) -> Result<Order, ApiError> {
     let by = actor(caller)?;
-    let raised = raised.as_deref().map(audit::instant).transpose();
-    let raised = raised.map_err(|error| Failure(StatusCode::BAD_REQUEST, format!("raised: {error}")))?;
+    let raised = raised.as_deref().map(parse_time).transpose();
+    let raised = raised.map_err(|error| ApiError(StatusCode::BAD_REQUEST, format!("raised: {error}")))?;
     Ok(Order { verb, user, target: group, service, raised, by, reason })
 }

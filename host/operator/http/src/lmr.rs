@@ -14,7 +14,9 @@ use mcx_wire::Service;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::backend::{Backend, Failure, read};
+use crate::error::{ApiError, parse_body};
+use crate::host_thread::HostThread;
+use crate::json;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const LONGEST_WAIT_SECONDS: u64 = 60;
@@ -43,7 +45,7 @@ struct Acknowledgement {
     ids: Vec<u64>,
 }
 
-pub(crate) fn routes(backend: Backend) -> Router {
+pub(crate) fn routes(thread: HostThread) -> Router {
     Router::new()
         .route(
             "/openapi.json",
@@ -55,13 +57,13 @@ pub(crate) fn routes(backend: Backend) -> Router {
         .route("/v1/deaffiliations", radio(|_| RadioAction::Deaffiliate))
         .route("/v1/events", get(events))
         .route("/v1/acknowledgements", post(acknowledge))
-        .with_state(backend)
+        .with_state(thread)
 }
 
-fn radio(action: fn(&Radio) -> RadioAction) -> MethodRouter<Backend> {
-    post(move |State(backend): State<Backend>, body: Bytes| async move {
-        let radio: Radio = read(&body)?;
-        let outcome = backend.call(move |host| {
+fn radio(action: fn(&Radio) -> RadioAction) -> MethodRouter<HostThread> {
+    post(move |State(thread): State<HostThread>, body: Bytes| async move {
+        let radio: Radio = parse_body(&body)?;
+        let outcome = thread.call(move |host| {
             let service =
                 radio.service.clone().unwrap_or(mcx_site::default_service(host.config(), Service::Mcdata).to_string());
             host.radio(&RadioRequest { service, action: action(&radio), user: radio.user, group: radio.group })
@@ -69,27 +71,28 @@ fn radio(action: fn(&Radio) -> RadioAction) -> MethodRouter<Backend> {
         outcome.await?.map(|_| StatusCode::NO_CONTENT).map_err(|refusal| {
             let status =
                 StatusCode::from_u16(refusal.status).ok().filter(|status| [400, 403, 404].contains(&status.as_u16()));
-            Failure(status.unwrap_or(StatusCode::CONFLICT), refusal.cause)
+            ApiError(status.unwrap_or(StatusCode::CONFLICT), refusal.cause)
         })
     })
 }
 
 async fn events(
-    State(backend): State<Backend>,
+    State(thread): State<HostThread>,
     selection: Result<Query<Selection>, QueryRejection>,
-) -> Result<Json<Value>, Failure> {
+) -> Result<Json<Value>, ApiError> {
     let Query(Selection { limit, wait }) = selection?;
     let deadline = Instant::now() + Duration::from_secs(wait.min(LONGEST_WAIT_SECONDS));
     loop {
-        let events = backend.call(move |host| host.radio_events(limit.unwrap_or(1000))).await?;
+        let events = thread.call(move |host| host.radio_events(limit.unwrap_or(1000))).await?;
         if !events.is_empty() || Instant::now() >= deadline {
-            return Ok(Json(events.iter().map(super::event_json).collect()));
+            return Ok(Json(events.iter().map(json::radio_event).collect()));
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 
-async fn acknowledge(State(backend): State<Backend>, body: Bytes) -> Result<StatusCode, Failure> {
-    let Acknowledgement { ids } = read(&body)?;
-    backend.call(move |host| host.acknowledge(&ids)).await.map(|_| StatusCode::NO_CONTENT)
+async fn acknowledge(State(thread): State<HostThread>, body: Bytes) -> Result<StatusCode, ApiError> {
+    let Acknowledgement { ids } = parse_body(&body)?;
+    thread.call(move |host| host.acknowledge(&ids)).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
