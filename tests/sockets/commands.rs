@@ -7,9 +7,9 @@ pub(crate) fn lab() -> Site {
     let site = Site::new();
     std::fs::remove_file(site.config()).unwrap();
     succeeds(&mut mcx(&site, "init ."));
-    [5060, 6001, 6002, 6003, 6004]
-        .iter()
-        .for_each(|port| site.edit("mcx.toml", &format!(":{port}\""), &format!(":{}\"", free_port())));
+    for port in [5060, 6001, 6002, 6003, 6004] {
+        site.edit("mcx.toml", &format!(":{port}\""), &format!(":{}\"", free_port()));
+    }
     site
 }
 
@@ -62,7 +62,9 @@ fn a_newcomer_presses_the_button_and_watches_it_arrive() {
     server.says("ready");
     let mut text = Process::start(&mut mcx(&site, "client --user bob listen --group fire --count 2"));
     let json = Process::start(&mut mcx(&site, "client --user carol --json listen --group fire"));
-    [&text, &json].iter().for_each(|listener| listener.says("listening"));
+    for listener in [&text, &json] {
+        listener.says("listening");
+    }
     assert!(
         succeeds(&mut mcx(&site, "client --user alice alert --group fire --alias engine-1 --position -22.5,45"))
             .contains("ALERT RECEIPT")

@@ -44,7 +44,8 @@ struct ControlRoom {
 impl ControlRoom {
     /// `more` continues the `[admin]` table, with OTHER for the other origin's port.
     fn start(host: Host, site: Site, more: &str) -> Self {
-        let (port, other_port) = (free_port(), free_port());
+        let port = free_port();
+        let other_port = free_port();
         let more = more.replace("OTHER", &other_port.to_string());
         let tables = format!("[admin]\nlisten = \"127.0.0.1:{port}\"\ntoken = \"{TOKEN}\"\n{more}\n{OPERATORS}");
         let server = Server::start(host, site.settings(&tables));
@@ -77,7 +78,8 @@ impl Browser {
 
 fn an_alert_sounds_until_acknowledged_and_is_cancelled_by_name(host: Host) {
     let room = ControlRoom::start(host, site(), "");
-    let (server, [alice, bob, carol, dave]) = (&room.server, devices(Mcptt, ["alice", "bob", "carol", "dave"]));
+    let server = &room.server;
+    let [alice, bob, carol, dave] = devices(Mcptt, ["alice", "bob", "carol", "dave"]);
     server.core.answer_by(|request| {
         Some(if request.uri().unwrap().contains("dave") || request.method() == Some("INVITE") { 480 } else { 200 })
     });
@@ -118,7 +120,8 @@ fn a_refused_alert_sounds_and_its_user_is_looked_up(host: Host) {
 
 fn the_keyboard_does_it_all_on_a_phone_while_the_board_changes(host: Host) {
     let room = ControlRoom::start(host, site(), "");
-    let (server, [alice, bob, carol]) = (&room.server, devices(Mcptt, ["alice", "bob", "carol"]));
+    let server = &room.server;
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
     server.affiliate([&bob]);
     server.accepted(alice.alert("fire"));
     let mut browser = room.open("keyboard");
@@ -133,7 +136,8 @@ fn the_keyboard_does_it_all_on_a_phone_while_the_board_changes(host: Host) {
 fn without_tiles_the_map_is_to_scale_and_calls_nobody(host: Host) {
     let names = ["alice", "bob", "carol", "dave", "%D0%B8%D0%B2%D0%B0%D0%BD"];
     let room = ControlRoom::start(host, names.into_iter().fold(Site::new(), Site::user).group("fire", &names), "");
-    let (server, [alice, bob, carol, dave, ivan]) = (&room.server, devices(Mcptt, names));
+    let server = &room.server;
+    let [alice, bob, carol, dave, ivan] = devices(Mcptt, names);
     server.accepted(alice.alert_at("fire", Spot(0.0, 179.99)));
     server.accepted(bob.alert_at("fire", Spot(0.0, -179.99)));
     server.accepted(ivan.alert_at("fire", Spot(0.01, 179.99)));
@@ -161,7 +165,8 @@ fn a_page_of_another_origin_changes_nothing(host: Host) {
 }
 
 fn a_lost_server_is_loud_and_the_page_catches_up(host: Host) {
-    let (mut room, [alice, bob]) = (ControlRoom::start(host, site(), ""), devices(Mcptt, ["alice", "bob"]));
+    let mut room = ControlRoom::start(host, site(), "");
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     room.server.accepted(alice.alert("fire"));
     let mut browser = room.open("outage");
     browser.cues("kill the server");
@@ -177,7 +182,8 @@ fn a_lost_server_is_loud_and_the_page_catches_up(host: Host) {
 
 fn the_console_follows_a_person_and_an_operator_alerts_an_area_on_the_map(host: Host) {
     let room = ControlRoom::start(host, nearby::tracking(site()), "");
-    let (server, [alice, bob]) = (&room.server, devices(Mcptt, ["alice", "bob"]));
+    let server = &room.server;
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     server.accepted(bob.report(north(900.0)));
     server.accepted(alice.raise("near:500", Some(SCENE.moved(2.0, 2.0))));
     let mut browser = room.open("areas");

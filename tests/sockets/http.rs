@@ -68,7 +68,8 @@ fn a_caller_that_stops_in_mid_request_is_dropped() {
     let _server = Server::start(Host::Edge, site);
     let head = format!("POST /v1/alerts HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: 9\r\n");
     for (start, has_response) in [(String::new(), false), (head.clone(), false), (head + "\r\n{", true)] {
-        let (mut stream, mut response) = (std::net::TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        let mut stream = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
+        let mut response = String::new();
         stream.set_read_timeout(Some(PATIENCE)).and(stream.write_all(start.as_bytes())).unwrap();
         stream.read_to_string(&mut response).unwrap();
         assert_eq!(response.contains("timeouts.read-ms"), has_response, "{response}");
@@ -77,11 +78,13 @@ fn a_caller_that_stops_in_mid_request_is_dropped() {
 
 #[test]
 fn a_gateway_does_all_that_its_openapi_file_describes() {
-    let ((site, port), bob) = (with_interface(site(), "lmr"), Device::named(Mcdata, "bob"));
+    let (site, port) = with_interface(site(), "lmr");
+    let bob = Device::named(Mcdata, "bob");
     let server = Server::start(Host::Edge, site);
     let get = |path: &str| serde_json::from_str::<Value>(&call(port, path, TOKEN, None).1).unwrap();
     let post = |path, body: &Value| call(port, path, TOKEN, Some(&body.to_string()));
-    let (api, radio) = (get("/openapi.json"), json!({ "user": "sip:7001@lmr.example", "group": id("fire") }));
+    let api = get("/openapi.json");
+    let radio = json!({ "user": "sip:7001@lmr.example", "group": id("fire") });
     for (path, operations) in api["paths"].as_object().unwrap() {
         let body = operations.get("post").map(|_| "{}");
         assert_eq!(
@@ -137,6 +140,10 @@ fn metrics_health_and_readiness_serve_a_kamailio_site() {
         metrics.contains("\nmcx_standing_alerts 1\n")
             && metrics.lines().any(|line| line.starts_with("mcx_alerts_raised_total{node=") && line.ends_with(" 1"))
     );
+    // OpenMetrics 1.0: a family's name is unique, and the text ends with EOF.
+    let families: Vec<_> = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    assert_eq!(families.iter().collect::<std::collections::BTreeSet<_>>().len(), families.len());
+    assert!(families.contains(&"mcx_alerts_raised") && metrics.ends_with("\n# EOF\n"), "{metrics}");
     server.process.kill();
     eventually("readiness to end", || (call(port, "/readyz", TOKEN, None).0 == 503).then_some(()));
     rusqlite::Connection::open(server.site.path("state.db")).unwrap().execute_batch("DROP TABLE host").unwrap();

@@ -38,11 +38,15 @@ fn conform(api: &Value, schema: &Value, value: &Value, place: &str) {
     };
     assert!(schema["type"].to_string().contains(kind), "{place} is {value}, and not {}", schema["type"]);
     assert!(schema["enum"].as_array().is_none_or(|all| all.contains(value)), "{place} is {value}");
-    value.as_array().into_iter().flatten().for_each(|item| conform(api, &schema["items"], item, place));
+    for item in value.as_array().into_iter().flatten() {
+        conform(api, &schema["items"], item, place);
+    }
     for (name, member) in value.as_object().into_iter().flatten() {
         let own = schema["properties"].get(name).or(schema.get("additionalProperties"));
         let own = own.unwrap_or_else(|| panic!("{place}.{name} is not described"));
-        (*own != true).then(|| conform(api, own, member, &format!("{place}.{name}")));
+        if *own != true {
+            conform(api, own, member, &format!("{place}.{name}"));
+        }
     }
     for name in schema["required"].as_array().into_iter().flatten().filter(|_| value.is_object()) {
         assert!(value.get(name.as_str().unwrap()).is_some(), "{place} lacks {name}");
@@ -51,8 +55,10 @@ fn conform(api: &Value, schema: &Value, value: &Value, place: &str) {
 
 fn an_operator_does_all_that_the_openapi_file_describes(host: Host) {
     let (site, port) = with_interface(site().user("eve").settings(OPERATORS), "admin");
-    let (server, [alice, bob, eve]) = (Server::start(host, site), devices(Mcptt, ["alice", "bob", "eve"]));
-    let (_admin, api) = (Admin::of(&server, port), get(port, "/openapi.json"));
+    let server = Server::start(host, site);
+    let [alice, bob, eve] = devices(Mcptt, ["alice", "bob", "eve"]);
+    let _admin = Admin::of(&server, port);
+    let api = get(port, "/openapi.json");
     server.core.answer_by(|request| Some(if request.uri().unwrap().contains("bob") { 480 } else { 200 }));
     server.affiliate([&bob]);
     server.accepted(alice.alert("fire"));
@@ -99,15 +105,19 @@ fn an_operator_does_all_that_the_openapi_file_describes(host: Host) {
 #[test]
 fn the_board_gives_what_has_changed_and_all_of_it_to_a_console_of_another_server() {
     let (site, port) = with_interface(site(), "admin");
-    let (server, [alice, bob]) = (Server::start(Host::Edge, site), devices(Mcptt, ["alice", "bob"]));
-    let (mut shown, mut version) = (serde_json::Map::new(), "f00.1".to_owned());
+    let server = Server::start(Host::Edge, site);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut shown = serde_json::Map::new();
+    let mut version = "f00.1".to_owned();
     let mut comes_to_show = |users: &[&Device], is_first: bool| {
         eventually("the board", || {
             let (status, text) = call(port, &format!("/v1/board?after={version}"), TOKEN, None);
             let board: Value = serde_json::from_str(&text).ok().filter(|_| status == 200)?;
             assert_eq!(board["complete"], is_first && version == "f00.1");
             version = board["version"].as_str().unwrap().to_owned();
-            board["ended"].as_array().unwrap().iter().for_each(|id| drop(shown.remove(id.as_str().unwrap())));
+            for id in board["ended"].as_array().unwrap() {
+                shown.remove(id.as_str().unwrap());
+            }
             shown.extend(
                 board["alerts"]
                     .as_array()
@@ -123,9 +133,9 @@ fn the_board_gives_what_has_changed_and_all_of_it_to_a_console_of_another_server
     comes_to_show(&[&alice], true);
     server.accepted(bob.alert("fire"));
     comes_to_show(&[&alice, &bob], false);
-    [alice.cancel("fire"), alice.alert("fire"), bob.cancel("fire")]
-        .into_iter()
-        .for_each(|it| drop(server.accepted(it)));
+    for request in [alice.cancel("fire"), alice.alert("fire"), bob.cancel("fire")] {
+        server.accepted(request);
+    }
     comes_to_show(&[&alice], false);
     rusqlite::Connection::open(server.site.path("state.db")).unwrap().execute_batch("DROP TABLE host").unwrap();
     eventually("the failure", || (call(port, "/v1/board", TOKEN, None).0 == 503).then_some(()));
@@ -136,10 +146,8 @@ fn a_request_that_another_site_could_have_caused_changes_nothing() {
     let (site, port) = with_interface(site().settings(OPERATORS), "admin");
     let server = Server::start(Host::Edge, site);
     server.accepted(Device::named(Mcptt, "alice").alert("fire"));
-    let (agent, own) = (
-        ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().new_agent(),
-        format!("http://127.0.0.1:{port}"),
-    );
+    let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().new_agent();
+    let own = format!("http://127.0.0.1:{port}");
     let password = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(format!("Lee:{DANA}")));
     let post = |headers: &[(&str, &str)]| {
         let request = agent.post(format!("{own}/v1/acknowledgements")).header("Authorization", &password);
@@ -157,10 +165,14 @@ fn a_request_that_another_site_could_have_caused_changes_nothing() {
         &[json, ("Sec-Fetch-Site", "none")],
         &[json, ("Sec-Fetch-Site", "")],
         &[json, ("Origin", "")],
-        &[json, ("Origin", &own), ("Host", "rebound.example")],
+        &[json, ("Origin", &own), ("Host", "other.example")],
     ] {
         assert_eq!(post(headers), 403, "{headers:?}");
     }
+    // After DNS rebinding the other site is its own origin, for which the browser remembers no password.
+    let rebound = agent.post(format!("{own}/v1/acknowledgements")).header("Host", "other.example");
+    let rebound = rebound.header("Origin", "http://other.example").header(json.0, json.1);
+    assert_eq!(rebound.send(r#"{"user": "alice"}"#).unwrap().status(), 401);
     assert!(trail(&server.site, "acknowledged", &[]).is_empty());
     assert_eq!(post(&[json, ("Origin", &own)]), 200);
     assert_eq!(post(&[json, ("Sec-Fetch-Site", "same-origin"), ("Origin", "https://proxy.example")]), 200);
@@ -187,7 +199,9 @@ fn both_listeners_serve_over_tls_and_follow_a_renewed_certificate() {
     let renewed = certificates(Site::new());
     server.site.write("ca.pem", renewed.read("ca.pem"));
     assert!(!fetch("https", admin));
-    ["own.pem", "own.key"].iter().for_each(|name| server.site.write(name, renewed.read(name)));
+    for name in ["own.pem", "own.key"] {
+        server.site.write(name, renewed.read(name));
+    }
     assert!(fetch("https", admin) && fetch("https", lmr));
 }
 

@@ -26,7 +26,8 @@ fn trail(site: &Site, event: &str, fields: &[&str]) -> Vec<Vec<String>> {
 }
 
 fn commands_acknowledge_and_cancel_and_the_trail_has_who_and_why(host: Host) {
-    let (server, [alice, bob]) = (Server::start(host, site()), devices(Mcptt, ["alice", "bob"]));
+    let server = Server::start(host, site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let command = |words| mcx(&server.site, words);
     fails(&mut command("cancel --user alice --by Dana"), "no such alert of alice stands");
     server.affiliate([&bob]);
@@ -41,15 +42,17 @@ fn commands_acknowledge_and_cancel_and_the_trail_has_who_and_why(host: Host) {
 
     let reason = "=lost \"radio\",\nfound";
     succeeds(command("cancel --user alice --service mcptt --by").args(["Lee Ng", "--reason", reason]));
-    [&alice, &bob]
-        .iter()
-        .for_each(|it| assert_eq!(server.core.told(it, false).text("originated-by"), Some(id("alice"))));
+    for it in [&alice, &bob] {
+        assert_eq!(server.core.told(it, false).text("originated-by"), Some(id("alice")));
+    }
     assert_eq!(trail(&server.site, "acknowledged", &["user", "operator"]), [["Dana", "Dana"]]);
     assert_eq!(
         trail(&server.site, "cancelled", &["originator", "operator", "reason"]),
         [[&id("alice"), "Lee Ng", reason]]
     );
-    ["alerts_acknowledged", "alerts_cancelled"].iter().for_each(|counter| server.counts(counter, 1));
+    for counter in ["alerts_acknowledged", "alerts_cancelled"] {
+        server.counts(counter, 1);
+    }
     assert!(server.run("audit --details").contains(",Lee Ng,Lee Ng,\"'=lost \"\"radio\"\",\nfound\","));
 
     server.core.answer_by(|request| Some(if request.method() == Some("INVITE") { 486 } else { 200 }));
@@ -61,7 +64,8 @@ fn commands_acknowledge_and_cancel_and_the_trail_has_who_and_why(host: Host) {
 
 #[test]
 fn a_cancellation_while_no_node_runs_goes_out_when_one_starts() {
-    let (mut server, [alice, bob]) = (Server::start(Host::Edge, site()), devices(Mcptt, ["alice", "bob"]));
+    let mut server = Server::start(Host::Edge, site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     server.affiliate([&bob]);
     server.accepted(alice.alert("fire"));
     server.settles();
@@ -73,7 +77,8 @@ fn a_cancellation_while_no_node_runs_goes_out_when_one_starts() {
 
 #[test]
 fn kamailios_rpc_acknowledges_cancels_and_ends_an_emergency() {
-    let (server, [alice, bob]) = (Server::start(Host::Kamailio, site()), devices(Mcdata, ["alice", "bob"]));
+    let server = Server::start(Host::Kamailio, site());
+    let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
     server.core.answer_by(|request| Some(if request.method() == Some("INVITE") { 486 } else { 200 }));
     server.affiliate([&bob]);
     server.run("lmr alert --user 7001 --group fire");
@@ -95,7 +100,8 @@ fn kamailios_rpc_acknowledges_cancels_and_ends_an_emergency() {
 }
 
 fn a_refused_alert_is_in_the_trail_the_log_and_the_metrics(host: Host) {
-    let ((site, port), eve) = (with_interface(site().user("eve"), "admin"), Device::named(Mcptt, "eve"));
+    let (site, port) = with_interface(site().user("eve"), "admin");
+    let eve = Device::named(Mcptt, "eve");
     let server = Server::start(host, site);
     let _admin = Admin::of(&server, port);
     assert_eq!(server.request(eve.alert("fire")).code(), 403);
@@ -111,8 +117,8 @@ fn a_refused_alert_is_in_the_trail_the_log_and_the_metrics(host: Host) {
 }
 
 fn an_alert_that_met_a_locked_store_is_logged_at_once_and_recorded_later(host: Host) {
-    let (server, alice) =
-        (Server::start(host, site().settings("[timeouts]\nlock-ms = 100")), Device::named(Mcptt, "alice"));
+    let server = Server::start(host, site().settings("[timeouts]\nlock-ms = 100"));
+    let alice = Device::named(Mcptt, "alice");
     let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
     store.execute_batch("BEGIN IMMEDIATE").unwrap();
     is_asked_to_retry(&server.request(alice.cancel("fire")));

@@ -45,7 +45,8 @@ impl Receiver {
         let shared = receiver.shared.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let (shared, tls) = (shared.clone(), tls.clone());
+                let shared = shared.clone();
+                let tls = tls.clone();
                 std::thread::spawn(move || match tls.map(|tls| rustls::ServerConnection::new(tls).unwrap()) {
                     Some(connection) => serve(rustls::StreamOwned::new(connection, stream), &shared),
                     None => serve(stream, &shared),
@@ -71,7 +72,8 @@ impl Receiver {
     #[track_caller]
     pub(crate) fn taken(&self, count: usize) -> Vec<Attempt> {
         eventually("the webhooks", || {
-            let (mut taken, mut ids) = (self.attempts(), std::collections::HashSet::new());
+            let mut taken = self.attempts();
+            let mut ids = std::collections::HashSet::new();
             taken.retain(|attempt| attempt.status == Some(204) && ids.insert(attempt.id.clone()));
             (taken.len() >= count).then_some(taken)
         })
@@ -92,10 +94,12 @@ fn serve(stream: impl Read + Write, shared: &Mutex<(Policy, Vec<Attempt>)>) -> O
         let is_signed = standardwebhooks::Webhook::new(SECRET).unwrap().verify(&body, &headers).is_ok();
         let mut status = Some(401);
         if is_signed && headers["content-type"] == "application/json" {
-            let (event, (policy, attempts)) = (serde_json::from_slice(&body).ok()?, &mut *shared.lock().unwrap());
+            let event = serde_json::from_slice(&body).ok()?;
+            let (policy, attempts) = &mut *shared.lock().unwrap();
             status = policy(&event);
             let text = |name| Some(headers.get(name)?.to_str().ok()?.to_owned());
-            let (id, authorization) = (text("webhook-id")?, text("authorization"));
+            let id = text("webhook-id")?;
+            let authorization = text("authorization");
             attempts.push(Attempt { id, event, authorization, arrival: Instant::now(), status });
         }
         if let Some(status) = status {

@@ -27,10 +27,12 @@ fn dead_table() -> String {
 
 fn each_event_is_signed_and_comes_in_order_past_a_hung_and_a_dead_receiver(host: Host) {
     let site = certificates(site()).user("eve").settings("[timeouts]\nwebhook-ms = 600000");
-    let (hung, good) = (Receiver::start(None), Receiver::start(Some(&site)));
+    let hung = Receiver::start(None);
+    let good = Receiver::start(Some(&site));
     hung.answer_by(|_| None);
     let site = site.settings(&hung.table()).settings(&dead_table()).settings(&(good.table() + "\nca = \"ca.pem\""));
-    let (server, [alice, bob, eve]) = (Server::start(host, site), devices(Mcdata, ["alice", "bob", "eve"]));
+    let server = Server::start(host, site);
+    let [alice, bob, eve] = devices(Mcdata, ["alice", "bob", "eve"]);
     server.affiliate([&bob]);
     server.accepted(alice.alert("fire"));
     eventually("the hung one to have its first", || hung.attempts().pop());
@@ -72,10 +74,13 @@ fn each_event_is_signed_and_comes_in_order_past_a_hung_and_a_dead_receiver(host:
 }
 
 fn an_event_keeps_its_id_through_failures_and_a_kill(host: Host) {
-    let (receiver, [alice, bob]) = (Receiver::start(None), devices(Mcptt, ["alice", "bob"]));
+    let receiver = Receiver::start(None);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut server = Server::start(host, site().settings(&receiver.table()));
     receiver.answer_by(|event| Some(if event["data"]["user"] == id("alice") { 302 } else { 204 }));
-    [alice.alert("fire"), alice.cancel("fire"), bob.alert("fire")].into_iter().for_each(|it| drop(server.accepted(it)));
+    for request in [alice.alert("fire"), alice.cancel("fire"), bob.alert("fire")] {
+        server.accepted(request);
+    }
     eventually("a second attempt", || (kinds(&receiver.attempts(), "alice").len() >= 2).then_some(()));
     assert_eq!(kinds(&receiver.taken(1), "bob"), ["alert.raised"]);
     // Nothing but the alert's own commit can have stored this one.
@@ -95,10 +100,13 @@ fn an_event_keeps_its_id_through_failures_and_a_kill(host: Host) {
 
 #[test]
 fn one_node_sends_for_all_and_another_takes_over_when_it_dies() {
-    let (postgres, core, receiver) = (Postgres::new(), Arc::new(Core::new()), Receiver::start(None));
+    let postgres = Postgres::new();
+    let core = Arc::new(Core::new());
+    let receiver = Receiver::start(None);
     let node =
         |host| Server::behind(core.clone(), host, stored_in(site(), &postgres.url()).settings(&receiver.table()), "");
-    let ([alice, bob], mut first) = (devices(Mcptt, ["alice", "bob"]), node(Host::Edge));
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut first = node(Host::Edge);
     first.accepted(alice.alert("fire"));
     receiver.taken(1);
     let second = node(Host::Kamailio);
@@ -115,7 +123,8 @@ fn one_node_sends_for_all_and_another_takes_over_when_it_dies() {
 
 #[test]
 fn a_request_that_traps_or_is_only_explained_sends_no_event_of_an_alert() {
-    let (receiver, [alice, bob]) = (Receiver::start(None), devices(Mcptt, ["alice", "bob"]));
+    let receiver = Receiver::start(None);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let site = site().settings(&receiver.table()).file("faulty.wasm", crate::guests::faulty());
     let server = Server::start(Host::Edge, site.file("capture.txt", alice.alert("fire").to_bytes()));
     server.run("plugin swap faulty.wasm");
@@ -143,12 +152,13 @@ fn the_test_command_says_how_each_receiver_answers_and_trusts_no_unknown_certifi
 
 #[test]
 fn a_damaged_event_and_one_past_its_time_are_dropped_loudly_and_hold_up_no_other() {
-    let (receiver, alice) = (Receiver::start(None), Device::named(Mcptt, "alice"));
+    let receiver = Receiver::start(None);
+    let alice = Device::named(Mcptt, "alice");
     let mut server = Server::start(Host::Edge, site().settings(&receiver.table()));
     receiver.answer_by(|_| Some(500));
-    [alice.alert("fire"), alice.alert("fire"), alice.cancel("fire")]
-        .into_iter()
-        .for_each(|it| drop(server.accepted(it)));
+    for request in [alice.alert("fire"), alice.alert("fire"), alice.cancel("fire")] {
+        server.accepted(request);
+    }
     server.process.kill();
     let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
     for (change, repeat) in [("value = x'00'", "false"), ("expires = expires - 73 * 3600000", "true")] {
@@ -158,11 +168,14 @@ fn a_damaged_event_and_one_past_its_time_are_dropped_loudly_and_hold_up_no_other
     receiver.answer_by(|_| Some(204));
     server.crash();
     assert_eq!(kinds(&receiver.taken(1), "alice"), ["alert.cancelled"]);
-    ["is damaged, and is lost", "in 72 hours, so it is dropped"].iter().for_each(|line| server.process.says(line));
+    for line in ["is damaged, and is lost", "in 72 hours, so it is dropped"] {
+        server.process.says(line);
+    }
 }
 
 fn an_ad_hoc_alert_has_its_criteria_and_its_newest_position(host: Host) {
-    let (receiver, alice) = (Receiver::start(None), Device::named(Mcptt, "alice"));
+    let receiver = Receiver::start(None);
+    let alice = Device::named(Mcptt, "alice");
     let server = Server::start(host, crate::nearby::tracking(site()).settings(&receiver.table()));
     let group = server.accepted(alice.raise("near:500", Some(SCENE))).text("calling-group-id").unwrap();
     for it in [alice.report(Spot(45.0, -90.0)), alice.modify(&group, "area:Yard"), alice.call_off(&group)] {
@@ -180,7 +193,8 @@ fn an_ad_hoc_alert_has_its_criteria_and_its_newest_position(host: Host) {
 }
 
 fn a_pause_holds_for_every_event_through_a_reload_and_a_restart(host: Host) {
-    let (receiver, [alice, bob]) = (Receiver::start(None), devices(Mcptt, ["alice", "bob"]));
+    let receiver = Receiver::start(None);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     receiver.answer_by(|_| Some(429));
     let mut server = Server::start(host, site().settings(&receiver.table()));
     server.accepted(alice.alert("fire"));
