@@ -63,7 +63,9 @@ fn fill(rows: &mut [Row], index: usize, fills_empty_cells: bool) {
         let is_ditto =
             |text: &str| ["\"", "''", "〃", "”", "„", "-\"-"].contains(&text) || text.eq_ignore_ascii_case("ditto");
         match (row.text(index).map_or(fills_empty_cells, is_ditto), &above) {
-            (true, Some(cell)) => drop(row.cells.insert(index, cell.repeated())),
+            (true, Some(cell)) => {
+                row.cells.insert(index, cell.repeated());
+            }
             _ => above = row.cells.get(&index).cloned(),
         }
     }

@@ -166,7 +166,9 @@ impl<'a> Reader<'a> {
                     match column {
                         _ if is_nothing(column, item, place, self.report) => {}
                         Column::Groups => groups.extend(self.groups.read(item, place, self.report)?),
-                        _ => drop(user.aliases.insert(name(item)?)),
+                        _ => {
+                            user.aliases.insert(name(item)?);
+                        }
                     }
                 }
             }
