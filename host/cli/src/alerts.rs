@@ -3,8 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use mcx_host::control_room::{Acknowledgement, AdHoc, Alert, Recipient};
-use mcx_host::wit::GroupState;
+use mcx_host::wit::{Acknowledgement, AdHoc, Alert, GroupState, Recipient};
 use mcx_operator::json::{self, time};
 use mcx_syntax::text::one_line;
 
@@ -48,8 +47,9 @@ pub(crate) fn run(config: &Path, json: bool) -> Result<()> {
         println!("{:#}", json::alerts(&mut host)?);
         return Ok(());
     }
-    let alerts = json::alerts_with_recipients(&mut host)?;
-    for (alert, recipients) in &alerts {
+    let alerts = host.alerts()?;
+    for standing in &alerts {
+        let alert = &standing.alert;
         let Alert { id, is_for_group, raised, organisation, alias, position, acknowledged, .. } = alert;
         let details =
             details(organisation.as_deref(), alias.as_deref(), position.map(|it| (it.latitude, it.longitude)));
@@ -60,7 +60,7 @@ pub(crate) fn run(config: &Path, json: bool) -> Result<()> {
             let reason = reason.as_deref().map(|reason| format!(": {}", one_line(reason))).unwrap_or_default();
             println!("  acknowledged by {} at {}{reason}", one_line(by), time(*when));
         }
-        for Recipient { user, attempts, waiting, .. } in recipients {
+        for Recipient { user, attempts, waiting, .. } in &standing.recipients {
             match waiting {
                 None => println!("  told      {user}"),
                 Some(cause) => {

@@ -4,8 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use clap::{ArgGroup, Args};
-use mcx_host::control_room::{AlertId, Area, AreaOrder};
-use mcx_host::wit::Position;
+use mcx_host::wit::{AlertId, Area, AreaOrder, Position};
 use mcx_syntax::text::one_line;
 use mcx_wire::Service;
 

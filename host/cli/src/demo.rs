@@ -8,11 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use mcx_client::agent::{Agent, keys, setup};
 use mcx_client::{AdHocAlert, Cancellation};
-use mcx_host::control_room::Recipient;
 use mcx_host::wit::{RadioAction, RadioEventKind, RadioRequest};
 use mcx_host::{Config, Host};
 use mcx_kms::Kms;
-use mcx_operator::json;
 use mcx_syntax::{Message, Uri};
 use mcx_wire::Service;
 use mcx_wire::location::Position;
@@ -107,11 +105,6 @@ fn hear_on_radio(host: &mut Host, kind: RadioEventKind) -> Result<()> {
     Ok(())
 }
 
-/// Of all the alerts that stand.
-fn recipients(host: &mut Host) -> Result<Vec<Recipient>> {
-    Ok(json::alerts_with_recipients(host)?.into_iter().flat_map(|(_, recipients)| recipients).collect())
-}
-
 /// So many metres north of Alice.
 fn north_of_alice(metres: f64) -> Result<Position> {
     Position::new(48.8584 + metres / 111_195.0, 2.2945)
@@ -134,7 +127,11 @@ async fn walk_into_range(host: &mut Host, alice: &mut Agent, bob: &mut Agent, ca
     println!("\n8. Carol walks into range, and Bob drives out of it.");
     for metres in [700.0, 450.0] {
         carol.report(north_of_alice(metres)?).await?;
-        let is_in = recipients(host)?.iter().any(|it| it.user == carol.client.identity.user.as_str());
+        let is_in = host
+            .alerts()?
+            .iter()
+            .flat_map(|alert| &alert.recipients)
+            .any(|it| it.user == carol.client.identity.user.as_str());
         println!("   Carol reports from {metres} m, and is {} participant", if is_in { "now a" } else { "no" });
     }
     hear("Carol", carol, "ad-hoc-alert").await?;
@@ -184,7 +181,7 @@ async fn story(host: &mut Host) -> Result<()> {
 
     println!("\n5. The server is killed with SIGKILL, and started again. Dave comes back into coverage.");
     drop(server);
-    for recipient in recipients(host)? {
+    for recipient in host.alerts()?.into_iter().flat_map(|alert| alert.recipients) {
         if let Some(cause) = recipient.waiting {
             println!("   on disk: {} has yet to hear ({cause})", recipient.user);
         }

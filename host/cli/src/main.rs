@@ -26,7 +26,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 use mcx_host::Faults;
-use mcx_host::control_room::Verb;
+use mcx_host::wit::Verb;
 
 use arguments::{Arguments, Command};
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use mcx_host::Host;
-use mcx_host::control_room::{AlertId, Order, Verb};
+use mcx_host::wit::{AlertId, Order, Verb};
 use mcx_syntax::text::one_line;
 use mcx_wire::Service;
 

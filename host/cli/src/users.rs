@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use mcx_host::control_room::{Binding, User};
+use mcx_host::wit::{Binding, User};
 use mcx_operator::json;
 use mcx_syntax::text::one_line;
 use serde_json::Value;

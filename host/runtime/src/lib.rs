@@ -62,6 +62,5 @@ pub use mcx_sip::{flow, invite, message as sip, silence, udp_only};
 pub use mcx_store as store;
 use mcx_system::http_client;
 pub use mcx_system::{Environment, System, files, tls};
-pub use mcx_webhooks::json;
 pub use scheduler::engine;
 pub use site::config;

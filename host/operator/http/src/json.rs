@@ -2,25 +2,20 @@
 
 use anyhow::Result;
 use mcx_host::Host;
-use mcx_host::control_room::{Alert, Area, AuditEntry, Binding, Recipient, User};
-use mcx_host::wit::{GroupState, Position, RadioEvent, RadioEventKind};
+use mcx_host::wit::{Area, AuditEntry, Binding, GroupState, Position, RadioEvent, RadioEventKind, Recipient, User};
 pub use mcx_webhooks::json::time;
 pub(crate) use mcx_webhooks::json::{alert, refusal};
 use serde_json::{Value, json};
 
 /// The alerts that stand, each with its recipients.
-pub fn alerts_with_recipients(host: &mut Host) -> Result<Vec<(Alert, Vec<Recipient>)>> {
-    host.standing()?.into_iter().map(|alert| host.recipients(&alert.id).map(|recipients| (alert, recipients))).collect()
-}
-
-/// The alerts that stand, each with its recipients.
 pub fn alerts(host: &mut Host) -> Result<Value> {
-    let view = |(standing, recipients): (Alert, Vec<Recipient>)| {
-        let mut value = alert(&standing);
-        value["recipients"] = recipients.iter().map(recipient).collect();
-        value
-    };
-    Ok(alerts_with_recipients(host)?.into_iter().map(view).collect())
+    let mut views = Vec::new();
+    for standing in host.alerts()? {
+        let mut view = alert(&standing.alert);
+        view["recipients"] = standing.recipients.iter().map(recipient).collect();
+        views.push(view);
+    }
+    Ok(views.into())
 }
 
 pub(crate) fn recipient(Recipient { user, address, attempts, waiting }: &Recipient) -> Value {

@@ -16,7 +16,6 @@ use prometheus_client::registry::Registry;
 
 use super::state::Admin;
 use crate::error::ApiError;
-use crate::json;
 
 /// A metric with one label.
 type Labelled<M> = Family<[(&'static str, String); 1], M>;
@@ -54,10 +53,10 @@ pub(super) async fn metrics(State(admin): State<Admin>) -> Result<impl IntoRespo
 fn stored_metrics(host: &mut Host) -> Result<Registry> {
     let mut registry = Registry::with_prefix("mcx");
     let status = host.status()?;
-    let alerts = json::alerts_with_recipients(host)?;
-    let waiting = alerts.iter().flat_map(|(_, recipients)| recipients).filter(|it| it.waiting.is_some()).count();
+    let alerts = host.alerts()?;
+    let waiting = alerts.iter().flat_map(|it| &it.recipients).filter(|it| it.waiting.is_some()).count();
     let in_emergency = host.group_states()?.iter().filter(|group| group.emergency).count();
-    let unacknowledged = alerts.iter().filter(|(alert, _)| alert.acknowledged.is_none()).count();
+    let unacknowledged = alerts.iter().filter(|it| it.alert.acknowledged.is_none()).count();
     for (name, help, value) in [
         ("standing_alerts", "Alerts that stand", alerts.len()),
         ("recipients_waiting", "Recipients who have yet to hear of a standing alert", waiting),

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mcx_host::control_room::{Alert, AlertId};
+use mcx_host::wit::{Alert, AlertId};
 use mcx_host::{Environment, Host, System};
 use mcx_wire::Service;
 use serde_json::{Value, json};

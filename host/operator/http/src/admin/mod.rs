@@ -15,7 +15,7 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
-use mcx_host::control_room::Verb;
+use mcx_host::wit::Verb;
 use mcx_host::{Config, Host};
 
 use crate::error::ApiError;

@@ -5,8 +5,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::{MethodRouter, post};
 use axum::{Extension, Json};
-use mcx_host::control_room::{AlertId, AreaOrder, Objection, Order, Verb};
-use mcx_host::wit::Position;
+use mcx_host::wit::{AlertId, AreaOrder, Objection, Order, Position, Verb};
 use serde::Deserialize;
 
 use super::state::Admin;

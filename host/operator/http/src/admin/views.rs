@@ -5,7 +5,7 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use mcx_host::control_room::AlertId;
+use mcx_host::wit::AlertId;
 use mcx_host::{Environment, Host, System};
 use serde::Deserialize;
 use serde_json::{Value, json};
