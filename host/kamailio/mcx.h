@@ -8,9 +8,17 @@
 
 #include "core/str.h"
 
+/* How tm names a transaction. */
+typedef struct {
+	unsigned int hash, label;
+} mcx_tm_id_t;
+
 typedef struct {
 	str method, uri, hop, from, from_tag, to, to_tag, call_id, headers, body;
+	/* Comes back with each response. */
+	uint64_t id;
 	unsigned int sequence;
+	int wants_whole_response;
 } mcx_request_t;
 
 /* A request as it has come. */
@@ -31,6 +39,15 @@ enum { MCX_ASSERTED, MCX_AUTHENTICATED, MCX_NOBODY };
 
 enum { MCX_TCP_IMPOSSIBLE, MCX_TCP_CLOSED, MCX_TCP_OPENING, MCX_TCP_OPEN };
 
+typedef struct {
+	int state, id;
+	/* The peer has connected from this very port, on which nothing listens. */
+	int is_only_way;
+} mcx_connection_t;
+
+/* In place of a status. */
+#define MCX_TIMED_OUT 0
+
 /* What Rust may ask of Kamailio. */
 typedef struct {
 	void (*log)(int level, str line);
@@ -39,46 +56,45 @@ typedef struct {
 	int (*add_counter)(const char *name);
 	void (*count)(int counter, long amount);
 	long (*counted)(int counter);
-	/* 1 and the transaction's two numbers; 0 for a retransmission; -1 on failure. */
-	int (*begin)(void *message, unsigned int *numbers);
+	/* 1 and the transaction's ID; 0 for a retransmission; -1 on failure. */
+	int (*begin)(void *message, mcx_tm_id_t *tm_id);
 	void (*defer)(void *message);
-	void (*reply)(const unsigned int *numbers, unsigned int status, str reason, str headers, str body, str to_tag);
+	void (*reply)(const mcx_tm_id_t *tm_id, unsigned int status, str reason, str headers, str body, str to_tag);
 	/* -1 if the sl module is not loaded. */
 	int (*reply_statelessly)(void *message, unsigned int status, str reason, str headers);
-	/* Unless it fails, mcx_responded() and at last mcx_released() follow with the transaction, in any process.
-	 * An ACK has no transaction. */
-	int (*send)(mcx_request_t *request, void *transaction, unsigned int *numbers);
-	void (*cancel)(const unsigned int *numbers);
-	int (*tcp_state)(str hop);
-	/* The number of the connection to a hop, or 0. */
-	int (*connection)(str hop);
+	/* Unless it fails or is an ACK, mcx_responded() follows, in any process. */
+	int (*send)(mcx_request_t *request, mcx_tm_id_t *tm_id);
+	void (*cancel)(const mcx_tm_id_t *tm_id);
+	/* The one that a request to the hop would take. */
+	mcx_connection_t (*find_connection)(str hop);
+	int (*is_connected)(int id);
 	/* Whether a hop is one of Kamailio's own sockets. */
 	int (*is_own_socket)(str hop);
-	/* No new request takes the hop's connection, and the kernel ends it if its bytes stay unacknowledged for that
-	 * long. 1 if there was one. */
-	int (*give_up)(str hop, unsigned int milliseconds);
+	/* No new request takes the connection, and the kernel ends it if its bytes stay unacknowledged for that long. */
+	void (*give_up)(int id, unsigned int milliseconds);
 	/* Between the two, what goes to the hop over TCP leaves only in full packets. */
 	void (*cork)(str hop);
 	void (*uncork)(void);
 	/* Whether a request may go without a transaction. */
 	int (*may_skip_tm)(void);
 	/* Chooses the hop's open connection for write(), and gives its Via value, until the next call. Null if there is none. */
-	str (*aim)(str hop);
-	/* Whole requests. mcx_responded_statelessly() follows for each final response, in any process. */
+	str (*select_connection)(str hop);
+	/* Whole requests. mcx_responded_statelessly() follows for each response, in any process. */
 	void (*write)(str requests);
 	/* How full shared memory is. */
 	int (*memory_percent)(void);
 	/* A null name starts a record. */
 	void (*rpc_field)(void *call, const char *name, str value);
 	void (*rpc_fault)(void *call, str cause);
-	/* Sends the answer, if it was delayed. */
+	/* Sends the reply, if it was delayed. */
 	void (*rpc_end)(void *call);
 } mcx_kamailio_t;
 
 /* These give 0 or more on success. */
 int mcx_configure(const mcx_kamailio_t *kamailio, str file);
-/* The script's hop is null unless the script routes our requests. It is careless if a subscriber may reach mcx_handle(). */
-int mcx_install(str contact, str scripts_hop, int is_careless);
+/* The script's hop is null unless the script routes our requests.
+ * It trusts subscribers if one of them may reach mcx_handle(). */
+int mcx_install(str contact, str scripts_hop, int trusts_subscribers);
 
 void mcx_start_worker(void);
 /* One round of the module's own process. It waits for work, up to some milliseconds. */
@@ -91,12 +107,9 @@ int mcx_is_from_us(str raw);
 int mcx_registered(str raw, str identity, int seconds);
 /* A null group reports a return to coverage. */
 int mcx_report(str user, str group, int is_affiliated);
-void mcx_responded(void *transaction, int status, str raw);
-/* The branch is without its start. */
+/* Each provisional response, each 2xx to an INVITE, and any other final response once. */
+void mcx_responded(uint64_t id, int status, str raw);
 void mcx_responded_statelessly(str branch, int status);
-/* Each response to an INVITE as it arrives, repeats too. */
-void mcx_invite_heard(void *transaction, int status, str raw);
-void mcx_released(void *transaction);
 void mcx_rpc(void *call, const char *command, const str *arguments, int count, int is_delayed);
 
 #endif

@@ -65,7 +65,7 @@ static long counted(int counter)
 	return counter_get_val((counter_handle_t){counter});
 }
 
-static int begin(void *message, unsigned int *numbers)
+static int begin(void *message, mcx_tm_id_t *tm_id)
 {
 	sip_msg_t *msg = message;
 	struct cell *t = tm.t_gett();
@@ -75,7 +75,7 @@ static int begin(void *message, unsigned int *numbers)
 		return 1;
 	if(made <= 0)
 		return made < 0 ? -1 : 0;
-	return tm.t_get_trans_ident(msg, &numbers[0], &numbers[1]) < 0 ? -1 : 1;
+	return tm.t_get_trans_ident(msg, &tm_id->hash, &tm_id->label) < 0 ? -1 : 1;
 }
 
 static void defer(void *message)
@@ -106,11 +106,11 @@ static void reply_to(struct cell *t, unsigned int status, str reason, str header
 	lock_set_release(reply_locks, lock);
 }
 
-static void reply(const unsigned int *numbers, unsigned int status, str reason, str headers, str body, str to_tag)
+static void reply(const mcx_tm_id_t *tm_id, unsigned int status, str reason, str headers, str body, str to_tag)
 {
 	struct cell *t;
 	KEEPING_CURRENT_TRANSACTION(
-			if(tm.t_lookup_ident(&t, numbers[0], numbers[1]) >= 0) reply_to(t, status, reason, headers, body, to_tag));
+			if(tm.t_lookup_ident(&t, tm_id->hash, tm_id->label) >= 0) reply_to(t, status, reason, headers, body, to_tag));
 }
 
 /* sl turns to tm if the script has made a transaction. */
@@ -122,19 +122,32 @@ static int reply_statelessly(void *message, unsigned int status, str reason, str
 	return 0;
 }
 
-static void on_transaction(struct cell *t, int type, struct tmcb_params *event)
+/* tm completes a transaction once, but each 2xx to an INVITE needs its ACK, so those are taken as they come in. */
+static void pass_response(int type, struct tmcb_params *event, int is_whole)
 {
-	int is_real = event->rpl && event->rpl != FAKED_REPLY;
-	str raw = is_real ? (str){event->rpl->buf, event->rpl->len} : (str)STR_NULL;
-	if(type == TMCB_DESTROY)
-		mcx_released(*event->param);
-	else if(type == TMCB_LOCAL_COMPLETED)
-		mcx_responded(*event->param, event->code, raw);
-	else if(is_real && get_cseq(event->rpl)->method_id == METHOD_INVITE)
-		mcx_invite_heard(*event->param, event->code, raw);
+	uint64_t id = (uintptr_t)*event->param;
+	sip_msg_t *response = event->rpl;
+	if(!response || response == FAKED_REPLY) {
+		mcx_responded(id, MCX_TIMED_OUT, (str)STR_NULL);
+		return;
+	}
+	int method = get_cseq(response)->method_id;
+	int may_recur = event->code < (method == METHOD_INVITE ? 300 : 200);
+	if(method != METHOD_CANCEL && type == (may_recur ? TMCB_LOCAL_RESPONSE_IN : TMCB_LOCAL_COMPLETED))
+		mcx_responded(id, event->code, is_whole ? (str){response->buf, response->len} : (str)STR_NULL);
 }
 
-static int send_request(mcx_request_t *request, void *transaction, unsigned int *numbers)
+static void pass_whole_response(struct cell *t, int type, struct tmcb_params *event)
+{
+	pass_response(type, event, 1);
+}
+
+static void pass_status(struct cell *t, int type, struct tmcb_params *event)
+{
+	pass_response(type, event, 0);
+}
+
+static int send_request(mcx_request_t *request, mcx_tm_id_t *tm_id)
 {
 	/* t_request() has no way to give the tags or the sequence number. tm keeps no pointer into the dialog. */
 	dlg_t dialog = {.id = {.call_id = request->call_id, .loc_tag = request->from_tag, .rem_tag = request->to_tag},
@@ -145,20 +158,23 @@ static int send_request(mcx_request_t *request, void *transaction, unsigned int 
 			.dst_uri = request->hop,
 			.state = DLG_CONFIRMED};
 	int is_invite = STR_EQ(request->method, ((str)str_init("INVITE")));
+	transaction_cb *callback = request->wants_whole_response ? pass_whole_response : pass_status;
+	if(STR_EQ(request->method, ((str)str_init("ACK"))))
+		callback = NULL;
 	uac_req_t uac;
-	/* tm would repeat one ACK to every answerer, and in 5.6 it crashes over a strict route inside a dialog. */
+	/* tm would repeat one ACK to every device that takes the call, and in 5.6 it crashes over a strict route inside a dialog. */
 	set_uac_req(&uac, &request->method, &request->headers, request->body.len ? &request->body : NULL, &dialog,
-			TMCB_LOCAL_COMPLETED | TMCB_DESTROY | (is_invite ? TMCB_LOCAL_RESPONSE_IN | TMCB_DONT_ACK : 0),
-			transaction ? on_transaction : NULL, transaction);
+			TMCB_LOCAL_COMPLETED | TMCB_LOCAL_RESPONSE_IN | (is_invite ? TMCB_DONT_ACK : 0), callback,
+			(void *)(uintptr_t)request->id);
 	/* An event route that drops the request gives 0. */
-	return tm.t_uac_with_ids(&uac, &numbers[0], &numbers[1]) > 0 ? 0 : -1;
+	return tm.t_uac_with_ids(&uac, &tm_id->hash, &tm_id->label) > 0 ? 0 : -1;
 }
 
-static void cancel(const unsigned int *numbers)
+static void cancel(const mcx_tm_id_t *tm_id)
 {
 	struct cell *t;
 	KEEPING_CURRENT_TRANSACTION(
-			if(tm.t_lookup_ident(&t, numbers[0], numbers[1]) >= 0) tm.cancel_all_uacs(t, F_CANCEL_UNREF));
+			if(tm.t_lookup_ident(&t, tm_id->hash, tm_id->label) >= 0) tm.cancel_all_uacs(t, F_CANCEL_UNREF));
 }
 
 static int memory_percent(void)
@@ -191,5 +207,6 @@ static void rpc_end(void *opaque)
 }
 
 const mcx_kamailio_t mcx_services = {write_log, allocate, release, add_counter, count, counted, begin, defer, reply,
-		reply_statelessly, send_request, cancel, mcx_tcp_state, mcx_connection, mcx_is_own_socket, mcx_give_up, mcx_cork,
-		mcx_uncork, mcx_may_skip_tm, mcx_aim, mcx_write, memory_percent, rpc_field, rpc_fault, rpc_end};
+		reply_statelessly, send_request, cancel, mcx_find_connection, mcx_is_connected, mcx_is_own_socket, mcx_give_up,
+		mcx_cork, mcx_uncork, mcx_may_skip_tm, mcx_select_connection, mcx_write, memory_percent, rpc_field, rpc_fault,
+		rpc_end};

@@ -15,7 +15,7 @@
 #include "mcx_tcp.h"
 
 static const str via_name = str_init("Via: ");
-static struct dest_info aimed;
+static struct dest_info selected;
 
 static str own_branch(sip_msg_t *msg)
 {
@@ -23,14 +23,14 @@ static str own_branch(sip_msg_t *msg)
 	str branch = msg->via1 && msg->via1->branch ? msg->via1->branch->value : (str)STR_NULL;
 	if(branch.len <= start.len || memcmp(branch.s, start.s, start.len) != 0)
 		return (str)STR_NULL;
-	return (str){branch.s + start.len, branch.len - start.len};
+	return branch;
 }
 
 /* Before the script, whose reply_route may drop whatever tm does not know. */
 static int note_response(sip_msg_t *msg, unsigned int flags, void *unused)
 {
 	str branch = own_branch(msg);
-	if(branch.s && msg->REPLY_STATUS >= 200)
+	if(branch.s)
 		mcx_responded_statelessly(branch, msg->REPLY_STATUS);
 	return 1;
 }
@@ -59,21 +59,21 @@ int mcx_may_skip_tm(void)
 	return !sr_event_enabled(SREV_NET_DATA_OUT) && !sr_event_enabled(SREV_NET_DATA_SENT);
 }
 
-str mcx_aim(str hop)
+str mcx_select_connection(str hop)
 {
 	static mcx_uri_t room;
 	struct hostport sent_by = {&default_global_address, &default_global_port};
 	unsigned int length;
-	if(mcx_tcp_state(hop) != MCX_TCP_OPEN)
+	if(mcx_find_connection(hop).state != MCX_TCP_OPEN)
 		return (str)STR_NULL;
 #ifdef USE_DNS_FAILOVER
-	int is_found = uri2dst(NULL, &aimed, NULL, &hop, PROTO_NONE) != NULL;
+	int is_found = uri2dst(NULL, &selected, NULL, &hop, PROTO_NONE) != NULL;
 #else
-	int is_found = uri2dst(&aimed, NULL, &hop, PROTO_NONE) != NULL;
+	int is_found = uri2dst(&selected, NULL, &hop, PROTO_NONE) != NULL;
 #endif
-	if(!is_found || !aimed.send_sock || (aimed.proto != PROTO_TCP && aimed.proto != PROTO_TLS))
+	if(!is_found || !selected.send_sock || (selected.proto != PROTO_TCP && selected.proto != PROTO_TLS))
 		return (str)STR_NULL;
-	char *line = via_builder(&length, NULL, &aimed, NULL, NULL, &sent_by);
+	char *line = via_builder(&length, NULL, &selected, NULL, NULL, &sent_by);
 	if(!line)
 		return (str)STR_NULL;
 	str via = {length < sizeof(room.text) ? room.text : NULL, length - via_name.len - CRLF_LEN};
@@ -86,5 +86,5 @@ str mcx_aim(str hop)
 /* A failure ends the connection, and that is noticed. */
 void mcx_write(str requests)
 {
-	msg_send(&aimed, requests.s, requests.len);
+	msg_send(&selected, requests.s, requests.len);
 }

@@ -11,7 +11,7 @@ int mcx_watch_responses(void);
 int mcx_keep_response(sip_msg_t *msg);
 
 int mcx_may_skip_tm(void);
-str mcx_aim(str hop);
+str mcx_select_connection(str hop);
 void mcx_write(str requests);
 
 #endif

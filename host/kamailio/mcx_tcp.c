@@ -14,55 +14,46 @@
 
 #include "mcx_tcp.h"
 
-/* Of the table of connections. No header declares it. */
-extern gen_lock_t *tcpconn_lock;
-
 /* This process's descriptor for the connection that it corked last. */
 static int held_id, held_socket = -1;
-
-/* False if the hop cannot be reached over TCP. Else the caller must put back the connection, if there is one. */
-static int find_connection(str hop, struct tcp_connection **connection)
-{
-	struct sip_uri uri;
-	union sockaddr_union address;
-	struct ip_addr ip;
-	if(tcp_disable || parse_uri(hop.s, hop.len, &uri) < 0)
-		return 0;
-	char protocol = uri.type == SIPS_URI_T || uri.proto == PROTO_TLS ? PROTO_TLS : PROTO_TCP;
-	if((protocol == PROTO_TCP && !tcp_listen) || sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
-		return 0;
-	su2ip_addr(&ip, &address);
-	*connection = tcpconn_get(0, &ip, su_getport(&address), NULL, 0);
-	return 1;
-}
 
 static int is_open(int state)
 {
 	return state == S_CONN_OK || state == S_CONN_ACCEPT;
 }
 
-int mcx_tcp_state(str hop)
+mcx_connection_t mcx_find_connection(str hop)
 {
-	struct tcp_connection *connection;
-	if(!find_connection(hop, &connection))
-		return MCX_TCP_IMPOSSIBLE;
+	mcx_connection_t found = {.state = MCX_TCP_IMPOSSIBLE};
+	struct sip_uri uri;
+	union sockaddr_union address;
+	struct ip_addr ip;
+	if(tcp_disable || parse_uri(hop.s, hop.len, &uri) < 0)
+		return found;
+	char protocol = uri.type == SIPS_URI_T || uri.proto == PROTO_TLS ? PROTO_TLS : PROTO_TCP;
+	if((protocol == PROTO_TCP && !tcp_listen) || sip_hostport2su(&address, &uri.host, uri.port_no, &protocol) != 0)
+		return found;
+	su2ip_addr(&ip, &address);
+	found.state = MCX_TCP_CLOSED;
+	struct tcp_connection *connection = tcpconn_get(0, &ip, su_getport(&address), NULL, 0);
 	if(!connection)
-		return MCX_TCP_CLOSED;
+		return found;
 	int state = connection->state;
+	if(!tcpconn_close_after_send(connection) && (is_open(state) || state == S_CONN_INIT || state == S_CONN_CONNECT)) {
+		found.state = is_open(state) ? MCX_TCP_OPEN : MCX_TCP_OPENING;
+		found.id = connection->id;
+		found.is_only_way = (connection->flags & F_CONN_PASSIVE) && connection->rcv.src_port == su_getport(&address);
+	}
 	tcpconn_put(connection);
-	if(is_open(state))
-		return MCX_TCP_OPEN;
-	return state == S_CONN_INIT || state == S_CONN_CONNECT ? MCX_TCP_OPENING : MCX_TCP_CLOSED;
+	return found;
 }
 
-int mcx_connection(str hop)
+int mcx_is_connected(int id)
 {
-	struct tcp_connection *connection;
-	if(!find_connection(hop, &connection) || !connection)
-		return 0;
-	int id = connection->state == S_CONN_BAD ? 0 : connection->id;
-	tcpconn_put(connection);
-	return id;
+	struct tcp_connection *connection = tcpconn_get(id, NULL, 0, NULL, 0);
+	if(connection)
+		tcpconn_put(connection);
+	return connection != NULL;
 }
 
 /* Only Kamailio's main TCP process has every socket. It answers without one if the connection has just closed. */
@@ -79,24 +70,16 @@ static void hold(struct tcp_connection *connection)
 }
 
 /* Closing would lose the responses that a slow peer still owes, to us and to the proxy's other traffic. So the
- * connection is only hidden from look-ups by address, and Kamailio closes it when it has been idle. */
-int mcx_give_up(str hop, unsigned int milliseconds)
+ * connection is marked as set_forward_close() would mark it: tcp_send() then opens another in its place, and Kamailio
+ * closes this one when its write queue has drained, or when it has been idle. */
+void mcx_give_up(int id, unsigned int milliseconds)
 {
-	struct tcp_connection *connection;
-	int is_hidden = 0;
-	if(!find_connection(hop, &connection) || !connection)
-		return 0;
-	TCPCONN_LOCK;
-	for(int index = 0; index < connection->aliases; index++) {
-		struct tcp_conn_alias *alias = &connection->con_aliases[index];
-		/* Nothing listens on the port from which a peer has connected, so there this connection is the only way. */
-		if(alias->port && !((connection->flags & F_CONN_PASSIVE) && alias->port == connection->rcv.src_port)) {
-			alias->port = 0;
-			is_hidden = 1;
-		}
-	}
-	TCPCONN_UNLOCK;
-	if(is_hidden && is_open(connection->state)) {
+	snd_flags_t close_after_send = {.f = SND_F_CON_CLOSE};
+	struct tcp_connection *connection = tcpconn_get(id, NULL, 0, NULL, 0);
+	if(!connection)
+		return;
+	tcpconn_set_send_flags(connection, close_after_send);
+	if(is_open(connection->state)) {
 		/* Else a path that comes back much later would deliver an alert after its cancellation. */
 		hold(connection);
 		if(held_socket >= 0) {
@@ -106,7 +89,6 @@ int mcx_give_up(str hop, unsigned int milliseconds)
 		}
 	}
 	tcpconn_put(connection);
-	return is_hidden;
 }
 
 static void set_cork(int is_on)
@@ -117,15 +99,16 @@ static void set_cork(int is_on)
 
 void mcx_cork(str hop)
 {
-	struct tcp_connection *connection;
 	/* Without its own cache of descriptors Kamailio does not shut a socket down, so ours would keep it open. */
-	if(!cfg_get(tcp, tcp_cfg, fd_cache) || !find_connection(hop, &connection) || !connection)
+	if(!cfg_get(tcp, tcp_cfg, fd_cache))
 		return;
-	if(is_open(connection->state)) {
-		if(held_socket < 0 || held_id != connection->id)
-			hold(connection);
-		set_cork(1);
-	}
+	mcx_connection_t found = mcx_find_connection(hop);
+	struct tcp_connection *connection = found.state == MCX_TCP_OPEN ? tcpconn_get(found.id, NULL, 0, NULL, 0) : NULL;
+	if(!connection)
+		return;
+	if(held_socket < 0 || held_id != connection->id)
+		hold(connection);
+	set_cork(1);
 	tcpconn_put(connection);
 }
 

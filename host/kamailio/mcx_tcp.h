@@ -4,9 +4,9 @@
 
 #include "mcx.h"
 
-int mcx_tcp_state(str hop);
-int mcx_connection(str hop);
-int mcx_give_up(str hop, unsigned int milliseconds);
+mcx_connection_t mcx_find_connection(str hop);
+int mcx_is_connected(int id);
+void mcx_give_up(int id, unsigned int milliseconds);
 void mcx_cork(str hop);
 void mcx_uncork(void);
 

@@ -9,6 +9,7 @@ use crate::relay::Relay;
 under_both_hosts! {
     a_forgotten_connection_is_given_up_and_the_next_try_takes_a_new_one,
     an_alert_for_a_partner_goes_again_on_the_new_connection,
+    an_invite_goes_again_on_the_new_connection,
     a_silent_radio_costs_no_connection,
     a_response_still_counts_on_a_connection_that_was_given_up,
     a_late_retransmission_raises_nothing,
@@ -52,12 +53,23 @@ fn an_alert_for_a_partner_goes_again_on_the_new_connection(host: Host) {
     server.core.expect(|request| request.uri() == Some("sip:mcdata-cf@partner.example"));
 }
 
+fn an_invite_goes_again_on_the_new_connection(host: Host) {
+    let (server, relay) = behind_relay(host, site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    relay.forget();
+    let call = server.send(alice.call("bob", &[]));
+    let invite = server.core.expect_for("INVITE", &bob);
+    invite.via.send(&invite.response(486, "Busy Here", "far").to_bytes());
+    assert_eq!(server.core.response_to(&call).code(), 486);
+}
+
 fn is_probe(request: &Message) -> bool {
     request.method() == Some("OPTIONS")
 }
 
 fn a_silent_radio_costs_no_connection(host: Host) {
-    let ((server, relay), [alice, bob]) = (behind_relay(host, site()), devices(Mcptt, ["alice", "bob"]));
+    let (server, relay) = behind_relay(host, site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     server.affiliate([&bob]);
     server.core.answer_by(|request| is_probe(request).then_some(483));
     server.accepted(alice.alert("fire"));

@@ -79,7 +79,8 @@ impl Shared {
 }
 
 fn read_stream(shared: Weak<Shared>, stream: Arc<TcpStream>) {
-    let (mut buffer, mut chunk) = (Vec::new(), vec![0; 65_536]);
+    let mut buffer = Vec::new();
+    let mut chunk = vec![0; 65_536];
     while let (Ok(count @ 1..), Some(shared)) = ((&*stream).read(&mut chunk), shared.upgrade()) {
         buffer.extend_from_slice(&chunk[..count]);
         while let Some((message, length)) = Message::parse_stream(&buffer, 1 << 20).unwrap() {
@@ -93,7 +94,8 @@ impl Core {
     /// It speaks UDP and TCP, and answers every request but INVITE and ACK with 200.
     pub(crate) fn new() -> Self {
         let core = Self::udp_only();
-        let (listener, shared) = (TcpListener::bind(("127.0.0.1", core.port)).unwrap(), Arc::downgrade(&core.shared));
+        let listener = TcpListener::bind(("127.0.0.1", core.port)).unwrap();
+        let shared = Arc::downgrade(&core.shared);
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 let shared = shared.clone();
@@ -113,7 +115,8 @@ impl Core {
             policy: policy.into(),
             loss: 0.into(),
         });
-        let (reader, weak) = (socket.clone(), Arc::downgrade(&shared));
+        let reader = socket.clone();
+        let weak = Arc::downgrade(&shared);
         std::thread::spawn(move || {
             let mut buffer = vec![0; 65_536];
             while let (Ok((length, from)), Some(shared)) = (reader.recv_from(&mut buffer), weak.upgrade()) {
@@ -136,8 +139,8 @@ impl Core {
     }
 
     pub(crate) fn tcp(&self, port: u16) -> Via {
-        let (stream, shared) =
-            (Arc::new(TcpStream::connect(("127.0.0.1", port)).unwrap()), Arc::downgrade(&self.shared));
+        let stream = Arc::new(TcpStream::connect(("127.0.0.1", port)).unwrap());
+        let shared = Arc::downgrade(&self.shared);
         let reader = stream.clone();
         std::thread::spawn(|| read_stream(shared, reader));
         Via::Tcp(stream)
@@ -169,7 +172,8 @@ impl Core {
 
     /// Sends a request, over UDP again and again, until it has a final response or `patience` has passed.
     pub(crate) fn try_request(&self, via: &Via, request: Message, patience: Duration) -> Option<Message> {
-        let (request, start) = (self.send(via, request), Instant::now());
+        let request = self.send(via, request);
+        let start = Instant::now();
         while start.elapsed() < patience {
             match self.wait(Duration::from_millis(500).min(patience), |message| answers(message, &request)) {
                 Some(response) => return Some(response.message),
@@ -191,7 +195,8 @@ impl Core {
     }
 
     fn wait(&self, patience: Duration, wanted: impl Fn(&Message) -> bool) -> Option<Arrived> {
-        let (inbox, mut found) = (self.shared.inbox.lock().unwrap(), None);
+        let inbox = self.shared.inbox.lock().unwrap();
+        let mut found = None;
         let lacks_it = |inbox: &mut Vec<Arrived>| {
             found = inbox.iter().position(|arrived| wanted(arrived));
             found.is_none()

@@ -42,7 +42,9 @@ fn a_malformed_request_gets_a_400_that_names_the_cause() {
     assert!(server.request(alice().alert("fire").with("CSeq", "4294967297 MESSAGE")).warning().contains("CSeq"));
     let request = server.core.stamp(&server.udp(), alice().alert("fire"));
     let bytes = request.to_bytes();
-    [&b"\0\xff junk"[..], b"\r\n\r\n", &bytes[..bytes.len() - 10]].iter().for_each(|bytes| server.udp().send(bytes));
+    for bytes in &[&b"\0\xff junk"[..], b"\r\n\r\n", &bytes[..bytes.len() - 10]] {
+        server.udp().send(bytes);
+    }
     assert!(server.core.response_to(&request).warning().contains("Content-Length"));
     assert_eq!(server.request(alice().request("MESSAGE", &[]).to("sip:bob@ims.mc.example")).code(), 404);
     assert_eq!(server.run("alerts"), "no alert stands\n");
@@ -53,10 +55,9 @@ fn a_stream_may_be_cut_anywhere() {
     let server = Server::start(Host::Edge, site());
     let via = server.core.tcp(server.port);
     let requests = [alice().alert("fire"), alice().cancel("fire")].map(|request| server.core.stamp(&via, request));
-    [b"\r\n\r\n".to_vec(), requests[0].to_bytes(), requests[1].to_bytes()]
-        .concat()
-        .chunks(7)
-        .for_each(|chunk| via.send(chunk));
+    for chunk in [b"\r\n\r\n".to_vec(), requests[0].to_bytes(), requests[1].to_bytes()].concat().chunks(7) {
+        via.send(chunk);
+    }
     assert_eq!(requests.map(|request| server.core.response_to(&request).code()), [200, 200]);
 }
 
@@ -140,7 +141,9 @@ fn a_flood_of_routine_requests_leaves_room_for_an_alert_in_the_kernel() {
     server.process.signal(libc::SIGSTOP);
     for start in ["PUBLISH ", "SUBSCRIBE ", "REGISTER "] {
         // Far more than a socket's buffer, in pieces that leave no gap for the alert.
-        (0..20_000).for_each(|_| drop(flood.send_to(format!("{start:1000}").as_bytes(), ("127.0.0.1", server.port))));
+        for _ in 0..20_000 {
+            let _ = flood.send_to(format!("{start:1000}").as_bytes(), ("127.0.0.1", server.port));
+        }
     }
     let alert = server.send(alice().alert("fire"));
     server.process.signal(libc::SIGCONT);
@@ -150,7 +153,8 @@ fn a_flood_of_routine_requests_leaves_room_for_an_alert_in_the_kernel() {
 #[test]
 fn a_restart_skips_only_documents_that_have_not_changed() {
     let mut server = Server::start(Host::Edge, site().file("documents/notes.txt", "notes"));
-    let (file, bob) = (server.site.path("documents/fire.xml"), Device::named(Mcptt, "bob"));
+    let file = server.site.path("documents/fire.xml");
+    let bob = Device::named(Mcptt, "bob");
     let age = |name| server.site.path(name).metadata().unwrap().modified().unwrap().elapsed().unwrap().as_secs();
     eventually("the files to be old enough to trust", || (age("mcx.toml") > 3).then_some(()));
     for _ in 0..2 {

@@ -8,13 +8,14 @@ use crate::prelude::*;
 use crate::sipp::sipp_plays_a_call_with_reliable_ringing;
 
 under_both_hosts! {
-    a_second_answer_gets_its_own_ack_each_time_and_one_bye,
-    an_answer_after_a_refusal_gets_ack_and_bye,
+    a_second_2xx_gets_its_own_ack_each_time_and_one_bye,
+    a_2xx_after_a_refusal_gets_ack_and_bye,
     strict_and_named_routers_get_the_ack_and_what_follows,
     a_merged_invite_rings_once,
     keep_alives_spoil_no_request,
     a_client_that_only_connects_outward_is_reached_on_its_connection,
     once_its_connection_has_closed_a_clients_contact_counts,
+    a_subscriber_chooses_neither_our_contact_nor_a_flow,
     a_large_request_goes_over_udp_when_tcp_is_reset,
     a_large_request_goes_over_udp_when_nobody_reads_tcp,
     a_request_goes_again_when_its_connection_ends_under_it,
@@ -40,7 +41,7 @@ fn ring(server: &Server) -> (Message, Arrived) {
     (server.send(alice().call("bob", &[]).with("Contact", &contact(server, "alice"))), next(server, "INVITE"))
 }
 
-fn answer_as(server: &Server, invite: &Message, tag: &str) -> Message {
+fn accept_as(server: &Server, invite: &Message, tag: &str) -> Message {
     invite.response(200, "OK", tag).with("Contact", &contact(server, tag)).with_parts(&[sdp(2000)])
 }
 
@@ -50,14 +51,14 @@ fn sent_to(server: &Server, tag: &str) -> Arrived {
 }
 
 /// RFC 3261, 13.2.2.4.
-fn a_second_answer_gets_its_own_ack_each_time_and_one_bye(host: Host) {
+fn a_second_2xx_gets_its_own_ack_each_time_and_one_bye(host: Host) {
     let server = Server::start(host, site());
     let (call, invite) = ring(&server);
-    invite.via.send(&answer_as(&server, &invite, "first").to_bytes());
+    invite.via.send(&accept_as(&server, &invite, "first").to_bytes());
     let mut caller = Dialog::of_caller(&server.core.response_to(&call));
     server.send(caller.request("ACK"));
     for expected in [&["ACK", "BYE"][..], &["ACK"]] {
-        invite.via.send(&answer_as(&server, &invite, "second").to_bytes());
+        invite.via.send(&accept_as(&server, &invite, "second").to_bytes());
         for method in expected {
             let request = sent_to(&server, "second");
             assert_eq!(
@@ -71,12 +72,12 @@ fn a_second_answer_gets_its_own_ack_each_time_and_one_bye(host: Host) {
 }
 
 /// A proxy forwards every 2xx, even after its own final response (16.7).
-fn an_answer_after_a_refusal_gets_ack_and_bye(host: Host) {
+fn a_2xx_after_a_refusal_gets_ack_and_bye(host: Host) {
     let server = Server::start(host, site());
     let (call, invite) = ring(&server);
     invite.via.send(&invite.response(408, "Request Timeout", "proxy").to_bytes());
     assert_eq!(server.core.response_to(&call).code(), 408);
-    invite.via.send(&answer_as(&server, &invite, "late").to_bytes());
+    invite.via.send(&accept_as(&server, &invite, "late").to_bytes());
     assert_eq!(sent_to(&server, "late").method(), Some("ACK"));
     assert_eq!(next(&server, "BYE").tag("To").unwrap(), "late");
 }
@@ -85,8 +86,8 @@ fn an_answer_after_a_refusal_gets_ack_and_bye(host: Host) {
 fn strict_and_named_routers_get_the_ack_and_what_follows(host: Host) {
     let server = Server::start(host, site());
     let target = format!("sip:bob@127.0.0.2:{}", free_port());
-    let (strict, named) =
-        (format!("sip:127.0.0.1:{}", server.core.port), format!("sip:localhost:{};lr", server.core.port));
+    let strict = format!("sip:127.0.0.1:{}", server.core.port);
+    let named = format!("sip:localhost:{};lr", server.core.port);
     for (route, expected) in [(&strict, [&strict, &target]), (&named, [&target, &named])] {
         let (call, invite) = ring(&server);
         let ok = |invite: &Message, port| answer(invite, port).with("Contact", &format!("<{target}>"));
@@ -142,7 +143,8 @@ fn keep_alives_spoil_no_request(host: Host) {
         assert_eq!(server.core.request(&via, alice().alert("fire")).code(), 200, "{filler:?}");
     }
     // RFC 5626, 4.4.1.
-    let (mut stream, mut pong) = (TcpStream::connect(("127.0.0.1", server.port)).unwrap(), [0; 2]);
+    let mut stream = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    let mut pong = [0; 2];
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(b"\r\n\r\n").and_then(|()| stream.read_exact(&mut pong)).unwrap();
     assert_eq!(&pong, b"\r\n");
@@ -155,7 +157,8 @@ fn from(address: &str, via: &Via, request: Message, parameters: &str) -> Message
 }
 
 fn a_client_that_only_connects_outward_is_reached_on_its_connection(host: Host) {
-    let (server, nowhere) = (Server::start(host, site()), free_port());
+    let server = Server::start(host, site());
+    let nowhere = free_port();
     for (address, parameters, over_tcp) in [
         (format!("127.0.0.1:{nowhere}"), ";transport=tcp", true),
         ("radio.invalid".into(), ";transport=tcp;ob", true),
@@ -174,7 +177,7 @@ fn a_client_that_only_connects_outward_is_reached_on_its_connection(host: Host) 
         }
         let call = client.send(&via, from(&address, &via, alice().call("bob", &[]), parameters));
         let invite = next(&server, "INVITE");
-        invite.via.send(&answer_as(&server, &invite, "far").to_bytes());
+        invite.via.send(&accept_as(&server, &invite, "far").to_bytes());
         client.send(&via, Dialog::of_caller(&client.response_to(&call)).request("ACK"));
         server.accepted(Dialog::of_callee(&invite, 2000).request("BYE"));
         client.expect(|message| message.method() == Some("BYE"));
@@ -183,7 +186,8 @@ fn a_client_that_only_connects_outward_is_reached_on_its_connection(host: Host) 
 
 fn once_its_connection_has_closed_a_clients_contact_counts(host: Host) {
     let server = Server::start(host, site());
-    let (via, address) = (server.core.tcp(server.port), format!("127.0.0.1:{}", server.core.port));
+    let via = server.core.tcp(server.port);
+    let address = format!("127.0.0.1:{}", server.core.port);
     server.core.request(&via, from(&address, &via, alice().subscribe("alice"), ";transport=tcp"));
     next(&server, "NOTIFY");
     let Via::Tcp(stream) = via else { unreachable!() };
@@ -192,12 +196,34 @@ fn once_its_connection_has_closed_a_clients_contact_counts(host: Host) {
     server.core.expect(|message| message.method() == Some("NOTIFY") && !message.elements("affiliation").is_empty());
 }
 
+/// The header and the parameter are those by which release 0.1 told the component of both.
+fn a_subscriber_chooses_neither_our_contact_nor_a_flow(host: Host) {
+    let server = Server::start(host, site());
+    let client = Core::new();
+    let victim = Core::new();
+    let via = client.udp(server.port);
+    let forged_flow = format!(";mcx-flow=udp:127.0.0.1:{}", victim.port);
+    let subscribe = from(&format!("127.0.0.1:{}", client.port), &via, alice().subscribe("alice"), &forged_flow);
+    let response = client.request(&via, subscribe.with("Mcx-Local-Contact", &format!("sip:127.0.0.1:{}", victim.port)));
+    assert_eq!(response.code(), 200);
+    let notify = client.expect(|message| message.method() == Some("NOTIFY"));
+    for contact in [response.header("Contact").unwrap(), notify.header("Contact").unwrap()] {
+        assert!(contact.ends_with(&format!("@127.0.0.1:{}>", server.port)), "{contact}");
+    }
+    assert!(victim.drain().is_empty());
+}
+
 /// 18.1.1. A port mapper takes the connection, and then finds nothing behind it.
 fn a_large_request_goes_over_udp_when_tcp_is_reset(host: Host) {
     let core = Core::udp_only();
     let listener = TcpListener::bind(("127.0.0.1", core.port)).unwrap();
-    std::thread::spawn(move || listener.incoming().flatten().for_each(|mut stream| drop(stream.read(&mut [0]))));
-    let (server, [bob, carol]) = (Server::behind(core.into(), host, site(), ""), devices(Mcptt, ["bob", "carol"]));
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let _ = stream.read(&mut [0]);
+        }
+    });
+    let server = Server::behind(core.into(), host, site(), "");
+    let [bob, carol] = devices(Mcptt, ["bob", "carol"]);
     server.affiliate([&bob, &carol]);
     server.accepted(alice().alert("fire"));
     server.settles();
@@ -208,7 +234,8 @@ fn a_large_request_goes_over_udp_when_tcp_is_reset(host: Host) {
 
 /// The kernel takes the connection for a program that never does.
 fn a_large_request_goes_over_udp_when_nobody_reads_tcp(host: Host) {
-    let (core, bob) = (Core::udp_only(), Device::named(Mcptt, "bob"));
+    let core = Core::udp_only();
+    let bob = Device::named(Mcptt, "bob");
     let _listener = TcpListener::bind(("127.0.0.1", core.port)).unwrap();
     let server = Server::behind(core.into(), host, site(), "");
     server.affiliate([&bob]);
@@ -241,8 +268,8 @@ fn a_request_goes_again_when_its_connection_ends_under_it(host: Host) {
 
 fn a_dialog_over_ipv6_has_an_ipv6_contact(host: Host) {
     let listen = "listen = [\"udp:127.0.0.1:PORT\", \"tcp:127.0.0.1:PORT\", \"udp:[::1]:PORT\"]";
-    let (server, client) =
-        (Server::behind(Core::new().into(), host, site(), listen), UdpSocket::bind("[::1]:0").unwrap());
+    let server = Server::behind(Core::new().into(), host, site(), listen);
+    let client = UdpSocket::bind("[::1]:0").unwrap();
     client.set_read_timeout(Some(PATIENCE)).unwrap();
     let request = from(&client.local_addr().unwrap().to_string(), &server.udp(), alice().subscribe("alice"), "");
     client.send_to(&request.to_bytes(), ("::1", server.port)).unwrap();

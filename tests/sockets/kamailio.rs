@@ -76,9 +76,12 @@ fn rpc_swaps_shows_each_worker_and_lists_alerts_and_statistics_count() {
 
 #[test]
 fn a_panic_in_the_modules_rust_takes_no_worker_down() {
-    let (server, alice) = (Server::start(Host::Kamailio, site()), Device::named(Mcptt, "alice"));
+    let server = Server::start(Host::Kamailio, site());
+    let alice = Device::named(Mcptt, "alice");
     let ids = server.process.ids();
-    (0..8).for_each(|_| assert_eq!(server.request(alice.alert("fire").with("X-Fault", "host-panic")).code(), 500));
+    for _ in 0..8 {
+        assert_eq!(server.request(alice.alert("fire").with("X-Fault", "host-panic")).code(), 500);
+    }
     server.process.says("the planted panic");
     server.accepted(alice.alert("fire"));
     assert_eq!(server.process.ids(), ids);

@@ -25,7 +25,8 @@ fn is_forwarded(request: &Message) -> bool {
 /// 4.1 and 4.2. The records that must not count lead to a port where nothing listens.
 #[test]
 fn naptr_and_srv_choose_the_transport_and_the_port() {
-    let (core, nowhere) = (Arc::new(Core::udp_only()), free_port());
+    let core = Arc::new(Core::udp_only());
+    let nowhere = free_port();
     let stream = Arc::new(Core::new());
     let dns = Dns::with(vec![
         address("host.test", 1),
@@ -57,7 +58,8 @@ fn naptr_and_srv_choose_the_transport_and_the_port() {
 fn the_next_address_is_tried_when_one_refuses_or_is_silent() {
     let dns = Dns::with([2, 3, 1].map(|last| address("core.test", last)).into());
     for transport in ["udp", "tcp"] {
-        let (core, [alice, bob]) = (Arc::new(Core::new()), devices(Mcdata, ["alice", "bob"]));
+        let core = Arc::new(Core::new());
+        let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
         let _silent =
             (UdpSocket::bind(("127.0.0.3", core.port)).unwrap(), TcpListener::bind(("127.0.0.3", core.port)).unwrap());
         let site = site().settings("[timeouts]\nsilence-ms = 1000");
@@ -74,7 +76,8 @@ fn the_next_address_is_tried_when_one_refuses_or_is_silent() {
 /// 4.3: "identical to the previous, but has a different value of the Via branch ID".
 #[test]
 fn a_503_sends_the_request_to_the_next_server_with_a_new_branch() {
-    let (busy, core) = (Core::new(), Arc::new(Core::new()));
+    let busy = Core::new();
+    let core = Arc::new(Core::new());
     busy.answer_by(|request| (request.method() != Some("ACK")).then_some(503));
     let servers =
         [(1, busy.port), (2, core.port)].map(|(rank, port)| service("_sip._udp.core.test", rank, "host.test", port));
@@ -99,10 +102,11 @@ fn a_503_sends_the_request_to_the_next_server_with_a_new_branch() {
 
 #[test]
 fn silent_dns_fails_in_time_keeps_old_addresses_and_a_change_is_followed() {
-    let (core, moved) = (Arc::new(Core::new()), Core::new());
+    let core = Arc::new(Core::new());
+    let moved = Core::new();
     let zone = |port| Some(vec![service("_sip._udp.core.test", 1, "host.test", port), address("host.test", 1)]);
-    let (dns, (site, port)) =
-        (Dns::with(Vec::new()), with_interface(site().settings("[timeouts]\ndns-ms = 500"), "admin"));
+    let dns = Dns::with(Vec::new());
+    let (site, port) = with_interface(site().settings("[timeouts]\ndns-ms = 500"), "admin");
     dns.serve(None);
     let server = edge(&core, &dns, site, "sip:core.test");
     assert!(server.request(forwarded()).code() >= 500);

@@ -37,11 +37,14 @@ fn report(server: &Server, header: &str, user: &str) -> u16 {
 
 /// More of ours than there are workers wait for the store, over UDP and on the connection that the others take.
 fn is_unnoticed_while(server: &Server, stall: impl FnOnce() -> Box<dyn FnOnce()>) {
-    let ([alice, bob, carol], connection) = (devices(Mcptt, ["alice", "bob", "carol"]), server.core.tcp(server.port));
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
+    let connection = server.core.tcp(server.port);
     server.affiliate([&carol]);
     let resume = stall();
     let ours = [(); 6].map(|()| [server.send(alice.alert("fire")), server.core.send(&connection, alice.alert("fire"))]);
-    [server.udp(), connection].iter().for_each(|via| others_pass(server, via));
+    for via in &[server.udp(), connection] {
+        others_pass(server, via);
+    }
     let reports = [
         ("X-Back", &carol.identity),
         ("X-Back", &id("stranger")),
@@ -50,7 +53,9 @@ fn is_unnoticed_while(server: &Server, stall: impl FnOnce() -> Box<dyn FnOnce()>
     ];
     assert_eq!(reports.map(|(header, user)| report(server, header, user)), [200, 404, 404, 200]);
     resume();
-    ours.as_flattened().iter().for_each(|request| drop(server.core.response_to(request)));
+    for request in ours.as_flattened() {
+        server.core.response_to(request);
+    }
     server.core.told(&bob, true);
 }
 
@@ -77,8 +82,8 @@ fn other_traffic_and_the_registrar_do_not_wait_for_a_locked_file() {
 
 #[test]
 fn alerts_that_wait_for_the_store_leave_memory_for_other_transactions() {
-    let (server, alice) =
-        (Server::with_memory(Host::Kamailio, site().settings(ENDLESS), 8), Device::named(Mcptt, "alice"));
+    let server = Server::with_memory(Host::Kamailio, site().settings(ENDLESS), 8);
+    let alice = Device::named(Mcptt, "alice");
     let holder = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
     holder.execute_batch("BEGIN IMMEDIATE").unwrap();
     let refusal = eventually("memory to run short", || {
@@ -86,14 +91,17 @@ fn alerts_that_wait_for_the_store_leave_memory_for_other_transactions() {
         server.core.drain().into_iter().find(|response| response.code() == 500)
     });
     assert!(refusal.warning().contains("shared memory is short"), "{}", refusal.warning());
-    (0..200).for_each(|_| is_asked_to_retry(&server.request(alice.alert("fire"))));
+    for _ in 0..200 {
+        is_asked_to_retry(&server.request(alice.alert("fire")));
+    }
     server.accepted(alice.request("MESSAGE", &[]).to(&format!("sip:someone@127.0.0.1:{}", server.core.port)));
 }
 
 #[test]
 fn it_serves_others_and_keeps_what_the_script_reports_while_the_database_is_down_or_hung_at_the_start() {
     for is_hung in [false, true] {
-        let (mut postgres, [alice, bob, early]) = (Postgres::new(), devices(Mcptt, ["alice", "bob", "early"]));
+        let mut postgres = Postgres::new();
+        let [alice, bob, early] = devices(Mcptt, ["alice", "bob", "early"]);
         if is_hung {
             postgres.hang()
         } else {
@@ -102,7 +110,9 @@ fn it_serves_others_and_keeps_what_the_script_reports_while_the_database_is_down
         let site = site().user("early").group("fire", &["alice", "bob", "early"]);
         let server = Server::start(Host::Kamailio, stored_in(site, &postgres.url()));
         server.process.says("Kamailio starts without the store");
-        [server.udp(), server.core.tcp(server.port)].iter().for_each(|via| others_pass(&server, via));
+        for via in &[server.udp(), server.core.tcp(server.port)] {
+            others_pass(&server, via);
+        }
         is_asked_to_retry(&server.request(alice.alert("fire").to(&id("fire"))));
         assert_eq!(report(&server, "X-Joins", &bob.user), 200);
         if is_hung {
@@ -111,7 +121,9 @@ fn it_serves_others_and_keeps_what_the_script_reports_while_the_database_is_down
             postgres.start()
         }
         server.comes_to_accept(|| alice.alert("fire"));
-        [&bob, &early].iter().for_each(|member| drop(server.core.told(member, true)));
+        for member in &[&bob, &early] {
+            server.core.told(member, true);
+        }
     }
 }
 
@@ -172,7 +184,9 @@ fn no_worker_compiles_a_swap_even_one_that_comes_by_rpc_over_http() {
     reads(rpc_over_http(&server, "mcx.swap", &server.site.path("next.wasm").to_string_lossy()), "active");
     let active = json(&server.site, "status --json")["active"]["sha256"].as_str().unwrap().to_owned();
     let followers = eventually("a worker of each transport to follow", || {
-        [server.udp(), server.core.tcp(server.port)].iter().for_each(|via| others_pass(&server, via));
+        for via in &[server.udp(), server.core.tcp(server.port)] {
+            others_pass(&server, via);
+        }
         let status = json(&server.site, "status --json");
         let workers = status["nodes"].as_object()?.values().next()?["workers"].as_array()?.iter();
         let followers = workers.filter(|worker| worker["component"] == active).map(|worker| worker["pid"].to_string());
@@ -187,7 +201,8 @@ fn no_worker_compiles_a_swap_even_one_that_comes_by_rpc_over_http() {
         let maps = std::fs::read_to_string(format!("/proc/{id}/maps")).unwrap();
         maps.lines().filter(|line| line.contains(" r-x") && line.split_whitespace().count() == 5).count()
     };
-    let (ids, inherited) = (server.process.ids(), anonymous_code(&server.process.id()));
+    let ids = server.process.ids();
+    let inherited = anonymous_code(&server.process.id());
     assert_eq!(ids.iter().filter(|id| anonymous_code(id) > inherited).count(), 1);
     assert!(followers.iter().filter(runs_shared_code).count() >= 2);
 }
@@ -200,13 +215,16 @@ fn rpc_over_http_holds_no_worker_while_it_waits_for_the_store() {
     let waiting = [(); 4].map(|()| rpc_over_http(&server, "mcx.reload", ""));
     others_pass(&server, &server.core.tcp(server.port));
     drop(holder);
-    waiting.into_iter().for_each(|response| reads(response, "result"));
+    for response in waiting {
+        reads(response, "result");
+    }
 }
 
 /// A renewal names no service, so only the binding says that it is ours.
 #[test]
 fn workers_know_each_binding_and_each_reload_at_once() {
-    let (postgres, core) = (Postgres::new(), Arc::new(Core::new()));
+    let postgres = Postgres::new();
+    let core = Arc::new(Core::new());
     let node = |host| Server::behind(core.clone(), host, stored_in(tokens::trusting(site()), &postgres.url()), "");
     let mut server = node(Host::Kamailio);
     let renewal = |device: &Device| tokens::third_party(device, &[]).to("sip:elsewhere.example");
@@ -218,7 +236,8 @@ fn workers_know_each_binding_and_each_reload_at_once() {
         server.accepted(renewal(&frank).with("Expires", "0"));
         assert_eq!(server.request(renewal(&frank)).start, renewal(&frank).response(404, "Not Here", "").start);
     }
-    let (frank, other) = (Device::named(Mcdata, "frank"), node(Host::Edge));
+    let frank = Device::named(Mcdata, "frank");
+    let other = node(Host::Edge);
     other.accepted(tokens::register(&frank));
     server.comes_to_accept(|| renewal(&frank));
     server.crash();

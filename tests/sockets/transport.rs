@@ -28,8 +28,8 @@ fn listening_on(listeners: &[&str]) -> Server {
 /// 18.2.2, and RFC 3581, 4.
 #[test]
 fn a_response_goes_to_the_port_of_sent_by_unless_rport_asks_for_the_source() {
-    let (server, [source, named, far]) =
-        (Server::start(Host::Edge, site()), ["127.0.0.1", "127.0.0.1", "127.0.0.2"].map(socket));
+    let server = Server::start(Host::Edge, site());
+    let [source, named, far] = ["127.0.0.1", "127.0.0.1", "127.0.0.2"].map(socket);
     let [source_port, port, far_port] = [&source, &named, &far].map(|socket| socket.local_addr().unwrap().port());
     for (via, expected, noted) in [
         (format!("127.0.0.1:{port}"), &named, String::new()),
@@ -46,8 +46,8 @@ fn a_response_goes_to_the_port_of_sent_by_unless_rport_asks_for_the_source() {
 
 #[test]
 fn a_stranger_cannot_aim_a_response_at_another_address() {
-    let (server, stranger) =
-        (Server::behind(Core::new().into(), Host::Edge, site(), "trusted = []"), socket("127.0.0.1"));
+    let server = Server::behind(Core::new().into(), Host::Edge, site(), "trusted = []");
+    let stranger = socket("127.0.0.1");
     let via = format!("UDP {};maddr=127.0.0.2", stranger.local_addr().unwrap());
     stranger.send_to(&alert(&via), ("127.0.0.1", server.port)).unwrap();
     assert_eq!(receive(&stranger).0.code(), 403);
@@ -57,7 +57,8 @@ fn a_stranger_cannot_aim_a_response_at_another_address() {
 #[test]
 fn a_response_comes_from_the_address_that_was_asked() {
     for wildcard in ["udp:0.0.0.0:PORT", "udp:[::]:PORT"] {
-        let (server, peer) = (listening_on(&[wildcard]), socket("127.0.0.1"));
+        let server = listening_on(&[wildcard]);
+        let peer = socket("127.0.0.1");
         let publish = Device::named(Mcptt, "bob").affiliate(&[]).with("Via", "SIP/2.0/UDP a;rport;branch=z9hG4bK2");
         for (request, last) in [(alert("UDP a;rport"), 2), (publish.to_bytes(), 3)] {
             let asked = SocketAddr::from(([127, 0, 0, last], server.port));
@@ -69,14 +70,16 @@ fn a_response_comes_from_the_address_that_was_asked() {
 
 #[test]
 fn both_wildcards_serve_at_once_and_each_family_gets_a_via_that_it_can_reach() {
-    let (core, listeners) = (socket("::1"), ["udp:0.0.0.0:PORT", "udp:[::]:PORT", "tcp:[::]:PORT", "tcp:0.0.0.0:PORT"]);
+    let core = socket("::1");
+    let listeners = ["udp:0.0.0.0:PORT", "udp:[::]:PORT", "tcp:[::]:PORT", "tcp:0.0.0.0:PORT"];
     let settings = format!(
         "listen = {listeners:?}\ncontact = \"sip:127.0.0.1:PORT\"\nnext-hop = \"sip:{}\"",
         core.local_addr().unwrap()
     );
     let server = Server::behind(Core::new().into(), Host::Edge, site(), &settings);
     for address in ["127.0.0.1", "::1"] {
-        let (peer, mut stream) = (socket(address), TcpStream::connect((address, server.port)).unwrap());
+        let peer = socket(address);
+        let mut stream = TcpStream::connect((address, server.port)).unwrap();
         peer.send_to(&alert("UDP a;rport"), (address, server.port)).unwrap();
         let mut start = [0; 11];
         stream.write_all(&alert("TCP a")).and(stream.read_exact(&mut start)).unwrap();
@@ -89,7 +92,8 @@ fn both_wildcards_serve_at_once_and_each_family_gets_a_via_that_it_can_reach() {
 /// 18.2.2.
 #[test]
 fn a_response_whose_connection_has_gone_opens_one_to_sent_by() {
-    let (server, own) = (Server::start(Host::Edge, site()), TcpListener::bind("127.0.0.1:0").unwrap());
+    let server = Server::start(Host::Edge, site());
+    let own = TcpListener::bind("127.0.0.1:0").unwrap();
     server.core.answer_by(|_| None);
     let via = format!("SIP/2.0/TCP handset.invalid:{};branch=z9hG4bK1", own.local_addr().unwrap().port());
     let mut stream = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
@@ -102,7 +106,8 @@ fn a_response_whose_connection_has_gone_opens_one_to_sent_by() {
     let forwarded = server.core.expect(|request| request.method() == Some("MESSAGE"));
     forwarded.via.send(&forwarded.response(200, "OK", "far").to_bytes());
     own.set_nonblocking(true).unwrap();
-    let (mut opened, mut start) = (eventually("a connection", || own.accept().ok()).0, [0; 11]);
+    let mut opened = eventually("a connection", || own.accept().ok()).0;
+    let mut start = [0; 11];
     opened.read_exact(&mut start).unwrap();
     assert_eq!(&start, b"SIP/2.0 200");
 }

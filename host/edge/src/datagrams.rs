@@ -17,7 +17,9 @@ const BUFFER_BYTES: usize = 8 << 20;
 /// A socket of either kind, not yet bound. One for IPv6 takes IPv4 too, unless that would clash with another of ours.
 pub(crate) fn socket(address: SocketAddr, kind: Type, is_ipv6_only: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
-    address.is_ipv6().then(|| socket.set_only_v6(is_ipv6_only)).transpose()?;
+    if address.is_ipv6() {
+        socket.set_only_v6(is_ipv6_only)?;
+    }
     Ok(socket)
 }
 
@@ -29,7 +31,8 @@ pub(crate) fn bind(address: SocketAddr, is_ipv6_only: bool) -> io::Result<UdpSoc
 
 /// A datagram's length and source; and on a wildcard socket, the address that it was sent to.
 pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr, Option<IpAddr>)> {
-    let (mut data, mut room) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo));
+    let mut data = [IoSliceMut::new(buffer)];
+    let mut room = nix::cmsg_space!(libc::in6_pktinfo);
     let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut data, Some(&mut room), MsgFlags::empty())?;
     let source = message.address.and_then(|it| {
         it.as_sockaddr_in().map(|it| SocketAddr::from(*it)).or(it.as_sockaddr_in6().map(|it| SocketAddr::from(*it)))
@@ -45,7 +48,8 @@ pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(u
 }
 
 pub(crate) fn send(socket: &impl AsRawFd, bytes: &[u8], to: SocketAddr, from: Option<IpAddr>) -> io::Result<()> {
-    let (four, six);
+    let four;
+    let six;
     let source = match from {
         Some(IpAddr::V4(from)) => {
             let [ipi_spec_dst, ipi_addr] = [from.to_bits().to_be(), 0].map(|s_addr| libc::in_addr { s_addr });
@@ -93,7 +97,8 @@ pub(crate) fn bind_routine(first: &UdpSocket, is_ipv6_only: bool) -> io::Result<
     second.bind(&address.into())?;
     let mut steps = steering();
     let program = sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    let (option, size) = (libc::SO_ATTACH_REUSEPORT_CBPF, size_of_val(&program) as libc::socklen_t);
+    let option = libc::SO_ATTACH_REUSEPORT_CBPF;
+    let size = size_of_val(&program) as libc::socklen_t;
     // SAFETY: the pointer and the size are the program's, which the kernel copies.
     match unsafe { libc::setsockopt(second.as_raw_fd(), libc::SOL_SOCKET, option, (&raw const program).cast(), size) } {
         0 => prepare(second.into()),

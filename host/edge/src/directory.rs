@@ -1,4 +1,4 @@
-//! What each hop's name has led to, and which of its targets have failed lately.
+//! What each hop's name has led to.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,8 +12,6 @@ use crate::locate::{Hop, Located, Target};
 const LEAST_LIFETIME: Duration = Duration::from_secs(1);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(30);
 const UNUSED_AFTER: Duration = Duration::from_secs(3000);
-/// How long a target that has failed is tried last.
-const SUSPICION: Duration = Duration::from_secs(60);
 
 struct Entry {
     targets: Option<Arc<[Target]>>,
@@ -25,7 +23,6 @@ struct Entry {
 #[derive(Default)]
 pub(crate) struct Directory {
     entries: HashMap<Hop, Entry>,
-    suspects: HashMap<Target, Instant>,
     pub(crate) failures: u64,
 }
 
@@ -35,8 +32,10 @@ impl Directory {
         if let Ok(address) = hop.name.parse() {
             return (Some([hop.at(address)].into()), false);
         }
-        let (now, known) = (Instant::now(), self.entries.get(hop));
-        let (targets, is_due) = (known.and_then(|it| it.targets.clone()), known.is_none_or(|it| it.next_lookup <= now));
+        let now = Instant::now();
+        let known = self.entries.get(hop);
+        let targets = known.and_then(|it| it.targets.clone());
+        let is_due = known.is_none_or(|it| it.next_lookup <= now);
         if is_due {
             self.entries.retain(|_, entry| entry.next_lookup + UNUSED_AFTER > now);
             let unknown = Entry { targets: None, is_guess: true, next_lookup: now };
@@ -47,8 +46,9 @@ impl Directory {
 
     /// Takes the result of a look-up.
     pub(crate) fn learn(&mut self, hop: &Hop, result: &Result<Located>) {
-        let (now, old) = (Instant::now(), self.entries.remove(hop).filter(|entry| entry.targets.is_some()));
-        let (earliest, latest) = (now + LEAST_LIFETIME, now + LONGEST_LIFETIME);
+        let old = self.entries.remove(hop).filter(|entry| entry.targets.is_some());
+        let earliest = Instant::now() + LEAST_LIFETIME;
+        let latest = Instant::now() + LONGEST_LIFETIME;
         let entry = match (result, old) {
             (Ok(found), Some(old)) if found.is_guess && !old.is_guess => Some(Entry { next_lookup: earliest, ..old }),
             (Ok(Located { targets, valid_until, is_guess }), _) => Some(Entry {
@@ -63,17 +63,8 @@ impl Directory {
                 old.map(|old| Entry { next_lookup: earliest, ..old })
             }
         };
-        self.entries.extend(entry.map(|entry| (hop.clone(), entry)));
-    }
-
-    pub(crate) fn suspect(&mut self, target: Target) {
-        self.suspects.retain(|_, since| since.elapsed() < SUSPICION);
-        self.suspects.insert(target, Instant::now());
-    }
-
-    /// The best of the targets that have not been tried. Of suspects, that is the one which failed longest ago.
-    pub(crate) fn choose(&self, targets: &[Target], tried: &[Target]) -> Option<Target> {
-        let failed = |target: &Target| self.suspects.get(target).filter(|since| since.elapsed() < SUSPICION);
-        targets.iter().copied().filter(|target| !tried.contains(target)).min_by_key(failed)
+        if let Some(entry) = entry {
+            self.entries.insert(hop.clone(), entry);
+        }
     }
 }

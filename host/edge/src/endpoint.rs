@@ -6,10 +6,13 @@ use anyhow::Result;
 use mcx_host::Config;
 use mcx_host::config::{Limits, Sip, Timeouts};
 use mcx_host::wit::{Outgoing, Reply, Response};
+use mcx_sip::message::{self, Message};
+use mcx_sip::{AttemptId, Client, Loss};
+use mcx_syntax::header::{Headers, parameter, split};
 use tokio::time::{Interval, MissedTickBehavior};
 
-use crate::client::Clients;
 use crate::incoming::Incoming;
+use crate::locate::Hop;
 use crate::network::Network;
 use crate::server::Servers;
 use crate::signal::Signal;
@@ -19,7 +22,7 @@ const TIMER_RESOLUTION: Duration = Duration::from_millis(25);
 /// Sends and receives SIP. It works only while [`Endpoint::next`] is awaited, inside a tokio runtime.
 pub struct Endpoint {
     pub(crate) network: Network,
-    pub(crate) clients: Clients,
+    pub(crate) client: Client<Network>,
     pub(crate) servers: Servers,
     timer: Interval,
 }
@@ -38,7 +41,8 @@ impl Endpoint {
     fn on(network: Network) -> Self {
         let mut timer = tokio::time::interval(TIMER_RESOLUTION);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Self { clients: Clients::new(), network, servers: Servers::default(), timer }
+        let client = Client::new(network.sip.next_hop.clone(), network.timeouts.silence);
+        Self { client, network, servers: Servers::default(), timer }
     }
 
     /// The settings, with the ports that were granted in place of any 0.
@@ -48,41 +52,59 @@ impl Endpoint {
 
     /// Starts a client transaction for each copy.
     pub fn send(&mut self, outgoing: Outgoing) {
-        self.clients.start(&mut self.network, outgoing);
+        self.client.send(&mut self.network, outgoing, Instant::now());
     }
 
-    /// Answers a request.
+    /// Responds to a request.
     pub fn reply(&mut self, reply: Reply) {
         self.servers.reply(&mut self.network, reply);
     }
 
-    /// Answers a request, with a To tag of the endpoint's choice.
-    pub fn answer(&mut self, transaction: &str, response: Response) {
-        self.servers.answer(&mut self.network, transaction, response);
+    /// Responds to a request, with a To tag of the endpoint's choice.
+    pub fn respond(&mut self, transaction: &str, response: Response) {
+        self.servers.respond(&mut self.network, transaction, response);
     }
 
     /// The next request or outcome. It is safe to cancel.
     pub async fn next(&mut self) -> Incoming {
-        let Self { network, clients, servers, timer } = self;
+        let Self { network, client, servers, timer } = self;
         loop {
-            if let Some(incoming) = clients.ready.pop_front() {
-                return incoming;
+            if let Some((outcome, awaited)) = client.outcomes.pop_front() {
+                return Incoming::Outcome { outcome, awaited };
             }
             let signal = tokio::select! {
                 signal = network.next() => signal,
-                _ = timer.tick(), if !clients.is_idle() || !servers.is_idle() => {
-                    clients.tick(network, Instant::now());
+                _ = timer.tick(), if !client.is_idle() || !servers.is_idle() => {
+                    client.tick(network, Instant::now());
                     servers.tick(network, Instant::now());
                     continue;
                 }
             };
             match signal {
-                Signal::Received(Ok(message), _) if message.status().is_some() => _ = clients.receive(network, message),
-                Signal::Received(parsed, peer) => clients.ready.extend(servers.receive(network, parsed, peer)),
-                Signal::Closed { peer, was_open } => clients.closed(network, peer, was_open),
-                Signal::Resolved(hop, result) => clients.resolved(network, &hop, result.is_ok()),
+                Signal::Received(Ok(message), _) if message.status().is_some() => {
+                    if let (Some(id), Some(response)) = (attempt_of(&message), message::response(message)) {
+                        client.receive(network, id, response, Instant::now());
+                    }
+                }
+                Signal::Received(parsed, peer) => {
+                    if let Some(request) = servers.receive(network, parsed, peer) {
+                        return request;
+                    }
+                }
+                Signal::Closed { peer, was_open } => {
+                    client.lost(network, peer, if was_open { Loss::Closed } else { Loss::NeverOpened }, Instant::now());
+                }
+                Signal::Resolved(hop, result) => {
+                    client.located(network, |uri| Hop::of(uri).as_ref() == Some(&hop), result.is_ok(), Instant::now());
+                }
                 Signal::Accepted(..) | Signal::Ping(_) => {}
             }
         }
     }
+}
+
+/// The request of ours that a response is for (RFC 3261, 17.1.3).
+fn attempt_of(response: &Message) -> Option<AttemptId> {
+    let via = response.headers.value("Via")?;
+    AttemptId::from_branch(parameter(split(&via, ',').next()?, "branch")?)
 }

@@ -31,19 +31,16 @@ pub(crate) struct Hop {
     transport: Option<Transport>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Target {
-    pub(crate) transport: Transport,
-    pub(crate) address: SocketAddr,
-}
+pub(crate) type Target = mcx_sip::Target<SocketAddr>;
 
 pub(crate) fn default_port(transport: Transport) -> u16 {
     if transport == Transport::Tls { 5061 } else { 5060 }
 }
 
 impl Hop {
-    /// None for a transport that we lack.
-    pub(crate) fn of(uri: &SipUri) -> Option<Self> {
+    /// None for another scheme, or a transport that we lack.
+    pub(crate) fn of(uri: &str) -> Option<Self> {
+        let uri = SipUri::split(uri)?;
         let named = uri.parameter("transport").map_or(Some(None), |name| Transport::named(name).map(Some))?;
         let name = uri.parameter("maddr").unwrap_or(uri.host).trim_matches(['[', ']']).to_ascii_lowercase();
         Some(Self { name, port: uri.port, transport: if uri.secure { Some(Transport::Tls) } else { named } })
@@ -76,7 +73,7 @@ struct Search {
 pub(crate) struct Locator {
     /// In place of the system's.
     pub(crate) servers: Vec<SocketAddr>,
-    pub(crate) patience: Duration,
+    pub(crate) timeout: Duration,
     pub(crate) prefers_ipv4: bool,
 }
 
@@ -85,7 +82,9 @@ impl Locator {
     fn resolver(&self) -> Result<TokioResolver> {
         let server = |address: &SocketAddr| {
             let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+            for connection in &mut server.connections {
+                connection.port = address.port();
+            }
             server
         };
         let mut builder = if self.servers.is_empty() {
@@ -95,7 +94,8 @@ impl Locator {
             TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         let options = builder.options_mut();
-        (options.timeout, options.ip_strategy) = (self.patience / 2, LookupIpStrategy::Ipv4AndIpv6);
+        options.timeout = self.timeout / 2;
+        options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         Ok(builder.build()?)
     }
 
@@ -131,9 +131,10 @@ impl Locator {
 
     /// 4.1 and 4.2: the SRV records of the transports that the URI or the NAPTR records choose.
     async fn servers_of(&self, hop: &Hop, search: &mut Search) -> Option<Vec<(Transport, SRV)>> {
-        let (resolver, domain) = (self.resolver().ok()?, format!("{}.", hop.name.trim_end_matches('.')));
+        let resolver = self.resolver().ok()?;
+        let domain = format!("{}.", hop.name.trim_end_matches('.'));
         // Some servers and firewalls drop one kind of query, so a failure ends the search only for that kind.
-        let mut records = async |name: &str, kind| match timeout(self.patience, resolver.lookup(name, kind)).await {
+        let mut records = async |name: &str, kind| match timeout(self.timeout, resolver.lookup(name, kind)).await {
             Ok(Ok(found)) => {
                 search.valid_until = search.valid_until.into_iter().chain([found.valid_until()]).min();
                 Some(found.answers().iter().map(|record| record.data.clone()).collect())
@@ -182,8 +183,8 @@ impl Locator {
             }
             Ok(self.resolver()?.lookup_ip(name).await?.iter().collect())
         };
-        let late = || format!("DNS has not answered in {:?} (timeouts.dns-ms)", self.patience);
-        let found: Result<Vec<_>> = timeout(self.patience, look_up).await.ok().with_context(late)?;
+        let late = || format!("DNS has not answered in {:?} (timeouts.dns-ms)", self.timeout);
+        let found: Result<Vec<_>> = timeout(self.timeout, look_up).await.ok().with_context(late)?;
         let mut addresses = found?;
         ensure!(!addresses.is_empty(), "it has no address");
         addresses.sort_by_key(|address| address.is_ipv4() != self.prefers_ipv4);

@@ -11,6 +11,7 @@ use mcx_host::config::{Limits, Sip, Timeouts, Transport};
 use mcx_host::flow::Flow;
 use mcx_host::sip::Message;
 use mcx_host::wit::Origin;
+use mcx_sip::timers::TIMEOUT;
 use mcx_syntax::uri::SipUri;
 use socket2::Type;
 use tokio::io::Interest;
@@ -23,7 +24,7 @@ use crate::directory::Directory;
 use crate::locate::{Hop, Locator, Target};
 use crate::settings::Certificates;
 use crate::signal::{Peer, Signal};
-use crate::{TIMEOUT, datagrams, tls};
+use crate::{datagrams, tls};
 
 const ROUTINE_AT_ONCE: usize = 8;
 /// Above a fan-out to the largest group.
@@ -35,11 +36,9 @@ struct Link {
     unsent: Arc<AtomicUsize>,
     task: AbortHandle,
     /// For an accepted one: whether a trusted peer has spoken on it, and when it was last heard.
-    standing: Option<(bool, Instant)>,
+    usefulness: Option<(bool, Instant)>,
     /// The peer has stopped sending.
     has_closed: bool,
-    /// It has sent a message.
-    has_spoken: bool,
     /// Our own address on an accepted one.
     local: Option<SocketAddr>,
 }
@@ -88,7 +87,7 @@ impl Network {
             updater,
             updates,
             timeouts,
-            locator: Locator { servers: dns_servers.to_vec(), patience: timeouts.dns, prefers_ipv4 },
+            locator: Locator { servers: dns_servers.to_vec(), timeout: timeouts.dns, prefers_ipv4 },
             directory: Directory::default(),
             vias: HashMap::new(),
             sender,
@@ -118,7 +117,8 @@ impl Network {
             Ok(routine) => self.read_udp(Arc::new(UdpSocket::from_std(routine)?), ROUTINE_AT_ONCE),
             Err(error) => tracing::debug!("routine requests share the socket of alerts: {error}"),
         }
-        let (bound, socket) = (socket.local_addr()?, Arc::new(UdpSocket::from_std(socket)?));
+        let bound = socket.local_addr()?;
+        let socket = Arc::new(UdpSocket::from_std(socket)?);
         self.read_udp(socket.clone(), usize::MAX);
         self.udp.push((socket, bound));
         Ok(bound)
@@ -126,7 +126,9 @@ impl Network {
 
     /// For the link that is added next. After `at_once` datagrams, it yields to the other sockets.
     fn read_udp(&mut self, socket: Arc<UdpSocket>, at_once: usize) {
-        let (link, signals, limit) = (self.udp.len(), self.sender.clone(), self.limits.message_bytes);
+        let link = self.udp.len();
+        let signals = self.sender.clone();
+        let limit = self.limits.message_bytes;
         self.tasks.spawn(async move {
             let mut buffer = vec![0; 65_536];
             loop {
@@ -145,14 +147,17 @@ impl Network {
 
     fn listen_stream(&mut self, transport: Transport, address: SocketAddr, is_ipv6_only: bool) -> Result<SocketAddr> {
         let socket = datagrams::socket(address, Type::STREAM, is_ipv6_only)?;
-        socket.set_reuse_address(true).and(socket.set_nonblocking(true))?;
-        socket.bind(&address.into()).and_then(|()| socket.listen(1024))?;
-        let (listener, signals) = (TcpListener::from_std(socket.into())?, self.sender.clone());
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(1024)?;
+        let listener = TcpListener::from_std(socket.into())?;
+        let signals = self.sender.clone();
         let bound = listener.local_addr()?;
         self.tasks.spawn(async move {
             loop {
                 match listener.accept().await {
-                    Ok((stream, address)) => drop(signals.send(Signal::Accepted(stream, address, transport)).await),
+                    Ok((stream, address)) => _ = signals.send(Signal::Accepted(stream, address, transport)).await,
                     Err(error) => {
                         tracing::warn!("cannot accept a connection: {error}");
                         tokio::time::sleep(Duration::from_millis(200)).await;
@@ -180,23 +185,24 @@ impl Network {
                     self.make_room();
                     let acceptor = self.certificates.acceptor.as_mut().filter(|_| transport == Transport::Tls);
                     let acceptor = acceptor.map(|acceptor| acceptor.current().clone());
-                    let peer = self.connect(transport, address, Opening::Accepted(stream, acceptor));
+                    let peer = self.add_link(transport, address, Opening::Accepted(stream, acceptor));
                     self.accepted.insert(Flow::new(transport, address), peer);
                     continue;
                 }
                 Signal::Ping(peer) => {
-                    self.send(peer, b"\r\n".to_vec());
+                    self.write(peer, b"\r\n".to_vec());
                     continue;
                 }
                 Signal::Received(_, peer) if peer.transport != Transport::Udp => {
-                    self.links.entry(peer.link).and_modify(|link| link.has_spoken = true);
-                    if let Some(standing) = self.links.get_mut(&peer.link).and_then(|link| link.standing.as_mut()) {
-                        *standing = (self.sip.origin(peer.address.ip()) == Origin::Trusted, Instant::now());
+                    if let Some(usefulness) = self.links.get_mut(&peer.link).and_then(|link| link.usefulness.as_mut()) {
+                        *usefulness = (self.sip.origin(peer.address.ip()) == Origin::Trusted, Instant::now());
                     }
                 }
                 Signal::Closed { peer, .. } => {
                     self.dialled.retain(|_, link| *link != peer.link);
-                    self.links.entry(peer.link).and_modify(|link| link.has_closed = true);
+                    if let Some(link) = self.links.get_mut(&peer.link) {
+                        link.has_closed = true;
+                    }
                 }
                 Signal::Resolved(ref hop, ref result) => self.directory.learn(hop, result),
                 Signal::Received(..) => {}
@@ -207,23 +213,22 @@ impl Network {
 
     /// A connection that was proved by an authority which may have been withdrawn is closed. Its peer connects again.
     fn update(&mut self, sip: Sip, certificates: Certificates) {
-        let (old, new) = (&self.certificates.authorities, &certificates.authorities);
-        let is_any_withdrawn = match (old, new) {
+        let is_any_withdrawn = match (&self.certificates.authorities, &certificates.authorities) {
             (Some(old), Some(new)) => old.iter().any(|authority| !new.contains(authority)),
-            _ => old != new,
+            (old, new) => old != new,
         };
-        let mut doubted = Vec::new();
+        let mut to_close = Vec::new();
         if sip.tls.client_certificates && (is_any_withdrawn || !self.sip.tls.client_certificates) {
-            doubted.extend(self.accepted.values().filter(|peer| peer.transport == Transport::Tls));
+            to_close.extend(self.accepted.values().filter(|peer| peer.transport == Transport::Tls));
         }
         if is_any_withdrawn {
             for ((Target { transport, address }, _), link) in &self.dialled {
                 if *transport == Transport::Tls {
-                    doubted.push(Peer { transport: *transport, address: *address, link: *link, asked: None });
+                    to_close.push(Peer { transport: *transport, address: *address, link: *link, asked: None });
                 }
             }
         }
-        for peer in doubted {
+        for peer in to_close {
             self.dialled.retain(|_, link| *link != peer.link);
             if let Some(link) = self.links.remove(&peer.link) {
                 link.task.abort();
@@ -232,13 +237,15 @@ impl Network {
                 self.tasks.spawn(async move { _ = signals.send(Signal::Closed { peer, was_open: true }).await });
             }
         }
-        (self.sip.trusted, self.sip.tls, self.certificates) = (sip.trusted, sip.tls, certificates);
+        self.sip.trusted = sip.trusted;
+        self.sip.tls = sip.tls;
+        self.certificates = certificates;
     }
 
     /// Refusing the newcomer would let idle strangers lock the SIP core out, so the least useful connection goes.
     fn make_room(&mut self) {
         self.forget_ended();
-        let accepted = || self.links.iter().filter_map(|(number, link)| Some((link.standing?, *number)));
+        let accepted = || self.links.iter().filter_map(|(number, link)| Some((link.usefulness?, *number)));
         if accepted().count() >= self.limits.connections
             && let Some(link) = accepted().min().and_then(|(_, number)| self.links.remove(&number))
         {
@@ -248,24 +255,33 @@ impl Network {
     }
 
     fn forget_ended(&mut self) {
-        if std::iter::from_fn(|| self.tasks.try_join_next()).count() > 0 {
+        let mut has_any_ended = false;
+        while self.tasks.try_join_next().is_some() {
+            has_any_ended = true;
+        }
+        if has_any_ended {
             self.links.retain(|_, link| !link.task.is_finished());
             self.accepted.retain(|_, peer| self.links.contains_key(&peer.link));
         }
     }
 
-    fn connect(&mut self, transport: Transport, address: SocketAddr, opening: Opening) -> Peer {
+    fn add_link(&mut self, transport: Transport, address: SocketAddr, opening: Opening) -> Peer {
         self.last_link += 1;
         let peer = Peer { transport, address, link: self.last_link, asked: None };
-        let ((outbox, receiver), unsent) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
-        let standing = matches!(opening, Opening::Accepted(..)).then(|| (false, Instant::now()));
+        let (outbox, receiver) = mpsc::unbounded_channel();
+        let unsent = Arc::<AtomicUsize>::default();
+        let usefulness = matches!(opening, Opening::Accepted(..)).then(|| (false, Instant::now()));
         let local = if let Opening::Accepted(stream, _) = &opening { stream.local_addr().ok() } else { None };
-        let (max_message, idle) = (self.limits.message_bytes, Duration::from_secs(self.limits.idle_seconds));
-        let (signals, timeouts) = (self.sender.clone(), self.timeouts);
-        let connection = Connection { peer, signals, unsent: unsent.clone(), max_message, idle, timeouts };
+        let connection = Connection {
+            peer,
+            signals: self.sender.clone(),
+            unsent: unsent.clone(),
+            max_message: self.limits.message_bytes,
+            idle: Duration::from_secs(self.limits.idle_seconds),
+            timeouts: self.timeouts,
+        };
         let task = self.tasks.spawn(connection.run(opening, receiver));
-        self.links
-            .insert(peer.link, Link { outbox, unsent, task, standing, has_closed: false, has_spoken: false, local });
+        self.links.insert(peer.link, Link { outbox, unsent, task, usefulness, has_closed: false, local });
         peer
     }
 
@@ -284,7 +300,9 @@ impl Network {
             return Ok(Peer { transport, address, link, asked: None });
         }
         // RFC 3261, 18. Over TLS the peer has proved no name.
-        if let Some(peer) = (transport == Transport::Tcp).then(|| self.along(Flow::new(transport, address))).flatten() {
+        if transport == Transport::Tcp
+            && let Some(peer) = self.peer_on(Flow::new(transport, address))
+        {
             return Ok(peer);
         }
         let key = (target, if transport == Transport::Tls { name.to_ascii_lowercase() } else { String::new() });
@@ -297,25 +315,21 @@ impl Network {
             none => Some(none.insert(tls::watched(&self.sip.tls, tls::connector)?).current().clone()),
         };
         self.forget_ended();
-        let peer = self.connect(transport, address, Opening::Dialled(tls.map(|connector| (connector, key.1.clone()))));
+        let peer = self.add_link(transport, address, Opening::Dialled(tls.map(|connector| (connector, key.1.clone()))));
         self.dialled.insert(key, peer.link);
         Ok(peer)
     }
 
     /// The way back to a peer, unless its connection has closed.
-    pub(crate) fn along(&mut self, flow @ Flow { transport, address }: Flow) -> Option<Peer> {
+    pub(crate) fn peer_on(&mut self, flow @ Flow { transport, address }: Flow) -> Option<Peer> {
         match transport {
             Transport::Udp => self.reach(Target { transport, address }, "").ok(),
             _ => self.accepted.get(&flow).copied().filter(|peer| !self.has_closed(*peer)),
         }
     }
 
-    pub(crate) fn has_spoken(&self, peer: Peer) -> bool {
-        self.links.get(&peer.link).is_some_and(|link| link.has_spoken)
-    }
-
     pub(crate) fn is_accepted(&self, peer: Peer) -> bool {
-        peer.transport != Transport::Udp && self.links.get(&peer.link).is_some_and(|link| link.standing.is_some())
+        self.links.get(&peer.link).is_some_and(|link| link.usefulness.is_some())
     }
 
     /// The SIP URI of the address at which a peer has reached us.
@@ -327,7 +341,7 @@ impl Network {
     }
 
     /// No new request takes this connection. It stays while responses may still come, in case the peer is only slow.
-    pub(crate) fn give_up(&mut self, peer: Peer) {
+    pub(crate) fn retire(&mut self, peer: Peer) {
         self.dialled.retain(|_, link| *link != peer.link);
         if let Some(task) = self.links.get(&peer.link).map(|link| link.task.clone()) {
             self.tasks.spawn(async move {
@@ -338,16 +352,15 @@ impl Network {
     }
 
     /// False if the message cannot go. A datagram that finds the buffer full is lost like any other.
-    pub(crate) fn send(&mut self, peer: Peer, bytes: Vec<u8>) -> bool {
+    pub(crate) fn write(&mut self, peer: Peer, bytes: Vec<u8>) -> bool {
         if peer.transport == Transport::Udp {
             let sent = datagrams::send(&*self.udp[peer.link].0, &bytes, peer.address, peer.asked);
             return sent.err().is_none_or(|error| error.kind() == std::io::ErrorKind::WouldBlock);
         }
         let link = self.links.get(&peer.link).filter(|link| link.unsent.load(Relaxed) < MAX_UNSENT_BYTES);
-        link.is_some_and(|link| {
-            link.unsent.fetch_add(bytes.len(), Relaxed);
-            link.outbox.send(bytes).is_ok()
-        })
+        let Some(link) = link else { return false };
+        link.unsent.fetch_add(bytes.len(), Relaxed);
+        link.outbox.send(bytes).is_ok()
     }
 
     /// Whether a connection has ended, or its peer has stopped sending and so may not be reading.
@@ -365,7 +378,9 @@ impl Network {
         let (targets, is_due) = self.directory.targets(hop);
         if is_due {
             self.forget_ended();
-            let (hop, locator, signals) = (hop.clone(), self.locator.clone(), self.sender.clone());
+            let hop = hop.clone();
+            let locator = self.locator.clone();
+            let signals = self.sender.clone();
             self.tasks.spawn(async move {
                 let result = locator.locate(&hop).await;
                 let _ = signals.send(Signal::Resolved(hop, result)).await;

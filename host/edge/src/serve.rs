@@ -10,18 +10,17 @@ use mcx_host::reload::Part;
 use mcx_host::store::Outage;
 use mcx_host::wit::{Arrival, Outcome, Request, Response};
 use mcx_host::{Action, Backlog, Config, Event, Runtime, Waiting, sip};
-use mcx_syntax::uri::SipUri;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{Instant, interval, sleep_until, timeout};
 
 use crate::locate::Hop;
 use crate::{Endpoint, Incoming, datagrams, settings};
 
-/// How long outcomes that nobody awaits gather, so that one commit records many.
-const GATHERING: Duration = Duration::from_millis(20);
+/// How long outcomes that nobody awaits are held, so that one commit records many.
+const OUTCOME_DELAY: Duration = Duration::from_millis(20);
 /// With this much waiting for the next hop, the host is congested.
 const CONGESTED_BYTES: usize = 8 << 20;
-/// How long a stop waits for the answers that are owed.
+/// How long a stop waits for the responses that are still to be sent.
 const DRAINING: Duration = Duration::from_secs(2);
 /// Of the look for overdue requests, and of the node's counters.
 const HOUSEKEEPING: Duration = Duration::from_millis(100);
@@ -48,14 +47,17 @@ pub async fn serve_with(
     ensure!(!config.sip.listen.is_empty(), "sip.listen is missing, so there is nothing to serve on");
     // The ports come first: a second server started by mistake must not load its documents into the store.
     let mut endpoint = Endpoint::of_site(&config).await?;
-    let next_hop = config.sip.next_hop.as_deref().and_then(SipUri::split).and_then(|uri| Hop::of(&uri));
+    let next_hop = config.sip.next_hop.as_deref().and_then(Hop::of);
     if config.sip.contact.is_none() && config.sip.listen[0].1.ip().is_unspecified() {
         endpoint.network.sip.contact = Some(guess_contact(&endpoint, next_hop.as_ref()).await);
     }
     // So that the first alert does not wait for DNS.
-    next_hop.map(|hop| endpoint.network.targets(&hop));
+    if let Some(hop) = &next_hop {
+        endpoint.network.targets(hop);
+    }
     config.sip = endpoint.sip().clone();
-    let ((outbox, outputs), queue) = (unbounded_channel(), config.limits.queue);
+    let (outbox, outputs) = unbounded_channel();
+    let queue = config.limits.queue;
     let mut setup = Setup::of("edge");
     setup.parts = parts;
     setup.parts.push(settings::part(endpoint.network.updater.clone()));
@@ -114,12 +116,12 @@ impl<R: FnOnce(&Sip)> Server<R> {
             tokio::select! {
                 incoming = self.endpoint.next() => match incoming {
                     Incoming::Request { arrival: Arrival { transaction, .. }, .. } if stopping.is_some() => {
-                        self.endpoint.answer(&transaction, mcx_host::unavailable("the server is stopping"));
+                        self.endpoint.respond(&transaction, mcx_host::unavailable("the server is stopping"));
                     }
                     Incoming::Request { request, arrival, source } => self.request(request, arrival, source),
                     Incoming::Outcome { outcome, awaited } => {
                         if self.outcomes.is_empty() {
-                            timer.as_mut().reset(Instant::now() + GATHERING);
+                            timer.as_mut().reset(Instant::now() + OUTCOME_DELAY);
                         }
                         self.outcomes.push(outcome);
                         if awaited {
@@ -135,35 +137,35 @@ impl<R: FnOnce(&Sip)> Server<R> {
                     if stopping.is_some_and(|since| is_quiet || since.elapsed() > DRAINING) {
                         return Ok(());
                     }
-                    timer.as_mut().reset(Instant::now() + GATHERING);
+                    timer.as_mut().reset(Instant::now() + OUTCOME_DELAY);
                 }
                 () = &mut stop, if stopping.is_none() => {
                     stopping = Some(Instant::now());
-                    timer.as_mut().reset(Instant::now() + 5 * GATHERING);
+                    timer.as_mut().reset(Instant::now() + 5 * OUTCOME_DELAY);
                 }
             }
         }
     }
 
     fn request(&mut self, request: Request, arrival: Arrival, source: IpAddr) {
-        let transaction = arrival.transaction.clone();
+        let transaction = &arrival.transaction;
         if request.method == "OPTIONS" && self.ready.is_some() {
             let refusal = mcx_host::unavailable("the store is unavailable");
             return self
                 .endpoint
-                .answer(&transaction, Response { headers: refusal.headers, ..sip::bare_response(503) });
+                .respond(transaction, Response { headers: refusal.headers, ..sip::bare_response(503) });
         } else if request.method == "OPTIONS" {
             let allow = mcx_syntax::header(
                 "Allow",
                 "INVITE, ACK, CANCEL, BYE, INFO, PRACK, REFER, UPDATE, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS",
             );
-            return self.endpoint.answer(&transaction, Response { headers: vec![allow], ..sip::bare_response(200) });
+            return self.endpoint.respond(transaction, Response { headers: vec![allow], ..sip::bare_response(200) });
         }
-        let (waiting, is_behind) =
-            (self.endpoint.servers.unanswered().max(self.engine.waiting()), self.engine.is_behind());
+        let waiting = self.endpoint.servers.unanswered().max(self.engine.waiting());
+        let is_behind = self.engine.is_behind();
         if let Some(refusal) = Backlog::early_refusal(&request.method, waiting, self.queue, is_behind) {
             self.count("queue_overflows", 1);
-            return self.endpoint.answer(&transaction, refusal);
+            return self.endpoint.respond(transaction, refusal);
         }
         // A cancellation should find the alert's copies ended, or it is sent twice.
         self.pass_outcomes();
@@ -180,36 +182,45 @@ impl<R: FnOnce(&Sip)> Server<R> {
 
     fn take(&mut self, output: Option<Output>) -> Result<()> {
         match output.context("the engine has stopped")? {
-            Output::Ready => self.ready.take().into_iter().for_each(|ready| ready(self.endpoint.sip())),
+            Output::Ready => {
+                if let Some(ready) = self.ready.take() {
+                    ready(self.endpoint.sip());
+                }
+            }
             // Waiting mends neither a fault in the site nor a wrong password.
             Output::NotReady(error) if matches!(Outage::of(&error), None | Some(Outage::Refused)) => return Err(error),
             Output::NotReady(_) => {}
             Output::Done(done) => {
                 self.engine.accept(&done);
-                done.counts.iter().for_each(|(name, amount)| self.count(name, *amount));
-                done.actions.into_iter().for_each(|action| self.act(action));
+                for (name, amount) in &done.counts {
+                    self.count(name, *amount);
+                }
+                for action in done.actions {
+                    self.act(action);
+                }
             }
         }
         Ok(())
     }
 
     fn keep_house(&mut self) {
-        let (overdue, Endpoint { clients, network, .. }) = (self.engine.overdue(), &mut self.endpoint);
-        let counts = [
-            ("requests_overdue", overdue.len() as u64),
-            ("udp_fallbacks", std::mem::take(&mut clients.udp_fallbacks)),
-            ("silent_hops", std::mem::take(&mut clients.silent_hops)),
-            ("dns_failures", std::mem::take(&mut network.directory.failures)),
-        ];
-        counts.into_iter().for_each(|(name, amount)| self.count(name, amount));
-        overdue.into_iter().for_each(|action| self.act(action));
+        let overdue = self.engine.overdue();
+        let counts = std::mem::take(&mut self.endpoint.client.counts);
+        let dns_failures = std::mem::take(&mut self.endpoint.network.directory.failures);
+        self.count("requests_overdue", overdue.len() as u64);
+        self.count("udp_fallbacks", counts.udp_fallbacks);
+        self.count("silent_hops", counts.silent_hops);
+        self.count("dns_failures", dns_failures);
+        for action in overdue {
+            self.act(action);
+        }
     }
 
     fn count(&self, counter: &str, amount: u64) {
         let counters = &mut self.engine.node().counters;
         match counters.get_mut(counter) {
             Some(sum) => *sum += amount,
-            None => drop(counters.insert(counter.to_owned(), amount)),
+            None => _ = counters.insert(counter.to_owned(), amount),
         }
     }
 

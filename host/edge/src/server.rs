@@ -10,6 +10,7 @@ use mcx_host::config::Transport;
 use mcx_host::flow::{self, Flow};
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Arrival, Origin, Reply, Response};
+use mcx_sip::timers::{T1, T2, TIMEOUT};
 use mcx_syntax::header::{self, Headers, is_named};
 use mcx_syntax::message::Malformed;
 
@@ -17,7 +18,7 @@ use crate::incoming::Incoming;
 use crate::locate::{Target, default_port};
 use crate::network::Network;
 use crate::signal::Peer;
-use crate::{T1, T2, TIMEOUT, via};
+use crate::via;
 
 /// Past it, the oldest responses are forgotten early. The store has those that matter.
 const MAX_REMEMBERED_BYTES: usize = 64 << 20;
@@ -106,25 +107,29 @@ impl Servers {
             Ok(request) => (request, None),
             Err(Malformed { status, cause, head }) => (*head?, Some((status, cause))),
         };
-        let (method, source, flow) =
-            (request.method()?.to_owned(), peer.address.ip(), Flow::new(peer.transport, peer.address));
+        let method = request.method()?.to_owned();
+        let source = peer.address.ip();
+        let flow = Flow::new(peer.transport, peer.address);
         let via = via::stamp(&mut request, peer.address)?;
         // It keeps the scope of a link-local address.
         let mut sent_by = peer.address;
         sent_by.set_port(via.port.unwrap_or(default_port(peer.transport)));
-        // A stranger must not aim our responses at others.
+        // A stranger must not direct our responses at others.
         match via.maddr.filter(|_| network.sip.origin(source) == Origin::Trusted) {
             _ if peer.transport != Transport::Udp => {}
             Some(maddr) => peer.address = SocketAddr::new(maddr, sent_by.port()),
             None if via.wants_rport => {}
             None => peer.address = sent_by,
         }
-        let (branch, sent_by) = (via.branch, (sent_by, via.host));
+        let branch = via.branch;
+        let sent_by = (sent_by, via.host);
         refusal = refusal.or_else(|| Some((400, defect(&request)?)));
         if let Some((status, cause)) = refusal {
             let mut response = request.response(status, mcx_syntax::message::reason(status), "0");
             response.headers.push(header::header("Warning", format!("399 mcx {}", header::quote(&cause))));
-            (method != "ACK").then(|| network.send(peer, response.to_bytes()));
+            if method != "ACK" {
+                network.write(peer, response.to_bytes());
+            }
             return None;
         }
         let call = call_and_sequence(&request)?;
@@ -143,7 +148,7 @@ impl Servers {
                 State::Open(number) => self.open.get(number).and_then(|open| open.provisional.as_ref()),
                 State::Completed(bytes) => Some(bytes),
             };
-            network.send(peer, last?.clone());
+            network.write(peer, last?.clone());
             return None;
         }
         let is_needed = |name: &str| {
@@ -156,7 +161,7 @@ impl Servers {
         self.open.insert(self.last, Open { key, head, peer, sent_by, provisional: None, since: Instant::now() });
         let transaction = self.last.to_string();
         if method == "INVITE" {
-            self.answer(network, &transaction, sip::bare_response(100));
+            self.respond(network, &transaction, sip::bare_response(100));
         }
         let request = sip::request(request)?;
         let mut arrival = Arrival::new(transaction, Origin::Untrusted);
@@ -164,7 +169,7 @@ impl Servers {
         Some(Incoming::Request { request, arrival, source })
     }
 
-    pub(crate) fn answer(&mut self, network: &mut Network, transaction: &str, response: Response) {
+    pub(crate) fn respond(&mut self, network: &mut Network, transaction: &str, response: Response) {
         self.reply(network, Reply::to(transaction.to_owned(), response));
     }
 
@@ -176,17 +181,18 @@ impl Servers {
             message.headers.clone_from(&open.head.headers);
         }
         let bytes = message.to_bytes();
-        let is_sent = network.send(open.peer, bytes.clone());
+        let is_sent = network.write(open.peer, bytes.clone());
         if open.peer.transport != Transport::Udp && (!is_sent || network.has_closed(open.peer)) {
             let target = Target { transport: open.peer.transport, address: open.sent_by.0 };
             open.peer = network.reach(target, &open.sent_by.1).unwrap_or(open.peer);
-            network.send(open.peer, bytes.clone());
+            network.write(open.peer, bytes.clone());
         }
         if status < 200 {
             open.provisional = Some(bytes);
             return None;
         }
-        let (Open { key, head, peer, .. }, now) = (self.open.remove(&number)?, Instant::now());
+        let Open { key, head, peer, .. } = self.open.remove(&number)?;
+        let now = Instant::now();
         let is_invite = head.method() == Some("INVITE");
         if is_invite {
             let waiting = Unacknowledged {
@@ -229,7 +235,7 @@ impl Servers {
             waiting.interval = (2 * waiting.interval).min(T2);
             waiting.due += waiting.interval;
             if waiting.is_success || waiting.peer.transport == Transport::Udp {
-                network.send(waiting.peer, waiting.bytes.clone());
+                network.write(waiting.peer, waiting.bytes.clone());
             }
         }
         for (_, abandoned) in self.open.extract_if(|_, open| open.since + ABANDONED_AFTER <= now) {

@@ -38,8 +38,8 @@ impl Certificates {
 /// The network takes these before it looks at another message.
 pub(crate) fn part(network: UnboundedSender<(Sip, Certificates)>) -> Part {
     Part::new(READ_AT_START, move |config| {
-        let (network, update) =
-            (network.clone(), (config.sip.clone(), Certificates::read(&config.sip).context("sip.tls")?));
+        let network = network.clone();
+        let update = (config.sip.clone(), Certificates::read(&config.sip).context("sip.tls")?);
         Ok(Box::new(move || _ = network.send(update)))
     })
 }

@@ -13,7 +13,8 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 /// Certificates are renewed by replacing their files.
 pub(crate) fn watched<T: 'static>(tls: &Tls, make: fn(&Tls) -> Result<T>) -> Result<Watched<T>> {
-    let (files, tls) = ([&tls.certificate, &tls.key, &tls.ca].into_iter().flatten().cloned().collect(), tls.clone());
+    let files = [&tls.certificate, &tls.key, &tls.ca].into_iter().flatten().cloned().collect();
+    let tls = tls.clone();
     Watched::new(files, move || make(&tls))
 }
 

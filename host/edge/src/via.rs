@@ -23,7 +23,8 @@ pub(crate) fn stamp(request: &mut Message, source: SocketAddr) -> Option<Via> {
     let top = vias.first()?.clone();
     let sent_by = bare(&top).rsplit_once('/')?.1.trim_start().split_once([' ', '\t'])?.1.trim();
     let (host, port) = host_and_port(sent_by)?;
-    let (host, ip) = (host.trim_matches(['[', ']']), source.ip().to_canonical());
+    let host = host.trim_matches(['[', ']']);
+    let ip = source.ip().to_canonical();
     let wants_rport = parameter(&top, "rport").is_some();
     if wants_rport || host.parse() != Ok(ip) || parameter(&top, "received").is_some() {
         let is_ours = |piece: &str| {

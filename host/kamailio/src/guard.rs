@@ -11,5 +11,7 @@ pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Option<T> {
 
 /// A line at a time.
 pub(crate) fn log(error: &anyhow::Error) {
-    format!("{error:#}").lines().for_each(|line| tracing::error!("{line}"));
+    for line in format!("{error:#}").lines() {
+        tracing::error!("{line}");
+    }
 }

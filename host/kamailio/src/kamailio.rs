@@ -36,9 +36,17 @@ impl<'a> Str<'a> {
     }
 }
 
+/// `mcx_tm_id_t`.
+#[repr(C)]
+#[derive(Default)]
+pub(crate) struct TmId {
+    pub(crate) hash: c_uint,
+    pub(crate) label: c_uint,
+}
+
 /// `mcx_request_t`.
 #[repr(C)]
-pub(crate) struct Request<'a> {
+pub(crate) struct TmRequest<'a> {
     pub(crate) method: Str<'a>,
     pub(crate) uri: Str<'a>,
     pub(crate) hop: Str<'a>,
@@ -49,7 +57,9 @@ pub(crate) struct Request<'a> {
     pub(crate) call_id: Str<'a>,
     pub(crate) headers: Str<'a>,
     pub(crate) body: Str<'a>,
+    pub(crate) id: u64,
     pub(crate) sequence: c_uint,
+    pub(crate) wants_whole_response: c_int,
 }
 
 /// `mcx_received_t`.
@@ -79,11 +89,19 @@ pub enum Speaker {
 #[repr(C)]
 #[derive(Clone, Copy, PartialEq)]
 #[allow(dead_code, reason = "the C makes them")]
-pub(crate) enum Tcp {
+pub(crate) enum TcpState {
     Impossible,
     Closed,
     Opening,
     Open,
+}
+
+/// `mcx_connection_t`.
+#[repr(C)]
+pub(crate) struct FoundConnection {
+    pub(crate) state: TcpState,
+    pub(crate) id: c_int,
+    pub(crate) is_only_way: c_int,
 }
 
 /// `mcx_kamailio_t`. A `message` or a `call` must be the one that the C passed in.
@@ -95,20 +113,20 @@ pub struct Kamailio {
     pub(crate) add_counter: extern "C" fn(*const c_char) -> c_int,
     pub(crate) count: extern "C" fn(c_int, c_long),
     pub(crate) counted: extern "C" fn(c_int) -> c_long,
-    pub(crate) begin: extern "C" fn(*mut c_void, &mut [c_uint; 2]) -> c_int,
+    pub(crate) begin: extern "C" fn(*mut c_void, &mut TmId) -> c_int,
     pub(crate) defer: extern "C" fn(*mut c_void),
-    pub(crate) reply: extern "C" fn(&[c_uint; 2], c_uint, Str, Str, Str, Str),
+    pub(crate) reply: extern "C" fn(&TmId, c_uint, Str, Str, Str, Str),
     pub(crate) reply_statelessly: extern "C" fn(*mut c_void, c_uint, Str, Str) -> c_int,
-    pub(crate) send: extern "C" fn(&mut Request, *mut c_void, &mut [c_uint; 2]) -> c_int,
-    pub(crate) cancel: extern "C" fn(&[c_uint; 2]),
-    pub(crate) tcp_state: extern "C" fn(Str) -> Tcp,
-    pub(crate) connection: extern "C" fn(Str) -> c_int,
+    pub(crate) send: extern "C" fn(&mut TmRequest, &mut TmId) -> c_int,
+    pub(crate) cancel: extern "C" fn(&TmId),
+    pub(crate) find_connection: extern "C" fn(Str) -> FoundConnection,
+    pub(crate) is_connected: extern "C" fn(c_int) -> c_int,
     pub(crate) is_own_socket: extern "C" fn(Str) -> c_int,
-    pub(crate) give_up: extern "C" fn(Str, c_uint) -> c_int,
+    pub(crate) give_up: extern "C" fn(c_int, c_uint),
     pub(crate) cork: extern "C" fn(Str),
     pub(crate) uncork: extern "C" fn(),
     pub(crate) may_skip_tm: extern "C" fn() -> c_int,
-    pub(crate) aim: extern "C" fn(Str) -> Str<'static>,
+    pub(crate) select_connection: extern "C" fn(Str) -> Str<'static>,
     pub(crate) write: extern "C" fn(Str),
     pub(crate) memory_percent: extern "C" fn() -> c_int,
     pub(crate) rpc_field: extern "C" fn(*mut c_void, *const c_char, Str),
@@ -136,7 +154,9 @@ static THREADS_LINES: Mutex<Vec<(c_int, Vec<u8>)>> = Mutex::new(Vec::new());
 
 pub(crate) fn write_threads_logs() {
     let lines = std::mem::take(&mut *THREADS_LINES.lock().unwrap_or_else(PoisonError::into_inner));
-    lines.iter().for_each(|(level, line)| (kamailio().log)(*level, Str::of(line)));
+    for (level, line) in lines {
+        (kamailio().log)(level, Str::of(&line));
+    }
 }
 
 /// Writes at one of Kamailio's levels.

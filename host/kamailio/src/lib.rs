@@ -1,37 +1,34 @@
 //! The Rust half of the Kamailio module: the functions that `mcx.h` declares.
 //!
 //! A SIP worker only decides whether a request is ours, from a snapshot of the site, and queues it in shared memory.
-//! The module's own process has the store, runs the component, answers and sends.
+//! The module's own process has the store, runs the component, replies and sends.
 #![allow(clippy::missing_safety_doc, reason = "only the module's C calls these, as `mcx.h` describes")]
 
-mod board;
-mod client_transaction;
-mod dispatch;
+mod connections;
 mod guard;
-mod hops;
-mod invites;
 mod kamailio;
+mod loopback_secret;
 mod module;
-mod own_mark;
 mod own_process;
 mod queue;
 mod registration;
 mod request;
+mod responses;
 mod ring;
 mod rpc;
 mod screening;
-mod send;
-mod silence;
+mod sender;
+mod snapshot_channel;
+mod stack;
 mod stateless;
 mod task;
-mod unanswered;
-mod watch;
+mod tm;
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 use mcx_host::wit::{AffiliationChange, Change};
+use mcx_sip::AttemptId;
 
-use client_transaction::ClientTransaction;
 use guard::guarded;
 use kamailio::{Kamailio, Received, Speaker, Str};
 use module::Module;
@@ -45,9 +42,9 @@ pub unsafe extern "C" fn mcx_configure(kamailio: &'static Kamailio, file: Str) -
 
 /// Loads the site into the store if that is up, and makes the first snapshot, before the fork.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_install(contact: Str, scripts_hop: Str, is_careless: c_int) -> c_int {
+pub unsafe extern "C" fn mcx_install(contact: Str, scripts_hop: Str, trusts_subscribers: c_int) -> c_int {
     let [contact, scripts_hop] = [contact, scripts_hop].map(|uri| uri.optional().map(Str::text));
-    guarded(|| Module::get()?.install(contact, scripts_hop, is_careless != 0)).map_or(-1, |()| 0)
+    guarded(|| Module::get()?.install(contact, scripts_hop, trusts_subscribers != 0)).map_or(-1, |()| 0)
 }
 
 /// Says that this process is a SIP worker.
@@ -65,32 +62,34 @@ pub extern "C" fn mcx_step() {
 }
 
 /// As a script takes it.
-fn truth(is_true: bool) -> c_int {
+fn script_result(is_true: bool) -> c_int {
     if is_true { 1 } else { -1 }
 }
 
 /// `mcx_handle()`, `mcx_handle_as()` and `mcx_handle_unchallenged()`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_request(received: &Received, speaker: Speaker, identity: Str) -> c_int {
-    truth(request::handle(received, speaker, identity))
+    script_result(request::handle(received, speaker, identity))
 }
 
 /// `mcx_is_for_us()`. After a failure it is true, so that the request is refused and not routed on.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_is_for_us(received: &Received) -> c_int {
-    truth(guarded(|| Ok(request::is_ours(Module::get()?, received))).unwrap_or(true))
+    script_result(guarded(|| Ok(request::is_ours(Module::get()?, received))).unwrap_or(true))
 }
 
 /// `mcx_is_from_us()`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_is_from_us(raw: Str) -> c_int {
-    truth(Module::get().is_ok_and(|module| module.own_mark.is_in(raw.bytes())))
+    script_result(Module::get().is_ok_and(|module| module.loopback_secret.is_in(raw.bytes())))
 }
 
 /// `mcx_registered()`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_registered(raw: Str, identity: Str, seconds: c_int) -> c_int {
-    truth(guarded(|| registration::report(Module::get()?, raw.bytes(), &identity.text(), seconds)) == Some(true))
+    script_result(
+        guarded(|| registration::report(Module::get()?, raw.bytes(), &identity.text(), seconds)) == Some(true),
+    )
 }
 
 /// `mcx_in_coverage()`, `mcx_affiliated()` and `mcx_deaffiliated()`.
@@ -102,34 +101,24 @@ pub unsafe extern "C" fn mcx_report(user: Str, group: Str, is_affiliated: c_int)
         Some(group) => Change::Deaffiliated(group),
     };
     let change = AffiliationChange { service: None, user: user.text(), client: None, change };
-    truth(guarded(|| Ok(screening::report(Module::get()?, change))) == Some(true))
+    script_result(guarded(|| Ok(screening::report(Module::get()?, change))) == Some(true))
 }
 
-/// A response, or a timeout, for a request of ours.
+/// A response, or a timeout, in a transaction of tm's.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_responded(transaction: ClientTransaction, status: c_int, raw: Str) {
-    guarded(|| transaction.responded(status as u16, raw.bytes()));
+pub unsafe extern "C" fn mcx_responded(id: u64, status: c_int, raw: Str) {
+    guarded(|| Module::get().map(|module| responses::post(module, AttemptId(id), status as u16, raw.bytes())));
 }
 
-/// A final response to a request of ours that has no transaction.
+/// A response to a request of ours that has no transaction in tm.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_responded_statelessly(branch: Str, status: c_int) {
-    guarded(|| Module::get().map(|module| stateless::note_response(module, branch.bytes(), status as u16)));
+    if let Some(id) = str::from_utf8(branch.bytes()).ok().and_then(AttemptId::from_branch) {
+        guarded(|| Module::get().map(|module| responses::post(module, id, status as u16, &[])));
+    }
 }
 
-/// Any response to an INVITE of ours, as it arrives.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_invite_heard(transaction: ClientTransaction, status: c_int, raw: Str) {
-    guarded(|| transaction.heard(status as u16, raw.bytes()));
-}
-
-/// tm has let go of a request of ours.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn mcx_released(transaction: ClientTransaction) {
-    transaction.release();
-}
-
-/// An RPC command. One whose answer is delayed is left to the module's own process.
+/// An RPC command. One whose reply is delayed is left to the module's own process.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mcx_rpc(
     call: *mut c_void,
@@ -143,5 +132,5 @@ pub unsafe extern "C" fn mcx_rpc(
         unsafe { (CStr::from_ptr(command).to_string_lossy(), std::slice::from_raw_parts(arguments, count as usize)) };
     let arguments = arguments.iter().map(|argument| argument.text()).collect();
     let command = task::Command { call: call.expose_provenance(), name: command.into_owned(), arguments };
-    if is_delayed != 0 { command.post() } else { command.answer(command.run()) }
+    if is_delayed != 0 { command.post() } else { command.reply(command.run()) }
 }

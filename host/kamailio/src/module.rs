@@ -13,25 +13,21 @@ use mcx_host::snapshot::Snapshot;
 use mcx_host::store::{Memory, Outage};
 use mcx_host::{Config, Host, Options, Runtime, engine};
 
-use crate::board::Board;
 use crate::kamailio::{Str, kamailio};
-use crate::own_mark::OwnMark;
+use crate::loopback_secret::LoopbackSecret;
 use crate::queue::Queue;
 use crate::ring::Ring;
-
-pub(crate) const REMEMBERED_HOPS: usize = 4096;
+use crate::snapshot_channel::SnapshotChannel;
 
 /// In shared memory. All zeros is its empty state.
 pub(crate) struct Shared {
-    /// For the module's own process, as are the next three.
-    pub(crate) outcomes: Queue,
-    /// Each response to a request that went without tm; and those for which that had no room. The queue alone, which
-    /// allocates, would cost slow radios 3% more.
-    pub(crate) responses: Ring,
-    pub(crate) more_responses: Queue,
+    /// For the module's own process, as are the next two.
     pub(crate) tasks: Queue,
-    /// Someone waits on one of `outcomes`.
-    pub(crate) is_outcome_awaited: AtomicBool,
+    /// The responses to our requests of which only the status is wanted. The queue, which allocates, would cost slow
+    /// radios 3% more.
+    pub(crate) statuses: Ring,
+    /// Whole responses, and the statuses for which the ring had no room.
+    pub(crate) responses: Queue,
     /// How many requests are at work or waiting.
     pub(crate) busy: AtomicUsize,
     /// How many changes of affiliation are.
@@ -40,17 +36,15 @@ pub(crate) struct Shared {
     pub(crate) room: AtomicUsize,
     /// [`engine::Engine::is_stalled`].
     pub(crate) is_stalled: AtomicBool,
-    /// How many snapshots have been put up.
+    /// How many snapshots have been published.
     pub(crate) snapshots: AtomicU64,
-    /// The latest request that each hop has answered.
-    pub(crate) heard: [AtomicU64; REMEMBERED_HOPS],
 }
 
 pub(crate) struct Module {
     pub(crate) shared: &'static Shared,
     pub(crate) runtime: Runtime,
-    pub(crate) board: Board,
-    pub(crate) own_mark: OwnMark,
+    pub(crate) snapshot_channel: SnapshotChannel,
+    pub(crate) loopback_secret: LoopbackSecret,
     scripts_hop: OnceLock<Option<String>>,
     /// Like the next, it lacks the bindings, or every process would hold them for its life.
     as_read: Arc<Config>,
@@ -60,7 +54,7 @@ pub(crate) struct Module {
     /// The site was loaded into the store before the fork.
     pub(crate) is_installed: AtomicBool,
     /// The script may let subscribers reach `mcx_handle()`.
-    is_careless: AtomicBool,
+    trusts_subscribers: AtomicBool,
     /// Of this process.
     pub(crate) is_sip_worker: AtomicBool,
     counters: BTreeMap<String, c_int>,
@@ -76,8 +70,10 @@ impl Module {
     }
 
     pub(crate) fn configure(file: &str) -> Result<()> {
-        let (whole, runtime) = (Config::load(file.as_ref())?, Runtime::new(mcx_builtin::COMPONENT)?);
-        let (as_read, tables) = (whole.without_bindings(), postcard::to_allocvec(&whole.tables)?);
+        let whole = Config::load(file.as_ref())?;
+        let runtime = Runtime::new(mcx_builtin::COMPONENT)?;
+        let as_read = whole.without_bindings();
+        let tables = postcard::to_allocvec(&whole.tables)?;
         drop(whole);
         let mut counters = BTreeMap::new();
         let own =
@@ -99,14 +95,14 @@ impl Module {
         let _ = MODULE.set(Self {
             shared,
             runtime,
-            board: Board::new()?,
-            own_mark: OwnMark::new(),
+            snapshot_channel: SnapshotChannel::new()?,
+            loopback_secret: LoopbackSecret::new(),
             scripts_hop: OnceLock::new(),
             as_read: as_read.into(),
             with_contact: OnceLock::new(),
             tables,
             is_installed: false.into(),
-            is_careless: false.into(),
+            trusts_subscribers: false.into(),
             is_sip_worker: false.into(),
             counters,
             wakeup,
@@ -119,12 +115,12 @@ impl Module {
         &self,
         contact: Option<String>,
         scripts_hop: Option<String>,
-        is_careless: bool,
+        trusts_subscribers: bool,
     ) -> Result<()> {
         let mut config = Config::clone(&self.as_read);
         config.sip.contact = config.sip.contact.or(contact);
-        self.is_careless.store(is_careless, Relaxed);
-        self.warn_of_careless_trust(&config.sip);
+        self.trusts_subscribers.store(trusts_subscribers, Relaxed);
+        self.warn_of_trusted_subscribers(&config.sip);
         config.sip.next_hop = config.sip.next_hop.or(scripts_hop.clone());
         let _ = self.scripts_hop.set(scripts_hop);
         self.with_contact.get_or_init(|| config.into());
@@ -136,7 +132,9 @@ impl Module {
         };
         let error = match install(Options::command()) {
             Ok((warnings, Ok(snapshot))) => {
-                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                for warning in &warnings {
+                    tracing::warn!("{warning}");
+                }
                 self.is_installed.store(true, Relaxed);
                 return self.publish(&snapshot);
             }
@@ -148,8 +146,8 @@ impl Module {
         self.publish(&install(Options { store: Some(Box::new(Memory::default())), ..Options::command() })?.1?)
     }
 
-    pub(crate) fn warn_of_careless_trust(&self, sip: &Sip) {
-        if self.is_careless.load(Relaxed) && !sip.trusted.is_empty() {
+    pub(crate) fn warn_of_trusted_subscribers(&self, sip: &Sip) {
+        if self.trusts_subscribers.load(Relaxed) && !sip.trusted.is_empty() {
             let trusted: Vec<_> = sip.trusted.iter().map(ToString::to_string).collect();
             tracing::error!(
                 "UNSAFE: this proxy has subscribers, and mcx_handle() believes any P-Asserted-Identity from {}, with no \
@@ -161,7 +159,7 @@ impl Module {
     }
 
     pub(crate) fn publish(&self, snapshot: &Snapshot) -> Result<()> {
-        self.board.put_up(snapshot, self.shared.snapshots.load(Relaxed) > 0)?;
+        self.snapshot_channel.publish(snapshot, self.shared.snapshots.load(Relaxed) > 0)?;
         self.shared.snapshots.fetch_add(1, Relaxed);
         Ok(())
     }
@@ -182,14 +180,20 @@ impl Module {
         self.as_read.sip.contact.is_some()
     }
 
-    /// Whether a request to this hop comes back into the script, which is to know it by [`Module::own_mark`].
-    pub(crate) fn is_routed_by_script(&self, hop: &str) -> bool {
-        let own = self.scripts_hop.get().and_then(Option::as_deref);
-        own.is_some_and(|own| own == hop || (kamailio().is_own_socket)(Str::of(hop)) != 0)
+    /// The [`LoopbackSecret`], if a request to this hop comes back into the script.
+    pub(crate) fn own_header_lines(&self, hop: &str) -> &[u8] {
+        match self.scripts_hop.get() {
+            Some(Some(own)) if own == hop || (kamailio().is_own_socket)(Str::of(hop)) != 0 => {
+                self.loopback_secret.line()
+            }
+            _ => &[],
+        }
     }
 
     pub(crate) fn count(&self, name: &str, amount: u64) {
-        self.counters.get(name).iter().for_each(|counter| (kamailio().count)(**counter, amount as _));
+        if let Some(counter) = self.counters.get(name) {
+            (kamailio().count)(*counter, amount as _);
+        }
     }
 
     /// The sums over all processes.
@@ -202,12 +206,12 @@ impl Module {
         unsafe { libc::eventfd_write(self.wakeup.as_raw_fd(), 1) };
     }
 
-    /// Until [`Module::wake`] is called, or `patience` has passed.
-    pub(crate) fn wait(&self, patience: Duration) {
+    /// Until [`Module::wake`] is called, or `timeout` has passed.
+    pub(crate) fn wait(&self, timeout: Duration) {
         let mut wakeup = libc::pollfd { fd: self.wakeup.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         // SAFETY: both pointers are to live values, and the descriptor is open.
         unsafe {
-            if libc::poll(&mut wakeup, 1, patience.as_millis() as c_int) > 0 {
+            if libc::poll(&mut wakeup, 1, timeout.as_millis() as c_int) > 0 {
                 libc::eventfd_read(wakeup.fd, &mut 0);
             }
         }

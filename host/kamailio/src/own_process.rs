@@ -1,4 +1,4 @@
-//! The module's own process. Its engine alone has the store; its first thread answers, sends and watches connections.
+//! The module's own process. Its engine alone has the store; its first thread replies, sends and watches connections.
 
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,17 +13,17 @@ use mcx_host::reload::Part;
 use mcx_host::sip::{self, Message};
 use mcx_host::store::Outage;
 use mcx_host::wit::Request;
-use mcx_host::{Action, Config, Waiting};
+use mcx_host::{Action, Config, Event, Waiting};
 use mcx_syntax::header::is_named;
 
-use crate::hops::Hops;
 use crate::module::Module;
 use crate::request::send_reply;
-use crate::task::{Circumstances, Task};
+use crate::sender::Sender;
+use crate::task::{Reception, Task};
 use crate::{guard, kamailio, rpc};
 
-/// How long outcomes that nobody awaits gather, so that one commit records many.
-const GATHERING: Duration = Duration::from_millis(25);
+/// How long outcomes that nobody awaits are held, so that one commit records many.
+const OUTCOME_DELAY: Duration = Duration::from_millis(25);
 /// Summing the counters of all processes is not free.
 const COUNTING: Duration = Duration::from_millis(250);
 /// Every worker has these from the fork.
@@ -36,7 +36,7 @@ struct OwnProcess {
     /// For `trusted`: as it is, and as each reload has it.
     sip: Sip,
     reloads: Receiver<Sip>,
-    hops: Hops,
+    sender: Sender,
     commands: rpc::Running,
     next_outcomes: Instant,
     next_counts: Instant,
@@ -55,31 +55,33 @@ pub(crate) fn step() -> Result<()> {
 
 impl OwnProcess {
     fn new(module: &'static Module) -> Result<Self> {
-        let (sender, outputs) = channel();
+        let (outbox, outputs) = channel();
         let mut setup = Setup::of("kamailio");
         setup.is_installed = module.is_installed.load(Relaxed);
-        setup.snapshots = Some((module.board.read()?, Box::new(|snapshot| module.publish(snapshot))));
+        setup.snapshots = Some((module.snapshot_channel.read()?, Box::new(|snapshot| module.publish(snapshot))));
         let (reloaded, reloads) = channel();
         setup.parts.push(Part::new(READ_AT_START, move |config| {
-            let (reloaded, sip) = (reloaded.clone(), config.sip.clone());
+            let reloaded = reloaded.clone();
+            let sip = config.sip.clone();
             Ok(Box::new(move || {
-                module.warn_of_careless_trust(&sip);
+                module.warn_of_trusted_subscribers(&sip);
                 let _ = reloaded.send(sip);
             }))
         }));
         let config = if setup.is_installed { Config::clone(module.config()) } else { module.whole_config()? };
         let engine = Engine::start(&module.runtime, config, setup, move |output| {
-            let _ = sender.send(output);
+            let _ = outbox.send(output);
             module.wake();
         })?;
-        let (commands, now) = (rpc::Running::new(), Instant::now());
+        let commands = rpc::Running::new();
+        let now = Instant::now();
         Ok(Self {
             module,
             engine,
             outputs,
             sip: module.config().sip.clone(),
             reloads,
-            hops: Hops::new(module),
+            sender: Sender::new(module),
             commands,
             next_outcomes: now,
             next_counts: now,
@@ -88,9 +90,9 @@ impl OwnProcess {
 
     fn step(&mut self) {
         let module = self.module;
-        module.wait(if self.hops.is_connecting() { Duration::from_millis(2) } else { GATHERING });
+        module.wait(if self.sender.is_connecting() { Duration::from_millis(2) } else { OUTCOME_DELAY });
         self.take_tasks();
-        if module.shared.is_outcome_awaited.swap(false, Relaxed) || Instant::now() >= self.next_outcomes {
+        if self.sender.receive() || Instant::now() >= self.next_outcomes {
             self.pass_outcomes();
         }
         kamailio::write_threads_logs();
@@ -104,29 +106,34 @@ impl OwnProcess {
         let overdue = self.engine.overdue();
         module.count("requests_overdue", overdue.len() as u64);
         self.carry_out(overdue);
-        self.hops.look_after();
-        self.commands.answer_finished();
+        self.sender.poll();
+        self.commands.reply_to_finished();
         if Instant::now() >= self.next_counts {
-            (self.engine.node().counters, self.next_counts) = (module.counts(), Instant::now() + COUNTING);
+            self.engine.node().counters = module.counts();
+            self.next_counts = Instant::now() + COUNTING;
         }
     }
 
     fn pass_outcomes(&mut self) {
-        self.hops.take_outcomes().into_iter().for_each(|outcomes| self.engine.event(outcomes));
-        self.next_outcomes = Instant::now() + GATHERING;
+        let outcomes = self.sender.take_outcomes();
+        if !outcomes.is_empty() {
+            self.engine.event(Event::Outcomes(outcomes));
+        }
+        self.next_outcomes = Instant::now() + OUTCOME_DELAY;
     }
 
     fn take_tasks(&mut self) {
-        self.module
-            .shared
-            .tasks
-            .drain(|bytes| postcard::from_bytes(bytes).into_iter().for_each(|task| self.take(task)));
+        self.module.shared.tasks.drain(|bytes| {
+            if let Ok(task) = postcard::from_bytes(bytes) {
+                self.take(task);
+            }
+        });
     }
 
     fn take(&mut self, task: Task) {
         match task {
-            Task::Request(raw, uri, mut arrival, urgency, circumstances) => {
-                let Circumstances { source, local, is_anonymous, is_judged_by_source } = circumstances;
+            Task::Request(raw, uri, mut arrival, urgency, reception) => {
+                let Reception { source, local, is_anonymous, is_judged_by_source } = reception;
                 if let Some(sip) = self.reloads.try_iter().last() {
                     self.sip = sip;
                 }
@@ -139,10 +146,11 @@ impl OwnProcess {
                 let mut request = Request { uri: uri.to_owned(), ..request };
                 let flow = source.and_then(|(name, address)| Some(Flow::new(Transport::named(&name)?, address)));
                 flow::note(&request, &mut arrival, flow, || local);
-                request.headers.retain(|(name, _)| !(is_anonymous && is_named(name, "P-Asserted-Identity")));
+                if is_anonymous {
+                    request.headers.retain(|(name, _)| !is_named(name, "P-Asserted-Identity"));
+                }
                 self.engine.request(Waiting { request, arrival, since: Instant::now() }, Some(urgency));
             }
-            Task::Answer { raw, is_wanted } => self.hops.acknowledge(raw, is_wanted),
             Task::Change(change) => self.engine.change_affiliation(change),
             Task::Command(command) => self.commands.start(self.module, command),
             Task::Serving(worker) => {
@@ -163,21 +171,23 @@ impl OwnProcess {
                 self.engine.accept(&done);
                 self.module.shared.busy.fetch_sub(done.taken.len(), Relaxed);
                 self.module.shared.changes.fetch_sub(done.changes, Relaxed);
-                done.counts.iter().for_each(|(name, amount)| self.module.count(name, *amount));
+                for (name, amount) in &done.counts {
+                    self.module.count(name, *amount);
+                }
                 self.carry_out(done.actions);
             }
         }
     }
 
     fn carry_out(&mut self, actions: Vec<Action>) {
-        let _cork = self.hops.cork(&actions);
+        let _cork = self.sender.cork(&actions);
         for action in actions {
             match action {
                 Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),
-                Action::Send(outgoing) => self.hops.send(outgoing),
+                Action::Send(outgoing) => self.sender.send(outgoing),
                 Action::Media(_) => {}
             }
         }
-        self.hops.flush();
+        self.sender.flush();
     }
 }

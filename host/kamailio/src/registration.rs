@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Arrival, Origin, Urgency};
 use mcx_host::{Environment, System};
@@ -12,7 +12,7 @@ use serde_bytes::Bytes;
 
 use crate::module::Module;
 use crate::screening;
-use crate::task::{Circumstances, Task};
+use crate::task::{Reception, Task};
 
 const REGISTRAR: &str = "sip:registrar.invalid";
 
@@ -33,9 +33,11 @@ pub(crate) fn report(module: &Module, raw: &[u8], identity: &str, seconds: c_int
     let transaction = format!("registered-{:016x}", System.random());
     // This is the registrar speaking. A subscriber's own REGISTER must be signed to touch a binding that has a key.
     let arrival = Arrival::new(transaction, Origin::Trusted);
-    let task = Task::Request(Bytes::new(&bytes), REGISTRAR, arrival, urgency, Circumstances::default());
+    let task = Task::Request(Bytes::new(&bytes), REGISTRAR, arrival, urgency, Reception::default());
     let is_posted = module.shared.busy.fetch_add(1, Relaxed) < module.config().limits.queue && task.post(module);
-    (!is_posted).then(|| module.shared.busy.fetch_sub(1, Relaxed));
-    ensure!(is_posted, "the registration of {identity} is not passed on: too many wait for the store");
+    if !is_posted {
+        module.shared.busy.fetch_sub(1, Relaxed);
+        bail!("the registration of {identity} is not passed on: too many wait for the store");
+    }
     Ok(true)
 }

@@ -12,10 +12,10 @@ use mcx_syntax::message::{Malformed, write_headers};
 use serde_bytes::Bytes;
 
 use crate::guard::guarded;
-use crate::kamailio::{Received, Speaker, Str, kamailio};
+use crate::kamailio::{Received, Speaker, Str, TmId, kamailio};
 use crate::module::Module;
 use crate::screening::{self, Screening};
-use crate::task::{Circumstances, Task};
+use crate::task::{Reception, Task};
 
 const CONGESTED_MEMORY_PERCENT: i32 = 85;
 const PUBLISH_URIS: usize = 8;
@@ -27,7 +27,8 @@ impl Received<'_> {
 
     /// With its current Request-URI, and what is wrong with it.
     fn read(&self, module: &Module) -> Option<(Request, Option<Malformed>)> {
-        let (raw, limit) = (self.raw.bytes(), module.config().limits.message_bytes);
+        let raw = self.raw.bytes();
+        let limit = module.config().limits.message_bytes;
         let (message, defect) = match Message::parse(raw).and_then(|message| message.within(raw.len(), limit)) {
             Ok(message) => (message, None),
             Err(malformed) => (Message::parse_nested(raw).ok()?, Some(malformed)),
@@ -38,7 +39,10 @@ impl Received<'_> {
 
 pub(crate) fn is_ours(module: &Module, received: &Received) -> bool {
     let classify = |screening: &mut Screening| {
-        let (request, _) = received.passes(screening).then(|| received.read(module))??;
+        if !received.passes(screening) {
+            return None;
+        }
+        let (request, _) = received.read(module)?;
         Some(screening.screen.classify(&request))
     };
     screening::with(module, classify).flatten().is_some_and(|urgency| urgency != Urgency::NotOurs)
@@ -60,19 +64,22 @@ pub(crate) fn handle(received: &Received, speaker: Speaker, identity: Str) -> bo
 
 /// The transaction's name. None for a retransmission, which tm has dealt with.
 fn begin(received: &Received) -> Option<String> {
-    let mut numbers = [u32::MAX; 2];
-    ((kamailio().begin)(received.message, &mut numbers) > 0).then(|| format!("{} {}", numbers[0], numbers[1]))
+    let mut tm_id = TmId { hash: u32::MAX, label: u32::MAX };
+    ((kamailio().begin)(received.message, &mut tm_id) > 0).then(|| format!("{} {}", tm_id.hash, tm_id.label))
 }
 
 /// Without a transaction if it can, since tm would hold memory for five seconds, and a flood leave none for alerts.
 fn refuse(received: &Received, response: Response) {
     let mut headers = Vec::new();
     write_headers(&mut headers, &response.headers);
-    let (status, reason) = (response.status.into(), Str::of(&response.reason));
+    let status = response.status.into();
+    let reason = Str::of(&response.reason);
     if (kamailio().reply_statelessly)(received.message, status, reason, Str::of(&headers)) == 0 {
         return;
     }
-    begin(received).into_iter().for_each(|transaction| send_reply(&Reply::to(transaction, response.clone())));
+    if let Some(transaction) = begin(received) {
+        send_reply(&Reply::to(transaction, response));
+    }
 }
 
 fn is_short_of_memory() -> bool {
@@ -82,14 +89,17 @@ fn is_short_of_memory() -> bool {
 /// Refuses a request of ours for which there is no room.
 fn refuse_if_overloaded(module: &Module, received: &Received, method: &str) -> bool {
     // The look at shared memory takes its lock, which a flood must not keep from the alerts.
-    let (shared, busy) = (module.shared, module.shared.busy.load(Relaxed));
+    let shared = module.shared;
+    let busy = module.shared.busy.load(Relaxed);
     let is_behind = (1..busy).contains(&shared.room.load(Relaxed)) || is_short_of_memory();
     // Requests that only wait for their 500 must leave memory for the proxy's other transactions.
     let is_hopeless = shared.is_stalled.load(Relaxed) && !["ACK", "CANCEL"].contains(&method) && is_short_of_memory();
     let refusal = Backlog::early_refusal(method, busy, module.config().limits.queue, is_behind)
         .or_else(|| is_hopeless.then(|| mcx_host::unavailable("the store does not serve, and shared memory is short")));
-    module.count("queue_overflows", refusal.is_some().into());
-    refusal.map(|refusal| refuse(received, refusal)).is_some()
+    let Some(refusal) = refusal else { return false };
+    module.count("queue_overflows", 1);
+    refuse(received, refusal);
+    true
 }
 
 fn serve(
@@ -99,9 +109,9 @@ fn serve(
     speaker: Speaker,
     identity: Str,
 ) -> Result<bool> {
-    let (raw, uri) = (received.raw.bytes(), received.uri.bytes());
-    // Only in the tests' build.
-    #[cfg(debug_assertions)]
+    let raw = received.raw.bytes();
+    let uri = received.uri.bytes();
+    #[cfg(feature = "test-panic")]
     assert!(!raw.windows(19).any(|line| line == b"X-Fault: host-panic"), "the planted panic");
     let is_publish = raw.starts_with(b"PUBLISH ");
     if is_publish
@@ -138,22 +148,18 @@ fn serve(
         (Speaker::Authenticated, identity) if identity.is_empty() || identity.contains("<null>") => Origin::Untrusted,
         (Speaker::Authenticated, identity) => Origin::Authenticated(identity),
     };
-    let circumstances = Circumstances {
+    let reception = Reception {
         source: Some((received.transport.text(), SocketAddr::new(source, received.source_port as u16))),
         local: received.local.optional().filter(|_| !module.has_fixed_contact()).map(Str::text),
         is_anonymous: speaker == Speaker::Nobody,
         is_judged_by_source: speaker == Speaker::Asserted,
     };
-    let arrival = Arrival {
-        transaction: transaction.clone(),
-        origin,
-        congested: is_short_of_memory(),
-        local_contact: None,
-        flow: None,
-    };
-    (request.method != "ACK").then(|| (kamailio().defer)(received.message));
+    let arrival = Arrival { congested: is_short_of_memory(), ..Arrival::new(transaction.clone(), origin) };
+    if request.method != "ACK" {
+        (kamailio().defer)(received.message);
+    }
     module.shared.busy.fetch_add(1, Relaxed);
-    if !Task::Request(Bytes::new(raw), &request.uri, arrival, urgency, circumstances).post(module) {
+    if !Task::Request(Bytes::new(raw), &request.uri, arrival, urgency, reception).post(module) {
         module.shared.busy.fetch_sub(1, Relaxed);
         send_reply(&Reply::to(transaction, mcx_host::unavailable("shared memory is full")));
     }
@@ -161,10 +167,11 @@ fn serve(
 }
 
 pub(crate) fn send_reply(Reply { transaction, response, to_tag, .. }: &Reply) {
-    let read = |(hash, label): (&str, &str)| Some([hash.parse().ok()?, label.parse().ok()?]);
-    let Some(numbers) = transaction.split_once(' ').and_then(read) else { return };
+    let read = |(hash, label): (&str, &str)| Some(TmId { hash: hash.parse().ok()?, label: label.parse().ok()? });
+    let Some(tm_id) = transaction.split_once(' ').and_then(read) else { return };
     let mut headers = Vec::new();
     write_headers(&mut headers, &response.headers);
-    let (reason, to_tag) = (Str::of(&response.reason), Str::of(to_tag.as_deref().unwrap_or_default()));
-    (kamailio().reply)(&numbers, response.status.into(), reason, Str::of(&headers), Str::of(&response.body), to_tag);
+    let reason = Str::of(&response.reason);
+    let to_tag = Str::of(to_tag.as_deref().unwrap_or_default());
+    (kamailio().reply)(&tm_id, response.status.into(), reason, Str::of(&headers), Str::of(&response.body), to_tag);
 }

@@ -41,10 +41,15 @@ impl Ring {
 fn it_refuses_when_full_and_loses_nothing_among_several_writers() {
     let ring = Ring { claimed: 0.into(), read: 0.into(), places: [const { [const { AtomicU64::new(0) }; 2] }; PLACES] };
     assert_eq!((1..).take_while(|number| ring.push([0, *number])).count(), PLACES);
-    let (mut latest, end) = ([0; 3], 3 * PLACES as u64);
+    let mut latest = [0; 3];
+    let end = 3 * PLACES as u64;
     std::thread::scope(|scope| {
         for (writer, ring) in [(1, &ring), (2, &ring)] {
-            scope.spawn(move || (1..=end).for_each(|number| while !ring.push([writer, number]) {}));
+            scope.spawn(move || {
+                for number in 1..=end {
+                    while !ring.push([writer, number]) {}
+                }
+            });
         }
         while latest != [PLACES as u64, end, end] {
             let Some([writer, number]) = ring.pop() else { continue };

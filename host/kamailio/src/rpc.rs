@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use mcx_host::control_room::{AlertWithRecipients, Order, Verb};
 use mcx_host::{ComponentInfo, Config, Faults, Host, Options, files};
 
-use crate::guard::guarded;
+use crate::guard::{self, guarded};
 use crate::kamailio::{Str, kamailio};
 use crate::module::Module;
 use crate::task::{Command, Task};
@@ -29,14 +29,16 @@ impl Command {
         guarded(|| Ok(Module::get().and_then(run))).unwrap_or(Err(anyhow!("the module failed")))
     }
 
-    pub(crate) fn answer(&self, result: Result<Vec<Record>>) {
+    pub(crate) fn reply(&self, result: Result<Vec<Record>>) {
         let call = std::ptr::with_exposed_provenance_mut(self.call);
         match result {
             Err(error) => (kamailio().rpc_fault)(call, Str::of(&fault_text(&error))),
             Ok(records) => {
                 for record in records {
                     (kamailio().rpc_field)(call, std::ptr::null(), Str::of(""));
-                    record.iter().for_each(|(name, value)| (kamailio().rpc_field)(call, name.as_ptr(), Str::of(value)));
+                    for (name, value) in &record {
+                        (kamailio().rpc_field)(call, name.as_ptr(), Str::of(value));
+                    }
                 }
             }
         }
@@ -45,7 +47,7 @@ impl Command {
 
     pub(crate) fn post(self) {
         if !Module::get().is_ok_and(|module| Task::Command(self.clone()).post(module)) {
-            self.answer(Err(anyhow!("shared memory is full")));
+            self.reply(Err(anyhow!("shared memory is full")));
         }
     }
 }
@@ -55,7 +57,7 @@ fn fault_text(error: &anyhow::Error) -> String {
     const MORE: &str = "... (the log has all)";
     let mut text = format!("{error:#}");
     if text.replace('\n', "; ").len() > MOST_FAULT_BYTES {
-        text.lines().for_each(|line| tracing::error!("{line}"));
+        guard::log(error);
         if let Some(Faults(faults)) = error.downcast_ref() {
             for folder in faults.iter().filter_map(|fault| fault.file.parent()) {
                 text = text.replace(&format!("{}/", folder.display()), "");
@@ -88,8 +90,10 @@ impl Running {
         });
     }
 
-    pub(crate) fn answer_finished(&self) {
-        self.1.try_iter().for_each(|(command, result)| command.answer(result));
+    pub(crate) fn reply_to_finished(&self) {
+        for (command, result) in self.1.try_iter() {
+            command.reply(result);
+        }
     }
 }
 
@@ -114,9 +118,11 @@ fn records(host: &mut Host, command: &str, arguments: &[String]) -> Result<Vec<R
 fn act(host: &mut Host, verb: Verb, arguments: &[String]) -> Result<Record> {
     let mut rest = arguments.iter().cloned();
     let mut next = || rest.next().filter(|argument| !["", "-"].contains(&argument.as_str()));
-    let (first, by) = (next(), next().unwrap_or_default());
+    let first = next();
+    let by = next().unwrap_or_default();
     let (user, target) = if verb == Verb::EndEmergency { (None, first) } else { (first, next()) };
-    let (service, reason) = (next(), Some(rest.collect::<Vec<_>>().join(" ")));
+    let service = next();
+    let reason = Some(rest.collect::<Vec<_>>().join(" "));
     let order = Order { verb, user, target, service, raised: None, by, reason };
     host.use_the_nodes_webhooks()?;
     let (met, _) = host.order(&order)?.map_err(|objection| anyhow!("{}", objection.cause()))?;

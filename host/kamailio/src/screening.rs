@@ -1,4 +1,4 @@
-//! A SIP worker's screen, which follows the snapshots that the module's own process puts up.
+//! A SIP worker's screen, which follows the snapshots that the module's own process publishes.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +25,8 @@ thread_local! {
 
 /// Lends this process's screen. There is none until the site has been read. A panic drops it, and the next call makes another.
 pub(crate) fn with<T>(module: &Module, work: impl FnOnce(&mut Screening) -> T) -> Option<T> {
-    let (mut screening, latest) = (SCREENING.take(), module.shared.snapshots.load(Relaxed));
+    let mut screening = SCREENING.take();
+    let latest = module.shared.snapshots.load(Relaxed);
     if screening.as_ref().map_or(0, |screening| screening.seen) != latest {
         guarded(|| follow(module, &mut screening, latest));
     }
@@ -35,7 +36,7 @@ pub(crate) fn with<T>(module: &Module, work: impl FnOnce(&mut Screening) -> T) -
 }
 
 fn follow(module: &Module, screening: &mut Option<Box<Screening>>, seen: u64) -> Result<()> {
-    let snapshot = module.board.read()?;
+    let snapshot = module.snapshot_channel.read()?;
     let before = screening.as_ref().map(|screening| screening.screen.component().to_owned());
     let screen = match screening.take().map(|screening| screening.screen) {
         Some(mut screen) => {

@@ -11,13 +11,7 @@ use crate::module::Module;
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Task<'a> {
     /// The message as it arrived, and its current Request-URI. It counts in `Shared::busy`.
-    Request(#[serde(borrow)] &'a Bytes, &'a str, Arrival, Urgency, Circumstances),
-    /// A 2xx to an INVITE of ours. It is not wanted if another device has the call, or that has been given up.
-    Answer {
-        #[serde(borrow)]
-        raw: &'a Bytes,
-        is_wanted: bool,
-    },
+    Request(#[serde(borrow)] &'a Bytes, &'a str, Arrival, Urgency, Reception),
     /// It counts in `Shared::changes`.
     Change(AffiliationChange),
     Command(Command),
@@ -26,7 +20,7 @@ pub(crate) enum Task<'a> {
 
 /// What only the worker knows of a request.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Circumstances {
+pub(crate) struct Reception {
     pub(crate) source: Option<(String, SocketAddr)>,
     /// The SIP URI of the socket that took it.
     pub(crate) local: Option<String>,

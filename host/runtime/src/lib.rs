@@ -58,7 +58,7 @@ pub use site::check;
 use mcx_bindings::bindings;
 pub use mcx_bindings::wit;
 use mcx_sip::routing;
-pub use mcx_sip::{flow, invite, message as sip, silence, udp_only};
+pub use mcx_sip::{flow, invite, message as sip};
 pub use mcx_store as store;
 use mcx_system::http_client;
 pub use mcx_system::{Environment, System, files, tls};

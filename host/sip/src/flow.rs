@@ -35,11 +35,6 @@ impl Flow {
         Some(Self::new(Transport::named(transport)?, address.parse().ok()?))
     }
 
-    /// As the URI of a hop.
-    pub fn uri(self) -> String {
-        format!("sip:{};transport={}", self.address, self.transport.name().to_ascii_lowercase())
-    }
-
     /// Whether the sender of a request has no proxy, and has a Contact that is best reached this way.
     fn leads_to(self, request: &Request, contact: &SipUri) -> Option<bool> {
         let vias = request.headers.items("Via");

@@ -8,13 +8,13 @@ use mcx_bindings::wit::{Outgoing, RequestCopy, Response};
 /// The component may have used some numbers after the INVITE's, for PRACK.
 const BYE_SEQUENCE_GAP: u32 = 100;
 
-/// The To tag, which tells one answerer from another.
-pub fn answerer(response: &Response) -> Option<String> {
+/// The To tag, which tells the dialogs of a forked INVITE apart.
+pub(crate) fn remote_tag(response: &Response) -> Option<String> {
     Some(parameter(&response.headers.value("To")?, "tag")?.to_owned())
 }
 
 /// A request with the INVITE's target, route, dialog and sequence number, and nothing else. So is its CANCEL.
-pub fn sibling(invite: &Outgoing, method: &str) -> Outgoing {
+pub(crate) fn sibling(invite: &Outgoing, method: &str) -> Outgoing {
     Outgoing {
         token: String::new(),
         method: method.into(),
@@ -36,7 +36,9 @@ pub fn ack(invite: &Outgoing, response: &Response) -> Outgoing {
     let target = contacts.first().map_or(&*copy.uri, |contact| address_uri(contact)).to_owned();
     if response.status < 300 && dialog.to_tag.is_none() && !contacts.is_empty() {
         let routing = Routing::of(&Vec::from_iter(response.headers.items("Record-Route").into_iter().rev()), &target);
-        (ack.headers, copy.uri, copy.destination) = (routing.headers, routing.uri, Some(routing.hop));
+        ack.headers = routing.headers;
+        copy.uri = routing.uri;
+        copy.destination = Some(routing.hop);
     } else if response.status < 300 && target != copy.uri {
         match ack.headers.last_mut() {
             // A strict router has taken the target's place.
@@ -44,10 +46,14 @@ pub fn ack(invite: &Outgoing, response: &Response) -> Outgoing {
                 *last = header("Route", format!("<{target}>"))
             }
             Some(_) => copy.uri = target,
-            None => (copy.uri, copy.destination) = (target.clone(), Some(target)),
+            None => {
+                copy.uri = target.clone();
+                copy.destination = Some(target);
+                copy.flow = None;
+            }
         }
     }
-    dialog.to_tag = answerer(response).or(dialog.to_tag.take());
+    dialog.to_tag = remote_tag(response).or(dialog.to_tag.take());
     ack
 }
 
@@ -55,23 +61,27 @@ pub fn ack(invite: &Outgoing, response: &Response) -> Outgoing {
 pub fn bye(ack: &Outgoing) -> Outgoing {
     let mut bye = Outgoing { method: "BYE".into(), ..ack.clone() };
     bye.headers.push(header("P-Asserted-Identity", format!("<{}>", bye.sender)));
-    bye.dialog.iter_mut().for_each(|dialog| dialog.sequence = dialog.sequence.saturating_add(BYE_SEQUENCE_GAP));
+    if let Some(dialog) = &mut bye.dialog {
+        dialog.sequence = dialog.sequence.saturating_add(BYE_SEQUENCE_GAP);
+    }
     bye
 }
 
-/// The devices that have answered an INVITE with a 2xx.
+/// The To tags of an INVITE's 2xx responses: one for each device that has taken the call.
 #[derive(Default)]
-pub struct Answers(Vec<Option<String>>);
+pub(crate) struct RemoteTags(Vec<Option<String>>);
 
-impl Answers {
+impl RemoteTags {
     /// Bounds what a faulty peer can make us send.
     const MOST: usize = 32;
 
     /// Whether this response is the first 2xx of its device.
-    pub fn is_new(&mut self, response: &Response) -> bool {
-        let answerer = answerer(response);
-        let is_new = response.status < 300 && !self.0.contains(&answerer) && self.0.len() < Self::MOST;
-        self.0.extend(is_new.then_some(answerer));
+    pub(crate) fn insert(&mut self, response: &Response) -> bool {
+        let tag = remote_tag(response);
+        let is_new = response.status < 300 && !self.0.contains(&tag) && self.0.len() < Self::MOST;
+        if is_new {
+            self.0.push(tag);
+        }
         is_new
     }
 }

@@ -9,10 +9,6 @@ use mcx_syntax::message::{Start, reason, write_headers};
 
 use mcx_bindings::wit::{Outgoing, Reply, Request, RequestCopy, Response};
 
-/// RFC 3261 18.1.1: a larger request goes over TCP.
-pub const MAX_UDP_BYTES: usize = 1300;
-const PROBE_METHOD: &str = "OPTIONS";
-
 /// A message as the component takes it. None for a response.
 pub fn request(message: Message) -> Option<Request> {
     let Start::Request { method, uri } = message.start else { return None };
@@ -30,7 +26,12 @@ pub fn bare_response(status: u16) -> Response {
     Response { status, reason: reason(status).into(), headers: Vec::new(), body: Vec::new() }
 }
 
-/// The message that answers `request`. `to_tag` is used if neither the request nor the reply has one.
+/// All that is reported of a response that nobody waits for.
+pub fn status_only(status: u16) -> Response {
+    Response { status, reason: String::new(), headers: Vec::new(), body: Vec::new() }
+}
+
+/// The response to `request`. `to_tag` is used if neither the request nor the reply has one.
 pub fn reply_to(request: &Message, reply: Reply, to_tag: &str) -> Message {
     let Response { status, reason, headers, body } = reply.response;
     let mut message = request.response(status, &reason, reply.to_tag.as_deref().unwrap_or(to_tag));
@@ -42,18 +43,12 @@ pub fn reply_to(request: &Message, reply: Reply, to_tag: &str) -> Message {
 }
 
 /// A request that a hop answers itself, one way or another, if it is there (RFC 3261, 11).
-pub fn probe(hop: &str, sender: &str) -> Outgoing {
-    let copy = RequestCopy {
-        number: 0,
-        uri: hop.to_owned(),
-        destination: Some(hop.to_owned()),
-        flow: None,
-        insert: Vec::new(),
-    };
+pub(crate) fn probe(hop: &str, sender: String) -> Outgoing {
+    let copy = RequestCopy { number: 0, uri: hop.to_owned(), destination: None, flow: None, insert: Vec::new() };
     Outgoing {
         token: String::new(),
-        method: PROBE_METHOD.into(),
-        sender: sender.to_owned(),
+        method: "OPTIONS".into(),
+        sender,
         headers: vec![header("Max-Forwards", "0")],
         body: Vec::new(),
         insert_at: 0,
@@ -63,9 +58,14 @@ pub fn probe(hop: &str, sender: &str) -> Outgoing {
     }
 }
 
-/// Whether [`probe`] made it. The component has no use for its outcome.
-pub fn is_probe(outgoing: &Outgoing) -> bool {
-    outgoing.token.is_empty() && outgoing.method == PROBE_METHOD
+/// Whether someone waits for the outcome, and needs the whole response.
+pub fn is_awaited(outgoing: &Outgoing) -> bool {
+    outgoing.report_by.is_none()
+}
+
+/// A MESSAGE to a member. Only its status is wanted, and the component's own timer sends it again.
+pub fn is_notification(outgoing: &Outgoing) -> bool {
+    outgoing.method == "MESSAGE" && outgoing.dialog.is_none() && !is_awaited(outgoing)
 }
 
 /// The body of one copy, in pieces.
@@ -77,42 +77,24 @@ pub fn body_of<'a>(outgoing: &'a Outgoing, copy: &'a RequestCopy) -> [&'a [u8]; 
 /// One copy on the wire. `via` is such as "SIP/2.0/UDP 192.0.2.1:5060". `unique` must be a new word for each
 /// request: it makes the branch, and outside a dialog the Call-ID and the From tag.
 pub fn render(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str) -> Vec<u8> {
-    render_with_branch(outgoing, copy, via, unique, unique)
-}
-
-/// [`render`], for a request that goes again to another address and differs only in its branch (RFC 3263, 4.3).
-pub fn render_with_branch(outgoing: &Outgoing, copy: &RequestCopy, via: &str, unique: &str, branch: &str) -> Vec<u8> {
     let mut out = Vec::with_capacity(768 + outgoing.body.len() + copy.insert.len());
-    write_start(&mut out, outgoing, copy, via, (unique, branch));
+    write_start(&mut out, outgoing, copy, via, (unique, format_args!("z9hG4bK{unique}")), true);
     write_headers(&mut out, &outgoing.headers);
     write_body(&mut out, outgoing, copy);
     out
 }
 
-/// Appends what [`render_with_branch`] gives, with these lines in place of the headers of `outgoing`.
-pub fn write(
-    out: &mut Vec<u8>,
-    outgoing: &Outgoing,
-    copy: &RequestCopy,
-    via: &str,
-    unique_and_branch: (impl Display, impl Display),
-    header_lines: &[u8],
-) {
-    write_start(out, outgoing, copy, via, unique_and_branch);
-    out.extend_from_slice(header_lines);
-    write_body(out, outgoing, copy);
-}
-
-fn write_start(
+pub(crate) fn write_start(
     out: &mut Vec<u8>,
     outgoing: &Outgoing,
     RequestCopy { uri, .. }: &RequestCopy,
     via: &str,
     (unique, branch): (impl Display, impl Display),
+    adds_max_forwards: bool,
 ) {
     let Outgoing { method, sender, .. } = outgoing;
-    let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch=z9hG4bK{branch}\r\n");
-    if !is_probe(outgoing) {
+    let _ = write!(out, "{method} {uri} SIP/2.0\r\nVia: {via};rport;branch={branch}\r\n");
+    if adds_max_forwards {
         out.extend_from_slice(b"Max-Forwards: 70\r\n");
     }
     let _ = match &outgoing.dialog {
@@ -129,8 +111,10 @@ fn write_start(
     };
 }
 
-fn write_body(out: &mut Vec<u8>, outgoing: &Outgoing, copy: &RequestCopy) {
+pub(crate) fn write_body(out: &mut Vec<u8>, outgoing: &Outgoing, copy: &RequestCopy) {
     let body = body_of(outgoing, copy);
     let _ = write!(out, "Content-Length: {}\r\n\r\n", body.iter().map(|piece| piece.len()).sum::<usize>());
-    body.into_iter().for_each(|piece| out.extend_from_slice(piece));
+    for piece in body {
+        out.extend_from_slice(piece);
+    }
 }

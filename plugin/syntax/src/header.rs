@@ -79,7 +79,9 @@ pub fn unfold(value: &[u8]) -> Cow<'_, str> {
 fn find_outside(text: &str, wanted: char) -> Option<usize> {
     // Up to the first of these, nothing is inside anything.
     let start = memchr::memchr3(wanted as u8, b'"', b'<', text.as_bytes())?;
-    let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
+    let mut quoted = false;
+    let mut escaped = false;
+    let mut bracketed = false;
     text.bytes()
         .skip(start)
         .position(|byte| {

@@ -196,7 +196,9 @@ pub fn parse_headers(block: &[u8]) -> (Vec<Header>, bool) {
     let mut intact = true;
     for line in block.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty()) {
         if let ([b' ' | b'\t', ..], Some((_, value))) = (line, headers.last_mut()) {
-            value.extend((!value.is_empty()).then_some(b' '));
+            if !value.is_empty() {
+                value.push(b' ');
+            }
             value.extend_from_slice(line.trim_ascii());
         } else if let Some(colon) = memchr::memchr(b':', line)
             && let Ok(name) = str::from_utf8(line[..colon].trim_ascii())

@@ -28,7 +28,8 @@ fn baresip(stock: &Stock, name: &str, command: &str) -> Process {
 #[test]
 fn baresip_registers_and_calls_another_with_mcx_loaded() {
     let stock = Stock::prepare();
-    let (_kamailio, bob) = (stock.start(), baresip(&stock, "bob", ""));
+    let _kamailio = stock.start();
+    let bob = baresip(&stock, "bob", "");
     let alice = baresip(&stock, "alice", "/dial sip:bob@ims.example");
     alice.says("Call established: sip:bob@ims.example");
     bob.says("Call established: sip:alice@ims.example");
@@ -39,10 +40,12 @@ fn baresip_registers_and_calls_another_with_mcx_loaded() {
 /// An INVITE that names nobody asks for one. Each request of baresip's meets a challenge on its way to mcx.
 #[test]
 fn baresip_sets_up_a_pre_established_session_and_ends_it() {
-    let (stock, sink) = (Stock::prepare(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    let stock = Stock::prepare();
+    let sink = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let media = format!("\n[media]\naddress = \"{}\"\n", sink.local_addr().unwrap());
     stock.root.write("etc/mcx/mcx.toml", stock.root.read("etc/mcx/mcx.toml") + &media);
-    let (_kamailio, bob) = (stock.start(), baresip(&stock, "bob", "/dial sip:mcptt-pf@mc.example"));
+    let _kamailio = stock.start();
+    let bob = baresip(&stock, "bob", "/dial sip:mcptt-pf@mc.example");
     bob.says("Call established: sip:mcptt-pf@mc.example");
     let store = rusqlite::Connection::open(stock.root.path("etc/mcx/state.db")).unwrap();
     let sessions =

@@ -29,17 +29,20 @@ impl Stock {
             root.write(&format!("bin/{name}"), "#!/bin/sh\n");
             std::fs::set_permissions(root.path(format!("bin/{name}")), PermissionsExt::from_mode(0o755)).unwrap();
         }
-        std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_mcx"), root.path("bin/mcx")).unwrap();
+        std::os::unix::fs::symlink(crate::process::program("mcx"), root.path("bin/mcx")).unwrap();
         // As the package's first installation does.
         succeeds(&mut mcx(root, "init etc/mcx"));
         root.edit("etc/mcx/mcx.toml", "127.0.0.1:5060", &format!("127.0.0.1:{}", stock.port));
-        let (module, config) = (module_folder().join("mcx.so"), root.path("etc/mcx/mcx.toml"));
+        let module = module_folder().join("mcx.so");
+        let config = root.path("etc/mcx/mcx.toml");
         let local = format!(
             "#!define MCX_MODULE {module:?}\n#!define MCX_CONFIG {config:?}\nlisten=127.0.0.1:{}\nauto_aliases=no\n",
             stock.port
         );
         root.write("etc/kamailio/kamailio-local.cfg", local);
-        (0..4).for_each(|step| drop(succeeds(&mut stock.step(step))));
+        for step in 0..4 {
+            succeeds(&mut stock.step(step));
+        }
         stock
     }
 
@@ -74,7 +77,8 @@ impl Stock {
     }
 
     fn start(&self) -> Process {
-        let (mut process, core) = (self.launch(), Core::new());
+        let mut process = self.launch();
+        let core = Core::new();
         let options = || Device::named(Mcptt, "alice").request("OPTIONS", &[]).to("sip:ims.example");
         eventually("Kamailio to start", || {
             assert_eq!(process.has_ended(), None);

@@ -21,9 +21,10 @@ fn hash(pieces: &[&str]) -> String {
 
 impl Phone {
     pub(crate) fn new(name: &str, proxy: u16) -> Self {
-        let (core, device) =
-            (Core::new(), Device { identity: format!("sip:{name}@ims.example"), ..Device::named(Mcptt, name) });
-        let (via, address) = (core.udp(proxy), format!("127.0.0.1:{}", core.port));
+        let core = Core::new();
+        let device = Device { identity: format!("sip:{name}@ims.example"), ..Device::named(Mcptt, name) };
+        let via = core.udp(proxy);
+        let address = format!("127.0.0.1:{}", core.port);
         Self { device, core, via, password: format!("{name}-secret"), address, name: name.into() }
     }
 
@@ -56,8 +57,10 @@ impl Phone {
             other => panic!("{other} is no challenge"),
         };
         let fields = challenge.header(asked).unwrap().replace(',', ";").replacen(' ', ";", 1);
-        let ([realm, nonce], name) = (["realm", "nonce"].map(|name| parameter(&fields, name).unwrap()), &self.name);
-        let (method, uri) = (request.method().unwrap(), request.uri().unwrap());
+        let [realm, nonce] = ["realm", "nonce"].map(|name| parameter(&fields, name).unwrap());
+        let name = &self.name;
+        let method = request.method().unwrap();
+        let uri = request.uri().unwrap();
         let proof = hash(&[&hash(&[name, realm, &self.password]), nonce, &hash(&[method, uri])]);
         let sequence: u32 = request.header("CSeq").unwrap().split(' ').next().unwrap().parse().unwrap();
         let credentials = format!(
@@ -110,7 +113,8 @@ impl Phone {
     #[track_caller]
     pub(crate) fn call<T>(&self, invite: Message, answer: impl FnOnce() -> T) -> (Dialog, T) {
         let invite = self.core.send(&self.via, self.authorise(invite));
-        let (answered, response) = (answer(), self.core.response_to(&invite));
+        let answered = answer();
+        let response = self.core.response_to(&invite);
         assert_eq!(response.code(), 200);
         let mut dialog = Dialog::of_caller(&response);
         dialog.sequence = 2;

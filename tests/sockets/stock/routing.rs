@@ -12,7 +12,8 @@ fn is_alert(message: &Message) -> bool {
 #[test]
 fn a_registration_brings_the_standing_alerts_at_once() {
     let stock = Stock::prepare();
-    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, bob] = stock.phones();
     bob.accepted(bob.device.affiliate(&["fire"]));
     alice.accepted(alice.device.alert("fire"));
     eventually("the failed attempt", || stock.run("alerts").contains("480").then_some(()));
@@ -26,11 +27,13 @@ fn a_registration_brings_the_standing_alerts_at_once() {
 
 #[test]
 fn a_token_in_the_register_authorises_the_service_until_it_is_removed() {
-    let (stock, issuer) = (Stock::prepare(), trusting(Site::new().file("mcx.toml", "")));
+    let stock = Stock::prepare();
+    let issuer = trusting(Site::new().file("mcx.toml", ""));
     stock.root.edit("etc/mcx/mcx.toml", "sip:bob@ims.example", "sip:elsewhere@ims.example");
     stock.root.write("etc/mcx/mcx.toml", stock.root.read("etc/mcx/mcx.toml") + &issuer.read("mcx.toml"));
     stock.root.write("etc/mcx/keys.json", issuer.read("keys.json"));
-    let (_kamailio, [_, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [_, bob] = stock.phones();
     let status = || bob.ask(bob.device.affiliate(&["fire"])).code();
     assert_eq!(status(), 404);
     bob.register(600, &[credentials(&bob.device, &sign(&claims(&bob.device)))]);
@@ -48,7 +51,8 @@ fn a_key_in_the_register_protects_what_follows() {
     for file in ["keys.json", "documents/kms.xml", "documents/keys.xml"] {
         stock.root.write(&format!("etc/mcx/{file}"), issuer.read(file));
     }
-    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, bob] = stock.phones();
     let handset = crate::keys::Handset::new(&bob.device, System.now());
     let register = bob.plain("REGISTER", &handset.identity, &[credentials(&handset, &sign(&claims(&handset)))]);
     bob.accepted(handset.seal_with_upload(register.to("sip:ims.example").with("Expires", "600")));
@@ -66,7 +70,9 @@ fn clients_behind_a_nat_get_alerts_notifies_and_calls() {
             let via = if over_tcp { phone.core.tcp(stock.port) } else { phone.via.clone() };
             Phone { via, ..phone }.behind_nat()
         });
-        [&alice, &bob].iter().for_each(|phone| phone.register(600, &[]));
+        for phone in &[&alice, &bob] {
+            phone.register(600, &[]);
+        }
         bob.accepted(bob.device.subscribe("bob"));
         bob.gets("NOTIFY");
         bob.accepted(bob.device.affiliate(&["fire"]));
@@ -93,14 +99,17 @@ fn clients_behind_a_nat_get_alerts_notifies_and_calls() {
         let (mut caller, _) = alice.call(alice.device.call("bob", &[]), || bob.pick_up(&bob.gets("INVITE")));
         alice.accepted(caller.request("BYE"));
         bob.gets("BYE");
-        [&alice, &bob].iter().for_each(|phone| phone.register(0, &[]));
+        for phone in &[&alice, &bob] {
+            phone.register(0, &[]);
+        }
     }
 }
 
 #[test]
 fn a_call_through_mcx_rings_reliably_and_is_cancelled() {
     let stock = Stock::prepare();
-    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, bob] = stock.phones();
     bob.register(600, &[]);
     let invite = alice.core.send(&alice.via, alice.authorise(alice.device.call("bob", &[]).with("Require", "100rel")));
     let rung = bob.gets("INVITE");
@@ -126,7 +135,8 @@ fn a_call_through_mcx_rings_reliably_and_is_cancelled() {
 fn ordinary_calls_messages_and_presence_work_as_before() {
     let stock = Stock::prepare().define("WITH_PRESENCE");
     stock.sql(&std::fs::read_to_string("/usr/share/kamailio/db_sqlite/presence-create.sql").unwrap());
-    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, bob] = stock.phones();
     bob.register(600, &[]);
     alice.accepted(alice.plain(
         "MESSAGE",
@@ -150,13 +160,15 @@ fn ordinary_calls_messages_and_presence_work_as_before() {
 
 #[test]
 fn a_group_of_300_is_told_with_debians_memory() {
-    let (stock, names) = (Stock::prepare(), Vec::from_iter((0..300).map(|number| format!("u{number}"))));
+    let stock = Stock::prepare();
+    let names = Vec::from_iter((0..300).map(|number| format!("u{number}")));
     let rows: String = names.iter().map(|name| format!("{name},fire,sip:{name}@ims.example,\n")).collect();
     stock.root.write("etc/mcx/roster.csv", stock.root.read("etc/mcx/roster.csv") + &rows);
     stock.run("import etc/mcx/roster.csv");
     let values = Vec::from_iter(names.iter().map(|name| format!("('{name}', 'bob-secret')")));
     stock.sql(&format!("INSERT INTO subscriber (username, password) VALUES {}", values.join(", ")));
-    let (_kamailio, [alice, mut member]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, mut member] = stock.phones();
     for name in names {
         member.device = Device { identity: format!("sip:{name}@ims.example"), ..Device::named(Mcptt, &name) };
         member.name = name;

@@ -6,7 +6,8 @@ use super::*;
 fn no_identity_counts_without_its_password_even_from_a_trusted_loopback() {
     let stock = Stock::prepare();
     stock.root.edit("etc/mcx/mcx.toml", "trusted = []", "trusted = [\"127.0.0.1\"]");
-    let (_kamailio, [mut alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [mut alice, bob] = stock.phones();
     bob.register(600, &[]);
     bob.accepted(bob.device.affiliate(&["fire"]));
     alice.password = "wrong".into();
@@ -31,7 +32,8 @@ fn no_identity_counts_without_its_password_even_from_a_trusted_loopback() {
 #[test]
 fn a_request_in_a_dialog_needs_its_partys_password() {
     let stock = Stock::prepare();
-    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, bob] = stock.phones();
     bob.register(600, &[]);
     let (mut dialog, _) = alice.call(alice.device.call("bob", &[]), || bob.pick_up(&bob.gets("INVITE")));
     let upgrade = dialog.reinvite(Mcptt, &[("emergency-ind", "true"), ("alert-ind", "true")]);
@@ -48,7 +50,8 @@ fn a_peer_is_believed_only_where_both_files_name_it() {
     for (trusted, status) in [("[]", 403), ("[\"127.0.0.1\"]", 200)] {
         let stock = Stock::prepare().define("MCX_PEERS (src_ip == 127.0.0.1)");
         stock.root.edit("etc/mcx/mcx.toml", "trusted = []", &format!("trusted = {trusted}"));
-        let (kamailio, [alice, _]) = (stock.start(), stock.phones());
+        let kamailio = stock.start();
+        let [alice, _] = stock.phones();
         assert_eq!(alice.core.request(&alice.via, alice.device.alert("fire")).code(), status);
         assert!(!kamailio.output().contains("UNSAFE"));
     }
@@ -72,7 +75,8 @@ fn a_script_that_would_believe_subscribers_is_warned_of() {
         let stock = Stock::prepare();
         stock.root.edit("etc/mcx/mcx.toml", "trusted = []", "");
         stock.root.edit("etc/kamailio/kamailio.cfg", "route(MCX);", &format!("if ({call}) exit;"));
-        let (kamailio, [alice, _]) = (stock.start(), stock.phones());
+        let kamailio = stock.start();
+        let [alice, _] = stock.phones();
         alice.core.request(&alice.via, alice.device.alert("fire"));
         kamailio.says(warning);
     }
@@ -84,7 +88,8 @@ fn a_script_that_would_believe_subscribers_is_warned_of() {
 #[test]
 fn credentials_that_nobody_has_checked_name_nobody() {
     let stock = Stock::prepare();
-    let (_kamailio, [alice, bob]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, bob] = stock.phones();
     let as_alice = |mut request: Message| {
         let unchecked = "Digest username=\"alice\", realm=\"other\", nonce=\"1\", uri=\"sip:a\", response=\"0\"";
         request.headers.insert(1, mcx_syntax::header("Proxy-Authorization", unchecked));
@@ -102,7 +107,8 @@ fn a_password_of_one_domain_speaks_for_nobody_in_another() {
         "INSERT INTO domain (domain) VALUES ('ims.example'), ('other.example');
                INSERT INTO subscriber (username, domain, password) VALUES ('alice', 'other.example', 'others')",
     );
-    let (_kamailio, [alice, _]) = (stock.start(), stock.phones());
+    let _kamailio = stock.start();
+    let [alice, _] = stock.phones();
     let namesake =
         Phone { name: "alice@other.example".into(), password: "others".into(), ..Phone::new("alice", stock.port) };
     assert_eq!(namesake.ask(alice.device.alert("fire")).code(), 403);

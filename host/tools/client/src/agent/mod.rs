@@ -87,7 +87,7 @@ impl Agent {
             eprintln!("warning: a {} is refused: {}", request.method, one_line(&format!("{error:#}")));
             Response { headers: vec![headers::warning("client", &cause)], ..bare_response(status) }
         });
-        self.endpoint.answer(&transaction, response);
+        self.endpoint.respond(&transaction, response);
         None
     }
 

@@ -4,9 +4,9 @@
 use mcx_host::{Environment, System};
 
 /// A header line with a secret that lasts until Kamailio stops.
-pub(crate) struct OwnMark(String);
+pub(crate) struct LoopbackSecret(String);
 
-impl OwnMark {
+impl LoopbackSecret {
     pub(crate) fn new() -> Self {
         Self(format!("Mcx-Own: {:016x}{:016x}\r\n", System.random(), System.random()))
     }
