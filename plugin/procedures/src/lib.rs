@@ -37,7 +37,7 @@ use event::Context;
 pub use host::Host;
 use operator::reconcile;
 use participating::location::configuration;
-use records::{arrears, briefings, page, refusals, uids};
+use records::{catch_up, device_notifications, page, refusals, uids};
 use sip::answer::Answer;
 use sip::incoming::Parsed;
 use sip::inflation;
@@ -133,7 +133,7 @@ impl<H: Host> Plugin<H> {
             };
             match stored::kind(key) {
                 delivery::KIND => delivery.on_outcomes(key, batch.iter().map(|it| (it.number, it.response.status))),
-                briefings::KIND => {
+                device_notifications::KIND => {
                     delivery.on_briefing_outcomes(key, batch.iter().map(|it| (it.number, it.response.status)))
                 }
                 participating::forward::KIND => each(participating::forward::on_outcome),
@@ -193,8 +193,8 @@ impl<H: Host> Plugin<H> {
         let mut delivery = Delivery::new(&cx);
         match stored::kind(key) {
             page::KIND => delivery.on_timer(key),
-            arrears::KIND => delivery.on_arrears_timer(key),
-            briefings::KIND => delivery.on_briefing_timer(key),
+            catch_up::KIND => delivery.on_arrears_timer(key),
+            device_notifications::KIND => delivery.on_briefing_timer(key),
             delivery::selection::KIND => delivery.on_selection_timer(key),
             delivery::lists::KIND => delivery::lists::on_timer(&cx, key),
             configuration::KIND => configuration::on_timer(&cx, key),

@@ -11,7 +11,7 @@ use crate::calls;
 use crate::claim::ALERT_ELEMENT;
 use crate::controlling::ad_hoc::Ask;
 use crate::event::Context;
-use crate::records::refusals::{Refusal, Standing};
+use crate::records::refusals::{Refusal, SenderKind};
 use crate::records::users;
 use crate::sip::answer::Answer;
 use crate::sip::dialog;
@@ -38,12 +38,12 @@ pub(crate) fn of_request(cx: &Context, request: &Parsed, origin: &Origin, answer
     let named = |field| info.as_ref().and_then(|info| info.uri(field).ok().flatten());
     let speaker = Speaker::identify(request.headers, origin).ok();
     let target = parts::listed_user(&body).ok().flatten().or_else(|| named(Field::RequestUri)).or_else(in_call);
-    let (sender, standing) = match speaker.as_ref().filter(|speaker| speaker.is_server(cx)) {
+    let (sender, sender_kind) = match speaker.as_ref().filter(|speaker| speaker.is_server(cx)) {
         Some(server) => partners_user(cx, server, service, named(Field::CallingUser), target.as_ref())?,
         None => subscriber(cx, speaker.as_ref(), service, request),
     };
     let refusal = Refusal::new(cx, service, &sender, target.as_ref(), answer);
-    Some(Refusal { standing, ..refusal }.at(Location::find(&body, service).as_ref()))
+    Some(Refusal { sender_kind, ..refusal }.at(Location::find(&body, service).as_ref()))
 }
 
 /// A notification or a receipt has the same indicator, and names its group apart from its addressee.
@@ -71,7 +71,7 @@ fn partners_user(
     service: Service,
     caller: Option<Uri>,
     target: Option<&Uri>,
-) -> Option<(String, Standing)> {
+) -> Option<(String, SenderKind)> {
     let settings = cx.site.settings;
     let is_our_user = |id: &Uri| cx.site.group(id).is_none() && users::exists(cx, service, id);
     if target.is_some_and(|id| is_our_user(id) || settings.partner_controls(service, id)) {
@@ -82,23 +82,23 @@ fn partners_user(
             if server.server_identity(cx).is_some_and(|identity| partner.is_asserted_by(identity)))
     };
     Some(match caller.filter(is_theirs) {
-        Some(user) => (user.to_string(), Standing::User),
-        None => (server.identities.first()?.to_string(), Standing::Stranger),
+        Some(user) => (user.to_string(), SenderKind::User),
+        None => (server.identities.first()?.to_string(), SenderKind::Stranger),
     })
 }
 
 /// Only an identity that the network vouches for can put a refusal to a user's name.
-fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request: &Parsed) -> (String, Standing) {
+fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request: &Parsed) -> (String, SenderKind) {
     let identities = speaker.map_or(&[][..], |speaker| &speaker.identities);
     if let Some(subscriber) = Subscriber::among(cx, service, identities) {
-        return (subscriber.user.to_string(), Standing::User);
+        return (subscriber.user.to_string(), SenderKind::User);
     } else if let Some(identity) = identities.first() {
-        return (identity.to_string(), Standing::Stranger);
+        return (identity.to_string(), SenderKind::Stranger);
     }
     let claimed =
         ["P-Asserted-Identity", "P-Preferred-Identity", "From"].into_iter().flat_map(|it| request.headers.items(it));
     let claimed = claimed.filter_map(|item| Uri::parse(address_uri(&item)).ok()).next();
-    (claimed.map_or("unknown".into(), |identity| identity.to_string()), Standing::Unverified)
+    (claimed.map_or("unknown".into(), |identity| identity.to_string()), SenderKind::Unverified)
 }
 
 /// None if the gateway named no service that there is.
@@ -109,7 +109,7 @@ pub(crate) fn of_radio(cx: &Context, request: &RadioRequest, answer: &Answer) ->
     let is_radio = |user: &Uri| matches!(cx.site.settings.user_home(service, user), Some(Home::Iwf(_)));
     let sender = user.as_ref().map_or(request.user.as_str(), Uri::as_str);
     Some(Refusal {
-        standing: if user.as_ref().is_some_and(is_radio) { Standing::User } else { Standing::Stranger },
+        sender_kind: if user.as_ref().is_some_and(is_radio) { SenderKind::User } else { SenderKind::Stranger },
         position: position.and_then(|it| location::Position::new(it.latitude, it.longitude).ok()),
         ..Refusal::new(cx, service, sender, xml::identity(&request.group).ok().as_ref(), answer)
     })

@@ -14,9 +14,9 @@ use crate::counter::Counter;
 use crate::event::Context;
 use crate::event::change::{Change, Confirmation, Scope};
 use crate::event::subject::{self, Receipt, SubjectId};
-use crate::records::briefings::{Briefings, Topic};
 use crate::records::criteria::Criteria;
 use crate::records::device_id::DeviceId;
+use crate::records::device_notifications::{DeviceNotifications, Topic};
 use crate::records::notices::{self, Canceller, Notice};
 use crate::records::subject::{Statement, Subject};
 use crate::records::{audit, participants, subjects, watches};
@@ -135,10 +135,10 @@ fn modify(cx: &Context, request: &ServiceRequest) -> Refusable<SubjectId> {
     });
     cx.log(Level::Info, format_args!("{} ad hoc alert of {user} for {} has new criteria", id.service, id.target));
     if let Some(identity) = &request.identity {
-        let mut briefings = Briefings::load(cx, id.service, user);
+        let mut briefings = DeviceNotifications::load(cx, id.service, user);
         briefings
             .of(&DeviceId::of(cx, id.service, user, &request.client, identity), Topic::Criteria(id.clone()))
-            .owe(true);
+            .mark_pending(true);
         briefings.save_and_send(cx);
     }
     Ok(alert.id)

@@ -11,7 +11,7 @@ use super::message::copy;
 use super::{Delivery, lists, next_number};
 use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
-use crate::records::briefings::{Briefing, Briefings, Topic};
+use crate::records::device_notifications::{DeviceNotification, DeviceNotifications, Topic};
 use crate::records::devices::{Device, Directory, Route};
 use crate::records::positions::Positions;
 use crate::records::recipient::{Progress, Relevance};
@@ -24,8 +24,10 @@ use crate::trust::protection::Sealing;
 const MOST_ATTEMPTS: u32 = 8;
 
 impl Delivery<'_> {
-    pub(super) fn briefings(&mut self, service: Service, user: &Uri) -> &mut Briefings {
-        self.briefings.entry((service, user.clone())).or_insert_with(|| Briefings::load(self.cx, service, user))
+    pub(super) fn briefings(&mut self, service: Service, user: &Uri) -> &mut DeviceNotifications {
+        self.briefings
+            .entry((service, user.clone()))
+            .or_insert_with(|| DeviceNotifications::load(self.cx, service, user))
     }
 
     pub(crate) fn on_briefing_timer(&mut self, key: &str) {
@@ -37,9 +39,9 @@ impl Delivery<'_> {
         let now = self.cx.now;
         let briefings = self.briefings(service, &user);
         for (number, status) in outcomes {
-            for Briefing { recipient, .. } in &mut briefings.all {
-                if recipient.ended(number as u32, status, now).is_some_and(|it| it.relevance == Relevance::Contrary) {
-                    recipient.owe();
+            for DeviceNotification { recipient, .. } in &mut briefings.all {
+                if recipient.ended(number as u32, status, now).is_some_and(|it| it.relevance == Relevance::Stale) {
+                    recipient.mark_pending();
                 }
             }
         }
@@ -47,10 +49,10 @@ impl Delivery<'_> {
 }
 
 /// Sends what is due, and stores the rest.
-pub(super) fn finish(cx: &Context, mut briefings: Briefings, latest: &mut Option<u32>) {
-    let (key, Briefings { service, user, all, .. }) = (briefings.key(), &mut briefings);
+pub(super) fn finish(cx: &Context, mut briefings: DeviceNotifications, latest: &mut Option<u32>) {
+    let (key, DeviceNotifications { service, user, all, .. }) = (briefings.key(), &mut briefings);
     for briefing in all {
-        briefing.recipient.expire(cx.now).then(|| briefing.recipient.owe());
+        briefing.recipient.expire(cx.now).then(|| briefing.recipient.mark_pending());
         if briefing.due().is_none_or(|due| due > cx.now) {
             continue;
         }
@@ -64,7 +66,7 @@ pub(super) fn finish(cx: &Context, mut briefings: Briefings, latest: &mut Option
 }
 
 /// An entry makes a client raise an alert, so it is not told on the word of a position that has expired.
-fn is_worth_sending(cx: &Context, service: Service, user: &Uri, briefing: &Briefing) -> bool {
+fn is_worth_sending(cx: &Context, service: Service, user: &Uri, briefing: &DeviceNotification) -> bool {
     match briefing.topic.is_area() {
         true => {
             Positions::load(cx, service, user).of(&briefing.device).is_some()
@@ -74,7 +76,7 @@ fn is_worth_sending(cx: &Context, service: Service, user: &Uri, briefing: &Brief
     }
 }
 
-fn locate(cx: &Context, service: Service, user: &Uri, briefing: &Briefing) -> Option<Device> {
+fn locate(cx: &Context, service: Service, user: &Uri, briefing: &DeviceNotification) -> Option<Device> {
     let mut devices = Directory::of(cx, service, user).all();
     devices.retain(|device| briefing.device.covers(device) && matches!(device.route, Some(Route::Sip { .. })));
     devices.into_iter().max_by_key(|device| briefing.device.is_client(&device.client))
@@ -84,7 +86,7 @@ fn locate(cx: &Context, service: Service, user: &Uri, briefing: &Briefing) -> Op
 fn send(
     cx: &Context,
     (token, service): (&str, Service),
-    briefing: &mut Briefing,
+    briefing: &mut DeviceNotification,
     device: Device,
     latest: &mut Option<u32>,
 ) -> Option<()> {

@@ -9,7 +9,7 @@ use super::Delivery;
 use super::presence::audience_of_user;
 use crate::event::change::Returning;
 use crate::event::subject::SubjectId;
-use crate::records::arrears::Arrears;
+use crate::records::catch_up::CatchUpJob;
 use crate::records::subject::Subject;
 
 /// Each is a page to rewrite, and a new alert waits for them all.
@@ -24,7 +24,7 @@ impl Delivery<'_> {
         returning: impl Iterator<Item = Returning>,
     ) -> Vec<Subject> {
         // A user who has left and joined again must not seem to have stayed, so nothing overtakes their arrears.
-        let earlier = Arrears::find(self.cx, service, user);
+        let earlier = CatchUpJob::find(self.cx, service, user);
         if earlier.is_none() && self.ledgers.len() + standing.len() <= AT_ONCE {
             return standing;
         }
@@ -44,7 +44,7 @@ impl Delivery<'_> {
     pub(super) fn defer_missed(&mut self, (service, user): (Service, &Uri), mut ids: Vec<SubjectId>) -> Vec<SubjectId> {
         let is_unread = |id: &SubjectId| !self.ledgers.contains_key(id) && id.originator().is_some();
         if ids.iter().filter(|id| is_unread(id)).count() > AT_ONCE {
-            let mut arrears = Arrears::find(self.cx, service, user).unwrap_or_default();
+            let mut arrears = CatchUpJob::find(self.cx, service, user).unwrap_or_default();
             arrears.missed.extend(ids.extract_if(.., |id| is_unread(id)));
             arrears.save(self.cx, service, user);
         }
@@ -53,7 +53,7 @@ impl Delivery<'_> {
 
     pub(crate) fn on_arrears_timer(&mut self, lane: &str) {
         let cx = self.cx;
-        let Some((service, user, mut arrears)) = Arrears::take_first(cx, lane) else { return };
+        let Some((service, user, mut arrears)) = CatchUpJob::take_first(cx, lane) else { return };
         let step: BTreeSet<_> = arrears.standing.union(&arrears.missed).take(AT_ONCE).cloned().collect();
         let returning: Vec<_> = arrears.returning.iter().map(Some).chain([None]).collect();
         for id in &step {

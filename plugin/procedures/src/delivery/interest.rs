@@ -27,7 +27,7 @@ impl Delivery<'_> {
             // A repeat goes again to those who match, and leaves a withdrawal as it is.
             let is_selected = recipient.interest == Interest::Nearby || (id.is_ad_hoc() && !recipient.is_for_receipt());
             match stands && is_selected {
-                true if recipient.is_in_audience() => recipient.owe(),
+                true if recipient.is_in_audience() => recipient.mark_pending(),
                 true => {}
                 false => take_truth(recipient, stands),
             }
@@ -41,7 +41,7 @@ impl Delivery<'_> {
         ledger.reserve(audience.len());
         // Whoever raises an alert gets a receipt in its place.
         for device in audience.iter().filter(|device| !stands || Some(&device.user) != id.originator()) {
-            owe(cx, ledger, device, &interest);
+            mark_pending(cx, ledger, device, &interest);
         }
         self.select(id, Scope::All);
         let (Some(Requester { who, confirmation }), Some(ledger)) = (requester, self.ledger(id)) else { return };
@@ -55,8 +55,8 @@ impl Delivery<'_> {
                     let is_named =
                         |client: &str| if client.is_empty() { !may_be_several } else { client == who.client };
                     for recipient in of_sender(cx, ledger, who, &device).filter(|it| is_named(&it.device.client)) {
-                        (recipient.interest, recipient.may_show) = (Interest::Witness, false);
-                        recipient.owe();
+                        (recipient.interest, recipient.may_show) = (Interest::EndOnly, false);
+                        recipient.mark_pending();
                     }
                 }
                 _ => {}
@@ -74,7 +74,7 @@ impl Delivery<'_> {
         if devices.is_empty() {
             (devices, interest) = (Directory::of(cx, id.service, user).all(), Interest::Addressee);
         }
-        devices.iter().for_each(|device| owe(cx, ledger, device, &interest));
+        devices.iter().for_each(|device| mark_pending(cx, ledger, device, &interest));
     }
 
     pub(super) fn relay_end(&mut self, id: &SubjectId, user: &Uri, reach: EndReach) {
@@ -88,7 +88,7 @@ impl Delivery<'_> {
                 }
                 // The partner's own request for this user may be on its way, and one notification is enough.
                 if recipient.interest == Interest::Ended {
-                    recipient.progress = Progress::Owed { due: cx.now + FIRST_RETRY, failure: None };
+                    recipient.progress = Progress::Pending { due: cx.now + FIRST_RETRY, failure: None };
                 }
             }
         }
@@ -100,7 +100,7 @@ impl Delivery<'_> {
         if !is_known_to_show && (devices.is_empty() || is_originator) {
             devices = Directory::of(cx, id.service, user).all();
         }
-        devices.iter().for_each(|device| owe(cx, ledger, device, &Interest::Ended));
+        devices.iter().for_each(|device| mark_pending(cx, ledger, device, &Interest::Ended));
     }
 
     pub(super) fn infer_end(&mut self, id: &SubjectId, user: &Uri) {
@@ -124,7 +124,7 @@ impl Delivery<'_> {
             let Some(peril) = self.ledger(&id).filter(|peril| peril.subject.stands()) else { continue };
             for device in &devices {
                 let was_told = |it: &&mut Recipient| it.progress == Progress::Told && it.device.route == device.route;
-                peril.of_user(cx, &device.user).iter_mut().filter(was_told).for_each(Recipient::owe);
+                peril.of_user(cx, &device.user).iter_mut().filter(was_told).for_each(Recipient::mark_pending);
             }
         }
     }
@@ -165,7 +165,7 @@ impl Delivery<'_> {
             for recipient in of_sender(cx, ledger, by, &device) {
                 recipient.close_response();
                 recipient.may_show |= stands;
-                if recipient.wants() == Some(stands) { recipient.confirm() } else { recipient.owe() }
+                if recipient.wants() == Some(stands) { recipient.confirm() } else { recipient.mark_pending() }
             }
         }
     }
@@ -177,12 +177,12 @@ impl Delivery<'_> {
         for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
             for recipient in of_sender(cx, ledger, to, &device) {
                 recipient.close_response();
-                recipient.owe();
+                recipient.mark_pending();
             }
             for receipt in
                 ledger.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && is_at(it, &device))
             {
-                receipt.owe();
+                receipt.mark_pending();
             }
         }
     }
@@ -224,20 +224,20 @@ fn has_left(cx: &Context, id: &SubjectId, recipient: &Recipient) -> bool {
 
 /// What follows for a recipient that is not in the audience.
 pub(super) fn take_truth(recipient: &mut Recipient, stands: bool) {
-    recipient.note_truth(stands);
+    recipient.note_state(stands);
     recipient.interest = match recipient.is_for_receipt() {
         true if recipient.wants() == Some(stands) => return,
         true => Interest::OutdatedReceipt,
         false if !stands && (recipient.may_show || recipient.interest == Interest::Ended) => Interest::Ended,
-        false => Interest::Witness,
+        false => Interest::EndOnly,
     };
-    recipient.owe();
+    recipient.mark_pending();
 }
 
-fn owe(cx: &Context, ledger: &mut Ledger, device: &Device, interest: &Interest) {
+fn mark_pending(cx: &Context, ledger: &mut Ledger, device: &Device, interest: &Interest) {
     let recipient = ledger.place(cx, device, false);
     recipient.interest = interest.clone();
-    recipient.owe();
+    recipient.mark_pending();
 }
 
 /// Clients at one of our identities are one device. Behind a partner's server, only the client ID tells them apart.
@@ -266,7 +266,7 @@ fn note_originator(cx: &Context, ledger: &mut Ledger, device: &Device, confirmat
 
 /// The 200 tells the requester. If no ACK shows that it arrived, a MESSAGE does.
 fn await_acknowledgement(cx: &Context, ledger: &mut Ledger, who: &ClientRef, device: &Device, interest: &Interest) {
-    owe(cx, ledger, device, interest);
+    mark_pending(cx, ledger, device, interest);
     for recipient in of_sender(cx, ledger, who, device).filter(|it| it.interest == *interest) {
         recipient.progress = Progress::InCall { due: cx.now + FIRST_RETRY };
         recipient.may_show |= *interest != Interest::Ended;

@@ -90,7 +90,7 @@ impl Delivery<'_> {
         let device = Directory::of(self.cx, id.service, &to.user).of_sender(to).swap_remove(0);
         for recipient in self.at_address(id, &device).filter(|_| status >= 300 && status != GLARE) {
             if let Progress::InCall { .. } = recipient.progress {
-                recipient.owe();
+                recipient.mark_pending();
             }
         }
     }

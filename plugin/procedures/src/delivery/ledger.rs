@@ -8,7 +8,7 @@ use mcx_syntax::Uri;
 use super::interest::take_truth;
 use crate::event::{Context, Instant};
 use crate::records::devices::{Device, Reach, bucket};
-use crate::records::page::{self, Page, Pointers};
+use crate::records::page::{self, Indexes, Page};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
 use crate::records::subject::{self, Subject};
 
@@ -16,14 +16,14 @@ pub(super) struct Ledger {
     pub(super) subject: Subject,
     pub(super) pages: BTreeMap<u32, Page>,
     /// As the pages had them when they were read.
-    pointers: Pointers,
+    indexes: Indexes,
     /// The subject's own record must be written again.
     pub(super) has_changed: bool,
 }
 
 impl Ledger {
     pub(super) fn of_stored(subject: Subject) -> Self {
-        Self { subject, pages: BTreeMap::new(), pointers: Pointers::default(), has_changed: false }
+        Self { subject, pages: BTreeMap::new(), indexes: Indexes::default(), has_changed: false }
     }
 
     pub(super) fn of_new(subject: Subject) -> Self {
@@ -38,9 +38,9 @@ impl Ledger {
     pub(super) fn page(&mut self, cx: &Context, number: u32) -> &mut Page {
         self.pages.entry(number).or_insert_with(|| {
             let mut page = Page::load(cx, &self.subject.id, number);
-            self.pointers.add(&page);
+            self.indexes.add(&page);
             // See `affected`.
-            let has_ended = self.subject.is_vast() && !self.subject.stands() && self.subject.end.is_some();
+            let has_ended = self.subject.is_paged() && !self.subject.stands() && self.subject.end.is_some();
             if has_ended && page.recipients.iter().any(Recipient::is_in_audience) {
                 page.recipients.iter_mut().for_each(|recipient| take_truth(recipient, false));
             }
@@ -74,7 +74,7 @@ impl Ledger {
         cx: &Context,
         users: impl Iterator<Item = &'a Uri>,
     ) -> impl Iterator<Item = &mut Recipient> {
-        if self.subject.is_vast() {
+        if self.subject.is_paged() {
             users.for_each(|user| _ = self.of_user(cx, user));
             let unread = (0..self.subject.pages).filter(|it| !self.subject.stands() && !self.pages.contains_key(it));
             unread.for_each(|number| cx.set_timer(&page::key(&self.subject.id, number), Some(cx.now)));
@@ -104,7 +104,7 @@ impl Ledger {
         let range = page.of_user(device.bucket, &device.user);
         let is_meant = |it: &Recipient| it.is_for_receipt() == is_for_receipt && is_at(it, device);
         let index = range.clone().find(|&index| is_meant(&page.recipients[index])).unwrap_or_else(|| {
-            let interest = if is_for_receipt { Interest::OutdatedReceipt } else { Interest::Witness };
+            let interest = if is_for_receipt { Interest::OutdatedReceipt } else { Interest::EndOnly };
             page.recipients.insert(range.end, Recipient::new(device.clone(), interest));
             range.end
         });
@@ -174,8 +174,8 @@ impl Ledger {
             {
                 recipient.may_show &= recipient.interest == Interest::Addressee;
                 recipient.interest =
-                    if recipient.is_for_receipt() { Interest::OutdatedReceipt } else { Interest::Witness };
-                recipient.owe();
+                    if recipient.is_for_receipt() { Interest::OutdatedReceipt } else { Interest::EndOnly };
+                recipient.mark_pending();
             }
         }
     }
@@ -185,11 +185,11 @@ impl Ledger {
             let count = self.all(cx).count();
             self.make_room(cx, count);
         }
-        let (mut pointers, stored_before) = (Pointers::default(), self.subject.stored_pages);
+        let (mut indexes, stored_before) = (Indexes::default(), self.subject.stored_pages);
         for (number, mut page) in self.pages {
             let (key, was_stored) = (page::key(&self.subject.id, number), page.is_stored());
             prune(&self.subject, &mut page);
-            pointers.add(&page);
+            indexes.add(&page);
             let timer = page.recipients.iter().filter_map(|recipient| next_event(&self.subject, recipient)).min();
             page.save(cx, &key, self.subject.pages, timer);
             let stored = self.subject.stored_pages + u32::from(page.is_stored());
@@ -197,7 +197,7 @@ impl Ledger {
             page.keep(cx, key);
         }
         let subject = &self.subject;
-        pointers.save(cx, &subject.id, &self.pointers);
+        indexes.save(cx, &subject.id, &self.indexes);
         if subject.stored_pages == 0 && (subject.is_partners || !subject.stands()) {
             subject::delete(cx, &subject.id);
         } else if self.has_changed || subject.stored_pages != stored_before {
@@ -217,7 +217,7 @@ pub(super) fn repeat_truth(page: &mut Page, index: usize) {
     let range = page.of_user(device.bucket, &device.user);
     for recipient in page.recipients[range].iter_mut().filter(|it| it.device.may_be(&device)) {
         recipient.may_show |= recipient.interest == Interest::Ended;
-        recipient.owe();
+        recipient.mark_pending();
     }
 }
 
@@ -226,7 +226,7 @@ fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
     match recipient.interest {
         Interest::Member | Interest::Nearby | Interest::OutdatedReceipt => false,
         Interest::Addressee => subject.is_for_group,
-        Interest::Witness => subject.may_have_ended() && recipient.may_show,
+        Interest::EndOnly => subject.may_have_ended() && recipient.may_show,
         Interest::Ended => true,
         Interest::Receipt(_) => subject.is_partners || !subject.stands(),
     }
@@ -236,7 +236,7 @@ fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
 fn is_lasting(subject: &Subject, recipient: &Recipient) -> bool {
     match recipient.interest {
         Interest::Member | Interest::Addressee | Interest::Nearby => true,
-        Interest::Witness => recipient.may_show,
+        Interest::EndOnly => recipient.may_show,
         Interest::Ended | Interest::OutdatedReceipt => false,
         Interest::Receipt(_) => subject.stands() && !subject.is_partners && recipient.wants() == Some(true),
     }
@@ -247,14 +247,14 @@ fn prune(subject: &Subject, page: &mut Page) {
     if page.recipients.iter().all(is_needed) {
         return;
     }
-    let is_contradicted = |it: &&Recipient| it.open.iter().any(|open| open.relevance == Relevance::Contrary);
+    let is_contradicted = |it: &&Recipient| it.open.iter().any(|open| open.relevance == Relevance::Stale);
     let contradicted: Vec<_> = page.recipients.iter().filter(is_contradicted).map(|it| it.device.bucket).collect();
     page.recipients.retain(|it| is_needed(it) || contradicted.contains(&it.device.bucket));
 }
 
 fn next_event(subject: &Subject, recipient: &Recipient) -> Option<Instant> {
     let is_lasting = is_lasting(subject, recipient);
-    let awaited = recipient.open.iter().filter(|it| it.relevance == Relevance::Contrary || !is_lasting);
+    let awaited = recipient.open.iter().filter(|it| it.relevance == Relevance::Stale || !is_lasting);
     let is_kept = is_lasting || recipient.progress != Progress::Told;
     let deadline = (is_kept && has_deadline(subject, recipient)).then_some(subject.deadline);
     awaited.map(|transaction| transaction.until).chain(recipient.due()).chain(deadline).min()

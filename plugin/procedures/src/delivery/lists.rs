@@ -8,8 +8,8 @@ use mcx_wire::{Extension, Info};
 use super::ledger::Ledger;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, SECOND};
-use crate::records::briefings::{Briefings, Topic};
 use crate::records::device_id::DeviceId;
+use crate::records::device_notifications::{DeviceNotifications, Topic};
 use crate::records::recipient::Recipient;
 use crate::records::subject::Subject;
 use crate::records::{participants, subjects};
@@ -54,18 +54,22 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
     cx.put(key, &(false, hasher.finish()));
     if hasher.finish() != earlier {
         let may_read = cx.site.may_read_lists(alert.id.service, recipients.iter().map(|it| &it.device.user));
-        recipients.iter().zip(may_read).filter(|(_, may)| *may).for_each(|(reader, _)| owe(cx, &alert.id, reader));
+        recipients
+            .iter()
+            .zip(may_read)
+            .filter(|(_, may)| *may)
+            .for_each(|(reader, _)| mark_pending(cx, &alert.id, reader));
     }
 }
 
-fn owe(cx: &Context, id: &SubjectId, Recipient { device, .. }: &Recipient) {
+fn mark_pending(cx: &Context, id: &SubjectId, Recipient { device, .. }: &Recipient) {
     let Some(address) = device.address().filter(|_| !device.is_phone()) else { return };
     let caller = Caller::at(cx, id.service, address, Some(&device.client)).filter(|it| it.user == device.user);
     let profile = caller.and_then(|caller| caller.profile);
     if profile.is_some_and(|profile| cx.site.allows_ad_hoc(&profile, AdHocPermission::SeeParticipants)) {
-        let mut briefings = Briefings::load(cx, id.service, &device.user);
+        let mut briefings = DeviceNotifications::load(cx, id.service, &device.user);
         let reader = DeviceId::of(cx, id.service, &device.user, &device.client, address);
-        briefings.of(&reader, Topic::Participants(id.clone())).owe(true);
+        briefings.of(&reader, Topic::Participants(id.clone())).mark_pending(true);
         briefings.save(cx);
     }
 }

@@ -31,8 +31,8 @@ use mcx_wire::Service;
 use crate::event::change::Change;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
-use crate::records::briefings::Briefings;
 use crate::records::criteria::Criterion;
+use crate::records::device_notifications::DeviceNotifications;
 use crate::records::recipient::RESPONSE;
 use crate::records::subject::Subject;
 use crate::records::subjects;
@@ -47,7 +47,7 @@ pub(crate) use relocation::note_last_addresses;
 pub(crate) struct Delivery<'a> {
     cx: &'a Context<'a>,
     ledgers: BTreeMap<SubjectId, Ledger>,
-    briefings: BTreeMap<(Service, Uri), Briefings>,
+    briefings: BTreeMap<(Service, Uri), DeviceNotifications>,
     /// Of the latest transaction. It starts at random, so that numbers of different events do not meet.
     number: Option<u32>,
     /// Outcomes are being recorded. They overtake no others, so those that the host holds back can stay there.

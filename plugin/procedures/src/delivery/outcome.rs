@@ -59,9 +59,9 @@ impl Delivery<'_> {
                 // The client has registered elsewhere since the sending, so it will not come back for the stored copy.
                 let is_stored = status == 202 && recipient.progress == Progress::AwaitingReturn;
                 if is_stored && has_moved(cx, id.service, recipient) {
-                    recipient.owe();
+                    recipient.mark_pending();
                 }
-                if ending.relevance == Relevance::Contrary {
+                if ending.relevance == Relevance::Stale {
                     repeat_truth(page, index);
                 }
                 first_told = first_told.or(ending.told.map(|stands| (page_number, index, stands)));

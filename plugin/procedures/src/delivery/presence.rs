@@ -42,10 +42,10 @@ impl Delivery<'_> {
         for subject in subjects::standing_for(cx, service, group).into_iter().filter(is_news) {
             let ledger = self.open(subject);
             ledger.renew_deadline(cx);
-            for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Witness) {
+            for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::EndOnly) {
                 recipient.interest = Interest::Addressee;
                 if recipient.progress != Progress::Told {
-                    recipient.owe();
+                    recipient.mark_pending();
                 }
             }
         }
@@ -68,7 +68,7 @@ impl Delivery<'_> {
         for id in missed {
             for recipient in self.ledger(&id).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
                 if recipient.lags() && (recipient.progress != Progress::AwaitingReturn || is_back(recipient)) {
-                    recipient.owe();
+                    recipient.mark_pending();
                 }
             }
         }
@@ -170,7 +170,7 @@ fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], retu
         let is_new = recipient.interest != interest;
         recipient.interest = interest.clone();
         if is_new || returning.is_some_and(|returning| device.is(returning)) {
-            recipient.owe();
+            recipient.mark_pending();
         }
     }
 }

@@ -27,13 +27,13 @@ impl Delivery<'_> {
             ledger.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && it.device.client == to.client)
         {
             earlier.interest = Interest::OutdatedReceipt;
-            earlier.note_truth(receipt.stands());
-            earlier.owe();
+            earlier.note_state(receipt.stands());
+            earlier.mark_pending();
         }
         for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
             let recipient = ledger.place(cx, &device, true);
             recipient.interest = Interest::Receipt(receipt.clone().into());
-            recipient.owe();
+            recipient.mark_pending();
         }
     }
 
@@ -65,7 +65,7 @@ impl Delivery<'_> {
                 let may_be_meant = !receipt.names_group && (!stands || owed.target == *user);
                 if receipt.alert == Some(stands) && (owed == id || (is_theirs && may_be_meant)) {
                     recipient.interest = Interest::OutdatedReceipt;
-                    recipient.owe();
+                    recipient.mark_pending();
                 }
             }
         }
@@ -114,10 +114,9 @@ impl Delivery<'_> {
 
 /// A cancellation's receipt is about to go, so a notification must stand by to follow a start that arrives late.
 fn hand_over_the_end(recipients: &mut [Recipient]) {
-    let is_contradicted =
-        |it: &Recipient| it.open.iter().any(|open| open.stands && open.relevance == Relevance::Contrary);
+    let is_contradicted = |it: &Recipient| it.open.iter().any(|open| open.stands && open.relevance == Relevance::Stale);
     if recipients.iter().any(|it| it.is_for_receipt() && it.wants() == Some(false) && is_contradicted(it)) {
-        for witness in recipients.iter_mut().filter(|it| it.interest == Interest::Witness && !it.may_show) {
+        for witness in recipients.iter_mut().filter(|it| it.interest == Interest::EndOnly && !it.may_show) {
             (witness.interest, witness.progress) = (Interest::Ended, Progress::Told);
         }
     }

@@ -109,7 +109,7 @@ fn add_copies(page: &mut Page, index: usize, devices: Vec<Device>) {
         let has_one = |it: &Recipient| it.interest == model.interest && it.device.route == device.route;
         if !page.recipients[range].iter().any(has_one) {
             let mut copy = Recipient::new(device, model.interest.clone());
-            copy.owe();
+            copy.mark_pending();
             page.push(copy);
         }
     }

@@ -194,8 +194,8 @@ fn settle(
         let is_new = !recipient.is_in_audience();
         recipient.interest = interest;
         if is_new || returning.is_some_and(|returning| device.is(returning)) {
-            recipient.note_truth(true);
-            recipient.owe();
+            recipient.note_state(true);
+            recipient.mark_pending();
         }
         turnover.joined.extend((is_new && is_ad_hoc).then(|| client_of(&device)));
     }

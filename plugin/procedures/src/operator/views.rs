@@ -69,7 +69,7 @@ pub(crate) fn recipients(cx: &Context, id: &AlertId) -> Vec<operator::Recipient>
     let Some(alert) = id.and_then(|id| subjects::ours(cx, &id)) else { return Vec::new() };
     let pages = (0..alert.pages).flat_map(|number| Page::load(cx, &alert.id, number).recipients);
     let is_listed =
-        |it: &Recipient| it.is_in_audience() || (it.interest == Interest::Witness && it.progress == Progress::Told);
+        |it: &Recipient| it.is_in_audience() || (it.interest == Interest::EndOnly && it.progress == Progress::Told);
     let mut views: Vec<_> = pages.filter(is_listed).map(|it| recipient(&it)).collect();
     views.sort_by_cached_key(|view| (view.user.clone(), view.address.clone(), view.waiting.is_none()));
     views.dedup_by(|later, first| (&later.user, &later.address) == (&first.user, &first.address));
@@ -83,8 +83,8 @@ fn recipient(Recipient { device, progress, attempts, .. }: &Recipient) -> operat
         (Progress::Queued(_), _) => Some("in the LMR queue".into()),
         (Progress::AwaitingReturn, _) => Some("stored by the network (202)".into()),
         (_, None) => Some("no binding".into()),
-        (Progress::Owed { failure: Some(NO_KEY), .. }, _) => Some("no key".into()),
-        (Progress::Owed { failure: Some(status), .. }, _) if *status != 408 => Some(format!("failed with {status}")),
+        (Progress::Pending { failure: Some(NO_KEY), .. }, _) => Some("no key".into()),
+        (Progress::Pending { failure: Some(status), .. }, _) if *status != 408 => Some(format!("failed with {status}")),
         _ => Some("no answer".into()),
     };
     let address = route.map(|route| match route {

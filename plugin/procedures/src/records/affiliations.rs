@@ -145,7 +145,7 @@ impl Affiliations {
         self.clients
             .retain(|client| !client.is_idle() || client.entity_tag.is_some() || client.alias_entity_tag.is_some());
         if std::mem::take(&mut self.has_moved) || self.clients.len() < count {
-            roster::void_audiences(cx, self.service, &self.user);
+            roster::invalidate_audiences(cx, self.service, &self.user);
         }
         if self.clients.is_empty() {
             cx.delete(&key(self.service, &self.user));

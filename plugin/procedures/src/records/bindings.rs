@@ -159,7 +159,7 @@ pub(crate) fn update(
         .chain(bindings.iter().flat_map(Binding::identities))
         .filter_map(|identity| cx.site.static_user(identity));
     for user in displaced.chain([user.clone()]) {
-        roster::void_audiences(cx, service, &user);
+        roster::invalidate_audiences(cx, service, &user);
     }
     bindings.drain(..bindings.len().saturating_sub(MAX_CLIENTS));
     for identity in bindings.iter().flat_map(Binding::identities) {

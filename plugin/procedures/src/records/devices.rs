@@ -47,11 +47,11 @@ pub(crate) struct Device {
     pub(crate) reach: Reach,
     /// A cache of its key, for this event. Only its binding stores one.
     #[serde(skip)]
-    pub(crate) key: OnceCell<Keying>,
+    pub(crate) key: OnceCell<KeyState>,
 }
 
 #[derive(Clone, PartialEq)]
-pub(crate) enum Keying {
+pub(crate) enum KeyState {
     None,
     Held(Rc<Key>),
     /// See [`bindings::has_lost_key`].
@@ -84,27 +84,27 @@ impl Device {
 
     /// The key that it has now.
     pub(crate) fn key(&self, cx: &Context, service: Service) -> Option<&Rc<Key>> {
-        if let Keying::Held(key) = self.keying(cx, service) { Some(key) } else { None }
+        if let KeyState::Held(key) = self.key_state(cx, service) { Some(key) } else { None }
     }
 
     pub(crate) fn has_lost_key(&self, cx: &Context, service: Service) -> bool {
-        *self.keying(cx, service) == Keying::Lost
+        *self.key_state(cx, service) == KeyState::Lost
     }
 
-    fn keying(&self, cx: &Context, service: Service) -> &Keying {
-        self.key.get_or_init(|| self.keying_among(cx, service, &bindings::of(cx, service, &self.user)))
+    fn key_state(&self, cx: &Context, service: Service) -> &KeyState {
+        self.key.get_or_init(|| self.key_state_among(cx, service, &bindings::of(cx, service, &self.user)))
     }
 
-    fn keying_among(&self, cx: &Context, service: Service, all: &[Binding]) -> Keying {
+    fn key_state_among(&self, cx: &Context, service: Service, all: &[Binding]) -> KeyState {
         if let Some(key) = bindings::key_among(all, &self.client, self.address()) {
-            return Keying::Held(key);
+            return KeyState::Held(key);
         }
         match self.address().filter(|address| !all.iter().any(|binding| binding.covers(address))) {
-            Some(address) if bindings::has_lost_key(cx, service, &self.user, address) => Keying::Lost,
+            Some(address) if bindings::has_lost_key(cx, service, &self.user, address) => KeyState::Lost,
             Some(address) => {
-                parting_keys::of(cx, service, &self.user, &self.client, address).map_or(Keying::None, Keying::Held)
+                parting_keys::of(cx, service, &self.user, &self.client, address).map_or(KeyState::None, KeyState::Held)
             }
-            None => Keying::None,
+            None => KeyState::None,
         }
     }
 
@@ -261,7 +261,7 @@ impl<'a> Directory<'a> {
             Device { bucket: bucket(&user), user, client: client.to_owned(), route, reach, key: OnceCell::new() };
         // A stored recipient keeps its last address, and its key then depends on that.
         if device.route.is_some() {
-            device.key.get_or_init(|| device.keying_among(self.cx, self.service, &self.authorised));
+            device.key.get_or_init(|| device.key_state_among(self.cx, self.service, &self.authorised));
         }
         device
     }

@@ -40,7 +40,7 @@ pub(crate) struct Page {
 
 /// The records that point at pages: whom a return should find there, and what is in the LMR queue for them.
 #[derive(Default)]
-pub(crate) struct Pointers {
+pub(crate) struct Indexes {
     lagging: BTreeSet<Uri>,
     /// With what each entry says of the subject, unless it is a receipt.
     queued: BTreeMap<u64, Option<bool>>,
@@ -140,7 +140,7 @@ impl Page {
     }
 }
 
-impl Pointers {
+impl Indexes {
     pub(crate) fn add(&mut self, page: &Page) {
         for recipient in &page.recipients {
             if let Progress::Queued(id) = recipient.progress {

@@ -7,9 +7,9 @@ use mcx_wire::location::{Position, Triggers};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::{self, MAX_CLIENTS};
-use super::copies::{Recent, RequestId};
 use super::device_id::DeviceId;
-use super::devices::{Device, Directory, Keying, bucket_of_text};
+use super::devices::{Device, Directory, KeyState, bucket_of_text};
+use super::retransmissions::{Recent, RequestId};
 use super::users;
 use crate::event::{Context, Instant, SECOND};
 use crate::stored::decode;
@@ -45,7 +45,7 @@ pub(crate) struct Positions<'a> {
 
 /// An entry of the index by place. It has the routes to the device, so that an alert need look nothing up.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Sighting {
+pub(crate) struct PlaceEntry {
     position: Position,
     pub(crate) time: Instant,
     /// When `devices` was worked out. A later reload may have changed the routes.
@@ -172,28 +172,28 @@ impl<'a> Positions<'a> {
             let unbound = ends.iter().filter(|(identity, _)| is_there(identity)).map(|(_, end)| *end).max();
             let is_configured = || cx.site.static_bindings(self.user).iter().any(|it| is_there(&it.identity));
             let expires = unbound.filter(|_| !is_configured()).unwrap_or(Instant::MAX).min(expiry(cx, fix.time));
-            let sighting = Sighting { position: fix.position, time: fix.time, written: cx.now, has_keys, devices };
-            cx.put_until(&self.place_key(fix), &sighting, Some(expires));
+            let entry = PlaceEntry { position: fix.position, time: fix.time, written: cx.now, has_keys, devices };
+            cx.put_until(&self.place_key(fix), &entry, Some(expires));
         }
     }
 }
 
 /// An entry of the index by place, of which only the position has been read.
-pub(crate) struct Glimpse {
+pub(crate) struct UnreadPlaceEntry {
     pub(crate) bucket: u16,
     key: String,
     bytes: Vec<u8>,
 }
 
-impl Glimpse {
-    pub(crate) fn read(&self, cx: &Context) -> Option<Sighting> {
-        let sighting = decode::<Sighting>(cx.host, &self.key, &self.bytes)?;
-        if !sighting.has_keys {
-            for device in &sighting.devices {
-                device.key.get_or_init(|| Keying::None);
+impl UnreadPlaceEntry {
+    pub(crate) fn read(&self, cx: &Context) -> Option<PlaceEntry> {
+        let entry = decode::<PlaceEntry>(cx.host, &self.key, &self.bytes)?;
+        if !entry.has_keys {
+            for device in &entry.devices {
+                device.key.get_or_init(|| KeyState::None);
             }
         }
-        Some(sighting).filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty())
+        Some(entry).filter(|it| expiry(cx, it.time) > cx.now && !it.devices.is_empty())
     }
 }
 
@@ -203,14 +203,14 @@ pub(crate) fn within(
     service: Service,
     bounds: Bounds,
     is_wanted: impl Fn(Position) -> bool,
-) -> Vec<Glimpse> {
+) -> Vec<UnreadPlaceEntry> {
     let mut found = Vec::new();
     for cell in Cell::covering(bounds, (0..=Cell::FINEST).rev(), MOST_SCANS) {
         for (key, bytes) in cx.host.scan(&format!("{PLACE_KIND} {service} {cell}")) {
-            // A sighting begins with its position.
+            // An entry begins with its position.
             let is_in = decode(cx.host, &key, &bytes).is_some_and(|it| bounds.contains(it) && is_wanted(it));
             if is_in && let Some(user) = key.split(' ').nth(3) {
-                found.push(Glimpse { bucket: bucket_of_text(user), key, bytes });
+                found.push(UnreadPlaceEntry { bucket: bucket_of_text(user), key, bytes });
             }
         }
     }

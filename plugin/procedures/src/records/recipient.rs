@@ -42,7 +42,7 @@ pub(crate) enum Interest {
     /// The subject, which was addressed to its user.
     Addressee,
     /// Either. It raised the subject or has left the group, and is told only of the end.
-    Witness,
+    EndOnly,
     /// Nothing: the subject has ended, or the device has stopped matching it.
     Ended,
     /// This receipt for its request. The device has a second recipient for the subject itself.
@@ -58,7 +58,7 @@ pub(crate) enum Progress {
     /// Nothing is to be sent.
     Idle,
     /// To be sent, or sent again, at `due`. `failure` is the latest status that was not a 2xx.
-    Owed {
+    Pending {
         due: Instant,
         failure: Option<u16>,
     },
@@ -93,7 +93,7 @@ pub(crate) enum Relevance {
     /// It agrees with the current state, but there has been news since.
     Earlier,
     /// It says the opposite of the current state, and may overtake what we send now. When it ends, the state is sent again.
-    Contrary,
+    Stale,
 }
 
 /// What the outcome of a transaction comes to.
@@ -116,7 +116,7 @@ impl Recipient {
             Interest::Member | Interest::Addressee | Interest::Nearby => Some(true),
             Interest::Ended => Some(false),
             Interest::Receipt(receipt) => Some(receipt.stands()),
-            Interest::Witness | Interest::OutdatedReceipt => None,
+            Interest::EndOnly | Interest::OutdatedReceipt => None,
         }
     }
 
@@ -135,7 +135,7 @@ impl Recipient {
 
     /// When a MESSAGE is to go.
     pub(crate) fn due(&self) -> Option<Instant> {
-        if let Progress::Owed { due, .. } | Progress::InCall { due } = self.progress { Some(due) } else { None }
+        if let Progress::Pending { due, .. } | Progress::InCall { due } = self.progress { Some(due) } else { None }
     }
 
     pub(crate) fn is_due(&self, now: Instant) -> bool {
@@ -145,7 +145,7 @@ impl Recipient {
     /// Whether the device's return should find it. Most are answered at once, and never need that.
     pub(crate) fn lags(&self) -> bool {
         match self.progress {
-            Progress::Owed { failure, .. } => {
+            Progress::Pending { failure, .. } => {
                 failure.is_some() || self.attempts > 1 || self.device.reach != Reach::Bound
             }
             Progress::AwaitingReturn => true,
@@ -154,8 +154,9 @@ impl Recipient {
     }
 
     /// What it wants must go out afresh.
-    pub(crate) fn owe(&mut self) {
-        self.progress = if self.wants().is_some() { Progress::Owed { due: 0, failure: None } } else { Progress::Idle };
+    pub(crate) fn mark_pending(&mut self) {
+        self.progress =
+            if self.wants().is_some() { Progress::Pending { due: 0, failure: None } } else { Progress::Idle };
         self.attempts = 0;
         for transaction in self.open.iter_mut().filter(|it| it.relevance == Relevance::Current) {
             transaction.relevance = Relevance::Earlier;
@@ -164,18 +165,18 @@ impl Recipient {
 
     /// It is no longer in the audience. Operators still see that it was told.
     pub(crate) fn leave(&mut self) {
-        self.interest = Interest::Witness;
+        self.interest = Interest::EndOnly;
         if self.progress != Progress::Told {
-            self.owe();
+            self.mark_pending();
         }
     }
 
     /// The subject's state, for this device, is now `stands`.
-    pub(crate) fn note_truth(&mut self, stands: bool) {
+    pub(crate) fn note_state(&mut self, stands: bool) {
         for transaction in &mut self.open {
             if transaction.stands != stands {
-                transaction.relevance = Relevance::Contrary;
-            } else if transaction.relevance == Relevance::Contrary {
+                transaction.relevance = Relevance::Stale;
+            } else if transaction.relevance == Relevance::Stale {
                 transaction.relevance = Relevance::Earlier;
             }
         }
@@ -188,14 +189,14 @@ impl Recipient {
         }
         let wait = (FIRST_RETRY << self.attempts.min(8)).min(LONGEST_RETRY);
         let wait = if self.attempts == 0 { wait } else { wait - wait * u64::from(jitter) / 1024 };
-        let failure = if let Progress::Owed { failure, .. } = self.progress { failure } else { None };
+        let failure = if let Progress::Pending { failure, .. } = self.progress { failure } else { None };
         self.attempts = self.attempts.saturating_add(1);
-        self.progress = Progress::Owed { due: now + wait, failure };
+        self.progress = Progress::Pending { due: now + wait, failure };
     }
 
     /// Whether the latest attempt was held back for want of a key.
     pub(crate) fn note_lack_of_key(&mut self, lacks: bool) {
-        if let Progress::Owed { failure, .. } = &mut self.progress {
+        if let Progress::Pending { failure, .. } = &mut self.progress {
             *failure = if lacks { Some(NO_KEY) } else { failure.filter(|status| *status != NO_KEY) };
         }
     }
@@ -204,7 +205,7 @@ impl Recipient {
         if self.open.len() >= MAX_OPEN {
             self.merge_open();
         }
-        let relevance = if self.wants() == Some(!stands) { Relevance::Contrary } else { Relevance::Current };
+        let relevance = if self.wants() == Some(!stands) { Relevance::Stale } else { Relevance::Current };
         // Most never have a second.
         self.open.reserve_exact(1);
         self.open.push(Transaction { number, stands, relevance, until });
@@ -254,7 +255,7 @@ impl Recipient {
                 }
             }
             _ => {
-                if is_awaited && let Progress::Owed { failure, .. } = &mut self.progress {
+                if is_awaited && let Progress::Pending { failure, .. } = &mut self.progress {
                     *failure = Some(status);
                 }
             }
@@ -294,7 +295,7 @@ impl Recipient {
 
     /// Gives up on outcomes that died with a host. Whether any of them was stale.
     pub(crate) fn expire(&mut self, now: Instant) -> bool {
-        let was_stale = self.open.iter().any(|it| it.until <= now && it.relevance == Relevance::Contrary);
+        let was_stale = self.open.iter().any(|it| it.until <= now && it.relevance == Relevance::Stale);
         self.open.retain(|transaction| transaction.until > now);
         was_stale
     }

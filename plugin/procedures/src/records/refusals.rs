@@ -30,7 +30,7 @@ const MAX_CAUSE_CHARACTERS: usize = 300;
 
 /// How much is known of who sent an alert.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Standing {
+pub(crate) enum SenderKind {
     /// One of our users, a radio of the IWF, or a user for whom their own system speaks.
     User,
     /// The network vouches for the identity, and no user is bound to it.
@@ -39,7 +39,7 @@ pub(crate) enum Standing {
     Unverified,
 }
 
-impl Standing {
+impl SenderKind {
     fn reports_an_hour(self) -> u32 {
         match self {
             Self::User => 2000,
@@ -61,7 +61,7 @@ impl Standing {
 pub(crate) struct Refusal {
     pub(crate) service: Service,
     pub(crate) sender: String,
-    pub(crate) standing: Standing,
+    pub(crate) sender_kind: SenderKind,
     pub(crate) target: Option<String>,
     pub(crate) status: u16,
     pub(crate) cause: String,
@@ -105,7 +105,7 @@ impl Refusal {
         Self {
             service,
             sender: bounded(sender),
-            standing: Standing::User,
+            sender_kind: SenderKind::User,
             target: target.map(|target| bounded(target.as_str())),
             status: answer.status,
             cause: answer.cause().chars().take(MAX_CAUSE_CHARACTERS).collect(),
@@ -125,7 +125,7 @@ impl Refusal {
 
     pub(crate) fn record(mut self, cx: &Context) {
         cx.count(Counter::AlertsRefused, 1);
-        let key = format!("{PREFIX}{} {} {}", self.standing as u8, self.service, self.sender);
+        let key = format!("{PREFIX}{} {} {}", self.sender_kind as u8, self.service, self.sender);
         let earlier = cx.get::<Record>(&key);
         self.count += earlier.as_ref().map_or(0, |earlier| earlier.latest.count);
         let quota = earlier.as_ref().map(|earlier| earlier.quota).unwrap_or_default().at(cx.now);
@@ -145,14 +145,14 @@ impl Refusal {
 
     /// The first refusal beyond the quota leaves one entry that says so.
     fn take_common_quota(&self, cx: &Context) -> bool {
-        let key = format!("refusal-ration {}", self.standing as u8);
-        let limit = self.standing.reports_an_hour();
+        let key = format!("refusal-ration {}", self.sender_kind as u8);
+        let limit = self.sender_kind.reports_an_hour();
         let quota = cx.get::<Quota>(&key).unwrap_or_default().at(cx.now);
         if quota.used <= limit {
             cx.put_until(&key, &quota.and_one(), Some(quota.since + HOUR));
         }
         if quota.used == limit {
-            let kind = self.standing.name();
+            let kind = self.sender_kind.name();
             let cause = format!("more than {limit} alerts of {kind} are refused in an hour; the rest are only counted");
             cx.log(Level::Warning, format_args!("{cause}"));
             audit::record_refusal(cx, cx.now, (self.service, "", &self.sender), cause);
@@ -173,7 +173,7 @@ impl Refusal {
 /// Newest first. Where there are too many, users' are the last to be left out.
 pub(crate) fn latest(cx: &Context, limit: usize) -> Vec<Refusal> {
     let mut all: Vec<_> = cx.scan::<Record>(PREFIX).into_iter().map(|record| record.latest).collect();
-    all.sort_by_key(|refusal| (refusal.standing as u8, u64::MAX - refusal.time));
+    all.sort_by_key(|refusal| (refusal.sender_kind as u8, u64::MAX - refusal.time));
     all.truncate(limit);
     all.sort_by_key(|refusal| u64::MAX - refusal.time);
     all

@@ -70,7 +70,7 @@ pub(crate) fn save(cx: &Context, service: Service, group: &Uri, member: &Member)
     let before = clients(cx, service, group, &member.user);
     let joined = member.clients.iter().filter(|client| !before.contains(client)).cloned().collect();
     cx.changed(Change::Affiliation { service, group: group.clone(), user: member.user.clone(), joined });
-    stamp::void(cx, service, group);
+    stamp::invalidate(cx, service, group);
     if member.clients.is_empty() {
         cx.delete(&key);
         cx.delete(&index);
@@ -81,9 +81,9 @@ pub(crate) fn save(cx: &Context, service: Service, group: &Uri, member: &Member)
 }
 
 /// The routes to a user have changed, so no instance may go on using the cached devices of their groups.
-pub(super) fn void_audiences(cx: &Context, service: Service, user: &Uri) {
+pub(super) fn invalidate_audiences(cx: &Context, service: Service, user: &Uri) {
     cx.changed(Change::Rerouted { service, user: user.clone() });
     for group in groups_of(cx, service, user) {
-        stamp::void(cx, service, &group);
+        stamp::invalidate(cx, service, &group);
     }
 }

@@ -10,6 +10,6 @@ pub(super) fn key(service: Service, group: &Uri) -> String {
     key_of(&["audience", service.as_str(), group.as_str()])
 }
 
-pub(super) fn void(cx: &Context, service: Service, group: &Uri) {
+pub(super) fn invalidate(cx: &Context, service: Service, group: &Uri) {
     cx.delete(&key(service, group));
 }

@@ -150,7 +150,7 @@ impl Subject {
     }
 
     /// An ad hoc alert with more recipients than one event should read. Its audience may be the whole site.
-    pub(crate) fn is_vast(&self) -> bool {
+    pub(crate) fn is_paged(&self) -> bool {
         self.id.is_ad_hoc() && self.pages as usize * page::SIZE > sweep::STEP
     }
 

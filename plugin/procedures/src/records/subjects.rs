@@ -74,11 +74,11 @@ fn scan(cx: &Context, prefix: &str) -> Vec<Subject> {
 }
 
 fn read(cx: &Context, key: &str, bytes: &[u8]) -> Option<Subject> {
-    decode(cx.host, key, bytes).or_else(|| salvage(cx, key))
+    decode(cx.host, key, bytes).or_else(|| rebuild_from_key(cx, key))
 }
 
 /// The key of a damaged subject still says whose it is and whether it stands, so it can be told and cancelled.
-fn salvage(cx: &Context, key: &str) -> Option<Subject> {
+fn rebuild_from_key(cx: &Context, key: &str) -> Option<Subject> {
     let mut words = key.split(' ');
     let stands = words.next()? == STANDING;
     let id = SubjectId::parse(&mut words)?;

@@ -7,7 +7,7 @@ use mcx_contract::units::Position;
 use mcx_wire::location;
 
 use super::criteria::Criteria;
-use super::refusals::{Refusal, Standing};
+use super::refusals::{Refusal, SenderKind};
 use super::subject::Subject;
 use crate::event::Context;
 use crate::event::subject::SubjectId;
@@ -65,12 +65,12 @@ fn position(cx: &Context, id: &SubjectId, location: &Location) -> Option<Positio
 }
 
 pub(crate) fn refusal(refusal: Refusal) -> alerts::Refusal {
-    let Refusal { service, sender, standing, target, status, cause, time, position, count } = refusal;
+    let Refusal { service, sender, sender_kind, target, status, cause, time, position, count } = refusal;
     alerts::Refusal {
         service: service.to_string(),
         user: sender,
-        known: standing == Standing::User,
-        verified: standing != Standing::Unverified,
+        known: sender_kind == SenderKind::User,
+        verified: sender_kind != SenderKind::Unverified,
         target,
         status,
         cause,

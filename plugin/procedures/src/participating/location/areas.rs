@@ -5,14 +5,14 @@ use mcx_wire::Service;
 use mcx_wire::location::Position;
 
 use crate::event::Context;
-use crate::records::briefings::{Briefings, Topic};
 use crate::records::device_id::DeviceId;
+use crate::records::device_notifications::{DeviceNotifications, Topic};
 use crate::records::recipient::Progress;
 
 /// A device is told true at each area that it enters, and false when it has left the last of that topic. A first
 /// position inside counts as an entry.
 pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device: &DeviceId, position: Position) {
-    let mut briefings = Briefings::load(cx, service, user);
+    let mut briefings = DeviceNotifications::load(cx, service, user);
     let earlier = briefings.all.iter().filter(|it| it.topic.is_area() && it.device.is_same(device));
     let were_in: Vec<_> = earlier.clone().flat_map(|it| &it.areas).collect();
     let mut topics: Vec<_> = earlier.map(|it| (it.topic.clone(), Vec::new())).collect();
@@ -38,7 +38,7 @@ pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device:
             briefing.recipient.progress == Progress::AwaitingReturn && !briefing.recipient.has_stored_copy();
         let must_notify = entered.is_some() || has_left || is_missed;
         if must_notify {
-            briefing.owe(!areas.is_empty());
+            briefing.mark_pending(!areas.is_empty());
         }
         has_changed |= must_notify || briefing.areas != areas;
         briefing.areas = areas;

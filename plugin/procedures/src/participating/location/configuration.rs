@@ -8,8 +8,8 @@ use mcx_wire::Service;
 use crate::event::change::Returning;
 use crate::event::{Context, SECOND};
 use crate::records::bindings;
-use crate::records::briefings::{Briefings, Topic};
 use crate::records::device_id::DeviceId;
+use crate::records::device_notifications::{DeviceNotifications, Topic};
 use crate::records::devices::Directory;
 use crate::records::positions::{self, Positions, Reload};
 use crate::records::recipient::Progress;
@@ -27,13 +27,13 @@ pub(crate) fn send(cx: &Context, service: Service, user: &Uri, (client, identity
         return;
     }
     let (mut briefings, device) =
-        (Briefings::load(cx, service, user), DeviceId::of(cx, service, user, client, identity));
+        (DeviceNotifications::load(cx, service, user), DeviceId::of(cx, service, user, client, identity));
     let present = Directory::of(cx, service, user).all();
     briefings.all.retain(|it| it.topic.is_area() || present.iter().any(|device| it.device.covers(device)));
     for earlier in briefings.all.iter_mut().filter(|it| is_new && it.device.is_same(&device)) {
         earlier.areas.clear();
     }
-    briefings.of(&device, Topic::Configuration).owe(true);
+    briefings.of(&device, Topic::Configuration).mark_pending(true);
     cx.note("17.2.2", format_args!("the client is to be sent the location configuration"));
     briefings.save_and_send(cx);
 }
@@ -47,7 +47,8 @@ pub(crate) fn returned(cx: &Context, service: Service, user: &Uri, returning: &R
 
 /// With no device returning, it is for those that have been authorised or configured before.
 fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Option<&Returning>) {
-    let (mut briefings, wanted) = (Briefings::load(cx, service, user), cx.site.tracking().map(|it| it.triggers));
+    let (mut briefings, wanted) =
+        (DeviceNotifications::load(cx, service, user), cx.site.tracking().map(|it| it.triggers));
     let (authorised, mut has_changed) = (bindings::of(cx, service, user), wanted.is_none());
     briefings.all.retain(|it| wanted.is_some() || !it.topic.is_area());
     for device in Directory::of(cx, service, user).all().iter().filter(|it| !it.is_phone()) {
@@ -57,7 +58,7 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
         let configuration = briefings.of(&id, Topic::Configuration);
         let is_underway = configuration.recipient.due().is_some() && configuration.recipient.attempts == 0;
         if configuration.triggers != wanted && (is_asked || configuration.triggers.is_some()) && !is_underway {
-            configuration.owe(true);
+            configuration.mark_pending(true);
             has_changed = true;
         }
         for missed in briefings.all.iter_mut().filter(|it| returning.is_some() && it.device.is_same(&id)) {
@@ -66,7 +67,7 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
             let is_stale = missed.topic.is_area() && is_given_up;
             missed.recipient.note_return(cx.now);
             if missed.recipient.lags() && !is_stale {
-                missed.recipient.owe();
+                missed.recipient.mark_pending();
                 has_changed = true;
             }
         }
@@ -80,7 +81,7 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
 pub(crate) fn forget(cx: &Context, service: Service, user: &Uri, is_meant: impl Fn(&DeviceId) -> bool) {
     if cx.site.tracking().is_some() {
         Positions::load(cx, service, user).forget(cx, &is_meant);
-        let mut briefings = Briefings::load(cx, service, user);
+        let mut briefings = DeviceNotifications::load(cx, service, user);
         briefings.all.retain(|briefing| !is_meant(&briefing.device));
         briefings.save(cx);
     }
@@ -97,7 +98,7 @@ pub(crate) fn review(cx: &Context) {
     }
     if before != after {
         let mut users = BTreeSet::from_iter(bindings::all_users(cx));
-        users.extend(Briefings::all_users(cx));
+        users.extend(DeviceNotifications::all_users(cx));
         users.extend(positions::all_users(cx));
         for (second, some) in (0..).zip(Vec::from_iter(users).chunks(USERS_A_SECOND)) {
             let key = format!("{KIND} {second}");

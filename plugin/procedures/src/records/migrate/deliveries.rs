@@ -13,7 +13,7 @@ use crate::event::Context;
 use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::records::affiliations::Affiliations;
 use crate::records::devices::{Device, Reach, bucket};
-use crate::records::page::{self, Page, Pointers};
+use crate::records::page::{self, Indexes, Page};
 use crate::records::radio_queue::{self, Content, Entry};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance, Transaction};
 use crate::records::subject::{self, Statement, Subject};
@@ -95,7 +95,7 @@ impl Conversion<'_> {
                 recipients.push(self.receipt(old, one, &kind));
                 // The sender of a standing alert shows it.
                 if stands {
-                    recipients.push(Recipient { may_show: true, ..Recipient::new(device(one), Interest::Witness) });
+                    recipients.push(Recipient { may_show: true, ..Recipient::new(device(one), Interest::EndOnly) });
                 }
             } else {
                 recipients.push(self.recipient(one, self.interest(old, one, stands), &kind));
@@ -142,7 +142,7 @@ impl Conversion<'_> {
         };
         // One recipient stood for all the clients at an address.
         if clients.is_empty() || one.progress == format_1::Progress::NotNeeded {
-            Interest::Witness
+            Interest::EndOnly
         } else {
             Interest::Member
         }
@@ -167,10 +167,10 @@ impl Conversion<'_> {
         recipient.progress = match old.progress {
             format_1::Progress::Told => Progress::Told,
             _ if recipient.wants().is_none() => Progress::Idle,
-            format_1::Progress::Due(due) => Progress::Owed { due, failure: old.failure },
+            format_1::Progress::Due(due) => Progress::Pending { due, failure: old.failure },
             format_1::Progress::Queued(id) if self.move_radio_entry(id, kind) => Progress::Queued(id),
             format_1::Progress::Queued(_) | format_1::Progress::Refused => {
-                Progress::Owed { due: 0, failure: old.failure }
+                Progress::Pending { due: 0, failure: old.failure }
             }
             format_1::Progress::NotNeeded => Progress::Idle,
         };
@@ -185,7 +185,7 @@ impl Conversion<'_> {
         }
         if old.contrary > 0 {
             let until = old.contrary_until;
-            recipient.open.push(Transaction { number: 0, stands: !stands, relevance: Relevance::Contrary, until });
+            recipient.open.push(Transaction { number: 0, stands: !stands, relevance: Relevance::Stale, until });
         }
         recipient
     }
@@ -237,7 +237,7 @@ impl Conversion<'_> {
             let mut pending = Vec::new();
             for member in recipients.iter().filter(|it| it.is_waiting() || !it.is_in_audience()) {
                 let mut recipient = Recipient::new(member.device.clone(), Interest::Ended);
-                recipient.owe();
+                recipient.mark_pending();
                 pending.push(recipient);
             }
             self.subjects.entry(Kind::ImminentPeril).or_insert((peril, pending));
@@ -254,7 +254,7 @@ impl Conversion<'_> {
                 subject.finish(cx, start);
                 for recipient in recipients {
                     recipient.interest = Interest::Ended;
-                    recipient.owe();
+                    recipient.mark_pending();
                 }
             }
         }
@@ -277,15 +277,15 @@ fn device(old: &format_1::Recipient) -> Device {
 fn save(cx: &Context, mut subject: Subject, recipients: Vec<Recipient>) {
     subject.pages = recipients.len().div_ceil(page::SIZE).max(1) as u32;
     let mut pages = BTreeMap::<u32, Page>::new();
-    let mut pointers = Pointers::default();
+    let mut indexes = Indexes::default();
     for recipient in recipients {
         pages.entry(page::number_of(recipient.device.bucket, subject.pages)).or_default().push(recipient);
     }
     for (number, page) in &mut pages {
         page.save(cx, &page::key(&subject.id, *number), subject.pages, Some(cx.now));
-        pointers.add(page);
+        indexes.add(page);
     }
-    pointers.save(cx, &subject.id, &Pointers::default());
+    indexes.save(cx, &subject.id, &Indexes::default());
     subject.stored_pages = pages.len() as u32;
     if subject.stands() || !pages.is_empty() {
         subject::save(cx, &subject, None);

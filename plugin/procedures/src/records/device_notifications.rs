@@ -29,7 +29,7 @@ pub(crate) enum Topic {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Briefing {
+pub(crate) struct DeviceNotification {
     pub(crate) topic: Topic,
     pub(crate) device: DeviceId,
     pub(crate) recipient: Recipient,
@@ -40,10 +40,10 @@ pub(crate) struct Briefing {
 }
 
 /// Those of one user's devices.
-pub(crate) struct Briefings {
+pub(crate) struct DeviceNotifications {
     pub(crate) service: Service,
     pub(crate) user: Uri,
-    pub(crate) all: Vec<Briefing>,
+    pub(crate) all: Vec<DeviceNotification>,
     /// As the host has it.
     pub(crate) timer: Option<Instant>,
 }
@@ -54,12 +54,12 @@ impl Topic {
     }
 }
 
-impl Briefing {
+impl DeviceNotification {
     /// For an area, `is_inside` is what it is to be told. The other topics have no opposite.
-    pub(crate) fn owe(&mut self, is_inside: bool) {
+    pub(crate) fn mark_pending(&mut self, is_inside: bool) {
         self.recipient.interest = if is_inside { Interest::Member } else { Interest::Ended };
-        self.recipient.note_truth(is_inside);
-        self.recipient.owe();
+        self.recipient.note_state(is_inside);
+        self.recipient.mark_pending();
     }
 
     /// Only an area's two states can be told from each other, so any other topic waits until its last MESSAGE has ended.
@@ -79,11 +79,11 @@ impl Briefing {
     }
 }
 
-impl Briefings {
+impl DeviceNotifications {
     pub(crate) fn load(cx: &Context, service: Service, user: &Uri) -> Self {
-        let mut briefings = Self { service, user: user.clone(), all: Vec::new(), timer: None };
-        (briefings.timer, briefings.all) = cx.get(&briefings.key()).unwrap_or_default();
-        briefings
+        let mut notifications = Self { service, user: user.clone(), all: Vec::new(), timer: None };
+        (notifications.timer, notifications.all) = cx.get(&notifications.key()).unwrap_or_default();
+        notifications
     }
 
     pub(crate) fn all_users(cx: &Context) -> Vec<(Service, Uri)> {
@@ -95,7 +95,7 @@ impl Briefings {
     }
 
     /// Made if need be. Nothing is pending for a new one.
-    pub(crate) fn of(&mut self, device: &DeviceId, topic: Topic) -> &mut Briefing {
+    pub(crate) fn of(&mut self, device: &DeviceId, topic: Topic) -> &mut DeviceNotification {
         let known = self.all.iter().position(|it| it.topic == topic && it.device.is_same(device));
         let index = known.unwrap_or(self.all.len());
         if known.is_none() {
@@ -107,8 +107,14 @@ impl Briefings {
                 reach: Reach::Unbound,
                 key: Default::default(),
             };
-            let recipient = Recipient::new(unlocated, Interest::Witness);
-            self.all.push(Briefing { topic, device: device.clone(), recipient, areas: Vec::new(), triggers: None });
+            let recipient = Recipient::new(unlocated, Interest::EndOnly);
+            self.all.push(DeviceNotification {
+                topic,
+                device: device.clone(),
+                recipient,
+                areas: Vec::new(),
+                triggers: None,
+            });
         }
         self.all[index].device = device.clone();
         &mut self.all[index]
@@ -116,9 +122,9 @@ impl Briefings {
 
     /// What is due goes by the record's timer.
     pub(crate) fn save(&mut self, cx: &Context) {
-        self.all.retain(Briefing::is_needed);
+        self.all.retain(DeviceNotification::is_needed);
         self.all.drain(..self.all.len().saturating_sub(MOST));
-        let next = |it: &Briefing| it.recipient.open.iter().map(|open| open.until).chain(it.due()).min();
+        let next = |it: &DeviceNotification| it.recipient.open.iter().map(|open| open.until).chain(it.due()).min();
         let timer = self.all.iter().filter_map(next).min().map(|due| due.max(cx.now));
         if std::mem::replace(&mut self.timer, timer) != timer {
             cx.set_timer(&self.key(), timer);

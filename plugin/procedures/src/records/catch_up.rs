@@ -18,7 +18,7 @@ pub(crate) const KIND: &str = "arrears";
 const QUEUES: u16 = 64;
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Arrears {
+pub(crate) struct CatchUpJob {
     /// They stood when the user joined their group, left it or came back.
     pub(crate) standing: BTreeSet<SubjectId>,
     /// The user lagged on these, and has come back.
@@ -35,7 +35,7 @@ fn key(service: Service, user: &Uri) -> String {
     format!("{} {service} {user}", queue(user))
 }
 
-impl Arrears {
+impl CatchUpJob {
     pub(crate) fn find(cx: &Context, service: Service, user: &Uri) -> Option<Self> {
         cx.get(&key(service, user))
     }
