@@ -70,7 +70,7 @@ fn map(site: &Site, devices: &[Device]) -> Native {
         "mcptt",
         &[("participating", "sip:mcptt-pf@mc.example"), ("controlling", "sip:mcptt-cf@mc.example")],
     ));
-    native.define(read_settings(&tables));
+    native.define(read_settings(&tables.concat()));
     for file in site.path("documents").read_dir().unwrap().flatten() {
         native.define(read_document("", &std::fs::read(file.path()).unwrap()));
     }

@@ -34,6 +34,7 @@ mod receipts;
 mod reference;
 mod removal;
 mod retransmission;
+mod settings;
 mod simulation;
 mod subscriptions;
 mod terminating;

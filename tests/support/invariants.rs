@@ -92,7 +92,7 @@ fn site() -> Native {
     site.define(read_document("fire", group_xml(&id("fire"), &[id("alice"), id("bob")]).as_bytes()));
     site.define(read_document("areas", AREAS.as_bytes()));
     tables.push(table("location", &[]));
-    site.define(read_settings(&tables));
+    site.define(read_settings(&tables.concat()));
     site.now.set(1_800_000_000_000);
     site
 }

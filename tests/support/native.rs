@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Included, Unbounded};
 use std::rc::Rc;
 
-use mcx_contract::site::{Reading, Setting, Table, Value};
+use mcx_contract::site::Reading;
 use mcx_contract::system::Level;
 use mcx_contract::{outcomes, state, tokens};
 
@@ -18,11 +18,10 @@ pub struct Native {
     throws: Rc<Cell<u64>>,
 }
 
-/// A table whose values are all text.
-pub fn table(name: &str, settings: &[(&str, &str)]) -> Table {
-    let setting =
-        |(key, text): &(&str, &str)| Setting { key: key.to_string(), line: 0, value: Value::Text(text.to_string()) };
-    Table { name: name.into(), line: 0, settings: settings.iter().map(setting).collect() }
+/// The TOML of a table whose values are all text.
+pub fn table(name: &str, settings: &[(&str, &str)]) -> String {
+    let keys: String = settings.iter().map(|(key, text)| format!("{key} = {text:?}\n")).collect();
+    format!("[[{name}]]\n{keys}")
 }
 
 impl Native {

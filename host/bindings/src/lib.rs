@@ -18,7 +18,7 @@ pub mod wit {
     pub use crate::bindings::exports::mcx::plugin::operator::{
         Affiliation, Area, AreaOrder, AuditEntry, Binding, GroupState, Objection, Order, Recipient, Step, User, Verb,
     };
-    pub use crate::bindings::exports::mcx::plugin::site::{Description, Setting, Table, Value};
+    pub use crate::bindings::exports::mcx::plugin::site::Description;
     pub use crate::bindings::mcx::plugin::alerts::{
         Acknowledgement, AdHoc, Alert, AlertId, Cancellation, Notice, Refusal,
     };

@@ -105,7 +105,7 @@ pub(crate) fn run(config: &Path, command: Command) -> Result<()> {
         eprintln!("note: no node is running, so nothing goes out over SIP until one starts");
     }
     let config = host.config();
-    let radio_domain = mcx_site::tables(config, "iwf").find_map(|table| mcx_site::text(table, "domain"));
+    let radio_domain = mcx_site::tables(config, "iwf").find_map(|table| table.text("domain"));
     let request = RadioRequest {
         service: radio.service.unwrap_or(mcx_site::default_service(config, Service::Mcdata)).to_string(),
         user: mcx_syntax::Uri::named(&radio.user, radio_domain)?.to_string(),

@@ -49,8 +49,8 @@ pub(crate) struct Module {
     /// Like the next, it lacks the bindings, or every process would hold them for its life.
     as_read: Arc<Config>,
     with_contact: OnceLock<Arc<Config>>,
-    /// All of [`Config::tables`], packed.
-    tables: Vec<u8>,
+    /// [`Config::settings`], with the bindings.
+    settings: Arc<str>,
     /// The site was loaded into the store before the fork.
     pub(crate) is_installed: AtomicBool,
     /// The script may let subscribers reach `mcx_handle()`.
@@ -73,8 +73,6 @@ impl Module {
         let whole = Config::load(file.as_ref())?;
         let runtime = Runtime::new(mcx_builtin::COMPONENT)?;
         let as_read = whole.without_bindings();
-        let tables = postcard::to_allocvec(&whole.tables)?;
-        drop(whole);
         let mut counters = BTreeMap::new();
         let own =
             Host::COUNTERS.iter().chain(engine::COUNTERS).chain(&["send_failures"]).map(|name| (*name).to_owned());
@@ -100,7 +98,7 @@ impl Module {
             scripts_hop: OnceLock::new(),
             as_read: as_read.into(),
             with_contact: OnceLock::new(),
-            tables,
+            settings: whole.settings,
             is_installed: false.into(),
             trusts_subscribers: false.into(),
             is_sip_worker: false.into(),
@@ -125,7 +123,7 @@ impl Module {
         let _ = self.scripts_hop.set(scripts_hop);
         self.with_contact.get_or_init(|| config.into());
         let install = |options| {
-            let mut host = Host::open(&self.runtime, self.whole_config()?, options)?;
+            let mut host = Host::open(&self.runtime, self.whole_config(), options)?;
             let warnings = host.install()?;
             host.forget_bindings();
             Ok((warnings, host.snapshot(None)))
@@ -170,10 +168,10 @@ impl Module {
     }
 
     /// With the bindings.
-    pub(crate) fn whole_config(&self) -> Result<Config> {
+    pub(crate) fn whole_config(&self) -> Config {
         let mut config = Config::clone(self.config());
-        config.tables = postcard::from_bytes(&self.tables)?;
-        Ok(config)
+        config.settings = self.settings.clone();
+        config
     }
 
     pub(crate) fn has_fixed_contact(&self) -> bool {

@@ -68,7 +68,7 @@ impl OwnProcess {
                 let _ = reloaded.send(sip);
             }))
         }));
-        let config = if setup.is_installed { Config::clone(module.config()) } else { module.whole_config()? };
+        let config = if setup.is_installed { Config::clone(module.config()) } else { module.whole_config() };
         let engine = Engine::start(&module.runtime, config, setup, move |output| {
             let _ = outbox.send(output);
             module.wake();

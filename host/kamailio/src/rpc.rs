@@ -23,7 +23,7 @@ impl Command {
         let run = |module: &Module| {
             // A component on trial must accept the bindings too.
             let tries_component = ["swap", "rollback"].contains(&self.name.as_str());
-            let config = if tries_component { module.whole_config()? } else { Config::clone(module.config()) };
+            let config = if tries_component { module.whole_config() } else { Config::clone(module.config()) };
             records(&mut Host::open(&module.runtime, config, Options::command())?, &self.name, &self.arguments)
         };
         guarded(|| Ok(Module::get().and_then(run))).unwrap_or(Err(anyhow!("the module failed")))

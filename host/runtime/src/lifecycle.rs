@@ -124,7 +124,7 @@ fn try_out(transaction: &mut Transaction, candidate: &mut Candidate, config: &Co
     let (settings, _) = candidate.instance.call(transaction, Allowance::Survey, |plugin, store| {
         plugin.mcx_plugin_operator().call_standing(&mut *store)?;
         plugin.mcx_plugin_events().call_on_request(&mut *store, &request, &arrival)?;
-        plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
+        plugin.mcx_plugin_site().call_read_settings(store, &config.settings)
     })?;
     let faults = settings.findings.into_iter().filter(|finding| finding.fault);
     Faults::unless_none(faults.map(|finding| Finding::fault(&config.file, finding.line, finding.cause)).collect())?;

@@ -3,7 +3,7 @@ use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::operator::{
     Affiliation, Area, AreaOrder, AuditEntry, GroupState, Objection, Order, Recipient, Step, User,
 };
-use mcx_contract::site::{Description, Finding, Reading, Table};
+use mcx_contract::site::{Description, Finding, Reading};
 use mcx_contract::system::Level;
 use mcx_contract::types::{AffiliationChange, Arrival, Effect, Origin, Outcome, Request, Sieve, Urgency, Verdict};
 use mcx_contract::{definitions, events, lmr, operator, outcomes, site, state, system, tokens};
@@ -96,8 +96,8 @@ impl site::Guest for Component {
         mcx_procedures::describe()
     }
 
-    fn read_settings(tables: Vec<Table>) -> Reading {
-        mcx_procedures::read_settings(&tables)
+    fn read_settings(text: String) -> Reading {
+        mcx_procedures::read_settings(&text)
     }
 
     fn read_document(name: String, content: Vec<u8>) -> Reading {

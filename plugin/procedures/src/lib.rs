@@ -28,7 +28,7 @@ mod trust;
 
 use mcx_contract::lmr::{RadioEvent, RadioRefusal, RadioRequest};
 use mcx_contract::operator::Step;
-use mcx_contract::site::{Description, Finding, Reading, Table};
+use mcx_contract::site::{Description, Finding, Reading};
 use mcx_contract::types::{AffiliationChange, Arrival, Effect, Origin, Outcome, Request, Sieve, Urgency, Verdict};
 use mcx_wire::charging::Charging;
 
@@ -65,8 +65,8 @@ pub fn describe() -> Description {
 }
 
 /// `site.read-settings`.
-pub fn read_settings(tables: &[Table]) -> Reading {
-    site::tables::read(tables)
+pub fn read_settings(text: &str) -> Reading {
+    site::tables::read(text)
 }
 
 /// `site.read-document`.

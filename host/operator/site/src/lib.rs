@@ -5,21 +5,15 @@
 use std::path::PathBuf;
 
 use mcx_host::Config;
-use mcx_host::wit::{Table, Value};
+use mcx_host::config::Table;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 use mcx_wire::xml::Element;
 use sha2::{Digest, Sha256};
 
-/// The tables of this name.
+/// The tables of this name. For `[[binding]]`, see [`Config::bindings`].
 pub fn tables<'a>(config: &'a Config, name: &'a str) -> impl Iterator<Item = &'a Table> {
     config.tables.iter().filter(move |table| table.name == name)
-}
-
-/// The value of a key, if it is a string.
-pub fn text<'a>(table: &'a Table, key: &str) -> Option<&'a str> {
-    let setting = table.settings.iter().find(|setting| setting.key == key)?;
-    if let Value::Text(text) = &setting.value { Some(text) } else { None }
 }
 
 /// The root of each document that can be read.
@@ -42,7 +36,7 @@ pub fn default_service(config: &Config, preferred: Service) -> Service {
 /// The domain of our own identities, to which short names belong.
 pub fn domain(config: &Config) -> Option<String> {
     let own = services(config).into_iter().flat_map(|service| tables(config, service.names().name));
-    let mut identities = own.flat_map(|table| [text(table, "participating"), text(table, "controlling")]).flatten();
+    let mut identities = own.flat_map(|table| [table.text("participating"), table.text("controlling")]).flatten();
     identities.find_map(|identity| Some(Uri::parse(identity).ok()?.host()?.to_owned()))
 }
 

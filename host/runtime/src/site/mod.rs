@@ -34,7 +34,7 @@ impl Site {
     pub(crate) fn read(instance: &mut Instance, config: &Config) -> Result<Self> {
         let (mut site, mut nothing) = (Self::default(), Transaction::default());
         let (settings, _) = instance.call(&mut nothing, Allowance::Survey, |plugin, store| {
-            plugin.mcx_plugin_site().call_read_settings(store, &config.tables)
+            plugin.mcx_plugin_site().call_read_settings(store, &config.settings)
         })?;
         // Its memory has grown to hold every binding, and never shrinks.
         *instance = instance.fresh();
@@ -109,7 +109,7 @@ fn documents(config: &Config) -> impl Iterator<Item = walkdir::Result<DirEntry>>
 /// Differs whenever [`Site::read`] might, and reads no file. A file's change time, unlike its other time, cannot be set.
 pub(crate) fn fingerprint(component: &str, config: &Config) -> String {
     let mut digest = Sha256::new_with_prefix(format!("{component} {:?}", config.cautions()));
-    config.tables.iter().for_each(|table| digest.update(format!("{table:?}")));
+    digest.update(&*config.settings);
     let now = System.now();
     for entry in documents(config) {
         let stamp = |entry: DirEntry| {

@@ -60,7 +60,7 @@ impl<'a> Kms<'a> {
     /// Makes a random SPK for the `[[partner]]` of this domain. It needs no KMS.
     pub fn make_spk(&self, partner: &str) -> Result<PathBuf> {
         let partner = partner.to_ascii_lowercase();
-        let mut domains = mcx_site::tables(self.config, "partner").filter_map(|table| mcx_site::text(table, "domain"));
+        let mut domains = mcx_site::tables(self.config, "partner").filter_map(|table| table.text("domain"));
         ensure!(
             domains.any(|domain| domain.trim().eq_ignore_ascii_case(&partner)),
             "no [[partner]] has the domain {partner:?}"
@@ -118,8 +118,7 @@ fn key_sets(issuer: &Issuer, users: impl IntoIterator<Item = Uri>, periods: u64)
 fn participating(config: &Config) -> Result<BTreeSet<Uri>> {
     let tables =
         mcx_site::services(config).into_iter().flat_map(|service| mcx_site::tables(config, service.names().name));
-    let identities =
-        tables.filter_map(|table| mcx_site::text(table, "participating")).map(|text| Uri::parse(text.trim()));
+    let identities = tables.filter_map(|table| table.text("participating")).map(|text| Uri::parse(text.trim()));
     let identities = identities.collect::<Result<BTreeSet<_>>>()?;
     ensure!(!identities.is_empty(), "the configuration has no participating function for clients to upload keys to");
     Ok(identities)

@@ -18,13 +18,16 @@ fn list_reader_key(service: Service, user: &str) -> String {
 }
 
 pub(super) fn define_permissions(profile: &Profile, root: &Element) -> Result<Vec<Definition>, Fault> {
-    let (granted, mut definitions) = (AdHocPermission::read_all(root, profile.service)?, Vec::new());
+    let granted = AdHocPermission::read_all(root, profile.service)?;
+    let mut definitions = Vec::new();
     let subject = || format!("what {} profile {} of {} allows", profile.service, profile.index, profile.user);
     if granted.contains(&AdHocPermission::SeeParticipants) {
         let keys = ["", profile.user.as_str()].map(|user| list_reader_key(profile.service, user));
         definitions.extend(keys.map(|key| define(key, &(), subject(), root.line)));
     }
-    definitions.extend((!granted.is_empty()).then(|| define(key(profile), &granted, subject(), root.line)));
+    if !granted.is_empty() {
+        definitions.push(define(key(profile), &granted, subject(), root.line));
+    }
     Ok(definitions)
 }
 

@@ -9,9 +9,7 @@ use mcx_wire::Service;
 use mcx_wire::xml::Fault;
 use serde::{Deserialize, Serialize};
 
-use super::scan;
-use super::{Remark, warning};
-use super::{Site, define};
+use super::{Remark, Site, define, scan, warning};
 use crate::stored::decode;
 
 const AREA_PREFIX: &str = "area ";

@@ -9,8 +9,10 @@ use mcx_wire::xml::{Element, Fault};
 
 use super::protection::{define_response, define_spk, define_switches, define_user};
 use super::settings::Home;
-use super::{Remark, warning};
-use super::{Site, Sourced, ad_hoc, areas, define, group_key, key_review, profiles_prefix, service_config_prefix};
+use super::{
+    Remark, Site, Sourced, ad_hoc, areas, define, group_key, key_review, profiles_prefix, service_config_prefix,
+    warning,
+};
 use crate::stored::decode;
 
 /// What editors, `patch`, package managers and downloads add to the name of a copy.
@@ -91,7 +93,8 @@ fn define_document(name: &str, root: &Element, warnings: &mut Vec<Fault>) -> Res
         }
         Document::ServiceConfig(config) => {
             let define = |service: &Service| {
-                let (key, subject) = (service_config_prefix(*service), format!("the {service} service configuration"));
+                let key = service_config_prefix(*service);
+                let subject = format!("the {service} service configuration");
                 let switches = Protection::read(root, *service, warnings);
                 [
                     define(key + &config.domain, &Sourced::new(name, &config), subject, line),

@@ -67,11 +67,12 @@ pub(crate) fn endings(site: Site, now: u64) -> Vec<Remark> {
 }
 
 fn gaps(site: Site) -> Vec<String> {
-    let (protection, partners) = (site.protection(), &site.settings.partners);
+    let protection = site.protection();
+    let partners = &site.settings.partners;
     let mut warnings = Vec::new();
-    if protection.is_set_up() && site.all_own_keys().is_empty() {
-        let is_needed = protection.policy.is_required || !protection.certificates.is_empty();
-        warnings.extend(is_needed.then(|| "no document has a KmsKeyProv, so no client can upload a key".into()));
+    let needs_keys = protection.policy.is_required || !protection.certificates.is_empty();
+    if needs_keys && site.all_own_keys().is_empty() {
+        warnings.push("no document has a KmsKeyProv, so no client can upload a key".into());
     }
     for (domain, _) in protection.spks.iter().filter(|(domain, _)| partners.iter().all(|it| it.domain != *domain)) {
         warnings.push(format!("an SPK is for {domain}, which is no [[partner]]'s domain"));

@@ -35,8 +35,11 @@ impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
 
     pub(crate) fn take(&self, key: &K) -> Option<V> {
         let own = &mut *self.0.borrow_mut();
-        let young = own.young.remove(key).inspect(|(_, weight)| own.young_weight -= weight);
-        young.or_else(|| own.old.remove(key)).map(|(value, _)| value)
+        if let Some((value, weight)) = own.young.remove(key) {
+            own.young_weight -= weight;
+            return Some(value);
+        }
+        own.old.remove(key).map(|(value, _)| value)
     }
 
     pub(crate) fn insert(&self, key: &K, value: V, weight: usize) -> V {
@@ -49,7 +52,8 @@ impl<K: Hash + Eq + Clone, V: Clone> Memo<K, V> {
 impl<K: Hash + Eq, V> Generations<K, V> {
     fn add(&mut self, key: K, value: V, weight: usize) {
         if self.young_weight + weight > GENERATION_WEIGHT {
-            (self.old, self.young_weight) = (std::mem::take(&mut self.young), 0);
+            self.old = std::mem::take(&mut self.young);
+            self.young_weight = 0;
         }
         self.young_weight += weight;
         self.young.insert(key, (value, weight));

@@ -12,9 +12,8 @@ use mcx_wire::Service;
 use mcx_wire::documents::Protection as ServiceSwitches;
 use serde::{Deserialize, Serialize};
 
-use super::scan;
 use super::settings::Partner;
-use super::{Site, define};
+use super::{Site, define, define_secret, scan};
 use crate::stored::decode;
 
 pub(super) const POLICY_KEY: &str = "protection";
@@ -81,7 +80,8 @@ impl Protection {
     fn load(site: Site) -> Self {
         let host = site.host;
         let read = |bytes: Vec<u8>| decode(host, POLICY_KEY, &bytes).expect("the stored policy is damaged: reload");
-        let (mut spks, mut lost_spks) = (Vec::new(), Vec::new());
+        let mut spks = Vec::new();
+        let mut lost_spks = Vec::new();
         for (key, bytes) in host.scan_definitions(SPKS) {
             match decode(host, &key, &bytes) {
                 Some(spk) => spks.push(spk),
@@ -165,7 +165,7 @@ pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition>
     });
     let key_sets = response.key_sets.into_iter().enumerate().map(|(index, (keys, line))| {
         let subject = format!("the key set of {}", keys.user);
-        super::define_secret(
+        define_secret(
             format!("{KEY_SETS}{file} {index}"),
             &OwnKeys { keys, file: file.to_owned(), line, receiver: OnceCell::new() },
             subject,
@@ -179,12 +179,7 @@ pub(super) fn define_response(file: &str, response: Response) -> Vec<Definition>
 pub(super) fn define_spk(spk: &Spk, line: u32) -> Vec<Definition> {
     let name = if spk.is_receive_only { format!("{:08x}", u32::from_be_bytes(spk.id.0)) } else { SENDING.into() };
     let for_partner = |domain: &String| {
-        super::define_secret(
-            format!("{SPKS}{domain} {name}"),
-            &(domain, spk),
-            format!("the SPK {name} of {domain}"),
-            line,
-        )
+        define_secret(format!("{SPKS}{domain} {name}"), &(domain, spk), format!("the SPK {name} of {domain}"), line)
     };
     spk.partners.iter().map(for_partner).collect()
 }

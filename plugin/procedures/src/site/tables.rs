@@ -1,32 +1,129 @@
-//! Reads the configuration's tables into [`Settings`] and static bindings.
+//! Reads the component's tables of the configuration into [`Settings`] and static bindings.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
-use mcx_contract::site::{Finding, Reading, Setting, Table, Value};
+use mcx_contract::site::{Finding, Reading};
+use mcx_settings::{BINDING, Document, Fault, Number, Table, parsed_text};
 use mcx_syntax::Uri;
 use mcx_syntax::uri::{SipUri, host_and_port};
 use mcx_wire::Service;
+use mcx_wire::location::Triggers;
+use serde::Deserialize;
 
-use super::protection::{POLICY_KEY, Policy};
-use super::settings::{Iwf, Partner, Roles, Settings};
+use super::protection::{self, POLICY_KEY};
+use super::settings::{Iwf, Partner, Policy, Roles, Settings};
 use super::tracking::Tracking;
 use super::{PHONES_KEY, SETTINGS_KEY, StaticBinding, define, static_bindings_key, static_identity_key};
 
-pub(crate) fn read(tables: &[Table]) -> Reading {
-    let mut reader = Reader::default();
-    for table in tables {
-        if let Err(error) = reader.table(table) {
-            reader.fault(table.line, &format!("[{}]", table.name), &error);
-        }
+const YEAR_SECONDS: u64 = 365 * 86_400;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RoleKeys {
+    participating: Option<Identity>,
+    controlling: Option<Identity>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BindingKeys {
+    user: Identity,
+    identity: Identity,
+    contact: Option<SipAddress>,
+    kind: Option<Kind>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct PartnerKeys {
+    domain: Domain,
+    asserted: Option<Vec<Asserted>>,
+    next_hop: Option<SipAddress>,
+    mcptt: Option<RoleKeys>,
+    mcdata: Option<RoleKeys>,
+    mcvideo: Option<RoleKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct IwfKeys {
+    domain: Domain,
+    identity: Option<Identity>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct LocationKeys {
+    interval_seconds: Option<Number<1>>,
+    emergency_interval_seconds: Option<Number<1>>,
+    distance_metres: Option<Number<0>>,
+    keep_seconds: Option<Number<1>>,
+    margin_metres: Option<Number<0>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+struct PolicyKeys {
+    forwarded_identity: Option<Forwarded>,
+    emergency_beyond_n2: bool,
+    cancellation_retry_seconds: Option<Number<1>>,
+    audit_retention_days: Option<Number<0>>,
+    nearby_metres: Option<Number<0>>,
+    protection: Option<Protection>,
+    upload_skew_seconds: Option<Number<1>>,
+    uploads_per_second: Option<Number<1>>,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Client,
+    Phone,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Forwarded {
+    User,
+    Server,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Protection {
+    Optional,
+    Required,
+}
+
+parsed_text! {
+    Identity(Uri) = uri;
+    SipAddress(String) = sip_address;
+    Domain(String) = domain;
+    Asserted(String) = domain_or_uri;
+}
+
+impl From<RoleKeys> for Roles {
+    fn from(keys: RoleKeys) -> Self {
+        Self { participating: keys.participating.map(|it| it.0), controlling: keys.controlling.map(|it| it.0) }
     }
-    let Reader { settings, protection, bindings, owners, phones, tracking, nearby, mut findings } = reader;
+}
+
+pub(crate) fn read(text: &str) -> Reading {
+    let mut reader = Reader::default();
+    let fault = |Fault { line, cause }| Finding { fault: true, line, cause };
+    let mut findings: Vec<_> = match Document::new(text).read(true, |table| reader.table(table)) {
+        Ok(faults) => faults.into_iter().map(fault).collect(),
+        Err(not_toml) => return Reading { definitions: Vec::new(), findings: vec![fault(not_toml)] },
+    };
+    let Reader { settings, protection, bindings, owners, phones, tracking, nearby, warnings } = reader;
+    findings.extend(warnings);
     if settings.identities().next().is_none() {
         let cause = "no service is on: add [mcptt], [mcdata], [mcvideo] or [iwf]".into();
         findings.push(Finding { fault: false, line: 0, cause });
     }
     let mut definitions = vec![define(SETTINGS_KEY.into(), &settings, "the settings".into(), 0)];
-    if protection != Policy::default() {
+    if protection != protection::Policy::default() {
         definitions.push(define(POLICY_KEY.into(), &protection, "the policy on protection".into(), 0));
     }
     match (tracking, nearby) {
@@ -60,7 +157,7 @@ pub(crate) fn read(tables: &[Table]) -> Reading {
 #[derive(Default)]
 struct Reader {
     settings: Settings,
-    protection: Policy,
+    protection: protection::Policy,
     bindings: BTreeMap<Uri, Vec<StaticBinding>>,
     /// The user of each identity, and the line that says so.
     owners: BTreeMap<Uri, (Uri, u32)>,
@@ -68,219 +165,118 @@ struct Reader {
     tracking: Option<Tracking>,
     /// `policy.nearby-metres`, and the line of its table.
     nearby: Option<(u64, u32)>,
-    findings: Vec<Finding>,
+    warnings: Vec<Finding>,
 }
 
 impl Reader {
-    fn fault(&mut self, line: u32, subject: &str, error: &anyhow::Error) {
-        self.findings.push(Finding { fault: true, line, cause: format!("{subject}: {error:#}") });
-    }
-
-    /// Reads every setting, and says whether all were sound.
-    fn each(&mut self, table: &Table, mut read: impl FnMut(&str, &Value) -> Result<()>) -> bool {
-        let before = self.findings.len();
-        for Setting { key, line, value } in &table.settings {
-            if let Err(error) = read(key, value) {
-                self.fault(*line, &format!("{}.{key}", table.name), &error);
-            }
-        }
-        self.findings.len() == before
-    }
-
-    fn table(&mut self, table: &Table) -> Result<()> {
-        match table.name.as_str() {
-            "binding" => self.binding(table),
-            "partner" => self.partner(table),
-            "iwf" => self.iwf(table),
-            "location" => self.location(table),
-            "policy" => self.policy(table),
+    fn table(&mut self, table: &mut Table) -> Result<()> {
+        match table.name {
+            BINDING => self.binding(table.read()?, table.line)?,
+            "partner" => self.partner(table.read()?),
+            "iwf" => self.iwf(table.read()?)?,
+            "location" => self.location(table.read()?, table.line),
+            "policy" => self.policy(table.read()?, table.line),
+            "" => bail!("a key stands outside any table"),
             name => {
                 let service = name.parse().ok().context("there is no such table")?;
-                let mut roles = Roles::default();
-                self.each(table, |key, value| role(&mut roles, key, value));
-                self.settings.services.insert(service, roles);
-                Ok(())
+                self.settings.services.insert(service, table.read::<RoleKeys>()?.into());
             }
-        }
-    }
-
-    fn binding(&mut self, table: &Table) -> Result<()> {
-        let (mut user, mut identity, mut contact, mut is_phone) = (None, None, None, false);
-        let sound = self.each(table, |key, value| {
-            match key {
-                "user" => user = Some(uri(value)?),
-                "identity" => identity = Some(uri(value)?),
-                "contact" => contact = Some(sip_address(value)?),
-                "kind" if ["client", "phone"].contains(&text(value)?) => is_phone = text(value)? == "phone",
-                "kind" => bail!("it must be \"client\" or \"phone\""),
-                _ => bail!("there is no such key; use user, identity, contact or kind"),
-            }
-            Ok(())
-        });
-        if sound {
-            let (user, identity) = (user.context("user is missing")?, identity.context("identity is missing")?);
-            if let Some((other, line)) = self.owners.get(&identity.as_identity()) {
-                ensure!(*other == user, "{identity} is already bound to {other}, on line {line}");
-                let earlier = self.bindings[&user].iter().find(|it| it.identity.is_same_identity(&identity));
-                let was_phone = earlier.is_some_and(|it| self.phones.contains_key(&it.identity));
-                ensure!(was_phone == is_phone, "{identity} is bound with another kind on line {line}");
-                return Ok(());
-            }
-            self.phones.extend(is_phone.then(|| (identity.clone(), user.clone())));
-            self.owners.insert(identity.as_identity().into_owned(), (user.clone(), table.line));
-            self.bindings
-                .entry(user)
-                .or_insert_with(|| Vec::with_capacity(1))
-                .push(StaticBinding { identity, contact });
         }
         Ok(())
     }
 
-    fn partner(&mut self, table: &Table) -> Result<()> {
-        let (mut name, mut asserted, mut next_hop) = (None, None, None);
-        let mut services = BTreeMap::<Service, Roles>::new();
-        let sound = self.each(table, |key, value| {
-            match (key, key.split_once('.'), value) {
-                ("domain", ..) => name = Some(domain(text(value)?)?),
-                ("next-hop", ..) => next_hop = Some(sip_address(value)?),
-                ("asserted", _, Value::Texts(all)) => {
-                    asserted = Some(all.iter().map(|one| speaker(one)).collect::<Result<_>>()?);
-                }
-                ("asserted", ..) => bail!("it must be a list of domains or URIs"),
-                (_, Some((service, key)), _) => role(services.entry(service.parse()?).or_default(), key, value)?,
-                _ => bail!("there is no such key; use domain, asserted, next-hop or a service's table"),
-            }
-            Ok(())
-        });
-        if sound {
-            let domain = name.context("domain is missing")?;
-            let asserted = asserted.unwrap_or_else(|| vec![domain.clone()]);
-            self.settings.partners.push(Partner { domain, services, asserted, next_hop });
+    fn binding(&mut self, keys: BindingKeys, line: u32) -> Result<()> {
+        let BindingKeys { user: Identity(user), identity: Identity(identity), contact, kind } = keys;
+        let is_phone = kind == Some(Kind::Phone);
+        if let Some((other, line)) = self.owners.get(&identity.as_identity()) {
+            ensure!(*other == user, "{identity} is already bound to {other}, on line {line}");
+            let earlier = self.bindings[&user].iter().find(|it| it.identity.is_same_identity(&identity));
+            let was_phone = earlier.is_some_and(|it| self.phones.contains_key(&it.identity));
+            ensure!(was_phone == is_phone, "{identity} is bound with another kind on line {line}");
+            return Ok(());
         }
+        if is_phone {
+            self.phones.insert(identity.clone(), user.clone());
+        }
+        self.owners.insert(identity.as_identity().into_owned(), (user.clone(), line));
+        let binding = StaticBinding { identity, contact: contact.map(|it| it.0) };
+        self.bindings.entry(user).or_insert_with(|| Vec::with_capacity(1)).push(binding);
         Ok(())
     }
 
-    fn iwf(&mut self, table: &Table) -> Result<()> {
-        let (mut name, mut identity) = (None, None);
-        let sound = self.each(table, |key, value| {
-            match key {
-                "domain" => name = Some(domain(text(value)?)?),
-                "identity" => identity = Some(uri(value)?),
-                _ => bail!("there is no such key; use domain or identity"),
-            }
-            Ok(())
-        });
-        if sound {
-            let domain = name.context("domain is missing")?;
-            let identity = identity.map_or_else(|| Uri::parse(&format!("sip:iwf@{domain}")), Ok)?;
-            self.settings.iwf = Some(Iwf { domain, identity });
-        }
+    fn partner(&mut self, keys: PartnerKeys) {
+        let Domain(domain) = keys.domain;
+        let roles = [(Service::Mcptt, keys.mcptt), (Service::Mcdata, keys.mcdata), (Service::Mcvideo, keys.mcvideo)];
+        let services = roles.into_iter().filter_map(|(service, roles)| Some((service, roles?.into()))).collect();
+        let asserted = match keys.asserted {
+            Some(all) => all.into_iter().map(|it| it.0).collect(),
+            None => vec![domain.clone()],
+        };
+        self.settings.partners.push(Partner { domain, services, asserted, next_hop: keys.next_hop.map(|it| it.0) });
+    }
+
+    fn iwf(&mut self, IwfKeys { domain: Domain(domain), identity }: IwfKeys) -> Result<()> {
+        let identity = match identity {
+            Some(Identity(identity)) => identity,
+            None => Uri::parse(&format!("sip:iwf@{domain}"))?,
+        };
+        self.settings.iwf = Some(Iwf { domain, identity });
         Ok(())
     }
 
-    fn location(&mut self, table: &Table) -> Result<()> {
-        const YEAR_SECONDS: u64 = 365 * 86_400;
-        let mut tracking = Tracking::default();
-        self.each(table, |key, value| {
-            match key {
-                "interval-seconds" => tracking.triggers.seconds = positive(value)?.min(YEAR_SECONDS),
-                "emergency-interval-seconds" => tracking.triggers.emergency_seconds = positive(value)?,
-                "distance-metres" => tracking.triggers.metres = metres(value)?,
-                "keep-seconds" => tracking.keep_seconds = Some(positive(value)?.min(YEAR_SECONDS)),
-                "margin-metres" => tracking.margin_metres = metres(value)?,
-                _ => bail!(
-                    "there is no such key; use interval-seconds, emergency-interval-seconds, distance-metres, \
-                     keep-seconds or margin-metres"
-                ),
-            }
-            Ok(())
-        });
-        let triggers = &mut tracking.triggers;
-        triggers.emergency_seconds = triggers.emergency_seconds.min(triggers.seconds);
-        if tracking.keep_seconds.is_some_and(|seconds| seconds < triggers.seconds) {
+    fn location(&mut self, keys: LocationKeys, line: u32) {
+        let seconds = keys.interval_seconds.map_or(60, |it| it.0).min(YEAR_SECONDS);
+        let triggers = Triggers {
+            seconds,
+            emergency_seconds: keys.emergency_interval_seconds.map_or(5, |it| it.0).min(seconds),
+            metres: keys.distance_metres.map_or(100, |it| it.0),
+        };
+        let keep_seconds = keys.keep_seconds.map(|it| it.0.min(YEAR_SECONDS));
+        if keep_seconds.is_some_and(|keep| keep < seconds) {
             let cause =
                 "[location]: keep-seconds is below interval-seconds, so devices are lost between reports".into();
-            self.findings.push(Finding { fault: false, line: table.line, cause });
+            self.warnings.push(Finding { fault: false, line, cause });
         }
-        self.tracking = Some(tracking);
-        Ok(())
+        let margin_metres = keys.margin_metres.map_or(30, |it| it.0);
+        self.tracking = Some(Tracking { triggers, keep_seconds, margin_metres, nearby_metres: None });
     }
 
-    fn policy(&mut self, table: &Table) -> Result<()> {
-        let mut nearby = 0;
-        let (mut policy, mut protection) = (std::mem::take(&mut self.settings.policy), Policy::default());
-        self.each(table, |key, value| {
-            match (key, value) {
-                ("forwarded-identity", Value::Text(who)) if who == "user" || who == "server" => {
-                    policy.assert_server = who == "server";
-                }
-                ("forwarded-identity", _) => bail!("it must be \"user\" or \"server\""),
-                ("emergency-beyond-n2", Value::Flag(flag)) => policy.emergency_beyond_n2 = *flag,
-                ("emergency-beyond-n2", _) => bail!("it must be true or false"),
-                ("cancellation-retry-seconds", _) => policy.cancellation_retry_seconds = positive(value)?,
-                ("audit-retention-days", Value::Integer(days @ 0..)) => policy.audit_days = days.unsigned_abs(),
-                ("audit-retention-days", _) => bail!("it must be a number of days, or 0 for no audit trail"),
-                ("protection", Value::Text(word)) if word == "optional" || word == "required" => {
-                    protection.is_required = word == "required";
-                }
-                ("protection", _) => bail!("it must be \"optional\" or \"required\""),
-                ("nearby-metres", _) => nearby = metres(value)?,
-                ("upload-skew-seconds", _) => protection.skew_seconds = positive(value)?.min(u32::MAX.into()),
-                ("uploads-per-second", _) => protection.uploads_per_second = positive(value)?,
-                _ => bail!("there is no such key"),
-            }
-            Ok(())
-        });
-        (self.settings.policy, self.protection) = (policy, protection);
-        self.nearby = (nearby > 0).then_some((nearby, table.line));
-        Ok(())
+    fn policy(&mut self, keys: PolicyKeys, line: u32) {
+        let default = Policy::default();
+        self.settings.policy = Policy {
+            assert_server: keys.forwarded_identity == Some(Forwarded::Server),
+            emergency_beyond_n2: keys.emergency_beyond_n2,
+            cancellation_retry_seconds: keys
+                .cancellation_retry_seconds
+                .map_or(default.cancellation_retry_seconds, |it| it.0),
+            audit_days: keys.audit_retention_days.map_or(default.audit_days, |it| it.0),
+        };
+        let default = protection::Policy::default();
+        self.protection = protection::Policy {
+            is_required: keys.protection == Some(Protection::Required),
+            skew_seconds: keys.upload_skew_seconds.map_or(default.skew_seconds, |it| it.0.min(u32::MAX.into())),
+            uploads_per_second: keys.uploads_per_second.map_or(default.uploads_per_second, |it| it.0),
+        };
+        self.nearby = keys.nearby_metres.filter(|metres| metres.0 > 0).map(|metres| (metres.0, line));
     }
 }
 
-fn role(roles: &mut Roles, key: &str, value: &Value) -> Result<()> {
-    match key {
-        "participating" => roles.participating = Some(uri(value)?),
-        "controlling" => roles.controlling = Some(uri(value)?),
-        _ => bail!("there is no such key; use participating or controlling"),
-    }
-    Ok(())
+fn uri(text: &str) -> Result<Uri> {
+    Uri::parse(text.trim())
 }
 
-fn text(value: &Value) -> Result<&str> {
-    if let Value::Text(text) = value { Ok(text.trim()) } else { bail!("it must be text, in quotes") }
-}
-
-fn positive(value: &Value) -> Result<u64> {
-    if let Value::Integer(number @ 1..) = value {
-        Ok(number.unsigned_abs())
-    } else {
-        bail!("it must be a number above 0")
-    }
-}
-
-fn metres(value: &Value) -> Result<u64> {
-    if let Value::Integer(number @ 0..) = value {
-        Ok(number.unsigned_abs())
-    } else {
-        bail!("it must be a number of metres")
-    }
-}
-
-fn uri(value: &Value) -> Result<Uri> {
-    Uri::parse(text(value)?)
-}
-
-fn sip_address(value: &Value) -> Result<String> {
-    let address = text(value)?;
-    ensure!(uri(value).is_ok() && SipUri::split(address).is_some(), "{address:?} is not a SIP URI");
+fn sip_address(text: &str) -> Result<String> {
+    let address = text.trim();
+    ensure!(uri(address).is_ok() && SipUri::split(address).is_some(), "{address:?} is not a SIP URI");
     Ok(address.to_owned())
 }
 
 fn domain(text: &str) -> Result<String> {
-    ensure!(matches!(host_and_port(text), Some((_, None))), "{text:?} is not a domain");
-    Ok(text.to_ascii_lowercase())
+    let domain = text.trim();
+    ensure!(matches!(host_and_port(domain), Some((_, None))), "{domain:?} is not a domain");
+    Ok(domain.to_ascii_lowercase())
 }
 
-fn speaker(text: &str) -> Result<String> {
-    domain(text).or_else(|_| Ok(Uri::parse(text)?.without_transport().to_string()))
+fn domain_or_uri(text: &str) -> Result<String> {
+    domain(text).or_else(|_| Ok(uri(text)?.without_transport().to_string()))
 }

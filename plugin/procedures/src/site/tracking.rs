@@ -21,13 +21,6 @@ pub(crate) struct Tracking {
     pub(crate) nearby_metres: Option<u64>,
 }
 
-impl Default for Tracking {
-    fn default() -> Self {
-        let triggers = Triggers { seconds: 60, emergency_seconds: 5, metres: 100 };
-        Self { triggers, keep_seconds: None, margin_metres: 30, nearby_metres: None }
-    }
-}
-
 impl Tracking {
     /// How long a position is kept, in milliseconds.
     pub(crate) fn keep(&self) -> u64 {

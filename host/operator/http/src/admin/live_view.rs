@@ -70,8 +70,8 @@ fn site(host: &mut Host) -> Result<Value> {
         json!({ "receiver": receiver.to_string(), "pending": progress.pending, "failure": progress.failure })
     });
     let services = Service::ALL.map(|it| it.names().name).into_iter();
-    let services = services
-        .filter(|name| mcx_site::tables(host.config(), name).any(|it| mcx_site::text(it, "controlling").is_some()));
+    let services =
+        services.filter(|name| mcx_site::tables(host.config(), name).any(|it| it.text("controlling").is_some()));
     Ok(json!({
         "generation": host.serving().map(|(_, generation)| generation), "services": services.collect::<Value>(),
         "active": component(status.active), "previous": status.previous.map(component),

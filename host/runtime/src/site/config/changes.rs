@@ -7,8 +7,6 @@ use crate::Finding;
 
 /// The keys that every running process reads only when it starts. The parts of a process name more.
 const READ_AT_START: [&str; 4] = ["store", "sip.next-hop", "sip.contact", "timeouts"];
-/// Those of `[timeouts]` that are read at each use.
-const LIVE_TIMEOUTS: [&str; 4] = ["media-ms", "keys-ms", "webhook-ms", "swap-ms"];
 
 /// By key, each value that some process cannot change while it runs. They are as the file has them, with the defaults
 /// filled in, and before a host has put in its own ports and addresses.
@@ -18,7 +16,7 @@ pub(crate) struct StartValues(BTreeMap<String, String>);
 impl StartValues {
     /// `store` is that key's text, since the path that it leads to depends on how the file was named.
     pub(super) fn of(config: &Config, store: &str) -> Self {
-        let Config { sip, limits, log, .. } = config;
+        let Config { sip, limits, log, timeouts, .. } = config;
         let values = [
             ("store", store.to_owned()),
             ("sip.listen", format!("{:?}", sip.listen)),
@@ -35,14 +33,20 @@ impl StartValues {
             ("limits.connections", limits.connections.to_string()),
             ("limits.idle-seconds", limits.idle_seconds.to_string()),
             ("limits.queue", limits.queue.to_string()),
+            // The other timeouts are read at each use.
+            ("timeouts.request-ms", format!("{:?}", timeouts.request)),
+            ("timeouts.connect-ms", format!("{:?}", timeouts.connect)),
+            ("timeouts.statement-ms", format!("{:?}", timeouts.statement)),
+            ("timeouts.commit-ms", format!("{:?}", timeouts.commit)),
+            ("timeouts.lock-ms", format!("{:?}", timeouts.lock)),
+            ("timeouts.abandoned-ms", format!("{:?}", timeouts.abandoned)),
+            ("timeouts.dns-ms", format!("{:?}", timeouts.dns)),
+            ("timeouts.tls-ms", format!("{:?}", timeouts.tls)),
+            ("timeouts.write-ms", format!("{:?}", timeouts.write)),
+            ("timeouts.read-ms", format!("{:?}", timeouts.read)),
+            ("timeouts.silence-ms", format!("{:?}", timeouts.silence)),
         ];
-        let mut values = BTreeMap::from(values.map(|(key, value)| (key.to_owned(), value)));
-        for (key, timeout) in { config.timeouts }.by_key() {
-            if !LIVE_TIMEOUTS.contains(&key) {
-                values.insert(format!("timeouts.{key}"), format!("{timeout:?}"));
-            }
-        }
-        Self(values)
+        Self(values.map(|(key, value)| (key.to_owned(), value)).into())
     }
 
     pub(crate) fn store(&self) -> &str {

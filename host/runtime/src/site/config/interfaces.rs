@@ -4,12 +4,15 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use mcx_settings::{Table, parsed_text};
+use mcx_system::{Environment, System, tls};
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, MapAccess, Unexpected, Visitor};
+use serde::{Deserialize, Deserializer};
 
 use super::Config;
-use super::keys::{Reader, existing_file, file_text, socket_address, text};
+use super::values::{existing_file, file_text, socket_address};
 use crate::standing::Grant;
-use crate::wit::Value;
-use crate::{Environment, System, tls};
 
 /// Sixteen random hex digits are 64 bits, which no guessing over a network gets through.
 const LEAST_TOKEN_CHARACTERS: usize = 16;
@@ -37,8 +40,8 @@ pub struct Interfaces {
     pub tiles: Option<Tiles>,
     /// Each `[[operator]]`.
     pub operators: Vec<Operator>,
-    /// `[admin]` has no token and no operator. That is no fault, or the last operator could not be withdrawn.
-    pub(super) admin_is_closed: bool,
+    /// `[admin]` has no token of its own.
+    pub(super) admin_lacks_token: bool,
 }
 
 /// A server's PEM files.
@@ -75,45 +78,6 @@ pub struct Operator {
     pub may_act: bool,
 }
 
-/// The keys that both listeners have.
-#[derive(Default)]
-struct Common {
-    address: Option<SocketAddr>,
-    token: Option<String>,
-    certificate: Option<PathBuf>,
-    key: Option<PathBuf>,
-    /// `tls = false`.
-    is_plain: bool,
-}
-
-impl Common {
-    /// `more` names the table's other keys.
-    fn read(&mut self, folder: &Path, key: &str, value: &Value, more: &str) -> Result<()> {
-        match key {
-            "listen" => self.address = Some(socket_address(text(value)?)?),
-            "token" | "token-file" => self.token = Some(token(folder, key, value)?),
-            "tls" if *value == Value::Flag(false) => self.is_plain = true,
-            "tls" => bail!("it must be false, or a table with certificate and key"),
-            "tls.certificate" => self.certificate = Some(existing_file(folder, value)?),
-            "tls.key" => self.key = Some(existing_file(folder, value)?),
-            _ => bail!("there is no such key; use listen, token, token-file, {more}tls.certificate or tls.key"),
-        }
-        Ok(())
-    }
-
-    fn finish(self, port: u16) -> Result<(Option<Listener>, Option<Identity>)> {
-        ensure!(self.certificate.is_some() == self.key.is_some(), "tls.certificate and tls.key go together");
-        let identity = self.certificate.zip(self.key).map(|(certificate, key)| Identity { certificate, key });
-        let address = self.address.unwrap_or(SocketAddr::from(([127, 0, 0, 1], port)));
-        ensure!(
-            identity.is_some() || self.is_plain || address.ip().to_canonical().is_loopback(),
-            "it listens beyond loopback, where tokens and positions would travel in clear; give tls.certificate and \
-             tls.key, or tls = false if a proxy or a tunnel protects the way to it"
-        );
-        Ok((Some(Listener { address, token: self.token.context("token or token-file is missing")? }), identity))
-    }
-}
-
 impl Identity {
     /// Reads the files, for a server that asks for no certificate.
     pub fn server(&self) -> Result<rustls::ServerConfig> {
@@ -121,8 +85,83 @@ impl Identity {
     }
 }
 
-fn token(folder: &Path, key: &str, value: &Value) -> Result<String> {
-    let token = if key == "token" { text(value)?.to_owned() } else { file_text(folder, value)? };
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct ListenerKeys {
+    listen: Option<Address>,
+    token: Option<Token>,
+    token_file: Option<PathBuf>,
+    tls: Option<TlsKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct AdminKeys {
+    listen: Option<Address>,
+    token: Option<Token>,
+    token_file: Option<PathBuf>,
+    tls: Option<TlsKeys>,
+    tiles: Option<TilesUrl>,
+    tiles_attribution: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct OperatorKeys {
+    name: Option<String>,
+    token: Option<Token>,
+    token_file: Option<PathBuf>,
+    role: Option<Role>,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Role {
+    Watch,
+    Act,
+}
+
+/// `tls`. It has no files if it is `false`.
+struct TlsKeys(Option<TlsFiles>);
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TlsFiles {
+    certificate: Option<PathBuf>,
+    key: Option<PathBuf>,
+}
+
+impl<'de> Deserialize<'de> for TlsKeys {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(FalseOrFiles)
+    }
+}
+
+struct FalseOrFiles;
+
+impl<'de> Visitor<'de> for FalseOrFiles {
+    type Value = TlsKeys;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("false, or a table with certificate and key")
+    }
+
+    fn visit_bool<E: de::Error>(self, flag: bool) -> Result<TlsKeys, E> {
+        if flag { Err(E::invalid_value(Unexpected::Bool(flag), &self)) } else { Ok(TlsKeys(None)) }
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, keys: A) -> Result<TlsKeys, A::Error> {
+        Ok(TlsKeys(Some(TlsFiles::deserialize(MapAccessDeserializer::new(keys))?)))
+    }
+}
+
+parsed_text! {
+    Address(SocketAddr) = socket_address;
+    Token(String) = token;
+    TilesUrl(Tiles) = tiles;
+}
+
+fn token(token: &str) -> Result<String> {
     ensure!(!token.is_empty(), "the token is empty");
     ensure!(
         token.chars().count() >= LEAST_TOKEN_CHARACTERS,
@@ -133,7 +172,7 @@ fn token(folder: &Path, key: &str, value: &Value) -> Result<String> {
     ensure!(token.len() <= MOST_TOKEN_BYTES, "the token is longer than the limit of {MOST_TOKEN_BYTES} bytes");
     ensure!(!token.contains(char::is_control), "the token holds a line break, a tab or another control character");
     ensure!(token.trim() == token, "the token begins or ends with white space");
-    Ok(token)
+    Ok(token.to_owned())
 }
 
 fn tiles(url: &str) -> Result<Tiles> {
@@ -147,68 +186,87 @@ fn tiles(url: &str) -> Result<Tiles> {
     Ok(Tiles { url: url.to_owned(), source: format!("{scheme}://{wildcard}{plain}"), attribution: None })
 }
 
-impl Reader<'_> {
-    pub(super) fn lmr(&mut self, config: &mut Config) -> Result<()> {
-        let (folder, mut common) = (self.folder, Common::default());
-        if self.each(|key, value| common.read(folder, key, value, "")) {
-            config.grants.extend(
-                common.token.as_ref().map(|token| Grant::of_http("the token of [lmr]".into(), &format!("lmr {token}"))),
-            );
-            (config.lmr, config.interfaces.lmr_tls) = common.finish(9061)?;
-        }
-        Ok(())
+/// From `token-file`, or else from `token`.
+fn given_token(table: &mut Table, folder: &Path, text: Option<Token>, file: Option<PathBuf>) -> Option<String> {
+    match file {
+        Some(file) => table.check("token-file", file_text(&folder.join(file)).and_then(|text| token(&text))),
+        None => text.map(|text| text.0),
     }
+}
 
-    pub(super) fn admin(&mut self, config: &mut Config) -> Result<()> {
-        let (folder, mut common, mut map, mut attribution) = (self.folder, Common::default(), None, None);
-        let sound = self.each(|key, value| {
-            match key {
-                "tiles" => map = Some(tiles(text(value)?)?),
-                "tiles-attribution" => attribution = Some(text(value)?.to_owned()),
-                _ => common.read(folder, key, value, "tiles, tiles-attribution, ")?,
-            }
-            Ok(())
-        });
-        let Interfaces { operators, tiles, admin_tls, admin_is_closed, .. } = &mut config.interfaces;
-        if let Some(operator) = operators.iter().find(|operator| Some(&operator.token) == common.token.as_ref()) {
-            bail!("its token is also that of the operator {:?}", operator.name);
-        }
-        config.grants.extend(common.token.as_ref().map(|token| Grant::of_http("the token of [admin]".into(), token)));
-        *admin_is_closed = sound && common.token.is_none() && operators.is_empty();
-        common.token.get_or_insert_with(|| format!("{:016x}{:016x}", System.random(), System.random()));
-        if sound {
-            *tiles = map.map(|map| Tiles { attribution, ..map });
-            (config.admin, *admin_tls) = common.finish(9060)?;
-        }
-        Ok(())
-    }
+/// Its address, its token if it has one, and its certificate.
+fn listener(
+    table: &mut Table,
+    folder: &Path,
+    keys: ListenerKeys,
+    default_port: u16,
+) -> Result<(SocketAddr, Option<String>, Option<Identity>)> {
+    let token = given_token(table, folder, keys.token, keys.token_file);
+    let allows_plain_text = matches!(keys.tls, Some(TlsKeys(None)));
+    let files = keys.tls.and_then(|tls| tls.0).unwrap_or_default();
+    let certificate = existing_file(table, "tls.certificate", folder, files.certificate);
+    let key = existing_file(table, "tls.key", folder, files.key);
+    ensure!(certificate.is_some() == key.is_some(), "tls.certificate and tls.key go together");
+    let identity = certificate.zip(key).map(|(certificate, key)| Identity { certificate, key });
+    let address = keys.listen.map_or(SocketAddr::from(([127, 0, 0, 1], default_port)), |address| address.0);
+    ensure!(
+        identity.is_some() || allows_plain_text || address.ip().to_canonical().is_loopback(),
+        "it listens beyond loopback, where tokens and positions would travel in clear; give tls.certificate and \
+         tls.key, or tls = false if a proxy or a tunnel protects the way to it"
+    );
+    Ok((address, token, identity))
+}
 
-    pub(super) fn operator(&mut self, config: &mut Config) -> Result<()> {
-        let (folder, mut name, mut secret, mut may_act) = (self.folder, None, None, false);
-        let sound = self.each(|key, value| {
-            match key {
-                "name" => name = Some(text(value)?.trim().to_owned()).filter(|name| !name.is_empty()),
-                "token" | "token-file" => secret = Some(token(folder, key, value)?),
-                "role" if ["watch", "act"].contains(&text(value)?) => may_act = text(value)? == "act",
-                "role" => bail!("it must be \"watch\" or \"act\""),
-                _ => bail!("there is no such key; use name, token, token-file or role"),
-            }
-            Ok(())
-        });
-        if sound {
-            let (name, token) = (name.context("name is missing")?, secret.context("token or token-file is missing")?);
-            if let Some(other) = config.interfaces.operators.iter().find(|other| other.token == token) {
-                bail!("its token is also that of the operator {:?}", other.name);
-            }
-            config.grants.push(Grant::of_http(format!("the token of the operator {name:?}"), &token));
-            if may_act {
-                config.grants.push(Grant::of_http(
-                    format!("the role \"act\" of the operator {name:?}"),
-                    &format!("act {token}"),
-                ));
-            }
-            config.interfaces.operators.push(Operator { name, token, may_act });
-        }
-        Ok(())
+fn require_no_operator_with(token: &str, operators: &[Operator]) -> Result<()> {
+    match operators.iter().find(|operator| operator.token == token) {
+        Some(operator) => bail!("its token is also that of the operator {:?}", operator.name),
+        None => Ok(()),
     }
+}
+
+pub(super) fn read_lmr(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
+    let keys = table.read()?;
+    let (address, token, identity) = listener(table, folder, keys, 9061)?;
+    let token = token.context("token or token-file is missing")?;
+    config.grants.push(Grant::of_http("the token of [lmr]".into(), &format!("lmr {token}")));
+    config.lmr = Some(Listener { address, token });
+    config.interfaces.lmr_tls = identity;
+    Ok(())
+}
+
+pub(super) fn read_admin(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
+    let AdminKeys { listen, token, token_file, tls, tiles, tiles_attribution } = table.read()?;
+    let (address, token, identity) = listener(table, folder, ListenerKeys { listen, token, token_file, tls }, 9060)?;
+    if let Some(token) = &token {
+        require_no_operator_with(token, &config.interfaces.operators)?;
+        config.grants.push(Grant::of_http("the token of [admin]".into(), token));
+    }
+    config.interfaces.admin_lacks_token = token.is_none() && table.is_sound();
+    let token = token.unwrap_or_else(|| format!("{:016x}{:016x}", System.random(), System.random()));
+    config.admin = Some(Listener { address, token });
+    config.interfaces.admin_tls = identity;
+    config.interfaces.tiles = tiles.map(|tiles| Tiles { attribution: tiles_attribution, ..tiles.0 });
+    Ok(())
+}
+
+pub(super) fn read_operator(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
+    let keys: OperatorKeys = table.read()?;
+    let token = given_token(table, folder, keys.token, keys.token_file);
+    let name = keys.name.unwrap_or_default().trim().to_owned();
+    ensure!(!name.is_empty(), "name is missing");
+    let token = token.context("token or token-file is missing")?;
+    require_no_operator_with(&token, &config.interfaces.operators)?;
+    ensure!(
+        config.admin.as_ref().is_none_or(|admin| admin.token != token),
+        "the token of [admin] is also that of the operator {name:?}"
+    );
+    config.grants.push(Grant::of_http(format!("the token of the operator {name:?}"), &token));
+    let may_act = keys.role == Some(Role::Act);
+    if may_act {
+        config
+            .grants
+            .push(Grant::of_http(format!("the role \"act\" of the operator {name:?}"), &format!("act {token}")));
+    }
+    config.interfaces.operators.push(Operator { name, token, may_act });
+    Ok(())
 }

@@ -2,25 +2,32 @@
 
 mod changes;
 mod interfaces;
-mod keys;
+mod limits;
+mod reader;
+mod sip;
 mod tables;
+mod tokens;
+mod values;
 mod webhooks;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ipnet::IpNet;
+use mcx_settings::BINDING;
 
 use crate::media::Media;
 use crate::standing::Grant;
 use crate::store::Location;
 use crate::tokens::Tokens;
-use crate::wit::{Origin, Table};
 use crate::{Environment, Faults, Finding, System, files, tls, webhook};
 use changes::StartValues;
 pub use interfaces::{Identity, Interfaces, Listener, Operator, Tiles};
+pub use limits::Limits;
+pub use mcx_sip::Transport;
 pub use mcx_system::Timeouts;
+pub use sip::{Sip, Tls};
+pub use tables::Table;
 
 /// A site's `mcx.toml`. Its paths are absolute.
 #[derive(Clone)]
@@ -54,59 +61,15 @@ pub struct Config {
     /// `[log]`.
     pub log: Log,
     pub(crate) tokens: Option<Arc<Tokens>>,
-    /// The tables that the host does not read itself.
+    /// What the component reads: the file's text, with the host's own keys and tables blanked.
+    pub settings: Arc<str>,
+    settings_without_bindings: Arc<str>,
+    /// The component's tables, but for the [`Config::bindings`].
     pub tables: Vec<Table>,
     pub(crate) start_values: StartValues,
     pub(crate) grants: Vec<Grant>,
     /// A moment before the file was read.
     pub(crate) read_at: u64,
-}
-
-pub use mcx_sip::Transport;
-
-/// `[sip]`.
-#[derive(Clone, Debug)]
-pub struct Sip {
-    /// Where the edge listens.
-    pub listen: Vec<(Transport, SocketAddr)>,
-    /// The SIP URI to which new requests go. Without one, they go where their Request-URI says.
-    pub next_hop: Option<String>,
-    /// The addresses whose P-Asserted-Identity counts.
-    pub trusted: Vec<IpNet>,
-    /// The SIP URI at which peers reach this node inside a dialog.
-    pub contact: Option<String>,
-    /// `[sip.tls]`.
-    pub tls: Tls,
-}
-
-/// `[sip.tls]`. The files are PEM.
-#[derive(Clone, Debug, Default)]
-pub struct Tls {
-    /// Our certificate and its chain.
-    pub certificate: Option<PathBuf>,
-    /// Its private key.
-    pub key: Option<PathBuf>,
-    /// The authorities that vouch for peers, in place of the system's.
-    pub ca: Option<PathBuf>,
-    /// A peer that connects must show a certificate from `ca`.
-    pub client_certificates: bool,
-}
-
-/// `[limits]`.
-#[derive(Clone, Debug)]
-pub struct Limits {
-    /// The component's instructions in one event, roughly.
-    pub fuel: u64,
-    /// The component's memory.
-    pub memory_bytes: usize,
-    /// One SIP message.
-    pub message_bytes: usize,
-    /// The connections that the edge accepts.
-    pub connections: usize,
-    /// How long a connection may stay silent.
-    pub idle_seconds: u64,
-    /// The requests that may wait for the component in the edge.
-    pub queue: usize,
 }
 
 /// `[log]`.
@@ -116,46 +79,6 @@ pub struct Log {
     pub level: tracing::Level,
     /// One JSON object for each line, in place of text.
     pub json: bool,
-}
-
-impl Default for Sip {
-    fn default() -> Self {
-        let trusted = ["127.0.0.0/8", "::1/128"].iter().flat_map(|range| range.parse()).collect();
-        Self { listen: Vec::new(), next_hop: None, trusted, contact: None, tls: Tls::default() }
-    }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        let (memory_bytes, message_bytes) = (128 << 20, 256 << 10);
-        Self { fuel: 2_000_000_000, memory_bytes, message_bytes, connections: 1000, idle_seconds: 600, queue: 10_000 }
-    }
-}
-
-impl Sip {
-    /// What a request from this address counts for.
-    pub fn origin(&self, source: IpAddr) -> Origin {
-        let is_trusted = self.trusted.iter().any(|range| range.contains(&source.to_canonical()));
-        if is_trusted { Origin::Trusted } else { Origin::Untrusted }
-    }
-
-    /// A warning, if `trusted` is too wide to hold only servers.
-    pub(crate) fn caution(&self) -> Option<String> {
-        let wide =
-            self.trusted.iter().find(|range| range.prefix_len() < if range.addr().is_ipv4() { 8 } else { 16 })?;
-        Some(format!(
-            "sip.trusted has {wide}, so whoever can reach this node may speak as any user; list only the SIP core and partners"
-        ))
-    }
-
-    /// `contact`, or else the first address in `listen`.
-    pub fn contact(&self) -> String {
-        self.contact.clone().unwrap_or_else(|| match self.listen.first() {
-            Some((Transport::Udp, address)) => format!("sip:{address}"),
-            Some((transport, address)) => format!("sip:{address};transport={}", transport.name().to_lowercase()),
-            None => "sip:127.0.0.1".into(),
-        })
-    }
 }
 
 impl Config {
@@ -175,7 +98,7 @@ impl Config {
 
     /// Without the bindings, and without the HTTP interfaces' tables unless it `wants_http`.
     pub(crate) fn load_for_a_running_process(file: &Path, wants_http: bool) -> Result<Self, Faults> {
-        let skipped: &[&str] = if wants_http { &["binding"] } else { &["binding", "admin", "lmr", "operator"] };
+        let skipped: &[&str] = if wants_http { &[BINDING] } else { &[BINDING, "admin", "lmr", "operator"] };
         let (config, findings) = Self::read_without(file, skipped)?;
         Faults::unless_none(findings).map(|_| config)
     }
@@ -183,28 +106,7 @@ impl Config {
     /// The same without the `[[binding]]` tables, which are most of a large site's. It serves a host that will neither
     /// load the site nor try out a component.
     pub fn without_bindings(&self) -> Self {
-        let Self { file, documents, store, cache, sip, limits, timeouts, dns_servers, media, admin, lmr, .. } = self;
-        Self {
-            file: file.clone(),
-            documents: documents.clone(),
-            store: store.clone(),
-            cache: cache.clone(),
-            sip: sip.clone(),
-            limits: limits.clone(),
-            timeouts: *timeouts,
-            dns_servers: dns_servers.clone(),
-            media: media.clone(),
-            admin: admin.clone(),
-            lmr: lmr.clone(),
-            interfaces: self.interfaces.clone(),
-            webhooks: self.webhooks.clone(),
-            log: self.log.clone(),
-            tokens: self.tokens.clone(),
-            start_values: self.start_values.clone(),
-            grants: self.grants.clone(),
-            read_at: self.read_at,
-            tables: self.tables.iter().filter(|table| table.name != "binding").cloned().collect(),
-        }
+        Self { settings: self.settings_without_bindings.clone(), ..self.clone() }
     }
 
     /// What is allowed, but may not be meant.
@@ -212,7 +114,8 @@ impl Config {
         let mut cautions: Vec<_> = self.store.caution().map(|cause| cause.to_string()).into_iter().collect();
         cautions.extend(self.sip.caution());
         cautions.extend(self.tokens.iter().flat_map(|tokens| tokens.cautions()));
-        if self.interfaces.admin_is_closed {
+        // That is no fault, or the last operator could not be withdrawn.
+        if self.interfaces.admin_lacks_token && self.interfaces.operators.is_empty() {
             cautions.push("[admin] has no token and there is no [[operator]], so nobody can use it".into());
         }
         cautions
@@ -248,10 +151,8 @@ impl Config {
         let text = mcx_syntax::text::decode(&bytes, None).map_err(|error| fault(0, error.to_string()))?;
         // Kamailio changes its working folder when it becomes a daemon.
         let file = std::path::absolute(file).map_err(unreadable)?;
-        let (mut tables, mut faults) =
-            tables::parse(&text, !skipped.contains(&"binding")).map_err(|(line, cause)| fault(line, cause))?;
-        tables.retain(|table| !skipped.contains(&table.name.as_str()));
-        let config = Config { read_at, ..keys::read(&file, tables, &mut faults) };
-        Ok((config, faults.into_iter().map(|(line, cause)| Finding::fault(&file, line, cause)).collect()))
+        let (config, faults) = reader::read(&file, &text, skipped).map_err(|it| fault(it.line, it.cause))?;
+        let findings = faults.into_iter().map(|it| Finding::fault(&file, it.line, it.cause)).collect();
+        Ok((Config { read_at, ..config }, findings))
     }
 }

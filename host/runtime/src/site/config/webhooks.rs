@@ -1,37 +1,40 @@
 //! `[[webhook]]`.
 
-use anyhow::{Context, Result, bail, ensure};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use mcx_settings::Table;
+use serde::Deserialize;
 
 use super::Config;
-use super::keys::{Reader, file_text, text, texts};
+use super::values::{authorities, file_text};
 use crate::standing::Grant;
-use crate::tls;
 use crate::webhook::Receiver;
 
-impl Reader<'_> {
-    pub(super) fn webhook(&mut self, config: &mut Config) -> Result<()> {
-        let (folder, mut url, mut secrets, mut ca) = (self.folder, None, Vec::new(), None);
-        let sound = self.each(|key, value| {
-            match key {
-                "url" => url = Some(text(value)?.to_owned()),
-                "secret" => secrets = texts(value)?.iter().map(|it| Receiver::secret(it)).collect::<Result<_>>()?,
-                "secret-file" => {
-                    secrets =
-                        file_text(folder, value)?.split_whitespace().map(Receiver::secret).collect::<Result<_>>()?
-                }
-                "ca" => drop(tls::Trust::of(Some(ca.insert(folder.join(text(value)?))))?),
-                _ => bail!("there is no such key; use url, secret, secret-file or ca"),
-            }
-            Ok(())
-        });
-        if sound {
-            let url = url.context("url is missing")?;
-            ensure!(!secrets.is_empty(), "secret or secret-file is missing");
-            let receiver = Receiver::new(config.webhooks.len() + 1, &url, secrets, ca)?;
-            ensure!(config.webhooks.iter().all(|other| other.key != receiver.key), "another has the same url");
-            config.grants.push(Grant::of_webhook(format!("webhook {receiver}"), &url));
-            config.webhooks.push(receiver);
-        }
-        Ok(())
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct Keys {
+    url: String,
+    #[serde(default)]
+    secret: Vec<String>,
+    secret_file: Option<PathBuf>,
+    ca: Option<PathBuf>,
+}
+
+pub(super) fn read(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
+    let Keys { url, secret, secret_file, ca } = table.read()?;
+    let mut secrets: Option<Vec<_>> = table.check("secret", secret.iter().map(|text| Receiver::secret(text)).collect());
+    if let Some(file) = secret_file {
+        let read =
+            file_text(&folder.join(file)).and_then(|text| text.split_whitespace().map(Receiver::secret).collect());
+        secrets = table.check("secret-file", read);
     }
+    let ca = authorities(table, folder, ca);
+    let secrets = secrets.unwrap_or_default();
+    ensure!(!secrets.is_empty(), "secret or secret-file is missing");
+    let receiver = Receiver::new(config.webhooks.len() + 1, &url, secrets, ca)?;
+    ensure!(config.webhooks.iter().all(|other| other.key != receiver.key), "another has the same url");
+    config.grants.push(Grant::of_webhook(format!("webhook {receiver}"), &url));
+    config.webhooks.push(receiver);
+    Ok(())
 }

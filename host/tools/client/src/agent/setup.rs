@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use anyhow::{Context, Result};
 use mcx_host::Config;
 use mcx_host::config::Sip;
-use mcx_host::wit::Table;
+use mcx_host::config::Table;
 use mcx_syntax::Uri;
 use mcx_syntax::uri::SipUri;
 use mcx_wire::Service;
@@ -27,11 +27,12 @@ pub fn client(
     public: Option<&Uri>,
 ) -> Result<(Client, Option<SocketAddr>)> {
     let user = Uri::named(user, mcx_site::domain(config).as_deref())?;
-    let uri = |table: &Table, key| Uri::parse(mcx_site::text(table, key)?).ok();
+    let uri = |table: &Table, key| Uri::parse(table.text(key)?).ok();
     let is_theirs = |table: &&Table| {
         uri(table, "user").as_ref() == Some(&user) && (public.is_none() || uri(table, "identity").as_ref() == public)
     };
-    let binding = mcx_site::tables(config, "binding").find(is_theirs);
+    let bindings = config.bindings();
+    let binding = bindings.iter().find(is_theirs);
     let public = public.cloned().or(binding.and_then(|table| uri(table, "identity"))).unwrap_or(user.clone());
     let server = mcx_site::tables(config, service.names().name).find_map(|table| uri(table, "participating"));
     let server = server.with_context(|| format!("the configuration has no {service}.participating"))?;
@@ -40,7 +41,7 @@ pub fn client(
     let client =
         format!("urn:uuid:{}-{}-8{}-8{}-{}", &hash[..8], &hash[8..12], &hash[12..15], &hash[15..18], &hash[18..30]);
     let profile = profile(config, service, &user);
-    let contact = binding.and_then(|table| resolve(mcx_site::text(table, "contact")?));
+    let contact = binding.and_then(|table| resolve(table.text("contact")?));
     Ok((Client::new(Identity { service, user, public, client, server }, profile), contact))
 }
 

@@ -12,8 +12,7 @@ use crate::{Device, Kind, Roster};
 /// Radios and partners' users are reached by other ways, and get none.
 pub(super) fn tables(config: &Config, roster: &Roster) -> Result<String> {
     let elsewhere = mcx_site::tables(config, "iwf").chain(mcx_site::tables(config, "partner"));
-    let elsewhere: Vec<_> =
-        elsewhere.filter_map(|table| Some(mcx_site::text(table, "domain")?.to_ascii_lowercase())).collect();
+    let elsewhere: Vec<_> = elsewhere.filter_map(|table| Some(table.text("domain")?.to_ascii_lowercase())).collect();
     let own = mcx_site::domain(config);
     let unstated = Device::default();
     let mut out = String::new();

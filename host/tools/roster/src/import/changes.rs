@@ -62,10 +62,9 @@ impl Contents {
         let lines = Lines::new(settings);
         let block = bindings::find_block(settings, name).unwrap_or_default();
         let block = lines.at(block.start)..lines.at(block.end);
-        for table in mcx_site::tables(config, "binding").filter(|table| block.contains(&table.line)) {
-            let [user, identity] = ["user", "identity"].map(|key| mcx_site::text(table, key).unwrap_or_default());
-            let stated =
-                ["contact", "kind"].into_iter().filter_map(|key| Some((key, mcx_site::text(table, key)?.into())));
+        for table in config.bindings().iter().filter(|table| block.contains(&table.line)) {
+            let [user, identity] = ["user", "identity"].map(|key| table.text(key).unwrap_or_default());
+            let stated = ["contact", "kind"].into_iter().filter_map(|key| Some((key, table.text(key)?.into())));
             contents.bindings.entry(format!("{user} at {identity}")).or_default().settings = stated.collect();
         }
         contents
