@@ -8,14 +8,14 @@ use mcx_wire::info::Encrypted;
 use mcx_wire::{Body, Field, Info, Service};
 
 use crate::calls;
-use crate::controlling::ad_hoc::Ask;
+use crate::controlling::ad_hoc::Action;
 use crate::event::Context;
 use crate::opening::Entrance;
 use crate::participating::location::report;
 use crate::participating::registration;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog;
 use crate::sip::incoming::{self, Parsed};
+use crate::sip::response::{Refusable, Response};
 
 pub(crate) const ALERT_ELEMENT: &str = "alert-ind";
 const INDICATOR_ELEMENTS: [&str; 3] = [ALERT_ELEMENT, "emergency-ind", "imminentperil-ind"];
@@ -31,10 +31,10 @@ pub(crate) enum Claim<'a> {
     /// A REFER that names the session in which this is our tag.
     Referral(String),
     /// An ACK or a CANCEL for an INVITE to one of our functions.
-    Companion,
+    AckOrCancel,
     Registration,
     /// It is ours, and cannot be read or has no dialog.
-    Refused(Answer),
+    Refused(Response),
 }
 
 pub(crate) struct Addressed<'a> {
@@ -49,7 +49,7 @@ pub(crate) struct Addressed<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Procedure {
     Notification,
-    /// A location report that rides on nothing.
+    /// A location report in a MESSAGE of its own.
     Report,
     Affiliation,
     Authorisation,
@@ -92,7 +92,7 @@ impl Claim<'_> {
             }
             Self::InDialog(tag) | Self::Referral(tag) => return Some(Entrance::Dialog(tag.clone())),
             // A REGISTER's body may lie in another's, and is opened where that is taken apart.
-            Self::Companion | Self::Registration | Self::Refused(_) => return None,
+            Self::AckOrCancel | Self::Registration | Self::Refused(_) => return None,
         };
         // A partner derives its keys from our identity as we have it configured.
         let own = cx.site.settings.identities().find(|own| own.is_same_server(addressee)).unwrap_or(addressee);
@@ -105,7 +105,7 @@ impl Claim<'_> {
 
 /// The error is the response of a host that has nowhere else to route the request. With a `fault`, its body could not
 /// be inflated.
-pub(crate) fn claim<'a>(cx: &Context, request: &Parsed<'a>, fault: Option<Answer>) -> Refusable<Claim<'a>> {
+pub(crate) fn claim<'a>(cx: &Context, request: &Parsed<'a>, fault: Option<Response>) -> Refusable<Claim<'a>> {
     let needs_no_body = ["ACK", "CANCEL", "BYE"].contains(&request.method);
     let Some(fault) = fault.filter(|_| !needs_no_body) else { return claim_readable(cx, request) };
     let is_to_us = |uri: Uri| cx.site.settings.identities().any(|own| own.is_same_server(&uri));
@@ -124,7 +124,7 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &Parsed<'a>) -> Refusabl
     {
         return Ok(Claim::Referral(tag));
     }
-    let not_found = || Answer::refusal(404, "no mission-critical function has this Request-URI");
+    let not_found = || Response::refusal(404, "no mission-critical function has this Request-URI");
     let addressee = Uri::parse(request.uri).map_err(|_| not_found())?.without_transport();
     let services: Vec<_> =
         Service::ALL.into_iter().filter(|&it| roles(cx, it, &addressee) != Roles::default()).collect();
@@ -137,13 +137,13 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &Parsed<'a>) -> Refusabl
         ("PUBLISH", "presence" | "mcptt") => Procedure::Affiliation,
         ("PUBLISH", "poc-settings") => Procedure::Authorisation,
         ("SUBSCRIBE", "presence") => Procedure::Subscription,
-        ("PUBLISH" | "SUBSCRIBE", _) => return Err(Answer::new(489).header("Allow-Events", "presence")),
+        ("PUBLISH" | "SUBSCRIBE", _) => return Err(Response::new(489).header("Allow-Events", "presence")),
         ("INVITE", _) if incoming::tag(request.headers, "To").is_none() => Procedure::Call,
-        ("ACK" | "CANCEL", _) => return Ok(Claim::Companion),
-        ("INVITE" | "BYE" | "INFO" | "UPDATE" | "REFER" | "PRACK", _) => return Ok(Claim::Refused(Answer::new(481))),
-        ("NOTIFY", _) => return Err(Answer::new(481)),
+        ("ACK" | "CANCEL", _) => return Ok(Claim::AckOrCancel),
+        ("INVITE" | "BYE" | "INFO" | "UPDATE" | "REFER" | "PRACK", _) => return Ok(Claim::Refused(Response::new(481))),
+        ("NOTIFY", _) => return Err(Response::new(481)),
         _ => {
-            return Err(Answer::new(405).header(
+            return Err(Response::new(405).header(
                 "Allow",
                 format!("{}, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS", calls::METHODS),
             ));
@@ -175,10 +175,10 @@ fn is_report(cx: &Context, request: &Parsed, addressee: &Uri, may_have_info: boo
 }
 
 /// Positions are known only where clients are served, so an ad hoc alert is ours only where both roles are.
-fn is_ad_hoc(cx: &Context, info: &Info, addressee: &Uri) -> Result<bool, Answer> {
+fn is_ad_hoc(cx: &Context, info: &Info, addressee: &Uri) -> Result<bool, Response> {
     let serves =
         roles(cx, info.service, addressee).participating && cx.site.settings.controlling(info.service).is_some();
-    Ok(serves && Ask::of(info)?.is_some())
+    Ok(serves && Action::of(info)?.is_some())
 }
 
 fn has_alert_element(request: &Parsed) -> bool {
@@ -203,9 +203,10 @@ pub(crate) fn read<'a>(
         Err(error) if !error.is::<Encrypted>() => return Ok(Claim::Refused(error.into())),
         Err(_) if procedure == Procedure::Notification && is_anothers_though_encrypted(cx, request) => {
             let is_report = is_report(cx, request, &addressee, true) && !request.mentions("request-type");
-            return is_report
-                .then(|| Claim::Unread(Procedure::Report, addressee, services.to_vec()))
-                .ok_or_else(no_indicator);
+            if is_report {
+                return Ok(Claim::Unread(Procedure::Report, addressee, services.to_vec()));
+            }
+            return Err(no_indicator());
         }
         Err(_) => return Ok(Claim::Unread(procedure, addressee, services.to_vec())),
     };
@@ -236,7 +237,7 @@ pub(crate) fn read<'a>(
             None => info.with(Field::RequestUri, &addressee),
         });
     } else if !services.contains(&service) {
-        return Ok(Claim::Refused(Answer::refusal(400, format!("the Request-URI names no function of {service}"))));
+        return Ok(Claim::Refused(Response::refusal(400, format!("the Request-URI names no function of {service}"))));
     }
     Ok(Claim::Addressed(Box::new(Addressed { procedure, roles, service, addressee, body: body.clone(), info })))
 }
@@ -276,8 +277,8 @@ fn is_anothers_though_encrypted(cx: &Context, request: &Parsed) -> bool {
     cx.site.protection().is_set_up() && shows_names && !mentions_indicator(request)
 }
 
-fn no_indicator() -> Answer {
-    Answer::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>")
+fn no_indicator() -> Response {
+    Response::refusal(400, "the MESSAGE has no info body with <alert-ind> or <emergency-ind>")
 }
 
 /// The service of its info part, or else which of the `services` behind its Request-URI is meant.

@@ -4,40 +4,43 @@ use mcx_contract::types::{Arrival, Urgency};
 use mcx_wire::Field;
 
 use crate::claim::{Addressed, Claim, Procedure, Roles, claim_readable, read};
-use crate::controlling::ad_hoc::Ask;
+use crate::controlling::ad_hoc::Action;
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::participating::location::report;
 use crate::participating::{self, authorisation, registration};
 use crate::records::users;
-use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
 use crate::sip::incoming::{Incoming, Parsed};
-use crate::trust::protection::Asker;
+use crate::sip::response::{Refusable, Response, reply};
+use crate::trust::protection::ReplyProtection;
 use crate::trust::{Caller, Speaker};
 use crate::{calls, controlling, opening, refused, stored, subscription};
 
 /// Runs the procedure, and replies unless it does so itself in a later event. Gives whom its replies are protected for.
-pub(crate) fn handle(cx: &Context, claim: Claim, request: &Parsed, arrival: &Arrival) -> Option<Asker> {
+pub(crate) fn handle(cx: &Context, claim: Claim, request: &Parsed, arrival: &Arrival) -> Option<ReplyProtection> {
     let mut speaker = Speaker::identify(request.headers, &arrival.origin);
     let mut clear = None;
     let result = speaker.as_mut().map_err(|refusal| refusal.clone());
     match result.and_then(|speaker| run(cx, speaker, claim, request, arrival, &mut clear)) {
         Ok(None) => {}
         _ if request.method == "ACK" => {}
-        Ok(Some(answer)) | Err(answer) => {
-            note_refusal(cx, clear.as_ref().unwrap_or(request), arrival, &answer);
-            reply(cx, &arrival.transaction, answer)
+        Ok(Some(response)) | Err(response) => {
+            note_refusal(cx, clear.as_ref().unwrap_or(request), arrival, &response);
+            reply(cx, &arrival.transaction, response)
         }
     }
-    speaker.ok()?.asker
+    speaker.ok()?.reply_protection
 }
 
 /// Congestion refuses only the repeat of an alert that stands, and the members know of that.
-fn note_refusal(cx: &Context, request: &Parsed, arrival: &Arrival, answer: &Answer) {
-    let is_shed = cx.congested && answer.status == 500;
-    if !answer.is_success() && !is_shed {
-        refused::of_request(cx, request, &arrival.origin, answer).into_iter().for_each(|refusal| refusal.record(cx));
+fn note_refusal(cx: &Context, request: &Parsed, arrival: &Arrival, response: &Response) {
+    let is_shed = cx.congested && response.status == 500;
+    if !response.is_success()
+        && !is_shed
+        && let Some(refusal) = refused::of_request(cx, request, &arrival.origin, response)
+    {
+        refusal.record(cx);
     }
 }
 
@@ -49,7 +52,7 @@ fn run<'a>(
     request: &'a Parsed<'a>,
     arrival: &Arrival,
     clear: &mut Option<Parsed<'a>>,
-) -> Refusable<Option<Answer>> {
+) -> Refusable<Option<Response>> {
     shed(cx, &claim, request)?;
     *clear = opening::of_request(cx, speaker, request, claim.entrance(cx, request))?;
     let Some(clear) = clear else { return serve(cx, speaker, claim, request, arrival) };
@@ -64,7 +67,7 @@ fn shed(cx: &Context, claim: &Claim, request: &Parsed) -> Refusable<()> {
     if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary && !matches!(claim, Claim::Refused(_))
     {
         cx.count(Counter::RequestsShed, 1);
-        return Err(Answer::congested());
+        return Err(Response::congested());
     }
     Ok(())
 }
@@ -75,21 +78,22 @@ fn serve(
     claim: Claim,
     request: &Parsed,
     arrival: &Arrival,
-) -> Refusable<Option<Answer>> {
+) -> Refusable<Option<Response>> {
     match claim {
-        Claim::Refused(answer) => Err(answer),
+        Claim::Refused(response) => Err(response),
         Claim::Unread(procedure, addressee, services) => match read(cx, request, procedure, addressee, &services)? {
-            Claim::Unread(..) => Err(Answer::refusal(403, mcx_wire::headers::CANNOT_DECRYPT)),
+            Claim::Unread(..) => Err(Response::refusal(403, mcx_wire::headers::CANNOT_DECRYPT)),
             read => serve(cx, speaker, read, request, arrival),
         },
         Claim::Registration => registration::register(cx, speaker, request).map(Some),
         Claim::InDialog(tag) => in_dialog(cx, &tag, speaker, request, arrival),
         Claim::Referral(tag) => {
-            let key = dialog::owner(cx, &tag).filter(|key| stored::kind(key) == calls::KIND).ok_or(Answer::new(481))?;
+            let key =
+                dialog::owner(cx, &tag).filter(|key| stored::kind(key) == calls::KIND).ok_or(Response::new(481))?;
             calls::pre_established::refer_outside(cx, &key, speaker, request, arrival).map(|()| None)
         }
-        Claim::Companion if request.method == "CANCEL" => calls::in_dialog::cancel(cx, speaker, request, arrival),
-        Claim::Companion => Ok(None),
+        Claim::AckOrCancel if request.method == "CANCEL" => calls::in_dialog::cancel(cx, speaker, request, arrival),
+        Claim::AckOrCancel => Ok(None),
         Claim::Addressed(addressed) => {
             let Addressed { procedure, roles, service, addressee, body, info } = *addressed;
             let request =
@@ -106,12 +110,16 @@ fn addressed_to(
     procedure: Procedure,
     roles: Roles,
     request: &Incoming,
-) -> Refusable<Option<Answer>> {
-    let caller = || speaker.caller(cx, request).inspect(|caller| report::take_riding(cx, caller, &request.body));
+) -> Refusable<Option<Response>> {
+    let caller = || -> Refusable<Caller> {
+        let caller = speaker.caller(cx, request)?;
+        report::take_from_body(cx, &caller, &request.body);
+        Ok(caller)
+    };
     let partners_user = || speaker.partners_user(cx, request);
     let reported = |user| Caller::reported(cx, request.service, user);
-    if let Some(ask) = ad_hoc_ask(cx, speaker, procedure, roles, request)? {
-        return participating::ad_hoc::receive(cx, &caller()?, ask, request).map(Some);
+    if let Some(action) = ad_hoc_action(cx, speaker, procedure, roles, request)? {
+        return participating::ad_hoc::receive(cx, &caller()?, action, request).map(Some);
     }
     Ok(Some(match (procedure, role(cx, speaker, roles, request)?) {
         (Procedure::Notification, Role::Originating) => return participating::alert::receive(cx, &caller()?, request),
@@ -134,7 +142,9 @@ fn addressed_to(
         (Procedure::Subscription, Role::Controlling) => {
             subscription::accept::to_group(cx, partners_user()?.0, request)?
         }
-        _ if !roles.participating => return Err(Answer::refusal(403, "this function takes no requests from clients")),
+        _ if !roles.participating => {
+            return Err(Response::refusal(403, "this function takes no requests from clients"));
+        }
         (Procedure::Report, _) => report::receive(cx, &speaker.caller(cx, request)?, request)?,
         (Procedure::Call, _) => return calls::set_up::from_client(cx, caller()?, request).map(|()| None),
         (Procedure::Affiliation, _) => participating::publish::receive(cx, &caller()?, request)?,
@@ -144,22 +154,22 @@ fn addressed_to(
 }
 
 /// None for anything but a client's request about an ad hoc alert. A partner's counts only as far as it is ordinary.
-fn ad_hoc_ask(
+fn ad_hoc_action(
     cx: &Context,
     speaker: &Speaker,
     procedure: Procedure,
     roles: Roles,
     request: &Incoming,
-) -> Refusable<Option<Ask>> {
+) -> Refusable<Option<Action>> {
     let serves = roles.participating && cx.site.settings.controlling(request.service).is_some();
     let Some(info) = request.info.as_ref().filter(|_| procedure == Procedure::Notification && serves) else {
         return Ok(None);
     };
-    match Ask::of(info)? {
+    match Action::of(info)? {
         Some(_) if speaker.is_server(cx) && info.flag(Field::Alert).is_none() => {
-            Err(Answer::refusal(403, "ad hoc alerts are served only among this system's own users"))
+            Err(Response::refusal(403, "ad hoc alerts are served only among this system's own users"))
         }
-        ask => Ok(ask.filter(|_| !speaker.is_server(cx))),
+        action => Ok(action.filter(|_| !speaker.is_server(cx))),
     }
 }
 
@@ -201,7 +211,7 @@ fn in_dialog(
     speaker: &Speaker,
     request: &Parsed,
     arrival: &Arrival,
-) -> Refusable<Option<Answer>> {
+) -> Refusable<Option<Response>> {
     match (dialog::owner(cx, tag), request.method) {
         (Some(key), _) if stored::kind(&key) == calls::KIND => {
             calls::in_dialog::receive(cx, &key, speaker, request, arrival)
@@ -212,6 +222,6 @@ fn in_dialog(
         (Some(key), "NOTIFY") if stored::kind(&key) == participating::owner::KIND => {
             participating::owner::notified(cx, &key, speaker, request).map(Some)
         }
-        _ => Err(Answer::new(481)),
+        _ => Err(Response::new(481)),
     }
 }

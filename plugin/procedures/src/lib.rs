@@ -38,9 +38,9 @@ pub use host::Host;
 use operator::reconcile;
 use participating::location::configuration;
 use records::{catch_up, device_notifications, page, refusals, uids};
-use sip::answer::Answer;
 use sip::incoming::Parsed;
 use sip::inflation;
+use sip::response::Response;
 
 /// In milliseconds. An INVITE waits longest: its callee may ring for 185 s.
 const LONGEST_DEFERRAL: u32 = 200_000;
@@ -112,7 +112,7 @@ impl<H: Host> Plugin<H> {
         let (request, fault) = inflation::of_request(request);
         let request = Parsed::of(&request);
         if claim::claim(&cx, &request, fault).is_ok()
-            && let Some(refusal) = refused::of_request(&cx, &request, origin, &Answer::refusal(500, cause))
+            && let Some(refusal) = refused::of_request(&cx, &request, origin, &Response::refusal(500, cause))
         {
             refusals::Refusal { time, ..refusal }.record(&cx);
         }
@@ -129,13 +129,14 @@ impl<H: Host> Plugin<H> {
         for batch in sorted.chunk_by(|one, other| one.token == other.token) {
             let key = batch[0].token.as_str();
             let each = |handle: fn(&Context, &str, &Outcome)| {
-                batch.iter().for_each(|it| handle(&cx, key, &opening::of_outcome(&cx, &inflation::of_outcome(it))))
+                for outcome in batch {
+                    handle(&cx, key, &opening::of_outcome(&cx, &inflation::of_outcome(outcome)));
+                }
             };
             match stored::kind(key) {
                 delivery::KIND => delivery.on_outcomes(key, batch.iter().map(|it| (it.number, it.response.status))),
-                device_notifications::KIND => {
-                    delivery.on_briefing_outcomes(key, batch.iter().map(|it| (it.number, it.response.status)))
-                }
+                device_notifications::KIND => delivery
+                    .on_device_notification_outcomes(key, batch.iter().map(|it| (it.number, it.response.status))),
                 participating::forward::KIND => each(participating::forward::on_outcome),
                 participating::owner::KIND => each(participating::owner::on_outcome),
                 subscription::KIND => each(subscription::on_outcome),
@@ -157,7 +158,7 @@ impl<H: Host> Plugin<H> {
         let outcome = |&(number, status): &(u64, u16)| Outcome {
             token: token.to_owned(),
             number,
-            response: Answer::new(status).into_response(""),
+            response: Response::new(status).into_wire(""),
         };
         self.on_response(&statuses.iter().map(outcome).collect::<Vec<_>>())
     }
@@ -193,8 +194,8 @@ impl<H: Host> Plugin<H> {
         let mut delivery = Delivery::new(&cx);
         match stored::kind(key) {
             page::KIND => delivery.on_timer(key),
-            catch_up::KIND => delivery.on_arrears_timer(key),
-            device_notifications::KIND => delivery.on_briefing_timer(key),
+            catch_up::KIND => delivery.on_catch_up_timer(key),
+            device_notifications::KIND => delivery.on_device_notification_timer(key),
             delivery::selection::KIND => delivery.on_selection_timer(key),
             delivery::lists::KIND => delivery::lists::on_timer(&cx, key),
             configuration::KIND => configuration::on_timer(&cx, key),
@@ -214,27 +215,27 @@ impl<H: Host> Plugin<H> {
     /// `events.on-affiliation-change`.
     pub fn on_affiliation_change(&self, change: &AffiliationChange) -> Result<Vec<Effect>, String> {
         let cx = self.context();
-        participating::reported::apply(&cx, change).map_err(|answer| answer.cause())?;
+        participating::reported::apply(&cx, change).map_err(|response| response.cause())?;
         Ok(follow::finish(&cx))
     }
 
     /// `events.check-affiliation-change`.
     pub fn check_affiliation_change(&self, change: &AffiliationChange) -> Result<(), String> {
-        precheck::check(&self.context(), change).map_err(|answer| answer.cause())
+        precheck::check(&self.context(), change).map_err(|response| response.cause())
     }
 
     /// `lmr.on-radio`.
     pub fn on_radio(&self, request: &RadioRequest) -> Result<Vec<Effect>, RadioRefusal> {
         let cx = self.context();
         iwf::radio::receive(&cx, request)
-            .map_err(|answer| RadioRefusal { status: answer.status, cause: answer.cause() })?;
+            .map_err(|response| RadioRefusal { status: response.status, cause: response.cause() })?;
         Ok(follow::finish(&cx))
     }
 
     /// `lmr.on-radio-refused`.
     pub fn on_radio_refused(&self, request: &RadioRequest, refusal: &RadioRefusal) -> Vec<Effect> {
         let cx = self.context();
-        if let Some(refusal) = refused::of_radio(&cx, request, &Answer::refusal(refusal.status, &refusal.cause[..])) {
+        if let Some(refusal) = refused::of_radio(&cx, request, &Response::refusal(refusal.status, &refusal.cause[..])) {
             refusal.record(&cx);
         }
         cx.take_effects()
@@ -274,9 +275,9 @@ fn decide(cx: &mut Context, request: &Request, arrival: &Arrival) -> Verdict {
     let request = Parsed::of(&request);
     match claim::claim(cx, &request, fault) {
         Ok(claim) => {
-            let asker = dispatch::handle(cx, claim, &request, arrival);
-            Verdict::Handled(follow::finish_request(cx, &arrival.transaction, asker))
+            let reply_protection = dispatch::handle(cx, claim, &request, arrival);
+            Verdict::Handled(follow::finish_request(cx, &arrival.transaction, reply_protection))
         }
-        Err(answer) => Verdict::Pass(answer.into_response(cx.site.settings.host())),
+        Err(response) => Verdict::Pass(response.into_wire(cx.site.settings.host())),
     }
 }

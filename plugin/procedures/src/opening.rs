@@ -1,16 +1,16 @@
-//! Protected bodies are opened at the door, so that no procedure meets one.
+//! Protected bodies are verified and decrypted on arrival, so that no procedure meets one.
 
 use std::borrow::Cow;
 
-use mcx_contract::types::{Outcome, Response};
+use mcx_contract::types::{self, Outcome};
 use mcx_syntax::{Headers, Uri};
 use mcx_wire::{Service, headers};
 
 use crate::event::Context;
 use crate::participating::{forward, owner};
-use crate::sip::answer::Refusable;
 use crate::sip::dialog;
 use crate::sip::incoming::Parsed;
+use crate::sip::response::Refusable;
 use crate::trust::Speaker;
 use crate::trust::protection::{Exchange, Hop};
 use crate::{calls, stored, subscription};
@@ -43,7 +43,7 @@ pub(crate) fn of_request<'a>(
     request: &'a Parsed<'a>,
     entrance: Option<Entrance>,
 ) -> Refusable<Option<Parsed<'a>>> {
-    // No XML in these is read, and none is in their answers.
+    // No XML in these is read, and none is in their responses.
     let is_bare = ["ACK", "CANCEL", "BYE", "PRACK"].contains(&request.method);
     let Some(entrance) = entrance.filter(|_| !is_bare) else { return Ok(None) };
     let body = request.body()?;
@@ -65,11 +65,11 @@ pub(crate) fn of_request<'a>(
 }
 
 pub(crate) fn of_outcome<'a>(cx: &Context, outcome: &'a Outcome) -> Cow<'a, Outcome> {
-    let Response { headers, body, .. } = &outcome.response;
+    let types::Response { headers, body, .. } = &outcome.response;
     let hop = if body.is_empty() { None } else { hop(cx, &outcome.token) };
     let Some(clear) = hop.and_then(|hop| hop.open_response(cx, headers, body)) else {
         return Cow::Borrowed(outcome);
     };
     let (headers, body) = clear;
-    Cow::Owned(Outcome { response: Response { headers, body, ..outcome.response.clone() }, ..outcome.clone() })
+    Cow::Owned(Outcome { response: types::Response { headers, body, ..outcome.response.clone() }, ..outcome.clone() })
 }

@@ -5,29 +5,26 @@ use mcx_wire::{Service, xml};
 
 use crate::controlling::affiliation;
 use crate::event::Context;
+use crate::participating::reported;
 use crate::records::{bindings, users};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::client_id;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
 /// The state that this module and `claim` read: who is bound to an identity, and who has been removed.
 pub(crate) const READS: [&str; 2] = ["identity ", "removed "];
 
-/// With no service named, it is enough that one of them would take the change.
 pub(crate) fn check(cx: &Context, change: &AffiliationChange) -> Refusable<()> {
-    let settings = cx.site.settings;
-    let is_on = |service: &Service| settings.services.contains_key(service) || settings.iwf.is_some();
-    let named = change.service.as_deref().map(str::parse::<Service>).transpose()?;
-    let services = Service::ALL.into_iter().filter(is_on).filter(|&service| named.is_none_or(|named| named == service));
-    let results = services.map(|service| check_service(cx, service, change));
-    results.reduce(|first, next| next.or(first)).unwrap_or(Err(Answer::refusal(404, "the service is off")))
+    reported::in_each_service(cx, change, check_service)
 }
 
 fn check_service(cx: &Context, service: Service, change: &AffiliationChange) -> Refusable<()> {
     let settings = cx.site.settings;
     let id = xml::identity(&change.user)?;
-    change.client.as_deref().map(client_id).transpose()?;
+    if let Some(client) = &change.client {
+        client_id(client)?;
+    }
     let user = bindings::user_at(cx, service, &id).unwrap_or(id);
     let home = settings.user_home(service, &user);
     let (Change::Affiliated(group) | Change::Deaffiliated(group)) = &change.change else {
@@ -36,7 +33,7 @@ fn check_service(cx: &Context, service: Service, change: &AffiliationChange) -> 
         if is_others || cx.site.profile(service, &user, None).is_some() || users::exists(cx, service, &user) {
             return Ok(());
         }
-        return Err(Answer::refusal(404, format!("there is no user {user}")));
+        return Err(Response::refusal(404, format!("there is no user {user}")));
     };
     let group = xml::identity(group)?;
     if !settings.partner_controls(service, &group) || !home.is_some_and(Home::is_here) {

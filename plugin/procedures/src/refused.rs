@@ -9,19 +9,19 @@ use mcx_wire::{Body, Field, Info, Service, location, parts, xml};
 
 use crate::calls;
 use crate::claim::ALERT_ELEMENT;
-use crate::controlling::ad_hoc::Ask;
+use crate::controlling::ad_hoc::Action;
 use crate::event::Context;
 use crate::records::refusals::{Refusal, SenderKind};
 use crate::records::users;
-use crate::sip::answer::Answer;
 use crate::sip::dialog;
 use crate::sip::incoming::{self, Parsed};
 use crate::sip::location::Location;
+use crate::sip::response::Response;
 use crate::site::settings::Home;
 use crate::trust::{Speaker, Subscriber};
 
 /// None unless the request raised an alert, or may have, for all that can be read of it.
-pub(crate) fn of_request(cx: &Context, request: &Parsed, origin: &Origin, answer: &Answer) -> Option<Refusal> {
+pub(crate) fn of_request(cx: &Context, request: &Parsed, origin: &Origin, response: &Response) -> Option<Refusal> {
     let is_message = request.method == "MESSAGE";
     let is_opaque = is_message && request.mentions("EncryptedData");
     if !(is_message || request.method == "INVITE") || !(is_opaque || request.mentions(ALERT_ELEMENT)) {
@@ -42,20 +42,21 @@ pub(crate) fn of_request(cx: &Context, request: &Parsed, origin: &Origin, answer
         Some(server) => partners_user(cx, server, service, named(Field::CallingUser), target.as_ref())?,
         None => subscriber(cx, speaker.as_ref(), service, request),
     };
-    let refusal = Refusal::new(cx, service, &sender, target.as_ref(), answer);
+    let refusal = Refusal::new(cx, service, &sender, target.as_ref(), response);
     Some(Refusal { sender_kind, ..refusal }.at(Location::find(&body, service).as_ref()))
 }
 
 /// A notification or a receipt has the same indicator, and names its group apart from its addressee.
 fn raises_alert(info: &Info) -> bool {
     let [group, target] = [Field::CallingGroup, Field::RequestUri].map(|field| info.text(field));
-    let raises =
-        Ask::of(info).map_or(true, |ask| ask.map_or(info.flag(Field::Alert) == Some(true), |it| it == Ask::Raise));
+    let raises = Action::of(info)
+        .map_or(true, |action| action.map_or(info.flag(Field::Alert) == Some(true), |it| it == Action::Raise));
     raises && info.flag(Field::AlertReceived).is_none() && (group.is_none() || target.is_none() || group == target)
 }
 
 fn service_of(cx: &Context, request: &Parsed, body: &Body) -> Service {
-    let (settings, addressee) = (cx.site.settings, Uri::parse(request.uri).ok());
+    let settings = cx.site.settings;
+    let addressee = Uri::parse(request.uri).ok();
     let is_addressed = |service: &Service| {
         let mut own = settings.participating(*service).into_iter().chain(settings.controlling(*service));
         own.any(|own| addressee.as_ref().is_some_and(|addressee| own.is_same_server(addressee)))
@@ -102,7 +103,7 @@ fn subscriber(cx: &Context, speaker: Option<&Speaker>, service: Service, request
 }
 
 /// None if the gateway named no service that there is.
-pub(crate) fn of_radio(cx: &Context, request: &RadioRequest, answer: &Answer) -> Option<Refusal> {
+pub(crate) fn of_radio(cx: &Context, request: &RadioRequest, response: &Response) -> Option<Refusal> {
     let RadioAction::Alert(position) = request.action else { return None };
     let service = request.service.parse().ok()?;
     let user = xml::identity(&request.user).ok();
@@ -111,6 +112,6 @@ pub(crate) fn of_radio(cx: &Context, request: &RadioRequest, answer: &Answer) ->
     Some(Refusal {
         sender_kind: if user.as_ref().is_some_and(is_radio) { SenderKind::User } else { SenderKind::Stranger },
         position: position.and_then(|it| location::Position::new(it.latitude, it.longitude).ok()),
-        ..Refusal::new(cx, service, sender, xml::identity(&request.group).ok().as_ref(), answer)
+        ..Refusal::new(cx, service, sender, xml::identity(&request.group).ok().as_ref(), response)
     })
 }

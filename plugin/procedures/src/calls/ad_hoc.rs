@@ -12,15 +12,15 @@ use crate::event::subject::is_ad_hoc_group;
 use crate::records::devices::{Device, Directory};
 use crate::records::subject::Statement;
 use crate::records::{participants, subjects};
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::{GroupDocument, ad_hoc};
 
 /// A participant may join the call. To start it, or to make it urgent, takes the permission.
 pub(super) fn admit(cx: &Context, request: &mut ServiceRequest) -> Refusable<GroupDocument> {
     let alert = participants::alert_of(cx, request.service(), &request.target);
-    let alert = alert.ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?;
+    let alert = alert.ok_or(Response::refusal(404, warning::UNKNOWN_GROUP))?;
     if !participants::includes(cx, &alert, &request.caller) {
-        return Err(Answer::refusal(403, "only a participant of its alert may call an ad hoc group"));
+        return Err(Response::refusal(403, "only a participant of its alert may call an ad hoc group"));
     }
     if Call::load(cx, request.service(), &request.target).is_none() {
         controlling::ad_hoc::require(cx, request, AdHocPermission::Call)?;

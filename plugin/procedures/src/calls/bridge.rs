@@ -22,8 +22,8 @@ use crate::event::subject::{Kind, SubjectId};
 use crate::participating::forward;
 use crate::records::affiliations::Affiliations;
 use crate::records::users;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Partner;
 use crate::trust::{self, Caller, Relayed};
 
@@ -124,7 +124,7 @@ fn forwarded_invite(
     if is_for_group {
         for kind in Kind::raised_in(&call.info, &call.caller) {
             let id = SubjectId::new(call.service(), &call.target, kind);
-            cx.changed(Change::Asking { id, by: call.requester(Confirmation::Response).who });
+            cx.changed(Change::ForwardedToPartner { id, by: call.requester(Confirmation::Response).who });
         }
     }
     let callee = (!is_for_group)
@@ -148,7 +148,7 @@ fn forwarded_invite(
 pub(super) fn terminate(cx: &Context, session: Session, request: &Incoming, relayed: &Relayed) -> Refusable<()> {
     let Relayed { user, group, .. } = relayed;
     if !users::exists(cx, request.service, user) {
-        return Err(Answer::refusal(404, format!("{user} is not served here")));
+        return Err(Response::refusal(404, format!("{user} is not served here")));
     }
     // If the call cannot reach the user, its subjects still go by MESSAGE.
     let mut invite = partner::take_invite(cx, relayed, request, Priority::Normal)?;
@@ -166,9 +166,9 @@ pub(super) fn terminate(cx: &Context, session: Session, request: &Incoming, rela
 }
 
 pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, request: &Incoming) -> Refusable<()> {
-    let mut other = Session::load(cx, &bridge.other).ok_or(Answer::new(481))?;
+    let mut other = Session::load(cx, &bridge.other).ok_or(Response::new(481))?;
     if other.is_busy() || !other.queue.is_empty() {
-        return Err(Answer::new(491));
+        return Err(Response::new(491));
     }
     let user = &other.party.user;
     let mut relayed = None;
@@ -178,7 +178,7 @@ pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, requ
     }
     if !other.party.is_server && !users::is_served(cx, other.service, user) {
         cx.note("6.3.7.1.15 step 3", format_args!("{user} has no binding for this session"));
-        return Err(Answer::refusal(404, format!("{user} has no binding")));
+        return Err(Response::refusal(404, format!("{user} has no binding")));
     }
     let invite = if let Some(invite) = relayed {
         invite
@@ -209,7 +209,7 @@ pub(super) fn reinvite(cx: &Context, mut session: Session, bridge: &Bridge, requ
 pub(super) fn relay_provisional(cx: &Context, bridge: &Bridge, response: &types::Response) {
     if let Some(mut other) = Session::load(cx, &bridge.other) {
         let early = sdp::of_response(response).filter(|_| !other.is_anchored && !forking::is_forked(cx, &bridge.other));
-        other.relay_provisional(cx, Answer::relayed(response), early);
+        other.relay_provisional(cx, Response::relayed(response), early);
         other.send_and_save(cx);
     }
 }
@@ -221,7 +221,7 @@ pub(super) fn relay_refusal(cx: &Context, key: &str, bridge: &Bridge, invite: In
     let info = trust::content::response_info(other.service, response);
     let alert_stands = info.is_some_and(|info| info.flag(Field::Alert) == Some(true));
     if !alert_stands && Session::load(cx, key).is_some_and(|session| bridge.is_controlled_by(&session.party)) {
-        partner::note_refused_alert(cx, &other, &invite, &Answer::relayed(response));
+        partner::note_refused_alert(cx, &other, &invite, &Response::relayed(response));
     }
     let is_lost = |it: &Session| it.is_pre_established && other.is_calling() && [408, 481].contains(&response.status);
     if let Some(lost) = Session::load(cx, key).filter(is_lost) {
@@ -239,7 +239,7 @@ pub(super) fn relay_refusal(cx: &Context, key: &str, bridge: &Bridge, invite: In
         }
         Rest::Refused(status) => status,
     };
-    let best = if status == response.status { response } else { &Answer::new(status).into_response("") };
+    let best = if status == response.status { response } else { &Response::new(status).into_wire("") };
     let mut relayed = trust::content::refusal(other.service, best);
     // A challenge, or a demand on our own request, was meant for us.
     if [401, 407, 420, 421, 422].contains(&status) {
@@ -264,7 +264,7 @@ pub(super) fn relay_2xx(
         }
     }
     let Some(mut other) = Session::load(cx, &bridge.other).map(|other| other.bridged_to(key)) else { return };
-    let mut headers = Answer::relayed(response).headers;
+    let mut headers = Response::relayed(response).headers;
     if let Some(identity) = &bridge.controller {
         headers.retain(|(name, _)| from.is_server && is_named(name, "Warning"));
         headers.push(header("P-Asserted-Identity", format!("<{identity}>")));
@@ -276,7 +276,7 @@ pub(super) fn relay_2xx(
         partner::take_2xx(cx, &mut other, from, bridge.group(), &asked, response);
         // Warning 149 on an emergency can only mean that its alert is refused (6.3.7.1.17).
         if has_warning_149(&response.headers) {
-            let refusal = Answer::refusal(403, "the call is granted, but not its alert");
+            let refusal = Response::refusal(403, "the call is granted, but not its alert");
             partner::note_refused_alert(cx, &other, invite, &refusal);
         }
     }

@@ -11,7 +11,7 @@ use super::state::session::{Role, Session};
 use crate::event::Context;
 use crate::records::answer_modes;
 use crate::records::devices::{Device, Directory};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 
 const ANSWER_MODE: &str = "Answer-Mode";
 
@@ -47,10 +47,10 @@ pub(super) fn first_of(cx: &Context, from: &Session, user: &Uri, clients: &[Stri
 /// There is at least one.
 fn parties(cx: &Context, from: &Session, user: &Uri, devices: &[Device]) -> Refusable<Vec<(Party, Option<String>)>> {
     if devices.iter().all(|device| device.route.is_none()) {
-        return Err(Answer::refusal(404, format!("{user} has no binding")));
+        return Err(Response::refusal(404, format!("{user} has no binding")));
     }
     let parties: Vec<_> = devices.iter().filter_map(|device| Party::at(cx, from.service, device)).collect();
-    if parties.is_empty() { Err(Answer::refusal(480, "calls do not reach radios")) } else { Ok(parties) }
+    if parties.is_empty() { Err(Response::refusal(480, "calls do not reach radios")) } else { Ok(parties) }
 }
 
 fn asked_mode(headers: &[Header]) -> Option<AnswerMode> {

@@ -19,8 +19,8 @@ use crate::event::subject::{Kind, SubjectId, is_ad_hoc_group};
 use crate::records::affiliations::is_phone;
 use crate::records::devices::{Device, Directory, Reach};
 use crate::records::{audience, roster, subjects};
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::GroupDocument;
 
 /// Of the parts that we only pass on, over all members. Each INVITE is stored while it rings.
@@ -45,16 +45,16 @@ fn admit(
             || roster::includes(cx, service, &group.id, &call.caller))
     {
         cx.note("6.3.5", format_args!("{} is not affiliated to {}", call.caller, group.id));
-        return Err(Answer::refusal(403, warning::NOT_AFFILIATED));
+        return Err(Response::refusal(403, warning::NOT_AFFILIATED));
     }
     if group.preconfigured_only {
-        return Err(Answer::refusal(403, warning::PRECONFIGURED_CALL));
+        return Err(Response::refusal(403, warning::PRECONFIGURED_CALL));
     }
     if !can_fan_out(call, group.members(service).len()) && !is_urgent(&call.info) {
-        return Err(Answer::refusal(413, "the parts to pass on are too large for a group of this size"));
+        return Err(Response::refusal(413, "the parts to pass on are too large for a group of this size"));
     }
     if group.disabled {
-        return Err(Answer::refusal(403, "the group is disabled"));
+        return Err(Response::refusal(403, "the group is disabled"));
     }
     PriorityDecision::on(
         cx,
@@ -120,12 +120,12 @@ pub(super) fn join(
 /// An upgrade, a cancellation or an alert from a member in the call.
 pub(super) fn reinvite(cx: &Context, session: Session, group: &Uri, request: &Incoming) -> Refusable<()> {
     let service = session.service;
-    let identity = Call::load(cx, service, group).ok_or(Answer::new(481))?.identity;
+    let identity = Call::load(cx, service, group).ok_or(Response::new(481))?.identity;
     let (_, mut call) = priority_decision::read_in_session(cx, &session, group, request)?;
     let document = if is_ad_hoc_group(group) {
         ad_hoc::read_indicators(&mut call)?
     } else {
-        controlling::owned_group(cx, service, group).ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?
+        controlling::owned_group(cx, service, group).ok_or(Response::refusal(404, warning::UNKNOWN_GROUP))?
     };
     let target = Target::Group(document.clone());
     let current = subjects::priority(cx, service, group);
@@ -158,7 +158,7 @@ fn grant(
     // The 200, or the INFO after it, tells of the state even to a client that is not affiliated itself.
     if let Some(state) = Kind::STATES.into_iter().find(|state| state.priority() == decision.priority) {
         let id = SubjectId::new(service, &group.id, state);
-        cx.changed(Change::Requested { id: id.clone(), by: session.party.client_ref() });
+        cx.changed(Change::ShownByOwnRequest { id: id.clone(), by: session.party.client_ref() });
         if !session.told_in_200.contains(&(id.clone(), true)) && !is_urgent(&request.info) {
             session.tell_in_200(cx, id, true);
         }

@@ -12,9 +12,9 @@ use super::state::{priority, sdp};
 use super::{bridge, group, partner, pre_established, release};
 use crate::event::Context;
 use crate::participating::location::report;
-use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::dialog;
 use crate::sip::incoming::{Incoming, Parsed};
+use crate::sip::response::{Refusable, Response, reply};
 use crate::trust::{self, Caller, Speaker};
 
 /// None when the response is sent by other means, or not at all.
@@ -24,13 +24,14 @@ pub(crate) fn receive(
     speaker: &Speaker,
     request: &Parsed,
     arrival: &Arrival,
-) -> Refusable<Option<Answer>> {
-    let mut session = Session::load(cx, key).filter(|it| it.dialog.matches(request.headers)).ok_or(Answer::new(481))?;
+) -> Refusable<Option<Response>> {
+    let mut session =
+        Session::load(cx, key).filter(|it| it.dialog.matches(request.headers)).ok_or(Response::new(481))?;
     speaker.require_peer(cx, &session.peer(), request.method)?;
     match request.method {
         "ACK" => return take_ack(cx, session, request).map(|()| None),
         "CANCEL" => return take_cancel(cx, session, request, arrival),
-        _ => session.dialog.admit(request.headers)?,
+        _ => session.dialog.admit(cx, request.headers)?,
     }
     if session.dialog.is_ours && !session.is_confirmed {
         session.dialog.forget_early();
@@ -38,16 +39,16 @@ pub(crate) fn receive(
     if request.method == "PRACK" {
         session.take_prack(request.headers)?;
         session.send_and_save(cx);
-        return Ok(Some(Answer::ok()));
+        return Ok(Some(Response::ok()));
     }
     if request.method == "BYE" {
-        reply(cx, &arrival.transaction, Answer::ok());
+        reply(cx, &arrival.transaction, Response::ok());
         session.has_left = true;
         release::session(cx, session);
         return Ok(None);
     }
     if session.role == Role::Closing {
-        return Err(Answer::new(481));
+        return Err(Response::new(481));
     }
     let incoming = request.in_session(session.service, &session.own, arrival)?;
     take_location(cx, &session, &incoming);
@@ -56,8 +57,8 @@ pub(crate) fn receive(
         "UPDATE" => take_update(cx, session, &incoming).map(Some),
         "INFO" => take_info(cx, session, &incoming).map(Some),
         "REFER" => pre_established::refer(cx, session, &incoming).map(|()| None),
-        "OPTIONS" => Ok(Some(Answer::ok().header("Allow", METHODS))),
-        _ => Err(Answer::new(405).header("Allow", METHODS)),
+        "OPTIONS" => Ok(Some(Response::ok().header("Allow", METHODS))),
+        _ => Err(Response::new(405).header("Allow", METHODS)),
     }
 }
 
@@ -67,22 +68,22 @@ pub(crate) fn cancel(
     speaker: &Speaker,
     request: &Parsed,
     arrival: &Arrival,
-) -> Refusable<Option<Answer>> {
+) -> Refusable<Option<Response>> {
     let session = cx.get::<String>(&cancel_key(request.headers)?).and_then(|key| Session::load(cx, &key));
-    let session = session.ok_or(Answer::new(481))?;
+    let session = session.ok_or(Response::new(481))?;
     speaker.require_peer(cx, &session.peer(), request.method)?;
     take_cancel(cx, session, request, arrival)
 }
 
 /// RFC 3261, 9.2. A re-INVITE that has been passed on runs its course.
-fn take_cancel(cx: &Context, session: Session, request: &Parsed, arrival: &Arrival) -> Refusable<Option<Answer>> {
+fn take_cancel(cx: &Context, session: Session, request: &Parsed, arrival: &Arrival) -> Refusable<Option<Response>> {
     let invite = session.inbound.as_ref().map(|it| it.sequence).or(session.awaiting_ack.map(|(sequence, _)| sequence));
     if invite.or(session.dialog.remote_sequence) != Some(dialog::sequence(request.headers)?) {
-        return Err(Answer::new(481));
+        return Err(Response::new(481));
     }
-    reply(cx, &arrival.transaction, Answer::ok().tagged(&session.dialog.local_tag));
+    reply(cx, &arrival.transaction, Response::ok().tagged(&session.dialog.local_tag));
     if !session.is_confirmed && session.inbound.is_some() {
-        release::refuse(cx, session, Answer::new(487));
+        release::refuse(cx, session, Response::new(487));
     }
     Ok(None)
 }
@@ -115,7 +116,7 @@ fn take_location(cx: &Context, Session { party, service, .. }: &Session, request
         && let Some(caller) = Caller::at(cx, *service, &party.address, Some(&party.client))
         && caller.user == party.user
     {
-        report::take_riding(cx, &caller, &request.body);
+        report::take_from_body(cx, &caller, &request.body);
     }
 }
 
@@ -129,7 +130,7 @@ fn take_reinvite(cx: &Context, mut session: Session, request: &Incoming) -> Refu
             bridge::reinvite(cx, session, &bridge, request)
         }
         Role::Member(group) if has_indicator => group::reinvite(cx, session, &group, request),
-        Role::Idle if has_indicator => Err(Answer::refusal(403, "the pre-established session has no communication")),
+        Role::Idle if has_indicator => Err(Response::refusal(403, "the pre-established session has no communication")),
         _ => {
             session.accept(cx, Acceptance::default(), &[]);
             session.send_and_save(cx);
@@ -142,11 +143,11 @@ fn take_reinvite(cx: &Context, mut session: Session, request: &Incoming) -> Refu
 fn take_update(cx: &Context, mut session: Session, request: &Incoming) -> Refusable {
     let offer = sdp::find(&request.body)?;
     if offer.as_ref().is_some_and(|offer| !sdp::is_same_media(offer, &session.remote_sdp)) || request.info.is_some() {
-        return Err(Answer::refusal(488, "an UPDATE may only refresh the session; use a re-INVITE"));
+        return Err(Response::refusal(488, "an UPDATE may only refresh the session; use a re-INVITE"));
     }
     session.timer = SessionTimer::asked(cx, request.headers)?;
-    session.dialog.retarget(request.headers);
-    let mut ok = session.timer.grant(cx, session.dialog.answer(cx, Answer::ok()));
+    session.dialog.retarget(cx, request.headers);
+    let mut ok = session.timer.grant(cx, session.dialog.response(cx, Response::ok()));
     if offer.is_some() {
         ok = ok.with_body(&Body(vec![Part::new(sdp::MEDIA_TYPE, &session.local_sdp)]));
     }
@@ -158,11 +159,11 @@ fn take_update(cx: &Context, mut session: Session, request: &Incoming) -> Refusa
 fn take_info(cx: &Context, session: Session, request: &Incoming) -> Refusable {
     let package = session.info_package();
     if request.headers.value("Info-Package").is_some_and(|named| !bare(&named).eq_ignore_ascii_case(&package)) {
-        return Err(Answer::new(469).header("Recv-Info", package));
+        return Err(Response::new(469).header("Recv-Info", package));
     }
     let client = match &session.role {
         Role::Bridge(bridge) if bridge.is_controlled_by(&session.party) => {
-            let client = Session::load(cx, &bridge.other).ok_or(Answer::new(481))?;
+            let client = Session::load(cx, &bridge.other).ok_or(Response::new(481))?;
             partner::check(request, bridge, &session.party, &client.party.user)?;
             Some(client)
         }
@@ -175,5 +176,5 @@ fn take_info(cx: &Context, session: Session, request: &Incoming) -> Refusable {
         client.info_149 = Some(trust::content::indicators(info).to_xml());
         client.send_and_save(cx);
     }
-    Ok(Answer::ok())
+    Ok(Response::ok())
 }

@@ -27,7 +27,7 @@ use crate::delivery::Delivery;
 use crate::event::Context;
 use crate::event::change::Change;
 use crate::records::users;
-use crate::sip::answer::Answer;
+use crate::sip::response::Response;
 use crate::stored;
 use crate::trust::protection::Hop;
 pub(crate) use state::priority::is_urgent;
@@ -123,10 +123,10 @@ pub(crate) fn on_timer(cx: &Context, key: &str) {
         if inbound.acceptance.is_some() {
             release::refuse_for_media(cx, session, "the media server failed: it has not answered");
         } else {
-            release::refuse(cx, session, Answer::new(408));
+            release::refuse(cx, session, Response::new(408));
         }
     } else if session.is_prack_overdue(cx) {
-        release::refuse(cx, session, Answer::refusal(500, "no PRACK has come"));
+        release::refuse(cx, session, Response::refusal(500, "no PRACK has come"));
     } else if session.awaiting_ack.is_some_and(|(_, deadline)| deadline <= cx.now) {
         session.awaiting_ack = None;
         release::session(cx, session);

@@ -9,7 +9,7 @@ use crate::controlling::{ServiceRequest, Target};
 use crate::event::Context;
 use crate::event::subject::is_ad_hoc_group;
 use crate::participating::implicit;
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
@@ -32,7 +32,7 @@ pub(super) fn check(
     };
     let is_ours = cx.site.settings.group_home(caller.service, &call.target).is_none_or(Home::is_here);
     if target.is_none() && is_ours {
-        return Err(Answer::refusal(404, warning::UNKNOWN_GROUP));
+        return Err(Response::refusal(404, warning::UNKNOWN_GROUP));
     }
     priority::check_combination(cx, &call.info)?;
     priority_decision::authorise_start(cx, call, target.as_ref())?;
@@ -62,7 +62,7 @@ pub(super) fn originate(
             Ok(())
         }
         (Some(home), Some(target)) => control(cx, session, home.identity(), call, &target, headers),
-        _ => Err((session.into(), Answer::refusal(404, "no controlling function is configured for this call"))),
+        _ => Err((session.into(), Response::refusal(404, "no controlling function is configured for this call"))),
     };
     if let Err((session, _)) = &result
         && let Some(affiliation) = session.inbound.as_ref().and_then(|it| it.implicit.as_ref())

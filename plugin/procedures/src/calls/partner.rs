@@ -18,9 +18,9 @@ use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::participating::terminating;
 use crate::records::refusals::Refusal;
 use crate::records::subject::Statement;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::Incoming;
 use crate::sip::location::Location;
+use crate::sip::response::{Refusable, Response};
 use crate::trust::{self, Relayed};
 
 /// What the controlling `server` may tell our `user` in this call.
@@ -106,7 +106,7 @@ pub(super) fn take_2xx(
 }
 
 /// The partner has refused an INVITE that we forwarded for our `client`. Nothing, unless that raised an alert.
-pub(super) fn note_refused_alert(cx: &Context, client: &Session, invite: &Invite, response: &Answer) {
+pub(super) fn note_refused_alert(cx: &Context, client: &Session, invite: &Invite, response: &Response) {
     let asked = invite.parsed_info(client.service);
     let Some(asked) = asked.filter(|asked| asked.flag(Field::Alert) == Some(true)) else { return };
     let target = asked.uri(Field::RequestUri).ok().flatten();

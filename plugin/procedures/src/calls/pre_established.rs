@@ -10,8 +10,8 @@ use super::state::session::{Role, Session};
 use super::state::transaction::{Acceptance, Inbound};
 use super::{originating, priority_decision, release};
 use crate::event::Context;
-use crate::sip::answer::{Answer, Refusable, reply, warning};
 use crate::sip::incoming::{Incoming, Parsed};
+use crate::sip::response::{Refusable, Response, reply, warning};
 use crate::trust::Speaker;
 
 /// MCData has an indicator for it. The other services' request just names nobody to call.
@@ -44,7 +44,7 @@ pub(crate) fn refer_outside(
     request: &Parsed,
     arrival: &Arrival,
 ) -> Refusable<()> {
-    let session = Session::load(cx, key).filter(|session| session.role != Role::Closing).ok_or(Answer::new(481))?;
+    let session = Session::load(cx, key).filter(|session| session.role != Role::Closing).ok_or(Response::new(481))?;
     speaker.require_user(cx, session.service, &session.party.user)?;
     let request = request.in_session(session.service, &session.own, arrival)?;
     refer(cx, session, &request)
@@ -53,9 +53,9 @@ pub(crate) fn refer_outside(
 /// 9.2.5.2.2.1, 9.2.5.3.2.1 and 9.2.5.4.2.1.
 pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> Refusable<()> {
     if !session.is_pre_established {
-        return Err(Answer::refusal(403, "the session is not a pre-established one"));
+        return Err(Response::refusal(403, "the session is not a pre-established one"));
     }
-    let accept = || reply(cx, &request.arrival.transaction, Answer::ok().header("Refer-Sub", "false"));
+    let accept = || reply(cx, &request.arrival.transaction, Response::ok().header("Refer-Sub", "false"));
     let (referred, is_listed) = referred(request)?;
     let (address, fields) = referred.split_once('?').unwrap_or((&referred, ""));
     if address.to_ascii_lowercase().contains(";method=bye") {
@@ -73,12 +73,12 @@ pub(super) fn refer(cx: &Context, mut session: Session, request: &Incoming) -> R
     let (caller, mut call) = priority_decision::read_in_session(cx, &session, &target, &whole)?;
     call.names_user = is_listed && call.info.text(Field::RequestType).or(call.info.text(Field::SessionType)).is_none();
     let target = match session.role {
-        Role::Idle if session.is_busy() => Err(Answer::new(491)),
+        Role::Idle if session.is_busy() => Err(Response::new(491)),
         Role::Idle => {
             session.inbound = Some(Inbound::new(cx));
             originating::check(cx, &mut session, &caller, &mut call)
         }
-        _ => Err(Answer::refusal(486, "the session is in another communication")),
+        _ => Err(Response::refusal(486, "the session is in another communication")),
     };
     let target = target.inspect_err(|refusal| call.record_refusal(cx, refusal))?;
     accept();
@@ -98,7 +98,7 @@ fn referred(request: &Incoming) -> Refusable<(String, bool)> {
     }
     match &parts::listed_resources(&request.body)?[..] {
         [only] => Ok((only.clone(), true)),
-        _ => Err(Answer::refusal(403, warning::NO_CALLED_PARTY)),
+        _ => Err(Response::refusal(403, warning::NO_CALLED_PARTY)),
     }
 }
 

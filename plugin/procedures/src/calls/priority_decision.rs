@@ -11,8 +11,8 @@ use crate::controlling::{ServiceRequest, Target, alert, cancellation};
 use crate::event::Context;
 use crate::event::change::Confirmation;
 use crate::event::subject::SubjectId;
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response, warning};
 use crate::trust::Caller;
 
 /// A request that has been authorised. Nothing has been written for it yet.
@@ -39,7 +39,7 @@ pub(super) fn read_in_session(
     } else {
         Caller::at(cx, session.service, &party.address, Some(&party.client))
             .filter(|caller| caller.user == party.user)
-            .ok_or(Answer::refusal(404, warning::UNKNOWN_USER))?
+            .ok_or(Response::refusal(404, warning::UNKNOWN_USER))?
     };
     let mut call = ServiceRequest::aimed_at(cx, request, &caller, target.clone())?;
     call.client.clone_from(&party.client);
@@ -63,7 +63,7 @@ pub(super) fn authorise_start(cx: &Context, request: &ServiceRequest, target: Op
     };
     // Only MCData gives these warnings a number.
     let cause = if request.service() == Service::Mcdata { format!("{code} {cause}") } else { cause.to_owned() };
-    Err(Answer::refusal(403, cause).with_info(&body))
+    Err(Response::refusal(403, cause).with_info(&body))
 }
 
 impl PriorityDecision {
@@ -91,7 +91,7 @@ impl PriorityDecision {
         let body = Info::new(info.service).with_optional(Field::Alert, unchanged_alert);
         if priority < current && !authority.may_end(current, target) {
             let field = if current == Priority::Emergency { Field::Emergency } else { Field::ImminentPeril };
-            return Err(Answer::refusal(403, "the user is not authorised to end this priority")
+            return Err(Response::refusal(403, "the user is not authorised to end this priority")
                 .with_info(&body.with(field, true)));
         }
         priority::check_claim(cx, info.service, headers, priority)?;
@@ -116,7 +116,7 @@ impl PriorityDecision {
         if self.is_alert_refused {
             request.record_refusal(
                 cx,
-                &Answer::refusal(403, "the call is granted, but the user is not authorised to raise this alert"),
+                &Response::refusal(403, "the call is granted, but the user is not authorised to raise this alert"),
             );
         }
         let raises = self.alert?;

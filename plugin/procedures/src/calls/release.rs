@@ -12,13 +12,13 @@ use crate::event::Context;
 use crate::event::change::Change;
 use crate::event::subject::is_ad_hoc_group;
 use crate::records::subjects;
-use crate::sip::answer::Answer;
+use crate::sip::response::Response;
 
 /// Ends a session: 487 to the party's INVITE, CANCEL for our first, and BYE once the dialog allows it.
 pub(super) fn session(cx: &Context, mut session: Session) {
     let role = std::mem::replace(&mut session.role, Role::Closing);
     if let Some(inbound) = session.inbound.take() {
-        inbound.refuse(cx, session.dialog.refusal(cx, Answer::new(487)));
+        inbound.refuse(cx, session.dialog.refusal(cx, Response::new(487)));
     }
     if !session.is_confirmed {
         session.cancel_invite(cx);
@@ -43,7 +43,7 @@ pub(super) fn call(cx: &Context, leaver: Session) {
 pub(super) fn detach(cx: &Context, mut session: Session, state: &str) {
     let role = std::mem::replace(&mut session.role, Role::Idle);
     if let Some(inbound) = session.inbound.take() {
-        inbound.refuse(cx, Answer::new(487));
+        inbound.refuse(cx, Response::new(487));
     }
     session.priority = Priority::Normal;
     session.info_149 = None;
@@ -104,7 +104,7 @@ pub(super) fn hang_up(cx: &Context, key: &str) {
 }
 
 /// Refuses the party's request. A session that it was to start ends; any other goes on as it was.
-pub(super) fn refuse(cx: &Context, mut refused: Session, refusal: Answer) {
+pub(super) fn refuse(cx: &Context, mut refused: Session, refusal: Response) {
     let Some(inbound) = refused.inbound.take() else { return refused.send_and_save(cx) };
     refused.told_in_200.clear();
     let is_refer = inbound.transaction.is_none();
@@ -130,7 +130,7 @@ pub(super) fn refuse_for_media(cx: &Context, mut session: Session, cause: &str) 
         }
         cx.changed(Change::Unconfirmed { id, to: session.party.client_ref() });
     }
-    let mut refusal = Answer::refusal(488, cause);
+    let mut refusal = Response::refusal(488, cause);
     if let Some(info) = &info {
         refusal = refusal.with_info(info);
     }

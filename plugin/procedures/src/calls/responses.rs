@@ -8,11 +8,11 @@ use super::state::session::{Role, Session};
 use super::state::transaction::{Outbound, RINGING_LIFETIME};
 use super::{bridge, release};
 use crate::event::{Context, SECOND};
-use crate::sip::answer::Answer;
+use crate::sip::response::Response;
 
 /// Our INVITE has ended without a response.
 pub(super) fn fail(cx: &Context, session: Session, status: u16) {
-    take(cx, session, &Answer::new(status).into_response(""));
+    take(cx, session, &Response::new(status).into_wire(""));
 }
 
 pub(super) fn take(cx: &Context, mut session: Session, response: &types::Response) {

@@ -11,13 +11,13 @@ use super::{bridge, originating, pre_established};
 use crate::controlling::{self, ServiceRequest};
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::{Incoming, client_id};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::trust::{Caller, Relayed};
 
 fn read(cx: &Context, request: &Incoming, caller: &Caller) -> Refusable<ServiceRequest> {
     if request.required_info()?.text(Field::RequestUri).is_none() && parts::listed_user(&request.body)?.is_none() {
-        return Err(Answer::refusal(403, warning::NO_CALLED_PARTY));
+        return Err(Response::refusal(403, warning::NO_CALLED_PARTY));
     }
     ServiceRequest::read(cx, request, caller)
 }

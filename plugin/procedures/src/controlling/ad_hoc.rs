@@ -20,7 +20,7 @@ use crate::records::device_notifications::{DeviceNotifications, Topic};
 use crate::records::notices::{self, Canceller, Notice};
 use crate::records::subject::{Statement, Subject};
 use crate::records::{audit, participants, subjects, watches};
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 
 const STEP: &str = "ad hoc alert";
 /// It goes to every participant. An alert is not refused for more, but cut.
@@ -28,13 +28,13 @@ const MAX_REASON_CHARACTERS: usize = 1000;
 
 /// What a MESSAGE asks for.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Ask {
+pub(crate) enum Action {
     Raise,
     Modify,
     Cancel,
 }
 
-impl Ask {
+impl Action {
     /// None for an ordinary alert or cancellation, though its client may write this element too.
     pub(crate) fn of(info: &Info) -> anyhow::Result<Option<Self>> {
         let kind = info.extension(Extension::Asks).or(info.text(Field::RequestType));
@@ -61,22 +61,23 @@ pub(crate) fn named_group(info: &Info) -> anyhow::Result<Option<Uri>> {
 }
 
 /// `identity` is the controlling function's own, and the request's target if it names no group.
-pub(crate) fn handle(cx: &Context, identity: &Uri, ask: Ask, request: &ServiceRequest) -> Refusable {
+pub(crate) fn handle(cx: &Context, identity: &Uri, action: Action, request: &ServiceRequest) -> Refusable {
     require_service(cx, request)?;
-    let id = match ask {
-        Ask::Raise => raise(cx, identity, request)?,
-        Ask::Modify => modify(cx, request)?,
-        Ask::Cancel => cancel(cx, identity, request)?,
+    let id = match action {
+        Action::Raise => raise(cx, identity, request)?,
+        Action::Modify => modify(cx, request)?,
+        Action::Cancel => cancel(cx, identity, request)?,
     };
     let criteria = subjects::ours(cx, &id).and_then(|alert| alert.criteria().map(|it| it.text.clone()));
     let body =
         Info::new(id.service).with(Field::CallingGroup, &id.target).with_extension(Extension::Criteria, criteria);
-    Ok(Answer::ok().asserted_by(identity).with_info(&body))
+    Ok(Response::ok().asserted_by(identity).with_info(&body))
 }
 
 fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<SubjectId> {
-    let (service, user) = (request.service(), &request.caller);
-    let unraised = |refusal: Answer| refusal.with_info(&indicator(service, false));
+    let service = request.service();
+    let user = &request.caller;
+    let unraised = |refusal: Response| refusal.with_info(&indicator(service, false));
     require(cx, request, AdHocPermission::Raise).map_err(unraised)?;
     let criteria = read_criteria(cx, request).map_err(unraised)?;
     // A client that has missed the 200 does not know its group, and a second alert would stand for ever.
@@ -85,7 +86,7 @@ fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<Su
     let earlier = own_alerts(cx, request).into_iter().find(is_repeated);
     if cx.congested && earlier.is_some() {
         cx.count(Counter::RequestsShed, 1);
-        return Err(Answer::congested());
+        return Err(Response::congested());
     }
     let id =
         earlier.as_ref().map_or_else(|| SubjectId::alert(service, &new_group(cx, identity), user), |it| it.id.clone());
@@ -120,10 +121,11 @@ pub(crate) fn describe(alert: &mut Subject, criteria: Criteria, reason: Option<&
 /// A refusal leaves the alert as it was, and so says nothing of it.
 fn modify(cx: &Context, request: &ServiceRequest) -> Refusable<SubjectId> {
     require(cx, request, AdHocPermission::Raise)?;
-    let alert = alert_meant(cx, request)?.ok_or(Answer::refusal(404, warning::UNKNOWN_GROUP))?;
-    let (id, user) = (&alert.id, &request.caller);
+    let alert = alert_meant(cx, request)?.ok_or(Response::refusal(404, warning::UNKNOWN_GROUP))?;
+    let id = &alert.id;
+    let user = &request.caller;
     if id.originator() != Some(user) {
-        return Err(Answer::refusal(403, "only its originator may change an ad hoc alert's criteria"));
+        return Err(Response::refusal(403, "only its originator may change an ad hoc alert's criteria"));
     }
     let criteria = read_criteria(cx, request)?;
     let scope = if narrows(&alert, &criteria) { Scope::Narrowed } else { Scope::All };
@@ -135,11 +137,11 @@ fn modify(cx: &Context, request: &ServiceRequest) -> Refusable<SubjectId> {
     });
     cx.log(Level::Info, format_args!("{} ad hoc alert of {user} for {} has new criteria", id.service, id.target));
     if let Some(identity) = &request.identity {
-        let mut briefings = DeviceNotifications::load(cx, id.service, user);
-        briefings
+        let mut notifications = DeviceNotifications::load(cx, id.service, user);
+        notifications
             .of(&DeviceId::of(cx, id.service, user, &request.client, identity), Topic::Criteria(id.clone()))
             .mark_pending(true);
-        briefings.save_and_send(cx);
+        notifications.save_and_send(cx);
     }
     Ok(alert.id)
 }
@@ -150,8 +152,9 @@ fn narrows(alert: &Subject, criteria: &Criteria) -> bool {
 
 /// As for any alert, a cancellation of one that has ended gets a 200 and a receipt, so that a retry is safe.
 fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<SubjectId> {
-    let (service, caller) = (request.service(), &request.caller);
-    let still_stands = |refusal: Answer| refusal.with_info(&indicator(service, true));
+    let service = request.service();
+    let caller = &request.caller;
+    let still_stands = |refusal: Response| refusal.with_info(&indicator(service, true));
     require(cx, request, AdHocPermission::Cancel).map_err(still_stands)?;
     let Some(alert) = alert_meant(cx, request)? else {
         cx.note(STEP, format_args!("no alert stands for {}, so nobody is told", request.target));
@@ -161,13 +164,13 @@ fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<S
         return Ok(id);
     };
     if alert.operator().is_some() {
-        return Err(still_stands(Answer::refusal(403, "only an operator may cancel an operator's alert")));
+        return Err(still_stands(Response::refusal(403, "only an operator may cancel an operator's alert")));
     } else if !participants::includes(cx, &alert, caller) {
-        return Err(still_stands(Answer::refusal(403, "only a participant may cancel an ad hoc alert")));
+        return Err(still_stands(Response::refusal(403, "only a participant may cancel an ad hoc alert")));
     }
     let originated_by = alert.id.originator().filter(|originator| *originator != caller).cloned();
     if originated_by.is_some() && request.authority(cx).is_limited_to_own_alerts(STEP) {
-        return Err(still_stands(Answer::refusal(403, cancellation::NOT_AUTHORISED)));
+        return Err(still_stands(Response::refusal(403, cancellation::NOT_AUTHORISED)));
     }
     let statement = Statement { originated_by, ..Statement::new(cx, identity, Some(caller)) };
     let requester = request.requester(Confirmation::Receipt);
@@ -182,10 +185,10 @@ fn alert_meant(cx: &Context, request: &ServiceRequest) -> Refusable<Option<Subje
     if subject::is_ad_hoc_group(&request.target) {
         return Ok(participants::alert_of(cx, request.service(), &request.target));
     } else if cx.site.settings.controlling(request.service()) != Some(&request.target) {
-        return Err(Answer::refusal(404, warning::UNKNOWN_GROUP));
+        return Err(Response::refusal(404, warning::UNKNOWN_GROUP));
     }
     let [only] =
-        own_alerts(cx, request).try_into().map_err(|_| Answer::refusal(400, "the request names no ad hoc group"))?;
+        own_alerts(cx, request).try_into().map_err(|_| Response::refusal(400, "the request names no ad hoc group"))?;
     Ok(Some(only))
 }
 
@@ -198,18 +201,20 @@ fn own_alerts(cx: &Context, request: &ServiceRequest) -> Vec<Subject> {
 pub(crate) fn require(cx: &Context, request: &ServiceRequest, permission: AdHocPermission) -> Refusable<()> {
     let profile = request.profile.as_ref();
     let is_allowed = profile.is_some_and(|profile| cx.site.allows_ad_hoc(profile, permission));
-    let (file, element) = (profile.map_or("no profile", |it| &it.file), permission.element(request.service()));
+    let file = profile.map_or("no profile", |it| &it.file);
+    let element = permission.element(request.service());
     cx.note(STEP, format_args!("{file}: <{element}> is {}", if is_allowed { "true" } else { "false or absent" }));
-    if is_allowed { Ok(()) } else { Err(Answer::refusal(403, format!("the user profile lacks <{element}>"))) }
+    if is_allowed { Ok(()) } else { Err(Response::refusal(403, format!("the user profile lacks <{element}>"))) }
 }
 
 /// The first warning is 3GPP's, and the second says what is wrong.
 fn read_criteria(cx: &Context, request: &ServiceRequest) -> Refusable<Criteria> {
-    let (service, text) = (request.service(), request.info.extension(Extension::Criteria).unwrap_or_default());
+    let service = request.service();
+    let text = request.info.extension(Extension::Criteria).unwrap_or_default();
     let criteria = Criteria::read(cx.site, service, text).map_err(|error| {
         cx.note(STEP, format_args!("{error}"));
         let code = if service == Service::Mcdata { 240 } else { 187 };
-        let mut refusal = Answer::refusal(403, error.to_string());
+        let mut refusal = Response::refusal(403, error.to_string());
         refusal.headers.push(warning_header(cx.site.settings.host(), &format!("{code} {}", warning::NO_PARTICIPANTS)));
         refusal
     })?;

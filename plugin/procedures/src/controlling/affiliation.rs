@@ -12,15 +12,18 @@ use crate::event::change::StatusChange;
 use crate::records::bindings::MAX_CLIENTS;
 use crate::records::roster::{self, Member};
 use crate::records::users;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::{Incoming, client_id};
+use crate::sip::response::{Refusable, Response};
 use crate::site::GroupDocument;
 use crate::site::settings::Home;
 
 /// The conditions that 8.3.3.3 and 8.3.3.4 share, with steps 1 and 2. Gives the served group.
 pub(crate) fn served_group(request: &Incoming) -> Refusable<Uri> {
     if !headers::names_service(request.headers, "P-Asserted-Service", request.service) {
-        return Err(Answer::refusal(403, format!("P-Asserted-Service does not name the {} service", request.service)));
+        return Err(Response::refusal(
+            403,
+            format!("P-Asserted-Service does not name the {} service", request.service),
+        ));
     }
     Ok(request.required_info()?.required_uri(Field::RequestUri)?)
 }
@@ -29,21 +32,21 @@ pub(crate) fn served_group(request: &Incoming) -> Refusable<Uri> {
 pub(crate) fn selected_expiry(request: &Incoming) -> Refusable<u64> {
     headers::expires(request.headers)?
         .filter(|&seconds| seconds == 0 || seconds == FOREVER)
-        .ok_or_else(Answer::interval_too_brief)
+        .ok_or_else(Response::interval_too_brief)
 }
 
 /// Steps 4 and 5.
 pub(crate) fn admit(cx: &Context, service: Service, group: &Uri, user: &Uri) -> Refusable<GroupDocument> {
     let Some(document) = owned_group(cx, service, group) else {
         cx.note("8.3.3.3 step 4", format_args!("no group document has <list-service uri=\"{group}\">"));
-        return Err(Answer::refusal(403, format!("there is no group {group}")));
+        return Err(Response::refusal(403, format!("there is no group {group}")));
     };
     if !document.has_member(service, user) {
         cx.note("8.3.3.3 step 5", format_args!("{}: <list> has no <entry> for {user}", document.file));
-        return Err(Answer::refusal(403, format!("{user} is not a member of {group}")));
+        return Err(Response::refusal(403, format!("{user} is not a member of {group}")));
     }
     if users::is_barred(cx, service, user) {
-        return Err(Answer::refusal(403, format!("{user} is disabled or removed")));
+        return Err(Response::refusal(403, format!("{user} is disabled or removed")));
     }
     Ok(document)
 }
@@ -55,16 +58,16 @@ pub(crate) fn receive(cx: &Context, user: Uri, request: &Incoming) -> Refusable 
     let current = roster::member(cx, service, &group, &user);
     let condition = request.entity_tag();
     if condition.is_some() && condition != current.as_ref().and_then(|member| member.entity_tag.clone()) {
-        return Err(Answer::new(412));
+        return Err(Response::new(412));
     }
     let expires = selected_expiry(request)?;
     let document = admit(cx, service, &group, &user)?;
     let entity_tag = cx.unique();
-    let answer = Answer::ok().header("Expires", expires.to_string()).header("SIP-ETag", &entity_tag);
+    let response = Response::ok().header("Expires", expires.to_string()).header("SIP-ETag", &entity_tag);
     let (mut clients, p_id) = match request.body.part(pidf::MEDIA_TYPE) {
         Some(part) => {
             let presence = Presence::parse(&part.bytes, Topic::GroupAffiliations)?;
-            let Some(clients) = published_clients(cx, &presence, &group, &user)? else { return Ok(answer) };
+            let Some(clients) = published_clients(cx, &presence, &group, &user)? else { return Ok(response) };
             (clients, presence.p_id)
         }
         None if expires == 0 => (Vec::new(), None),
@@ -75,7 +78,7 @@ pub(crate) fn receive(cx: &Context, user: Uri, request: &Incoming) -> Refusable 
     }
     let member = Member { user, clients, expires: cx.after_seconds(expires), entity_tag: Some(entity_tag) };
     update(cx, service, &document, &member, p_id);
-    Ok(answer)
+    Ok(response)
 }
 
 /// Steps 7 and 8, and 11 c) i). None if the body is about another group or user.
@@ -89,7 +92,7 @@ fn published_clients(cx: &Context, presence: &Presence, group: &Uri, user: &Uri)
     clients.sort();
     clients.dedup();
     if clients.len() > MAX_CLIENTS {
-        return Err(Answer::refusal(403, format!("a user has more than the limit of {MAX_CLIENTS} clients")));
+        return Err(Response::refusal(403, format!("a user has more than the limit of {MAX_CLIENTS} clients")));
     }
     Ok(Some(clients))
 }

@@ -13,7 +13,7 @@ use crate::event::subject::SubjectId;
 use crate::records::notices::{self, Notice};
 use crate::records::subject::Statement;
 use crate::records::{audit, subjects, users};
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
 
 pub(super) fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest, target: &Target) -> Refusable<()> {
@@ -32,21 +32,21 @@ fn authorise(cx: &Context, request: &ServiceRequest, target: &Target) -> Refusab
     let authority = request.authority(cx);
     if let Target::Group(group) = target {
         if !authority.is_member("8.3.3.6", group) {
-            return Err(Answer::refusal(403, warning::NOT_AFFILIATED));
+            return Err(Response::refusal(403, warning::NOT_AFFILIATED));
         }
         if group.preconfigured_only {
             cx.note("6.3.7.2.1", format_args!("{}: <preconfigured-group-use-only> is true", group.file));
-            return Err(Answer::refusal(403, warning::PRECONFIGURED_ALERT));
+            return Err(Response::refusal(403, warning::PRECONFIGURED_ALERT));
         }
     }
     if !authority.may_raise_alert(target) {
         let body = Info::new(request.service()).with(Field::Alert, false);
-        return Err(Answer::refusal(403, "the user is not authorised to raise this alert").with_info(&body));
+        return Err(Response::refusal(403, "the user is not authorised to raise this alert").with_info(&body));
     }
     if let Target::User(user) = target {
         let is_partners = matches!(cx.site.settings.user_home(request.service(), user), Some(Home::Partner(..)));
         if !is_partners && !users::exists(cx, request.service(), user) {
-            return Err(Answer::refusal(404, format!("there is no user {user}")));
+            return Err(Response::refusal(404, format!("there is no user {user}")));
         }
     }
     Ok(())
@@ -57,7 +57,7 @@ fn refuse_repeat_under_load(cx: &Context, request: &ServiceRequest, target: &Tar
     if cx.congested && subjects::ours(cx, &SubjectId::alert(request.service(), target.id(), &request.caller)).is_some()
     {
         cx.count(Counter::RequestsShed, 1);
-        return Err(Answer::congested());
+        return Err(Response::congested());
     }
     Ok(())
 }
@@ -70,7 +70,8 @@ pub(crate) fn announce(
     target: &Target,
     confirmation: Confirmation,
 ) -> SubjectId {
-    let (service, user) = (request.service(), &request.caller);
+    let service = request.service();
+    let user = &request.caller;
     let id = SubjectId::alert(service, target.id(), user);
     // 6.3.7.1.2 and 6.3.7.1.3. The organisation is the profile's, whatever the request claims.
     let organisation = request.profile.as_ref().and_then(|profile| profile.organisation.clone());

@@ -14,7 +14,7 @@ use crate::event::subject::{Kind, SubjectId};
 use crate::records::notices::{self, Canceller, Notice};
 use crate::records::subject::{Statement, Subject};
 use crate::records::{audit, subjects, watches};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 
 pub(super) const NOT_AUTHORISED: &str = "the user is not authorised to cancel this alert";
 
@@ -27,7 +27,8 @@ struct Ending {
 
 impl Ending {
     fn of(cx: &Context, request: &ServiceRequest, target: &Target, state: &Kind) -> Self {
-        let (field, state) = (state.indicator(), state.priority());
+        let field = state.indicator();
+        let state = state.priority();
         let group = target.group().filter(|_| request.info.flag(field) == Some(false));
         Self {
             is_asked: group.is_some(),
@@ -54,7 +55,7 @@ pub(super) fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest, tar
         let body = Info::new(request.service())
             .with(Field::Alert, true)
             .with_optional(Field::Emergency, emergency.is_in_progress.then_some(true));
-        return Err(Answer::refusal(403, NOT_AUTHORISED).with_info(&body));
+        return Err(Response::refusal(403, NOT_AUTHORISED).with_info(&body));
     }
     let cleared = if may_cancel_alert { clear(cx, identity, request, target, Confirmation::Receipt) } else { None };
     if emergency.takes_effect() {
@@ -71,10 +72,10 @@ pub(super) fn cancel_state(cx: &Context, identity: &Uri, request: &ServiceReques
     let mut endings = Kind::STATES.into_iter().map(|state| (Ending::of(cx, request, target, &state), state));
     let asked = endings.find(|(ending, _)| ending.is_asked);
     let (ending, state) =
-        asked.ok_or(Answer::refusal(400, "<alert-ind> is missing, and no state of a group is to end"))?;
+        asked.ok_or(Response::refusal(400, "<alert-ind> is missing, and no state of a group is to end"))?;
     if !ending.is_authorised {
         let body = Info::new(request.service()).with_optional(state.indicator(), ending.indicator());
-        return Err(Answer::refusal(403, "the user is not authorised to end this state").with_info(&body));
+        return Err(Response::refusal(403, "the user is not authorised to end this state").with_info(&body));
     }
     if ending.takes_effect() {
         end_state(cx, identity, request, None);
@@ -97,7 +98,7 @@ pub(crate) fn is_authorised(cx: &Context, request: &ServiceRequest, target: &Tar
 pub(crate) fn check_before_forwarding(cx: &Context, request: &ServiceRequest) -> Refusable<()> {
     if *request.originator() != request.caller && request.authority(cx).is_limited_to_own_alerts("6.3.7.2.2") {
         let body = Info::new(request.service()).with(Field::Alert, true);
-        return Err(Answer::refusal(403, NOT_AUTHORISED).with_info(&body));
+        return Err(Response::refusal(403, NOT_AUTHORISED).with_info(&body));
     }
     Ok(())
 }
@@ -119,7 +120,9 @@ pub(crate) fn clear(
     target: &Target,
     confirmation: Confirmation,
 ) -> Option<SubjectId> {
-    let (id, originator, caller) = (alert_meant(request, target), request.originator(), &request.caller);
+    let id = alert_meant(request, target);
+    let originator = request.originator();
+    let caller = &request.caller;
     let Some(alert) = subjects::ours(cx, &id) else {
         cx.note("16.2.3.2 step 2", format_args!("no alert of {originator} stands, so nobody is told"));
         return None;

@@ -13,8 +13,8 @@ use mcx_syntax::Uri;
 use mcx_wire::Field;
 
 use crate::event::Context;
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response, warning};
 use crate::trust::Caller;
 use request::require_service;
 pub(crate) use request::{ServiceRequest, Target, owned_group};
@@ -32,7 +32,7 @@ pub(crate) fn target(cx: &Context, request: &ServiceRequest) -> Refusable<Target
         None if request.is_one_to_one(cx) => Ok(Target::User(request.target.clone())),
         None => {
             cx.note("16.2.3.1", format_args!("no group document has <list-service uri=\"{}\">", request.target));
-            Err(Answer::refusal(404, warning::UNKNOWN_GROUP))
+            Err(Response::refusal(404, warning::UNKNOWN_GROUP))
         }
     }
 }
@@ -45,5 +45,5 @@ pub(crate) fn handle(cx: &Context, identity: &Uri, request: &ServiceRequest) -> 
         Some(false) => cancellation::cancel(cx, identity, request, &target)?,
         None => cancellation::cancel_state(cx, identity, request, &target)?,
     }
-    Ok(Answer::ok().asserted_by(identity))
+    Ok(Response::ok().asserted_by(identity))
 }

@@ -10,9 +10,9 @@ use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::records::refusals::Refusal;
 use crate::records::subject::Statement;
 use crate::records::{subjects, users};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::{Incoming, client_id};
 use crate::sip::location::Location;
+use crate::sip::response::{Refusable, Response};
 use crate::site::{GroupDocument, UserProfile};
 use crate::trust::{Caller, content};
 
@@ -137,9 +137,9 @@ impl ServiceRequest {
     }
 
     /// For a refusal that is not the response to the request. Nothing, unless that raised an alert.
-    pub(crate) fn record_refusal(&self, cx: &Context, answer: &Answer) {
+    pub(crate) fn record_refusal(&self, cx: &Context, response: &Response) {
         if self.info.flag(Field::Alert) == Some(true) {
-            let refusal = Refusal::new(cx, self.service(), self.caller.as_str(), Some(&self.target), answer);
+            let refusal = Refusal::new(cx, self.service(), self.caller.as_str(), Some(&self.target), response);
             refusal.at(self.location.as_ref()).record(cx);
         }
     }
@@ -171,7 +171,7 @@ pub(super) fn require_service(cx: &Context, request: &ServiceRequest) -> Refusab
     let service = request.service();
     if !request.names_service {
         cx.note("16.2.3.1 step 2", format_args!("Accept-Contact lacks the ICSI {}", service.names().icsi));
-        return Err(Answer::refusal(403, format!("Accept-Contact does not name the {service} service")));
+        return Err(Response::refusal(403, format!("Accept-Contact does not name the {service} service")));
     }
     Ok(())
 }

@@ -24,7 +24,8 @@ pub(super) fn raise(cx: &Context, alert: &mut Subject, statement: Statement, req
         alert.trail = last_good.map(|fix| Trail { device: None, latest: Some(fix) });
         return;
     }
-    let (service, user) = (request.service(), &request.caller);
+    let service = request.service();
+    let user = &request.caller;
     let device = request.identity.as_ref().map(|identity| DeviceId::of(cx, service, user, &request.client, identity));
     let given = alert.own_fix();
     let reported = || Positions::load(cx, service, user).of(device.as_ref()?).map(|fix| (fix.position, fix.time));

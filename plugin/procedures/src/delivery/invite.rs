@@ -1,4 +1,4 @@
-//! INVITE and re-INVITE as carriers. One counts as the first attempt; if it is declined or slow, a MESSAGE follows.
+//! INVITE and re-INVITE can tell of subjects too. One counts as the first attempt; if it is declined or slow, a MESSAGE follows.
 
 use mcx_wire::{Field, Info};
 
@@ -11,15 +11,15 @@ use crate::records::devices::{Device, Directory};
 use crate::records::recipient::{FIRST_RETRY, Progress, Recipient};
 
 /// A subject that an INVITE could tell of.
-pub(crate) enum Wish {
+pub(crate) enum Mention {
     /// It must say how the subject stands.
     Always(SubjectId),
     /// It tells of the subject if the device has yet to hear.
-    IfOwed(SubjectId),
+    IfPending(SubjectId),
 }
 
-/// What an INVITE has taken on.
-pub(crate) struct Load {
+/// What an INVITE says, and of which subjects.
+pub(crate) struct Carried {
     pub(crate) notification: Notification,
     pub(crate) subjects: Vec<SubjectId>,
     /// For `Change::InviteEnded`.
@@ -27,11 +27,12 @@ pub(crate) struct Load {
 }
 
 impl Delivery<'_> {
-    /// Writes the present truth of these subjects over `base`, for an INVITE that goes now and has ended by `until`.
-    pub(crate) fn carry(&mut self, to: &ClientRef, wishes: Vec<Wish>, base: Info, until: Instant) -> Load {
+    /// Writes how these subjects stand now over `base`, for an INVITE that goes now and has ended by `until`.
+    pub(crate) fn carry(&mut self, to: &ClientRef, mentions: Vec<Mention>, base: Info, until: Instant) -> Carried {
         let cx = self.cx;
         let device = Directory::of(cx, base.service, &to.user).of_sender(to).swap_remove(0);
-        let mut told: Vec<_> = wishes.into_iter().filter_map(|wish| self.truth(&device, wish)).collect();
+        let mut told: Vec<_> =
+            mentions.into_iter().filter_map(|mention| self.state_to_mention(&device, mention)).collect();
         told.sort();
         // A client takes no alert for cancelled beside an emergency that is in progress.
         if base.flag(Field::Emergency) == Some(true)
@@ -42,30 +43,30 @@ impl Delivery<'_> {
         let number = next_number(cx, &mut self.number);
         let mut notification = Notification { info: base, location: None, sender: None };
         for (index, (id, stands)) in told.iter().enumerate() {
-            let ledger = self.ledger_or_blank(id, true);
-            ledger.mention(cx, &device, *stands, number, until);
+            let delivery = self.of_subject_or_blank(id, true);
+            delivery.mention(cx, &device, *stands, number, until);
             notification = match index {
-                0 => Notification::of(&ledger.subject, *stands, notification.info),
+                0 => Notification::of(&delivery.subject, *stands, notification.info),
                 _ => notification.with_state(&id.kind, *stands),
             };
         }
-        Load {
+        Carried {
             notification,
             subjects: told.into_iter().map(|(id, _)| id).collect(),
             number: copy_number(&device, number),
         }
     }
 
-    fn truth(&mut self, device: &Device, wish: Wish) -> Option<(SubjectId, bool)> {
+    fn state_to_mention(&mut self, device: &Device, mention: Mention) -> Option<(SubjectId, bool)> {
         let cx = self.cx;
-        match wish {
-            Wish::Always(id) => {
-                let stands = self.ledger(&id).map(|ledger| ledger.stands_for(cx, &device.user));
+        match mention {
+            Mention::Always(id) => {
+                let stands = self.of_subject(&id).map(|delivery| delivery.stands_for(cx, &device.user));
                 // Without its record, the end of an alert could not say whose it was.
                 let stands = stands.or(id.originator().is_none().then_some(false))?;
                 Some((id, stands))
             }
-            Wish::IfOwed(id) => {
+            Mention::IfPending(id) => {
                 let stands = self.at_address(&id, device).filter(|it| it.is_waiting()).find_map(|it| it.wants())?;
                 Some((id, stands))
             }
@@ -76,7 +77,8 @@ impl Delivery<'_> {
         let cx = self.cx;
         let device = Directory::of(cx, id.service, &to.user).of_sender(to).swap_remove(0);
         for recipient in self.at_address(id, &device).filter(|it| it.is_due(cx.now) && it.attempts == 0) {
-            (recipient.progress, recipient.attempts) = (Progress::InCall { due: cx.now + FIRST_RETRY }, 1);
+            recipient.progress = Progress::InCall { due: cx.now + FIRST_RETRY };
+            recipient.attempts = 1;
         }
     }
 
@@ -97,7 +99,7 @@ impl Delivery<'_> {
 
     fn at_address<'a>(&'a mut self, id: &SubjectId, device: &'a Device) -> impl Iterator<Item = &'a mut Recipient> {
         let cx = self.cx;
-        let recipients = self.ledger(id).map(|ledger| ledger.of_user(cx, &device.user)).unwrap_or_default();
+        let recipients = self.of_subject(id).map(|delivery| delivery.of_user(cx, &device.user)).unwrap_or_default();
         let service = id.service;
         recipients.iter_mut().filter(move |it| !it.is_for_receipt() && it.device.hears_with(cx, service, device))
     }

@@ -59,11 +59,15 @@ impl<'a> Matcher<'a> {
 
     /// The users whom a criterion that is no place may take in.
     pub(super) fn named_users(&self) -> BTreeSet<Uri> {
-        let (cx, service, mut users) = (self.cx, self.service, BTreeSet::new());
+        let cx = self.cx;
+        let service = self.service;
+        let mut users = BTreeSet::new();
         for criterion in &self.criteria.items {
             match criterion {
                 Criterion::Member(group) => {
-                    cx.site.group(group).iter().for_each(|it| users.extend(it.members(service).iter().cloned()))
+                    if let Some(group) = cx.site.group(group) {
+                        users.extend(group.members(service).iter().cloned());
+                    }
                 }
                 Criterion::Affiliated(group) => {
                     let members = cx.site.group(group).into_iter().flat_map(|it| roster::members(cx, service, &it));
@@ -78,7 +82,9 @@ impl<'a> Matcher<'a> {
 
     /// Whether all the user's devices match by name; and if not, which clients do.
     fn names(&self, user: &Uri) -> (bool, Vec<String>) {
-        let (cx, service, mut clients) = (self.cx, self.service, Vec::new());
+        let cx = self.cx;
+        let service = self.service;
+        let mut clients = Vec::new();
         let is_member = |group| cx.site.group(group).is_some_and(|it| it.has_member(service, user));
         for criterion in &self.criteria.items {
             match criterion {
@@ -99,12 +105,15 @@ impl<'a> Matcher<'a> {
 
     /// A device that was in range stays so within the margin, and for as long as its position is unknown.
     pub(super) fn of_user(&self, user: &Uri, recipients: &[Recipient]) -> Matches {
-        let (cx, service, mut matches) = (self.cx, self.service, Matches::default());
+        let cx = self.cx;
+        let service = self.service;
+        let mut matches = Matches::default();
         if !cx.site.settings.user_home(service, user).is_some_and(Home::is_here) || users::is_barred(cx, service, user)
         {
             return matches;
         }
-        let (directory, (is_member, clients)) = (Directory::of(cx, service, user), self.names(user));
+        let directory = Directory::of(cx, service, user);
+        let (is_member, clients) = self.names(user);
         let named = directory.of_clients(&clients);
         let fixes = if self.zones.is_empty() { Vec::new() } else { Positions::load(cx, service, user).fixes };
         let mut judge = |device: &Device| {
@@ -121,7 +130,9 @@ impl<'a> Matcher<'a> {
         };
         let mut present = directory.all();
         for device in &named {
-            present.extend(present.iter().all(|it| !are_one(it, device)).then(|| device.clone()));
+            if present.iter().all(|it| !are_one(it, device)) {
+                present.push(device.clone());
+            }
         }
         let is_away = |it: &&Device| it.route.is_some() && present.iter().all(|other| !are_one(it, other));
         let heard = recipients.iter().filter(|it| it.is_in_audience()).map(|it| &it.device);

@@ -1,4 +1,4 @@
-//! MESSAGE and the LMR queue as carriers: 6.3.7.1.2, and the terminating function's 16.2.2.2 and TS 29.582 X.1.2.
+//! Sends subjects by MESSAGE, or queues them for radios: 6.3.7.1.2, and the terminating function's 16.2.2.2 and TS 29.582 X.1.2.
 
 use std::rc::Rc;
 
@@ -10,7 +10,7 @@ use mcx_wire::headers::accept_contact;
 use mcx_wire::xml::escape;
 use mcx_wire::{Body, Info, Part};
 
-use super::ledger::Ledger;
+use super::subject_delivery::SubjectDelivery;
 use super::{Delivery, Notification, next_number, plain_text};
 use crate::counter::Counter;
 use crate::event::subject::{Kind, SubjectId};
@@ -59,12 +59,12 @@ struct Sending<'a> {
 impl Delivery<'_> {
     pub(super) fn send_due(&mut self) {
         let cx = self.cx;
-        let mut ledgers: Vec<_> = self.ledgers.values_mut().collect();
-        if !ledgers.iter_mut().any(|ledger| ledger.loaded().any(|recipient| recipient.is_due(cx.now))) {
+        let mut subjects: Vec<_> = self.subjects.values_mut().collect();
+        if !subjects.iter_mut().any(|delivery| delivery.loaded().any(|recipient| recipient.is_due(cx.now))) {
             return;
         }
         let mut sending = Sending { cx, number: &mut self.number, jitter: cx.host.random() as u8 };
-        let mut rest = &mut ledgers[..];
+        let mut rest = &mut subjects[..];
         while let Some((leader, later)) = rest.split_first_mut() {
             let id = &leader.subject.id;
             let is_state =
@@ -79,10 +79,12 @@ impl Delivery<'_> {
 
 impl Sending<'_> {
     /// Sends what is due of one subject, with whatever of the group's `states` belongs with it.
-    fn send(&mut self, ledger: &mut Ledger, states: &mut [&mut Ledger]) {
-        let (cx, subject) = (self.cx, &ledger.subject);
-        let (mut batches, mut retries) = (Vec::<Batch>::new(), 0);
-        let users = ledger.pages.values_mut().flat_map(|page| {
+    fn send(&mut self, delivery: &mut SubjectDelivery, states: &mut [&mut SubjectDelivery]) {
+        let cx = self.cx;
+        let subject = &delivery.subject;
+        let mut batches = Vec::<Batch>::new();
+        let mut retries = 0;
+        let users = delivery.pages.values_mut().flat_map(|page| {
             page.recipients.chunk_by_mut(|one, other| {
                 one.device.bucket == other.device.bucket && one.device.user == other.device.user
             })
@@ -91,10 +93,10 @@ impl Sending<'_> {
             while let Some((recipient, others)) = recipients.split_first_mut() {
                 if let Some((content, copy, key)) = self.attempt(subject, recipient, others, states) {
                     retries += u64::from(recipient.attempts > 1);
-                    let index = batches.iter().position(|batch| batch.content == content).unwrap_or_else(|| {
+                    let index = batches.iter().position(|batch| batch.content == content).unwrap_or(batches.len());
+                    if index == batches.len() {
                         batches.push(Batch { content, copies: Vec::new(), keys: Vec::new() });
-                        batches.len() - 1
-                    });
+                    }
                     batches[index].copies.push(copy);
                     batches[index].keys.extend(key);
                 }
@@ -110,7 +112,9 @@ impl Sending<'_> {
             if content.is_plain_text {
                 message = in_plain_text(message, plain_text::write(subject, content.stands, &told));
             }
-            content.switches.into_iter().for_each(|switches| seal_copies(cx, &mut message, switches, &keys));
+            if let Some(switches) = content.switches {
+                seal_copies(cx, &mut message, switches, &keys);
+            }
             cx.send(message);
         }
     }
@@ -121,9 +125,10 @@ impl Sending<'_> {
         subject: &Subject,
         recipient: &mut Recipient,
         others: &mut [Recipient],
-        states: &mut [&mut Ledger],
+        states: &mut [&mut SubjectDelivery],
     ) -> Option<(Content, RequestCopy, Option<Rc<Key>>)> {
-        let (cx, service) = (self.cx, subject.id.service);
+        let cx = self.cx;
+        let service = subject.id.service;
         let stands = recipient.wants().filter(|_| recipient.is_due(cx.now))?;
         let statement = subject.statement(stands);
         let sealing = sealing(cx, &subject.id, &recipient.device, statement.map(|it| &it.sender));
@@ -153,13 +158,17 @@ impl Sending<'_> {
             }
             return None;
         }
-        let (number, jitter) = (next_number(cx, self.number), self.jitter);
+        let number = next_number(cx, self.number);
+        let jitter = self.jitter;
         let take_along = |along: &mut Recipient, stands| {
             along.attempted(cx.now, jitter);
             along.sent(number, stands, cx.now + TRANSACTION_LIFETIME);
         };
-        others.iter_mut().filter(is_sharing).for_each(|other| take_along(other, stands));
-        let (asserts_us, is_plain_text) = (asserts_us(cx, &subject.id, device), device.is_phone());
+        for other in others.iter_mut().filter(is_sharing) {
+            take_along(other, stands);
+        }
+        let asserts_us = asserts_us(cx, &subject.id, device);
+        let is_plain_text = device.is_phone();
         let mut content = Content { stands, states: [None; 2], asserts_us, is_plain_text, switches };
         for state in states {
             let belongs = [false, true].map(|said| belongs_with(subject, stands, &state.subject, said));
@@ -181,7 +190,9 @@ impl Sending<'_> {
 fn in_plain_text(mut message: Outgoing, text: String) -> Outgoing {
     message.headers.retain(|(name, _)| name == "P-Asserted-Identity");
     message.headers.push(header("Content-Type", plain_text::MEDIA_TYPE));
-    message.copies.iter_mut().for_each(|copy| copy.insert.clear());
+    for copy in &mut message.copies {
+        copy.insert.clear();
+    }
     Outgoing { body: text.into_bytes(), insert_at: 0, ..message }
 }
 
@@ -197,7 +208,8 @@ pub(super) fn sealing(cx: &Context, id: &SubjectId, device: &Device, own: Option
 /// A state goes in the MESSAGE of a subject that the same request changed. A client takes no alert for cancelled
 /// beside an emergency that is in progress.
 fn belongs_with(leader: &Subject, stands: bool, state: &Subject, said: bool) -> bool {
-    let (Some(first), Some(second)) = (leader.statement(stands), state.statement(said)) else { return false };
+    let Some(first) = leader.statement(stands) else { return false };
+    let Some(second) = state.statement(said) else { return false };
     let suits_alert = |originator| second.with_alert.as_ref() == Some(originator) && (stands || !said);
     first.by == second.by && leader.id.originator().is_none_or(suits_alert)
 }

@@ -1,4 +1,4 @@
-//! What a carrier says: 6.3.7.1.2, 6.3.7.1.3 and 6.3.7.1.5.
+//! The info body that tells of a subject, or confirms a request: 6.3.7.1.2, 6.3.7.1.3 and 6.3.7.1.5.
 
 use mcx_syntax::Uri;
 use mcx_wire::{Extension, Field, Info};
@@ -36,10 +36,11 @@ impl Notification {
         let info = Info::new(subject.id.service)
             .with_optional(Field::CallingGroup, receipt.names_group.then_some(&subject.id.target))
             .with_optional(Field::ClientId, receipt.client_id.as_ref());
-        let info = match is_ad_hoc(subject) {
-            true => with_criteria(subject, info.with_extension(Extension::AdHocAlert, receipt.alert))
-                .with_extension(Extension::AdHocAlertReceived, Some(true)),
-            false => info.with_optional(Field::Alert, receipt.alert).with(received, true),
+        let info = if is_ad_hoc(subject) {
+            with_criteria(subject, info.with_extension(Extension::AdHocAlert, receipt.alert))
+                .with_extension(Extension::AdHocAlertReceived, Some(true))
+        } else {
+            info.with_optional(Field::Alert, receipt.alert).with(received, true)
         };
         Self { info, location: None, sender: Some(receipt.sender.clone()) }
     }

@@ -2,8 +2,8 @@
 
 use mcx_syntax::Uri;
 
-use super::ledger::repeat_truth;
 use super::relocation::has_moved;
+use super::subject_delivery::resend_state;
 use super::{Delivery, KIND, Notification};
 use crate::counter::Counter;
 use crate::event::Context;
@@ -45,13 +45,13 @@ impl Delivery<'_> {
     /// Gives how many of the copies told a device.
     pub(super) fn take_outcomes(&mut self, id: &SubjectId, outcomes: impl Iterator<Item = (u64, u16)>) -> u64 {
         let cx = self.cx;
-        let Some(ledger) = self.ledger(id) else { return 0 };
+        let Some(delivery) = self.of_subject(id) else { return 0 };
         // The page and the index of each recipient that has been told, and whether of the start.
         let mut told = Vec::new();
         for (number, status) in outcomes {
             let bucket = (number >> 32) as u16;
-            let page_number = page::number_of(bucket, ledger.subject.pages);
-            let page = ledger.page(cx, page_number);
+            let page_number = page::number_of(bucket, delivery.subject.pages);
+            let page = delivery.page(cx, page_number);
             let mut first_told = None;
             for index in page.in_bucket(bucket) {
                 let recipient = &mut page.recipients[index];
@@ -62,28 +62,29 @@ impl Delivery<'_> {
                     recipient.mark_pending();
                 }
                 if ending.relevance == Relevance::Stale {
-                    repeat_truth(page, index);
+                    resend_state(page, index);
                 }
                 first_told = first_told.or(ending.told.map(|stands| (page_number, index, stands)));
             }
             told.extend(first_told);
         }
-        let recipients = told.iter().map(|(number, index, stands)| (&ledger.pages[number].recipients[*index], *stands));
-        audit_told(cx, &ledger.subject, recipients);
+        let recipients =
+            told.iter().map(|(number, index, stands)| (&delivery.pages[number].recipients[*index], *stands));
+        audit_told(cx, &delivery.subject, recipients);
         told.len() as u64
     }
 
-    /// What the entry with this ID in the LMR queue says now. None if the radio is no longer owed it.
+    /// What the entry with this ID in the LMR queue says now. None if the radio no longer needs it.
     pub(crate) fn queued_notification(&mut self, id: &SubjectId, user: &Uri, entry: u64) -> Option<Notification> {
         let cx = self.cx;
-        let ledger = self.ledger(id)?;
-        let recipient = ledger.of_user(cx, user).iter().find(|it| it.progress == Progress::Queued(entry))?.clone();
+        let delivery = self.of_subject(id)?;
+        let recipient = delivery.of_user(cx, user).iter().find(|it| it.progress == Progress::Queued(entry))?.clone();
         let (mut notification, states) = match &recipient.interest {
-            Interest::Receipt(receipt) => (Notification::receipt(&ledger.subject, receipt), &receipt.states[..]),
-            _ => (Notification::of(&ledger.subject, recipient.wants()?, mcx_wire::Info::new(id.service)), &[][..]),
+            Interest::Receipt(receipt) => (Notification::receipt(&delivery.subject, receipt), &receipt.states[..]),
+            _ => (Notification::of(&delivery.subject, recipient.wants()?, mcx_wire::Info::new(id.service)), &[][..]),
         };
         for (state, said) in states {
-            if self.ledger(&id.beside(state.clone())).is_some_and(|it| it.stands_for(cx, user)) == *said {
+            if self.of_subject(&id.beside(state.clone())).is_some_and(|it| it.stands_for(cx, user)) == *said {
                 notification = notification.with_state(state, *said);
             }
         }
@@ -93,30 +94,36 @@ impl Delivery<'_> {
     /// A gateway's acknowledgement counts as a 200.
     pub(crate) fn acknowledged(&mut self, id: &SubjectId, user: &Uri, entry: u64) {
         let cx = self.cx;
-        let Some(ledger) = self.ledger(id) else { return };
+        let Some(delivery) = self.of_subject(id) else { return };
         let mut told = None;
-        for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.progress == Progress::Queued(entry)) {
+        for recipient in delivery.of_user(cx, user).iter_mut().filter(|it| it.progress == Progress::Queued(entry)) {
             recipient.confirm();
-            told.get_or_insert_with(|| recipient.clone());
+            if told.is_none() {
+                told = Some(recipient.clone());
+            }
         }
-        cx.count(Counter::NotificationsDelivered, told.iter().len() as u64);
-        audit_told(cx, &ledger.subject, told.iter().filter_map(|recipient| Some((recipient, recipient.wants()?))));
+        cx.count(Counter::NotificationsDelivered, told.is_some().into());
+        audit_told(cx, &delivery.subject, told.iter().filter_map(|recipient| Some((recipient, recipient.wants()?))));
     }
 
     /// The timer of a page. What went in one MESSAGE with its subject is read too, so that they go together again.
     pub(crate) fn on_timer(&mut self, key: &str) {
-        let (cx, mut words) = (self.cx, key.split(' ').skip(1));
-        let (Some(id), Some(Ok(number))) = (SubjectId::parse(&mut words), words.next().map(str::parse)) else { return };
-        let Some(ledger) = self.ledger(&id) else { return cx.delete(key) };
-        let page = ledger.page(cx, number);
+        let cx = self.cx;
+        let mut words = key.split(' ').skip(1);
+        let Some(id) = SubjectId::parse(&mut words) else { return };
+        let Some(Ok(number)) = words.next().map(str::parse) else { return };
+        let Some(delivery) = self.of_subject(&id) else { return cx.delete(key) };
+        let page = delivery.page(cx, number);
         page.timer_fired();
         let due: Vec<_> = page.recipients.iter().filter(|it| it.is_due(cx.now)).map(|it| it.device.bucket).collect();
-        let subject = &ledger.subject;
+        let subject = &delivery.subject;
         let alerts = subject.start.iter().chain(&subject.end).filter_map(|it| it.with_alert.clone().map(Kind::Alert));
         let related: Vec<_> = alerts.chain(Kind::STATES).filter(|_| subject.is_for_group && !due.is_empty()).collect();
         for kind in related {
-            if let Some(ledger) = self.ledger(&id.beside(kind)) {
-                due.iter().for_each(|bucket| _ = ledger.page_of(cx, *bucket));
+            if let Some(delivery) = self.of_subject(&id.beside(kind)) {
+                for bucket in &due {
+                    delivery.page_of(cx, *bucket);
+                }
             }
         }
     }

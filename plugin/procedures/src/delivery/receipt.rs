@@ -14,24 +14,24 @@ use crate::records::subjects;
 use crate::trust::protection::Sealing;
 
 impl Delivery<'_> {
-    pub(super) fn owe_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt) {
+    pub(super) fn queue_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt) {
         let cx = self.cx;
-        let ledger = self.ledger_or_blank(id, receipt.names_group);
-        if !ledger.subject.stands() || ledger.subject.is_partners {
-            ledger.renew_deadline(cx);
+        let delivery = self.of_subject_or_blank(id, receipt.names_group);
+        if !delivery.subject.stands() || delivery.subject.is_partners {
+            delivery.renew_deadline(cx);
         }
-        if ledger.subject.is_partners && !receipt.stands() {
-            ledger.subject.last_denied = cx.now;
+        if delivery.subject.is_partners && !receipt.stands() {
+            delivery.subject.last_denied = cx.now;
         }
         for earlier in
-            ledger.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && it.device.client == to.client)
+            delivery.of_user(cx, &to.user).iter_mut().filter(|it| it.is_for_receipt() && it.device.client == to.client)
         {
             earlier.interest = Interest::OutdatedReceipt;
             earlier.note_state(receipt.stands());
             earlier.mark_pending();
         }
         for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
-            let recipient = ledger.place(cx, &device, true);
+            let recipient = delivery.place(cx, &device, true);
             recipient.interest = Interest::Receipt(receipt.clone().into());
             recipient.mark_pending();
         }
@@ -40,21 +40,22 @@ impl Delivery<'_> {
     /// A partner's 200 may have been overtaken by the end of what it granted.
     pub(super) fn imply_receipt(&mut self, id: &SubjectId, to: &ClientRef, receipt: &Receipt, asked_at: Instant) {
         let cx = self.cx;
-        if self.ledger(id).is_some_and(|ledger| ledger.subject.last_denied >= asked_at) {
+        if self.of_subject(id).is_some_and(|delivery| delivery.subject.last_denied >= asked_at) {
             return;
         }
-        self.owe_receipt(id, to, receipt);
-        let ledger = self.ledger_or_blank(id, receipt.names_group);
+        self.queue_receipt(id, to, receipt);
+        let delivery = self.of_subject_or_blank(id, receipt.names_group);
         for device in Directory::of(cx, id.service, &to.user).of_sender(to) {
-            ledger.place(cx, &device, true).confirm();
+            delivery.place(cx, &device, true).confirm();
         }
     }
 
     pub(super) fn outdate_receipts(&mut self, id: &SubjectId, of: &ClientRef, stands: bool) {
-        let (cx, user) = (self.cx, &of.user);
-        for owed in subjects::missed_by(cx, id.service, user).iter().chain([id]) {
-            let recipients = self.ledger(owed).map(|ledger| ledger.of_user(cx, user)).unwrap_or_default();
-            if owed != id && !stands {
+        let cx = self.cx;
+        let user = &of.user;
+        for missed in subjects::missed_by(cx, id.service, user).iter().chain([id]) {
+            let recipients = self.of_subject(missed).map(|delivery| delivery.of_user(cx, user)).unwrap_or_default();
+            if missed != id && !stands {
                 hand_over_the_end(recipients);
             }
             for recipient in recipients {
@@ -62,8 +63,8 @@ impl Delivery<'_> {
                 let client = &recipient.device.client;
                 let is_theirs = *client == of.client || client.is_empty() || of.client.is_empty();
                 // Our own receipts are kept with their alerts. A partner's may not have said which alert it is for.
-                let may_be_meant = !receipt.names_group && (!stands || owed.target == *user);
-                if receipt.alert == Some(stands) && (owed == id || (is_theirs && may_be_meant)) {
+                let may_be_meant = !receipt.names_group && (!stands || missed.target == *user);
+                if receipt.alert == Some(stands) && (missed == id || (is_theirs && may_be_meant)) {
                     recipient.interest = Interest::OutdatedReceipt;
                     recipient.mark_pending();
                 }
@@ -75,16 +76,17 @@ impl Delivery<'_> {
     pub(super) fn due_receipts(&mut self) -> Vec<(Sealing, Outgoing)> {
         let cx = self.cx;
         let mut due = Vec::new();
-        for ledger in self.ledgers.values_mut() {
-            for recipient in ledger.pages.values_mut().flat_map(|page| &mut page.recipients) {
+        for delivery in self.subjects.values_mut() {
+            for recipient in delivery.pages.values_mut().flat_map(|page| &mut page.recipients) {
                 let Interest::Receipt(receipt) = &recipient.interest else { continue };
                 if recipient.is_due(cx.now)
                     && recipient.device.address().is_some()
                     && recipient.device.reach != Reach::Unbound
                 {
-                    let (receipt, number) = (receipt.clone(), next_number(cx, &mut self.number));
-                    let notification = Notification::receipt(&ledger.subject, &receipt);
-                    let sealing = sealing(cx, &ledger.subject.id, &recipient.device, Some(&receipt.sender));
+                    let receipt = receipt.clone();
+                    let number = next_number(cx, &mut self.number);
+                    let notification = Notification::receipt(&delivery.subject, &receipt);
+                    let sealing = sealing(cx, &delivery.subject.id, &recipient.device, Some(&receipt.sender));
                     recipient.attempted(cx.now, 0);
                     recipient.note_lack_of_key(sealing.is_withheld());
                     if sealing.is_withheld() {
@@ -92,7 +94,8 @@ impl Delivery<'_> {
                     }
                     recipient.sent(number, receipt.stands(), cx.now + TRANSACTION_LIFETIME);
                     cx.count(Counter::NotificationsRetried, u64::from(recipient.attempts > 1));
-                    let (id, device) = (ledger.subject.id.clone(), recipient.device.clone());
+                    let id = delivery.subject.id.clone();
+                    let device = recipient.device.clone();
                     due.push((sealing, (id, device, receipt, notification, number)));
                 }
             }
@@ -101,9 +104,12 @@ impl Delivery<'_> {
             let mut states = receipt.states;
             if receipt.names_group {
                 states.retain(|(state, said)| {
-                    let ledger = self.ledger_or_blank(&id.beside(state.clone()), true);
-                    let is_true = ledger.stands_for(cx, &device.user) == *said;
-                    is_true.then(|| ledger.mention(cx, &device, *said, number, cx.now + TRANSACTION_LIFETIME)).is_some()
+                    let delivery = self.of_subject_or_blank(&id.beside(state.clone()), true);
+                    let is_true = delivery.stands_for(cx, &device.user) == *said;
+                    if is_true {
+                        delivery.mention(cx, &device, *said, number, cx.now + TRANSACTION_LIFETIME);
+                    }
+                    is_true
                 });
             }
             Some(message(cx, &id, notification, &states, asserts_us(cx, &id, &device), vec![copy(&device, number)?]))
@@ -112,12 +118,14 @@ impl Delivery<'_> {
     }
 }
 
-/// A cancellation's receipt is about to go, so a notification must stand by to follow a start that arrives late.
+/// A cancellation's receipt is about to be dropped while the alert is still on its way to the device. If that arrives
+/// late, an ordinary cancellation must follow it.
 fn hand_over_the_end(recipients: &mut [Recipient]) {
     let is_contradicted = |it: &Recipient| it.open.iter().any(|open| open.stands && open.relevance == Relevance::Stale);
     if recipients.iter().any(|it| it.is_for_receipt() && it.wants() == Some(false) && is_contradicted(it)) {
-        for witness in recipients.iter_mut().filter(|it| it.interest == Interest::EndOnly && !it.may_show) {
-            (witness.interest, witness.progress) = (Interest::Ended, Progress::Told);
+        for recipient in recipients.iter_mut().filter(|it| it.interest == Interest::EndOnly && !it.may_show) {
+            recipient.interest = Interest::Ended;
+            recipient.progress = Progress::Told;
         }
     }
 }

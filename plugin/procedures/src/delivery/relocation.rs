@@ -3,8 +3,7 @@
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 
-use super::interest::take_truth;
-use super::ledger::Ledger;
+use super::subject_delivery::{SubjectDelivery, apply_state};
 use crate::event::Context;
 use crate::event::change::ClientRef;
 use crate::records::devices::{Device, Directory, Reach, bucket};
@@ -12,9 +11,9 @@ use crate::records::page::Page;
 use crate::records::recipient::{Interest, Recipient};
 use crate::records::{bindings, subjects};
 
-pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
-    let service = ledger.subject.id.service;
-    for page in ledger.pages.values_mut() {
+pub(super) fn of_due(cx: &Context, delivery: &mut SubjectDelivery) {
+    let service = delivery.subject.id.service;
+    for page in delivery.pages.values_mut() {
         let mut index = 0;
         while let Some(recipient) = page.recipients.get_mut(index) {
             if !recipient.is_located && recipient.is_due(cx.now) {
@@ -26,7 +25,9 @@ pub(super) fn of_due(cx: &Context, ledger: &mut Ledger) {
                 }
                 let elsewhere = relocate(recipient, &directory);
                 add_copies(page, index, elsewhere);
-                ledger.subject.id.is_ad_hoc().then(|| spare_those_that_match(page, &user));
+                if delivery.subject.id.is_ad_hoc() {
+                    spare_those_that_match(page, &user);
+                }
             }
             index += 1;
         }
@@ -40,18 +41,20 @@ pub(super) fn has_moved(cx: &Context, service: Service, recipient: &Recipient) -
     relocated.device.route != recipient.device.route
 }
 
-/// These clients will never have a binding again, so each end that they are owed must find them where they last were.
+/// These clients will never have a binding again, so a cancellation must go to where they last were.
 pub(crate) fn note_last_addresses(cx: &Context, clients: &[(Service, ClientRef)]) {
     for subject in subjects::all(cx) {
-        let (service, mut ledger) = (subject.id.service, Ledger::of_stored(subject));
+        let service = subject.id.service;
+        let mut delivery = SubjectDelivery::of_stored(subject);
         for (_, client) in clients.iter().filter(|(of, _)| *of == service) {
-            for recipient in ledger.of_user(cx, &client.user).iter_mut().filter(|it| it.device.client == client.client)
+            for recipient in
+                delivery.of_user(cx, &client.user).iter_mut().filter(|it| it.device.client == client.client)
             {
                 recipient.device.route =
                     Directory::of(cx, service, &client.user).of_sender(client).swap_remove(0).route;
             }
         }
-        ledger.save(cx);
+        delivery.save(cx);
     }
 }
 
@@ -82,7 +85,8 @@ fn relocate(recipient: &mut Recipient, directory: &Directory) -> Vec<Device> {
             // The start may have reached another of the user's devices, at the address that this one leaves.
             found.extend(directory.all().into_iter().filter(|it| it.route.is_some() && it.route == device.route));
         }
-        (device.route, device.reach) = (first.route, first.reach);
+        device.route = first.route;
+        device.reach = first.reach;
     } else {
         // An end goes to the last address even so: a user who is disabled or removed will never have another.
         let is_worth_trying = recipient.interest == Interest::Ended && device.route.is_some();
@@ -99,13 +103,14 @@ fn spare_those_that_match(page: &mut Page, user: &Uri) {
     for withdrawn in
         recipients.iter_mut().filter(|it| it.interest == Interest::Ended && routes.contains(&it.device.route))
     {
-        take_truth(withdrawn, true);
+        apply_state(withdrawn, true);
     }
 }
 
 fn add_copies(page: &mut Page, index: usize, devices: Vec<Device>) {
     for device in devices {
-        let (model, range) = (&page.recipients[index], page.of_user(device.bucket, &device.user));
+        let model = &page.recipients[index];
+        let range = page.of_user(device.bucket, &device.user);
         let has_one = |it: &Recipient| it.interest == model.interest && it.device.route == device.route;
         if !page.recipients[range].iter().any(has_one) {
             let mut copy = Recipient::new(device, model.interest.clone());

@@ -35,8 +35,11 @@ impl Delivery<'_> {
 
     /// The ways to the user have changed, or with `returning` a device is back.
     pub(super) fn rerouted(&mut self, service: Service, user: &Uri, returning: Option<&Returning>) {
-        let (cx, positions) = (self.cx, Positions::load(self.cx, service, user));
-        returning.is_none().then(|| positions.index_again(cx));
+        let cx = self.cx;
+        let positions = Positions::load(self.cx, service, user);
+        if returning.is_none() {
+            positions.index_again(cx);
+        }
         let is_close = |watch: &Watch| {
             let zones = Zones::of(cx.site, &watch.criteria, watch.centre);
             positions.fixes.iter().any(|fix| zones.closeness(fix.position) != Closeness::Outside)
@@ -66,6 +69,8 @@ impl Delivery<'_> {
     }
 
     fn select_each(&mut self, ids: impl Iterator<Item = SubjectId>, user: &Uri, returning: Option<&Returning>) {
-        BTreeSet::from_iter(ids).iter().for_each(|id| self.select_user(id, user, returning));
+        for id in BTreeSet::from_iter(ids) {
+            self.select_user(&id, user, returning);
+        }
     }
 }

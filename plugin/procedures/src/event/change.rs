@@ -46,30 +46,30 @@ pub(crate) enum Change {
         stands: bool,
         reach: EndReach,
     },
-    /// A partner's answer to the user shows that a subject has ended. Only devices that were owed its start are told.
-    Inferred {
+    /// A partner's response to the user shows that a subject has ended. Only devices that were to get its start are told.
+    EndInferred {
         id: SubjectId,
         user: Uri,
     },
     /// The client has asked a partner to raise a subject in its group, and shows it meanwhile.
-    Asking {
+    ForwardedToPartner {
         id: SubjectId,
         by: ClientRef,
     },
-    /// The answer to the client's own request may have left it showing the subject.
-    Requested {
+    /// The response to the client's own request may have left it showing the subject.
+    ShownByOwnRequest {
         id: SubjectId,
         by: ClientRef,
     },
     /// A 200 is to tell the client this of the subject. By `until` it has arrived, or never will.
-    Responding {
+    SentIn200 {
         id: SubjectId,
         to: ClientRef,
         stands: bool,
         until: Instant,
     },
     /// An INFO that goes now tells the client that the subject stands.
-    Informing {
+    SentInInfo {
         id: SubjectId,
         to: ClientRef,
     },
@@ -84,13 +84,13 @@ pub(crate) enum Change {
         id: SubjectId,
         to: ClientRef,
     },
-    /// The client is owed this receipt, in place of any earlier one on the subject.
+    /// The client is to be sent this receipt, in place of any earlier one on the subject.
     Receipt {
         id: SubjectId,
         to: ClientRef,
         receipt: Receipt,
     },
-    /// A 200 has told the client what this receipt would. It is sent only if something contrary arrives later.
+    /// A 200 has told the client what this receipt would. It is sent only if a MESSAGE that says the opposite may have followed.
     ReceiptImplied {
         id: SubjectId,
         to: ClientRef,
@@ -157,8 +157,8 @@ pub(crate) enum Change {
         joined: Vec<ClientRef>,
         left: Vec<ClientRef>,
     },
-    /// One of the user's devices is owed a briefing.
-    Briefed {
+    /// One of the user's devices has a device notification to be sent.
+    DeviceNotificationDue {
         service: Service,
         user: Uri,
     },

@@ -112,7 +112,8 @@ impl SubjectId {
 
     /// Takes the three words that `Display` writes.
     pub(crate) fn parse<'a>(words: &mut impl Iterator<Item = &'a str>) -> Option<Self> {
-        let (service, target) = (words.next()?.parse().ok()?, words.next()?.parse().ok()?);
+        let service = words.next()?.parse().ok()?;
+        let target = words.next()?.parse().ok()?;
         Some(Self { service, target, kind: Kind::parse(words.next()?)? })
     }
 }
@@ -123,7 +124,7 @@ impl fmt::Display for SubjectId {
     }
 }
 
-/// What a controlling function answers to the client that sent it a MESSAGE (6.3.7.1.5).
+/// What a controlling function confirms to the client that sent it a MESSAGE (6.3.7.1.5).
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Receipt {
     /// The controlling function's identity.

@@ -45,7 +45,8 @@ fn event(delivery: &mut Delivery, entry: &Entry) -> Option<RadioEvent> {
     let Notification { info, location, .. } = match &entry.content {
         Content::Subject(subject) => delivery.queued_notification(subject, &entry.user, entry.id)?,
         Content::Refusal { service, group, cause } => {
-            let (group, cause) = (Some(group.to_string()), Some(cause.clone()));
+            let group = Some(group.to_string());
+            let cause = Some(cause.clone());
             return Some(RadioEvent { group, cause, ..blank(RadioEventKind::Refusal, *service) });
         }
     };

@@ -7,10 +7,10 @@ use mcx_wire::{Field, Info, xml};
 
 use crate::controlling::ServiceRequest;
 use crate::event::Context;
-use crate::participating::forward::Waiter;
+use crate::participating::forward::ReplyTo;
 use crate::participating::{alert, reported};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::location::Location;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
@@ -19,7 +19,7 @@ pub(crate) fn receive(cx: &Context, request: &RadioRequest) -> Refusable<()> {
     let user = xml::identity(&request.user)?;
     let group = xml::identity(&request.group)?;
     let Some(Home::Iwf(_)) = cx.site.settings.user_home(service, &user) else {
-        return Err(Answer::refusal(404, format!("{user} is not homed in the IWF: its domain is not that of [iwf]")));
+        return Err(Response::refusal(404, format!("{user} is not homed in the IWF: its domain is not that of [iwf]")));
     };
     let caller = Caller::reported(cx, service, user);
     caller.require_enabled(cx)?;
@@ -64,6 +64,6 @@ fn service_request(caller: &Caller, group: Uri, alert: bool, originated_by: Opti
 }
 
 fn originate(cx: &Context, caller: &Caller, request: ServiceRequest) -> Refusable<()> {
-    alert::originate(cx, caller, request, Waiter::Radio)?;
+    alert::originate(cx, caller, request, ReplyTo::Radio)?;
     Ok(())
 }

@@ -37,7 +37,8 @@ pub(crate) fn act(cx: &Context, order: &Order) -> Result<AlertId, Objection> {
 }
 
 pub(super) fn operator(by: &str, reason: Option<&str>) -> Result<Operator, Objection> {
-    let (name, reason) = (by.trim(), reason.map(str::trim).filter(|reason| !reason.is_empty()));
+    let name = by.trim();
+    let reason = reason.map(str::trim).filter(|reason| !reason.is_empty());
     if name.is_empty() || name.chars().count() > MAX_NAME_CHARACTERS {
         return Err(Objection::Invalid(format!("the operator's name must have 1 to {MAX_NAME_CHARACTERS} characters")));
     }
@@ -103,7 +104,8 @@ fn acknowledge(cx: &Context, alert: &Subject, operator: &Operator) -> Event {
         notices::give(cx, &Notice::Acknowledged(alert));
     });
     cx.count(Counter::AlertsAcknowledged, 1);
-    let (id, name) = (&alert.id, &operator.name);
+    let id = &alert.id;
+    let name = &operator.name;
     let line =
         format_args!("{} alert of {} for {} acknowledged by operator {name}", id.service, id.kind.name(), id.target);
     cx.log(Level::Info, line);
@@ -118,7 +120,8 @@ fn cancel(cx: &Context, alert: &Subject, operator: &Operator) -> Event {
 }
 
 fn end_state(cx: &Context, state: &Subject, operator: &Operator) -> Event {
-    let (service, group) = (state.id.service, &state.id.target);
+    let service = state.id.service;
+    let group = &state.id.target;
     cx.log(Level::Info, format_args!("operator {} ends the state of {service} group {group}", operator.name));
     group_state::set(cx, (service, group), Priority::Normal, &statement(cx, state), None);
     if state.id.kind == Kind::Emergency { Event::EmergencyEnded } else { Event::PerilEnded }

@@ -24,11 +24,15 @@ pub(crate) fn find(cx: &Context, text: &str, limit: usize) -> Vec<User> {
         matching(cx, text).into_iter().take(limit).map(|it| (it, BTreeSet::new())).collect();
     for group in cx.site.all_groups() {
         for member in Service::ALL.into_iter().flat_map(|service| group.members(service)) {
-            memberships.get_mut(member).map(|groups| groups.insert(group.id.to_string()));
+            if let Some(groups) = memberships.get_mut(member) {
+                groups.insert(group.id.to_string());
+            }
         }
     }
     let mut alerts = BTreeMap::<_, Vec<_>>::new();
-    views::standing(cx).into_iter().for_each(|alert| alerts.entry(alert.id.user.clone()).or_default().push(alert));
+    for alert in views::standing(cx) {
+        alerts.entry(alert.id.user.clone()).or_default().push(alert);
+    }
     let view = |(id, groups): (Uri, _)| user(cx, &id, groups, alerts.remove(id.as_str()).unwrap_or_default());
     memberships.into_iter().map(view).collect()
 }
@@ -38,18 +42,23 @@ fn matching(cx: &Context, text: &str) -> BTreeSet<Uri> {
     let fits = |uri: &Uri| text.is_empty() || searchable(uri.as_str()).contains(&text);
     let mut found: BTreeSet<_> = cx.site.users_with_profiles().filter(fits).collect();
     for (identity, user) in cx.site.static_identities().chain(bindings::all_identities(cx)) {
-        found.extend((fits(&user) || fits(&identity)).then_some(user));
+        if fits(&user) || fits(&identity) {
+            found.insert(user);
+        }
     }
     for record in Affiliations::all(cx) {
         let has_alias = record.clients.iter().flat_map(|client| &client.aliases).any(fits);
-        found.extend((has_alias || fits(&record.user)).then_some(record.user));
+        if has_alias || fits(&record.user) {
+            found.insert(record.user);
+        }
     }
     found
 }
 
 fn user(cx: &Context, id: &Uri, groups: BTreeSet<String>, alerts: Vec<Alert>) -> User {
     let services = || Service::ALL.into_iter().filter(|service| cx.site.settings.user_home(*service, id).is_some());
-    let (mut affiliations, mut aliases) = (Vec::new(), BTreeSet::new());
+    let mut affiliations = Vec::new();
+    let mut aliases = BTreeSet::new();
     for service in Service::ALL {
         let record = Affiliations::load(cx, service, id);
         // A partner's user has only the owner's records.
@@ -88,7 +97,8 @@ fn ways_to(cx: &Context, user: &Uri) -> Vec<Binding> {
     let kind = |identity| if cx.site.phones().contains_key(identity) { "phone" } else { "static" };
     let configured = cx.site.static_bindings(user);
     ways.extend(configured.iter().map(|it| lasting(kind(&it.identity), &it.identity)));
-    let is_radio = matches!(cx.site.settings.user_home(Service::Mcptt, user), Some(Home::Iwf(_)));
-    ways.extend(is_radio.then(|| lasting("radio", user)));
+    if let Some(Home::Iwf(_)) = cx.site.settings.user_home(Service::Mcptt, user) {
+        ways.push(lasting("radio", user));
+    }
     ways
 }

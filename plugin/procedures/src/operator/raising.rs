@@ -33,7 +33,9 @@ pub(crate) fn raise(cx: &Context, order: &AreaOrder) -> Result<AlertId, Objectio
         let location = position.map(|position| Location::of(service, position));
         alert.raise(cx, Statement { location, ..Statement::new(cx, identity, Some(identity)) });
         ad_hoc::describe(alert, criteria, operator.reason.as_deref());
-        alert.selection.iter_mut().for_each(|selection| selection.operator = Some(operator.name.clone()));
+        if let Some(selection) = &mut alert.selection {
+            selection.operator = Some(operator.name.clone());
+        }
         alert.trail = Some(Trail { device: None, latest: position.map(|position| (position, cx.now)) });
         alert.acknowledged = Some((audit::Operator { reason: None, ..operator }, cx.now));
         notices::give(cx, &Notice::Raised { alert, is_repeat: false });

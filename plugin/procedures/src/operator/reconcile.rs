@@ -26,7 +26,9 @@ pub(crate) fn run(cx: &Context) {
     if !barred.is_empty() {
         let clients: Vec<_> = barred.iter().flat_map(|(service, user)| bound_clients(cx, *service, user)).collect();
         delivery::note_last_addresses(cx, &clients);
-        barred.iter().for_each(|(service, user)| dismiss(cx, *service, user));
+        for (service, user) in &barred {
+            dismiss(cx, *service, user);
+        }
         cx.changed(Change::UsersBarred);
     }
     key_holders::review(cx);
@@ -62,7 +64,8 @@ fn bound_clients(cx: &Context, service: Service, user: &Uri) -> Vec<(Service, Cl
 
 /// Ends a user's bindings and affiliations. Their alerts stand.
 fn dismiss(cx: &Context, service: Service, user: &Uri) {
-    let (caller, record) = (Caller::reported(cx, service, user.clone()), Affiliations::load(cx, service, user));
+    let caller = Caller::reported(cx, service, user.clone());
+    let record = Affiliations::load(cx, service, user);
     if caller.profile.is_none() && !cx.site.static_bindings(user).is_empty() {
         users::mark_removed(cx, service, user);
     }
@@ -71,7 +74,9 @@ fn dismiss(cx: &Context, service: Service, user: &Uri) {
         format_args!("{user} is disabled or removed, and loses all {service} bindings and affiliations"),
     );
     parting_keys::keep(cx, service, user);
-    record.clients.iter().for_each(|client| sign_out(cx, &caller, &client.id));
+    for client in &record.clients {
+        sign_out(cx, &caller, &client.id);
+    }
     configuration::forget(cx, service, user, |_| true);
     bindings::update(cx, service, user, Vec::clear);
 }

@@ -2,21 +2,21 @@
 
 use mcx_wire::Field;
 
-use super::forward::{Forward, Waiter, hop_to};
+use super::forward::{Forward, ReplyTo, hop_to};
 use super::implicit::{self, Pending};
 use crate::controlling::{self, ServiceRequest, cancellation};
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
 use crate::records::subjects;
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
-/// A client's MESSAGE. None when a partner's answer is awaited.
-pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refusable<Option<Answer>> {
-    let waiter = Waiter::Client(request.arrival.transaction.clone());
-    originate(cx, caller, ServiceRequest::read(cx, request, caller)?, waiter)
+/// A client's MESSAGE. None when a partner's response is awaited.
+pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refusable<Option<Response>> {
+    let reply_to = ReplyTo::Client(request.arrival.transaction.clone());
+    originate(cx, caller, ServiceRequest::read(cx, request, caller)?, reply_to)
 }
 
 /// Steps 3 to 13.
@@ -24,8 +24,8 @@ pub(crate) fn originate(
     cx: &Context,
     caller: &Caller,
     mut request: ServiceRequest,
-    waiter: Waiter,
-) -> Refusable<Option<Answer>> {
+    reply_to: ReplyTo,
+) -> Refusable<Option<Response>> {
     if request.client.is_empty() {
         request.client = caller.unnamed_client(&Affiliations::load(cx, caller.service, &caller.user));
     }
@@ -34,21 +34,21 @@ pub(crate) fn originate(
     let raises = request.info.flag(Field::Alert) == Some(true);
     if raises && !controller.is_here() && caller.identity.is_some() && caller.profile.is_none() {
         // Step 2. Our own controlling function would refuse them too.
-        return Err(Answer::refusal(403, format!("{} has no {} user profile", caller.user, caller.service)));
+        return Err(Response::refusal(403, format!("{} has no {} user profile", caller.user, caller.service)));
     }
     if let Home::Partner(identity, _) = controller {
         cancellation::check_before_forwarding(cx, &request)?;
         hop_to(cx, caller, identity).require_key(cx)?;
     }
     let implicit = if is_one_to_one { None } else { affiliate_implicitly(cx, caller, &request)? };
-    let forward = Forward::new(caller, &request, implicit, waiter);
+    let forward = Forward::new(caller, &request, implicit, reply_to);
     if let Home::Partner(identity, partner) = controller {
         cx.note("16.2.2.1 step 13", format_args!("the request goes to {identity}, whose answer is relayed"));
         forward.send(cx, caller, &request, identity, partner);
         return Ok(None);
     }
-    let (Ok(answer) | Err(answer)) = controlling::handle(cx, controller.identity(), &request);
-    forward.conclude(cx, answer).map(Some)
+    let (Ok(response) | Err(response)) = controlling::handle(cx, controller.identity(), &request);
+    forward.conclude(cx, response).map(Some)
 }
 
 /// Step 5. An alert aimed at a user is controlled by its originator's system, which has their profile. One that was
@@ -70,7 +70,7 @@ fn controlling_function<'a>(
     }
     cx.site.settings.group_home(caller.service, owned).ok_or_else(|| {
         cx.note("16.2.2.1 step 5", format_args!("no controlling function is configured for {owned}"));
-        Answer::refusal(404, warning::UNKNOWN_GROUP)
+        Response::refusal(404, warning::UNKNOWN_GROUP)
     })
 }
 

@@ -12,8 +12,8 @@ use crate::records::affiliations::Affiliations;
 use crate::records::answer_modes::{self, Setting};
 use crate::records::bindings::{self, Binding};
 use crate::records::key_holders;
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::{Incoming, client_id};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
 use crate::trust::{Caller, Speaker};
 
@@ -40,24 +40,25 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         }
     };
     let entity_tag = cx.unique();
-    let answer = Answer::ok().header("Expires", seconds.to_string()).header("SIP-ETag", &entity_tag);
+    let response = Response::ok().header("Expires", seconds.to_string()).header("SIP-ETag", &entity_tag);
     let expires = cx.after_seconds(seconds);
     let entity_tag = Some(entity_tag);
     let authorise = |user: &Uri, client: String, identity: Uri, associated| {
-        let (csk, entity_tag) = (speaker.authorised_key(cx, service, (user, &client), &identity)?, entity_tag.clone());
+        let csk = speaker.authorised_key(cx, service, (user, &client), &identity)?;
+        let entity_tag = entity_tag.clone();
         keep_mode(user, &client, Some(&identity));
         let binding = Binding { client, identity, associated, expires, profile, entity_tag, registration: None, csk };
         let has_others = bind(cx, service, user, binding);
-        Ok(if has_others { answer.clone().with_info(&multiple_devices(service)) } else { answer.clone() })
+        Ok(if has_others { response.clone().with_info(&multiple_devices(service)) } else { response.clone() })
     };
     let mut identities = speaker.identities.clone();
     let published = request.entity_tag().and_then(|tag| speaker.publisher(&tag));
     if request.entity_tag().is_some() && published.is_none() {
-        return Err(Answer::new(412));
+        return Err(Response::new(412));
     }
     if let Some(info) = request.info.as_ref().filter(|info| seconds > 0 && info.text(Field::AccessToken).is_some()) {
         if identities.is_empty() {
-            return Err(Answer::refusal(403, warning::AUTHORISATION_FAILED));
+            return Err(Response::refusal(403, warning::AUTHORISATION_FAILED));
         }
         speaker.require_registrar(cx, &identities[0])?;
         let identity = identities.remove(0);
@@ -67,7 +68,7 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         return authorise(&user, client, identity, identities);
     }
     let caller = speaker.caller(cx, request).map_err(|refusal| match refusal.status {
-        404 if seconds > 0 => Answer::refusal(403, warning::AUTHORISATION_FAILED),
+        404 if seconds > 0 => Response::refusal(403, warning::AUTHORISATION_FAILED),
         _ => refusal,
     })?;
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(str::to_owned);
@@ -89,18 +90,19 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
         let is_bound = caller.client.as_ref() == Some(&client);
         let is_configured = |identity: &Uri| cx.site.static_user(identity).as_ref() == Some(&caller.user);
         let identity = caller.identity.clone().filter(|identity| is_bound || is_configured(identity));
-        let identity = identity.ok_or(Answer::refusal(403, warning::AUTHORISATION_FAILED))?;
+        let identity = identity.ok_or(Response::refusal(403, warning::AUTHORISATION_FAILED))?;
         let lacks_token = !is_bound || key_holders::is_marked(cx, service, &caller.user, &client);
-        let answer = authorise(&caller.user, client.clone(), identity.clone(), Vec::new())?;
+        let response = authorise(&caller.user, client.clone(), identity.clone(), Vec::new())?;
         if lacks_token {
             key_holders::mark(cx, service, &caller.user, &client, &identity);
         }
-        return Ok(answer);
+        return Ok(response);
     } else {
         keep_mode(&caller.user, &client, caller.identity.as_ref());
         bindings::update(cx, service, &caller.user, |all| {
             for binding in all.iter_mut().filter(|binding| binding.client == client) {
-                (binding.expires, binding.profile) = (expires, profile.or(binding.profile));
+                binding.expires = expires;
+                binding.profile = profile.or(binding.profile);
                 binding.entity_tag.clone_from(&entity_tag);
             }
         });
@@ -112,7 +114,7 @@ pub(crate) fn publish(cx: &Context, speaker: &Speaker, request: &Incoming) -> Re
             configuration::send(cx, service, &caller.user, (&client, identity), true);
         }
     }
-    Ok(answer)
+    Ok(response)
 }
 
 /// The user whom the access token names, and the ID of the client that speaks from `identity`.
@@ -137,7 +139,7 @@ pub(super) fn verify(cx: &Context, info: &Info, identity: &Uri) -> Refusable<(Ur
     let user = user.map_err(|cause| {
         cx.log(Level::Warning, format_args!("an access token was refused: {cause} (from {identity})"));
         cx.note("7.3", format_args!("the access token is refused: {cause}"));
-        Answer::refusal(403, warning::AUTHORISATION_FAILED)
+        Response::refusal(403, warning::AUTHORISATION_FAILED)
     })?;
     let client = named.unwrap_or_else(|| unnamed_client(&bindings::of(cx, service, &user), identity));
     Ok((user, client))
@@ -173,7 +175,8 @@ pub(super) fn bind(cx: &Context, service: Service, user: &Uri, mut binding: Bind
             let added = binding.identities().filter(|identity| !earlier.covers(identity));
             let mut associated: Vec<_> = earlier.associated.iter().chain(added).cloned().collect();
             associated.drain(..associated.len().saturating_sub(MAX_ASSOCIATED));
-            (binding.identity, binding.associated) = (earlier.identity.clone(), associated);
+            binding.identity = earlier.identity.clone();
+            binding.associated = associated;
             binding.registration = binding.registration.or(earlier.registration.clone());
         }
     }
@@ -211,7 +214,8 @@ pub(crate) fn sign_out(cx: &Context, caller: &Caller, client: &str) {
         device.is_client(client)
             || (device.client.is_empty() && addresses.iter().flatten().any(|it| *it == device.address))
     });
-    (entry.entity_tag, entry.alias_entity_tag) = (None, None);
+    entry.entity_tag = None;
+    entry.alias_entity_tag = None;
     if !std::mem::take(&mut entry.aliases).is_empty() {
         cx.changed(StatusChange::of_aliases(caller.service, &caller.user));
     }

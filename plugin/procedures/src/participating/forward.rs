@@ -1,4 +1,4 @@
-//! A notification on its way to the controlling function, and what follows its answer (16.2.2.1, from step 6).
+//! A notification on its way to the controlling function, and what follows its response (16.2.2.1, from step 6).
 
 use mcx_contract::types::Outcome;
 use mcx_syntax::Uri;
@@ -14,18 +14,18 @@ use crate::event::subject::SubjectId;
 use crate::event::{Context, TRANSACTION_LIFETIME};
 use crate::records::refusals::Refusal;
 use crate::records::{forwarded, radio_queue};
-use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::location::Location;
 use crate::sip::outgoing;
+use crate::sip::response::{Refusable, Response, reply};
 use crate::site::settings::Partner;
 use crate::trust::protection::Hop;
 use crate::trust::{Caller, content};
 
 pub(crate) const KIND: &str = "forward";
 
-/// Who is told the answer.
+/// Who is told the response.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Waiter {
+pub(crate) enum ReplyTo {
     /// By this server transaction.
     Client(String),
     Radio,
@@ -38,7 +38,7 @@ pub(crate) struct Forward {
     target: Uri,
     raises: bool,
     implicit: Option<Pending>,
-    waiter: Waiter,
+    reply_to: ReplyTo,
     /// That of the client's request, for our response to it.
     charging: Option<Charging>,
     /// To the partner, whose response may be protected.
@@ -60,13 +60,13 @@ pub(super) fn hop_to(cx: &Context, caller: &Caller, controller: &Uri) -> Hop {
     Hop::server(caller.service, controller, own.unwrap_or(&caller.user))
 }
 
-/// The hop whose answer the record with this key awaits.
+/// The hop whose response the record with this key awaits.
 pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
     cx.get::<Forward>(key)?.hop
 }
 
 impl Forward {
-    pub(super) fn new(caller: &Caller, request: &ServiceRequest, implicit: Option<Pending>, waiter: Waiter) -> Self {
+    pub(super) fn new(caller: &Caller, request: &ServiceRequest, implicit: Option<Pending>, reply_to: ReplyTo) -> Self {
         let raises = request.info.flag(Field::Alert) == Some(true);
         Self {
             service: caller.service,
@@ -74,7 +74,7 @@ impl Forward {
             target: request.target.clone(),
             raises,
             implicit,
-            waiter,
+            reply_to,
             charging: None,
             hop: None,
             location: None,
@@ -107,7 +107,7 @@ impl Forward {
             let id = SubjectId::alert(self.service, &self.target, &self.user);
             let who = request.requester(Confirmation::Receipt).who;
             cx.changed(Change::ReceiptOutdated { id: id.clone(), of: who.clone(), stands: false });
-            cx.changed(Change::Asking { id, by: who });
+            cx.changed(Change::ForwardedToPartner { id, by: who });
         }
         let noted = forwarded::Request {
             client: request.client.clone(),
@@ -124,20 +124,20 @@ impl Forward {
     }
 
     /// "Upon receipt of a SIP 2xx response", or of any other.
-    pub(super) fn conclude(&self, cx: &Context, mut answer: Answer) -> Refusable {
+    pub(super) fn conclude(&self, cx: &Context, mut response: Response) -> Refusable {
         let own = cx.site.settings.imposed_identity(self.service);
-        if !answer.is_success() {
+        if !response.is_success() {
             if let Some(affiliation) = &self.implicit {
                 affiliation.roll_back(cx);
             }
-            return Err(answer.reasserted(own));
+            return Err(response.reasserted(own));
         }
         if let Some(affiliation) = &self.implicit {
             affiliation.complete(cx, !self.raises);
         }
-        answer.headers.retain(|(name, _)| name == "P-Asserted-Identity");
-        let mut ok = Answer::ok();
-        ok.headers = answer.headers;
+        response.headers.retain(|(name, _)| name == "P-Asserted-Identity");
+        let mut ok = Response::ok();
+        ok.headers = response.headers;
         Ok(match own {
             Some(own) => ok.asserted_by(own),
             None => ok,
@@ -151,25 +151,25 @@ pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
 
 /// The outcome died with a host.
 pub(crate) fn on_timer(cx: &Context, key: &str) {
-    finish(cx, key, |_| Answer::new(408));
+    finish(cx, key, |_| Response::new(408));
 }
 
-fn finish(cx: &Context, key: &str, answer: impl FnOnce(Service) -> Answer) {
+fn finish(cx: &Context, key: &str, response: impl FnOnce(Service) -> Response) {
     let Some(forward) = cx.get::<Forward>(key) else { return };
     cx.delete(key);
     cx.set_timer(key, None);
-    let answer = answer(forward.service);
-    if forward.raises && !answer.is_success() {
-        let refusal = Refusal::new(cx, forward.service, forward.user.as_str(), Some(&forward.target), &answer);
+    let response = response(forward.service);
+    if forward.raises && !response.is_success() {
+        let refusal = Refusal::new(cx, forward.service, forward.user.as_str(), Some(&forward.target), &response);
         refusal.by_partner().at(forward.location.as_ref()).record(cx);
     }
-    match (&forward.waiter, forward.conclude(cx, answer)) {
-        (Waiter::Client(transaction), Ok(answer) | Err(answer)) => {
-            reply(cx, transaction, answer.charged(cx, forward.charging.as_ref()))
+    match (&forward.reply_to, forward.conclude(cx, response)) {
+        (ReplyTo::Client(transaction), Ok(response) | Err(response)) => {
+            reply(cx, transaction, response.charged(cx, forward.charging.as_ref()))
         }
-        (Waiter::Radio, Err(answer)) => {
-            radio_queue::push_refusal(cx, forward.service, &forward.user, &forward.target, &answer)
+        (ReplyTo::Radio, Err(response)) => {
+            radio_queue::push_refusal(cx, forward.service, &forward.user, &forward.target, &response)
         }
-        (Waiter::Radio, Ok(_)) => {}
+        (ReplyTo::Radio, Ok(_)) => {}
     }
 }

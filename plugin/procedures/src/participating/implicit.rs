@@ -8,11 +8,11 @@ use super::{n2, owner};
 use crate::event::Context;
 use crate::event::change::Change;
 use crate::records::affiliations::{Affiliations, Status};
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
-/// An affiliation that waits on the controlling function's answer.
+/// An affiliation that waits on the controlling function's response.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Pending {
     service: Service,
@@ -39,7 +39,7 @@ pub(crate) fn begin(
     if !may_pass_n2 && !n2::has_room(cx, caller, &record, client, group) {
         let file = caller.profile.as_ref().map_or("", |profile| &profile.file);
         cx.note("8.3.2.12", format_args!("{file}: the user has all the affiliations that <MaxAffiliationsN2> allows"));
-        return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
+        return Err(Response::refusal(486, warning::TOO_MANY_AFFILIATIONS));
     }
     cx.note("8.3.2.12", format_args!("the client is affiliating implicitly to {group}"));
     owner::note_joining(cx, &record, group);

@@ -15,10 +15,10 @@ use crate::controlling::affiliation;
 use crate::event::change::Change;
 use crate::event::{Context, Instant, TRANSACTION_LIFETIME};
 use crate::records::affiliations::{Affiliations, Status};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog::Dialog;
 use crate::sip::incoming::Parsed;
 use crate::sip::outgoing;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::{Home, Partner};
 use crate::trust::protection::Hop;
 use crate::trust::{Peer, Speaker};
@@ -95,7 +95,7 @@ fn is_undecided(status: u16) -> bool {
     matches!(status, 408 | 480 | 500..600)
 }
 
-fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &Answer) {
+fn drop_group(cx: &Context, record: &mut Affiliations, group: &Uri, refusal: &Response) {
     let user = &record.user;
     let status = refusal.status;
     cx.log(Level::Info, format_args!("{user} is not affiliated to {group}: {status} {}", refusal.cause()));
@@ -165,7 +165,8 @@ impl Link {
             p_id: Some(self.p_id.clone()),
             ..Presence::new(Topic::GroupAffiliations, self.group.clone())
         };
-        let (info, presence) = (self.info(), presence.to_xml(self.service));
+        let info = self.info();
+        let presence = presence.to_xml(self.service);
         let body = Body(vec![Part::new(self.service.names().info_type, &info), Part::new(pidf::MEDIA_TYPE, &presence)]);
         let headers = self.headers(own, if self.published.is_empty() { 0 } else { FOREVER });
         let mut copy = outgoing::to_partner(owner, partner);
@@ -178,7 +179,9 @@ impl Link {
     /// 8.3.2.7. With 0 it ends the subscription.
     fn subscribe(&mut self, cx: &Context, expires: u64) {
         let Some((own, owner, partner)) = self.ends(cx) else { return };
-        let (key, info, filter) = (self.key(), self.info(), filter_xml(&self.user));
+        let key = self.key();
+        let info = self.info();
+        let filter = filter_xml(&self.user);
         let mut headers = self.headers(own, expires);
         headers.push(header("Accept", pidf::MEDIA_TYPE));
         let body = Body(vec![Part::new(self.service.names().info_type, &info), Part::new(FILTER_TYPE, &filter)]);
@@ -205,17 +208,17 @@ impl Link {
         });
     }
 
-    fn published(&mut self, cx: &Context, record: &mut Affiliations, answer: &Answer) {
+    fn published(&mut self, cx: &Context, record: &mut Affiliations, response: &Response) {
         self.publishing = None;
-        if self.published.is_empty() && !answer.is_success() {
+        if self.published.is_empty() && !response.is_success() {
             self.doubt_leaving(cx);
         }
         if record.clients_in(&self.group) != self.published {
             return self.publish(cx, record);
         }
-        if !answer.is_success() || self.published.is_empty() {
-            if !answer.is_success() {
-                drop_group(cx, record, &self.group, answer);
+        if !response.is_success() || self.published.is_empty() {
+            if !response.is_success() {
+                drop_group(cx, record, &self.group, response);
             }
             accept(record, &self.group);
             if self.subscription.as_ref().is_some_and(|dialog| dialog.remote_tag.is_some()) {
@@ -294,7 +297,7 @@ fn with_link<T>(cx: &Context, key: &str, event: impl FnOnce(&mut Link, &mut Affi
 pub(crate) fn on_outcome(cx: &Context, key: &str, outcome: &Outcome) {
     with_link(cx, key, |link, record| match link.publishing {
         Some((number, _)) if number == outcome.number => {
-            link.published(cx, record, &Answer::relayed(&outcome.response))
+            link.published(cx, record, &Response::relayed(&outcome.response))
         }
         _ => link.subscribed(cx, record, outcome),
     });
@@ -323,23 +326,23 @@ pub(crate) fn hop(cx: &Context, key: &str) -> Option<Hop> {
 
 /// The owner's NOTIFY.
 pub(crate) fn notified(cx: &Context, key: &str, speaker: &Speaker, request: &Parsed) -> Refusable {
-    let owner = cx.get::<Link>(key).and_then(|link| link.subscription).ok_or(Answer::new(481))?.remote_uri;
+    let owner = cx.get::<Link>(key).and_then(|link| link.subscription).ok_or(Response::new(481))?.remote_uri;
     speaker.require_peer(cx, &Peer::Server(Uri::parse(&owner)?), request.method)?;
     let body = request.body()?;
     let presence =
         body.part(pidf::MEDIA_TYPE).map(|part| Presence::parse(&part.bytes, Topic::GroupAffiliations)).transpose()?;
     let state = request.headers.value("Subscription-State").context("Subscription-State is missing")?;
     let taken = with_link(cx, key, |link, record| {
-        let dialog = link.subscription.as_mut().ok_or(Answer::new(481))?;
+        let dialog = link.subscription.as_mut().ok_or(Response::new(481))?;
         let is_first = dialog.remote_sequence.is_none();
-        dialog.admit(request.headers)?;
+        dialog.admit(cx, request.headers)?;
         if let Some(presence) = presence.filter(|presence| presence.entity == link.group) {
             link.take_status(cx, record, &presence, is_first);
         }
         if bare(&state).eq_ignore_ascii_case("terminated") {
             link.forget_subscription(cx);
         }
-        Ok(Answer::ok())
+        Ok(Response::ok())
     });
-    taken.unwrap_or(Err(Answer::new(481)))
+    taken.unwrap_or(Err(Response::new(481)))
 }

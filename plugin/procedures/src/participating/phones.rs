@@ -28,7 +28,8 @@ struct Phone {
 
 impl Phone {
     fn affiliate(&self, cx: &Context) {
-        let (record, client) = (Affiliations::load(cx, self.service, &self.user), phone_client(&self.identity));
+        let record = Affiliations::load(cx, self.service, &self.user);
+        let client = phone_client(&self.identity);
         if BTreeSet::from_iter(record.groups_of(&client)) != self.groups {
             let caller = Caller::reported(cx, self.service, self.user.clone());
             let caller = Caller { identity: Some(self.identity.clone()), ..caller };
@@ -43,7 +44,8 @@ impl Phone {
 
 /// After a change of the site.
 pub(crate) fn review(cx: &Context) {
-    let (before, now) = (cx.get::<Vec<Phone>>(KIND).unwrap_or_default(), configured(cx));
+    let before = cx.get::<Vec<Phone>>(KIND).unwrap_or_default();
+    let now = configured(cx);
     if before.is_empty() && now.is_empty() {
         return;
     }
@@ -69,7 +71,8 @@ pub(crate) fn on_timer(cx: &Context) {
 
 /// A user's groups are those whose documents list them, and the partners' that their profile affiliates implicitly.
 fn configured(cx: &Context) -> Vec<Phone> {
-    let (site, settings) = (cx.site, cx.site.settings);
+    let site = cx.site;
+    let settings = cx.site.settings;
     let mut groups = BTreeMap::<Service, BTreeMap<&Uri, BTreeSet<Uri>>>::new();
     for (service, user) in Service::ALL.into_iter().flat_map(|it| site.phones().values().map(move |user| (it, user))) {
         if matches!(settings.user_home(service, user), Some(Home::Local(_))) && !users::is_barred(cx, service, user) {

@@ -10,8 +10,8 @@ use crate::controlling::affiliation::selected_expiry;
 use crate::event::Context;
 use crate::event::change::StatusChange;
 use crate::records::affiliations::{Affiliations, Status};
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::{Incoming, client_id};
+use crate::sip::response::{Refusable, Response, warning};
 use crate::trust::Caller;
 use crate::trust::content::may_hold_alias;
 
@@ -33,7 +33,7 @@ pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refu
     require_own(request, caller)?;
     let record = Affiliations::load(cx, caller.service, &caller.user);
     let matched =
-        request.entity_tag().map(|tag| find_publication(&record, &tag).ok_or(Answer::new(412))).transpose()?;
+        request.entity_tag().map(|tag| find_publication(&record, &tag).ok_or(Response::new(412))).transpose()?;
     let commands = request.body.part(pidf::COMMAND_MEDIA_TYPE);
     let expires = if commands.is_some() { headers::FOREVER } else { selected_expiry(request)? };
     let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId)).map(client_id).transpose()?;
@@ -50,17 +50,22 @@ pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refu
         matched.context("the body has no application/pidf+xml part")?;
     }
     if expires == 0 {
-        (publication.wanted, publication.entity_tag) = (Some(Vec::new()), None);
+        publication.wanted = Some(Vec::new());
+        publication.entity_tag = None;
     }
     if publication.wanted.as_ref().is_some_and(|wanted| wanted.len() > MAX_ITEMS) {
-        return Err(Answer::refusal(403, format!("the list is longer than the limit of {MAX_ITEMS}")));
+        return Err(Response::refusal(403, format!("the list is longer than the limit of {MAX_ITEMS}")));
     }
-    let answer = Answer::ok().header("Expires", expires.to_string()).header("SIP-ETag", entity_tag);
+    let response = Response::ok().header("Expires", expires.to_string()).header("SIP-ETag", entity_tag);
     if publication.topic == Topic::Aliases {
         publish_aliases(cx, caller, record, publication)?;
-        return Ok(answer);
+        return Ok(response);
     }
-    Ok(if publish(cx, caller, record, publication) { answer } else { answer.because(warning::TOO_MANY_AFFILIATIONS) })
+    Ok(if publish(cx, caller, record, publication) {
+        response
+    } else {
+        response.because(warning::TOO_MANY_AFFILIATIONS)
+    })
 }
 
 /// Nobody may publish or watch the state of another user.
@@ -71,8 +76,8 @@ pub(crate) fn require_own(request: &Incoming, caller: &Caller) -> Refusable<()> 
     }
 }
 
-fn for_another_user() -> Answer {
-    Answer::refusal(403, "the request is about another user than the caller")
+fn for_another_user() -> Response {
+    Response::refusal(403, "the request is about another user than the caller")
 }
 
 /// The client and the topic that an entity tag stands for.
@@ -89,7 +94,7 @@ fn read_presence(publication: &mut Publication, bytes: &[u8], caller: &Caller) -
         return Err(for_another_user());
     }
     if presence.tuples.len() > 1 {
-        return Err(Answer::refusal(400, "the pidf has more than one <tuple>: a client publishes only its own"));
+        return Err(Response::refusal(400, "the pidf has more than one <tuple>: a client publishes only its own"));
     }
     let tuple = presence.tuples.first();
     if let Some(tuple) = tuple.filter(|tuple| !tuple.id.is_empty()) {
@@ -121,7 +126,7 @@ fn apply_commands(record: &Affiliations, client: &str, commands: Vec<(Uri, bool)
 /// Clause 22, and TS 24.379 9A. A user may hold the aliases that their profile lists.
 fn publish_aliases(cx: &Context, caller: &Caller, mut record: Affiliations, publication: Publication) -> Refusable<()> {
     if let Some(alias) = publication.wanted.iter().flatten().find(|alias| !may_hold_alias(caller, alias)) {
-        return Err(Answer::refusal(403, format!("the user profile does not list functional alias {alias}")));
+        return Err(Response::refusal(403, format!("the user profile does not list functional alias {alias}")));
     }
     let client = record.client(&publication.client, caller.identity.as_ref());
     client.alias_entity_tag = publication.entity_tag;

@@ -7,9 +7,9 @@ use mcx_wire::{Body, Field, Info, Service};
 use super::authorisation::{MAX_ASSOCIATED, back_in_coverage, bind, multiple_devices, verify};
 use crate::event::{Context, Instant};
 use crate::records::bindings::{self, Binding, Contact, Csk, Registration};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::{self, Parsed};
 use crate::sip::register::{Listed, Report};
+use crate::sip::response::{Refusable, Response};
 use crate::trust::Speaker;
 use crate::trust::protection::Exchange;
 
@@ -54,7 +54,7 @@ pub(crate) fn register(cx: &Context, speaker: &mut Speaker, request: &Parsed) ->
         return Err(speaker.refuse_unsigned(cx));
     }
     let expires = cx.after_seconds(report.seconds);
-    let mut answer = Answer::ok().header("Expires", report.seconds.to_string());
+    let mut response = Response::ok().header("Expires", report.seconds.to_string());
     for service in served(cx) {
         match authorised.iter().find(|it| it.service == service) {
             Some(Authorised { user, client, associated, csk, .. }) => {
@@ -68,8 +68,8 @@ pub(crate) fn register(cx: &Context, speaker: &mut Speaker, request: &Parsed) ->
                     registration: registration(&report),
                     csk: csk.clone(),
                 };
-                if bind(cx, service, user, binding) && answer.body.is_empty() {
-                    answer = answer.with_info(&multiple_devices(service));
+                if bind(cx, service, user, binding) && response.body.is_empty() {
+                    response = response.with_info(&multiple_devices(service));
                 }
             }
             None if barred.contains(&service) => {}
@@ -77,7 +77,7 @@ pub(crate) fn register(cx: &Context, speaker: &mut Speaker, request: &Parsed) ->
             None => renew(cx, service, &identity, &associated, &report, expires),
         }
     }
-    Ok(answer)
+    Ok(response)
 }
 
 struct Authorised {

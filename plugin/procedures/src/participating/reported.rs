@@ -12,19 +12,34 @@ use crate::event::Context;
 use crate::event::change::{self, Returning};
 use crate::records::affiliations::{Affiliations, is_phone};
 use crate::records::{roster, users};
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::client_id;
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
 use crate::trust::Caller;
 
-/// With no service named, it is enough that one of them takes the change.
 pub(crate) fn apply(cx: &Context, change: &AffiliationChange) -> Refusable<()> {
+    in_each_service(cx, change, apply_to)
+}
+
+/// Runs `step` for the service that a change names. With none named it runs for all, and one success is enough.
+pub(crate) fn in_each_service(
+    cx: &Context,
+    change: &AffiliationChange,
+    step: fn(&Context, Service, &AffiliationChange) -> Refusable<()>,
+) -> Refusable<()> {
     let settings = cx.site.settings;
-    let is_on = |service: &Service| settings.services.contains_key(service) || settings.iwf.is_some();
     let named = change.service.as_deref().map(str::parse::<Service>).transpose()?;
-    let services = Service::ALL.into_iter().filter(is_on).filter(|&service| named.is_none_or(|named| named == service));
-    let results: Vec<_> = services.map(|service| apply_to(cx, service, change)).collect();
-    results.into_iter().reduce(|first, next| next.or(first)).unwrap_or(Err(Answer::refusal(404, "the service is off")))
+    let mut result = None;
+    for service in Service::ALL {
+        let is_on = settings.services.contains_key(&service) || settings.iwf.is_some();
+        if is_on && named.is_none_or(|named| named == service) {
+            let next = step(cx, service, change);
+            if result.is_none() || next.is_ok() {
+                result = Some(next);
+            }
+        }
+    }
+    result.unwrap_or(Err(Response::refusal(404, "the service is off")))
 }
 
 fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refusable<()> {
@@ -40,7 +55,7 @@ fn apply_to(cx: &Context, service: Service, change: &AffiliationChange) -> Refus
             let is_others = matches!(cx.site.settings.user_home(service, user), Some(Home::Partner(..) | Home::Iwf(_)));
             let is_known = is_others || caller.profile.is_some() || users::exists(cx, service, user);
             if !is_known && roster::groups_of(cx, service, user).is_empty() {
-                return Err(Answer::refusal(404, format!("there is no user {user}")));
+                return Err(Response::refusal(404, format!("there is no user {user}")));
             }
             let device = client.map_or(Returning::Any, Returning::Client);
             configuration::returned(cx, service, user, &device);
@@ -55,7 +70,8 @@ fn is_served_here(cx: &Context, caller: &Caller) -> bool {
 }
 
 pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
-    let (service, user) = (caller.service, &caller.user);
+    let service = caller.service;
+    let user = &caller.user;
     let is_partners_group = cx.site.settings.partner_controls(service, group);
     if !is_partners_group || !is_served_here(cx, caller) {
         let document = affiliation::admit(cx, service, group, user)?;
@@ -71,7 +87,7 @@ pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, g
     caller.require_enabled(cx)?;
     let client = client.unwrap_or_else(|| caller.unnamed_client(&record));
     if !n2::has_room(cx, caller, &record, &client, group) {
-        return Err(Answer::refusal(486, warning::TOO_MANY_AFFILIATIONS));
+        return Err(Response::refusal(486, warning::TOO_MANY_AFFILIATIONS));
     }
     record.client(&client, caller.identity.as_ref());
     let wanted = [record.groups_of(&client), vec![group.clone()]].concat();
@@ -81,7 +97,8 @@ pub(crate) fn affiliate(cx: &Context, caller: &Caller, client: Option<String>, g
 
 /// With no client named, all the user's clients leave. A phone never does.
 pub(crate) fn deaffiliate(cx: &Context, caller: &Caller, client: Option<String>, group: &Uri) -> Refusable<()> {
-    let (service, user) = (caller.service, &caller.user);
+    let service = caller.service;
+    let user = &caller.user;
     let leaves =
         |known: &String| !is_phone(known) && (known.is_empty() || client.as_ref().is_none_or(|client| client == known));
     if !cx.site.settings.partner_controls(service, group) {

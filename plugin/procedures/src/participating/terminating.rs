@@ -11,21 +11,22 @@ use crate::event::{Context, TRANSACTION_LIFETIME};
 use crate::records::page::Page;
 use crate::records::subject::{Statement, retry_deadline};
 use crate::records::{forwarded, subjects, users};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 use crate::trust::Relayed;
 
 /// A partner's MESSAGE. `own` is the identity that it was addressed to.
 pub(crate) fn receive(cx: &Context, own: &Uri, relayed: &Relayed) -> Refusable {
-    let (service, user) = (relayed.info.service, &relayed.user);
+    let service = relayed.info.service;
+    let user = &relayed.user;
     let mut said: Vec<_> = relayed.alert()?.into_iter().chain(relayed.states()).collect();
     if relayed.group.is_none() && relayed.info.flag(Field::Emergency) == Some(false) {
         // The end of a one-to-one call's emergency.
         said.push((SubjectId::new(service, user, Kind::Emergency), false));
     }
     if said.is_empty() && !relayed.is_receipt {
-        return Err(Answer::refusal(400, "the MESSAGE tells of no alert, and of no state of a group"));
+        return Err(Response::refusal(400, "the MESSAGE tells of no alert, and of no state of a group"));
     }
-    let not_served = || Answer::refusal(404, format!("{user} is not served here"));
+    let not_served = || Response::refusal(404, format!("{user} is not served here"));
     // Even a user who has been removed hears the end of what they were sent.
     let is_awaited_end = said.iter().any(|(id, stands)| !stands && has_recipient(cx, id, user));
     if !users::exists(cx, service, user) {
@@ -41,7 +42,7 @@ pub(crate) fn receive(cx: &Context, own: &Uri, relayed: &Relayed) -> Refusable {
     }
     // For a user with no binding the partner gets 404. It cannot know when they are back, so we still tell them then.
     if is_awaited_end || users::is_served(cx, service, user) {
-        Ok(Answer::ok().asserted_by(own))
+        Ok(Response::ok().asserted_by(own))
     } else {
         Err(not_served())
     }
@@ -108,13 +109,14 @@ pub(crate) fn infer_end(cx: &Context, id: &SubjectId, user: &Uri, by: Option<&Ur
             ..Statement::new(cx, &start.sender, by.or(start.by.as_ref()))
         };
         subjects::update(cx, id, found.is_for_group, |subject| {
-            (subject.end, subject.deadline) = (Some(end), retry_deadline(cx));
+            subject.end = Some(end);
+            subject.deadline = retry_deadline(cx);
         });
     }
-    cx.changed(Change::Inferred { id: id.clone(), user: user.clone() });
+    cx.changed(Change::EndInferred { id: id.clone(), user: user.clone() });
 }
 
-/// The partner's answer to the user's own request shows that one of its group's states is in progress.
+/// The partner's response to the user's own request shows that one of its group's states is in progress.
 pub(crate) fn infer_state(cx: &Context, id: &SubjectId, user: &Uri, statement: Statement) {
     let known = subjects::find(cx, id).and_then(|subject| subject.start);
     state(cx, id, true, user, true, known.unwrap_or(statement));
@@ -124,15 +126,17 @@ pub(crate) fn infer_state(cx: &Context, id: &SubjectId, user: &Uri, statement: S
 pub(crate) fn note_shown(cx: &Context, id: &SubjectId, is_for_group: bool, client: ClientRef) {
     if subjects::ours(cx, id).is_none() {
         subjects::update(cx, id, is_for_group, |subject| {
-            (subject.is_partners, subject.deadline) = (true, retry_deadline(cx))
+            subject.is_partners = true;
+            subject.deadline = retry_deadline(cx);
         });
-        cx.changed(Change::Requested { id: id.clone(), by: client });
+        cx.changed(Change::ShownByOwnRequest { id: id.clone(), by: client });
     }
 }
 
 /// 16.2.2.3.
 fn take_receipt(cx: &Context, relayed: &Relayed) {
-    let (user, receipt) = (&relayed.user, Receipt::read(&relayed.sender, &relayed.info));
+    let user = &relayed.user;
+    let receipt = Receipt::read(&relayed.sender, &relayed.info);
     let state = receipt.states.first().filter(|_| receipt.alert.is_none()).map(|(state, _)| state.clone());
     let target = relayed.group.as_ref().unwrap_or(user);
     let id = SubjectId::new(relayed.info.service, target, state.unwrap_or(Kind::Alert(user.clone())));
@@ -153,7 +157,8 @@ fn take_receipt(cx: &Context, relayed: &Relayed) {
 
 /// The client that a receipt names; or else each that has asked for such a thing without naming itself.
 fn requesters(cx: &Context, relayed: &Relayed, receipt: &Receipt) -> Vec<ClientRef> {
-    let (service, user) = (relayed.info.service, &relayed.user);
+    let service = relayed.info.service;
+    let user = &relayed.user;
     let client = |client, identity| ClientRef { user: user.clone(), client, identity };
     if let Some(named) = &receipt.client_id {
         return vec![client(named.clone(), None)];

@@ -24,7 +24,7 @@ pub(crate) enum Topic {
     AlertArea,
     GroupArea(Uri),
     Participants(SubjectId),
-    /// The answer to a change of an alert's criteria.
+    /// The response to a change of an alert's criteria.
     Criteria(SubjectId),
 }
 
@@ -135,6 +135,6 @@ impl DeviceNotifications {
     /// What is due goes when the procedure has ended.
     pub(crate) fn save_and_send(mut self, cx: &Context) {
         self.save(cx);
-        cx.changed(Change::Briefed { service: self.service, user: self.user });
+        cx.changed(Change::DeviceNotificationDue { service: self.service, user: self.user });
     }
 }

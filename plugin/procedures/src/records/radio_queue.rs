@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant, SECOND};
-use crate::sip::answer::Answer;
+use crate::sip::response::Response;
 use crate::stored::decode;
 
 const LAST_ID_KEY: &str = "radio-last";
@@ -76,8 +76,8 @@ pub(crate) fn push_subject(cx: &Context, user: &Uri, subject: &SubjectId) -> u64
     push(cx, user, Content::Subject(subject.clone()), None)
 }
 
-pub(crate) fn push_refusal(cx: &Context, service: Service, user: &Uri, group: &Uri, answer: &Answer) {
-    let cause = format!("{} {}", answer.status, answer.cause());
+pub(crate) fn push_refusal(cx: &Context, service: Service, user: &Uri, group: &Uri, response: &Response) {
+    let cause = format!("{} {}", response.status, response.cause());
     let expires = cx.after_seconds(cx.site.settings.policy.cancellation_retry_seconds);
     push(cx, user, Content::Refusal { service, group: group.clone(), cause }, Some(expires));
 }

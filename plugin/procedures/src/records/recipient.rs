@@ -244,7 +244,7 @@ impl Recipient {
                 }
             }
             200..300 => {
-                // An answer that a cancellation or a repeat has overtaken still shows that the device was told.
+                // A response that a cancellation or a repeat has overtaken still shows that the device was told.
                 let is_known = self.progress == Progress::Told && self.wants().unwrap_or(true) == stands;
                 if is_awaited || (relevance != Relevance::Current && !is_known) {
                     told = Some(stands);

@@ -14,8 +14,8 @@ use super::audit;
 use super::notices::{self, Notice};
 use crate::counter::Counter;
 use crate::event::{Context, Instant, SECOND};
-use crate::sip::answer::Answer;
 use crate::sip::location::Location;
+use crate::sip::response::Response;
 
 const PREFIX: &str = "refusal ";
 const HOUR: u64 = 3600 * SECOND;
@@ -101,14 +101,14 @@ fn bounded(text: &str) -> String {
 
 impl Refusal {
     /// Of a user's alert, now.
-    pub(crate) fn new(cx: &Context, service: Service, sender: &str, target: Option<&Uri>, answer: &Answer) -> Self {
+    pub(crate) fn new(cx: &Context, service: Service, sender: &str, target: Option<&Uri>, response: &Response) -> Self {
         Self {
             service,
             sender: bounded(sender),
             sender_kind: SenderKind::User,
             target: target.map(|target| bounded(target.as_str())),
-            status: answer.status,
-            cause: answer.cause().chars().take(MAX_CAUSE_CHARACTERS).collect(),
+            status: response.status,
+            cause: response.cause().chars().take(MAX_CAUSE_CHARACTERS).collect(),
             time: cx.now,
             position: None,
             count: 1,

@@ -41,7 +41,7 @@ pub(crate) fn standing_states(cx: &Context) -> Vec<Subject> {
     records.iter().filter(|(key, _)| is_state(key)).filter_map(|(key, bytes)| read(cx, key, bytes)).collect()
 }
 
-/// Also those that have ended, or that are known only from a partner's answer.
+/// Also those that have ended, or that are known only from a partner's response.
 pub(crate) fn all(cx: &Context) -> Vec<Subject> {
     all_standing(cx).into_iter().chain(scan(cx, &format!("{ENDED} "))).collect()
 }

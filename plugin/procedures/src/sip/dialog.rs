@@ -10,8 +10,8 @@ use mcx_wire::charging::Charging;
 use serde::{Deserialize, Serialize};
 
 use crate::event::Context;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::{address, tag};
+use crate::sip::response::{Refusable, Response};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Dialog {
@@ -28,12 +28,12 @@ pub(crate) struct Dialog {
     first_hop: Option<String>,
     /// We started it, and so own its Call-ID.
     pub(crate) is_ours: bool,
-    circumstances: Circumstances,
+    context: DialogContext,
 }
 
 /// What a dialog keeps of the request that led to it.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Circumstances {
+pub(crate) struct DialogContext {
     charging: Option<Charging>,
     /// The address of ours at which the other side has reached us, if the host has several.
     contact: Option<String>,
@@ -81,7 +81,7 @@ impl Dialog {
             remote_sequence: Some(sequence(headers)?),
             first_hop: None,
             is_ours: false,
-            circumstances: Circumstances {
+            context: DialogContext {
                 charging: cx.charging().cloned(),
                 contact: cx.local_contact.clone(),
                 flow: cx.flow.clone(),
@@ -103,7 +103,7 @@ impl Dialog {
             remote_sequence: None,
             first_hop,
             is_ours: true,
-            circumstances: Circumstances { charging: cx.charging().cloned(), contact: None, flow: None },
+            context: DialogContext { charging: cx.charging().cloned(), contact: None, flow: None },
         }
     }
 
@@ -125,20 +125,24 @@ impl Dialog {
         // A response names no flow, so the known one stays for as long as the Contact does.
         if let Some(target) = address(headers, "Contact").ok().filter(|target| *target != self.remote_target) {
             self.remote_target = target;
-            self.circumstances.flow = None;
+            self.context.flow = None;
         }
     }
 
     /// Of an INVITE that has no 2xx yet: it may have forked, and any of its early dialogs may be the one that lasts.
     pub(crate) fn forget_early(&mut self) {
-        (self.remote_tag, self.remote_sequence, self.remote_target) = (None, None, self.remote_uri.clone());
+        self.remote_tag = None;
+        self.remote_sequence = None;
+        self.remote_target = self.remote_uri.clone();
         self.routes.clear();
-        self.circumstances.flow = None;
+        self.context.flow = None;
     }
 
-    pub(crate) fn retarget(&mut self, headers: &[Header]) {
+    /// Takes the Contact of the request at hand, which is reached over the flow that this request came by.
+    pub(crate) fn retarget(&mut self, cx: &Context, headers: &[Header]) {
         if let Ok(target) = address(headers, "Contact") {
             self.remote_target = target;
+            self.context.flow.clone_from(&cx.flow);
         }
     }
 
@@ -149,37 +153,37 @@ impl Dialog {
     }
 
     /// Takes a request in the dialog (12.2.2). A NOTIFY may come before the 2xx, and then completes it.
-    pub(crate) fn admit(&mut self, headers: &[Header]) -> Refusable<()> {
+    pub(crate) fn admit(&mut self, cx: &Context, headers: &[Header]) -> Refusable<()> {
         if !self.matches(headers) {
-            return Err(Answer::new(481));
+            return Err(Response::new(481));
         }
         let sequence = sequence(headers)?;
         if self.remote_sequence.is_some_and(|last| sequence <= last) {
-            return Err(Answer::refusal(500, "the request is out of order: its CSeq is not above the last"));
+            return Err(Response::refusal(500, "the request is out of order: its CSeq is not above the last"));
         }
         self.remote_sequence = Some(sequence);
         if self.remote_tag.is_none() {
             self.remote_tag = tag(headers, "From");
             self.routes = headers.items("Record-Route");
-            self.retarget(headers);
+            self.retarget(cx, headers);
         }
         Ok(())
     }
 
     /// Its user part names the dialog, so it serves as the identity of a session.
     fn contact(&self, cx: &Context) -> String {
-        let contact = self.circumstances.contact.clone().unwrap_or_else(|| cx.host.contact());
+        let contact = self.context.contact.clone().unwrap_or_else(|| cx.host.contact());
         let (scheme, address) = contact.split_once(':').unwrap_or_default();
         format!("<{scheme}:{}@{}>", self.local_tag, address.rsplit('@').next().unwrap_or_default())
     }
 
     /// A response that starts the dialog or refreshes its target.
-    pub(crate) fn answer(&self, cx: &Context, answer: Answer) -> Answer {
-        self.refusal(cx, answer).header("Contact", self.contact(cx))
+    pub(crate) fn response(&self, cx: &Context, response: Response) -> Response {
+        self.refusal(cx, response).header("Contact", self.contact(cx))
     }
 
-    pub(crate) fn refusal(&self, cx: &Context, answer: Answer) -> Answer {
-        answer.tagged(&self.local_tag).charged(cx, self.circumstances.charging.as_ref())
+    pub(crate) fn refusal(&self, cx: &Context, response: Response) -> Response {
+        response.tagged(&self.local_tag).charged(cx, self.context.charging.as_ref())
     }
 
     /// The CANCEL of the INVITE with this sequence number, which had a To tag only if the dialog `was_confirmed`.
@@ -203,7 +207,9 @@ impl Dialog {
     }
 
     fn identifiers(&self) -> types::Dialog {
-        let (call_id, from_tag, to_uri) = (self.call_id.clone(), self.local_tag.clone(), self.remote_uri.clone());
+        let call_id = self.call_id.clone();
+        let from_tag = self.local_tag.clone();
+        let to_uri = self.remote_uri.clone();
         types::Dialog { call_id, from_tag, to_uri, to_tag: self.remote_tag.clone(), sequence: self.local_sequence }
     }
 
@@ -220,9 +226,11 @@ impl Dialog {
         let routing = Routing::of(&self.routes, &self.remote_target);
         headers.extend(routing.headers);
         headers.push(header("Contact", self.contact(cx)));
-        self.circumstances.charging.iter().for_each(|charging| charging.pass_on(cx.site.settings.host(), &mut headers));
+        if let Some(charging) = &self.context.charging {
+            charging.pass_on(cx.site.settings.host(), &mut headers);
+        }
         let destination = if self.remote_tag.is_some() { Some(routing.hop) } else { self.first_hop.clone() };
-        let flow = self.circumstances.flow.clone().filter(|_| self.routes.is_empty());
+        let flow = self.context.flow.clone().filter(|_| self.routes.is_empty());
         let copy =
             RequestCopy { number: self.local_sequence.into(), uri: routing.uri, destination, flow, insert: Vec::new() };
         Outgoing {

@@ -6,7 +6,7 @@ use mcx_syntax::Uri;
 use mcx_syntax::header::{self, Header, Headers};
 use mcx_wire::{Body, Info, Service};
 
-use crate::sip::answer::Refusable;
+use crate::sip::response::Refusable;
 
 /// A request whose body has been split into its parts. The gate judges these very parts, and a procedure gets no others.
 pub(crate) struct Parsed<'a> {

@@ -1,12 +1,12 @@
-//! Compressed bodies are inflated at the door, so that no procedure meets one.
+//! Compressed bodies are inflated on arrival, so that no procedure meets one.
 
 use std::borrow::Cow;
 
-use mcx_contract::types::{Outcome, Request, Response};
+use mcx_contract::types::{self, Outcome, Request};
 use mcx_syntax::header::{Header, is_named};
 use mcx_wire::encoding::{self, ACCEPTED, Fault};
 
-use super::answer::{Answer, Refusable};
+use super::response::{Refusable, Response};
 
 /// The headers and the body in the clear. None if they are so already.
 pub(crate) fn inflate(headers: &[Header], body: &[u8]) -> Refusable<Option<(Vec<Header>, Vec<u8>)>> {
@@ -14,16 +14,16 @@ pub(crate) fn inflate(headers: &[Header], body: &[u8]) -> Refusable<Option<(Vec<
     match encoding::inflate(headers, body) {
         Ok(inflated) => Ok(inflated.map(|body| (others(), body))),
         Err(fault) => Err(match fault {
-            Fault::Unsupported => Answer::new(415).header("Accept-Encoding", ACCEPTED),
-            Fault::TooLarge => Answer::new(413),
-            Fault::Damaged => Answer::new(400),
+            Fault::Unsupported => Response::new(415).header("Accept-Encoding", ACCEPTED),
+            Fault::TooLarge => Response::new(413),
+            Fault::Damaged => Response::new(400),
         }
         .because(fault.to_string())),
     }
 }
 
 /// A request whose body cannot be inflated comes without it, and with its refusal (RFC 3261, 8.2.3).
-pub(crate) fn of_request(request: &Request) -> (Cow<'_, Request>, Option<Answer>) {
+pub(crate) fn of_request(request: &Request) -> (Cow<'_, Request>, Option<Response>) {
     let with =
         |headers, body| Cow::Owned(Request { method: request.method.clone(), uri: request.uri.clone(), headers, body });
     match inflate(&request.headers, &request.body) {
@@ -35,9 +35,9 @@ pub(crate) fn of_request(request: &Request) -> (Cow<'_, Request>, Option<Answer>
 
 /// A response cannot be refused, so a body that cannot be inflated counts as none.
 pub(crate) fn of_outcome(outcome: &Outcome) -> Cow<'_, Outcome> {
-    let Response { headers, body, .. } = &outcome.response;
+    let types::Response { headers, body, .. } = &outcome.response;
     let Some((headers, body)) = inflate(headers, body).unwrap_or_else(|_| Some((headers.clone(), Vec::new()))) else {
         return Cow::Borrowed(outcome);
     };
-    Cow::Owned(Outcome { response: Response { headers, body, ..outcome.response.clone() }, ..outcome.clone() })
+    Cow::Owned(Outcome { response: types::Response { headers, body, ..outcome.response.clone() }, ..outcome.clone() })
 }

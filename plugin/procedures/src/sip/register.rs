@@ -5,9 +5,9 @@ use mcx_syntax::message::{after_keep_alives, split_head};
 use mcx_syntax::{Message, Uri};
 use mcx_wire::{Body, headers};
 
-use super::answer::{Answer, Refusable};
 use super::incoming::Parsed;
 use super::inflation::inflate;
+use super::response::{Refusable, Response};
 
 /// RFC 3261, 10.2.1.1. A malformed time counts as this too (20.10).
 const DEFAULT_SECONDS: u64 = 3600;
@@ -60,7 +60,7 @@ impl Report {
         let parts: Vec<_> = request.body()?.0.iter().filter(|part| part.is("message/sip")).collect();
         let messages: Vec<_> = parts.iter().filter_map(|part| nested(&part.bytes)).collect();
         if messages.is_empty() && !parts.is_empty() {
-            return Err(Answer::refusal(400, "unreadable message/sip: the first line is not SIP"));
+            return Err(Response::refusal(400, "unreadable message/sip: the first line is not SIP"));
         }
         let mut own = messages.iter().find(|message| message.method() == Some("REGISTER")).cloned();
         if let Some(own) = &mut own

@@ -10,9 +10,9 @@ use super::resource::Resource;
 use crate::controlling::affiliation;
 use crate::event::Context;
 use crate::participating::publish::require_own;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::dialog::Dialog;
 use crate::sip::incoming::{Incoming, Parsed};
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Home;
 use crate::trust::protection::{Hop, Sealing};
 use crate::trust::{Caller, Peer, Speaker};
@@ -37,7 +37,7 @@ pub(crate) fn to_group(cx: &Context, user: Uri, request: &Incoming) -> Refusable
     let group = affiliation::served_group(request)?;
     let member = parts::filtered_tuple(&request.body)?.map(|id| xml::identity(&id)).transpose()?;
     if member.as_ref().is_some_and(|member| *member != user) {
-        return Err(Answer::refusal(403, "the filter selects another user than the calling one"));
+        return Err(Response::refusal(403, "the filter selects another user than the calling one"));
     }
     let seconds = affiliation::selected_expiry(request)?;
     affiliation::admit(cx, request.service, &group, &user)?;
@@ -83,37 +83,37 @@ fn make_room(cx: &Context, resource: &Resource) -> Refusable<()> {
         idle.send_and_save(cx);
     }
     let cause = format!("{} has the limit of {MAX_SUBSCRIPTIONS} subscriptions", resource.entity);
-    Err(Answer::refusal(500, cause).header("Retry-After", "35"))
+    Err(Response::refusal(500, cause).header("Retry-After", "35"))
 }
 
 /// A SUBSCRIBE in the dialog.
 pub(crate) fn refresh(cx: &Context, key: &str, speaker: &Speaker, request: &Parsed) -> Refusable {
     let mut subscription =
-        Subscription::load(cx, key).filter(|found| found.expires > cx.now).ok_or(Answer::new(481))?;
+        Subscription::load(cx, key).filter(|found| found.expires > cx.now).ok_or(Response::new(481))?;
     let service = subscription.resource.service;
-    let user = subscription.subscriber(cx).ok_or(Answer::new(481))?;
+    let user = subscription.subscriber(cx).ok_or(Response::new(481))?;
     let peer = match cx.site.settings.user_home(service, &user) {
         Some(Home::Partner(server, _)) => Peer::Server(server.clone()),
         _ => Peer::Subscriber { service, user, identity: None },
     };
     speaker.require_peer(cx, &peer, request.method)?;
     if !subscription.is_allowed(cx) {
-        return Err(Answer::refusal(
+        return Err(Response::refusal(
             403,
             format!("the subscriber may no longer watch {}", subscription.resource.entity),
         ));
     }
     let default = if subscription.resource.topic == Topic::GroupAffiliations { FOREVER } else { DEFAULT_SECONDS };
     let seconds = headers::expires(request.headers)?.unwrap_or(default);
-    subscription.dialog.admit(request.headers)?;
-    subscription.dialog.retarget(request.headers);
+    subscription.dialog.admit(cx, request.headers)?;
+    subscription.dialog.retarget(cx, request.headers);
     Ok(grant(cx, subscription, seconds))
 }
 
-fn grant(cx: &Context, mut subscription: Subscription, seconds: u64) -> Answer {
-    let answer = subscription.dialog.answer(cx, Answer::ok()).header("Expires", seconds.to_string());
+fn grant(cx: &Context, mut subscription: Subscription, seconds: u64) -> Response {
+    let response = subscription.dialog.response(cx, Response::ok()).header("Expires", seconds.to_string());
     subscription.expires = cx.after_seconds(seconds);
     subscription.enqueue(cx, None);
     subscription.send_and_save(cx);
-    answer
+    response
 }

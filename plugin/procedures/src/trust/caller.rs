@@ -7,7 +7,7 @@ use crate::event::Context;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::Binding;
 use crate::records::{bindings, users};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 use crate::site::UserProfile;
 use crate::site::settings::Home;
 
@@ -85,7 +85,7 @@ impl Caller {
 
     pub(crate) fn require_enabled(&self, cx: &Context) -> Refusable<()> {
         if users::is_barred(cx, self.service, &self.user) {
-            return Err(Answer::refusal(403, format!("{} is disabled or removed", self.user)));
+            return Err(Response::refusal(403, format!("{} is disabled or removed", self.user)));
         }
         Ok(())
     }

@@ -1,14 +1,14 @@
 //! What may be passed on. No info body is copied: each is rebuilt from the fields that its sender may set.
 
-use mcx_contract::types::Response;
+use mcx_contract::types;
 use mcx_syntax::{Header, Uri};
 use mcx_wire::{Attachment, Body, Field, Info, Part, Service};
 
 use super::Caller;
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Home;
 
 const INDICATORS: [Field; 3] = [Field::Alert, Field::Emergency, Field::ImminentPeril];
@@ -37,9 +37,13 @@ pub(crate) fn indicators(info: &Info) -> Info {
 
 /// The body of a 403, which says that nothing of what the indicators asked for is granted.
 pub(super) fn denial(asked: &Info) -> Option<Info> {
-    let deny = |body: Info, field| body.with_optional(field, asked.flag(field).map(|wanted| !wanted));
-    let body = INDICATORS.into_iter().fold(Info::new(asked.service), deny);
-    let body = if asked.flag(Field::Emergency) == Some(true) { body.with(Field::Alert, false) } else { body };
+    let mut body = Info::new(asked.service);
+    for field in INDICATORS {
+        body = body.with_optional(field, asked.flag(field).map(|wanted| !wanted));
+    }
+    if asked.flag(Field::Emergency) == Some(true) {
+        body = body.with(Field::Alert, false);
+    }
     (body != Info::new(asked.service)).then_some(body)
 }
 
@@ -57,7 +61,8 @@ pub(crate) fn may_hold_alias(caller: &Caller, alias: &Uri) -> bool {
 
 /// 16.2.2.1 step 12. A partner knows what its users have activated, but cannot give them one of our aliases.
 fn holds_alias(cx: &Context, caller: &Caller, alias: &Uri) -> bool {
-    let (settings, service) = (cx.site.settings, caller.service);
+    let settings = cx.site.settings;
+    let service = caller.service;
     let is_active = if let Some(Home::Partner(..)) = settings.user_home(service, &caller.user) {
         let is_ours = alias.host() != caller.user.host() && settings.identities().any(|own| own.host() == alias.host());
         !is_ours || may_hold_alias(caller, alias)
@@ -101,12 +106,15 @@ fn is_attachment(part: &Part) -> bool {
     !OURS.iter().any(|ours| kind.contains(ours))
 }
 
-pub(crate) fn response_info(service: Service, response: &Response) -> Option<Info> {
+pub(crate) fn response_info(service: Service, response: &types::Response) -> Option<Info> {
     let info = Info::find(&Body::parse(&response.headers, &response.body).ok()?).ok()??;
     (info.service == service).then(|| indicators(&info))
 }
 
 /// Another party's refusal, for the client that asked.
-pub(crate) fn refusal(service: Service, response: &Response) -> Answer {
-    response_info(service, response).iter().fold(Answer::relayed(response), Answer::with_info)
+pub(crate) fn refusal(service: Service, response: &types::Response) -> Response {
+    match response_info(service, response) {
+        Some(info) => Response::relayed(response).with_info(&info),
+        None => Response::relayed(response),
+    }
 }

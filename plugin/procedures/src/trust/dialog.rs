@@ -6,7 +6,7 @@ use mcx_wire::Service;
 use super::{Speaker, Subscriber};
 use crate::event::Context;
 use crate::records::{bindings, users};
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 
 /// Who is at the far end of a dialog.
 pub(crate) enum Peer {
@@ -21,8 +21,8 @@ impl Speaker {
     pub(crate) fn require_user(&self, cx: &Context, service: Service, user: &Uri) -> Refusable<()> {
         match Subscriber::among(cx, service, &self.identities).and_then(|subscriber| subscriber.caller(cx, None)) {
             Some(caller) if caller.user == *user => Ok(()),
-            Some(_) => Err(Answer::refusal(403, "the session is another user's")),
-            None => Err(Answer::refusal(404, warning::UNKNOWN_USER)),
+            Some(_) => Err(Response::refusal(403, "the session is another user's")),
+            None => Err(Response::refusal(404, warning::UNKNOWN_USER)),
         }
     }
 
@@ -33,7 +33,7 @@ impl Speaker {
         let is_peer = match peer {
             Peer::Subscriber { service, user, identity } => {
                 if !only_ends && users::is_barred(cx, *service, user) {
-                    return Err(Answer::refusal(404, warning::UNKNOWN_USER));
+                    return Err(Response::refusal(404, warning::UNKNOWN_USER));
                 }
                 let is_theirs = |asserted: &Uri| match bindings::user_at(cx, *service, asserted) {
                     Some(owner) => owner == *user,
@@ -53,7 +53,7 @@ impl Speaker {
         if is_peer {
             Ok(())
         } else {
-            Err(Answer::refusal(403, "the asserted identity is not the other party of this dialog"))
+            Err(Response::refusal(403, "the asserted identity is not the other party of this dialog"))
         }
     }
 }

@@ -18,12 +18,12 @@ use mcx_wire::{Field, Service};
 
 use crate::event::Context;
 use crate::records::bindings::{self, Binding};
-use crate::sip::answer::{Answer, Refusable, warning};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::{Home, Partner};
 pub(crate) use caller::{Caller, Subscriber};
 pub(crate) use dialog::Peer;
-use protection::{Asker, Proof};
+use protection::{Proof, ReplyProtection};
 pub(crate) use relayed::Relayed;
 
 /// The sender of a request from inside the trust domain.
@@ -35,8 +35,8 @@ pub(crate) struct Speaker {
     /// The one user of ours whose keys the request was judged by. Outside a dialog, no other can be its caller.
     subscriber: Option<Subscriber>,
     proof: Option<Proof>,
-    /// How its answer is protected.
-    pub(crate) asker: Option<Asker>,
+    /// How its response is protected.
+    pub(crate) reply_protection: Option<ReplyProtection>,
 }
 
 impl Speaker {
@@ -44,7 +44,7 @@ impl Speaker {
         let (texts, is_authenticated) = match origin {
             Origin::Authenticated(identity) => (vec![identity.clone()], true),
             Origin::Trusted => (headers.items("P-Asserted-Identity"), false),
-            Origin::Untrusted => return Err(Answer::refusal(403, "the request comes from an untrusted address")),
+            Origin::Untrusted => return Err(Response::refusal(403, "the request comes from an untrusted address")),
         };
         let read = |text: &String| {
             // Unlike From, this header has no parameters of its own: all of a bare value is the URI.
@@ -57,11 +57,11 @@ impl Speaker {
         if identities.is_empty() {
             identities = texts.iter().map(read).collect::<Result<_, _>>()?;
         }
-        Ok(Self { identities, is_authenticated, subscriber: None, proof: None, asker: None })
+        Ok(Self { identities, is_authenticated, subscriber: None, proof: None, reply_protection: None })
     }
 
     /// TS 24.282 16.2.2.1 step 2: the user bound to the asserted identity, if the request has the protection that is
-    /// owed by each client that it speaks as.
+    /// required of each client that it speaks as.
     pub(crate) fn caller(&self, cx: &Context, request: &Incoming) -> Refusable<Caller> {
         let subscriber = self.subscriber.as_ref().filter(|it| it.service == request.service);
         let named = request.info.as_ref().and_then(|info| info.text(Field::ClientId));
@@ -69,7 +69,7 @@ impl Speaker {
         let Some((subscriber, caller)) = found else {
             return Err(subscriber.and_then(|it| refuse_disabled(cx, &it.user, request)).unwrap_or_else(|| {
                 cx.note("16.2.2.1 step 2", format_args!("no user is bound to the P-Asserted-Identity"));
-                Answer::refusal(404, warning::UNKNOWN_USER)
+                Response::refusal(404, warning::UNKNOWN_USER)
             }));
         };
         self.require_signatures(cx, subscriber, &caller, request)?;
@@ -113,7 +113,7 @@ impl Speaker {
             return Ok(());
         }
         cx.note("trust", format_args!("the asserted identity is a subscriber's, or on no [[partner]]'s asserted list"));
-        Err(Answer::refusal(403, "the asserted identity is not a partner's server"))
+        Err(Response::refusal(403, "the asserted identity is not a partner's server"))
     }
 
     /// Requires that the server be of the `home` of `owned`, a user or a group. Gives its identity there.
@@ -126,13 +126,16 @@ impl Speaker {
 }
 
 /// A `[[binding]]` outlasts its user's being disabled. They are known, and not authorised (6.3.7.2).
-fn refuse_disabled(cx: &Context, user: &Uri, request: &Incoming) -> Option<Answer> {
+fn refuse_disabled(cx: &Context, user: &Uri, request: &Incoming) -> Option<Response> {
     let profile = cx.site.profile(request.service, user, None).filter(|profile| !profile.enabled)?;
     cx.note("6.3.7.2", format_args!("{}: <Status> is false", profile.file));
-    let refusal = Answer::refusal(403, format!("{user} is disabled"));
-    Some(request.info.iter().filter_map(content::denial).fold(refusal, |refusal, body| refusal.with_info(&body)))
+    let refusal = Response::refusal(403, format!("{user} is disabled"));
+    Some(match request.info.as_ref().and_then(content::denial) {
+        Some(body) => refusal.with_info(&body),
+        None => refusal,
+    })
 }
 
-fn may_not_speak_for(owned: &Uri) -> Answer {
-    Answer::refusal(403, format!("this partner may not speak for {owned}"))
+fn may_not_speak_for(owned: &Uri) -> Response {
+    Response::refusal(403, format!("this partner may not speak for {owned}"))
 }

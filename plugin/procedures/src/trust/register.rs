@@ -6,7 +6,7 @@ use mcx_syntax::uri::SipUri;
 use super::Speaker;
 use crate::event::Context;
 use crate::records::bindings;
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Partner;
 
 impl Speaker {
@@ -17,7 +17,7 @@ impl Speaker {
         if self.is_core(cx) || (self.is_asserted_as(registered) && !is_partners_function(registered)) {
             return Ok(());
         }
-        Err(Answer::refusal(403, "only the SIP core may register another's identity"))
+        Err(Response::refusal(403, "only the SIP core may register another's identity"))
     }
 
     /// Those of the identities that a REGISTER lists as associated that the network vouches for.

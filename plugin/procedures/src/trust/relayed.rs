@@ -9,9 +9,9 @@ use crate::event::Context;
 use crate::event::subject::{Kind, SubjectId};
 use crate::records::affiliations::Affiliations;
 use crate::records::{forwarded, subjects};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::{Incoming, client_id};
 use crate::sip::location::Location;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Partner;
 
 /// A partner's request for one of our users, once it has been checked.
@@ -30,7 +30,8 @@ impl Speaker {
     /// A MESSAGE, or the INVITE that starts a call.
     pub(crate) fn relayed(&self, cx: &Context, request: &Incoming) -> Refusable<Relayed> {
         self.require_server(cx)?;
-        let (service, info) = (request.service, request.required_info()?);
+        let service = request.service;
+        let info = request.required_info()?;
         let user = info.required_uri(Field::RequestUri)?;
         let mut relayed = Relayed::read(request, info, user, request.addressee.clone())?;
         let controls = |owned| self.require_home(cx, service, owned, cx.site.settings.group_home(service, owned));
@@ -62,9 +63,9 @@ impl Speaker {
             partners.filter(|it| it.services.get(&service).is_some_and(|roles| roles.controlling.is_some()));
         let (partner, identity) = controllers
             .find_map(|partner| Some((partner, self.identity_in(cx, service, partner)?)))
-            .ok_or_else(|| Answer::refusal(403, format!("this partner has no {service} controlling function")))?;
+            .ok_or_else(|| Response::refusal(403, format!("this partner has no {service} controlling function")))?;
         if is_taken_for_anothers(cx, service, user, partner) {
-            return Err(Answer::refusal(403, format!("{user} has asked nothing of this partner")));
+            return Err(Response::refusal(403, format!("{user} has asked nothing of this partner")));
         }
         Ok(identity)
     }
@@ -90,7 +91,7 @@ impl Relayed {
     ) -> Refusable<Self> {
         let info = request.info.clone().unwrap_or(Info::new(request.service));
         if let Some(named) = info.uri(Field::RequestUri)?.filter(|named| named != user) {
-            return Err(Answer::refusal(404, format!("{named} has no binding in this call")));
+            return Err(Response::refusal(404, format!("{named} has no binding in this call")));
         }
         if let Some(named) = info.uri(Field::CallingGroup)?.filter(|named| Some(named) != group) {
             return Err(may_not_speak_for(&named));
@@ -110,7 +111,9 @@ impl Relayed {
 
     fn read(request: &Incoming, info: &Info, user: Uri, sender: Uri) -> Refusable<Self> {
         info.uri(Field::FunctionalAlias)?;
-        info.text(Field::ClientId).map(client_id).transpose()?;
+        if let Some(client) = info.text(Field::ClientId) {
+            client_id(client)?;
+        }
         Ok(Self {
             user,
             group: info.uri(Field::CallingGroup)?,

@@ -12,9 +12,9 @@ use crate::calls::state::session::{METHODS, Session};
 use crate::calls::state::session_timer::SessionTimer;
 use crate::calls::state::transaction::{Acceptance, Inbound, MEDIA_TIMEOUT, Provisionals};
 use crate::event::{Context, SECOND, TRANSACTION_LIFETIME};
-use crate::sip::answer::{Answer, Refusable, reply, warning};
 use crate::sip::dialog::{self, Dialog};
 use crate::sip::incoming::{self, Incoming};
+use crate::sip::response::{Refusable, Response, reply, warning};
 
 /// How long the INFO that warning 149 announces may take. The client is then told without it.
 const INFO_TIMEOUT: u64 = 4 * SECOND;
@@ -29,7 +29,7 @@ pub(crate) fn cancel_key(headers: &[Header]) -> Refusable<String> {
     let key = format!("invite {call_id} {}", incoming::tag(headers, "From").unwrap_or_default());
     if key.len() > MAX_IDENTIFIER_BYTES {
         let cause = format!("Call-ID and the From tag pass the limit of {MAX_IDENTIFIER_BYTES} bytes");
-        return Err(Answer::refusal(400, cause));
+        return Err(Response::refusal(400, cause));
     }
     Ok(key)
 }
@@ -50,15 +50,15 @@ impl Session {
 
     pub(crate) fn take_invite(&mut self, cx: &Context, request: &Incoming) -> Refusable<()> {
         if self.inbound.as_ref().is_some_and(|inbound| inbound.transaction.is_some()) {
-            let refusal = Answer::refusal(500, "an earlier INVITE has no answer yet");
+            let refusal = Response::refusal(500, "an earlier INVITE has no answer yet");
             return Err(refusal.header("Retry-After", (cx.host.random() % 11).to_string()));
         } else if self.is_busy() {
-            return Err(Answer::new(491));
+            return Err(Response::new(491));
         }
         let mut unsupported = request.headers.items("Require");
         unsupported.retain(|tag| !EXTENSIONS.iter().any(|known| known.eq_ignore_ascii_case(tag)));
         if !unsupported.is_empty() {
-            return Err(Answer::new(420).header("Unsupported", unsupported.join(", ")));
+            return Err(Response::new(420).header("Unsupported", unsupported.join(", ")));
         }
         self.inbound = Some(Inbound {
             transaction: Some(request.arrival.transaction.clone()),
@@ -67,7 +67,7 @@ impl Session {
             timer: SessionTimer::asked(cx, request.headers)?,
             ..Inbound::new(cx)
         });
-        self.dialog.retarget(request.headers);
+        self.dialog.retarget(cx, request.headers);
         let rseq = requires_100rel(request.headers).then(|| cx.host.random() % (1 << 30));
         self.provisionals = Provisionals { rseq, ..Provisionals::default() };
         self.offers_in_a_row = 0;
@@ -125,7 +125,7 @@ impl Session {
         let Some(inbound) = self.inbound.take() else { return };
         let Some(transaction) = inbound.transaction else { return };
         let mut ok =
-            self.dialog.answer(cx, Answer::ok()).header("Allow", METHODS).header("Recv-Info", self.info_package());
+            self.dialog.response(cx, Response::ok()).header("Allow", METHODS).header("Recv-Info", self.info_package());
         if acceptance.headers.value("P-Asserted-Identity").is_none() {
             ok = ok.asserted_by(&self.own);
         }

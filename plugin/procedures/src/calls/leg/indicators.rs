@@ -6,7 +6,7 @@ use mcx_wire::{Field, Info};
 use crate::calls::state::invite::Invite;
 use crate::calls::state::session::{Role, Session};
 use crate::calls::state::transaction::RINGING_LIFETIME;
-use crate::delivery::{Delivery, Wish};
+use crate::delivery::{Delivery, Mention};
 use crate::event::Context;
 use crate::event::subject::SubjectId;
 use crate::records::subjects;
@@ -59,11 +59,11 @@ impl Session {
 
     /// In our group's call, an INVITE says how the priority has moved since the last, and whatever else the device has
     /// yet to hear. In a bridge it passes on all that the request was about.
-    fn mention(&self, id: SubjectId, group_priority: Option<Priority>) -> Wish {
+    fn mention(&self, id: SubjectId, group_priority: Option<Priority>) -> Mention {
         let has_moved = |current| (id.kind.priority() == current) != (id.kind.priority() == self.priority);
         match group_priority {
-            Some(current) if id.originator().is_some() || !has_moved(current) => Wish::IfOwed(id),
-            _ => Wish::Always(id),
+            Some(current) if id.originator().is_some() || !has_moved(current) => Mention::IfPending(id),
+            _ => Mention::Always(id),
         }
     }
 }

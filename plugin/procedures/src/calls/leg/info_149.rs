@@ -58,7 +58,7 @@ impl Session {
             if matches!(self.role, Role::Bridge(_)) && id.originator().is_none() {
                 terminating::note_shown(cx, &id, true, self.party.client_ref());
             }
-            cx.changed(Change::Informing { id, to: self.party.client_ref() });
+            cx.changed(Change::SentInInfo { id, to: self.party.client_ref() });
         }
     }
 }

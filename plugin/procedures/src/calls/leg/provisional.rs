@@ -8,8 +8,8 @@ use crate::calls::state::sdp;
 use crate::calls::state::session::Session;
 use crate::calls::state::transaction::{EarlyDialog, Reliable};
 use crate::event::{Context, Instant, SECOND};
-use crate::sip::answer::{Answer, Refusable, reply};
 use crate::sip::incoming::tag;
+use crate::sip::response::{Refusable, Response, reply};
 
 pub(super) const OPTION_TAG: &str = "100rel";
 const T1: u64 = SECOND / 2;
@@ -23,7 +23,7 @@ pub(super) fn requires_100rel(headers: &[Header]) -> bool {
 
 impl Session {
     /// Passes on a provisional response. A reliable one has no SDP, so that the answer can wait for whoever picks up.
-    pub(crate) fn relay_provisional(&mut self, cx: &Context, mut response: Answer, early_sdp: Option<Vec<u8>>) {
+    pub(crate) fn relay_provisional(&mut self, cx: &Context, mut response: Response, early_sdp: Option<Vec<u8>>) {
         let Some(inbound) = &self.inbound else { return };
         let Some(transaction) = &inbound.transaction else { return };
         let sent = &mut self.provisionals;
@@ -40,7 +40,7 @@ impl Session {
             response = response.with_body(&Body(vec![Part::new(sdp::MEDIA_TYPE, &early)]));
             sent.sdp = early;
         }
-        reply(cx, transaction, self.dialog.answer(cx, response.reasserted(self.imposed_identity(cx))));
+        reply(cx, transaction, self.dialog.response(cx, response.reasserted(self.imposed_identity(cx))));
     }
 
     /// Section 3: one reliable response is out at a time, and goes again at doubling intervals. Gives when that is next.
@@ -58,8 +58,8 @@ impl Session {
         let out = sent.awaiting_prack.as_mut()?;
         if out.due <= cx.now {
             out.due = (2 * cx.now + T1 - out.first_sent).min(out.first_sent + 64 * T1).max(cx.now + 1);
-            let response = Answer::new(out.status).header("Require", OPTION_TAG).header("RSeq", rseq.to_string());
-            reply(cx, transaction, self.dialog.answer(cx, response));
+            let response = Response::new(out.status).header("Require", OPTION_TAG).header("RSeq", rseq.to_string());
+            reply(cx, transaction, self.dialog.response(cx, response));
         }
         Some(out.due)
     }
@@ -73,12 +73,12 @@ impl Session {
     pub(crate) fn take_prack(&mut self, headers: &[Header]) -> Refusable<()> {
         let rack = headers.value("RAck").unwrap_or_default();
         let [rseq, sequence, "INVITE"] = rack.split_whitespace().collect::<Vec<_>>()[..] else {
-            return Err(Answer::refusal(400, "RAck is not two numbers and INVITE"));
+            return Err(Response::refusal(400, "RAck is not two numbers and INVITE"));
         };
         let sent = &mut self.provisionals;
-        let out = sent.awaiting_prack.as_ref().ok_or(Answer::new(481))?;
+        let out = sent.awaiting_prack.as_ref().ok_or(Response::new(481))?;
         if sent.rseq != header::number(rseq) || Some(out.sequence) != header::number(sequence) {
-            return Err(Answer::new(481));
+            return Err(Response::new(481));
         }
         sent.awaiting_prack = None;
         Ok(())

@@ -5,7 +5,7 @@ use mcx_wire::documents::Priority;
 use mcx_wire::{Extension, Field, Info, Service};
 
 use crate::event::Context;
-use crate::sip::answer::{Answer, Refusable, warning};
+use crate::sip::response::{Refusable, Response, warning};
 
 pub(crate) fn has_indicator(info: &Info) -> bool {
     [Field::Emergency, Field::ImminentPeril, Field::Alert].into_iter().any(|field| info.flag(field).is_some())
@@ -27,7 +27,7 @@ pub(crate) fn check_combination(cx: &Context, info: &Info) -> Refusable<()> {
         _ => return Ok(()),
     };
     cx.note("6.3.7.1.9", format_args!("{fault}"));
-    Err(Answer::refusal(403, warning::INVALID_COMBINATION))
+    Err(Response::refusal(403, warning::INVALID_COMBINATION))
 }
 
 /// The priority of a call once these indicators take effect.
@@ -62,7 +62,7 @@ pub(crate) fn check_claim(cx: &Context, service: Service, headers: &[Header], gr
             "6.3.7.1.4",
             format_args!("{}: the request's Resource-Priority is above that of its call", config.file),
         );
-        return Err(Answer::refusal(403, "the Resource-Priority is above that of the communication"));
+        return Err(Response::refusal(403, "the Resource-Priority is above that of the communication"));
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use mcx_contract::types;
 use mcx_wire::{Body, Service};
 
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 
 pub(crate) const MEDIA_TYPE: &str = "application/sdp";
 
@@ -12,7 +12,7 @@ pub(crate) fn find(body: &Body) -> Refusable<Option<Vec<u8>>> {
     let Some(part) = body.part(MEDIA_TYPE) else { return Ok(None) };
     let text = part.bytes.trim_ascii();
     if !text.starts_with(b"v=0") || !text.windows(3).any(|start| start == b"\nm=") {
-        return Err(Answer::refusal(488, "the SDP is unreadable, or has no media"));
+        return Err(Response::refusal(488, "the SDP is unreadable, or has no media"));
     }
     // The line end before a multipart boundary belongs to the boundary, and some senders write only that one.
     Ok(Some(if part.bytes.ends_with(b"\n") { part.bytes.to_vec() } else { [&part.bytes[..], b"\r\n"].concat() }))

@@ -16,9 +16,9 @@ use super::transaction::{EarlyDialog, Inbound, Outbound, Provisionals, RINGING_L
 use crate::event::change::Change;
 use crate::event::subject::SubjectId;
 use crate::event::{Context, Instant, TRANSACTION_LIFETIME};
-use crate::sip::answer::Answer;
 use crate::sip::dialog::Dialog;
 use crate::sip::outgoing;
+use crate::sip::response::Response;
 use crate::trust::Peer;
 use crate::trust::protection::Hop;
 
@@ -26,7 +26,7 @@ pub(crate) const KIND: &str = "session";
 pub(crate) const METHODS: &str = "INVITE, ACK, CANCEL, BYE, INFO, PRACK, REFER, UPDATE";
 
 /// A refusal gives the session back, with nothing of it written.
-pub(crate) type Refused = (Box<Session>, Answer);
+pub(crate) type Refused = (Box<Session>, Response);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Role {
@@ -230,7 +230,7 @@ impl Session {
     /// Our next 200 tells the party whether this subject stands. Later news may overtake it, so delivery must know.
     pub(crate) fn tell_in_200(&mut self, cx: &Context, id: SubjectId, stands: bool) {
         let until = cx.now + RINGING_LIFETIME + TRANSACTION_LIFETIME;
-        cx.changed(Change::Responding { id: id.clone(), to: self.party.client_ref(), stands, until });
+        cx.changed(Change::SentIn200 { id: id.clone(), to: self.party.client_ref(), stands, until });
         self.told_in_200.push((id, stands));
     }
 

@@ -5,7 +5,7 @@ use mcx_syntax::header::{self, Header, Headers, bare, header, parameter};
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Context, Instant, SECOND};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 
 const DEFAULT_SECONDS: u64 = 1800;
 const LEAST_SECONDS: u64 = 90;
@@ -54,7 +54,7 @@ impl SessionTimer {
             .any(|name| headers.items(name).iter().any(|tag| tag.eq_ignore_ascii_case("timer")));
         let asked = seconds(headers, "Session-Expires")?.unwrap_or(DEFAULT_SECONDS);
         if asked < LEAST_SECONDS && is_supported {
-            return Err(Answer::new(422).header("Min-SE", LEAST_SECONDS.to_string()));
+            return Err(Response::new(422).header("Min-SE", LEAST_SECONDS.to_string()));
         }
         let least = seconds(headers, "Min-SE")?.unwrap_or(0).clamp(LEAST_SECONDS, MOST_SECONDS);
         let we_refresh = !is_supported || is_refreshed_by(headers, "uas");
@@ -62,7 +62,7 @@ impl SessionTimer {
     }
 
     /// Starts the interval, and says so in our 2xx.
-    pub(crate) fn grant(&mut self, cx: &Context, response: Answer) -> Answer {
+    pub(crate) fn grant(&mut self, cx: &Context, response: Response) -> Response {
         self.refreshed = cx.now;
         let response = response.header(
             "Session-Expires",

@@ -7,7 +7,7 @@ use super::invite::Invite;
 use super::session_timer::SessionTimer;
 use crate::event::{Context, Instant, SECOND};
 use crate::participating::implicit::Pending;
-use crate::sip::answer::{Answer, reply};
+use crate::sip::response::{Response, reply};
 
 /// How long an INVITE may ring: timer C, and then some.
 pub(crate) const RINGING_LIFETIME: u64 = 185 * SECOND;
@@ -59,7 +59,7 @@ impl Inbound {
         self.deadline.saturating_sub(RESPONSE_TIMEOUT)
     }
 
-    pub(crate) fn refuse(self, cx: &Context, refusal: Answer) {
+    pub(crate) fn refuse(self, cx: &Context, refusal: Response) {
         if let Some(affiliation) = self.implicit {
             affiliation.roll_back(cx);
         }

@@ -12,8 +12,8 @@ use crate::records::recipient::Progress;
 /// A device is told true at each area that it enters, and false when it has left the last of that topic. A first
 /// position inside counts as an entry.
 pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device: &DeviceId, position: Position) {
-    let mut briefings = DeviceNotifications::load(cx, service, user);
-    let earlier = briefings.all.iter().filter(|it| it.topic.is_area() && it.device.is_same(device));
+    let mut notifications = DeviceNotifications::load(cx, service, user);
+    let earlier = notifications.all.iter().filter(|it| it.topic.is_area() && it.device.is_same(device));
     let were_in: Vec<_> = earlier.clone().flat_map(|it| &it.areas).collect();
     let mut topics: Vec<_> = earlier.map(|it| (it.topic.clone(), Vec::new())).collect();
     for (topic, area) in areas_at(cx, service, user, position, &were_in) {
@@ -24,9 +24,9 @@ pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device:
     }
     let mut has_changed = false;
     for (topic, areas) in topics {
-        let briefing = briefings.of(device, topic);
-        let entered = areas.iter().find(|area| !briefing.areas.contains(area));
-        let has_left = areas.is_empty() && briefing.recipient.is_in_audience();
+        let notification = notifications.of(device, topic);
+        let entered = areas.iter().find(|area| !notification.areas.contains(area));
+        let has_left = areas.is_empty() && notification.recipient.is_in_audience();
         if let Some(area) = entered {
             cx.note("6.3.7.1.6 and 7", format_args!("the device has entered {area:?}"));
         }
@@ -35,16 +35,16 @@ pub(super) fn note_crossings(cx: &Context, service: Service, user: &Uri, device:
         }
         // A network that stores every MESSAGE would otherwise get one for each report.
         let is_missed =
-            briefing.recipient.progress == Progress::AwaitingReturn && !briefing.recipient.has_stored_copy();
+            notification.recipient.progress == Progress::AwaitingReturn && !notification.recipient.has_stored_copy();
         let must_notify = entered.is_some() || has_left || is_missed;
         if must_notify {
-            briefing.mark_pending(!areas.is_empty());
+            notification.mark_pending(!areas.is_empty());
         }
-        has_changed |= must_notify || briefing.areas != areas;
-        briefing.areas = areas;
+        has_changed |= must_notify || notification.areas != areas;
+        notification.areas = areas;
     }
     if has_changed {
-        briefings.save_and_send(cx);
+        notifications.save_and_send(cx);
     }
 }
 

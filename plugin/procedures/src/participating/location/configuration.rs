@@ -26,16 +26,16 @@ pub(crate) fn send(cx: &Context, service: Service, user: &Uri, (client, identity
     {
         return;
     }
-    let (mut briefings, device) =
-        (DeviceNotifications::load(cx, service, user), DeviceId::of(cx, service, user, client, identity));
+    let mut notifications = DeviceNotifications::load(cx, service, user);
+    let device = DeviceId::of(cx, service, user, client, identity);
     let present = Directory::of(cx, service, user).all();
-    briefings.all.retain(|it| it.topic.is_area() || present.iter().any(|device| it.device.covers(device)));
-    for earlier in briefings.all.iter_mut().filter(|it| is_new && it.device.is_same(&device)) {
+    notifications.all.retain(|it| it.topic.is_area() || present.iter().any(|device| it.device.covers(device)));
+    for earlier in notifications.all.iter_mut().filter(|it| is_new && it.device.is_same(&device)) {
         earlier.areas.clear();
     }
-    briefings.of(&device, Topic::Configuration).mark_pending(true);
+    notifications.of(&device, Topic::Configuration).mark_pending(true);
     cx.note("17.2.2", format_args!("the client is to be sent the location configuration"));
-    briefings.save_and_send(cx);
+    notifications.save_and_send(cx);
 }
 
 /// A device that is back is sent it if it lacks the present one, and at once whatever else it has missed.
@@ -47,21 +47,22 @@ pub(crate) fn returned(cx: &Context, service: Service, user: &Uri, returning: &R
 
 /// With no device returning, it is for those that have been authorised or configured before.
 fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Option<&Returning>) {
-    let (mut briefings, wanted) =
-        (DeviceNotifications::load(cx, service, user), cx.site.tracking().map(|it| it.triggers));
-    let (authorised, mut has_changed) = (bindings::of(cx, service, user), wanted.is_none());
-    briefings.all.retain(|it| wanted.is_some() || !it.topic.is_area());
+    let mut notifications = DeviceNotifications::load(cx, service, user);
+    let wanted = cx.site.tracking().map(|it| it.triggers);
+    let authorised = bindings::of(cx, service, user);
+    let mut has_changed = wanted.is_none();
+    notifications.all.retain(|it| wanted.is_some() || !it.topic.is_area());
     for device in Directory::of(cx, service, user).all().iter().filter(|it| !it.is_phone()) {
         let Some(address) = device.address().filter(|_| returning.is_none_or(|it| device.is(it))) else { continue };
         let id = DeviceId::of(cx, service, user, &device.client, address);
         let is_asked = returning.is_some() || authorised.iter().any(|binding| binding.covers(address));
-        let configuration = briefings.of(&id, Topic::Configuration);
+        let configuration = notifications.of(&id, Topic::Configuration);
         let is_underway = configuration.recipient.due().is_some() && configuration.recipient.attempts == 0;
         if configuration.triggers != wanted && (is_asked || configuration.triggers.is_some()) && !is_underway {
             configuration.mark_pending(true);
             has_changed = true;
         }
-        for missed in briefings.all.iter_mut().filter(|it| returning.is_some() && it.device.is_same(&id)) {
+        for missed in notifications.all.iter_mut().filter(|it| returning.is_some() && it.device.is_same(&id)) {
             let is_given_up =
                 missed.recipient.progress == Progress::AwaitingReturn && !missed.recipient.has_stored_copy();
             let is_stale = missed.topic.is_area() && is_given_up;
@@ -73,7 +74,7 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
         }
     }
     if has_changed {
-        briefings.save_and_send(cx);
+        notifications.save_and_send(cx);
     }
 }
 
@@ -81,9 +82,9 @@ fn bring_up_to_date(cx: &Context, service: Service, user: &Uri, returning: Optio
 pub(crate) fn forget(cx: &Context, service: Service, user: &Uri, is_meant: impl Fn(&DeviceId) -> bool) {
     if cx.site.tracking().is_some() {
         Positions::load(cx, service, user).forget(cx, &is_meant);
-        let mut briefings = DeviceNotifications::load(cx, service, user);
-        briefings.all.retain(|briefing| !is_meant(&briefing.device));
-        briefings.save(cx);
+        let mut notifications = DeviceNotifications::load(cx, service, user);
+        notifications.all.retain(|notification| !is_meant(&notification.device));
+        notifications.save(cx);
     }
 }
 

@@ -13,9 +13,9 @@ use crate::records::device_id::DeviceId;
 use crate::records::positions::Positions;
 use crate::records::retransmissions::RequestId;
 use crate::records::watches;
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::Incoming;
 use crate::sip::location::Location;
+use crate::sip::response::{Refusable, Response};
 use crate::trust::Caller;
 
 const CLAUSE: &str = "17.2.4.1";
@@ -36,13 +36,13 @@ pub(crate) fn is_alone(body: &Body, may_have_info: bool) -> bool {
 pub(crate) fn receive(cx: &Context, caller: &Caller, request: &Incoming) -> Refusable {
     let location = Location::find(&request.body, request.service);
     let location =
-        location.ok_or_else(|| Answer::refusal(400, format!("the location is not of {}", request.service)))?;
+        location.ok_or_else(|| Response::refusal(400, format!("the location is not of {}", request.service)))?;
     take(cx, caller, Report::read(&location.bytes)?, &location, RequestId::of(request));
-    Ok(Answer::ok())
+    Ok(Response::ok())
 }
 
 /// The request goes on, whether or not its location can be read.
-pub(crate) fn take_riding(cx: &Context, caller: &Caller, body: &Body) {
+pub(crate) fn take_from_body(cx: &Context, caller: &Caller, body: &Body) {
     let location = cx.site.tracking().and_then(|_| Location::find(body, caller.service));
     if let Some((Ok(report), location)) = location.map(|it| (Report::read(&it.bytes), it)) {
         take(cx, caller, report, &location, None);
@@ -50,7 +50,8 @@ pub(crate) fn take_riding(cx: &Context, caller: &Caller, body: &Body) {
 }
 
 fn take(cx: &Context, caller: &Caller, report: Report, location: &Location, id: Option<RequestId>) {
-    let (service, user) = (caller.service, &caller.user);
+    let service = caller.service;
+    let user = &caller.user;
     let Some((position, identity)) = report.position.zip(caller.identity.as_ref()) else {
         return cx.note(CLAUSE, format_args!("the report has no fix, so any earlier position stays"));
     };

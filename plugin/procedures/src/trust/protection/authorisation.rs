@@ -6,11 +6,11 @@ use mcx_wire::{Body, Field, Info, Service};
 
 use super::opening::{Exchange, Sender, refusal, stripped};
 use super::proof::{anothers_key, demands_signatures};
-use super::{Asker, Proof, Sealing, Terms, upload};
+use super::{Proof, ReplyProtection, Sealing, Terms, upload};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::records::bindings::{self, Csk};
-use crate::sip::answer::Refusable;
+use crate::sip::response::Refusable;
 use crate::trust::{Speaker, Subscriber};
 
 /// The token and the client ID are both encrypted, or both clear. Without a token, the request URI stands for it.
@@ -69,7 +69,9 @@ impl Speaker {
             sender.demand(&received, exchange, opened.is_some()).map_err(refuse)?;
             let clear = sender.introduce(self, opened);
             // A client that is new here may share its identity with one that has a key.
-            self.asker.take_if(|_| is_new_client && clear.is_none());
+            if is_new_client && clear.is_none() {
+                self.reply_protection = None;
+            }
             return Ok(clear);
         }
         require_proof(&received, info.is_some()).map_err(refuse)?;
@@ -77,7 +79,8 @@ impl Speaker {
         let (user, csk) = repeat.map_or_else(|| upload::take(cx, service, identities, part), Ok)?;
         let clear = received.open(&csk.key).map_err(undecrypted)?;
         cx.note("TS 33.180 5.4", format_args!("{user} has signed the key upload, and that key opens the body"));
-        self.asker = Some(Asker { hop: None, sealing: Sealing::with(Some(csk.key.clone()), sender.terms) });
+        self.reply_protection =
+            Some(ReplyProtection { hop: None, sealing: Sealing::with(Some(csk.key.clone()), sender.terms) });
         self.proof = Some(Proof::Uploaded { user, csk });
         Ok(Some(clear))
     }

@@ -23,7 +23,7 @@ use crate::records::bindings;
 use crate::site::settings::Partner;
 pub(crate) use opening::Exchange;
 pub(crate) use proof::Proof;
-pub(crate) use replies::{Asker, seal_replies};
+pub(crate) use replies::{ReplyProtection, seal_replies};
 pub(crate) use sealing::{Sealing, count_sealed, seal_copies};
 
 /// The far end of one hop.

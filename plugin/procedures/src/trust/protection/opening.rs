@@ -7,11 +7,11 @@ use mcx_protection::{Fault, Key, Received, without_xml};
 use mcx_syntax::{Header, Uri};
 use mcx_wire::{Body, Field, Info, Service};
 
-use super::{Asker, Hop, Proof, Sealing, Terms, partners_at};
+use super::{Hop, Proof, ReplyProtection, Sealing, Terms, partners_at};
 use crate::counter::Counter;
 use crate::event::Context;
 use crate::records::bindings::{self, Binding};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 use crate::trust::{Speaker, Subscriber};
 
 /// What a message without XML, which has nothing that could be signed, can show for itself.
@@ -42,12 +42,12 @@ pub(super) struct Unsealed<'a> {
     proof: Proof,
 }
 
-pub(super) fn refusal(cx: &Context, fault: &Fault, from: Option<&Uri>) -> Answer {
+pub(super) fn refusal(cx: &Context, fault: &Fault, from: Option<&Uri>) -> Response {
     let from = from.map_or("an unknown sender", Uri::as_str);
     cx.count(Counter::ProtectionFailures, 1);
     cx.log(Level::Warning, format_args!("signalling protection failed: {fault} (from {from})"));
     cx.note("TS 24.379 6.6.1.4", format_args!("signalling protection fails: {fault}"));
-    Answer::refusal(403, fault.warning())
+    Response::refusal(403, fault.warning())
 }
 
 pub(super) fn stripped() -> Fault {
@@ -59,7 +59,8 @@ impl Sender {
         match &hop {
             Hop::Client { service, user, .. } => Self::client(cx, &bindings::of(cx, *service, user), hop.clone()),
             Hop::Server { service, address, .. } => {
-                let (protection, terms) = (cx.site.protection(), hop.terms(cx));
+                let protection = cx.site.protection();
+                let terms = hop.terms(cx);
                 let mut keys = Vec::new();
                 for partner in partners_at(cx, address) {
                     let roles = partner.services.get(service).into_iter();
@@ -76,7 +77,8 @@ impl Sender {
 
     /// `all` are the bindings of the hop's user.
     fn client(cx: &Context, all: &[Binding], hop: Hop) -> Self {
-        let (mut keys, mut key) = (Vec::new(), None);
+        let mut keys = Vec::new();
+        let mut key = None;
         if let Hop::Client { user, client, identity, .. } = &hop {
             key = bindings::key_among(all, client, identity.as_ref());
             for binding in all.iter().rev() {
@@ -137,7 +139,7 @@ impl Sender {
         Err(fault)
     }
 
-    /// Refuses a message that lacks the protection which its sender owes.
+    /// Refuses a message that lacks the protection required of its sender.
     pub(super) fn demand(&self, received: &Received, exchange: Exchange, has_key: bool) -> Result<(), Fault> {
         let Terms { switches, is_required } = self.terms;
         let is_unsigned = !received.is_signed() && (received.has_xml() || exchange == Exchange::New);
@@ -153,7 +155,8 @@ impl Sender {
     }
 
     fn open<'a>(&self, cx: &Context, body: &'a Body<'a>, exchange: Exchange) -> Refusable<Option<Unsealed<'a>>> {
-        let (received, refuse) = (Received::new(body), |fault| refusal(cx, &fault, self.identity()));
+        let received = Received::new(body);
+        let refuse = |fault| refusal(cx, &fault, self.identity());
         self.demand(&received, exchange, self.key.is_some()).map_err(refuse)?;
         let opened = self.unseal(cx, &received).map_err(refuse)?;
         // What another client at its identity could send unsigned, this one may not.
@@ -169,10 +172,12 @@ impl Sender {
         if let (Some(Proof::Held { client: signer, key, .. }), Some(Hop::Client { client, .. })) =
             (&proof, &mut self.hop)
         {
-            (*client, self.key) = (signer.clone(), Some(key.clone()));
+            *client = signer.clone();
+            self.key = Some(key.clone());
         }
         let sealing = Sealing::with(self.key, self.terms);
-        speaker.asker = (!matches!(sealing, Sealing::Clear)).then_some(Asker { hop: self.hop, sealing });
+        speaker.reply_protection =
+            (!matches!(sealing, Sealing::Clear)).then_some(ReplyProtection { hop: self.hop, sealing });
         speaker.proof = proof;
         body
     }
@@ -223,7 +228,8 @@ impl Hop {
     ) -> Option<(Vec<Header>, Vec<u8>)> {
         let body = Body::parse(headers, bytes).ok()?;
         let opened = Sender::at(cx, self).open(cx, &body, Exchange::Continued).transpose()?;
-        let (mut headers, mut bytes) = (headers.to_vec(), bytes.to_vec());
+        let mut headers = headers.to_vec();
+        let mut bytes = bytes.to_vec();
         match opened {
             Ok(opened) => bytes = opened.body.replace(&mut headers),
             Err(_) => without_xml(&mut headers, &mut bytes),

@@ -8,7 +8,7 @@ use mcx_syntax::Uri;
 
 use crate::counter::Counter;
 use crate::event::{Context, SECOND};
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 
 /// The site's rate may be drawn on this far ahead, as when a shift signs in.
 const BURST_SECONDS: u64 = 10;
@@ -19,7 +19,8 @@ const MICROSECONDS: u64 = 1_000_000;
 
 /// Each allowance is the time at which all that it has granted is paid off.
 pub(super) fn admit(cx: &Context, user: &Uri) -> Refusable<()> {
-    let (memo, now) = (cx.site.derived(), cx.now * (MICROSECONDS / SECOND));
+    let memo = cx.site.derived();
+    let now = cx.now * (MICROSECONDS / SECOND);
     let rate = cx.site.protection().policy.uploads_per_second;
     let allowances = [
         ("uploads".to_owned(), MICROSECONDS / rate, BURST_SECONDS),
@@ -29,21 +30,21 @@ pub(super) fn admit(cx: &Context, user: &Uri) -> Refusable<()> {
     for (key, cost, credit_seconds) in allowances {
         let credit = credit_seconds * MICROSECONDS;
         // The clock may have been set back.
-        let owed =
+        let paid_off =
             memo.get(&key).and_then(|kept| kept.downcast::<u64>().ok()).map_or(now, |it| *it).clamp(now, now + credit);
-        if owed + cost > now + credit {
+        if paid_off + cost > now + credit {
             cx.count(Counter::RequestsShed, 1);
             // Spread out, so that those who were refused together do not come back together.
             let seconds = USERS_INTERVAL_SECONDS + cx.host.random() % BURST_SECONDS;
             return Err(
-                Answer::refusal(500, "too many keys are being uploaded").header("Retry-After", seconds.to_string())
+                Response::refusal(500, "too many keys are being uploaded").header("Retry-After", seconds.to_string())
             );
         }
-        granted.push((key, owed + cost));
+        granted.push((key, paid_off + cost));
     }
-    for (key, owed) in granted {
+    for (key, paid_off) in granted {
         memo.take(&key);
-        memo.insert(&key, Rc::new(owed), 1);
+        memo.insert(&key, Rc::new(paid_off), 1);
     }
     Ok(())
 }

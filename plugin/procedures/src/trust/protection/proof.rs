@@ -11,8 +11,8 @@ use super::opening::{refusal, stripped};
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
 use crate::records::bindings::{self, Csk};
-use crate::sip::answer::{Answer, Refusable};
 use crate::sip::incoming::Incoming;
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Partner;
 use crate::trust::{Caller, Speaker, Subscriber};
 
@@ -79,7 +79,7 @@ impl Speaker {
         Ok(())
     }
 
-    /// Whether a server's request has the signature that this partner owes, if it owes one.
+    /// Whether a server's request is signed with this partner's key, where that is required.
     pub(in crate::trust) fn has_signed_for(&self, cx: &Context, service: Service, partner: &Partner) -> bool {
         let protection = cx.site.protection();
         let has_key = protection.sending_spk(partner).is_some() || protection.has_lost_spk_of(partner);
@@ -113,7 +113,7 @@ impl Speaker {
     }
 
     /// The refusal of a REGISTER that may renew nothing.
-    pub(crate) fn refuse_unsigned(&self, cx: &Context) -> Answer {
+    pub(crate) fn refuse_unsigned(&self, cx: &Context) -> Response {
         refusal(cx, &stripped(), self.identities.first())
     }
 }

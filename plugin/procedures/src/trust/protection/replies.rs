@@ -1,4 +1,4 @@
-//! Protects responses. One may follow its request by many events, so the hop that asked is noted.
+//! Protects responses. One may follow its request by many events, so the hop that it came over is stored.
 
 use mcx_contract::types::{Effect, Reply};
 use mcx_syntax::header::{Header, is_named};
@@ -11,8 +11,8 @@ use crate::stored::decode;
 /// Longer than a call may ring.
 const LONGEST_WAIT: u64 = 200 * SECOND;
 
-/// Whoever sent the request at hand, unless they are served in clear.
-pub(crate) struct Asker {
+/// How the responses to the request at hand are protected, unless they go in clear.
+pub(crate) struct ReplyProtection {
     pub(super) hop: Option<Hop>,
     pub(super) sealing: Sealing,
 }
@@ -33,7 +33,7 @@ fn noted_sealing(cx: &Context, key: &str) -> Option<Sealing> {
 }
 
 /// `current` is the transaction of the request at hand, if there is one, and who sent that.
-pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option<(&str, Option<Asker>)>) {
+pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option<(&str, Option<ReplyProtection>)>) {
     let mut is_answered = false;
     for effect in effects {
         let Effect::Reply(Reply { transaction, response, .. }) = effect else { continue };
@@ -41,7 +41,9 @@ pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option
         is_answered |= own.is_some() && response.status >= 200;
         let sealing = match own {
             _ if response.body.is_empty() && !response.headers.iter().any(names_someone) => None,
-            Some((_, asker)) => asker.as_ref().map(|asker| asker.sealing.clone()),
+            Some((_, reply_protection)) => {
+                reply_protection.as_ref().map(|reply_protection| reply_protection.sealing.clone())
+            }
             None => noted_sealing(cx, &key(transaction)),
         };
         let Some(sealing) = sealing else { continue };
@@ -52,7 +54,7 @@ pub(crate) fn seal_replies(cx: &Context, effects: &mut [Effect], current: Option
             }
         }
     }
-    if let Some((transaction, Some(Asker { hop: Some(hop), .. }))) = current.filter(|_| !is_answered) {
+    if let Some((transaction, Some(ReplyProtection { hop: Some(hop), .. }))) = current.filter(|_| !is_answered) {
         cx.put_until(&key(transaction), &hop, Some(cx.now + LONGEST_WAIT));
     }
 }

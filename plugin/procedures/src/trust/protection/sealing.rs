@@ -12,7 +12,7 @@ use mcx_wire::documents::Switches;
 use super::{Hop, Terms};
 use crate::event::Context;
 use crate::records::devices::Device;
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 use crate::site::settings::Home;
 
 /// Each protected copy has a body of its own. Past this much in one event, the rest of a fan-out goes by its timers.
@@ -42,7 +42,7 @@ impl Hop {
     /// The refusal of a request that could go on only over this hop, if nothing may.
     pub(crate) fn require_key(&self, cx: &Context) -> Refusable<()> {
         if cx.site.protection().concerns_keyless() && self.sealing(cx).is_withheld() {
-            return Err(Answer::refusal(403, "protection is required, and the partner has no SPK here"));
+            return Err(Response::refusal(403, "protection is required, and the partner has no SPK here"));
         }
         Ok(())
     }
@@ -160,5 +160,6 @@ pub(crate) fn seal_copies<'a>(
     }
     // A host may repeat an INVITE's insert in its ACK.
     let whole = if let [only] = &mut outgoing.copies[..] { std::mem::take(&mut only.insert) } else { Vec::new() };
-    (outgoing.body, outgoing.insert_at) = (whole, 0);
+    outgoing.body = whole;
+    outgoing.insert_at = 0;
 }

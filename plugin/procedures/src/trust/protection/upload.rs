@@ -12,7 +12,7 @@ use super::pace;
 use crate::event::{Context, SECOND};
 use crate::records::bindings::{self, Csk};
 use crate::records::uids;
-use crate::sip::answer::{Answer, Refusable};
+use crate::sip::response::{Refusable, Response};
 
 fn held(cx: &Context, service: Service, user: &Uri, message: &IMessage) -> Option<Csk> {
     let digest = message.digest();
@@ -52,7 +52,8 @@ pub(super) fn take(cx: &Context, service: Service, identities: &[Uri], part: &[u
 
 fn check(cx: &Context, message: IMessage) -> anyhow::Result<IMessage> {
     anyhow::ensure!(message.key_id.is_for(Purpose::Csk), "its key is not a CSK");
-    let (distance, skew) = (message.time.abs_diff(cx.now / SECOND), cx.site.protection().policy.skew_seconds);
+    let distance = message.time.abs_diff(cx.now / SECOND);
+    let skew = cx.site.protection().policy.skew_seconds;
     anyhow::ensure!(distance <= skew, "its time is {distance} seconds from ours, past policy.upload-skew-seconds");
     Ok(message)
 }
@@ -73,7 +74,8 @@ fn signer(
     match bound.find(|user| kms.uid(user.as_str(), period) == *uid) {
         Some(user) => Ok(Some(user.to_string())),
         None => uids::user(cx, kms, period, uid).map_err(|uids::Unfinished| {
-            Answer::refusal(500, "the hidden identities of this key period are being listed").header("Retry-After", "2")
+            Response::refusal(500, "the hidden identities of this key period are being listed")
+                .header("Retry-After", "2")
         }),
     }
 }

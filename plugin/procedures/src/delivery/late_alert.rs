@@ -1,4 +1,4 @@
-//! The late alert (16.2.3.3): what a device is owed when it joins a group, leaves it, moves, or is back in coverage.
+//! The late alert (16.2.3.3): what a device is sent when it joins a group, leaves it, moves, or is back in coverage.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use mcx_wire::Service;
 
 use super::Delivery;
 use super::interest::{audience, standing_interest};
-use super::ledger::{Ledger, is_at};
+use super::subject_delivery::{SubjectDelivery, is_at};
 use crate::event::Context;
 use crate::event::change::{Returning, Scope};
 use crate::event::subject::SubjectId;
@@ -28,10 +28,11 @@ impl Delivery<'_> {
     pub(super) fn keep_addressing(&mut self, service: Service, group: &Uri, user: &Uri) {
         let cx = self.cx;
         for subject in subjects::standing_for(cx, service, group) {
-            let ledger = self.open(subject);
-            ledger.renew_deadline(cx);
-            let members = ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Member);
-            members.for_each(|recipient| recipient.interest = Interest::Addressee);
+            let delivery = self.open(subject);
+            delivery.renew_deadline(cx);
+            for recipient in delivery.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::Member) {
+                recipient.interest = Interest::Addressee;
+            }
         }
     }
 
@@ -40,9 +41,9 @@ impl Delivery<'_> {
         let cx = self.cx;
         let is_news = |subject: &Subject| !subject.may_have_ended() && subject.id.originator() != Some(user);
         for subject in subjects::standing_for(cx, service, group).into_iter().filter(is_news) {
-            let ledger = self.open(subject);
-            ledger.renew_deadline(cx);
-            for recipient in ledger.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::EndOnly) {
+            let delivery = self.open(subject);
+            delivery.renew_deadline(cx);
+            for recipient in delivery.of_user(cx, user).iter_mut().filter(|it| it.interest == Interest::EndOnly) {
                 recipient.interest = Interest::Addressee;
                 if recipient.progress != Progress::Told {
                     recipient.mark_pending();
@@ -56,17 +57,20 @@ impl Delivery<'_> {
         let cx = self.cx;
         let mut targets = BTreeSet::from_iter(roster::groups_of(cx, service, user));
         targets.extend(Affiliations::load(cx, service, user).groups().into_iter().chain([user]).cloned());
-        targets.iter().for_each(|target| self.align_all(service, target, user, Some(returning), &[]));
+        for target in &targets {
+            self.align_all(service, target, user, Some(returning), &[]);
+        }
         self.rerouted(service, user, Some(returning));
         let missed = self.defer_missed((service, user), subjects::missed_by(cx, service, user));
-        self.owe_missed(service, user, missed.into_iter());
+        self.resend_missed(service, user, missed.into_iter());
     }
 
-    pub(super) fn owe_missed(&mut self, service: Service, user: &Uri, missed: impl Iterator<Item = SubjectId>) {
-        let (cx, directory) = (self.cx, Directory::of(self.cx, service, user));
+    pub(super) fn resend_missed(&mut self, service: Service, user: &Uri, missed: impl Iterator<Item = SubjectId>) {
+        let cx = self.cx;
+        let directory = Directory::of(self.cx, service, user);
         let is_back = |it: &Recipient| directory.of_client(&it.device.client).iter().any(|at| at.reach == Reach::Bound);
         for id in missed {
-            for recipient in self.ledger(&id).into_iter().flat_map(|ledger| ledger.of_user(cx, user)) {
+            for recipient in self.of_subject(&id).into_iter().flat_map(|delivery| delivery.of_user(cx, user)) {
                 if recipient.lags() && (recipient.progress != Progress::AwaitingReturn || is_back(recipient)) {
                     recipient.mark_pending();
                 }
@@ -102,32 +106,35 @@ impl Delivery<'_> {
 
     pub(super) fn align_one(&mut self, id: &SubjectId, user: &Uri, devices: &[Device], returning: Option<&Returning>) {
         let cx = self.cx;
-        let Some(ledger) = self.ledger(id) else { return };
-        align(cx, ledger, user, devices, returning);
-        ledger.subject.criteria().is_some().then(|| self.select_user(id, user, None));
+        let Some(delivery) = self.of_subject(id) else { return };
+        align(cx, delivery, user, devices, returning);
+        if delivery.subject.criteria().is_some() {
+            self.select_user(id, user, None);
+        }
     }
 }
 
 /// After a reload any user's identities may be others. One subject is in memory at a time.
 pub(crate) fn review_all(cx: &Context) {
     for subject in subjects::all_standing(cx) {
-        let mut delivery = Delivery::new(cx);
+        let mut event = Delivery::new(cx);
         let id = subject.id.clone();
-        let ledger = delivery.open(subject);
-        let is_of_roster = !id.is_ad_hoc() || ledger.subject.is_partners;
-        let mut users: BTreeSet<_> = ledger.all(cx).filter(|_| is_of_roster).map(|it| it.device.user.clone()).collect();
-        if !ledger.subject.is_partners {
-            for devices in audience(cx, &ledger.subject).chunk_by(|one, other| one.user == other.user) {
+        let delivery = event.open(subject);
+        let is_of_roster = !id.is_ad_hoc() || delivery.subject.is_partners;
+        let mut users: BTreeSet<_> =
+            delivery.all(cx).filter(|_| is_of_roster).map(|it| it.device.user.clone()).collect();
+        if !delivery.subject.is_partners {
+            for devices in audience(cx, &delivery.subject).chunk_by(|one, other| one.user == other.user) {
                 users.remove(&devices[0].user);
-                align(cx, ledger, &devices[0].user, devices, None);
+                align(cx, delivery, &devices[0].user, devices, None);
             }
         }
         for user in &users {
-            let devices = audience_of_user(cx, &ledger.subject, user);
-            align(cx, ledger, user, &devices, None);
+            let devices = audience_of_user(cx, &delivery.subject, user);
+            align(cx, delivery, user, &devices, None);
         }
-        delivery.select(&id, Scope::All);
-        delivery.finish();
+        event.select(&id, Scope::All);
+        event.finish();
     }
 }
 
@@ -143,13 +150,14 @@ pub(super) fn audience_of_user(cx: &Context, subject: &Subject, user: &Uri) -> V
     }
 }
 
-/// Makes these the user's devices in the audience of a subject that stands, and owes it to those that are new.
-fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], returning: Option<&Returning>) {
-    let (interest, is_partners) = (standing_interest(&ledger.subject), ledger.subject.is_partners);
-    if !is_partners && ledger.subject.id.originator() == Some(user) {
+/// Makes these the user's devices in the audience of a subject that stands, and sends it to those that are new.
+fn align(cx: &Context, delivery: &mut SubjectDelivery, user: &Uri, devices: &[Device], returning: Option<&Returning>) {
+    let interest = standing_interest(&delivery.subject);
+    let is_partners = delivery.subject.is_partners;
+    if !is_partners && delivery.subject.id.originator() == Some(user) {
         return;
     }
-    let recipients = ledger.of_user(cx, user);
+    let recipients = delivery.of_user(cx, user);
     // A partner may not have told a user who was away of the end, so only its own late alert starts them again.
     if is_partners && !recipients.iter().any(Recipient::is_in_audience) {
         return;
@@ -166,7 +174,7 @@ fn align(cx: &Context, ledger: &mut Ledger, user: &Uri, devices: &[Device], retu
         }
     }
     for device in devices {
-        let recipient = ledger.place(cx, device, false);
+        let recipient = delivery.place(cx, device, false);
         let is_new = recipient.interest != interest;
         recipient.interest = interest.clone();
         if is_new || returning.is_some_and(|returning| device.is(returning)) {

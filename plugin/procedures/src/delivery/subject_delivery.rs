@@ -5,14 +5,13 @@ use std::ops::RangeInclusive;
 
 use mcx_syntax::Uri;
 
-use super::interest::take_truth;
 use crate::event::{Context, Instant};
 use crate::records::devices::{Device, Reach, bucket};
 use crate::records::page::{self, Indexes, Page};
 use crate::records::recipient::{Interest, Progress, Recipient, Relevance};
 use crate::records::subject::{self, Subject};
 
-pub(super) struct Ledger {
+pub(super) struct SubjectDelivery {
     pub(super) subject: Subject,
     pub(super) pages: BTreeMap<u32, Page>,
     /// As the pages had them when they were read.
@@ -21,7 +20,7 @@ pub(super) struct Ledger {
     pub(super) has_changed: bool,
 }
 
-impl Ledger {
+impl SubjectDelivery {
     pub(super) fn of_stored(subject: Subject) -> Self {
         Self { subject, pages: BTreeMap::new(), indexes: Indexes::default(), has_changed: false }
     }
@@ -30,19 +29,22 @@ impl Ledger {
         Self { has_changed: true, ..Self::of_stored(subject) }
     }
 
-    /// Something more is owed only for a time, which starts now.
+    /// An end or a receipt is retried only for a time, which starts now.
     pub(super) fn renew_deadline(&mut self, cx: &Context) {
-        (self.subject.deadline, self.has_changed) = (subject::retry_deadline(cx), true);
+        self.subject.deadline = subject::retry_deadline(cx);
+        self.has_changed = true;
     }
 
     pub(super) fn page(&mut self, cx: &Context, number: u32) -> &mut Page {
         self.pages.entry(number).or_insert_with(|| {
             let mut page = Page::load(cx, &self.subject.id, number);
             self.indexes.add(&page);
-            // See `affected`.
+            // An end that was too large for one event reaches each page as it is read.
             let has_ended = self.subject.is_paged() && !self.subject.stands() && self.subject.end.is_some();
             if has_ended && page.recipients.iter().any(Recipient::is_in_audience) {
-                page.recipients.iter_mut().for_each(|recipient| take_truth(recipient, false));
+                for recipient in &mut page.recipients {
+                    apply_state(recipient, false);
+                }
             }
             page
         })
@@ -59,27 +61,37 @@ impl Ledger {
         &mut page.recipients[range]
     }
 
-    /// Reads every page.
-    pub(super) fn all(&mut self, cx: &Context) -> impl Iterator<Item = &mut Recipient> {
+    fn load_all_pages(&mut self, cx: &Context) {
         for number in 0..self.subject.pages {
             self.page(cx, number);
         }
+    }
+
+    pub(super) fn all(&mut self, cx: &Context) -> impl Iterator<Item = &mut Recipient> {
+        self.load_all_pages(cx);
         self.loaded()
     }
 
-    /// Those who are to take a new truth now. Of a vast alert they are only those near these users in the pages: each
-    /// other page takes the end when it is next read, for which its timer is set, and does without a repeat.
-    pub(super) fn affected<'a>(
+    /// Loads the recipients that a start, a repeat or an end must update.
+    ///
+    /// An ad hoc alert with more than about 5,000 recipients is too large for one transaction, so only the pages that
+    /// hold `users` are loaded. After a cancellation, each other page's timer fires at once and sends its MESSAGEs. A
+    /// repeated alert is not sent again to those pages.
+    pub(super) fn load_recipients_to_update<'a>(
         &mut self,
         cx: &Context,
         users: impl Iterator<Item = &'a Uri>,
     ) -> impl Iterator<Item = &mut Recipient> {
         if self.subject.is_paged() {
-            users.for_each(|user| _ = self.of_user(cx, user));
+            for user in users {
+                self.page_of(cx, bucket(user));
+            }
             let unread = (0..self.subject.pages).filter(|it| !self.subject.stands() && !self.pages.contains_key(it));
-            unread.for_each(|number| cx.set_timer(&page::key(&self.subject.id, number), Some(cx.now)));
+            for number in unread {
+                cx.set_timer(&page::key(&self.subject.id, number), Some(cx.now));
+            }
         } else {
-            self.all(cx).count();
+            self.load_all_pages(cx);
         }
         self.loaded()
     }
@@ -90,7 +102,9 @@ impl Ledger {
         buckets: RangeInclusive<u16>,
     ) -> impl Iterator<Item = &mut Recipient> {
         let [first, last] = [buckets.start(), buckets.end()].map(|it| page::number_of(*it, self.subject.pages));
-        (first..=last).for_each(|number| _ = self.page(cx, number));
+        for number in first..=last {
+            self.page(cx, number);
+        }
         self.loaded().filter(move |it| buckets.contains(&it.device.bucket))
     }
 
@@ -98,19 +112,20 @@ impl Ledger {
         self.pages.values_mut().flat_map(|page| &mut page.recipients)
     }
 
-    /// The device's recipient for the subject itself, or for a receipt. A new one is owed nothing yet.
+    /// The device's recipient for the subject itself, or for a receipt. A new one has nothing pending.
     pub(super) fn place(&mut self, cx: &Context, device: &Device, is_for_receipt: bool) -> &mut Recipient {
         let page = self.page_of(cx, device.bucket);
         let range = page.of_user(device.bucket, &device.user);
         let is_meant = |it: &Recipient| it.is_for_receipt() == is_for_receipt && is_at(it, device);
-        let index = range.clone().find(|&index| is_meant(&page.recipients[index])).unwrap_or_else(|| {
+        let index = range.clone().find(|&index| is_meant(&page.recipients[index])).unwrap_or(range.end);
+        if index == range.end {
             let interest = if is_for_receipt { Interest::OutdatedReceipt } else { Interest::EndOnly };
-            page.recipients.insert(range.end, Recipient::new(device.clone(), interest));
-            range.end
-        });
+            page.recipients.insert(index, Recipient::new(device.clone(), interest));
+        }
         let recipient = &mut page.recipients[index];
-        // An unbound device keeps its last address, for the end that it may be owed there.
-        (recipient.device.reach, recipient.is_located) = (device.reach, device.reach != Reach::Unbound);
+        // An unbound device keeps its last address, where it may have to be told of the end.
+        recipient.device.reach = device.reach;
+        recipient.is_located = device.reach != Reach::Unbound;
         recipient.device.key.clone_from(&device.key);
         recipient
     }
@@ -132,7 +147,8 @@ impl Ledger {
 
     /// Whether the subject stands, as far as this user is to know.
     pub(super) fn stands_for(&mut self, cx: &Context, user: &Uri) -> bool {
-        let (stands, is_partners) = (self.subject.stands(), self.subject.is_partners);
+        let stands = self.subject.stands();
+        let is_partners = self.subject.is_partners;
         let mut recipients = self.of_user(cx, user).iter().filter(|it| is_partners && !it.is_for_receipt());
         recipients.find_map(Recipient::wants).unwrap_or(stands)
     }
@@ -144,21 +160,22 @@ impl Ledger {
         }
         let is_of_roster = !self.subject.id.is_ad_hoc() && self.subject.criteria().is_none();
         let pages = count.div_ceil(if is_of_roster { page::SIZE_IN_LARGE_GROUP } else { page::SIZE }) as u32;
-        self.all(cx).count();
+        self.load_all_pages(cx);
         let recipients: Vec<_> =
             self.pages.values_mut().flat_map(|page| std::mem::take(&mut page.recipients)).collect();
-        (self.subject.pages, self.has_changed) = (pages, true);
+        self.subject.pages = pages;
+        self.has_changed = true;
         for recipient in recipients {
             self.pages.entry(page::number_of(recipient.device.bucket, pages)).or_default().recipients.push(recipient);
         }
     }
 
-    /// Spares the pages that have been read their growing, one recipient at a time, to hold so many in all.
+    /// Allocates once in each loaded page, for its share of this many recipients.
     pub(super) fn reserve(&mut self, count: usize) {
         let share = count / self.subject.pages.max(1) as usize + 2;
-        self.pages
-            .values_mut()
-            .for_each(|page| page.recipients.reserve_exact(share.saturating_sub(page.recipients.len())));
+        for page in self.pages.values_mut() {
+            page.recipients.reserve_exact(share.saturating_sub(page.recipients.len()));
+        }
     }
 
     /// Acts on the passing of time: outcomes that never came, and the deadline.
@@ -167,7 +184,7 @@ impl Ledger {
         for page in self.pages.values_mut() {
             for index in 0..page.recipients.len() {
                 if page.recipients[index].expire(cx.now) {
-                    repeat_truth(page, index);
+                    resend_state(page, index);
                 }
             }
             for recipient in page.recipients.iter_mut().filter(|it| is_past_deadline && has_deadline(&self.subject, it))
@@ -185,9 +202,11 @@ impl Ledger {
             let count = self.all(cx).count();
             self.make_room(cx, count);
         }
-        let (mut indexes, stored_before) = (Indexes::default(), self.subject.stored_pages);
+        let mut indexes = Indexes::default();
+        let stored_before = self.subject.stored_pages;
         for (number, mut page) in self.pages {
-            let (key, was_stored) = (page::key(&self.subject.id, number), page.is_stored());
+            let key = page::key(&self.subject.id, number);
+            let was_stored = page.is_stored();
             prune(&self.subject, &mut page);
             indexes.add(&page);
             let timer = page.recipients.iter().filter_map(|recipient| next_event(&self.subject, recipient)).min();
@@ -211,8 +230,26 @@ pub(super) fn is_at(recipient: &Recipient, device: &Device) -> bool {
     recipient.device.client == device.client && (device.route.is_none() || recipient.device.route == device.route)
 }
 
-/// A request that told the opposite has ended, and may have been the last to reach the device at this index.
-pub(super) fn repeat_truth(page: &mut Page, index: usize) {
+/// The subject has begun or ended, for a recipient that is not in its audience. Only an end is sent, and only to a
+/// device that may be showing the subject.
+pub(super) fn apply_state(recipient: &mut Recipient, stands: bool) {
+    recipient.note_state(stands);
+    if recipient.is_for_receipt() {
+        if recipient.wants() == Some(stands) {
+            return;
+        }
+        recipient.interest = Interest::OutdatedReceipt;
+    } else if !stands && (recipient.may_show || recipient.interest == Interest::Ended) {
+        recipient.interest = Interest::Ended;
+    } else {
+        recipient.interest = Interest::EndOnly;
+    }
+    recipient.mark_pending();
+}
+
+/// A request that told the opposite has ended, and may have been the last to reach the device at this index. So the
+/// present state is sent again.
+pub(super) fn resend_state(page: &mut Page, index: usize) {
     let device = page.recipients[index].device.clone();
     let range = page.of_user(device.bucket, &device.user);
     for recipient in page.recipients[range].iter_mut().filter(|it| it.device.may_be(&device)) {
@@ -232,7 +269,7 @@ fn has_deadline(subject: &Subject, recipient: &Recipient) -> bool {
     }
 }
 
-/// Whether it must be remembered, even with nothing owed or in flight.
+/// Whether it must be remembered, even with nothing pending or in flight.
 fn is_lasting(subject: &Subject, recipient: &Recipient) -> bool {
     match recipient.interest {
         Interest::Member | Interest::Addressee | Interest::Nearby => true,

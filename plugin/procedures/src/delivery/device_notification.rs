@@ -24,22 +24,24 @@ use crate::trust::protection::Sealing;
 const MOST_ATTEMPTS: u32 = 8;
 
 impl Delivery<'_> {
-    pub(super) fn briefings(&mut self, service: Service, user: &Uri) -> &mut DeviceNotifications {
-        self.briefings
+    pub(super) fn notifications_of(&mut self, service: Service, user: &Uri) -> &mut DeviceNotifications {
+        self.notifications
             .entry((service, user.clone()))
             .or_insert_with(|| DeviceNotifications::load(self.cx, service, user))
     }
 
-    pub(crate) fn on_briefing_timer(&mut self, key: &str) {
-        records::named_in(key).into_iter().for_each(|(service, user)| self.briefings(service, &user).timer = None);
+    pub(crate) fn on_device_notification_timer(&mut self, key: &str) {
+        if let Some((service, user)) = records::named_in(key) {
+            self.notifications_of(service, &user).timer = None;
+        }
     }
 
-    pub(crate) fn on_briefing_outcomes(&mut self, token: &str, outcomes: impl Iterator<Item = (u64, u16)>) {
+    pub(crate) fn on_device_notification_outcomes(&mut self, token: &str, outcomes: impl Iterator<Item = (u64, u16)>) {
         let Some((service, user)) = records::named_in(token) else { return };
         let now = self.cx.now;
-        let briefings = self.briefings(service, &user);
+        let notifications = self.notifications_of(service, &user);
         for (number, status) in outcomes {
-            for DeviceNotification { recipient, .. } in &mut briefings.all {
+            for DeviceNotification { recipient, .. } in &mut notifications.all {
                 if recipient.ended(number as u32, status, now).is_some_and(|it| it.relevance == Relevance::Stale) {
                     recipient.mark_pending();
                 }
@@ -49,59 +51,68 @@ impl Delivery<'_> {
 }
 
 /// Sends what is due, and stores the rest.
-pub(super) fn finish(cx: &Context, mut briefings: DeviceNotifications, latest: &mut Option<u32>) {
-    let (key, DeviceNotifications { service, user, all, .. }) = (briefings.key(), &mut briefings);
-    for briefing in all {
-        briefing.recipient.expire(cx.now).then(|| briefing.recipient.mark_pending());
-        if briefing.due().is_none_or(|due| due > cx.now) {
+pub(super) fn finish(cx: &Context, mut notifications: DeviceNotifications, latest: &mut Option<u32>) {
+    let key = notifications.key();
+    let DeviceNotifications { service, user, all, .. } = &mut notifications;
+    for notification in all {
+        if notification.recipient.expire(cx.now) {
+            notification.recipient.mark_pending();
+        }
+        if notification.due().is_none_or(|due| due > cx.now) {
             continue;
         }
-        let device = is_worth_sending(cx, *service, user, briefing).then(|| locate(cx, *service, user, briefing));
-        let sent = device.flatten().and_then(|device| send(cx, (&key, *service), briefing, device, latest));
-        if sent.is_none() {
-            briefing.recipient.progress = Progress::AwaitingReturn;
+        if is_worth_sending(cx, *service, user, notification)
+            && let Some(device) = locate(cx, *service, user, notification)
+            && send(cx, (&key, *service), notification, device, latest).is_some()
+        {
+            continue;
         }
+        notification.recipient.progress = Progress::AwaitingReturn;
     }
-    briefings.save(cx);
+    notifications.save(cx);
 }
 
-/// An entry makes a client raise an alert, so it is not told on the word of a position that has expired.
-fn is_worth_sending(cx: &Context, service: Service, user: &Uri, briefing: &DeviceNotification) -> bool {
-    match briefing.topic.is_area() {
-        true => {
-            Positions::load(cx, service, user).of(&briefing.device).is_some()
-                || briefing.recipient.wants() == Some(false) && briefing.recipient.attempts < MOST_ATTEMPTS
-        }
-        false => briefing.recipient.attempts < MOST_ATTEMPTS,
+/// Entering an alert area makes a client raise an alert, so that is not sent once its position has expired.
+fn is_worth_sending(cx: &Context, service: Service, user: &Uri, notification: &DeviceNotification) -> bool {
+    let has_attempts_left = notification.recipient.attempts < MOST_ATTEMPTS;
+    if !notification.topic.is_area() {
+        return has_attempts_left;
     }
+    Positions::load(cx, service, user).of(&notification.device).is_some()
+        || (notification.recipient.wants() == Some(false) && has_attempts_left)
 }
 
-fn locate(cx: &Context, service: Service, user: &Uri, briefing: &DeviceNotification) -> Option<Device> {
+fn locate(cx: &Context, service: Service, user: &Uri, notification: &DeviceNotification) -> Option<Device> {
     let mut devices = Directory::of(cx, service, user).all();
-    devices.retain(|device| briefing.device.covers(device) && matches!(device.route, Some(Route::Sip { .. })));
-    devices.into_iter().max_by_key(|device| briefing.device.is_client(&device.client))
+    devices.retain(|device| notification.device.covers(device) && matches!(device.route, Some(Route::Sip { .. })));
+    devices.into_iter().max_by_key(|device| notification.device.is_client(&device.client))
 }
 
 /// None if there is no longer anything to say.
 fn send(
     cx: &Context,
     (token, service): (&str, Service),
-    briefing: &mut DeviceNotification,
+    notification: &mut DeviceNotification,
     device: Device,
     latest: &mut Option<u32>,
 ) -> Option<()> {
-    let (own, said) = (cx.site.settings.participating(service)?, briefing.recipient.wants()?);
-    let info = content(cx, &briefing.topic, Info::new(service).with(Field::RequestUri, &device.user), said, &device)?;
+    let own = cx.site.settings.participating(service)?;
+    let said = notification.recipient.wants()?;
+    let info =
+        content(cx, &notification.topic, Info::new(service).with(Field::RequestUri, &device.user), said, &device)?;
     let sealing = Sealing::of_device(cx, service, &device, own);
-    briefing.recipient.attempted(cx.now, cx.host.random() as u8);
+    notification.recipient.attempted(cx.now, cx.host.random() as u8);
     if sealing.is_withheld() {
         return Some(());
     }
-    let (number, names, info) = (next_number(cx, latest), service.names(), info.to_xml());
-    let configuration = (briefing.topic == Topic::Configuration).then(|| {
-        briefing.triggers = cx.site.tracking().map(|tracking| tracking.triggers);
-        Triggers::to_xml(briefing.triggers, service)
-    });
+    let number = next_number(cx, latest);
+    let names = service.names();
+    let info = info.to_xml();
+    let mut configuration = None;
+    if notification.topic == Topic::Configuration {
+        notification.triggers = cx.site.tracking().map(|tracking| tracking.triggers);
+        configuration = Some(Triggers::to_xml(notification.triggers, service));
+    }
     let location = configuration.iter().map(|xml| Part::new(names.location_type, xml));
     let body = Body([Part::new(names.info_type, &info)].into_iter().chain(location).collect());
     let headers = outgoing::asserting(own, service).into_iter().chain(accept_contact(service)).collect();
@@ -109,8 +120,8 @@ fn send(
     copy.insert.clear();
     let message = outgoing::single(token, "MESSAGE", own.as_str(), headers, &body, copy);
     sealing.send(cx, Outgoing { report_by: Some(cx.now), ..message });
-    briefing.recipient.device = device;
-    briefing.recipient.sent(number, said, cx.now + TRANSACTION_LIFETIME);
+    notification.recipient.device = device;
+    notification.recipient.sent(number, said, cx.now + TRANSACTION_LIFETIME);
     Some(())
 }
 

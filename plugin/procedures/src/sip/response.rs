@@ -1,6 +1,6 @@
 //! Responses, and the refusals that the clauses name.
 
-use mcx_contract::types::{Reply, Response};
+use mcx_contract::types::{self, Reply};
 use mcx_syntax::header::{Header, Headers, is_named};
 use mcx_syntax::{Uri, header, message};
 use mcx_wire::charging::Charging;
@@ -12,7 +12,7 @@ use crate::counter::Counter;
 use crate::event::Context;
 
 /// A step's result. The error is the response that ends the procedure.
-pub(crate) type Refusable<T = Answer> = Result<T, Answer>;
+pub(crate) type Refusable<T = Response> = Result<T, Response>;
 
 /// The warning texts of TS 24.282 4.9 and TS 24.379 4.4.
 pub(crate) mod warning {
@@ -33,7 +33,7 @@ pub(crate) mod warning {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Answer {
+pub(crate) struct Response {
     pub(crate) status: u16,
     pub(crate) to_tag: Option<String>,
     reason: Option<Box<str>>,
@@ -43,7 +43,7 @@ pub(crate) struct Answer {
     cause: Option<Box<str>>,
 }
 
-impl Answer {
+impl Response {
     pub(crate) fn new(status: u16) -> Self {
         Self { status, to_tag: None, reason: None, headers: Vec::new(), body: Vec::new(), cause: None }
     }
@@ -66,7 +66,7 @@ impl Answer {
     }
 
     /// Another party's response, with the headers that concern the client. Its body is for the gate to check.
-    pub(crate) fn relayed(response: &Response) -> Self {
+    pub(crate) fn relayed(response: &types::Response) -> Self {
         const RELAYED: [&str; 4] = ["P-Asserted-Identity", "Warning", "Retry-After", "Contact"];
         let is_redirection = (300..400).contains(&response.status);
         let names = &RELAYED[..RELAYED.len() - usize::from(!is_redirection)];
@@ -77,11 +77,11 @@ impl Answer {
         // RFC 3261, 16.7 and 21.5.4: from us, a 503 would tell the core to shun this whole server.
         if response.status == 503 {
             headers.retain(|(name, _)| name != "Retry-After");
-            let answer = Self { headers, ..Self::new(500) };
-            return if answer.headers.value("Warning").is_some() {
-                answer
+            let response = Self { headers, ..Self::new(500) };
+            return if response.headers.value("Warning").is_some() {
+                response
             } else {
-                answer.because("the next server is unavailable")
+                response.because("the next server is unavailable")
             };
         }
         Self {
@@ -118,15 +118,17 @@ impl Answer {
 
     /// Where it asserts anyone, it asserts this one instead.
     pub(crate) fn reasserted(self, identity: Option<&Uri>) -> Self {
-        identity
-            .filter(|_| self.headers.value("P-Asserted-Identity").is_some())
-            .into_iter()
-            .fold(self, Self::asserted_by)
+        match identity {
+            Some(identity) if self.headers.value("P-Asserted-Identity").is_some() => self.asserted_by(identity),
+            _ => self,
+        }
     }
 
     /// For a request of an earlier event.
     pub(crate) fn charged(mut self, cx: &Context, charging: Option<&Charging>) -> Self {
-        charging.iter().for_each(|charging| charging.answer(cx.site.settings.host(), &mut self.headers));
+        if let Some(charging) = charging {
+            charging.answer(cx.site.settings.host(), &mut self.headers);
+        }
         self
     }
 
@@ -155,23 +157,23 @@ impl Answer {
         self.reason.as_deref().unwrap_or(message::reason(self.status))
     }
 
-    pub(crate) fn into_response(mut self, host: &str) -> Response {
+    pub(crate) fn into_wire(mut self, host: &str) -> types::Response {
         let reason = self.reason().to_owned();
         self.headers.extend(self.cause.map(|cause| headers::warning(host, &cause)));
-        Response { status: self.status, reason, headers: self.headers, body: self.body }
+        types::Response { status: self.status, reason, headers: self.headers, body: self.body }
     }
 }
 
-/// Answers the server transaction with this name.
-pub(crate) fn reply(cx: &Context, transaction: &str, mut answer: Answer) {
-    cx.count(Counter::RequestsRefused, u64::from(answer.status >= 400));
-    let to_tag = answer.to_tag.take();
-    let response = answer.into_response(cx.site.settings.host());
+/// Responds in the server transaction with this name.
+pub(crate) fn reply(cx: &Context, transaction: &str, mut response: Response) {
+    cx.count(Counter::RequestsRefused, u64::from(response.status >= 400));
+    let to_tag = response.to_tag.take();
+    let response = response.into_wire(cx.site.settings.host());
     cx.reply(Reply { transaction: transaction.to_owned(), response, to_tag, cache: !cx.knows_retransmissions.get() });
 }
 
 /// Input that cannot be read.
-impl From<anyhow::Error> for Answer {
+impl From<anyhow::Error> for Response {
     fn from(error: anyhow::Error) -> Self {
         if error.is::<Encrypted>() {
             Self::refusal(403, headers::CANNOT_DECRYPT)
