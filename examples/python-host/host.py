@@ -1,239 +1,388 @@
-"""A host for the mcx component in Python, written from wit/ alone: one UDP socket, and its state in a dict.
+"""A host for the mcx component in Python, written from wit/ alone.
 
+    pip install --requirement requirements.txt
     mcx plugin export mcx.wasm
     python host.py mcx.wasm mcx.toml
 
-It shows the contract and no more. It trusts loopback, keeps nothing on disk, and takes only MESSAGE and PUBLISH.
+It serves alerts, affiliation and subscriptions, protected or clear, over UDP and IPv4. It leaves out TCP, calls, access
+tokens, flows and the control room. Of a host's keys it reads `documents`, and `listen`, `next-hop` and `trusted` in
+`[sip]`. Its store is python-host.db, beside the configuration. To load a changed site, start it again.
+
+A number in brackets is that of a duty in wit/README.md.
 """
 
+import argparse
+import logging
+import re
 import secrets
 import socket
+import sqlite3
 import sys
-import time
 import tomllib
+from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from ipaddress import ip_address, ip_network
 from pathlib import Path
-from types import SimpleNamespace as Record
 from typing import Any
 
-from wasmtime import Engine, Store, WasmtimeError
-from wasmtime.component import Component, Linker, Variant
+from wasmtime import WasmtimeError
+from wasmtime.component import Variant
 
-Headers = list[tuple[str, bytes]]
-Address = tuple[str, int]
-OWN_KEYS = {"documents", "store", "sip"}
+from plugin import Plugin, field, record
+from sip import Address, Headers, Message, address_of, parameter
+from store import Store, now
 
-
-def now() -> int:
-    return time.time_ns() // 1_000_000
-
-
-class State:
-    """The `state` interface. A call's writes stay apart until it has returned."""
-
-    def __init__(self) -> None:
-        self.committed: dict[str, tuple[bytes, int | None]] = {}
-        self.written: dict[str, tuple[bytes, int | None]] = {}
-
-    def get(self, key: str) -> bytes | None:
-        value, expires = self.written.get(key) or self.committed.get(key) or (b"", 0)
-        return value if expires is None or expires > now() else None
-
-    def put(self, key: str, value: bytes, expires: int | None) -> None:
-        self.written[key] = (value, expires)
-
-    def scan(self, prefix: str) -> list[tuple[str, bytes]]:
-        keys = sorted(key for key in self.committed | self.written if key.startswith(prefix))
-        return [(key, value) for key in keys if (value := self.get(key)) is not None]
+METHODS = ["MESSAGE", "PUBLISH", "SUBSCRIBE", "NOTIFY", "REGISTER", "OPTIONS"]
+OWN_KEYS = ["documents", "store"]
+OWN_TABLES = ["sip", "tokens"]
+# In milliseconds. The first three are RFC 3261's.
+T1 = 500
+T2 = 4_000
+TIMER_F = 64 * T1
+KEEP_RESPONSE = 128_000
+RETRY_TIMER = 1_000
+PURGE_INTERVAL = 60_000
 
 
-class Plugin:
-    """The component, with one transaction for each call."""
-
-    def __init__(self, file: str, contact: str) -> None:
-        self.engine, self.state = Engine(), State()
-        self.component, self.linker = Component.from_file(self.engine, file), Linker(self.engine)
-        imports: dict[str, dict[str, Callable[..., Any]]] = {
-            "mcx:plugin/state@1.0.0": {
-                "get": self.state.get,
-                "get-many": lambda keys: [self.state.get(key) for key in keys],
-                "put": self.state.put,
-                "delete": lambda key: self.state.put(key, b"", 0),
-                "scan": self.state.scan,
-            },
-            "mcx:plugin/system@1.0.0": {
-                "now": now,
-                "random": lambda: secrets.randbits(64),
-                "contact": lambda: contact,
-                "log": lambda level, line: print(level, repr(line), flush=True),
-                "count": lambda counter, amount: None,
-            },
-            "mcx:plugin/tokens@1.0.0": {"verify": lambda token: "this host has no keys"},
-        }
-        for name in self.component.type.imports(self.engine):
-            if name.startswith("wasi:random/insecure-seed"):
-                imports[name] = {"insecure-seed": lambda: (secrets.randbits(64), secrets.randbits(64))}
-            elif name.startswith("wasi:cli/environment"):
-                imports[name] = {"get-environment": list}
-        with self.linker.root() as root:
-            for name, functions in imports.items():
-                with root.add_instance(name) as interface:
-                    for function_name, function in functions.items():
-                        interface.add_func(function_name, without_store(function))
-        self.linker.define_unknown_imports_as_traps(self.component)
-        self.renew()
-
-    def renew(self) -> None:
-        self.store = Store(self.engine)
-        self.instance = self.linker.instantiate(self.store, self.component)
-
-    def call(self, interface: str, name: str, *arguments: Any) -> Any:
-        parent = self.instance.get_export_index(self.store, f"mcx:plugin/{interface}@1.0.0")
-        index = self.instance.get_export_index(self.store, name, parent)
-        function = index and self.instance.get_func(self.store, index)
-        assert function, f"the component does not export {name}"
-        self.state.written = {}
-        try:
-            result = function(self.store, *arguments)
-        except WasmtimeError:
-            self.renew()
-            raise
-        self.state.committed |= self.state.written
-        return result
-
-    def load_site(self, config: dict[str, Any], documents: Path) -> None:
-        listed = ((name, value) for name, value in config.items() if name not in OWN_KEYS)
-        tables = [(name, one) for name, value in listed for one in (value if isinstance(value, list) else [value])]
-        settings = [Record(name=name, line=0, settings=flatten(table)) for name, table in tables]
-        readings = [self.call("site", "read-settings", settings)]
-        readings += [self.call("site", "read-document", f.name, f.read_bytes()) for f in documents.rglob("*.xml")]
-        if faults := [finding.cause for reading in readings for finding in reading.findings if finding.fault]:
-            sys.exit("\n".join(faults))
-        entries = (definition.entry for reading in readings for definition in reading.definitions)
-        self.state.committed = {key: (value, None) for key, value in entries}
-        self.renew()
+@dataclass
+class ClientTransaction:
+    token: str
+    number: int
+    datagram: bytes
+    address: Address
+    timeout: int
+    resend: int
+    interval: int = T1
 
 
-def without_store(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda store, *arguments: function(*arguments)
+def response_of(status: int, reason: str, headers: Headers | None = None, body: bytes = b"") -> Any:
+    return record(status=status, reason=reason, headers=headers or [], body=body)
 
 
-def flatten(table: dict[str, Any], prefix: str = "") -> list[Record]:
-    settings = []
-    for key, value in table.items():
-        nested = isinstance(value, dict)
-        settings += flatten(value, f"{prefix}{key}.") if nested else [Record(key=prefix + key, line=0, value=value)]
-    return settings
+def render(request: Message, source: Address, response: Any, to_tag: str | None = None) -> bytes:
+    headers = request.response_headers(response.status, to_tag or secrets.token_hex(8), source) + response.headers
+    return Message(f"SIP/2.0 {response.status} {response.reason}", headers, response.body).to_bytes()
 
 
-def parse(datagram: bytes) -> tuple[list[str], Headers, bytes]:
-    head, _, body = datagram.partition(b"\r\n\r\n")
-    first, *lines = head.split(b"\r\n")
-    pairs = (line.partition(b":") for line in lines)
-    headers = [(name.decode(errors="replace").strip(), value.strip()) for name, _, value in pairs]
-    return first.decode(errors="replace").split(" ", 2), headers, body
+def components_settings(text: str) -> str:
+    """The configuration with the host's own lines blanked. Its own top-level keys take one line each."""
+    lines = []
+    table = None
+    for line in text.split("\n"):
+        if heading := re.match(r"\s*\[+\s*([\w-]+)[\w.\s-]*\]+\s*(#|$)", line):
+            table = heading[1]
+        is_own = table in OWN_TABLES if table else line.partition("=")[0].strip() in OWN_KEYS
+        lines.append("" if is_own else line)
+    return "\n".join(lines)
 
 
-def write(first: str, headers: Headers, body: bytes) -> bytes:
-    lines = [first.encode(), *(name.encode() + b": " + value for name, value in headers)]
-    return b"\r\n".join([*lines, b"Content-Length: %d" % len(body), b"", body])
+class Host:
+    def __init__(self, component: Path, file: Path) -> None:
+        text = file.read_text()
+        config = tomllib.loads(text)
+        sip = config.get("sip", {})
+        listeners = [it.removeprefix("udp:") for it in sip.get("listen", []) if it.startswith("udp:")]
+        if not listeners:
+            raise ValueError(f"{file}: sip.listen must be a list with a udp: address")
+        self.sent_by = listeners[0]
+        self.next_hop: str | None = sip.get("next-hop")
+        self.trusted = [ip_network(it) for it in sip.get("trusted", ["127.0.0.0/8"])]
 
+        self.store = Store(file.with_name("python-host.db"))
+        self.plugin = Plugin(component, self.store, f"sip:{self.sent_by}")
+        self.description = self.plugin.call("site", "describe")
+        self.clients: dict[str, ClientTransaction] = {}
+        # Calls that effects have asked for: each export's name, and its arguments.
+        self.pending: deque[tuple[str, list[Any]]] = deque()
+        self.next_purge = 0
 
-def address_of(uri: str) -> Address:
-    host, port = uri.split(";")[0].split(":")[-2:]
-    return host, int(port)
-
-
-class Edge:
-    """The SIP side. It retransmits nothing: the component's timers make up for what is lost."""
-
-    def __init__(self, plugin: Plugin, address: Address, next_hop: str) -> None:
-        self.plugin, self.address, self.next_hop = plugin, address, next_hop
+        definitions = self.read_site(file, text, file.parent / config.get("documents", "documents"))
         self.socket = socket.socket(type=socket.SOCK_DGRAM)
-        self.socket.bind(address)
+        self.socket.bind(address_of(f"sip:{self.sent_by}"))
         self.socket.settimeout(0.05)
-        self.timers: dict[str, int] = {}
-        self.received: dict[str, tuple[Headers, Address]] = {}
-        self.sent: dict[bytes, tuple[str, int]] = {}
+        self.install(definitions)
+
+    # Starting
+
+    def read_site(self, file: Path, text: str, folder: Path) -> dict[str, bytes]:
+        """[4]"""
+        if not folder.is_dir():
+            raise ValueError(f"{folder} is no folder")
+        readings = {file: self.plugin.call("site", "read-settings", components_settings(text))}
+        for path in sorted(folder.rglob("*")):
+            name = path.relative_to(folder)
+            if path.is_file() and not any(part.startswith(".") or part.endswith("~") for part in name.parts):
+                readings[path] = self.plugin.call("site", "read-document", name.as_posix(), path.read_bytes())
+
+        definitions: dict[str, bytes] = {}
+        faults = []
+        for path, reading in readings.items():
+            for finding in reading.findings:
+                if finding.fault:
+                    faults.append(f"{path}:{finding.line}: {finding.cause}")
+                else:
+                    logging.warning("%s:%d: %s", path, finding.line, finding.cause)
+            for definition in reading.definitions:
+                if definitions.setdefault(definition.key, definition.value) != definition.value:
+                    faults.append(f"{path}:{definition.line}: {definition.subject} is defined twice")
+        if faults:
+            raise ValueError("\n".join(faults))
+        return definitions
+
+    def install(self, definitions: dict[str, bytes]) -> None:
+        """[3] to [6]"""
+        own_format = field(self.description, "writes-format")
+        with self.store.transaction():
+            formats = {number for (number,) in self.store.sql("SELECT format FROM formats")}
+            if unreadable := formats - set(field(self.description, "reads-formats")):
+                raise ValueError(f"the store has values of format {max(unreadable)}, which the component cannot read")
+            self.store.sql("REPLACE INTO formats VALUES (?)", own_format)
+            self.store.sql("DELETE FROM definitions")
+            for key, value in definitions.items():
+                self.store.definitions.put(key, value)
+        self.plugin.renew()
+
+        is_migrated = formats <= {own_format}
+
+        def migrate() -> Any:
+            nonlocal is_migrated
+            is_migrated, effects = self.plugin.call("events", "migrate")
+            return effects
+
+        while not is_migrated:
+            self.event(migrate)
+        self.event(lambda: self.plugin.call("events", "on-site-change"))
+
+    # Each call
+
+    def event(self, call: Callable[[], list[Any]]) -> None:
+        """Commits a call with its timers and its responses [7], and only then sends, in order [8]."""
+        afterwards: list[Callable[[], None]] = []
+        with self.store.transaction():
+            for effect in call():
+                match effect.tag:
+                    case "set-timer":
+                        self.store.set_timer(effect.payload.key, effect.payload.due)
+                    case "cancel-timer":
+                        self.store.cancel_timer(effect.payload)
+                    case "reply":
+                        if response := self.record_reply(effect.payload):
+                            afterwards.append(partial(self.respond, *response))
+                    case "send":
+                        afterwards += [partial(self.send, effect.payload, copy) for copy in effect.payload.copies]
+                    case "media" if effect.payload.action.tag in ["offer", "answer"]:
+                        # [19]
+                        outcome = ("on-media", [effect.payload.token, "this host has no media server"])
+                        afterwards.append(partial(self.pending.append, outcome))
+        for action in afterwards:
+            action()
+
+    def try_event(self, call: Callable[[], list[Any]]) -> bool:
+        try:
+            self.event(call)
+        except Exception as error:
+            logging.error("a call has failed, and left nothing behind: %s", error)
+            return False
+        return True
 
     def step(self) -> None:
-        for key in [key for key, due in self.timers.items() if due <= now()]:
-            self.timers.pop(key, None)
-            self.carry_out(self.plugin.call("events", "on-timer", key))
+        try:
+            for key in self.store.due_timers():
+                self.fire(key)
+            if now() >= self.next_purge:
+                self.next_purge = now() + PURGE_INTERVAL
+                self.store.purge()
+        except sqlite3.Error as error:
+            # The timers stay due. Requests must still get their 500.
+            logging.error("the store has failed: %s", error)
+        self.retransmit()
+        while self.pending:
+            name, arguments = self.pending.popleft()
+            self.try_event(partial(self.plugin.call, "events", name, *arguments))
+        self.receive()
+
+    def fire(self, key: str) -> None:
+        """[10]"""
+
+        def call() -> Any:
+            # An earlier timer's call may have cancelled this one, or put it off.
+            if not self.store.sql("DELETE FROM timers WHERE key = ? AND due <= ? RETURNING key", key, now()):
+                return []
+            return self.plugin.call("events", "on-timer", key)
+
+        if not self.try_event(call):
+            self.store.set_timer(key, now() + RETRY_TIMER)
+
+    def receive(self) -> None:
         try:
             datagram, source = self.socket.recvfrom(65_536)
+            message = Message.parse(datagram)
         except TimeoutError:
             return
-        first, headers, body = parse(datagram)
-        if len(first) == 3 and first[0] != "SIP/2.0":
-            self.take_request(Record(method=first[0], uri=first[1], headers=headers, body=body), source)
-        elif len(first) == 3 and first[1] >= "200" and (sent := self.sent.pop(dict(headers).get("Call-ID", b""), None)):
-            response = Record(status=int(first[1]), reason=first[2], headers=headers, body=body)
-            outcome = Record(token=sent[0], number=sent[1], response=response)
-            self.carry_out(self.plugin.call("events", "on-response", [outcome]))
-
-    def take_request(self, request: Record, source: Address) -> None:
-        transaction = secrets.token_hex()
-        self.received[transaction] = (request.headers, source)
-        origin = Variant("trusted" if source[0] == "127.0.0.1" else "untrusted")
-        arrival = Record(transaction=transaction, origin=origin, congested=False)
-        try:
-            verdict = self.plugin.call("events", "on-request", request, arrival)
-        except WasmtimeError:
-            verdict = Record(status=500, reason="Server Internal Error", headers=[("Retry-After", b"2")], body=b"")
-        # The library gives a variant's payload bare where its type tells the case: effects, or a response.
-        if isinstance(verdict, list):
-            self.carry_out(verdict)
+        except ValueError as error:
+            logging.debug("a datagram is dropped: %s", error)
+            return
+        if message.first_line.startswith("SIP/2.0 "):
+            self.take_response(message)
         else:
-            self.reply(transaction, verdict)
+            self.take_request(message, datagram, source)
 
-    def carry_out(self, effects: list[Any]) -> None:
-        for effect in effects:
-            match effect.tag:
-                case "reply":
-                    self.reply(effect.payload.transaction, effect.payload.response)
-                case "send":
-                    for copy in effect.payload.copies:
-                        self.send(effect.payload, copy)
-                case "set-timer":
-                    self.timers[effect.payload.key] = effect.payload.due
-                case "cancel-timer":
-                    self.timers.pop(effect.payload, None)
+    # Requests that come in
 
-    def reply(self, transaction: str, response: Any) -> None:
-        headers, source = self.received.pop(transaction)
-        own = [(name, value) for name, value in headers if name in {"Via", "From", "Call-ID", "CSeq"}]
-        own += [(name, value + b";tag=python") for name, value in headers if name == "To"]
-        first = f"SIP/2.0 {response.status} {response.reason}"
-        self.socket.sendto(write(first, own + response.headers, response.body), source)
+    def take_request(self, request: Message, datagram: bytes, source: Address) -> None:
+        method, uri, _ = request.first_line.split(" ")
+        address = request.response_address(source)
+
+        def refuse(response: Any) -> None:
+            self.respond(render(request, source, response), address)
+
+        if method == "ACK":
+            return
+        if method not in METHODS:
+            return refuse(response_of(405, "Method Not Allowed", [("Allow", ", ".join(METHODS).encode())]))
+
+        # [11]
+        is_trusted = any(ip_address(source[0]) in network for network in self.trusted)
+        origin = Variant("trusted" if is_trusted else "untrusted")
+        name = secrets.token_hex(16)
+        arrival = record(transaction=name, origin=origin, congested=False, local_contact=None, flow=None)
+        passed_in = record(method=method, uri=uri, headers=request.headers, body=request.body)
+
+        def call() -> list[Any]:
+            # [12] With the source in it, no stranger can fetch or forestall another's response.
+            from_tag, to_tag = (parameter(request.header(it), "tag") for it in ["From", "To"])
+            identity = repr([source[0], request.header("Call-ID"), request.header("CSeq"), from_tag, to_tag])
+            query = "SELECT branch, response FROM requests WHERE identity = ? AND expires > ?"
+            earlier = dict(self.store.sql(query, identity, now()))
+            if request.branch in earlier:
+                if earlier[request.branch] is not None:
+                    self.respond(earlier[request.branch], address)
+                return []
+            if earlier and to_tag is None:
+                refuse(response_of(482, "Loop Detected"))
+                return []
+
+            verdict = self.plugin.call("events", "on-request", passed_in, arrival)
+            if not isinstance(verdict, list):
+                # It is `pass`, and this host has nowhere to route it.
+                self.store.discard()
+                refuse(verdict)
+                return []
+            # [13]
+            expires = now() + field(self.description, "longest-deferral")
+            row = (name, identity, request.branch, *source, datagram, None, expires)
+            self.store.sql("INSERT INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?)", *row)
+            return verdict
+
+        if not self.try_event(call):
+            # [9]
+            refuse(response_of(500, "Server Internal Error", [("Retry-After", b"2")]))
+
+    def record_reply(self, reply: Any) -> tuple[bytes, Address] | None:
+        """The response and where it goes, unless its transaction has ended. A final one is kept [12]."""
+        query = "SELECT request, ip, port FROM requests WHERE name = ? AND response IS NULL AND expires > ?"
+        rows = self.store.sql(query, reply.transaction, now())
+        if not rows:
+            return None
+        datagram, ip, port = rows[0]
+        request = Message.parse(datagram)
+        response = render(request, (ip, port), reply.response, field(reply, "to-tag"))
+        if reply.response.status >= 200:
+            expires = now() + KEEP_RESPONSE if reply.cache else 0
+            update = "UPDATE requests SET request = NULL, response = ?, expires = ? WHERE name = ?"
+            self.store.sql(update, response, expires, reply.transaction)
+        return response, request.response_address((ip, port))
+
+    def respond(self, response: bytes, address: Address) -> None:
+        try:
+            self.socket.sendto(response, address)
+        except (OSError, OverflowError) as error:
+            logging.warning("cannot respond to %s: %s", address, error)
+
+    # Requests that go out
 
     def send(self, outgoing: Any, copy: Any) -> None:
-        unique, at = secrets.token_hex(8), getattr(outgoing, "insert-at")
+        """[15]"""
+        branch = "z9hG4bK" + secrets.token_hex(16)
+        dialog = outgoing.dialog or record(
+            call_id=secrets.token_hex(16), from_tag=secrets.token_hex(8), to_uri=copy.uri, to_tag=None, sequence=1
+        )
+        to_tag = field(dialog, "to-tag")
         own = {
-            "Via": f"SIP/2.0/UDP {self.address[0]}:{self.address[1]};branch=z9hG4bK{unique}",
+            "Via": f"SIP/2.0/UDP {self.sent_by};rport;branch={branch}",
             "Max-Forwards": "70",
-            "From": f"<{outgoing.sender}>;tag={unique}",
-            "To": f"<{copy.uri}>",
-            "Call-ID": unique,
-            "CSeq": f"1 {outgoing.method}",
+            "From": f"<{outgoing.sender}>;tag={field(dialog, 'from-tag')}",
+            "To": f"<{field(dialog, 'to-uri')}>" + (f";tag={to_tag}" if to_tag else ""),
+            "Call-ID": field(dialog, "call-id"),
+            "CSeq": f"{dialog.sequence} {outgoing.method}",
         }
+        hop = copy.destination or self.next_hop or copy.uri
+        if not to_tag and any(parameter(hop, name) is not None for name in ["lr", "orig"]):
+            own["Route"] = f"<{hop}>"
         headers = [(name, value.encode()) for name, value in own.items()] + outgoing.headers
+        at = field(outgoing, "insert-at")
         body = outgoing.body[:at] + copy.insert + outgoing.body[at:]
-        self.sent[unique.encode()] = (outgoing.token, copy.number)
-        message = write(f"{outgoing.method} {copy.uri} SIP/2.0", headers, body)
-        self.socket.sendto(message, address_of(copy.destination or self.next_hop))
+        datagram = Message(f"{outgoing.method} {copy.uri} SIP/2.0", headers, body).to_bytes()
+        try:
+            if outgoing.method not in METHODS:
+                raise ValueError("this host serves no calls")
+            address = address_of(hop)
+            self.socket.sendto(datagram, address)
+        except (ValueError, OSError, OverflowError) as error:
+            logging.warning("cannot send a %s: %s", outgoing.method, error)
+            return self.report(outgoing.token, copy.number, response_of(503, "Service Unavailable"))
+        self.clients[branch] = ClientTransaction(
+            outgoing.token, copy.number, datagram, address, timeout=now() + TIMER_F, resend=now() + T1
+        )
+
+    def retransmit(self) -> None:
+        """Timers E and F (RFC 3261, 17.1.2.2)."""
+        for branch, client in list(self.clients.items()):
+            if now() >= client.timeout:
+                self.end(branch, response_of(408, "Request Timeout"))
+            elif now() >= client.resend:
+                client.interval = min(2 * client.interval, T2)
+                client.resend = now() + client.interval
+                try:
+                    self.socket.sendto(client.datagram, client.address)
+                except OSError:
+                    self.end(branch, response_of(503, "Service Unavailable"))
+
+    def take_response(self, response: Message) -> None:
+        _, status, reason = response.first_line.split(" ", 2)
+        if response.branch not in self.clients:
+            return
+        if int(status) < 200:
+            self.clients[response.branch].interval = T2
+        else:
+            self.end(response.branch, response_of(int(status), reason, response.headers, response.body))
+
+    def end(self, branch: str, response: Any) -> None:
+        """Once, and when the request will not be sent again [16]."""
+        client = self.clients.pop(branch)
+        self.report(client.token, client.number, response)
+
+    def report(self, token: str, number: int, response: Any) -> None:
+        """At once, and whole [17]."""
+        self.pending.append(("on-response", [[record(token=token, number=number, response=response)]]))
 
 
-def main(component: str, file: str) -> None:
-    config = tomllib.loads(Path(file).read_text())
-    address = address_of(config["sip"]["listen"][0])
-    plugin = Plugin(component, f"sip:{address[0]}:{address[1]}")
-    plugin.load_site(config, Path(file).parent / config.get("documents", "documents"))
-    edge = Edge(plugin, address, config["sip"].get("next-hop", ""))
+def main() -> None:
+    parser = argparse.ArgumentParser(description="A host for the mcx component")
+    parser.add_argument("component", type=Path)
+    parser.add_argument("config", type=Path)
+    arguments = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+    try:
+        host = Host(arguments.component, arguments.config)
+    except (ValueError, OSError, WasmtimeError, sqlite3.Error) as error:
+        sys.exit(f"error: {error}")
     print("ready", flush=True)
     while True:
-        edge.step()
+        host.step()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
