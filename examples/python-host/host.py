@@ -36,7 +36,7 @@ from store import Store, now
 
 METHODS = ["MESSAGE", "PUBLISH", "SUBSCRIBE", "NOTIFY", "REGISTER", "OPTIONS"]
 OWN_KEYS = ["documents", "store"]
-OWN_TABLES = ["sip", "tokens"]
+OWN_TABLES = ["sip", "tokens", "timeouts"]
 # In milliseconds. The first three are RFC 3261's.
 T1 = 500
 T2 = 4_000

@@ -126,7 +126,9 @@ mod prelude {
 
     /// Answers all that has been sent with this status.
     pub(crate) fn fail_all(lab: &mut Lab, status: u16) {
-        lab.take().iter().for_each(|sent| lab.answer(sent, status));
+        for sent in lab.take().iter() {
+            lab.answer(sent, status);
+        }
     }
 
     pub(crate) fn reload(lab: &mut Lab) {

@@ -10,10 +10,8 @@ use crate::prelude::*;
 
 fn conversations() -> Vec<Vec<Message>> {
     let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
-    let (emergency, pat) = (
-        [("emergency-ind", "true"), ("alert-ind", "true")],
-        Device { identity: id("pf@partner.example"), ..remote(Mcdata, PAT) },
-    );
+    let emergency = [("emergency-ind", "true"), ("alert-ind", "true")];
+    let pat = Device { identity: id("pf@partner.example"), ..remote(Mcdata, PAT) };
     let ok = answer(&alice.call("bob", &[]), 2000);
     // The first tag that the native host's dice give.
     let tag = format!(
@@ -104,10 +102,9 @@ fn holds(target: &str, invariant: fn(&[u8])) {
     let samples = samples(target);
     if let Some(corpus) = std::env::var_os("MCX_CORPUS").map(|corpus| std::path::Path::new(&corpus).join(target)) {
         std::fs::create_dir_all(&corpus).unwrap();
-        samples
-            .iter()
-            .enumerate()
-            .for_each(|(number, sample)| std::fs::write(corpus.join(number.to_string()), sample).unwrap());
+        for (number, sample) in samples.iter().enumerate() {
+            std::fs::write(corpus.join(number.to_string()), sample).unwrap();
+        }
     }
     let found = std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("../../tests/fuzz/found")
@@ -115,10 +112,9 @@ fn holds(target: &str, invariant: fn(&[u8])) {
         .read_dir()
         .into_iter()
         .flatten();
-    found
-        .map(|file| std::fs::read(file.unwrap().path()).unwrap())
-        .chain(samples.clone())
-        .for_each(|input| invariant(&input));
+    for input in found.map(|file| std::fs::read(file.unwrap().path()).unwrap()).chain(samples.clone()) {
+        invariant(&input);
+    }
 
     let awkward = [
         "",

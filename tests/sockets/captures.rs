@@ -39,7 +39,8 @@ fn outputs(command: &mut Command) -> [String; 2] {
 #[test]
 fn each_request_has_a_heading_and_is_explained_as_it_is_alone() {
     let site = site_that_refuses_bob();
-    let (core, stranger) = (from("127.0.0.1:5062"), from("[2001:db8::1]:5062"));
+    let core = from("127.0.0.1:5062");
+    let stranger = from("[2001:db8::1]:5062");
     let repeated = alert("bob", "a");
     let refusal = Message::parse(&repeated).unwrap().response(403, "Forbidden", "t").to_bytes();
     let packets = [
@@ -75,7 +76,8 @@ fn each_request_has_a_heading_and_is_explained_as_it_is_alone() {
 #[test]
 fn what_tcpdump_and_ngrep_print_is_explained_as_the_pcap_is() {
     let site = site_that_refuses_bob();
-    let (four, six) = (from("127.0.0.1:5062"), from("[::1]:5062"));
+    let four = from("127.0.0.1:5062");
+    let six = from("[::1]:5062");
     let reversed = |packets: Vec<Vec<u8>>| packets.into_iter().rev().collect();
     let twice = |packets: Vec<Vec<u8>>| packets.into_iter().flat_map(|packet| [packet.clone(), packet]).collect();
     let stream = [b"\r\n\r\n".to_vec(), alert("bob", "e"), alert("alice", "f")].concat();

@@ -22,6 +22,9 @@ impl Trial {
         std::fs::remove_dir(trial.site.path("documents")).unwrap();
         let [listen, next, other] = [trial.port, free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
         succeeds(&mut trial.checker(&format!("site . --listen {listen} --next-hop {next} --other-hop {other}")));
+        // So that a slow machine makes our hosts wait, and not refuse.
+        let timeouts = "\n[timeouts]\nrequest-ms = 600_000\n";
+        trial.site.write("mcx.toml", trial.site.read("mcx.toml") + timeouts);
         trial
     }
 

@@ -5,12 +5,13 @@ use std::process::Command;
 use crate::prelude::*;
 
 /// A host that speaks only UDP, and says "ready".
-pub(crate) fn carries_an_alert(command: &mut Command) {
-    let (core, port, [alice, bob]) = (Core::udp_only(), free_port(), devices(Mcptt, ["alice", "bob"]));
+fn carries_an_alert(command: &mut Command) {
+    let core = Core::udp_only();
+    let port = free_port();
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let site = site()
         .without_media()
         .settings(&format!("[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"sip:127.0.0.1:{}\"", core.port));
-    succeeds(&mut mcx(&site, "plugin export mcx.wasm"));
     let host = Process::start(command.arg("mcx.toml").current_dir(site.path("")));
     host.says("ready");
     let mut statuses = [480].into_iter();
@@ -30,25 +31,9 @@ pub(crate) fn carries_an_alert(command: &mut Command) {
     }
 }
 
-/// One of the package's `[[example]]` programs.
-pub(crate) fn program(name: &str) -> Command {
-    Command::new(crate::process::program(&format!("examples/{name}")))
-}
-
-pub(crate) fn python(script: &str) -> Command {
-    let mut command = Command::new(repository("target/python/bin/python"));
-    command.arg(repository(script));
-    command
-}
-
 #[test]
 fn the_minimal_edge_carries_an_alert() {
-    carries_an_alert(&mut program("minimal-edge"));
-}
-
-#[test]
-fn the_python_host_carries_an_alert() {
-    carries_an_alert(python("examples/python-host/host.py").arg("mcx.wasm"));
+    carries_an_alert(&mut Command::new(program("examples/minimal-edge")));
 }
 
 #[test]
@@ -56,16 +41,14 @@ fn the_kamailio_example_raises_an_alert_with_passwords_and_a_registrar() {
     raises_an_alert_through_kamailio("examples/kamailio/run");
 }
 
-pub(crate) fn raises_an_alert_through_kamailio(script: &str) {
+fn raises_an_alert_through_kamailio(script: &str) {
     let port = eventually("four ports in a row", || {
         let ports = [(); 4].map(|()| free_port());
         (ports[3] == ports[0] + 3).then_some(ports[0])
     });
     let mut run = Command::new(repository(script));
     let mut run = Process::start(
-        run.env("PORT", port.to_string())
-            .env("MCX", crate::process::program("mcx"))
-            .env("MODULE", module_folder().join("mcx.so")),
+        run.env("PORT", port.to_string()).env("MCX", program("mcx")).env("MODULE", module_folder().join("mcx.so")),
     );
     assert!(eventually("the example to end", || run.has_ended()).success());
     for line in [

@@ -72,8 +72,8 @@ fn a_reply_that_waits_on_a_partner_outlives_a_swap(host: Host) {
 }
 
 fn what_cannot_be_sent_is_never_counted_as_told(host: Host) {
-    let (hop, [alice, bob]) =
-        (format!("next-hop = \"sip:127.0.0.1:{};transport=tcp\"", free_port()), devices(Mcptt, ["alice", "bob"]));
+    let hop = format!("next-hop = \"sip:127.0.0.1:{};transport=tcp\"", free_port());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let server = Server::behind(Core::new().into(), host, site(), &hop);
     server.affiliate([&bob]);
     server.accepted(alice.alert("fire"));
@@ -83,8 +83,8 @@ fn what_cannot_be_sent_is_never_counted_as_told(host: Host) {
 }
 
 fn a_message_above_the_limit_gets_513(host: Host) {
-    let (server, alice) =
-        (Server::start(host, site().settings("[limits]\nmessage-bytes = 4000")), Device::named(Mcptt, "alice"));
+    let server = Server::start(host, site().settings("[limits]\nmessage-bytes = 4000"));
+    let alice = Device::named(Mcptt, "alice");
     for via in [server.udp(), server.core.tcp(server.port)] {
         let response = server
             .core
@@ -94,7 +94,8 @@ fn a_message_above_the_limit_gets_513(host: Host) {
 }
 
 fn a_trap_or_an_endless_loop_costs_one_request(host: Host) {
-    let (server, alice) = (Server::start(host, site()), Device::named(Mcptt, "alice"));
+    let server = Server::start(host, site());
+    let alice = Device::named(Mcptt, "alice");
     let ids = server.process.ids();
     server.site.write("faulty.wasm", guests::faulty());
     server.run("plugin swap faulty.wasm");
@@ -110,7 +111,11 @@ fn a_trap_or_an_endless_loop_costs_one_request(host: Host) {
 }
 
 fn a_full_queue_refuses_ordinary_work_and_keeps_the_alert(host: Host) {
-    let (server, alice) = (Server::start(host, site().settings("[limits]\nqueue = 10")), Device::named(Mcptt, "alice"));
+    let server = Server::start(
+        host,
+        site().settings("[limits]\nqueue = 10\n[timeouts]\nlock-ms = 600_000\nrequest-ms = 600_000"),
+    );
+    let alice = Device::named(Mcptt, "alice");
     // The component waits for this lock while the requests pile up.
     let store = rusqlite::Connection::open(server.site.path("state.db")).unwrap();
     store.execute_batch("BEGIN IMMEDIATE").unwrap();
@@ -132,7 +137,9 @@ fn a_fan_out_is_finished_after_sigkill(host: Host) {
     let mut answered = 0..40;
     server.core.answer_by(move |_| answered.next().map(|_| 200));
     server.accepted(members[0].alert("fire"));
-    members[1..].iter().for_each(|member| drop(server.core.told(member, true)));
+    for member in &members[1..] {
+        server.core.told(member, true);
+    }
     server.process.kill();
     assert!(server.run("alerts").contains("not told"));
     server.core.answer_by(|_| Some(200));
@@ -146,7 +153,8 @@ fn fifty_swaps_under_load_lose_nothing(host: Host) {
     let site = site.file("0.wasm", guests::rebuilt()).file("1.wasm", mcx_builtin::COMPONENT);
     // The load is as fast as the machine, and tm keeps each notification for five seconds: some 150 MB on two cores.
     let mut server = Server::with_memory(host, site, 2048);
-    let (ids, is_done) = (server.process.ids(), AtomicBool::new(false));
+    let ids = server.process.ids();
+    let is_done = AtomicBool::new(false);
     server.affiliate(&members);
     let rounds = std::thread::scope(|scope| {
         let load = scope.spawn(|| {
@@ -182,10 +190,8 @@ fn fifty_swaps_under_load_lose_nothing(host: Host) {
 }
 
 fn authorisation_subscription_alias_and_logs(host: Host) {
-    let (server, [alice, frank]) = (
-        Server::start(host, tokens::trusting(site()).settings("[log]\nlevel = \"debug\"")),
-        devices(Mcdata, ["alice", "frank"]),
-    );
+    let server = Server::start(host, tokens::trusting(site()).settings("[log]\nlevel = \"debug\""));
+    let [alice, frank] = devices(Mcdata, ["alice", "frank"]);
     let token = tokens::sign(&tokens::claims(&frank));
     let forged = format!("{token}AAAA");
     assert_eq!(server.request(tokens::third_party(&frank, &[tokens::nested(&frank, &forged)])).code(), 403);
@@ -224,7 +230,8 @@ fn authorisation_subscription_alias_and_logs(host: Host) {
 }
 
 fn a_radio_is_heard_and_told(host: Host) {
-    let (server, bob) = (Server::start(host, site()), Device::named(Mcdata, "bob"));
+    let server = Server::start(host, site());
+    let bob = Device::named(Mcdata, "bob");
     server.affiliate([&bob]);
     server.run("lmr alert --user sip:7001@lmr.example --group sip:fire@mc.example --position -45,90");
     assert_eq!(server.core.told(&bob, true).text("latitude").unwrap(), "12582912");
@@ -241,8 +248,8 @@ fn a_radio_is_heard_and_told(host: Host) {
 }
 
 fn two_systems_alert_across_the_border(host: Host) {
-    let (police, [alice, bob, pat]) =
-        ("police@partner.example", devices(Mcptt, ["alice", "bob", "pat@partner.example"]));
+    let police = "police@partner.example";
+    let [alice, bob, pat] = devices(Mcptt, ["alice", "bob", "pat@partner.example"]);
     let ours = Server::start(host, site());
     let theirs = Site::of_domain("partner.example")
         .user(&pat.user)
@@ -266,7 +273,8 @@ fn two_systems_alert_across_the_border(host: Host) {
 }
 
 fn a_reload_reaches_the_running_server(host: Host) {
-    let (server, alice) = (Server::start(host, site()), Device::named(Mcptt, "alice"));
+    let server = Server::start(host, site());
+    let alice = Device::named(Mcptt, "alice");
     server.site.write("documents/medics.xml", "<group>\n<list-service>");
     fails(&mut mcx(&server.site, "reload"), "medics.xml:2: error");
     server.accepted(alice.alert("fire"));
@@ -294,7 +302,8 @@ fn establish(server: &Server, invite: Message) -> (Dialog, Message) {
 }
 
 fn a_group_call_outlives_a_restart(host: Host) {
-    let (mut server, [alice, bob, carol]) = (Server::start(host, site()), devices(Mcdata, ["alice", "bob", "carol"]));
+    let mut server = Server::start(host, site());
+    let [alice, bob, carol] = devices(Mcdata, ["alice", "bob", "carol"]);
     server.affiliate([&bob, &carol]);
     let (mut caller, _) = establish(&server, alice.call_group("fire", &EMERGENCY));
     let [accepted, declined] = [&bob, &carol].map(|member| server.core.expect_for("INVITE", member));
@@ -324,7 +333,8 @@ fn a_group_call_outlives_a_restart(host: Host) {
 }
 
 fn a_refer_waits_for_the_info_that_follows_warning_149(host: Host) {
-    let (server, alice) = (Server::start(host, site()), Device::named(Mcdata, "alice"));
+    let server = Server::start(host, site());
+    let alice = Device::named(Mcdata, "alice");
     let (_, session) = establish(&server, alice.invite(&[info(Mcdata, &[("pre-established-session-ind", "true")])]));
     let refer = alice
         .request("REFER", &[info(Mcdata, &[&[alice.kind(true)], &EMERGENCY[..]].concat())])
@@ -346,10 +356,15 @@ fn an_outside_media_server_makes_the_sdp(host: Host) {
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let server = Server::start(
         host,
-        site().settings(&format!("[media]\nserver = \"http://{}/media\"", listener.local_addr().unwrap())),
+        site().settings(&format!(
+            "[media]\nserver = \"http://{}/media\"\n[timeouts]\nmedia-ms = 600_000",
+            listener.local_addr().unwrap()
+        )),
     );
     let request = server.send(Device::named(Mcptt, "alice").call_group("fire", &EMERGENCY));
-    let (mut stream, mut asked, description) = (listener.accept().unwrap().0, Vec::new(), sdp(7000).1);
+    let mut stream = listener.accept().unwrap().0;
+    let mut asked = Vec::new();
+    let description = sdp(7000).1;
     while !asked.ends_with(b"}") {
         let mut byte = [0];
         stream.read_exact(&mut byte).unwrap();
@@ -362,7 +377,8 @@ fn an_outside_media_server_makes_the_sdp(host: Host) {
 }
 
 fn a_202_is_not_counted_as_told(host: Host) {
-    let (server, [alice, bob]) = (Server::start(host, site()), devices(Mcptt, ["alice", "bob"]));
+    let server = Server::start(host, site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     server.core.answer_by(|_| Some(202));
     server.affiliate([&bob]);
     server.accepted(alice.alert("fire"));

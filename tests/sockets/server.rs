@@ -153,7 +153,9 @@ impl Server {
     }
 
     pub(crate) fn affiliate<'a>(&self, devices: impl IntoIterator<Item = &'a Device>) {
-        devices.into_iter().for_each(|device| drop(self.accepted(device.affiliate(&["fire"]))));
+        for device in devices {
+            self.accepted(device.affiliate(&["fire"]));
+        }
     }
 
     #[track_caller]

@@ -60,7 +60,8 @@ pub fn bodies(bytes: &[u8]) {
 }
 
 fn site() -> Native {
-    let (site, id) = (Native::default(), |name: &str| Uri::parse(&format!("sip:{name}@mc.example")).unwrap());
+    let site = Native::default();
+    let id = |name: &str| Uri::parse(&format!("sip:{name}@mc.example")).unwrap();
     let mut tables = vec![table(
         "partner",
         &[
@@ -78,7 +79,8 @@ fn site() -> Native {
             "binding",
             &[("user", id(name).as_str()), ("identity", &format!("sip:{name}@ims.mc.example"))],
         ));
-        let (permissions, any) = (Permission::ALL.into(), || Target::Any);
+        let permissions = Permission::ALL.into();
+        let any = || Target::Any;
         let profile = Profile {
             permissions,
             alert_group: any(),
@@ -107,7 +109,9 @@ pub fn requests(bytes: &[u8]) {
     thread_local! { static SITE: Native = site() }
     let host = Native::default();
     SITE.with(|site| (*host.state.borrow_mut() = site.state.borrow().clone(), host.now.set(site.now.get())));
-    let (plugin, mut sent, mut timers) = (Plugin::new(host.clone()), Vec::new(), Vec::<String>::new());
+    let plugin = Plugin::new(host.clone());
+    let mut sent = Vec::new();
+    let mut timers = Vec::<String>::new();
     for piece in String::from_utf8_lossy(bytes).split(SEPARATOR).take(12) {
         let effects = match Message::parse_nested(piece.as_bytes()) {
             Ok(Message { start: mcx_syntax::message::Start::Request { method, uri }, headers, body }) => {
@@ -126,7 +130,8 @@ pub fn requests(bytes: &[u8]) {
             }
             Ok(response) => {
                 let Some((token, number)) = sent.pop() else { continue };
-                let (status, Message { headers, body, .. }) = (response.status().unwrap(), response);
+                let status = response.status().unwrap();
+                let Message { headers, body, .. } = response;
                 plugin.on_response(&[Outcome {
                     token,
                     number,

@@ -74,8 +74,10 @@ impl Handset {
     }
 
     pub fn of(device: &Device, draft: &Draft) -> Self {
-        let (csk, id) = (random(), KeyId::new(Purpose::Csk, u32::from_be_bytes(random().0)));
-        let (key, upload) = (Key::derive(&csk, id, &draft.sender.user), draft.carrying(&csk, id, &random()).unwrap());
+        let csk = random();
+        let id = KeyId::new(Purpose::Csk, u32::from_be_bytes(random().0));
+        let key = Key::derive(&csk, id, &draft.sender.user);
+        let upload = draft.carrying(&csk, id, &random()).unwrap();
         Self { device: device.clone(), protection: Protection { switches: Switches::ON, key, upload } }
     }
 
@@ -105,7 +107,8 @@ impl Handset {
     #[track_caller]
     pub fn read(&self, message: &Message) -> Message {
         let body = mcx_wire::Body::parse(&message.headers, &message.body).unwrap();
-        let (received, switches) = (Received::new(&body), self.protection.switches);
+        let received = Received::new(&body);
+        let switches = self.protection.switches;
         let found = [received.is_encrypted() && !received.has_clear_part(), received.is_signed()];
         assert_eq!(found, [switches.confidentiality, switches.integrity], "{}", String::from_utf8_lossy(&message.body));
         let mut clear = message.clone();

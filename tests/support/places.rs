@@ -95,7 +95,8 @@ impl Roaming for Device {
     fn extended(&self, group: Option<&str>, extensions: &str) -> (String, String) {
         let values: Vec<_> =
             group.map(|it| ("request-uri", it)).into_iter().chain([("client-id", &*self.client)]).collect();
-        let ((kind, xml), end) = (mcx_testkit::info(self.service, &values), format!("</{}-Params>", self.service));
+        let (kind, xml) = mcx_testkit::info(self.service, &values);
+        let end = format!("</{}-Params>", self.service);
         (kind, xml.replace(&end, &format!("<anyExt>{extensions}</anyExt>{end}")))
     }
 

@@ -43,9 +43,9 @@ impl Postgres {
         let mut server =
             Self { process: None, folder: certificates(Site::new()), port: free_port(), addresses: "127.0.0.1" };
         if is_root() {
-            ["", "own.key"]
-                .iter()
-                .for_each(|name| chown(server.folder.path(name), Some(NOBODY), Some(NOBODY)).unwrap());
+            for name in ["", "own.key"] {
+                chown(server.folder.path(name), Some(NOBODY), Some(NOBODY)).unwrap();
+            }
         }
         succeeds(server.program(program).args(arguments.split(' ')));
         server.start();
@@ -81,8 +81,10 @@ impl Postgres {
         let Some(process) = &self.process else { return };
         // It first, so that it makes no more children.
         process.signal(signal);
-        // SAFETY: it takes no pointer, and these are our child's children.
-        process.ids().into_iter().for_each(|id| _ = unsafe { libc::kill(id, signal) });
+        for id in process.ids() {
+            // SAFETY: it takes no pointer, and these are our child and its children.
+            unsafe { libc::kill(id, signal) };
+        }
     }
 
     /// A PgBouncer in front of it, and that one's URL. It pools transactions, and wipes the session after each.

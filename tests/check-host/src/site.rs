@@ -70,7 +70,7 @@ pub(crate) fn write(folder: &Path, listen: Option<SocketAddr>, hops: Hops) -> Re
 
     let site = with_token_key(keys::with_keys(draft(listen, hops), now()))?.file(HOPS_FILE, toml::to_string(&hops)?);
     let root = site.path("");
-    for entry in walkdir::WalkDir::new(&root).min_depth(1) {
+    for entry in walkdir::WalkDir::new(&root).min_depth(1).into_iter().filter_entry(|it| !is_unused(it.path())) {
         let entry = entry?;
         let copy = folder.join(entry.path().strip_prefix(&root)?);
         let cause = || format!("cannot write {}", copy.display());
@@ -81,6 +81,13 @@ pub(crate) fn write(folder: &Path, listen: Option<SocketAddr>, hops: Hops) -> Re
         }
     }
     Ok(())
+}
+
+/// Only the first scenario tries every service. Without the others' profiles a host has a third as much to load.
+fn is_unused(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_first = name.contains(&user(SCENARIOS[0].name, ""));
+    !is_first && (name.contains("-mcdata-") || name.contains("-mcvideo-"))
 }
 
 fn draft(listen: Option<SocketAddr>, Hops { next_hop, other_hop }: Hops) -> Site {
@@ -98,6 +105,8 @@ fn draft(listen: Option<SocketAddr>, Hops { next_hop, other_hop }: Hops) -> Site
         // Only an access token binds her.
         site = site.profiles(&erin, |_| {});
         site = site.group(scenario.name, &[&alice, &bob, &carol, &dave, &erin]).partner(&partner(scenario.name));
+        // Some of these partners stay silent, for which a host may close a connection that other scenarios use.
+        site = site.settings(&format!("next-hop = \"sip:{other_hop}\""));
     }
     let note = "# Written by mcx-check-host. Its keys are no secret, so it is only for tests.\n";
     let text = note.to_owned() + &site.read("mcx.toml");
