@@ -46,7 +46,9 @@ fn a_client_answers_by_itself_only_if_neither_side_asks_for_manual() {
     ] {
         for request in [alice.call("bob", &[]), partners_call(Mcptt)] {
             let mut lab = Lab::of(&calling());
-            setting.iter().for_each(|mode| drop(lab.accepted(answering(&bob, mode))));
+            if let Some(mode) = setting {
+                lab.accepted(answering(&bob, mode));
+            }
             lab.begin(asked.iter().fold(request, |request, mode| request.with("Answer-Mode", mode)));
             assert_eq!(lab.take().single().header("Answer-Mode").as_deref(), expected, "{setting:?} {asked:?}");
         }
@@ -56,7 +58,8 @@ fn a_client_answers_by_itself_only_if_neither_side_asks_for_manual() {
 #[test]
 fn each_client_has_its_own_answer_mode_in_a_group_call_too() {
     let [alice, frank] = devices(Mcptt, ["alice", "frank"]);
-    let (mut lab, tablet) = (Lab::of(&crate::authorisation::field()), tablet_of(&frank));
+    let mut lab = Lab::of(&crate::authorisation::field());
+    let tablet = tablet_of(&frank);
     for (device, mode) in [(&frank, "automatic"), (&tablet, "manual")] {
         let setting = format!("<am-settings><answer-mode>{mode}</answer-mode></am-settings>");
         lab.accepted(crate::authorisation::settings(device, &sign(&claims(device)), &setting));
@@ -70,11 +73,14 @@ fn each_client_has_its_own_answer_mode_in_a_group_call_too() {
 
 /// The caller's transaction, and the INVITEs to Bob's radio and to his tablet, which both ring.
 fn ring_both(request: Message, service: Service) -> (Lab, usize, [Sent; 2]) {
-    let (mut lab, bob) = (Lab::of(&with_tablet(calling(), "bob")), Device::named(service, "bob"));
+    let mut lab = Lab::of(&with_tablet(calling(), "bob"));
+    let bob = Device::named(service, "bob");
     let transaction = lab.begin(request);
     let sent = lab.take();
     let invites = [sent.only(&bob), sent.only(&tablet_of(&bob))];
-    invites.iter().for_each(|invite| lab.answer(invite, 180));
+    for invite in invites.iter() {
+        lab.answer(invite, 180);
+    }
     (lab, transaction, invites)
 }
 
@@ -136,13 +142,15 @@ fn standing_by(service: Service) -> (Lab, Message) {
 #[test]
 fn a_client_with_a_pre_established_session_is_called_in_it() {
     for service in Service::ALL {
-        let ((mut lab, session), [alice, bob]) = (standing_by(service), devices(service, ["alice", "bob"]));
+        let (mut lab, session) = standing_by(service);
+        let [alice, bob] = devices(service, ["alice", "bob"]);
         let state = |sent: &Sent| sent.text("communication-state").filter(|_| service == Mcdata);
         let expected = |name: &str| Some(name.to_owned()).filter(|_| service == Mcdata);
         for by_radio in [true, false, true] {
             let transaction = lab.begin(alice.call("bob", START));
             let sent = lab.take();
-            let (offer, tablets) = (sent.only(&bob), sent.only(&tablet_of(&bob)));
+            let offer = sent.only(&bob);
+            let tablets = sent.only(&tablet_of(&bob));
             assert_eq!((offer.header("Call-ID"), offer.part("sdp")), (session.header("Call-ID"), session.part("sdp")));
             assert_eq!(
                 (state(&offer), offer.text("calling-user-id"), priority(&offer)),
@@ -167,7 +175,8 @@ fn a_client_with_a_pre_established_session_is_called_in_it() {
 
 #[test]
 fn a_pre_established_session_that_its_client_has_lost_gives_way_to_a_new_invite() {
-    let ((mut lab, session), [alice, bob]) = (standing_by(Mcdata), devices(Mcdata, ["alice", "bob"]));
+    let (mut lab, session) = standing_by(Mcdata);
+    let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
     let transaction = lab.begin(alice.call("bob", START));
     let sent = lab.take();
     lab.answer(&sent.only(&tablet_of(&bob)), 480);

@@ -18,7 +18,8 @@ fn a_call_rings_is_answered_and_ends_from_either_side_across_a_swap_and_a_restar
         lab.answer_with(&invite, answer(&invite, 2000).with("Record-Route", "<sip:b.example;lr>, <sip:a.example;lr>"));
         let [ringing, ok] = lab.responses(transaction) else { panic!() };
         assert_eq!((ringing.code(), ringing.tag("To"), ok.part("sdp")), (180, ok.tag("To"), Some(sdp(2000).1)));
-        let (mut caller, mut callee) = (confirm(&mut lab, transaction), Dialog::of_callee(&invite, 2000));
+        let mut caller = confirm(&mut lab, transaction);
+        let mut callee = Dialog::of_callee(&invite, 2000);
         lab.host.swap(guests::rebuilt()).unwrap();
         lab.restart();
         lab.accepted(if by_caller { caller.request("BYE") } else { callee.request("BYE") });
@@ -42,7 +43,8 @@ fn a_callees_refusal_is_relayed() {
 #[test]
 fn a_cancel_ends_both_sides_even_when_it_crosses_a_200() {
     for crosses in [false, true] {
-        let (mut lab, request) = (Lab::of(&calling()), alice().call("bob", &[]));
+        let mut lab = Lab::of(&calling());
+        let request = alice().call("bob", &[]);
         let cancel = Message { start: Message::request("CANCEL", &alice().server).start, ..request.clone() }
             .with("CSeq", "1 CANCEL")
             .with_parts(&[]);
@@ -57,9 +59,9 @@ fn a_cancel_ends_both_sides_even_when_it_crosses_a_200() {
             (invite.header("Call-ID"), "1 CANCEL".into())
         );
         if crosses {
-            drop(pick_up(&mut lab, &invite))
+            pick_up(&mut lab, &invite);
         } else {
-            lab.answer(&invite, 487)
+            lab.answer(&invite, 487);
         }
         assert_eq!(lab.deliver().of("BYE").len(), usize::from(crosses));
         assert!(is_clear(&lab));
@@ -169,9 +171,11 @@ fn a_call_with_no_answer_or_no_ack_is_cleared() {
         let mut lab = Lab::of(&calling());
         let transaction = lab.begin(alice().call("bob", &[]));
         let invite = lab.take().single();
-        status.iter().for_each(|&status| {
-            if status == 200 { drop(pick_up(&mut lab, &invite)) } else { lab.answer(&invite, status) }
-        });
+        if status == Some(200) {
+            pick_up(&mut lab, &invite);
+        } else if let Some(status) = status {
+            lab.answer(&invite, status);
+        }
         lab.advance(seconds);
         assert_eq!(lab.response(transaction).code(), expected);
         assert_eq!(lab.take().of("BYE").len(), if expected == 200 { 2 } else { 0 });

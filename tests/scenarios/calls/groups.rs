@@ -22,10 +22,14 @@ pub(super) struct Ongoing {
 }
 
 pub(super) fn ongoing(site: &Site, service: Service, group: &str, values: Values) -> Ongoing {
-    let (mut lab, devices) = (Lab::of(site), devices(service, ["alice", "bob", "carol"]));
-    devices.iter().for_each(|device| drop(lab.accepted(device.affiliate(&[group]))));
+    let mut lab = Lab::of(site);
+    let devices = devices(service, ["alice", "bob", "carol"]);
+    for device in &devices {
+        lab.accepted(device.affiliate(&[group]));
+    }
     let transaction = lab.begin(devices[0].call_group(group, values));
-    let (alice, mut sent) = (confirm(&mut lab, transaction), lab.take());
+    let alice = confirm(&mut lab, transaction);
+    let mut sent = lab.take();
     assert_eq!((sent.of("INVITE").names(), sent.len()), (vec!["bob", "carol"], 2));
     let bob = pick_up(&mut lab, &sent.only(&devices[1]));
     lab.answer(&sent.only(&devices[2]), 486);
@@ -44,7 +48,8 @@ impl Ongoing {
     /// Bob, who has joined, got one re-INVITE; and Carol one MESSAGE.
     fn told(&self, sent: &Traffic) -> (String, [Option<bool>; 3], [Option<bool>; 3]) {
         assert_eq!((sent.of("INVITE").names(), sent.of("MESSAGE").names()), (vec!["bob"], vec!["carol"]));
-        let (bob, carol) = (sent.only(&self.devices[1]), sent.only(&self.devices[2]));
+        let bob = sent.only(&self.devices[1]);
+        let carol = sent.only(&self.devices[2]);
         assert_eq!(
             [bob.text("calling-group-id"), carol.text("calling-user-id")],
             [Some(id("fire")), Some(id("alice"))]
@@ -127,7 +132,8 @@ fn clause_6_3_7_2_6_for_groups_at_both_functions() {
                 );
             }
         }
-        let (mut lab, alice) = (Lab::of(&both(&dedicated("fire"))), Device::named(service, "alice"));
+        let mut lab = Lab::of(&both(&dedicated("fire")));
+        let alice = Device::named(service, "alice");
         lab.refused(alice.call_group(POLICE, START), 403);
         lab.accepted(alice.call_group("fire", START));
         lab.accepted(remote(service, PAT).call_group("fire", START));
@@ -137,7 +143,8 @@ fn clause_6_3_7_2_6_for_groups_at_both_functions() {
 
 #[test]
 fn only_an_urgent_call_affiliates_and_a_preconfigured_group_takes_none() {
-    let (site, [alice, eve]) = (calling(), devices(Mcptt, ["alice", "eve"]));
+    let site = calling();
+    let [alice, eve] = devices(Mcptt, ["alice", "eve"]);
     assert!(Lab::of(&site).refused(alice.call_group("fire", &[]), 403).warning().starts_with("120"));
     assert!(Lab::of(&site).refused(eve.call_group("fire", START), 403).warning().starts_with("120"));
     site.edit(
@@ -202,7 +209,8 @@ fn the_states_time_out_as_the_group_document_says() {
     for (state, values, ended) in
         [("emergency", START, [Some(false), None, None]), ("imminent-peril", START_PERIL, [None, None, Some(false)])]
     {
-        let (site, element) = (calling(), format!("gi:on-network-in-progress-{state}-state-cancellation-timeout"));
+        let site = calling();
+        let element = format!("gi:on-network-in-progress-{state}-state-cancellation-timeout");
         site.edit("documents/fire.xml", "</list-service>", &format!("<{element}>PT2M</{element}></list-service>"));
         let mut call = ongoing(&site, Mcptt, "fire", values);
         call.lab.restart();
@@ -239,10 +247,9 @@ fn a_message_that_ends_only_the_emergency_gets_its_receipt() {
 fn a_retried_alert_does_not_tell_of_an_emergency_that_has_ended() {
     let mut call = ongoing(&calling(), Mcptt, "fire", &[]);
     call.lab.accepted(call.alice.reinvite(Mcptt, START_WITH_ALERT));
-    call.lab
-        .take()
-        .iter()
-        .for_each(|sent| call.lab.answer(sent, if sent.method() == Some("INVITE") { 200 } else { 480 }));
+    for sent in call.lab.take().iter() {
+        call.lab.answer(sent, if sent.method() == Some("INVITE") { 200 } else { 480 });
+    }
     call.change(END);
     call.lab.advance(5);
     assert_eq!(indicators(&call.lab.take().only(&call.devices[2])), [None, Some(true), None]);
@@ -251,7 +258,8 @@ fn a_retried_alert_does_not_tell_of_an_emergency_that_has_ended() {
 #[test]
 fn during_a_call_a_newcomer_is_invited_and_gets_the_message_only_if_that_fails() {
     for status in [200, 486] {
-        let (mut call, dave) = (ongoing(&calling(), Mcdata, "fire", START_WITH_ALERT), Device::named(Mcdata, "dave"));
+        let mut call = ongoing(&calling(), Mcdata, "fire", START_WITH_ALERT);
+        let dave = Device::named(Mcdata, "dave");
         call.lab.accepted(dave.affiliate(&["fire"]));
         let invite = call.lab.take().single();
         assert_eq!(
@@ -316,11 +324,14 @@ fn an_outside_media_server_is_asked_and_its_failure_loses_no_alert() {
             [&MediaAction::Answer(sdp(1000).1.into()), &MediaAction::Offer(sdp(1000).1.into())]
         );
         assert!(asked[0].call == asked[1].call && lab.responses(transaction).is_empty() && lab.take().is_empty());
-        outcome.iter().for_each(|outcome| {
-            asked.iter().for_each(|request| lab.process(Event::Media(request.token.clone(), outcome.clone())))
-        });
+        if let Some(outcome) = &outcome {
+            for request in asked.iter() {
+                lab.process(Event::Media(request.token.clone(), outcome.clone()));
+            }
+        }
         lab.advance(if outcome.is_some() { 0 } else { 10 });
-        let (response, told) = (lab.response(transaction), lab.take().to(&bob.identity)[0].clone());
+        let response = lab.response(transaction);
+        let told = lab.take().to(&bob.identity)[0].clone();
         assert_eq!(told.flag("alert-ind"), Some(true));
         if let Some(Ok(_)) = outcome {
             assert_eq!([response.part("sdp"), told.part("sdp")], [Some(sdp(7000).1), Some(sdp(7000).1)]);
@@ -358,7 +369,8 @@ fn the_clients_states_follow_from_what_the_server_sends() {
 
 #[test]
 fn a_partners_group_call_reaches_members_on_both_sides() {
-    let (mut border, [alice, bob, pat]) = (Border::new(calling()), devices(Mcptt, ["alice", "bob", PAT]));
+    let mut border = Border::new(calling());
+    let [alice, bob, pat] = devices(Mcptt, ["alice", "bob", PAT]);
     border.labs[0].accepted(bob.affiliate(&[POLICE]));
     border.labs[1].accepted(pat.affiliate(&[POLICE]));
     border.deliver();
@@ -385,7 +397,8 @@ fn a_re_invite_that_has_waited_tells_what_is_true_when_it_goes() {
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut lab = lab_with(&calling(), &[&alice, &bob]);
     let transaction = lab.begin(alice.call_group("fire", &[]));
-    let (mut caller, ringing) = (confirm(&mut lab, transaction), lab.take().only(&bob));
+    let mut caller = confirm(&mut lab, transaction);
+    let ringing = lab.take().only(&bob);
     lab.answer(&ringing, 180);
     lab.accepted(caller.reinvite(Mcptt, START_WITH_ALERT));
     lab.begin(caller.request("ACK"));
@@ -433,9 +446,11 @@ fn nobody_is_invited_into_a_chat() {
 
 #[test]
 fn a_state_that_times_out_while_its_document_is_missing_is_over() {
-    let (site, element) = (calling(), "gi:on-network-in-progress-emergency-state-cancellation-timeout");
+    let site = calling();
+    let element = "gi:on-network-in-progress-emergency-state-cancellation-timeout";
     site.edit("documents/fire.xml", "</list-service>", &format!("<{element}>PT2M</{element}></list-service>"));
-    let (mut call, document) = (ongoing(&site, Mcptt, "fire", START), site.read("documents/fire.xml"));
+    let mut call = ongoing(&site, Mcptt, "fire", START);
+    let document = site.read("documents/fire.xml");
     std::fs::remove_file(site.path("documents/fire.xml")).unwrap();
     reload(&mut call.lab);
     call.lab.advance(120);

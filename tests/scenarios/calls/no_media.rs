@@ -123,7 +123,8 @@ fn a_media_server_that_fails_or_is_silent_comes_to_the_same() {
         } else {
             lab.advance(10);
         }
-        let (response, sent) = (lab.response(transaction), lab.deliver());
+        let response = lab.response(transaction);
+        let sent = lab.deliver();
         assert!(response.code() == 488 && response.warning().contains("the media server failed"));
         assert_eq!((response.flag("alert-ind"), receipts(&sent, &alice)), (Some(true), 1));
         assert!(sent.of("INVITE").is_empty() && heard(&sent, &bob, "alert-ind").contains(&true));

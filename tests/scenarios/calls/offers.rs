@@ -134,7 +134,8 @@ fn a_caller_who_requires_it_gets_provisional_responses_reliably() {
             (lab.responses(transaction), ringing.header("Require").unwrap()),
             (&[(); 4].map(|()| ringing.clone())[..], "100rel".into())
         );
-        let (rseq, mut caller) = (ringing.header("RSeq").unwrap().parse::<u32>().unwrap(), Dialog::of_caller(&ringing));
+        let rseq = ringing.header("RSeq").unwrap().parse::<u32>().unwrap();
+        let mut caller = Dialog::of_caller(&ringing);
         let mut prack = |rseq: u32| caller.request("PRACK").with("RAck", &format!("{rseq} 1 INVITE"));
         lab.refused(prack(rseq + 1), 481);
         lab.accepted(prack(rseq));
@@ -150,7 +151,8 @@ fn a_caller_who_requires_it_gets_provisional_responses_reliably() {
 #[test]
 fn without_a_prack_the_call_is_refused_and_after_one_it_can_be_cancelled() {
     for acknowledges in [false, true] {
-        let (mut lab, request) = (Lab::of(&calling()), alice().call("bob", &[]).with("Require", "100rel"));
+        let mut lab = Lab::of(&calling());
+        let request = alice().call("bob", &[]).with("Require", "100rel");
         let transaction = lab.begin(request.clone());
         let invite = lab.take().single();
         lab.answer(&invite, 180);
@@ -174,7 +176,8 @@ fn without_a_prack_the_call_is_refused_and_after_one_it_can_be_cancelled() {
 
 #[test]
 fn a_strict_router_finds_itself_in_the_request_uri() {
-    let (mut lab, routes) = (Lab::of(&calling()), "<sip:old.example>, <sip:new.example;lr>");
+    let mut lab = Lab::of(&calling());
+    let routes = "<sip:old.example>, <sip:new.example;lr>";
     lab.accepted(alice().subscribe("alice").with("Record-Route", routes));
     let notify = lab.deliver().single();
     let (_, mut callee, _) = connect(&mut lab, alice().call("bob", &[]).with("Record-Route", routes));

@@ -72,7 +72,8 @@ fn clause_6_3_7_2_3_refuses_with_what_still_stands() {
 
 #[test]
 fn contradictory_indicators_get_403_with_warning_150() {
-    let (mut lab, alice) = (Lab::of(&calling()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&calling());
+    let alice = Device::named(Mcdata, "alice");
     let (mut caller, ..) = connect(&mut lab, alice.call("bob", &[]));
     for values in [
         &[("emergency-ind", "true")][..],
@@ -88,7 +89,8 @@ fn contradictory_indicators_get_403_with_warning_150() {
 
 #[test]
 fn nobody_gets_a_priority_by_asking_in_the_header() {
-    let (mut lab, alice) = (Lab::of(&calling()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&calling());
+    let alice = Device::named(Mcptt, "alice");
     lab.refused(alice.call("bob", &[]).with("Resource-Priority", EMERGENCY), 403);
     assert_eq!(priority(&connect(&mut lab, alice.call("bob", &[]).with("Resource-Priority", "dsn.flash")).2), NORMAL);
     let (mut caller, _, invite) = connect(&mut lab, alice.call("carol", START).with("Resource-Priority", NORMAL));
@@ -100,7 +102,8 @@ fn nobody_gets_a_priority_by_asking_in_the_header() {
 
 #[test]
 fn an_alert_rides_on_the_call_and_outlives_a_refusal() {
-    let (mut lab, [alice, bob]) = (Lab::of(&calling()), devices(Mcdata, ["alice", "bob"]));
+    let mut lab = Lab::of(&calling());
+    let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
     let (mut caller, _, invite) = connect(&mut lab, alice.call("bob", START_WITH_ALERT));
     assert_eq!((invite.flag("alert-ind"), invite.text("mc-org").unwrap()), (Some(true), "City Fire".into()));
     assert_eq!(lab.host.alerts().unwrap()[0].recipients[0].waiting, None);
@@ -203,7 +206,8 @@ fn a_subscriber_cannot_call_as_a_server() {
 
 #[test]
 fn an_emergency_call_crosses_the_border() {
-    let (mut border, [alice, pat]) = (Border::new(calling()), devices(Mcdata, ["alice", PAT]));
+    let mut border = Border::new(calling());
+    let [alice, pat] = devices(Mcdata, ["alice", PAT]);
     let transaction = border.labs[0].begin(alice.call(PAT, START));
     let [(1, invite)] = &border.carry()[..] else { panic!() };
     assert_eq!(

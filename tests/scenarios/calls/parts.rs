@@ -6,7 +6,8 @@ const WHOLE: &str = "Content-Type: application/vnd.3gpp.mcdata-signalling\r\nCon
                      Content-Disposition: render;handling=optional\r\n\r\n\x02\0\r\n--mcx-part\r\x7f \t\r\n--";
 
 fn with_part(message: Message) -> Message {
-    let (kind, text) = (message.header("Content-Type").unwrap(), String::from_utf8(message.body.clone()).unwrap());
+    let kind = message.header("Content-Type").unwrap();
+    let text = String::from_utf8(message.body.clone()).unwrap();
     let body = format!("--outer\r\nContent-Type: {kind}\r\n\r\n{text}\r\n--outer\r\n{WHOLE}outer--\r\n");
     Message { body: body.into(), ..message.with("Content-Type", "multipart/mixed;boundary=outer") }
 }

@@ -11,12 +11,14 @@ struct Session {
 
 impl Session {
     fn new(site: &Site, service: Service) -> Self {
-        let (mut lab, device) = (Lab::of(site), Device::named(service, "alice"));
+        let mut lab = Lab::of(site);
+        let device = Device::named(service, "alice");
         let transaction = lab
             .begin(device.invite(
                 &[info(service, &[("pre-established-session-ind", "true")])][..usize::from(service == Mcdata)],
             ));
-        let (dialog, response) = (confirm(&mut lab, transaction), lab.response(transaction));
+        let dialog = confirm(&mut lab, transaction);
+        let response = lab.response(transaction);
         assert!(response.header("Supported").unwrap().contains("norefersub"));
         Self { lab, dialog, device, response }
     }

@@ -37,7 +37,9 @@ fn every_combination_in_the_iwf_and_in_the_ordinary_role() {
                 .priorities("test", [1, 5, 9])
                 .profiles("dave", |it| it.permissions.retain(|it| !permissions.contains(&(*it, false))));
             let call = ongoing(&site, service, group, if in_emergency { START } else { &[] });
-            let (mut lab, [alice, bob, carol], dave) = (call.lab, call.devices, Device::named(service, "dave"));
+            let mut lab = call.lab;
+            let [alice, bob, carol] = call.devices;
+            let dave = Device::named(service, "dave");
             lab.accepted(dave.affiliate(&[group]));
             let invite = lab.take().single();
             lab.answer(&invite, 486);

@@ -6,7 +6,7 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 
 use super::Delivery;
-use super::late_alert::audience_of_user;
+use super::interest::audience_of_user;
 use crate::event::change::Returning;
 use crate::event::subject::SubjectId;
 use crate::records::catch_up::CatchUpJob;

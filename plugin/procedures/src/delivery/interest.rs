@@ -4,17 +4,16 @@ use std::rc::Rc;
 
 use mcx_syntax::Uri;
 
-use super::late_alert::audience_of_user;
 use super::subject_delivery::{SubjectDelivery, apply_state, is_at};
 use super::{Delivery, lists, selection};
 use crate::event::change::{ClientRef, Confirmation, EndReach, Requester, Scope};
 use crate::event::subject::{Kind, Receipt, SubjectId};
 use crate::event::{Context, Instant};
 use crate::records::affiliations::Affiliations;
-use crate::records::audience;
 use crate::records::devices::{Device, Directory};
 use crate::records::recipient::{FIRST_RETRY, Interest, Progress, Recipient};
 use crate::records::subject::Subject;
+use crate::records::{audience, roster};
 
 impl Delivery<'_> {
     /// One of ours. Its start goes to its audience, and its end also to all who may be showing it.
@@ -225,6 +224,18 @@ pub(super) fn audience(cx: &Context, subject: &Subject) -> Rc<[Device]> {
         cx.site.group(target).map(|group| audience::of(cx, *service, &group)).unwrap_or_default()
     } else {
         Directory::of(cx, *service, target).all().into()
+    }
+}
+
+/// The devices of one user that should show a subject while it stands.
+pub(super) fn audience_of_user(cx: &Context, subject: &Subject, user: &Uri) -> Vec<Device> {
+    let SubjectId { service, target, .. } = &subject.id;
+    let directory = Directory::of(cx, *service, user);
+    match (subject.is_for_group, subject.is_partners) {
+        (true, false) => directory.of_clients(&roster::clients(cx, *service, target, user)),
+        (true, true) => directory.of_clients(&Affiliations::load(cx, *service, user).clients_in(target)),
+        (false, _) if target == user => directory.all(),
+        (false, _) => Vec::new(),
     }
 }
 

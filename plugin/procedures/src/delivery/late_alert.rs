@@ -6,7 +6,7 @@ use mcx_syntax::Uri;
 use mcx_wire::Service;
 
 use super::Delivery;
-use super::interest::{audience, standing_interest};
+use super::interest::{audience, audience_of_user, standing_interest};
 use super::subject_delivery::{SubjectDelivery, is_at};
 use crate::event::Context;
 use crate::event::change::{Returning, Scope};
@@ -135,18 +135,6 @@ pub(crate) fn review_all(cx: &Context) {
         }
         event.select(&id, Scope::All);
         event.finish();
-    }
-}
-
-/// The devices of one user that should show a subject while it stands.
-pub(super) fn audience_of_user(cx: &Context, subject: &Subject, user: &Uri) -> Vec<Device> {
-    let SubjectId { service, target, .. } = &subject.id;
-    let directory = Directory::of(cx, *service, user);
-    match (subject.is_for_group, subject.is_partners) {
-        (true, false) => directory.of_clients(&roster::clients(cx, *service, target, user)),
-        (true, true) => directory.of_clients(&Affiliations::load(cx, *service, user).clients_in(target)),
-        (false, _) if target == user => directory.all(),
-        (false, _) => Vec::new(),
     }
 }
 

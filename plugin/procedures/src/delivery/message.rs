@@ -241,14 +241,16 @@ pub(super) fn copy(device: &Device, number: u32) -> Option<RequestCopy> {
 pub(super) fn message(
     cx: &Context,
     id: &SubjectId,
-    notification: Notification,
+    mut notification: Notification,
     states: &[(Kind, bool)],
     asserts_us: bool,
     copies: Vec<RequestCopy>,
 ) -> Outgoing {
     cx.count(Counter::NotificationsSent, copies.len() as u64);
-    let Notification { info, location, sender } =
-        states.iter().fold(notification, |it, (state, said)| it.with_state(state, *said));
+    for (state, said) in states {
+        notification = notification.with_state(state, *said);
+    }
+    let Notification { info, location, sender } = notification;
     let own = cx.site.settings.participating(id.service);
     let sender: &Uri = own.filter(|_| asserts_us).or(sender.as_ref()).or(own).unwrap_or(&id.target);
     let (template, recipient_at) = info.to_template();

@@ -28,8 +28,10 @@ pub(crate) fn cancel_key(headers: &[Header]) -> Refusable<String> {
     let call_id = headers.value("Call-ID").unwrap_or_default();
     let key = format!("invite {call_id} {}", incoming::tag(headers, "From").unwrap_or_default());
     if key.len() > MAX_IDENTIFIER_BYTES {
-        let cause = format!("Call-ID and the From tag pass the limit of {MAX_IDENTIFIER_BYTES} bytes");
-        return Err(Response::refusal(400, cause));
+        return Err(Response::refusal(
+            400,
+            format!("Call-ID and the From tag pass the limit of {MAX_IDENTIFIER_BYTES} bytes"),
+        ));
     }
     Ok(key)
 }
