@@ -3,7 +3,8 @@
 use crate::prelude::*;
 
 fn faults(site: &Site) -> Vec<String> {
-    let findings = mcx_host::check(runtime(), &site.config()).unwrap().into_iter().filter(|finding| finding.fault);
+    let findings =
+        mcx_host::check(runtime(), &site.config()).unwrap().findings.into_iter().filter(|finding| finding.fault);
     let folder = site.path("").display().to_string();
     findings.map(|finding| finding.to_string().replace(&folder, "")).collect()
 }
@@ -97,7 +98,7 @@ fn a_file_that_is_none_of_ours_gets_a_warning_that_names_the_kinds_that_are_read
     ];
     files.iter().for_each(|(name, content)| site.write(&format!("documents/{name}"), content));
     std::os::unix::fs::symlink("gone", site.path("documents/map.png")).unwrap();
-    let findings = mcx_host::check(runtime(), &site.config()).unwrap();
+    let findings = mcx_host::check(runtime(), &site.config()).unwrap().findings;
     assert!(findings.iter().all(|it| !it.fault), "{findings:?}");
     for (name, _) in files {
         assert!(findings.iter().any(|it| it.file.ends_with(name) && it.cause.contains("areas as GeoJSON")), "{name}");
@@ -142,7 +143,7 @@ fn a_group_above_the_limit_is_refused_by_name() {
 
 #[test]
 fn a_missing_service_configuration_is_a_warning() {
-    let findings = mcx_host::check(runtime(), &site().config()).unwrap();
+    let findings = mcx_host::check(runtime(), &site().config()).unwrap().findings;
     assert!(
         findings.len() == 3 && findings.iter().all(|it| !it.fault && it.cause.contains("Resource-Priority")),
         "{findings:?}"

@@ -17,7 +17,7 @@ mod devices;
 mod documents;
 mod forms;
 mod gate;
-mod gathering;
+mod held_outcomes;
 mod host;
 mod ims;
 mod iwf;

@@ -7,7 +7,7 @@ use mcx_host::Config;
 use crate::prelude::*;
 
 fn faults(site: &Site) -> Vec<(u32, String)> {
-    let findings = mcx_host::check(runtime(), &site.config()).unwrap();
+    let findings = mcx_host::check(runtime(), &site.config()).unwrap().findings;
     let mut faults: Vec<_> = findings.into_iter().filter(|it| it.fault).map(|it| (it.line, it.cause)).collect();
     faults.sort();
     faults

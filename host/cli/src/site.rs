@@ -31,7 +31,7 @@ pub(crate) fn open_with(config: Config) -> Result<Host> {
 }
 
 pub(crate) fn check(file: &Path) -> Result<()> {
-    let findings = mcx_host::check(&runtime()?, file)?;
+    let findings = mcx_host::check(&runtime()?, file)?.findings;
     for finding in &findings {
         println!("{finding}");
     }

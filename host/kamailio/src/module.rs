@@ -126,7 +126,7 @@ impl Module {
             let mut host = Host::open(&self.runtime, self.whole_config(), options)?;
             let warnings = host.install()?;
             host.forget_bindings();
-            Ok((warnings, host.snapshot(None)))
+            Ok((warnings, host.snapshot()))
         };
         let error = match install(Options::command()) {
             Ok((warnings, Ok(snapshot))) => {

@@ -63,7 +63,7 @@ pub(crate) fn start_worker(module: &Module) {
 
 /// Leaves a change to the module's own process, unless the site rules it out or too many wait.
 pub(crate) fn report(module: &Module, change: AffiliationChange) -> bool {
-    if let Some(cause) = with(module, |screening| screening.screen.objection(&change)).flatten() {
+    if let Some(cause) = with(module, |screening| screening.screen.check_change(&change)).flatten() {
         mcx_host::log_refusal(&change, &cause);
         return false;
     }

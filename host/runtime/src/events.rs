@@ -1,9 +1,10 @@
 //! What a SIP stack and a host pass each other.
 
-use mcx_syntax::{header, message};
+use mcx_syntax::header::address_uri;
+use mcx_syntax::{Headers, header, message};
 use serde::{Deserialize, Serialize};
 
-use crate::wit::{Arrival, MediaRequest, Outcome, Outgoing, Reply, Request, Response};
+use crate::wit::{Arrival, MediaRequest, Origin, Outcome, Outgoing, Reply, Request, Response};
 
 /// Something that the SIP stack saw.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +26,7 @@ pub enum Action {
     Pass(Reply),
     /// Send requests, and report each outcome.
     Send(Outgoing),
-    /// Ask the outside media server, through `Media::spawn`.
+    /// Ask the outside media server, through [`crate::media::Media::spawn`].
     Media(MediaRequest),
 }
 
@@ -33,4 +34,13 @@ pub enum Action {
 pub fn unavailable(cause: &str) -> Response {
     let headers = vec![header("Retry-After", "2"), header("Warning", format!("399 mcx {}", header::quote(cause)))];
     Response { status: 500, reason: message::reason(500).into(), headers, body: Vec::new() }
+}
+
+/// Whom a request says it is from, as far as a host can tell.
+pub(crate) fn sender(request: &Request, origin: &Origin) -> String {
+    if let Origin::Authenticated(identity) = origin {
+        return identity.clone();
+    }
+    let identity = request.headers.value("P-Asserted-Identity").or_else(|| request.headers.value("From"));
+    address_uri(&identity.unwrap_or_default()).to_owned()
 }

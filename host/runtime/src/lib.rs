@@ -4,63 +4,51 @@
 //! [`Host::tick`] a few times a second; then carry out the [`Action`]s that come back. [`sip`] turns these into
 //! messages and back. [`engine`] does all that on a thread of its own.
 
-mod answers;
-mod cache;
-mod choice;
-pub mod control_room;
-mod definitions;
-mod discovery;
+mod classifier;
+mod cluster;
+pub mod config;
 mod events;
-mod finding;
 mod hash;
-mod health;
-mod held;
 mod host;
-mod imports;
-mod instance;
-mod lifecycle;
-mod loading;
 pub mod media;
-mod mirroring;
-mod namespace;
-mod nodes;
-mod process;
-mod queries;
-mod refusals;
-pub mod reload;
-mod retransmission;
-mod runtime;
+mod runner;
 pub mod scheduler;
-mod sieve;
 mod site;
-mod site_change;
-pub mod snapshot;
-mod staging;
-mod standing;
-mod ticks;
 mod tokens;
+mod traffic;
 mod transaction;
+mod wasm;
 pub mod webhook;
 
-pub use choice::ComponentInfo;
-pub use config::Config;
+pub use classifier::Sieve;
+pub use cluster::{Node, Status, Worker, reload};
+pub use config::{Config, Faults, Finding};
 pub use events::{Action, Event, unavailable};
-pub use finding::{Faults, Finding};
-pub use host::{Host, Options};
-pub use lifecycle::Status;
-pub use nodes::{Node, Worker};
-pub use process::log_refusal;
-pub use runtime::Runtime;
+pub use host::Host;
+pub use runner::{ComponentInfo, Options};
 pub use scheduler::backlog::{Backlog, ROUTINE_METHODS, Waiting};
-pub use sieve::Sieve;
-pub use site::check;
+pub use scheduler::engine;
+pub use site::{Checked, check};
+pub use traffic::log_refusal;
+pub use wasm::Runtime;
 
 use mcx_bindings::bindings;
 pub use mcx_bindings::wit;
-use mcx_sip::routing;
 pub use mcx_sip::{flow, invite, message as sip};
 pub use mcx_store as store;
 use mcx_system::http_client;
 pub use mcx_system::{Environment, System, files, tls};
-pub use scheduler::engine;
-pub use site::config;
+
+/// What operators see and do, in the types of the WIT's `operator` and `alerts`.
+pub mod control_room {
+    pub use crate::host::AlertWithRecipients;
+    pub use crate::wit::{
+        Acknowledgement, AdHoc, Alert, AlertId, Area, AreaOrder, AuditEntry, Binding, Cancellation, Notice, Objection,
+        Order, Recipient, Refusal, User, Verb,
+    };
+}
+
+/// How a proxy's workers tell our requests from others', with no store and no compiler.
+pub mod snapshot {
+    pub use crate::classifier::{Screen, Snapshot};
+}

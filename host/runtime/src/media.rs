@@ -9,10 +9,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use sdp_types::Session;
 
-use crate::Event;
+use crate::events::Event;
 use crate::http_client::{self, Target};
 use crate::wit::{MediaAction, MediaRequest};
-use mcx_system::Timeouts;
 
 const MAX_DESCRIPTION_BYTES: u64 = 64 << 10;
 
@@ -38,39 +37,35 @@ impl Media {
         (*self == Self::None).then_some(remark)
     }
 
-    /// Starts a thread that carries out the requests sent to it, in order, and passes each outcome to `deliver`.
-    /// It ends when the sender is dropped.
-    pub fn spawn(self, deliver: impl Fn(Event) + Send + 'static) -> mpsc::Sender<MediaRequest> {
-        self.spawn_within(Timeouts::default().media, deliver)
-    }
-
-    /// [`Media::spawn`], where each request has this long from when it is sent, its wait for the others included.
-    pub fn spawn_within(
-        self,
-        patience: Duration,
-        deliver: impl Fn(Event) + Send + 'static,
-    ) -> mpsc::Sender<MediaRequest> {
-        let ((sender, requests), (timed, due)) = (mpsc::channel::<MediaRequest>(), mpsc::channel());
-        if matches!(self, Self::Server { .. }) {
-            std::thread::spawn(move || requests.into_iter().try_for_each(|it| timed.send((it, Instant::now())).ok()));
-            let ask = move |(request, since): (MediaRequest, Instant)| {
+    /// Starts a thread that carries out the requests sent to it, in order, and passes each outcome to `deliver`. Each
+    /// request has `timeout` from when it is sent, its wait for the others included. It ends when the sender is dropped.
+    pub fn spawn(self, timeout: Duration, deliver: impl Fn(Event) + Send + 'static) -> mpsc::Sender<MediaRequest> {
+        let (sender, requests) = mpsc::channel::<MediaRequest>();
+        if !matches!(self, Self::Server { .. }) {
+            return sender;
+        }
+        // One thread only notes when each request was sent, since the other may be waiting for the server.
+        let (stamp, stamped) = mpsc::channel();
+        std::thread::spawn(move || {
+            for request in requests {
+                let _ = stamp.send((request, Instant::now()));
+            }
+        });
+        std::thread::spawn(move || {
+            for (request, since) in stamped {
                 // Nobody waits for the others, and a release that is dropped would keep its ports for ever.
                 let is_awaited = matches!(request.action, MediaAction::Offer(_) | MediaAction::Answer(_));
-                let left = if is_awaited { patience.saturating_sub(since.elapsed()) } else { patience };
-                Some(Event::Media(request.token.clone(), self.ask_within(&request, left)?))
-            };
-            std::thread::spawn(move || due.into_iter().filter_map(ask).for_each(deliver));
-        }
+                let left = if is_awaited { timeout.saturating_sub(since.elapsed()) } else { timeout };
+                if let Some(description) = self.ask(&request, left) {
+                    deliver(Event::Media(request.token, description));
+                }
+            }
+        });
         sender
     }
 
     /// Carries out a request. For an offer or an answer it gives what [`Event::Media`] needs.
-    /// With a server, it waits up to three seconds.
-    pub fn ask(&self, request: &MediaRequest) -> Option<Result<Vec<u8>, String>> {
-        self.ask_within(request, Timeouts::default().media)
-    }
-
-    fn ask_within(&self, request: &MediaRequest, patience: Duration) -> Option<Result<Vec<u8>, String>> {
+    pub(crate) fn ask(&self, request: &MediaRequest, timeout: Duration) -> Option<Result<Vec<u8>, String>> {
         let (action, sdp, has_outcome) = match &request.action {
             MediaAction::Offer(sdp) => ("offer", &sdp[..], true),
             MediaAction::Answer(sdp) => ("answer", &sdp[..], true),
@@ -81,7 +76,7 @@ impl Media {
             Self::None | Self::Address(_) if !has_outcome => return None,
             Self::None => return Some(Err("no media server is configured".into())),
             Self::Address(address) => describe(*address, &request.leg, sdp, action == "offer"),
-            Self::Server { url } => post(url, request, action, sdp, patience).context("the media server failed"),
+            Self::Server { url } => post(url, request, action, sdp, timeout).context("the media server failed"),
         };
         if let Err(error) = &result {
             tracing::warn!("no media for a call: {error:#}");
@@ -90,12 +85,12 @@ impl Media {
     }
 }
 
-fn post(url: &str, request: &MediaRequest, action: &str, sdp: &[u8], patience: Duration) -> Result<Vec<u8>> {
-    ensure!(!patience.is_zero(), "earlier requests have taken all of timeouts.media-ms");
+fn post(url: &str, request: &MediaRequest, action: &str, sdp: &[u8], timeout: Duration) -> Result<Vec<u8>> {
+    ensure!(!timeout.is_zero(), "earlier requests have taken all of timeouts.media-ms");
     let MediaRequest { service, call, leg, .. } = request;
     let sdp = String::from_utf8_lossy(sdp);
     let body = serde_json::json!({ "action": action, "service": service, "call": call, "leg": leg, "sdp": sdp });
-    let agent = http_client::settings(patience).max_redirects(0).build().new_agent();
+    let agent = http_client::settings(timeout).max_redirects(0).build().new_agent();
     let mut response = Target::of(url)?.post(&agent).content_type("application/json").send(body.to_string())?;
     let description = response.body_mut().with_config().limit(MAX_DESCRIPTION_BYTES).read_to_vec()?;
     ensure!(!["offer", "answer"].contains(&action) || description.starts_with(b"v=0"), "its response is not SDP");

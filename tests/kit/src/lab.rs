@@ -314,7 +314,7 @@ impl Lab {
         let response = sip::response(response).expect("a response");
         let outcome = |response| vec![Outcome { token: sent.token.clone(), number: sent.number, response }];
         let mut bare = outcome(sip::bare_response(response.status));
-        self.host.gather(&mut bare);
+        self.host.hold_outcomes(&mut bare);
         if !bare.is_empty() {
             self.process(Event::Outcomes(outcome(response)));
         }

@@ -29,7 +29,7 @@ fn holds<const N: usize>(name: &str, content: impl AsRef<[u8]>, spots: [Spot; N]
 
 fn findings(content: &str) -> Vec<(bool, u32, String)> {
     let site = tracking("").file("documents/zones.geojson", content);
-    let all = mcx_host::check(runtime(), &site.config()).unwrap().into_iter();
+    let all = mcx_host::check(runtime(), &site.config()).unwrap().findings.into_iter();
     all.filter(|it| it.to_string().contains("zones.geojson")).map(|it| (it.fault, it.line, it.cause)).collect()
 }
 

@@ -14,7 +14,7 @@ fn it_is_off_by_default_and_needs_positions() {
     let mut lab = lab_at(&tracking(""), &[(&eve, 0.0)]);
     lab.accepted(alice.alert_at("fire", SCENE));
     assert_eq!(alerted(&mut lab), NOBODY);
-    let findings = mcx_host::check(runtime(), &site().settings(POLICY).config()).unwrap();
+    let findings = mcx_host::check(runtime(), &site().settings(POLICY).config()).unwrap().findings;
     assert!(findings.iter().any(|it| it.fault && it.cause.contains("add [location]")));
 }
 

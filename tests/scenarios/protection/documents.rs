@@ -13,7 +13,7 @@ fn sound() -> Site {
 }
 
 fn findings(site: &Site) -> Vec<String> {
-    let found = mcx_host::check(runtime(), &site.config()).unwrap();
+    let found = mcx_host::check(runtime(), &site.config()).unwrap().findings;
     found.iter().map(|it| it.to_string().replace(&site.path("documents").display().to_string(), "")).collect()
 }
 

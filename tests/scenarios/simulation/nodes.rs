@@ -45,7 +45,7 @@ impl World<'_> {
         let mut host = self.open(domain, self.systems[domain as usize].config.clone(), Some(name.to_string()));
         // Our own hosts hold outcomes, and those of others need not.
         if name.is_multiple_of(2) {
-            host.start_gathering();
+            host.start_holding_outcomes();
         }
         Process { host, engine: Engine::new(self.clock.clone()), name }
     }

@@ -3,10 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use mcx_syntax::Headers;
-use mcx_syntax::header::address_uri;
-
-use crate::wit::{Arrival, Origin, Reply, Request, Response, Urgency};
+use crate::events::sender;
+use crate::wit::{Arrival, Reply, Request, Response, Urgency};
 use crate::{Action, Event, unavailable};
 
 /// Never an emergency, so a host that is short of time may refuse them unread.
@@ -55,14 +53,6 @@ pub struct Backlog {
     /// When each ordinary request of the last batch came.
     last_ordinary: Vec<Instant>,
     separate_until: Option<Instant>,
-}
-
-pub(crate) fn sender(request: &Request, origin: &Origin) -> String {
-    if let Origin::Authenticated(identity) = origin {
-        return identity.clone();
-    }
-    let identity = request.headers.value("P-Asserted-Identity").or_else(|| request.headers.value("From"));
-    address_uri(&identity.unwrap_or_default()).to_owned()
 }
 
 /// The 500 for a request that the component has not decided.
@@ -229,7 +219,7 @@ pub(super) mod tests {
     pub(crate) fn waiting(method: &str, sender: &str, number: usize, since: Instant) -> Waiting {
         let headers = vec![mcx_syntax::header("P-Asserted-Identity", format!("<sip:{sender}@example>"))];
         let request = Request { method: method.into(), uri: String::new(), headers, body: Vec::new() };
-        let arrival = Arrival::new(format!("{sender}{number}"), Origin::Trusted);
+        let arrival = Arrival::new(format!("{sender}{number}"), crate::wit::Origin::Trusted);
         Waiting { request, arrival, since }
     }
 

@@ -1,10 +1,11 @@
 //! Carries out a scheduler's choices on a host, and tells it how they went.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::backlog::{FULL, OVERDUE, ROUTINE_METHODS, Waiting, refusal};
 use super::poll::{RETRY_PAUSE, Scheduler, Slice, TICK, Work};
+use crate::traffic::{self, Budget, outcomes};
 use crate::wit::{AffiliationChange, Urgency};
 use crate::{Action, Event, Host};
 
@@ -62,7 +63,7 @@ pub fn admit(scheduler: &mut Scheduler, host: &mut Host, inputs: impl IntoIterat
     let mut unclassified = Vec::new();
     for mut input in inputs {
         if let Input::Event(Event::Outcomes(outcomes)) = &mut input {
-            host.gather(outcomes);
+            host.hold_outcomes(outcomes);
         }
         match (input, scheduler.events.last_mut()) {
             (Input::Request(waiting, Some(urgency)), _) => scheduler.backlog.push(waiting, urgency),
@@ -96,7 +97,7 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
         Work::Changes(slice) => {
             let count = scheduler.changes.len().min(CHANGES_AT_ONCE);
             let changes = &scheduler.changes.make_contiguous()[..count];
-            match host.process_changes(changes, &meter(slice, driver)) {
+            match traffic::process_changes(&mut host.runner, changes, &mut Meter::new(slice, driver)) {
                 Some((actions, count)) => {
                     scheduler.changes.drain(..count);
                     done.actions = actions;
@@ -106,23 +107,26 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
             }
         }
         Work::Timers(slice) => {
-            let actions = host.tick_in_slice(&meter(slice, driver));
+            let actions = host.tick_within(&mut Meter::new(slice, driver)).unwrap_or_else(|error| {
+                host.runner.note_store_failure(&error);
+                None
+            });
             let end = driver.now();
             scheduler.last_tick = end - start;
             // If any were due, more may be.
             scheduler.next_tick = if actions.is_some() { end } else { end + TICK };
             done.actions = actions.unwrap_or_default();
         }
-        Work::HeldOutcomes(slice) => match host.record_answers(&meter(slice, driver)) {
+        Work::HeldOutcomes(slice) => match outcomes::record_due(&mut host.runner, &mut Meter::new(slice, driver)) {
             Ok(actions) => done.actions = actions,
             Err(error) => {
-                host.note_store_failure(&error);
+                host.runner.note_store_failure(&error);
                 scheduler.next_retry = driver.now() + RETRY_PAUSE;
             }
         },
         Work::RefuseOverdue(requests) => refuse(host, requests, OVERDUE, done),
         Work::RefuseExcess(requests) => {
-            host.count("queue_overflows", requests.len() as u64);
+            host.runner.count("queue_overflows", requests.len() as u64);
             refuse(host, requests, FULL, done);
         }
         Work::Events { mut events, mut ordinary, slice } => {
@@ -131,7 +135,14 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
                     done.taken.push(arrival.transaction.clone());
                 }
             }
-            let (actions, cut) = host.process_in_slice(&events, events.len() - ordinary, &meter(slice, driver));
+            let can_wait = events.len() - ordinary;
+            let (actions, cut) = traffic::process(
+                &mut host.runner,
+                &mut host.refused,
+                &events,
+                can_wait,
+                &mut Meter::new(slice, driver),
+            );
             done.actions = actions;
             let end = driver.now();
             if let Some(count) = cut {
@@ -148,7 +159,9 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
             }
         }
         // If the store fails now, those members are only told again.
-        Work::Stop if host.until_answers().is_some() => done.actions = host.record_all_answers().unwrap_or_default(),
+        Work::Stop if outcomes::until_due(&host.runner).is_some() => {
+            done.actions = outcomes::record_all(&mut host.runner).unwrap_or_default()
+        }
         Work::Stop => {}
     }
     observe(scheduler, host, driver.now());
@@ -157,7 +170,7 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
 /// Answers 500 to requests that the component has not seen.
 pub(super) fn refuse(host: &mut Host, requests: Vec<Waiting>, cause: &str, done: &mut Done) {
     for Waiting { request, arrival, .. } in requests {
-        host.note_refused(&request, &arrival.origin, cause);
+        host.refused.note(&request, &arrival.origin, host.runner.environment.now(), cause);
         done.actions.push(refusal(arrival.transaction.clone(), cause));
         done.taken.push(arrival.transaction);
     }
@@ -166,9 +179,29 @@ pub(super) fn refuse(host: &mut Host, requests: Vec<Waiting>, cause: &str, done:
 fn observe(scheduler: &mut Scheduler, host: &Host, now: Instant) {
     scheduler.queue_limit = host.config().limits.queue;
     scheduler.request_timeout = host.config().timeouts.request;
-    scheduler.held_outcomes_due = host.until_answers().map(|wait| now + wait);
+    scheduler.held_outcomes_due = outcomes::until_due(&host.runner).map(|wait| now + wait);
 }
 
-fn meter(slice: Slice, driver: &dyn Driver) -> impl Fn(Duration) -> bool {
-    move |taken| taken > slice.longest || (taken > slice.when_urgent && driver.has_urgent())
+/// Measures a slice on the driver's clock.
+struct Meter<'a> {
+    slice: Slice,
+    driver: &'a dyn Driver,
+    start: Instant,
+}
+
+impl<'a> Meter<'a> {
+    fn new(slice: Slice, driver: &'a dyn Driver) -> Self {
+        Self { slice, driver, start: driver.now() }
+    }
+}
+
+impl Budget for Meter<'_> {
+    fn start(&mut self) {
+        self.start = self.driver.now();
+    }
+
+    fn is_spent(&self) -> bool {
+        let taken = self.driver.now() - self.start;
+        taken > self.slice.longest || (taken > self.slice.when_urgent && self.driver.has_urgent())
+    }
 }

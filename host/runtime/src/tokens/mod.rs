@@ -1,5 +1,7 @@
 //! Checks access tokens, against the keys of a JWKS file or against those that were fetched from their issuer.
 
+mod discovery;
+mod fetcher;
 pub(crate) mod keys;
 
 use std::path::{Path, PathBuf};
@@ -14,6 +16,7 @@ use jsonwebtoken::Algorithm;
 use serde_json::{Map, Value};
 
 use crate::files::{self, Watched};
+pub(crate) use fetcher::KeyFetcher;
 use keys::Key;
 
 /// How far the issuer's clock may be ahead of ours, in seconds.

@@ -27,13 +27,14 @@ const FAILED: &str = "failed";
 /// It commits a write, since a store that lacks its synchronous standby can still be read.
 pub(super) fn readiness(host: &mut Host) -> Result<String> {
     host.sieve()?;
-    host.probe()?;
+    host.check_store()?;
     ensure!(!host.nodes()?.is_empty(), "no node has reported to the store in the last six seconds");
     Ok(["ready".into()].into_iter().chain(host.troubles()?).map(|line| line + "\n").collect())
 }
 
 pub(super) async fn metrics(State(admin): State<Admin>) -> Result<impl IntoResponse, ApiError> {
-    let (mut registry, commit) = match admin.reports.call(|host| Ok((stored_metrics(host)?, host.probe()))).await {
+    let (mut registry, commit) = match admin.reports.call(|host| Ok((stored_metrics(host)?, host.check_store()))).await
+    {
         Ok(read) => read,
         Err(error) => (Registry::with_prefix("mcx"), Err(error)),
     };

@@ -96,6 +96,11 @@ impl Engine {
         let _ = self.inputs.send(Input::Change(change));
     }
 
+    /// `description.longest-deferral`: for how long a server transaction must be kept. Zero until the engine is ready.
+    pub fn longest_deferral(&self) -> Duration {
+        Duration::from_millis(self.gauges.longest_deferral.load(Relaxed).into())
+    }
+
     /// Notes which requests wait no longer.
     pub fn accept(&mut self, done: &Done) {
         if done.counts.contains_key("store_failures") {

@@ -1,21 +1,22 @@
 //! The engine's thread: the scheduler's loop on the real clock, and the upkeep of a node.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::discovery::Fetching;
-use crate::process::UNAVAILABLE;
+use crate::classifier::SnapshotWriter;
 use crate::reload::{Follower, Part};
 use crate::scheduler::backlog::refusal;
 use crate::scheduler::execute::{Done, Driver, Input, admit, execute, refuse};
 use crate::scheduler::poll::{Scheduler, TICK, Work};
 use crate::snapshot::Snapshot;
 use crate::store::Outage;
+use crate::tokens::KeyFetcher;
+use crate::traffic::UNAVAILABLE;
 use crate::webhook::Dispatcher;
 use crate::wit::MediaRequest;
 use crate::{Action, Config, Host, Node, Options, Runtime, Worker};
@@ -63,6 +64,8 @@ pub enum Output {
 pub(super) struct Gauges {
     pub(super) room: AtomicUsize,
     pub(super) has_urgent: AtomicBool,
+    /// Of the active component, in milliseconds.
+    pub(super) longest_deferral: AtomicU32,
     node: Mutex<Node>,
 }
 
@@ -113,6 +116,8 @@ pub(super) struct Running {
     webhooks: Dispatcher,
     follower: Follower,
     snapshots: Option<(Snapshot, Publisher)>,
+    /// None until the workers have a snapshot that this host has made.
+    writer: Option<SnapshotWriter>,
     /// When to try to load the site, until that has succeeded.
     next_install: Option<Instant>,
     next_report: Instant,
@@ -126,13 +131,13 @@ pub(super) struct Running {
 fn open(runtime: &Runtime, config: Config, node: Option<String>) -> Result<Host> {
     let store = Some(config.store.open_later(&config.timeouts));
     let mut host = Host::open(runtime, config, Options { node, store, ..Options::command() })?;
-    host.start_gathering();
+    host.start_holding_outcomes();
     Ok(host)
 }
 
 fn start_media(config: &Config, ends: &Ends) -> Sender<MediaRequest> {
     let inputs = ends.inputs.clone();
-    config.media.clone().spawn_within(config.timeouts.media, move |event| _ = inputs.send(Input::Event(event)))
+    config.media.clone().spawn(config.timeouts.media, move |event| _ = inputs.send(Input::Event(event)))
 }
 
 impl Running {
@@ -148,6 +153,7 @@ impl Running {
             done: Done::default(),
             ends,
             snapshots: setup.snapshots,
+            writer: None,
             next_install: (!setup.is_installed).then_some(now),
             next_report: now,
             next_snapshot: now,
@@ -192,7 +198,8 @@ impl Running {
 
     /// After a panic, which may have left the host inside a transaction.
     fn recover(&mut self) {
-        let Ok(host) = open(&self.host.runtime, self.host.config().clone(), self.host.node.clone()) else {
+        let Ok(host) = open(&self.host.runner.runtime, self.host.config().clone(), self.host.runner.node.clone())
+        else {
             self.has_stopped = true;
             return;
         };
@@ -218,7 +225,7 @@ impl Running {
             Err(error) => {
                 let is_outage = Outage::of(&error).is_some();
                 if is_outage {
-                    self.host.note_store_failure(&error);
+                    self.host.runner.note_store_failure(&error);
                 }
                 self.next_install =
                     Some(Instant::now() + if is_outage { PAUSE_AFTER_OUTAGE } else { PAUSE_AFTER_FAULT });
@@ -250,6 +257,9 @@ impl Running {
             }
         }
         done.counts = self.host.take_counts();
+        if let Some((info, _)) = self.host.serving() {
+            self.ends.gauges.longest_deferral.store(info.longest_deferral, Relaxed);
+        }
         if !(done.actions.is_empty() && done.counts.is_empty() && done.taken.is_empty() && done.changes == 0) {
             (self.ends.deliver)(Output::Done(done));
         }
@@ -257,17 +267,31 @@ impl Running {
 
     /// The workers know of a new binding before its 200 leaves.
     fn publish_snapshot(&mut self) {
-        if let Some((latest, publish)) = self.snapshots.as_mut().filter(|_| Instant::now() >= self.next_snapshot) {
-            let published = self.host.newer_snapshot(latest).and_then(|newer| {
-                let Some(newer) = newer else { return Ok(()) };
-                *latest = newer;
-                publish(latest).inspect_err(|_| self.host.mirror = None)
-            });
-            if let Err(error) = published {
-                self.host.note_store_failure(&error.context("the workers keep the site that they have"));
-                self.next_snapshot = Instant::now() + REPORT_INTERVAL;
-            }
+        if Instant::now() >= self.next_snapshot
+            && let Err(error) = self.try_to_publish()
+        {
+            self.host.runner.note_store_failure(&error.context("the workers keep the site that they have"));
+            self.next_snapshot = Instant::now() + REPORT_INTERVAL;
         }
+    }
+
+    fn try_to_publish(&mut self) -> Result<()> {
+        let Some((latest, publish)) = &mut self.snapshots else { return Ok(()) };
+        let runner = &mut self.host.runner;
+        let is_new = match &mut self.writer {
+            Some(writer) => writer.update(runner)?,
+            None => true,
+        };
+        if is_new {
+            let writer = match self.writer.take() {
+                Some(writer) => writer,
+                None => SnapshotWriter::new(runner, Some(latest))?,
+            };
+            *latest = writer.snapshot.clone();
+            publish(latest)?;
+            self.writer = Some(writer);
+        }
+        Ok(())
     }
 
     fn follow_reloads(&mut self) {
@@ -280,9 +304,9 @@ impl Running {
             tracing::error!("a new webhook is not sent to until the next reload: {error:#}");
         }
         self.host.adopt(new);
-        self.host.fetching = Fetching::anew(prepared.keys);
+        self.host.keys = KeyFetcher::after_reload(prepared.keys);
         if let Err(error) = self.host.follow_keys() {
-            self.host.note_store_failure(&error);
+            self.host.runner.note_store_failure(&error);
         }
     }
 
@@ -292,10 +316,12 @@ impl Running {
             self.host.serving().map(|(info, _)| Worker { pid: std::process::id(), component: info.sha256.clone() });
         node.workers.extend(own);
         node.workers.sort_by_key(|worker| worker.pid);
-        node.prepared = self.host.prepared();
-        let (generation, standing) = (self.host.mirror.as_ref().map(|it| it.generation), self.follower.standing());
-        let awaited = (node.workers.clone(), node.prepared.clone(), generation, standing.progress());
+        node.prepared = self.host.staged.prepared();
+        let generation = self.writer.as_ref().map(|writer| writer.generation);
+        let standing = self.follower.standing();
+        let awaited = (node.workers.clone(), node.prepared.clone(), generation, standing.numbers());
         if awaited != self.reported || Instant::now() >= self.next_report {
+            self.host.notes.generation = generation;
             self.host.notes.standing = Some(standing.clone());
             // A store that is down is logged by the ticks.
             let _ = self.host.report(Some(&node));

@@ -117,7 +117,7 @@ impl<'a> Import<'a> {
         if self.roster.users.len() >= documents::PROGRESS_STEP {
             (self.report)("checking the site");
         }
-        mcx_host::check(self.runtime, file)
+        Ok(mcx_host::check(self.runtime, file)?.findings)
     }
 }
 
