@@ -2,11 +2,15 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use crate::scenarios::{Need, SCENARIOS, Scenario};
 use crate::scene::{Scene, Target};
+
+/// This is no test of load.
+const BETWEEN_STARTS: Duration = Duration::from_millis(100);
 
 pub(crate) enum Verdict {
     Passed,
@@ -22,7 +26,11 @@ pub(crate) fn run(target: &Target, only: &[String], mut report: impl FnMut(&Scen
     let chosen = SCENARIOS.iter().filter(|scenario| only.is_empty() || only.iter().any(|name| name == scenario.name));
     let (alone, together): (Vec<_>, Vec<_>) = chosen.partition(|scenario| scenario.runs_alone());
     thread::scope(|scope| {
-        let threads: Vec<_> = together.iter().map(|scenario| scope.spawn(|| judge(target, scenario))).collect();
+        let mut threads = Vec::new();
+        for scenario in &together {
+            threads.push(scope.spawn(|| judge(target, scenario)));
+            thread::sleep(BETWEEN_STARTS);
+        }
         for (scenario, thread) in together.iter().zip(threads) {
             report(scenario, thread.join().expect("a scenario's panic is caught"));
         }
@@ -39,8 +47,8 @@ fn judge(target: &Target, scenario: &Scenario) -> Verdict {
     }
     let scene = Scene::new(target, scenario.name);
     // The test kit's readers panic on a body that is not what its Content-Type says.
-    let result = catch_unwind(AssertUnwindSafe(|| (scenario.run)(&scene)));
-    let tidied = scene.tidy();
+    let result = catch_unwind(AssertUnwindSafe(|| scene.unless_busy(|| (scenario.run)(&scene))));
+    let tidied = scene.unless_busy(|| scene.tidy());
     match result.map(|result| result.and(tidied)) {
         Ok(Ok(())) => Verdict::Passed,
         Ok(Err(error)) => Verdict::Failed(format!("{error:#}")),

@@ -1,5 +1,6 @@
 //! What a scenario works with: its own users, group and partner, and the steps of SIP that all scenarios share.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
@@ -16,6 +17,8 @@ use crate::site;
 
 /// T1 of RFC 3261.
 pub(crate) const T1: Duration = Duration::from_millis(500);
+/// Past 64 times T1, when a SIP stack forgets a transaction unless it is told otherwise.
+pub(crate) const LATE: Duration = Duration::from_secs(40);
 
 /// The host under test.
 pub(crate) struct Target {
@@ -99,9 +102,25 @@ pub(crate) fn has_header(what: &str, message: &Message, name: &str, expected: &s
 
 pub(crate) fn has_status(what: &str, response: &Message, expected: u16) -> Result<()> {
     let warning = response.header("Warning").map(|text| format!(" (Warning: {text})")).unwrap_or_default();
-    ensure!(response.code() == expected, "{what} got {}{warning}, and should get {expected}", response.code());
-    Ok(())
+    let cause = format!("{what} got {}{warning}, and should get {expected}", response.code());
+    match response.code() {
+        status if status == expected => Ok(()),
+        500 if response.header("Retry-After").is_some() => Err(Busy(cause).into()),
+        _ => bail!(cause),
+    }
 }
+
+/// A 500 with Retry-After. A host that is starting or congested may rightly answer so, for a while.
+#[derive(Debug)]
+struct Busy(String);
+
+impl fmt::Display for Busy {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Busy {}
 
 impl<'a> Scene<'a> {
     pub(crate) fn new(target: &'a Target, group: &'static str) -> Self {
@@ -252,16 +271,25 @@ impl<'a> Scene<'a> {
         Ok((request, forwarded))
     }
 
-    /// Waits until the host serves the site. One that is starting may be silent, or answer with a 5xx.
-    pub(crate) fn await_service(&self) -> Result<()> {
-        let deadline = Instant::now() + self.target.timeout;
+    /// Runs some steps, and begins them anew for as long as the host is busy and the timeout allows.
+    pub(crate) fn unless_busy(&self, steps: impl Fn() -> Result<()>) -> Result<()> {
+        let mut deadline = None;
         loop {
-            let response = self.request(self.alice.affiliate(&[self.group]))?;
-            if response.code() < 500 || Instant::now() >= deadline {
-                return has_status("a PUBLISH of affiliation", &response, 200);
+            match steps() {
+                Err(error) if error.is::<Busy>() => {
+                    if Instant::now() >= *deadline.get_or_insert(Instant::now() + self.target.timeout) {
+                        return Err(error);
+                    }
+                    std::thread::sleep(2 * T1);
+                }
+                result => return result,
             }
-            std::thread::sleep(T1);
         }
+    }
+
+    /// Waits until the host serves the site.
+    pub(crate) fn await_service(&self) -> Result<()> {
+        self.unless_busy(|| self.affiliate(&self.alice))
     }
 
     pub(crate) fn restart(&self) -> Result<()> {

@@ -1,25 +1,30 @@
 //! INVITE transactions (RFC 3261, 13, 17.1.1 and 17.2.1), as a one-to-one call from Alice to Bob shows them.
 
 use anyhow::{Result, ensure};
-use mcx_testkit::{Dialog, Edit, Inspect, Message, answer};
+use mcx_testkit::{Device, Dialog, Edit, Inspect, Message, answer};
 
 use crate::network::Arrived;
-use crate::scene::{Scene, branch, has_header, has_status, is_in_call, responds_to, same, unique};
+use crate::scene::{LATE, Scene, T1, branch, has_header, has_status, is_in_call, responds_to, same, unique};
 
-/// Alice's INVITE, and the one that the host sends to Bob.
+/// Alice's INVITE, and the one that the host sends to the callee.
 pub(super) struct Call {
     request: Message,
     invite: Arrived,
 }
 
 impl Call {
-    pub(super) fn place(scene: &Scene) -> Result<Self> {
+    pub(super) fn place(scene: &Scene, callee: &Device) -> Result<Self> {
         // The SDP passes end to end, so its session name tells this call from one of an earlier run.
         let name = format!("s={}", unique());
-        let request = scene.alice.call(&scene.bob.user, &[]).replacing("s=-", &name);
+        let request = scene.alice.call(&callee.user, &[]).replacing("s=-", &name);
         let request = scene.stamp(&scene.udp(), request.with("Record-Route", &scene.route()));
         let is_ours = |it: &Message| it.method() == Some("INVITE") && String::from_utf8_lossy(&it.body).contains(&name);
-        let invite = scene.send_until(&scene.udp(), &request.to_bytes(), "the INVITE to the callee", is_ours)?;
+        let is_end = |it: &Message| is_ours(it) || (it.status() >= Some(300) && responds_to(it, &request));
+        let invite = scene.send_until(&scene.udp(), &request.to_bytes(), "the INVITE to the callee", is_end)?;
+        if invite.status().is_some() {
+            acknowledge_failure(scene, &request, &invite)?;
+            has_status("an INVITE", &invite, 200)?;
+        }
         Ok(Self { request, invite })
     }
 
@@ -66,7 +71,7 @@ fn acknowledge_failure(scene: &Scene, invite: &Message, response: &Message) -> R
 
 /// 13.2.2.4.
 pub(super) fn ack(scene: &Scene) -> Result<()> {
-    let call = Call::place(scene)?;
+    let call = Call::place(scene, &scene.bob)?;
     let ack = call.pick_up(scene, "far")?;
     ensure!(branch(&ack) != branch(&call.invite), "the ACK of a 200 has the INVITE's branch");
     has_header("the ACK", &ack, "CSeq", &call.invite.header("CSeq").unwrap_or_default().replace("INVITE", "ACK"))?;
@@ -78,11 +83,11 @@ pub(super) fn ack(scene: &Scene) -> Result<()> {
 
 /// 13.3.1.4.
 pub(super) fn repeated_200(scene: &Scene) -> Result<()> {
-    let call = Call::place(scene)?;
+    let call = Call::place(scene, &scene.bob)?;
     call.pick_up(scene, "far")?;
     let response = scene.final_response("the INVITE", &call.request)?;
     has_status("an INVITE that the callee accepted", &response, 200)?;
-    // Two may answer retransmissions of the INVITE, if the host was slow to send it on.
+    // The first copy may answer a late retransmission of the INVITE.
     for _ in 0..2 {
         scene.inbox.take_all(|it| responds_to(it, &call.request));
         let again = scene.final_response("the INVITE, again for want of an ACK,", &call.request)?;
@@ -95,7 +100,7 @@ pub(super) fn repeated_200(scene: &Scene) -> Result<()> {
 
 /// 13.2.2.4.
 pub(super) fn fork(scene: &Scene) -> Result<()> {
-    let call = Call::place(scene)?;
+    let call = Call::place(scene, &scene.bob)?;
     let caller = call.establish(scene)?;
     for tag in ["second", "third"] {
         call.pick_up(scene, tag)?;
@@ -104,9 +109,33 @@ pub(super) fn fork(scene: &Scene) -> Result<()> {
     call.hang_up(scene, caller)
 }
 
+/// 17.2.1. The 200 comes long after the INVITE, in a later call of the component.
+pub(super) fn long_ringing(scene: &Scene) -> Result<()> {
+    let call = Call::place(scene, &scene.bob)?;
+    call.invite.reply_with(180)?;
+    std::thread::sleep(LATE);
+    let caller = call.establish(scene)?;
+    call.hang_up(scene, caller)
+}
+
+/// 17.2.1 and 17.1.1.2. The callee says nothing, so the 100 is the host's own.
+pub(super) fn silent_callee(scene: &Scene) -> Result<()> {
+    let Call { request, invite } = Call::place(scene, &scene.dave)?;
+    let is_trying = |it: &Message| it.status() == Some(100) && responds_to(it, &request);
+    scene.send_until(&scene.udp(), &request.to_bytes(), "a 100 to the INVITE", is_trying)?;
+    scene.expect("a retransmission of the INVITE", |it| {
+        it.method() == Some("INVITE") && branch(it) == branch(&invite)
+    })?;
+
+    let is_final = |it: &Message| it.status() >= Some(200) && responds_to(it, &request);
+    let response = scene.expect_within(64 * T1 + scene.target.timeout, "the final response to the INVITE", is_final)?;
+    acknowledge_failure(scene, &request, &response)?;
+    has_status("an INVITE that the callee never answers", &response, 408)
+}
+
 /// 9.1, 9.2 and 17.1.1.3.
 pub(super) fn cancel(scene: &Scene) -> Result<()> {
-    let Call { request, invite } = Call::place(scene)?;
+    let Call { request, invite } = Call::place(scene, &scene.bob)?;
     invite.reply_with(180)?;
     scene.expect("the callee's 180", |it| it.status() == Some(180) && responds_to(it, &request))?;
 

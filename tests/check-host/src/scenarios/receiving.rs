@@ -1,7 +1,6 @@
 //! Requests that come to the host, and its responses.
 
 use std::io::Write;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use flate2::Compression;
@@ -9,10 +8,7 @@ use flate2::write::GzEncoder;
 use mcx_syntax::header::{Headers, header, parameter};
 use mcx_testkit::{Device, Edit, Inspect, Message, Service, info};
 
-use crate::scene::{Alert, Scene, branch, has_header, has_status, responds_to, same};
-
-/// Past timer J, which is 32 s, when a SIP stack has forgotten the transaction.
-const LATE: Duration = Duration::from_secs(40);
+use crate::scene::{Alert, LATE, Scene, branch, has_header, has_status, responds_to, same};
 
 pub(super) fn alert(scene: &Scene) -> Result<()> {
     for service in Service::ALL {

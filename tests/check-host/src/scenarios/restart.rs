@@ -28,7 +28,7 @@ pub(super) fn retransmission(scene: &Scene) -> Result<()> {
 }
 
 pub(super) fn call(scene: &Scene) -> Result<()> {
-    let call = Call::place(scene)?;
+    let call = Call::place(scene, &scene.bob)?;
     let caller = call.establish(scene)?;
     // It follows the ACK through the host.
     scene.affiliate(&scene.carol)?;

@@ -66,7 +66,9 @@ pub(super) fn timer_f(scene: &Scene) -> Result<()> {
 /// RFC 3261, 8.1.3.1. The hop asks for TCP, and refuses the connection.
 pub(super) fn unsendable(scene: &Scene) -> Result<()> {
     let response = scene.request(scene.alice.alert(&format!("police@{UNREACHABLE}")))?;
-    has_status("an alert for a partner that cannot be reached", &response, 503)
+    // The component passes a 503 on as 500, as a proxy does (16.7), and says why.
+    has_status("an alert for a partner that cannot be reached", &response, 500)?;
+    same("the warning that its sender gets", response.warning().as_str(), "the next server is unavailable")
 }
 
 /// RFC 3261, 17.1.3.
