@@ -109,8 +109,7 @@ impl Engine {
     }
 
     fn queue(&mut self, request: Message, transaction: String) {
-        let arrival =
-            Arrival { transaction, origin: Origin::Trusted, congested: false, local_contact: None, flow: None };
+        let arrival = Arrival::new(transaction, Origin::Trusted);
         let request = sip::request(request).expect("a request");
         self.inbox.push(Input::request(Waiting { request, arrival, since: self.machine.time() }, None));
         self.waiting += 1;

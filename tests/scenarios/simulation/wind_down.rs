@@ -50,7 +50,9 @@ impl World<'_> {
         self.verdict()?;
         for domain in [Domain::Home, Domain::Partner].into_iter().take(self.systems.len()) {
             let now = self.clock.now();
-            let keys = self.store(domain).keys(now);
+            let mut keys = self.store(domain).keys(now);
+            // Written when the site was loaded, and no part of an incident.
+            keys.retain(|key| !key.starts_with("migration "));
             if keys.len() > PERMANENT_KEYS {
                 return Err(Breach::StoreNotEmptied.because(format!("{domain:?} still holds {keys:?}")));
             }

@@ -215,11 +215,12 @@ impl Backlog {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
+    use crate::wit::Origin;
 
     pub(crate) fn waiting(method: &str, sender: &str, number: usize, since: Instant) -> Waiting {
         let headers = vec![mcx_syntax::header("P-Asserted-Identity", format!("<sip:{sender}@example>"))];
         let request = Request { method: method.into(), uri: String::new(), headers, body: Vec::new() };
-        let arrival = Arrival::new(format!("{sender}{number}"), crate::wit::Origin::Trusted);
+        let arrival = Arrival::new(format!("{sender}{number}"), Origin::Trusted);
         Waiting { request, arrival, since }
     }
 

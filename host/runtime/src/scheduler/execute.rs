@@ -136,13 +136,8 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
                 }
             }
             let can_wait = events.len() - ordinary;
-            let (actions, cut) = traffic::process(
-                &mut host.runner,
-                &mut host.refused,
-                &events,
-                can_wait,
-                &mut Meter::new(slice, driver),
-            );
+            let mut meter = Meter::new(slice, driver);
+            let (actions, cut) = traffic::process(&mut host.runner, &mut host.refused, &events, can_wait, &mut meter);
             done.actions = actions;
             let end = driver.now();
             if let Some(count) = cut {
@@ -160,7 +155,7 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
         }
         // If the store fails now, those members are only told again.
         Work::Stop if outcomes::until_due(&host.runner).is_some() => {
-            done.actions = outcomes::record_all(&mut host.runner).unwrap_or_default()
+            done.actions = outcomes::record_all(&mut host.runner).unwrap_or_default();
         }
         Work::Stop => {}
     }

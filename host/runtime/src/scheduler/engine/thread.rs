@@ -204,6 +204,8 @@ impl Running {
             return;
         };
         self.host = host;
+        // It may have missed a commit.
+        self.writer = None;
         self.scheduler.next_tick = Instant::now() + TICK;
         self.done.actions = self.done.taken.iter().map(|it| refusal(it.clone(), "the host failed")).collect();
         self.deliver();
