@@ -1,6 +1,6 @@
 //! The audit trail.
 
-use mcx_host::control_room::Verb;
+use mcx_host::wit::Verb;
 use mcx_host::wit::RadioAction;
 
 use crate::control_room::{give, order};

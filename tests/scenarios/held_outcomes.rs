@@ -1,6 +1,6 @@
 //! Slow answers are recorded together, and no other event can tell that they were kept back.
 
-use mcx_host::control_room::Verb;
+use mcx_host::wit::Verb;
 
 use crate::audit::users_in;
 use crate::control_room::order;

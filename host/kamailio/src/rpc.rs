@@ -4,7 +4,8 @@ use std::ffi::CStr;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use anyhow::{Result, anyhow};
-use mcx_host::control_room::{AlertWithRecipients, Order, Verb};
+use mcx_host::AlertWithRecipients;
+use mcx_host::wit::{Order, Verb};
 use mcx_host::{ComponentInfo, Config, Faults, Host, Options, files};
 
 use crate::guard::{self, guarded};

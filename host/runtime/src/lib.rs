@@ -24,7 +24,7 @@ pub use classifier::Sieve;
 pub use cluster::{Node, Status, Worker, reload};
 pub use config::{Config, Faults, Finding};
 pub use events::{Action, Event, unavailable};
-pub use host::Host;
+pub use host::{AlertWithRecipients, Host};
 pub use runner::{ComponentInfo, Options};
 pub use scheduler::backlog::{Backlog, ROUTINE_METHODS, Waiting};
 pub use scheduler::engine;
@@ -38,15 +38,6 @@ pub use mcx_sip::{flow, invite, message as sip};
 pub use mcx_store as store;
 use mcx_system::http_client;
 pub use mcx_system::{Environment, System, files, tls};
-
-/// What operators see and do, in the types of the WIT's `operator` and `alerts`.
-pub mod control_room {
-    pub use crate::host::AlertWithRecipients;
-    pub use crate::wit::{
-        Acknowledgement, AdHoc, Alert, AlertId, Area, AreaOrder, AuditEntry, Binding, Cancellation, Notice, Objection,
-        Order, Recipient, Refusal, User, Verb,
-    };
-}
 
 /// How a proxy's workers tell our requests from others', with no store and no compiler.
 pub mod snapshot {

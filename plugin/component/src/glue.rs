@@ -9,75 +9,41 @@ use mcx_contract::types::{AffiliationChange, Arrival, Effect, Origin, Outcome, R
 use mcx_contract::{definitions, events, lmr, operator, outcomes, site, state, system, tokens};
 use mcx_procedures::{Host, Plugin};
 
+/// Each line is a method of `Host`, and the import that serves it.
+macro_rules! imports {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty = $import:path;)*) => {
+        $(fn $name(&self, $($argument: $type),*) -> $result { $import($($argument),*) })*
+    };
+}
+
+/// Each line is an export, and the arguments for the method of `Plugin` that has the same name.
+macro_rules! exports {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty = ($($passed:expr),*);)*) => {
+        $(fn $name($($argument: $type),*) -> $result { PLUGIN.with(|plugin| plugin.$name($($passed),*)) })*
+    };
+}
+
 struct Imports;
 
 impl Host for Imports {
-    fn get(&self, key: &str) -> Option<Vec<u8>> {
-        state::get(key)
-    }
-
-    fn get_many(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
-        state::get_many(keys)
-    }
-
-    fn put(&self, key: &str, value: &[u8], expires: Option<u64>) {
-        state::put(key, value, expires);
-    }
-
-    fn delete(&self, key: &str) {
-        state::delete(key);
-    }
-
-    fn scan(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
-        state::scan(prefix)
-    }
-
-    fn scan_from(&self, prefix: &str, after: Option<&str>, limit: u32) -> Vec<state::Stored> {
-        state::scan_from(prefix, after, limit)
-    }
-
-    fn definition(&self, key: &str) -> Option<Vec<u8>> {
-        definitions::get(key)
-    }
-
-    fn definitions(&self, keys: &[String]) -> Vec<Option<Vec<u8>>> {
-        definitions::get_many(keys)
-    }
-
-    fn scan_definitions(&self, prefix: &str) -> Vec<(String, Vec<u8>)> {
-        definitions::scan(prefix)
-    }
-
-    fn take_held(&self, prefix: &str) -> Vec<outcomes::Held> {
-        outcomes::take_held(prefix)
-    }
-
-    fn wants_notices(&self) -> bool {
-        system::wants_notices()
-    }
-
-    fn now(&self) -> u64 {
-        system::now()
-    }
-
-    fn random(&self) -> u64 {
-        system::random()
-    }
-
-    fn contact(&self) -> String {
-        system::contact()
-    }
-
-    fn log(&self, level: Level, line: &str) {
-        system::log(level, line);
-    }
-
-    fn count(&self, counter: &str, amount: u64) {
-        system::count(counter, amount);
-    }
-
-    fn verify_token(&self, token: &str) -> Result<tokens::Verified, String> {
-        tokens::verify(token)
+    imports! {
+        fn get(key: &str) -> Option<Vec<u8>> = state::get;
+        fn get_many(keys: &[String]) -> Vec<Option<Vec<u8>>> = state::get_many;
+        fn put(key: &str, value: &[u8], expires: Option<u64>) -> () = state::put;
+        fn delete(key: &str) -> () = state::delete;
+        fn scan(prefix: &str) -> Vec<(String, Vec<u8>)> = state::scan;
+        fn scan_from(prefix: &str, after: Option<&str>, limit: u32) -> Vec<state::Stored> = state::scan_from;
+        fn definition(key: &str) -> Option<Vec<u8>> = definitions::get;
+        fn definitions(keys: &[String]) -> Vec<Option<Vec<u8>>> = definitions::get_many;
+        fn scan_definitions(prefix: &str) -> Vec<(String, Vec<u8>)> = definitions::scan;
+        fn take_held(prefix: &str) -> Vec<outcomes::Held> = outcomes::take_held;
+        fn wants_notices() -> bool = system::wants_notices;
+        fn now() -> u64 = system::now;
+        fn random() -> u64 = system::random;
+        fn contact() -> String = system::contact;
+        fn log(level: Level, line: &str) -> () = system::log;
+        fn count(counter: &str, amount: u64) -> () = system::count;
+        fn verify_token(token: &str) -> Result<tokens::Verified, String> = tokens::verify;
     }
 }
 
@@ -110,8 +76,8 @@ impl site::Guest for Component {
 }
 
 impl events::Guest for Component {
-    fn classify(request: Request) -> Urgency {
-        PLUGIN.with(|plugin| plugin.classify(&request))
+    fn get_sieve() -> Sieve {
+        PLUGIN.with(Plugin::sieve)
     }
 
     fn on_request(request: Request, arrival: Arrival) -> Verdict {
@@ -120,112 +86,44 @@ impl events::Guest for Component {
         verdict
     }
 
-    fn on_request_refused(request: Request, origin: Origin, time: u64, cause: String) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.on_request_refused(&request, &origin, time, &cause))
-    }
-
-    fn on_response(outcomes: Vec<Outcome>) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.on_response(&outcomes))
-    }
-
-    fn on_statuses(token: String, statuses: Vec<(u64, u16)>) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.on_statuses(&token, &statuses))
-    }
-
-    fn get_sieve() -> Sieve {
-        PLUGIN.with(Plugin::sieve)
-    }
-
-    fn on_media(token: String, description: Result<Vec<u8>, String>) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.on_media(&token, description))
-    }
-
-    fn on_site_change() -> Vec<Effect> {
-        PLUGIN.with(Plugin::on_site_change)
-    }
-
-    fn migrate() -> (bool, Vec<Effect>) {
-        PLUGIN.with(Plugin::migrate)
-    }
-
-    fn check_affiliation_change(change: AffiliationChange) -> Result<(), String> {
-        PLUGIN.with(|plugin| plugin.check_affiliation_change(&change))
-    }
-
-    fn on_timer(key: String) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.on_timer(&key))
-    }
-
-    fn on_affiliation_change(change: AffiliationChange) -> Result<Vec<Effect>, String> {
-        PLUGIN.with(|plugin| plugin.on_affiliation_change(&change))
+    exports! {
+        fn classify(request: Request) -> Urgency = (&request);
+        fn on_request_refused(request: Request, origin: Origin, time: u64, cause: String) -> Vec<Effect> =
+            (&request, &origin, time, &cause);
+        fn on_response(outcomes: Vec<Outcome>) -> Vec<Effect> = (&outcomes);
+        fn on_statuses(token: String, statuses: Vec<(u64, u16)>) -> Vec<Effect> = (&token, &statuses);
+        fn on_media(token: String, description: Result<Vec<u8>, String>) -> Vec<Effect> = (&token, description);
+        fn on_site_change() -> Vec<Effect> = ();
+        fn migrate() -> (bool, Vec<Effect>) = ();
+        fn check_affiliation_change(change: AffiliationChange) -> Result<(), String> = (&change);
+        fn on_timer(key: String) -> Vec<Effect> = (&key);
+        fn on_affiliation_change(change: AffiliationChange) -> Result<Vec<Effect>, String> = (&change);
     }
 }
 
 impl lmr::Guest for Component {
-    fn on_radio(request: RadioRequest) -> Result<Vec<Effect>, RadioRefusal> {
-        PLUGIN.with(|plugin| plugin.on_radio(&request))
-    }
-
-    fn on_radio_refused(request: RadioRequest, refusal: RadioRefusal) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.on_radio_refused(&request, &refusal))
-    }
-
-    fn radio_events(limit: u32) -> Vec<RadioEvent> {
-        PLUGIN.with(|plugin| plugin.radio_events(limit))
-    }
-
-    fn acknowledge(ids: Vec<u64>) -> Vec<Effect> {
-        PLUGIN.with(|plugin| plugin.acknowledge(&ids))
+    exports! {
+        fn on_radio(request: RadioRequest) -> Result<Vec<Effect>, RadioRefusal> = (&request);
+        fn on_radio_refused(request: RadioRequest, refusal: RadioRefusal) -> Vec<Effect> = (&request, &refusal);
+        fn radio_events(limit: u32) -> Vec<RadioEvent> = (limit);
+        fn acknowledge(ids: Vec<u64>) -> Vec<Effect> = (&ids);
     }
 }
 
 impl operator::Guest for Component {
-    fn group_states() -> Vec<GroupState> {
-        PLUGIN.with(Plugin::group_states)
-    }
-
-    fn affiliations() -> Vec<Affiliation> {
-        PLUGIN.with(Plugin::affiliations)
-    }
-
-    fn audit(start: u64, end: u64) -> Vec<AuditEntry> {
-        PLUGIN.with(|plugin| plugin.audit(start, end))
-    }
-
-    fn explain(request: Request, arrival: Arrival) -> (Vec<Step>, Verdict) {
-        PLUGIN.with(|plugin| plugin.explain(&request, &arrival))
-    }
-
-    fn act(order: Order) -> Result<(AlertId, Vec<Effect>), Objection> {
-        PLUGIN.with(|plugin| plugin.act(&order))
-    }
-
-    fn raise(order: AreaOrder) -> Result<(AlertId, Vec<Effect>), Objection> {
-        PLUGIN.with(|plugin| plugin.raise(&order))
-    }
-
-    fn areas() -> Vec<Area> {
-        PLUGIN.with(Plugin::areas)
-    }
-
-    fn standing() -> Vec<Alert> {
-        PLUGIN.with(Plugin::standing)
-    }
-
-    fn recipients(id: AlertId) -> Vec<Recipient> {
-        PLUGIN.with(|plugin| plugin.recipients(&id))
-    }
-
-    fn refusals(limit: u32) -> Vec<Refusal> {
-        PLUGIN.with(|plugin| plugin.refusals(limit))
-    }
-
-    fn history(end: u64, limit: u32) -> Vec<AuditEntry> {
-        PLUGIN.with(|plugin| plugin.history(end, limit))
-    }
-
-    fn users(text: String, limit: u32) -> Vec<User> {
-        PLUGIN.with(|plugin| plugin.users(&text, limit))
+    exports! {
+        fn group_states() -> Vec<GroupState> = ();
+        fn affiliations() -> Vec<Affiliation> = ();
+        fn audit(start: u64, end: u64) -> Vec<AuditEntry> = (start, end);
+        fn explain(request: Request, arrival: Arrival) -> (Vec<Step>, Verdict) = (&request, &arrival);
+        fn act(order: Order) -> Result<(AlertId, Vec<Effect>), Objection> = (&order);
+        fn raise(order: AreaOrder) -> Result<(AlertId, Vec<Effect>), Objection> = (&order);
+        fn areas() -> Vec<Area> = ();
+        fn standing() -> Vec<Alert> = ();
+        fn recipients(id: AlertId) -> Vec<Recipient> = (&id);
+        fn refusals(limit: u32) -> Vec<Refusal> = (limit);
+        fn history(end: u64, limit: u32) -> Vec<AuditEntry> = (end, limit);
+        fn users(text: String, limit: u32) -> Vec<User> = (&text, limit);
     }
 }
 

@@ -5,7 +5,7 @@ mod phones;
 mod refusals;
 mod users;
 
-use mcx_host::control_room::{Objection, Order, Verb};
+use mcx_host::wit::{Objection, Order, Verb};
 
 use crate::prelude::*;
 

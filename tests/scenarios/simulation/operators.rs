@@ -1,6 +1,6 @@
 //! The operators of the system that controls a subject.
 
-use mcx_host::control_room::{Order, Verb};
+use mcx_host::wit::{Order, Verb};
 
 use super::cast::{Client, Domain};
 use super::indicators::{Indicators, Subject};
