@@ -1,7 +1,7 @@
 //! The audit trail.
 
-use mcx_host::wit::Verb;
 use mcx_host::wit::RadioAction;
+use mcx_host::wit::Verb;
 
 use crate::control_room::{give, order};
 use crate::iwf::{RADIO, interworking, radio};

@@ -4,6 +4,7 @@ use mcx_host::wit::Verb;
 
 use crate::audit::users_in;
 use crate::control_room::order;
+use crate::guests;
 use crate::prelude::*;
 
 /// Alice has alerted, and half a second later all but Dave have answered. Gives Dave's copy too.
@@ -64,6 +65,15 @@ fn a_cancellation_does_not_overtake_them() {
         let trail = lab.host.audit(0, u64::MAX).unwrap();
         assert_eq!(trail.iter().filter(|entry| entry.event == "told").count(), 2);
     }
+}
+
+#[test]
+fn a_call_that_takes_them_and_then_traps_puts_them_back() {
+    let (mut lab, _, [alice, .., dave]) = answered_slowly(Mcptt);
+    lab.host.swap(guests::faulty()).unwrap();
+    lab.refused(alice.cancel("fire").with("X-Fault", "trap"), 500);
+    lab.advance(0);
+    assert_eq!(waiting(&mut lab), [dave.user]);
 }
 
 #[test]

@@ -71,9 +71,7 @@ fn the_trail_has_the_criteria_and_who_came_and_went_and_no_position() {
     lab.advance(1);
     give(&mut lab, &order(Verb::Cancel, "alice")).unwrap();
     assert_eq!(told(&mut lab), ["alice false", "carol false"]);
-    let view = |it: mcx_host::wit::AuditEntry| {
-        format!("{} {} {}", it.event, it.user, it.criteria.unwrap_or_default())
-    };
+    let view = |it: mcx_host::wit::AuditEntry| format!("{} {} {}", it.event, it.user, it.criteria.unwrap_or_default());
     let mut trail: Vec<_> = lab.host.audit(0, u64::MAX).unwrap().into_iter().map(view).collect();
     trail.retain(|line| !line.starts_with("told-cancelled"));
     let expected = [
