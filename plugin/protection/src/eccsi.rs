@@ -60,9 +60,11 @@ pub fn kms_public_key(ksak: &Secret<32>) -> Result<Point> {
 
 /// 5.2.2.
 pub fn verify(kpak: &Point, identifier: &[u8], message: &[u8], signature: &Signature) -> Result<()> {
-    let (r, s) = (std::array::from_fn(|index| signature[index]), std::array::from_fn(|index| signature[32 + index]));
+    let r = std::array::from_fn(|index| signature[index]);
+    let s = std::array::from_fn(|index| signature[32 + index]);
     let hs = binding(kpak, identifier, &signature[64..]);
-    let (y, he) = (public_key(kpak, &hs, &signature[64..])?, sha256(&[&hs, &r, message]));
+    let y = public_key(kpak, &hs, &signature[64..])?;
+    let he = sha256(&[&hs, &r, message]);
     let j = ProjectivePoint::GENERATOR * (scalar(&s) * scalar(&he)) + y * (scalar(&s) * scalar(&r));
     ensure!(r != [0; 32] && j.to_affine().x()[..] == r, "the signature is not that of the sender's identity");
     Ok(())

@@ -62,8 +62,12 @@ impl Spk {
         let mut out = format!("{DECLARATION}<{ROOT}");
         write_attribute(&mut out, "partner", &self.partners.join(" "));
         write_attribute(&mut out, "id", &hex(&self.id.0));
-        self.identity.iter().for_each(|identity| write_attribute(&mut out, "identity", identity));
-        self.is_receive_only.then(|| write_attribute(&mut out, "receive-only", "true"));
+        if let Some(identity) = &self.identity {
+            write_attribute(&mut out, "identity", identity);
+        }
+        if self.is_receive_only {
+            write_attribute(&mut out, "receive-only", "true");
+        }
         format!("{out}>{}</{ROOT}>\n", hex(&self.secret.0))
     }
 }

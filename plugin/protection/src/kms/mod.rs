@@ -108,7 +108,8 @@ impl KeySet {
 
     /// Checks that this KMS issued it, and gives the form of that KMS's UIDs. It costs a pairing, or up to three.
     pub fn validate(&self, kms: &Certificate) -> Result<UidForm> {
-        let (uid, mut forms) = (self.uid(kms), UidForm::ALL.to_vec());
+        let uid = self.uid(kms);
+        let mut forms = UidForm::ALL.to_vec();
         if let Some(signing) = &self.signing {
             forms.retain(|form| signing.is_for(&kms.authentication_key, &form.of(&uid)));
             ensure!(!forms.is_empty(), "its signing key was not issued for this identity and period by {}", kms.uri);

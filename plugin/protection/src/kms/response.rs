@@ -103,7 +103,9 @@ impl Response {
         }
         let mut holds = |element: &&Element| {
             let is_revoked = element.find(&["Revoked"]).is_some_and(|it| boolean(&it.text) != Some(false));
-            warnings.extend(is_revoked.then(|| element.fault("is revoked, and is ignored")));
+            if is_revoked {
+                warnings.push(element.fault("is revoked, and is ignored"));
+            }
             !is_revoked
         };
         let certificates = certificates.into_iter().filter(&mut holds).map(|it| Ok((certificate(it)?, it.line)));

@@ -94,7 +94,10 @@ pub(super) fn read(octets: &[u8]) -> Result<IMessage> {
     let [mut kind, _] = reader.array()?;
     let key_id = KeyId(reader.array()?);
     reader.skip_map()?;
-    let (mut time, mut wrapped, mut uris, mut uids) = (None, None, [None, None], [None, None]);
+    let mut time = None;
+    let mut wrapped = None;
+    let mut uris = [None, None];
+    let mut uids = [None, None];
     while kind != payload::SIGNATURE {
         let [next] = reader.array()?;
         match kind {

@@ -93,7 +93,8 @@ impl IMessage {
     ///
     /// A KMS issues keys for one form of UID only, so the signature shows which.
     pub fn verify(&self, kms: &Certificate, receiver: &KeySet) -> Result<Verified<'_>> {
-        let (signer, mut fault) = (self.sender.uid(kms, receiver.period), anyhow!("it is not signed"));
+        let signer = self.sender.uid(kms, receiver.period);
+        let mut fault = anyhow!("it is not signed");
         for form in UidForm::ALL {
             match eccsi::verify(&kms.authentication_key, &form.of(&signer), &self.signed, &self.signature) {
                 Ok(()) => {

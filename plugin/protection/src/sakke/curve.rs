@@ -77,13 +77,19 @@ impl Projective {
     /// of odd order, and so no branch.
     fn plus(&self, other: &Self) -> Self {
         let straight = |index: usize| mul(&self.0[index], &other.0[index]);
-        let (xx, yy, zz) = (straight(0), straight(1), straight(2));
+        let xx = straight(0);
+        let yy = straight(1);
+        let zz = straight(2);
         let crossed = |one: usize, two: usize, first: &Fp, second: &Fp| {
             sub(&mul(&add(&self.0[one], &self.0[two]), &add(&other.0[one], &other.0[two])), &add(first, second))
         };
-        let (xy, yz, xz) = (crossed(0, 1, &xx, &yy), crossed(1, 2, &yy, &zz), crossed(0, 2, &xx, &zz));
-        let (above, below) = (add(&yy, &triple(&xz)), sub(&yy, &triple(&xz)));
-        let (slope, rest) = (triple(&sub(&xx, &zz)), triple(&add(&xx, &triple(&zz))));
+        let xy = crossed(0, 1, &xx, &yy);
+        let yz = crossed(1, 2, &yy, &zz);
+        let xz = crossed(0, 2, &xx, &zz);
+        let above = add(&yy, &triple(&xz));
+        let below = sub(&yy, &triple(&xz));
+        let slope = triple(&sub(&xx, &zz));
+        let rest = triple(&add(&xx, &triple(&zz)));
         Self([
             add(&mul(&xy, &above), &mul(&yz, &rest)),
             sub(&mul(&above, &below), &mul(&slope, &rest)),

@@ -136,7 +136,8 @@ impl Fp2 {
     }
 
     pub(super) fn times(&self, other: &Self) -> Self {
-        let (reals, imaginaries) = (mul(&self.real, &other.real), mul(&self.imaginary, &other.imaginary));
+        let reals = mul(&self.real, &other.real);
+        let imaginaries = mul(&self.imaginary, &other.imaginary);
         let sums = mul(&add(&self.real, &self.imaginary), &add(&other.real, &other.imaginary));
         Self { real: sub(&reals, &imaginaries), imaginary: sub(&sub(&sums, &reals), &imaginaries) }
     }

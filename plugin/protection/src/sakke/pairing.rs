@@ -27,8 +27,10 @@ struct Walk {
 impl Walk {
     fn double(&mut self) -> Line {
         let Self { x, y, z } = &*self;
-        let (zz, twice_yy) = (square(z), double(&square(y)));
-        let (rise, next_z) = (triple(&mul(&sub(x, &zz), &add(x, &zz))), double(&mul(y, z)));
+        let zz = square(z);
+        let twice_yy = double(&square(y));
+        let rise = triple(&mul(&sub(x, &zz), &add(x, &zz)));
+        let next_z = double(&mul(y, z));
         let constant = sub(&mul(&rise, x), &twice_yy);
         let scaled_x = double(&mul(x, &twice_yy));
         let next_x = sub(&square(&rise), &double(&scaled_x));
@@ -46,7 +48,8 @@ impl Walk {
     fn add(&mut self, point: &Affine) -> Line {
         let (run, rise) = self.offset_to(point);
         let run_squared = square(&run);
-        let (run_cubed, scaled_x) = (mul(&run_squared, &run), mul(&self.x, &run_squared));
+        let run_cubed = mul(&run_squared, &run);
+        let scaled_x = mul(&self.x, &run_squared);
         let x = sub(&sub(&square(&rise), &run_cubed), &double(&scaled_x));
         let y = sub(&mul(&rise, &sub(&scaled_x, &x)), &mul(&self.y, &run_cubed));
         *self = Self { x, y, z: mul(&self.z, &run) };
@@ -62,8 +65,10 @@ impl Pairing {
     pub(super) fn with(point: &Affine) -> Result<Self> {
         // Where the bits of 3n and n differ, they give n's signed digits, of which only a third are not zero.
         let steps = ORDER.wrapping_sub(&U1024::ONE);
-        let (tripled, negated) = (steps.wrapping_add(&steps).wrapping_add(&steps), point.negated());
-        let (mut walk, mut lines) = (Walk { x: point.x, y: point.y, z: Fp::ONE }, Vec::with_capacity(1400));
+        let tripled = steps.wrapping_add(&steps).wrapping_add(&steps);
+        let negated = point.negated();
+        let mut walk = Walk { x: point.x, y: point.y, z: Fp::ONE };
+        let mut lines = Vec::with_capacity(1400);
         for bit in (1..tripled.bit_width_vartime() - 1).rev() {
             lines.push(walk.double());
             match (tripled.bit_vartime(bit), steps.bit_vartime(bit)) {

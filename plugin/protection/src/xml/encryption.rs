@@ -59,7 +59,8 @@ impl Stencil {
     /// refused for it.
     pub(super) fn cut(text: &str, gap: Option<usize>, encrypts: bool) -> Result<Self> {
         let tags = tags::read(text)?;
-        let (mut cutter, mut elements) = (Cutter { text, gap, taken: 0, stencil: Self::default() }, 0);
+        let mut cutter = Cutter { text, gap, taken: 0, stencil: Self::default() };
+        let mut elements = 0;
         for tag in &tags {
             if tag.whole.start < cutter.taken {
                 continue;

@@ -85,7 +85,9 @@ fn read_tag(text: &str, tag: &BytesStart, whole: Range<usize>, parent: Option<us
 pub(super) fn read(text: &str) -> Result<Vec<Tag>> {
     anyhow::ensure!(!text.starts_with('\u{feff}'), "a second byte-order mark");
     Element::parse(text.as_bytes())?;
-    let (mut reader, mut tags, mut open) = (Reader::from_str(text), Vec::<Tag>::new(), Vec::new());
+    let mut reader = Reader::from_str(text);
+    let mut tags = Vec::<Tag>::new();
+    let mut open = Vec::new();
     loop {
         let start = reader.buffer_position() as usize;
         let event = reader.read_event()?;
@@ -98,7 +100,8 @@ pub(super) fn read(text: &str) -> Result<Vec<Tag>> {
             }
             Event::End(_) => {
                 let tag = &mut tags[open.pop().context("an end tag has no start")?];
-                (tag.content, tag.whole.end) = (Some(tag.whole.end..start), end);
+                tag.content = Some(tag.whole.end..start);
+                tag.whole.end = end;
             }
             Event::Eof => return Ok(tags),
             _ => {}

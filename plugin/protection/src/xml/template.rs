@@ -97,7 +97,8 @@ impl Template {
         if self.parts.is_empty() {
             return Vec::new();
         }
-        let (mut out, mut digests) = (Vec::with_capacity(6000), Vec::with_capacity(self.parts.len()));
+        let mut out = Vec::with_capacity(6000);
+        let mut digests = Vec::with_capacity(self.parts.len());
         let mut filling = Filling::new(key, nonces, insert);
         for Part { head, stencil, signature } in &self.parts {
             out.extend_from_slice(head.as_bytes());

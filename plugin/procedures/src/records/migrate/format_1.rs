@@ -59,7 +59,8 @@ pub(super) struct Notice {
 impl Notice {
     /// Format 1 could store a body that is too deep to read back. Its fields all come before the extensions.
     pub(super) fn info(&self) -> Info {
-        let (service, template) = (self.service, &self.template);
+        let service = self.service;
+        let template = &self.template;
         let without_extensions = || {
             let fields = template.split("<anyExt>").next().unwrap_or_default();
             Info::parse(service, format!("{fields}</{service}-Params></{service}info>").as_bytes())
