@@ -36,6 +36,10 @@ pub(super) fn handset(incident: &Incident, name: &str) -> Handset {
 }
 
 fn after_restart(check: impl Fn(&mut Field, &Incident)) {
+    after_restart_of(site, check);
+}
+
+fn after_restart_of(site: impl Fn() -> Site, check: impl Fn(&mut Field, &Incident)) {
     let incident = Incident::of("10865b9");
     stores::after_restart(site, incident.time, |field| {
         field.handsets = ["bob", "carol", "gina"].map(|name| handset(&incident, name)).into();
@@ -156,7 +160,13 @@ fn positions_and_the_ad_hoc_alert_go_on() {
 
 #[test]
 fn the_calls_go_on_in_their_dialogs_and_over_their_flows() {
-    after_restart(|field, incident| {
+    let where_alice_may_end_it = || {
+        let site = site();
+        let permission = "<cp:actions><allow-cancel-group-emergency>true</allow-cancel-group-emergency>";
+        site.edit("documents/alice.xml", "<cp:actions>", permission);
+        site
+    };
+    after_restart_of(where_alice_may_end_it, |field, incident| {
         let [mut alice, mut heidi] = ["alice", "heidi"].map(|it| incident.dialog(&format!("{it} in the group call")));
         field.reinvite(&mut alice, Mcptt, &[("emergency-ind", "false")]);
         assert_eq!(latest(field, incident, "INVITE", "heidi in the group call").flag("emergency-ind"), Some(false));
