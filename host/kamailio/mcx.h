@@ -58,7 +58,8 @@ typedef struct {
 	long (*counted)(int counter);
 	/* 1 and the transaction's ID; 0 for a retransmission; -1 on failure. */
 	int (*begin)(void *message, mcx_tm_id_t *tm_id);
-	void (*defer)(void *message);
+	/* tm sends no 408 of its own for that long. */
+	void (*defer)(void *message, unsigned int milliseconds);
 	void (*reply)(const mcx_tm_id_t *tm_id, unsigned int status, str reason, str headers, str body, str to_tag);
 	/* -1 if the sl module is not loaded. */
 	int (*reply_statelessly)(void *message, unsigned int status, str reason, str headers);

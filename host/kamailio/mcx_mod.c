@@ -11,11 +11,7 @@
 #include "core/sr_module.h"
 #include "core/tcp_options.h"
 
-#include "mcx.h"
-#include "mcx_script.h"
-#include "mcx_services.h"
-#include "mcx_sockets.h"
-#include "mcx_stateless.h"
+#include "mcx_internal.h"
 
 MODULE_VERSION
 

@@ -7,9 +7,7 @@
 #include "core/parser/parse_to.h"
 #include "core/socket_info.h"
 
-#include "mcx.h"
-#include "mcx_script.h"
-#include "mcx_sockets.h"
+#include "mcx_internal.h"
 
 static const str none = STR_NULL;
 static int has_handle;
@@ -154,38 +152,26 @@ static int value(sip_msg_t *msg, char *parameter, str *text)
 	return fixup_get_svalue(msg, (gparam_t *)parameter, text) == 0;
 }
 
-static int w_handle(sip_msg_t *msg, char *p1, char *p2)
-{
-	return ki_handle(msg);
-}
+/* A native function takes two parameters, whether it uses them or not. */
+#define NATIVE(name, result)                                \
+	static int w_##name(sip_msg_t *msg, char *p1, char *p2) \
+	{                                                       \
+		__attribute__((unused)) str first, second;          \
+		return result;                                      \
+	}
+NATIVE(handle, ki_handle(msg))
+NATIVE(handle_as, ki_handle_as(msg, value(msg, p1, &first) ? &first : &(str)STR_NULL))
+NATIVE(handle_unchallenged, ki_handle_unchallenged(msg))
+NATIVE(is_for_us, ki_is_for_us(msg))
+NATIVE(is_from_us, ki_is_from_us(msg))
+NATIVE(in_coverage, value(msg, p1, &first) ? ki_in_coverage(msg, &first) : -1)
+NATIVE(affiliated, value(msg, p1, &first) && value(msg, p2, &second) ? ki_affiliated(msg, &first, &second) : -1)
+NATIVE(deaffiliated, value(msg, p1, &first) && value(msg, p2, &second) ? ki_deaffiliated(msg, &first, &second) : -1)
 
 static int note_handle(void **parameter, int number)
 {
 	has_handle = 1;
 	return 0;
-}
-
-static int w_handle_as(sip_msg_t *msg, char *p1, char *p2)
-{
-	str identity;
-	if(!value(msg, p1, &identity))
-		identity = none;
-	return ki_handle_as(msg, &identity);
-}
-
-static int w_handle_unchallenged(sip_msg_t *msg, char *p1, char *p2)
-{
-	return ki_handle_unchallenged(msg);
-}
-
-static int w_is_for_us(sip_msg_t *msg, char *p1, char *p2)
-{
-	return ki_is_for_us(msg);
-}
-
-static int w_is_from_us(sip_msg_t *msg, char *p1, char *p2)
-{
-	return ki_is_from_us(msg);
 }
 
 static int w_registered(sip_msg_t *msg, char *p1, char *p2)
@@ -195,24 +181,6 @@ static int w_registered(sip_msg_t *msg, char *p1, char *p2)
 	if(!value(msg, p1, &identity) || fixup_get_ivalue(msg, (gparam_t *)p2, &seconds) != 0)
 		return -1;
 	return ki_registered(msg, &identity, seconds);
-}
-
-static int w_in_coverage(sip_msg_t *msg, char *p1, char *p2)
-{
-	str user;
-	return value(msg, p1, &user) ? ki_in_coverage(msg, &user) : -1;
-}
-
-static int w_affiliated(sip_msg_t *msg, char *p1, char *p2)
-{
-	str user, group;
-	return value(msg, p1, &user) && value(msg, p2, &group) ? ki_affiliated(msg, &user, &group) : -1;
-}
-
-static int w_deaffiliated(sip_msg_t *msg, char *p1, char *p2)
-{
-	str user, group;
-	return value(msg, p1, &user) && value(msg, p2, &group) ? ki_deaffiliated(msg, &user, &group) : -1;
 }
 
 cmd_export_t mcx_commands[] = {

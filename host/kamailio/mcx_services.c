@@ -9,14 +9,9 @@
 #include "modules/sl/sl.h"
 #include "modules/tm/tm_load.h"
 
-#include "mcx_services.h"
-#include "mcx_sockets.h"
-#include "mcx_stateless.h"
-#include "mcx_tcp.h"
+#include "mcx_internal.h"
 
 #define REPLY_LOCKS 64
-/* Longer than the component waits for a partner or a callee, so that its answer goes out and not tm's own 408. */
-#define DEFERRED_MILLISECONDS 200000
 
 static struct tm_binds tm;
 static sl_api_t sl;
@@ -78,10 +73,10 @@ static int begin(void *message, mcx_tm_id_t *tm_id)
 	return tm.t_get_trans_ident(msg, &tm_id->hash, &tm_id->label) < 0 ? -1 : 1;
 }
 
-static void defer(void *message)
+static void defer(void *message, unsigned int milliseconds)
 {
 	unsigned int hash, label;
-	tm.set_fr(message, DEFERRED_MILLISECONDS, DEFERRED_MILLISECONDS);
+	tm.set_fr(message, milliseconds, milliseconds);
 	tm.t_suspend(message, &hash, &label);
 }
 

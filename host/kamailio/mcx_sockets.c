@@ -8,7 +8,7 @@
 #include "core/parser/parse_uri.h"
 #include "core/socket_info.h"
 
-#include "mcx_sockets.h"
+#include "mcx_internal.h"
 
 static str write_uri(mcx_uri_t *room, str host, int port, int protocol)
 {

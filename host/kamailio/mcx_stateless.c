@@ -10,9 +10,7 @@
 #include "core/sr_module.h"
 #include "modules/tm/ut.h"
 
-#include "mcx_sockets.h"
-#include "mcx_stateless.h"
-#include "mcx_tcp.h"
+#include "mcx_internal.h"
 
 static const str via_name = str_init("Via: ");
 static struct dest_info selected;

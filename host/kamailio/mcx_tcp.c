@@ -12,7 +12,7 @@
 #include "core/tcp_conn.h"
 #include "core/tcp_options.h"
 
-#include "mcx_tcp.h"
+#include "mcx_internal.h"
 
 /* This process's descriptor for the connection that it corked last. */
 static int held_id, held_socket = -1;

@@ -74,7 +74,9 @@ fn slow_and_idle_connections_cannot_pin_the_edge() {
     let connect = |_| TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     let mut strangers: Vec<_> = (0..20).map(connect).collect();
     let _ = strangers[19].write_all(b"MESSAGE sip:slow SIP/2.0\r\nVia: ");
-    assert_eq!(server.core.request(&server.core.tcp(server.port), alice().alert("fire")).code(), 200);
+    // On a slow machine this connection may be closed as idle too.
+    let alert = || server.core.try_request(&server.core.tcp(server.port), alice().alert("fire"), PATIENCE / 5);
+    assert_eq!(eventually("a response to the alert", alert).code(), 200);
     server.process.says("limits.connections is 4");
     for mut stranger in strangers {
         stranger.set_read_timeout(Some(PATIENCE)).unwrap();

@@ -69,8 +69,8 @@ impl Endpoint {
     pub async fn next(&mut self) -> Incoming {
         let Self { network, client, servers, timer } = self;
         loop {
-            if let Some((outcome, awaited)) = client.outcomes.pop_front() {
-                return Incoming::Outcome { outcome, awaited };
+            if client.are_outcomes_due(Instant::now()) {
+                return Incoming::Outcomes(client.take_outcomes());
             }
             let signal = tokio::select! {
                 signal = network.next() => signal,

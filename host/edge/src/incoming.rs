@@ -16,11 +16,6 @@ pub enum Incoming {
         /// The address that it came from.
         source: IpAddr,
     },
-    /// The end of a request that was sent.
-    Outcome {
-        /// The outcome.
-        outcome: Outcome,
-        /// `Outgoing::awaited`.
-        awaited: bool,
-    },
+    /// The ends of requests that were sent.
+    Outcomes(Vec<Outcome>),
 }

@@ -8,16 +8,15 @@ use mcx_host::config::Sip;
 use mcx_host::engine::{Engine, Output, Setup};
 use mcx_host::reload::Part;
 use mcx_host::store::Outage;
-use mcx_host::wit::{Arrival, Outcome, Request, Response};
+use mcx_host::wit::{Arrival, Request, Response};
 use mcx_host::{Action, Backlog, Config, Event, Runtime, Waiting, sip};
+use mcx_sip::timers;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
-use tokio::time::{Instant, interval, sleep_until, timeout};
+use tokio::time::{Instant, interval, timeout};
 
 use crate::locate::Hop;
 use crate::{Endpoint, Incoming, datagrams, settings};
 
-/// How long outcomes that nobody awaits are held, so that one commit records many.
-const OUTCOME_DELAY: Duration = Duration::from_millis(20);
 /// With this much waiting for the next hop, the host is congested.
 const CONGESTED_BYTES: usize = 8 << 20;
 /// How long a stop waits for the responses that are still to be sent.
@@ -62,7 +61,7 @@ pub async fn serve_with(
     setup.parts = parts;
     setup.parts.push(settings::part(endpoint.network.updater.clone()));
     let engine = Engine::start(runtime, config, setup, move |output| _ = outbox.send(output))?;
-    let mut server = Server { endpoint, engine, outputs, outcomes: Vec::new(), queue, ready: Some(ready) };
+    let mut server = Server { endpoint, engine, outputs, queue, ready: Some(ready) };
     // Requests wait in the sockets for the first try at loading the site.
     loop {
         let output = server.outputs.recv().await;
@@ -100,7 +99,6 @@ struct Server<R> {
     endpoint: Endpoint,
     engine: Engine,
     outputs: UnboundedReceiver<Output>,
-    outcomes: Vec<Outcome>,
     queue: usize,
     /// Until it has been called.
     ready: Option<R>,
@@ -109,7 +107,6 @@ struct Server<R> {
 impl<R: FnOnce(&Sip)> Server<R> {
     async fn run(&mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let mut stop = std::pin::pin!(stop);
-        let mut timer = std::pin::pin!(sleep_until(Instant::now()));
         let mut housekeeping = interval(HOUSEKEEPING);
         let mut stopping: Option<Instant> = None;
         loop {
@@ -119,30 +116,18 @@ impl<R: FnOnce(&Sip)> Server<R> {
                         self.endpoint.respond(&transaction, mcx_host::unavailable("the server is stopping"));
                     }
                     Incoming::Request { request, arrival, source } => self.request(request, arrival, source),
-                    Incoming::Outcome { outcome, awaited } => {
-                        if self.outcomes.is_empty() {
-                            timer.as_mut().reset(Instant::now() + OUTCOME_DELAY);
-                        }
-                        self.outcomes.push(outcome);
-                        if awaited {
-                            self.pass_outcomes();
-                        }
-                    }
+                    Incoming::Outcomes(outcomes) => self.engine.event(Event::Outcomes(outcomes)),
                 },
                 output = self.outputs.recv() => self.take(output)?,
-                _ = housekeeping.tick() => self.keep_house(),
-                () = &mut timer, if !self.outcomes.is_empty() || stopping.is_some() => {
-                    let is_quiet = self.outcomes.is_empty() && self.endpoint.servers.unanswered() == 0;
-                    self.pass_outcomes();
-                    if stopping.is_some_and(|since| is_quiet || since.elapsed() > DRAINING) {
+                _ = housekeeping.tick() => {
+                    self.keep_house();
+                    let waited = stopping.map_or(Duration::ZERO, |since| since.elapsed());
+                    if waited > DRAINING || (waited >= HOUSEKEEPING && self.endpoint.servers.unanswered() == 0) {
+                        self.pass_outcomes();
                         return Ok(());
                     }
-                    timer.as_mut().reset(Instant::now() + OUTCOME_DELAY);
                 }
-                () = &mut stop, if stopping.is_none() => {
-                    stopping = Some(Instant::now());
-                    timer.as_mut().reset(Instant::now() + 5 * OUTCOME_DELAY);
-                }
+                () = &mut stop, if stopping.is_none() => stopping = Some(Instant::now()),
             }
         }
     }
@@ -175,8 +160,9 @@ impl<R: FnOnce(&Sip)> Server<R> {
     }
 
     fn pass_outcomes(&mut self) {
-        if !self.outcomes.is_empty() {
-            self.engine.event(Event::Outcomes(std::mem::take(&mut self.outcomes)));
+        let outcomes = self.endpoint.client.take_outcomes();
+        if !outcomes.is_empty() {
+            self.engine.event(Event::Outcomes(outcomes));
         }
     }
 
@@ -204,6 +190,8 @@ impl<R: FnOnce(&Sip)> Server<R> {
     }
 
     fn keep_house(&mut self) {
+        let request_timeout = self.endpoint.network.timeouts.request;
+        self.endpoint.servers.lifetime = Some(timers::server_lifetime(request_timeout, self.engine.longest_deferral()));
         let overdue = self.engine.overdue();
         let counts = std::mem::take(&mut self.endpoint.client.counts);
         let dns_failures = std::mem::take(&mut self.endpoint.network.directory.failures);

@@ -22,8 +22,6 @@ use crate::via;
 
 /// Past it, the oldest responses are forgotten early. The store has those that matter.
 const MAX_REMEMBERED_BYTES: usize = 64 << 20;
-/// A request that the component never answers, as when its timer died with the store.
-const ABANDONED_AFTER: Duration = Duration::from_secs(200);
 
 /// A request that waits for its final response.
 struct Open {
@@ -54,6 +52,8 @@ enum State {
 
 #[derive(Default)]
 pub(crate) struct Servers {
+    /// After this a request is forgotten that has had no response, as when the component's timer died with the store.
+    pub(crate) lifetime: Option<Duration>,
     states: HashMap<Arc<str>, State>,
     open: HashMap<u64, Open>,
     completed: VecDeque<(Instant, Arc<str>)>,
@@ -238,7 +238,7 @@ impl Servers {
                 network.write(waiting.peer, waiting.bytes.clone());
             }
         }
-        for (_, abandoned) in self.open.extract_if(|_, open| open.since + ABANDONED_AFTER <= now) {
+        for (_, abandoned) in self.open.extract_if(|_, open| self.lifetime.is_some_and(|it| open.since + it <= now)) {
             self.states.remove(&abandoned.key);
         }
     }

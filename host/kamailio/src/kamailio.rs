@@ -114,7 +114,7 @@ pub struct Kamailio {
     pub(crate) count: extern "C" fn(c_int, c_long),
     pub(crate) counted: extern "C" fn(c_int) -> c_long,
     pub(crate) begin: extern "C" fn(*mut c_void, &mut TmId) -> c_int,
-    pub(crate) defer: extern "C" fn(*mut c_void),
+    pub(crate) defer: extern "C" fn(*mut c_void, c_uint),
     pub(crate) reply: extern "C" fn(&TmId, c_uint, Str, Str, Str, Str),
     pub(crate) reply_statelessly: extern "C" fn(*mut c_void, c_uint, Str, Str) -> c_int,
     pub(crate) send: extern "C" fn(&mut TmRequest, &mut TmId) -> c_int,

@@ -22,8 +22,8 @@ use crate::sender::Sender;
 use crate::task::{Reception, Task};
 use crate::{guard, kamailio, rpc};
 
-/// How long outcomes that nobody awaits are held, so that one commit records many.
-const OUTCOME_DELAY: Duration = Duration::from_millis(25);
+/// The longest wait for work. Nothing wakes the process for a status that nobody awaits.
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
 /// Summing the counters of all processes is not free.
 const COUNTING: Duration = Duration::from_millis(250);
 /// Every worker has these from the fork.
@@ -38,7 +38,6 @@ struct OwnProcess {
     reloads: Receiver<Sip>,
     sender: Sender,
     commands: rpc::Running,
-    next_outcomes: Instant,
     next_counts: Instant,
 }
 
@@ -73,8 +72,6 @@ impl OwnProcess {
             let _ = outbox.send(output);
             module.wake();
         })?;
-        let commands = rpc::Running::new();
-        let now = Instant::now();
         Ok(Self {
             module,
             engine,
@@ -82,17 +79,17 @@ impl OwnProcess {
             sip: module.config().sip.clone(),
             reloads,
             sender: Sender::new(module),
-            commands,
-            next_outcomes: now,
-            next_counts: now,
+            commands: rpc::Running::new(),
+            next_counts: Instant::now(),
         })
     }
 
     fn step(&mut self) {
         let module = self.module;
-        module.wait(if self.sender.is_connecting() { Duration::from_millis(2) } else { OUTCOME_DELAY });
+        module.wait(if self.sender.is_connecting() { Duration::from_millis(2) } else { POLL_INTERVAL });
         self.take_tasks();
-        if self.sender.receive() || Instant::now() >= self.next_outcomes {
+        self.sender.receive();
+        if self.sender.client.are_outcomes_due(Instant::now()) {
             self.pass_outcomes();
         }
         kamailio::write_threads_logs();
@@ -115,11 +112,11 @@ impl OwnProcess {
     }
 
     fn pass_outcomes(&mut self) {
-        let outcomes = self.sender.take_outcomes();
+        self.sender.receive();
+        let outcomes = self.sender.client.take_outcomes();
         if !outcomes.is_empty() {
             self.engine.event(Event::Outcomes(outcomes));
         }
-        self.next_outcomes = Instant::now() + OUTCOME_DELAY;
     }
 
     fn take_tasks(&mut self) {

@@ -7,6 +7,7 @@ use anyhow::Result;
 use mcx_host::Backlog;
 use mcx_host::sip::{self, Message};
 use mcx_host::wit::{Arrival, Origin, Reply, Request, Response, Urgency};
+use mcx_sip::timers;
 use mcx_syntax::header::{header, quote};
 use mcx_syntax::message::{Malformed, write_headers};
 use serde_bytes::Bytes;
@@ -156,7 +157,8 @@ fn serve(
     };
     let arrival = Arrival { congested: is_short_of_memory(), ..Arrival::new(transaction.clone(), origin) };
     if request.method != "ACK" {
-        (kamailio().defer)(received.message);
+        let lifetime = timers::server_lifetime(module.config().timeouts.request, screening.screen.longest_deferral());
+        (kamailio().defer)(received.message, lifetime.as_millis().try_into().unwrap_or(u32::MAX));
     }
     module.shared.busy.fetch_add(1, Relaxed);
     if !Task::Request(Bytes::new(raw), &request.uri, arrival, urgency, reception).post(module) {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use mcx_host::Action;
-use mcx_host::wit::{Outcome, Outgoing};
+use mcx_host::wit::Outgoing;
 use mcx_sip::Client;
 
 use crate::connections::Change;
@@ -19,11 +19,8 @@ const SWEEP: Duration = Duration::from_secs(10);
 
 pub(crate) struct Sender {
     module: &'static Module,
-    client: Client<KamailioStack>,
+    pub(crate) client: Client<KamailioStack>,
     stack: KamailioStack,
-    outcomes: Vec<Outcome>,
-    /// Someone waits on one of `outcomes`.
-    is_awaited: bool,
     next_tick: Instant,
     next_sweep: Instant,
 }
@@ -35,8 +32,6 @@ impl Sender {
             module,
             client: Client::new(config.sip.next_hop.clone(), config.timeouts.silence),
             stack: KamailioStack::new(module),
-            outcomes: Vec::new(),
-            is_awaited: false,
             next_tick: Instant::now(),
             next_sweep: Instant::now(),
         }
@@ -60,25 +55,13 @@ impl Sender {
         self.stack.batch.flush();
     }
 
-    /// Takes the responses that other processes have read. True if someone waits on an outcome.
-    pub(crate) fn receive(&mut self) -> bool {
+    /// Takes the responses that other processes have read.
+    pub(crate) fn receive(&mut self) {
         let now = Instant::now();
         responses::drain(self.module, |id, response| match response {
             Some(response) => self.client.receive(&mut self.stack, id, response, now),
             None => self.client.timed_out(id, now),
         });
-        for (outcome, is_awaited) in self.client.outcomes.drain(..) {
-            self.outcomes.push(outcome);
-            self.is_awaited |= is_awaited;
-        }
-        self.is_awaited
-    }
-
-    /// The outcomes of all copies that have ended since this was last called.
-    pub(crate) fn take_outcomes(&mut self) -> Vec<Outcome> {
-        self.receive();
-        self.is_awaited = false;
-        std::mem::take(&mut self.outcomes)
     }
 
     /// Follows the connections, and runs the timers.

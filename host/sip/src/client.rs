@@ -1,6 +1,6 @@
 //! All client transactions of a host (RFC 3261, 17.1), and the ACK, BYE and CANCEL that go with an INVITE.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,6 +20,8 @@ use crate::transaction::{Cancel, Prepared, Purpose, State, Timer, Transaction};
 use crate::transport::Target;
 
 const MAX_TRANSACTIONS: usize = 500_000;
+/// How long outcomes that nobody awaits are held, so that one commit records many.
+const OUTCOME_DELAY: Duration = Duration::from_millis(20);
 
 /// For the counters of the same names. A host takes them, and they start again from 0.
 #[derive(Debug, Default, PartialEq)]
@@ -41,10 +43,11 @@ struct Completed<S: Stack> {
 
 /// Sends the component's requests through a [`Stack`], and gives exactly one final outcome for each copy.
 pub struct Client<S: Stack> {
-    /// What is to be reported, each with whether someone waits for it.
-    pub outcomes: VecDeque<(Outcome, bool)>,
     /// What is to be counted.
     pub counts: Counts,
+    outcomes: Vec<Outcome>,
+    /// When the first of them must be reported.
+    report_at: Option<Instant>,
     table: Table<S>,
     router: Router<S>,
     /// The IDs of the INVITEs in `table`, by Call-ID and CSeq.
@@ -65,7 +68,8 @@ impl<S: Stack> Client<S> {
     pub fn new(next_hop: Option<String>, silence_timeout: Duration) -> Self {
         let secret = RandomState::new();
         Self {
-            outcomes: VecDeque::new(),
+            outcomes: Vec::new(),
+            report_at: None,
             counts: Counts::default(),
             table: Table::new(),
             router: Router::new(next_hop),
@@ -80,7 +84,18 @@ impl<S: Stack> Client<S> {
 
     /// Whether [`Client::tick`] has nothing to wait for.
     pub fn is_idle(&self) -> bool {
-        self.table.len() == 0 && self.completed.is_empty()
+        self.table.len() == 0 && self.completed.is_empty() && self.outcomes.is_empty()
+    }
+
+    /// Whether it is time for [`Client::take_outcomes`].
+    pub fn are_outcomes_due(&self, now: Instant) -> bool {
+        self.report_at.is_some_and(|due| due <= now)
+    }
+
+    /// What the component is to be told, in the order in which it came.
+    pub fn take_outcomes(&mut self) -> Vec<Outcome> {
+        self.report_at = None;
+        std::mem::take(&mut self.outcomes)
     }
 
     /// How many requests on a connection have no final response.
@@ -124,7 +139,7 @@ impl<S: Stack> Client<S> {
                 self.invites.extend(call_and_sequence(&prepared.outgoing).map(|key| (key, transaction.id)));
             }
             let is_large = transaction.is_large();
-            let hop = copy.destination.as_ref().or((!self.router.has_next_hop()).then_some(&copy.uri));
+            let hop = copy.destination.as_ref().or(self.router.next_hop.is_none().then_some(&copy.uri));
             let route = routes
                 .entry((hop, &copy.flow, is_large))
                 .or_insert_with(|| self.router.route(stack, copy, is_large, &[], now));
@@ -353,7 +368,7 @@ impl<S: Stack> Client<S> {
         }
         transaction.state = State::Proceeding;
         if transaction.is_invite() && response.status > 100 {
-            self.report(&transaction, response);
+            self.report(&transaction, response, now);
         }
         if transaction.cancel == Cancel::Wanted {
             self.cancel(stack, &mut transaction, now);
@@ -413,25 +428,26 @@ impl<S: Stack> Client<S> {
 
     fn complete(&mut self, transaction: Transaction<S>, response: Response, now: Instant) {
         if !transaction.is_invite() {
-            return self.report(&transaction, response);
+            return self.report(&transaction, response, now);
         }
         let mut remote_tags = RemoteTags::default();
         remote_tags.insert(&response);
-        self.report(&transaction, response);
+        self.report(&transaction, response, now);
         if let Some(key) = call_and_sequence(transaction.outgoing()) {
             self.invites.remove(&key);
         }
         self.completed.insert(transaction.id, Completed { invite: transaction, remote_tags, until: now + TIMEOUT });
     }
 
-    fn report(&mut self, transaction: &Transaction<S>, response: Response) {
+    fn report(&mut self, transaction: &Transaction<S>, response: Response, now: Instant) {
         if transaction.prepared.purpose != Purpose::Component {
             return;
         }
         let is_awaited = message::is_awaited(transaction.outgoing());
         let response = if is_awaited { response } else { message::status_only(response.status) };
         let token = transaction.outgoing().token.clone();
-        self.outcomes.push_back((Outcome { token, number: transaction.copy().number, response }, is_awaited));
+        self.outcomes.push(Outcome { token, number: transaction.copy().number, response });
+        self.report_at = if is_awaited { Some(now) } else { self.report_at.or(Some(now + OUTCOME_DELAY)) };
     }
 }
 

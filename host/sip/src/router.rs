@@ -78,7 +78,7 @@ impl<T: Eq + Hash> Failures<T> {
 }
 
 pub(crate) struct Router<S: Stack> {
-    next_hop: Option<String>,
+    pub(crate) next_hop: Option<String>,
     /// Large requests go to these over UDP.
     without_tcp: Failures<S::Address>,
     /// These are tried last.
@@ -93,11 +93,6 @@ impl<S: Stack> Router<S> {
     /// The URI of the hop that a copy goes to.
     pub(crate) fn hop<'a>(&'a self, copy: &'a RequestCopy) -> &'a str {
         copy.destination.as_ref().or(self.next_hop.as_ref()).unwrap_or(&copy.uri)
-    }
-
-    /// Whether the copies that have no destination share one hop.
-    pub(crate) fn has_next_hop(&self) -> bool {
-        self.next_hop.is_some()
     }
 
     pub(crate) fn note_failed_tcp(&mut self, address: &S::Address, now: Instant) {

@@ -10,8 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 /// A URI in canonical form: equivalent URIs are equal, so it serves as a key.
 ///
-/// It is ASCII without spaces, quotes or angle brackets. A SIP URI keeps only the parameters that always count;
-/// [`parameters_agree`] compares the others. Clones share their text.
+/// It is ASCII without spaces, quotes or angle brackets. A SIP URI keeps only the parameters that always count.
+/// Clones share their text.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Uri(Arc<str>);
 
@@ -217,14 +217,6 @@ pub fn host_and_port(address: &str) -> Option<(&str, Option<u16>)> {
     valid.then_some((host, port))
 }
 
-/// Whether every parameter that two SIP URIs both have is the same in each.
-pub fn parameters_agree(one: &str, other: &str) -> bool {
-    let (Some(one), Some(other)) = (SipUri::split(one), SipUri::split(other)) else { return true };
-    pairs(one.parameters, ';').all(|(name, value)| {
-        other.parameter(name).is_none_or(|theirs| percent_decode(theirs).eq_ignore_ascii_case(&percent_decode(value)))
-    })
-}
-
 /// Undoes percent-encoding. A stray `%` stays.
 pub fn percent_decode(text: &str) -> String {
     let bytes: Vec<u8> = octets(text).map(|(byte, _)| byte).collect();
@@ -333,7 +325,7 @@ mod tests {
     use super::*;
 
     fn equivalent(one: &str, other: &str) -> bool {
-        Uri::parse(one).unwrap() == Uri::parse(other).unwrap() && parameters_agree(one, other)
+        Uri::parse(one).unwrap() == Uri::parse(other).unwrap()
     }
 
     #[test]
@@ -372,7 +364,6 @@ mod tests {
             "sip:ann+1@h;transport=udp",
             "sip:ann+1@h;user=phone",
             "sip:ann+1@h?subject=x",
-            "sip:ann+1@h;x=2",
         ] {
             assert!(!equivalent("sip:ann+1@h;x=1", other), "{other}");
         }

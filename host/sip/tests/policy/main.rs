@@ -5,6 +5,8 @@
 
 mod stack;
 
+use std::time::Duration;
+
 use mcx_bindings::wit::{Dialog, Outgoing, RequestCopy};
 use mcx_sip::Loss::{Closed, NeverOpened, Unknown};
 use mcx_sip::{Counts, message};
@@ -321,4 +323,21 @@ fn each_copy_of_a_fan_out_is_counted_and_ends_once() {
     assert_eq!([run.on(Response(4, 200)), run.on(Response(1, 200)), run.on(Response(5, 480))], ["200", "", "480"]);
     assert_eq!(run.client.counts, Counts { udp_fallbacks: 2, silent_hops: 0, send_failures: 0 });
     assert!(run.client.is_idle());
+}
+
+#[test]
+fn only_an_outcome_that_nobody_awaits_is_held() {
+    let mut run = Run::new("sip:a");
+    run.on(Send(notification()));
+    run.on(Send(forwarded()));
+    run.respond(1, 200, "far");
+    assert!(!run.client.are_outcomes_due(run.now));
+    assert!(run.client.are_outcomes_due(run.now + Duration::from_millis(50)));
+    run.respond(2, 486, "far");
+    assert!(run.client.are_outcomes_due(run.now));
+    let outcomes = run.client.take_outcomes();
+    assert_eq!(
+        Vec::from_iter(outcomes.iter().map(|it| (it.response.status, it.response.headers.len()))),
+        [(200, 0), (486, 2)]
+    );
 }

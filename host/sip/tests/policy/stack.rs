@@ -125,7 +125,7 @@ pub(crate) const VIA: &str = "SIP/2.0/UDP 192.0.2.1:5060";
 pub(crate) struct Run {
     pub(crate) client: Client<Recorder>,
     stack: Recorder,
-    now: Instant,
+    pub(crate) now: Instant,
 }
 
 impl Run {
@@ -135,7 +135,7 @@ impl Run {
         Self { client, stack: Recorder::default(), now: Instant::now() }
     }
 
-    fn respond(&mut self, number: usize, status: u16, tag: &str) {
+    pub(crate) fn respond(&mut self, number: usize, status: u16, tag: &str) {
         let (method, id) = self.stack.sent[number - 1].clone();
         let headers = vec![header("CSeq", format!("1 {method}")), header("To", format!("<sip:bob@x>;tag={tag}"))];
         self.client.receive(&mut self.stack, id, Response { headers, ..message::bare_response(status) }, self.now);
@@ -170,7 +170,7 @@ impl Run {
             Event::Set(change) => change(stack),
         }
         let mut log = std::mem::take(&mut self.stack.log);
-        log.extend(self.client.outcomes.drain(..).map(|(outcome, _)| outcome.response.status.to_string()));
+        log.extend(self.client.take_outcomes().iter().map(|outcome| outcome.response.status.to_string()));
         log.join(", ")
     }
 }

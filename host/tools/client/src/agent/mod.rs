@@ -73,7 +73,7 @@ impl Agent {
     /// Takes one request or outcome.
     async fn step(&mut self) -> Option<Response> {
         let (request, transaction) = match self.endpoint.next().await {
-            Incoming::Outcome { outcome, .. } => return Some(outcome.response),
+            Incoming::Outcomes(mut outcomes) => return outcomes.pop().map(|outcome| outcome.response),
             Incoming::Request { request, arrival, .. } => (request, arrival.transaction),
         };
         let message =
