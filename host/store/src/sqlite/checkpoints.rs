@@ -126,7 +126,8 @@ fn a_log_that_grows_slowly_is_copied_later_unless_it_speeds_up() {
             log.is_due(pages, false, now).then_some(pages)
         })
     };
-    let (quick, slow) = (SLOW / 2, SLOW * 2);
+    let quick = SLOW / 2;
+    let slow = SLOW * 2;
     let logs = [[quick; 5], [slow; 5], [slow, slow, quick, slow, slow]];
     assert_eq!(logs.map(first_due), [DUE, DUE_IF_SLOW, 3 * DUE].map(Some));
 }
