@@ -6,6 +6,9 @@ use super::example::examples;
 use super::markdown::{Page, files};
 use crate::prelude::*;
 
+/// The functions whose argument is the text of a Warning header.
+const REFUSING_CALLS: [&str; 3] = ["::refusal(", "unavailable(", "response.because("];
+
 /// The commands under these words that `--help` shows, and that have no subcommands themselves.
 fn commands(site: &Site, words: &str) -> Vec<String> {
     let help = succeeds(&mut mcx(site, &format!("{words} --help")));
@@ -73,8 +76,7 @@ fn every_numbered_warning_has_a_row() {
 fn every_refusal_that_spells_out_its_text_has_a_row() {
     let mut texts = BTreeSet::new();
     for source in sources() {
-        for call in ["::refusal(", "unavailable(", "answer.because("].iter().flat_map(|name| source.split(name).skip(1))
-        {
+        for call in REFUSING_CALLS.iter().flat_map(|name| source.split(name).skip(1)) {
             let argument = call.trim_start_matches(|it: char| it.is_ascii_digit() || it.is_whitespace() || it == ',');
             let text = argument.trim_start_matches("format!(").strip_prefix('"').and_then(|it| it.split('"').next());
             texts.extend(text.map(str::to_owned));
