@@ -67,13 +67,19 @@ fn a_caller_that_stops_in_mid_request_is_dropped() {
     let (site, port) = with_interface(site().settings("[timeouts]\nread-ms = 200"), "lmr");
     let _server = Server::start(Host::Edge, site);
     let head = format!("POST /v1/alerts HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: 9\r\n");
-    for (start, has_response) in [(String::new(), false), (head.clone(), false), (head + "\r\n{", true)] {
+    let response_to = |start: &str| {
         let mut stream = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
         let mut response = String::new();
         stream.set_read_timeout(Some(PATIENCE)).and(stream.write_all(start.as_bytes())).unwrap();
-        stream.read_to_string(&mut response).unwrap();
-        assert_eq!(response.contains("timeouts.read-ms"), has_response, "{response}");
-    }
+        match stream.read_to_string(&mut response) {
+            Err(error) if error.kind() != std::io::ErrorKind::ConnectionReset => panic!("it is not dropped: {error}"),
+            _ => response,
+        }
+    };
+    assert_eq!([response_to(""), response_to(&head)], ["", ""]);
+    // If this thread stalls before it writes, the head is late too, and gets no response.
+    let with_part_of_body = head + "\r\n{";
+    eventually("a 408", || response_to(&with_part_of_body).contains("timeouts.read-ms").then_some(()));
 }
 
 #[test]

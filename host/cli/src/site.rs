@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use mcx_host::config::Log;
 use mcx_host::reload::{self, Unconfirmed};
-use mcx_host::{Config, Finding, Host, Options, Runtime};
+use mcx_host::{Checked, Config, Finding, Host, Options, Runtime};
 
 pub(crate) fn runtime() -> Result<Runtime> {
     Runtime::new(mcx_builtin::COMPONENT)
@@ -31,14 +31,14 @@ pub(crate) fn open_with(config: Config) -> Result<Host> {
 }
 
 pub(crate) fn check(file: &Path) -> Result<()> {
-    let findings = mcx_host::check(&runtime()?, file)?.findings;
+    let Checked { config, findings } = mcx_host::check(&runtime()?, file)?;
     for finding in &findings {
         println!("{finding}");
     }
     let faults = findings.iter().filter(|finding| finding.fault).count();
     ensure!(faults == 0, "the site has {}", counted(faults, "fault"));
     println!("{} and its documents are sound", file.display());
-    if let Some(remark) = Config::load(file)?.media.remark() {
+    if let Some(remark) = config.and_then(|config| config.media.remark()) {
         eprintln!("note: {remark}");
     }
     Ok(())

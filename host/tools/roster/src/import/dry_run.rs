@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use mcx_host::{Config, Faults, Finding, files};
 use toml::de::DeTable;
 
@@ -30,12 +30,15 @@ impl Import<'_> {
         files::write(&stand_in.file, &edited)?;
         let check = || {
             ensure_writable(files::folder_of(&config.file.canonicalize()?))?;
-            let findings = self.check(&stand_in.file)?.into_iter().map(|finding| stand_in.in_site(finding, config));
-            anyhow::Ok(Faults::unless_none(findings.collect())?)
+            let checked = self.check(&stand_in.file)?;
+            Faults::unless_none(
+                checked.findings.into_iter().map(|finding| stand_in.in_site(finding, config)).collect(),
+            )?;
+            checked.config.context("the configuration cannot be read")
         };
-        check().map_err(refusal)?;
+        let imported = check().map_err(refusal)?;
         let before = Contents::read(folder, config, &settings, name);
-        let after = Contents::read(&stand_in.documents.join(name), &Config::load(&stand_in.file)?, &edited, name);
+        let after = Contents::read(&stand_in.documents.join(name), &imported, &edited, name);
         Ok((counts, before.changes_to(&after)))
     }
 }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, ensure};
 use mcx_host::files::Readers;
-use mcx_host::{Config, Faults, Finding, Runtime, files};
+use mcx_host::{Checked, Config, Faults, Finding, Runtime, files};
 
 use crate::{Options, Roster};
 pub use changes::Change;
@@ -88,7 +88,7 @@ impl<'a> Import<'a> {
         let install = || {
             std::fs::rename(&new, folder).map_err(unwritable)?;
             replace(file, edited.as_bytes())?;
-            anyhow::Ok(Faults::unless_none(self.check(file)?)?)
+            anyhow::Ok(Faults::unless_none(self.check(file)?.findings)?)
         };
         if let Err(error) = install() {
             let _ = std::fs::rename(folder, &new);
@@ -113,11 +113,11 @@ impl<'a> Import<'a> {
         Ok(bindings::with_block(settings, &self.name, &bindings::tables(&self.config, &self.roster)?))
     }
 
-    fn check(&self, file: &Path) -> Result<Vec<Finding>> {
+    fn check(&self, file: &Path) -> Result<Checked> {
         if self.roster.users.len() >= documents::PROGRESS_STEP {
             (self.report)("checking the site");
         }
-        Ok(mcx_host::check(self.runtime, file)?.findings)
+        mcx_host::check(self.runtime, file)
     }
 }
 
