@@ -12,27 +12,18 @@ pub const MAX_INFLATED_BYTES: usize = 256 << 10;
 const MAX_LAYERS: usize = 3;
 
 /// Why a body cannot be inflated.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Fault {
     /// Its coding is not among [`ACCEPTED`], or it has too many.
+    #[error("Content-Encoding is not one to {MAX_LAYERS} of {ACCEPTED}")]
     Unsupported,
     /// It passes [`MAX_INFLATED_BYTES`].
+    #[error("the body inflates past the limit of {MAX_INFLATED_BYTES} bytes")]
     TooLarge,
     /// It is not what its coding says.
+    #[error("the body is not compressed as Content-Encoding says")]
     Damaged,
 }
-
-impl std::fmt::Display for Fault {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Unsupported => write!(formatter, "Content-Encoding is not one to {MAX_LAYERS} of {ACCEPTED}"),
-            Self::TooLarge => write!(formatter, "the body inflates past the limit of {MAX_INFLATED_BYTES} bytes"),
-            Self::Damaged => formatter.write_str("the body is not compressed as Content-Encoding says"),
-        }
-    }
-}
-
-impl std::error::Error for Fault {}
 
 /// The body of a message with these headers, if it is compressed.
 pub fn inflate(headers: &[Header], body: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
@@ -41,20 +32,20 @@ pub fn inflate(headers: &[Header], body: &[u8]) -> Result<Option<Vec<u8>>, Fault
     if codings.len() > MAX_LAYERS {
         return Err(Fault::Unsupported);
     }
-    let undo = |inflated: Option<Vec<u8>>, coding: &String| {
+    let mut inflated = None::<Vec<u8>>;
+    for coding in codings.iter().rev() {
         let bytes = inflated.as_deref().unwrap_or(body);
-        match coding.to_ascii_lowercase().as_str() {
-            "gzip" | "x-gzip" => read(MultiGzDecoder::new(bytes)),
+        inflated = Some(match coding.to_ascii_lowercase().as_str() {
+            "gzip" | "x-gzip" => read(MultiGzDecoder::new(bytes))?,
             // Some senders leave out the zlib wrapper.
             "deflate" => match read(ZlibDecoder::new(bytes)) {
-                Err(Fault::Damaged) => read(DeflateDecoder::new(bytes)),
-                wrapped => wrapped,
+                Err(Fault::Damaged) => read(DeflateDecoder::new(bytes))?,
+                wrapped => wrapped?,
             },
-            _ => Err(Fault::Unsupported),
-        }
-        .map(Some)
-    };
-    codings.iter().rev().try_fold(None, undo)
+            _ => return Err(Fault::Unsupported),
+        });
+    }
+    Ok(inflated)
 }
 
 fn read(decoder: impl Read) -> Result<Vec<u8>, Fault> {

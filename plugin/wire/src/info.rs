@@ -17,16 +17,9 @@ pub use layout::Field;
 use layout::{Form, Slot};
 
 /// The error for an element of `type="Encrypted"`.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("an element is encrypted")]
 pub struct Encrypted;
-
-impl std::fmt::Display for Encrypted {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str("an element is encrypted")
-    }
-}
-
-impl std::error::Error for Encrypted {}
 
 /// The content of an info body. Elements that it does not know are kept, so that a copy loses nothing.
 #[derive(Clone, Debug, PartialEq)]

@@ -17,21 +17,14 @@ pub const MAX_DEPTH: usize = 32;
 pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n";
 
 /// Why XML cannot be read, and where.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {cause}")]
 pub struct Fault {
     /// Counted from 1.
     pub line: u32,
     /// The cause.
     pub cause: String,
 }
-
-impl fmt::Display for Fault {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "line {}: {}", self.line, self.cause)
-    }
-}
-
-impl std::error::Error for Fault {}
 
 /// An element with all that it holds.
 #[derive(Clone, Debug, Default, PartialEq)]

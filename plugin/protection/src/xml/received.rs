@@ -1,7 +1,6 @@
 //! A body on its way in (TS 24.379 6.6.1.4): it is verified, and then decrypted.
 
 use std::cell::OnceCell;
-use std::fmt;
 
 use mcx_wire::xml::as_utf_8;
 use mcx_wire::{Body, Part};
@@ -13,7 +12,8 @@ use super::{SIGNATURES_TYPE, sensitive};
 use crate::Key;
 
 /// Why a body cannot be opened. The text quotes no key and nothing that was encrypted.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{0}")]
 pub enum Fault {
     /// A signature is wrong or missing.
     Integrity(String),
@@ -30,15 +30,6 @@ impl Fault {
         }
     }
 }
-
-impl fmt::Display for Fault {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let (Self::Integrity(cause) | Self::Decryption(cause)) = self;
-        formatter.write_str(cause)
-    }
-}
-
-impl std::error::Error for Fault {}
 
 /// The parts of a body as they came.
 pub struct Received<'a> {

@@ -40,7 +40,9 @@ impl AdHocPermission {
         let mut granted = Vec::new();
         for &permission in Self::ALL {
             let elements = root.all(&["ruleset", "rule", "actions", permission.element(service)]);
-            granted.extend(any_true(elements)?.then_some(permission));
+            if any_true(elements)? {
+                granted.push(permission);
+            }
         }
         Ok(granted)
     }
