@@ -143,10 +143,8 @@ pub(crate) fn claim_readable<'a>(cx: &Context, request: &Parsed<'a>) -> Refusabl
         ("INVITE" | "BYE" | "INFO" | "UPDATE" | "REFER" | "PRACK", _) => return Ok(Claim::Refused(Response::new(481))),
         ("NOTIFY", _) => return Err(Response::new(481)),
         _ => {
-            return Err(Response::new(405).header(
-                "Allow",
-                format!("{}, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS", calls::METHODS),
-            ));
+            let allowed = format!("{}, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS", calls::METHODS);
+            return Err(Response::new(405).header("Allow", allowed));
         }
     };
     // Older clients address an alert to its group.
@@ -257,7 +255,7 @@ pub(crate) fn sieve(cx: &Context) -> Sieve {
     }
 }
 
-fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
+pub(crate) fn roles(cx: &Context, service: Service, addressee: &Uri) -> Roles {
     let settings = cx.site.settings;
     let is = |identity: Option<&Uri>| identity.is_some_and(|identity| identity.is_same_server(addressee));
     Roles {

@@ -5,7 +5,6 @@ use mcx_wire::Field;
 
 use crate::claim::{Addressed, Claim, Procedure, Roles, claim_readable, read};
 use crate::controlling::ad_hoc::Action;
-use crate::counter::Counter;
 use crate::event::Context;
 use crate::participating::location::report;
 use crate::participating::{self, authorisation, registration};
@@ -66,8 +65,7 @@ fn shed(cx: &Context, claim: &Claim, request: &Parsed) -> Refusable<()> {
     let is_new_work = !["ACK", "CANCEL", "BYE", "INFO", "UPDATE", "PRACK"].contains(&request.method);
     if cx.congested && is_new_work && claim.urgency(request) == Urgency::Ordinary && !matches!(claim, Claim::Refused(_))
     {
-        cx.count(Counter::RequestsShed, 1);
-        return Err(Response::congested());
+        return Err(Response::congested(cx));
     }
     Ok(())
 }

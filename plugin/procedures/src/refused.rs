@@ -8,7 +8,7 @@ use mcx_wire::info::Encrypted;
 use mcx_wire::{Body, Field, Info, Service, location, parts, xml};
 
 use crate::calls;
-use crate::claim::ALERT_ELEMENT;
+use crate::claim::{self, ALERT_ELEMENT};
 use crate::controlling::ad_hoc::Action;
 use crate::event::Context;
 use crate::records::refusals::{Refusal, SenderKind};
@@ -55,12 +55,9 @@ fn raises_alert(info: &Info) -> bool {
 }
 
 fn service_of(cx: &Context, request: &Parsed, body: &Body) -> Service {
-    let settings = cx.site.settings;
     let addressee = Uri::parse(request.uri).ok();
-    let is_addressed = |service: &Service| {
-        let mut own = settings.participating(*service).into_iter().chain(settings.controlling(*service));
-        own.any(|own| addressee.as_ref().is_some_and(|addressee| own.is_same_server(addressee)))
-    };
+    let roles = |service| addressee.as_ref().map(|it| claim::roles(cx, service, it)).unwrap_or_default();
+    let is_addressed = |&service: &Service| roles(service).participating || roles(service).controlling;
     let by_body = Service::ALL.into_iter().find(|service| body.part(service.names().info_type).is_some());
     by_body.or_else(|| Service::ALL.into_iter().find(is_addressed)).unwrap_or(Service::Mcptt)
 }

@@ -130,6 +130,8 @@ pub struct Lab {
     pub origin: Origin,
     /// Whether they find the host congested.
     pub congested: bool,
+    /// The flow that they come by.
+    pub flow: Option<String>,
     /// What was asked of an outside media server.
     pub media: Vec<MediaRequest>,
     /// To let time pass without firing the timers.
@@ -164,6 +166,7 @@ impl Lab {
             host,
             origin: Origin::Trusted,
             congested: false,
+            flow: None,
             media,
             clock,
             store,
@@ -231,7 +234,7 @@ impl Lab {
             origin: self.origin.clone(),
             congested: self.congested,
             local_contact: None,
-            flow: None,
+            flow: self.flow.clone(),
         };
         self.transactions.push((request.clone(), Vec::new()));
         self.process(Event::Request(sip::request(request).expect("a request"), arrival));

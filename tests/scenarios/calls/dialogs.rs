@@ -31,6 +31,24 @@ fn a_call_rings_is_answered_and_ends_from_either_side_across_a_swap_and_a_restar
     }
 }
 
+/// RFC 3261 12.2.2: only a target refresh request moves the remote target, and with it the flow (RFC 5626).
+#[test]
+fn our_requests_take_the_flow_of_the_last_target_refresh() {
+    for (method, expected) in [("INVITE", "second"), ("UPDATE", "second"), ("OPTIONS", "first")] {
+        let mut lab = Lab::of(&calling());
+        lab.flow = Some("first".into());
+        let (mut caller, mut callee, _) = connect(&mut lab, alice().call("bob", &[]));
+        lab.flow = Some("second".into());
+        lab.accepted(caller.request(method).with("Contact", "<sip:alice@192.0.2.7>"));
+        if method == "INVITE" {
+            lab.begin(caller.request("ACK"));
+        }
+        lab.flow = Some("callee".into());
+        lab.accepted(callee.request("BYE"));
+        assert_eq!(lab.take().of("BYE").single().flow.as_deref(), Some(expected), "after {method}");
+    }
+}
+
 #[test]
 fn a_callees_refusal_is_relayed() {
     let mut lab = Lab::of(&calling());

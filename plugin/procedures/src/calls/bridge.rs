@@ -121,25 +121,22 @@ fn forwarded_invite(
     current: Priority,
     is_for_group: bool,
 ) -> Invite {
+    let mut others = invite::parts(call.location.as_ref(), &call.attachments);
     if is_for_group {
         for kind in Kind::raised_in(&call.info, &call.caller) {
             let id = SubjectId::new(call.service(), &call.target, kind);
             cx.changed(Change::ForwardedToPartner { id, by: call.requester(Confirmation::Response).who });
         }
+    } else {
+        others.push(Attachment::of(&Part::new(parts::RESOURCE_LISTS_TYPE, &parts::resource_list_xml(&call.target))));
     }
-    let callee = (!is_for_group)
-        .then(|| Attachment::of(&Part::new(parts::RESOURCE_LISTS_TYPE, &parts::resource_list_xml(&call.target))));
+    let info = call.info.clone().with(Field::RequestUri, &call.target);
+    let info = info.with_optional(Field::ClientId, Some(&call.client).filter(|id| !id.is_empty()));
     Invite {
         headers: vec![header("P-Asserted-Identity", format!("<{}>", forward::asserted_identity(cx, caller)))],
         priority: Some(priority::after(&call.info, current)),
-        info: Some(
-            call.info
-                .clone()
-                .with(Field::RequestUri, &call.target)
-                .with_optional(Field::ClientId, Some(&call.client).filter(|id| !id.is_empty()))
-                .to_xml(),
-        ),
-        parts: invite::parts(call.location.as_ref(), &call.attachments).into_iter().chain(callee).collect(),
+        info: Some(info.to_xml()),
+        parts: others,
         ..Invite::default()
     }
 }

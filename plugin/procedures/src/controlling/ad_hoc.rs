@@ -85,8 +85,7 @@ fn raise(cx: &Context, identity: &Uri, request: &ServiceRequest) -> Refusable<Su
         |it: &Subject| it.id.target == request.target || it.criteria().is_some_and(|it| it.items == criteria.items);
     let earlier = own_alerts(cx, request).into_iter().find(is_repeated);
     if cx.congested && earlier.is_some() {
-        cx.count(Counter::RequestsShed, 1);
-        return Err(Response::congested());
+        return Err(Response::congested(cx));
     }
     let id =
         earlier.as_ref().map_or_else(|| SubjectId::alert(service, &new_group(cx, identity), user), |it| it.id.clone());

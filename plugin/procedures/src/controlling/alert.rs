@@ -56,8 +56,7 @@ fn authorise(cx: &Context, request: &ServiceRequest, target: &Target) -> Refusab
 fn refuse_repeat_under_load(cx: &Context, request: &ServiceRequest, target: &Target) -> Refusable<()> {
     if cx.congested && subjects::ours(cx, &SubjectId::alert(request.service(), target.id(), &request.caller)).is_some()
     {
-        cx.count(Counter::RequestsShed, 1);
-        return Err(Response::congested());
+        return Err(Response::congested(cx));
     }
     Ok(())
 }

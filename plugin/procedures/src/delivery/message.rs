@@ -229,13 +229,7 @@ pub(super) fn copy(device: &Device, number: u32) -> Option<RequestCopy> {
     let Some(Route::Sip { uri, hop } | Route::Phone { uri, hop }) = &device.route else { return None };
     let user = device.user.as_str();
     let insert = if user.contains('&') { escape(user).to_string() } else { user.to_owned() }.into_bytes();
-    Some(RequestCopy {
-        number: copy_number(device, number),
-        uri: uri.as_str().to_owned(),
-        destination: hop.clone(),
-        flow: None,
-        insert,
-    })
+    Some(RequestCopy { insert, ..outgoing::copy(copy_number(device, number), uri.as_str().to_owned(), hop.clone()) })
 }
 
 pub(super) fn message(

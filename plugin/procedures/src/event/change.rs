@@ -35,155 +35,60 @@ pub(crate) enum Confirmation {
 
 pub(crate) enum Change {
     /// One of our subjects has begun, been repeated, or ended.
-    Subject {
-        id: SubjectId,
-        requester: Option<Requester>,
-    },
+    Subject { id: SubjectId, requester: Option<Requester> },
     /// A partner has told one of our users that a subject stands, or that it has ended.
-    Relayed {
-        id: SubjectId,
-        user: Uri,
-        stands: bool,
-        reach: EndReach,
-    },
+    Relayed { id: SubjectId, user: Uri, stands: bool, reach: EndReach },
     /// A partner's response to the user shows that a subject has ended. Only devices that were to get its start are told.
-    EndInferred {
-        id: SubjectId,
-        user: Uri,
-    },
+    EndInferred { id: SubjectId, user: Uri },
     /// The client has asked a partner to raise a subject in its group, and shows it meanwhile.
-    ForwardedToPartner {
-        id: SubjectId,
-        by: ClientRef,
-    },
+    ForwardedToPartner { id: SubjectId, by: ClientRef },
     /// The response to the client's own request may have left it showing the subject.
-    ShownByOwnRequest {
-        id: SubjectId,
-        by: ClientRef,
-    },
+    ShownByOwnRequest { id: SubjectId, by: ClientRef },
     /// A 200 is to tell the client this of the subject. By `until` it has arrived, or never will.
-    SentIn200 {
-        id: SubjectId,
-        to: ClientRef,
-        stands: bool,
-        until: Instant,
-    },
+    SentIn200 { id: SubjectId, to: ClientRef, stands: bool, until: Instant },
     /// An INFO that goes now tells the client that the subject stands.
-    SentInInfo {
-        id: SubjectId,
-        to: ClientRef,
-    },
+    SentInInfo { id: SubjectId, to: ClientRef },
     /// The client has had the response that tells it this of the subject.
-    Confirmed {
-        id: SubjectId,
-        by: ClientRef,
-        stands: bool,
-    },
+    Confirmed { id: SubjectId, by: ClientRef, stands: bool },
     /// The client's INVITE has changed the subject and then been refused, so no 200 will tell it.
-    Unconfirmed {
-        id: SubjectId,
-        to: ClientRef,
-    },
+    Unconfirmed { id: SubjectId, to: ClientRef },
     /// The client is to be sent this receipt, in place of any earlier one on the subject.
-    Receipt {
-        id: SubjectId,
-        to: ClientRef,
-        receipt: Receipt,
-    },
+    Receipt { id: SubjectId, to: ClientRef, receipt: Receipt },
     /// A 200 has told the client what this receipt would. It is sent only if a MESSAGE that says the opposite may have followed.
-    ReceiptImplied {
-        id: SubjectId,
-        to: ClientRef,
-        receipt: Receipt,
-        asked_at: Instant,
-    },
+    ReceiptImplied { id: SubjectId, to: ClientRef, receipt: Receipt, asked_at: Instant },
     /// A receipt that says this of the user's alert would now mislead, as would one for this client that names no group.
-    ReceiptOutdated {
-        id: SubjectId,
-        of: ClientRef,
-        stands: bool,
-    },
+    ReceiptOutdated { id: SubjectId, of: ClientRef, stands: bool },
     /// The user's clients in the group are not what they were. These are new there.
-    Affiliation {
-        service: Service,
-        group: Uri,
-        user: Uri,
-        joined: Vec<String>,
-    },
+    Affiliation { service: Service, group: Uri, user: Uri, joined: Vec<String> },
     /// A request to a partner has failed, and the user is about to lose an affiliation that the partner may still hold.
-    AffiliationInDoubt {
-        service: Service,
-        group: Uri,
-        user: Uri,
-    },
+    AffiliationInDoubt { service: Service, group: Uri, user: Uri },
     /// A partner may not have heard that the user has left its group, and then sends no late alert when they rejoin.
-    LeavingInDoubt {
-        service: Service,
-        group: Uri,
-        user: Uri,
-    },
+    LeavingInDoubt { service: Service, group: Uri, user: Uri },
     /// A device is back in coverage, and may have forgotten all that it showed.
-    Returned {
-        service: Service,
-        user: Uri,
-        device: Returning,
-    },
+    Returned { service: Service, user: Uri, device: Returning },
     /// A device has reported a position in place of these. The user is `marked` for these alerts of others'.
-    Moved {
-        service: Service,
-        user: Uri,
-        from: Vec<Position>,
-        to: Position,
-        marked: Vec<SubjectId>,
-    },
+    Moved { service: Service, user: Uri, from: Vec<Position>, to: Position, marked: Vec<SubjectId> },
     /// The ways to a user's devices are not what they were.
-    Rerouted {
-        service: Service,
-        user: Uri,
-    },
+    Rerouted { service: Service, user: Uri },
     /// Nor are their clients' functional aliases.
-    Aliases {
-        service: Service,
-        user: Uri,
-    },
+    Aliases { service: Service, user: Uri },
     /// An alert's criteria have changed, or its originator has moved.
-    Criteria {
-        id: SubjectId,
-        scope: Scope,
-    },
+    Criteria { id: SubjectId, scope: Scope },
     /// These clients have come to match an ad hoc alert, and these have stopped.
-    Participants {
-        id: SubjectId,
-        joined: Vec<ClientRef>,
-        left: Vec<ClientRef>,
-    },
+    Participants { id: SubjectId, joined: Vec<ClientRef>, left: Vec<ClientRef> },
     /// One of the user's devices has a device notification to be sent.
-    DeviceNotificationDue {
-        service: Service,
-        user: Uri,
-    },
+    DeviceNotificationDue { service: Service, user: Uri },
     /// A group has moved to another priority, along with this user's alert, if any.
-    Priority {
-        service: Service,
-        group: Uri,
-        alert: Option<Uri>,
-    },
+    Priority { service: Service, group: Uri, alert: Option<Uri> },
     /// An INVITE will tell the client of the subject, so its MESSAGE can wait.
-    Inviting {
-        id: SubjectId,
-        to: ClientRef,
-    },
+    Inviting { id: SubjectId, to: ClientRef },
     /// The session with this key can send its INVITE.
     InviteReady(String),
     /// An INVITE that was to tell the client of the subject has ended. Without a number, it was never sent.
-    InviteEnded {
-        id: SubjectId,
-        to: ClientRef,
-        number: Option<u64>,
-        status: u16,
-    },
+    InviteEnded { id: SubjectId, to: ClientRef, number: Option<u64>, status: u16 },
     /// Some users have been disabled or removed.
     UsersBarred,
+    /// Subscribers are to get a NOTIFY.
     Status(StatusChange),
 }
 

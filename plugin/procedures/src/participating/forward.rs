@@ -98,7 +98,7 @@ impl Forward {
         let info = request.info.clone().with(Field::RequestUri, &request.target).to_xml();
         let parts = [Part::new(self.service.names().info_type, &info)].into_iter();
         let body = Body(parts.chain(request.location.iter().map(Location::part)).collect());
-        let copy = outgoing::to_partner(controller, partner);
+        let copy = outgoing::copy(0, controller.to_string(), partner.next_hop.clone());
         let message = outgoing::single(&key, "MESSAGE", identity.as_str(), headers, &Body::default(), copy);
         let hop = hop_to(cx, caller, controller);
         hop.sealing(cx).send(cx, outgoing::with_parts(message, &body, &request.attachments));

@@ -169,8 +169,7 @@ impl Link {
         let presence = presence.to_xml(self.service);
         let body = Body(vec![Part::new(self.service.names().info_type, &info), Part::new(pidf::MEDIA_TYPE, &presence)]);
         let headers = self.headers(own, if self.published.is_empty() { 0 } else { FOREVER });
-        let mut copy = outgoing::to_partner(owner, partner);
-        copy.number = cx.host.random() >> 1 | PUBLISH_NUMBERS;
+        let copy = outgoing::copy(cx.host.random() >> 1 | PUBLISH_NUMBERS, owner.to_string(), partner.next_hop.clone());
         self.publishing = Some((copy.number, cx.now + TRANSACTION_LIFETIME));
         let sealing = Hop::server(self.service, owner, own).sealing(cx);
         sealing.send(cx, outgoing::single(&self.key(), "PUBLISH", own.as_str(), headers, &body, copy));

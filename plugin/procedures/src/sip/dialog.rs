@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::Context;
 use crate::sip::incoming::{address, tag};
+use crate::sip::outgoing;
 use crate::sip::response::{Refusable, Response};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,12 +29,7 @@ pub(crate) struct Dialog {
     first_hop: Option<String>,
     /// We started it, and so own its Call-ID.
     pub(crate) is_ours: bool,
-    context: DialogContext,
-}
-
-/// What a dialog keeps of the request that led to it.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct DialogContext {
+    /// That of the request which led to the dialog.
     charging: Option<Charging>,
     /// The address of ours at which the other side has reached us, if the host has several.
     contact: Option<String>,
@@ -81,11 +77,9 @@ impl Dialog {
             remote_sequence: Some(sequence(headers)?),
             first_hop: None,
             is_ours: false,
-            context: DialogContext {
-                charging: cx.charging().cloned(),
-                contact: cx.local_contact.clone(),
-                flow: cx.flow.clone(),
-            },
+            charging: cx.charging().cloned(),
+            contact: cx.local_contact.clone(),
+            flow: cx.flow.clone(),
         })
     }
 
@@ -103,7 +97,9 @@ impl Dialog {
             remote_sequence: None,
             first_hop,
             is_ours: true,
-            context: DialogContext { charging: cx.charging().cloned(), contact: None, flow: None },
+            charging: cx.charging().cloned(),
+            contact: None,
+            flow: None,
         }
     }
 
@@ -125,7 +121,7 @@ impl Dialog {
         // A response names no flow, so the known one stays for as long as the Contact does.
         if let Some(target) = address(headers, "Contact").ok().filter(|target| *target != self.remote_target) {
             self.remote_target = target;
-            self.context.flow = None;
+            self.flow = None;
         }
     }
 
@@ -135,14 +131,14 @@ impl Dialog {
         self.remote_sequence = None;
         self.remote_target = self.remote_uri.clone();
         self.routes.clear();
-        self.context.flow = None;
+        self.flow = None;
     }
 
     /// Takes the Contact of the request at hand, which is reached over the flow that this request came by.
     pub(crate) fn retarget(&mut self, cx: &Context, headers: &[Header]) {
         if let Ok(target) = address(headers, "Contact") {
             self.remote_target = target;
-            self.context.flow.clone_from(&cx.flow);
+            self.flow.clone_from(&cx.flow);
         }
     }
 
@@ -172,7 +168,7 @@ impl Dialog {
 
     /// Its user part names the dialog, so it serves as the identity of a session.
     fn contact(&self, cx: &Context) -> String {
-        let contact = self.context.contact.clone().unwrap_or_else(|| cx.host.contact());
+        let contact = self.contact.clone().unwrap_or_else(|| cx.host.contact());
         let (scheme, address) = contact.split_once(':').unwrap_or_default();
         format!("<{scheme}:{}@{}>", self.local_tag, address.rsplit('@').next().unwrap_or_default())
     }
@@ -183,27 +179,15 @@ impl Dialog {
     }
 
     pub(crate) fn refusal(&self, cx: &Context, response: Response) -> Response {
-        response.tagged(&self.local_tag).charged(cx, self.context.charging.as_ref())
+        response.tagged(&self.local_tag).charged(cx, self.charging.as_ref())
     }
 
     /// The CANCEL of the INVITE with this sequence number, which had a To tag only if the dialog `was_confirmed`.
     pub(crate) fn cancellation(&self, token: &str, sequence: u64, was_confirmed: bool) -> Outgoing {
-        let copy = RequestCopy {
-            number: sequence,
-            uri: self.remote_target.clone(),
-            destination: None,
-            flow: None,
-            insert: Vec::new(),
-        };
-        let dialog = types::Dialog {
-            to_tag: self.remote_tag.clone().filter(|_| was_confirmed),
-            sequence: sequence as u32,
-            ..self.identifiers()
-        };
-        Outgoing {
-            dialog: Some(dialog),
-            ..crate::sip::outgoing::single(token, "CANCEL", &self.local_uri, Vec::new(), &Body(Vec::new()), copy)
-        }
+        let copy = outgoing::copy(sequence, self.remote_target.clone(), None);
+        let to_tag = self.remote_tag.clone().filter(|_| was_confirmed);
+        let dialog = Some(types::Dialog { to_tag, sequence: sequence as u32, ..self.identifiers() });
+        Outgoing { dialog, ..outgoing::single(token, "CANCEL", &self.local_uri, Vec::new(), &Body::default(), copy) }
     }
 
     fn identifiers(&self) -> types::Dialog {
@@ -226,16 +210,13 @@ impl Dialog {
         let routing = Routing::of(&self.routes, &self.remote_target);
         headers.extend(routing.headers);
         headers.push(header("Contact", self.contact(cx)));
-        if let Some(charging) = &self.context.charging {
+        if let Some(charging) = &self.charging {
             charging.pass_on(cx.site.settings.host(), &mut headers);
         }
         let destination = if self.remote_tag.is_some() { Some(routing.hop) } else { self.first_hop.clone() };
-        let flow = self.context.flow.clone().filter(|_| self.routes.is_empty());
-        let copy =
-            RequestCopy { number: self.local_sequence.into(), uri: routing.uri, destination, flow, insert: Vec::new() };
-        Outgoing {
-            dialog: Some(self.identifiers()),
-            ..crate::sip::outgoing::single(token, method, &self.local_uri, headers, body, copy)
-        }
+        let flow = self.flow.clone().filter(|_| self.routes.is_empty());
+        let copy = RequestCopy { flow, ..outgoing::copy(self.local_sequence.into(), routing.uri, destination) };
+        let dialog = Some(self.identifiers());
+        Outgoing { dialog, ..outgoing::single(token, method, &self.local_uri, headers, body, copy) }
     }
 }

@@ -4,8 +4,6 @@ use mcx_contract::types::{Outgoing, RequestCopy};
 use mcx_syntax::{Header, Uri, header};
 use mcx_wire::{Attachment, Body, Service};
 
-use crate::site::settings::Partner;
-
 /// One request, whose outcome someone awaits.
 pub(crate) fn single(
     token: &str,
@@ -39,15 +37,8 @@ pub(crate) fn with_parts(mut outgoing: Outgoing, body: &Body, attachments: &[Att
     outgoing
 }
 
-/// The copy for one of a partner's functions.
-pub(crate) fn to_partner(identity: &Uri, partner: &Partner) -> RequestCopy {
-    RequestCopy {
-        number: 0,
-        uri: identity.to_string(),
-        destination: partner.next_hop.clone(),
-        flow: None,
-        insert: Vec::new(),
-    }
+pub(crate) fn copy(number: u64, uri: String, destination: Option<String>) -> RequestCopy {
+    RequestCopy { number, uri, destination, flow: None, insert: Vec::new() }
 }
 
 /// Who sends a request, and for which service.

@@ -56,8 +56,9 @@ impl Response {
         Self::new(status).because(cause)
     }
 
-    /// Step 1 of each procedure.
-    pub(crate) fn congested() -> Self {
+    /// Step 1 of each procedure. It counts the request as shed.
+    pub(crate) fn congested(cx: &Context) -> Self {
+        cx.count(Counter::RequestsShed, 1);
         Self::refusal(500, "the server is congested").header("Retry-After", "2")
     }
 
