@@ -6,7 +6,8 @@
 
 It serves alerts, affiliation and subscriptions, protected or clear, over UDP and IPv4. It leaves out TCP, calls, access
 tokens, flows and the control room. Of a host's keys it reads `documents`, and `listen`, `next-hop` and `trusted` in
-`[sip]`. Its store is python-host.db, beside the configuration. To load a changed site, start it again.
+`[sip]`; it ignores `store`, `[tokens]` and `[timeouts]`, and the component refuses any other. Its store is
+python-host.db, beside the configuration. To load a changed site, start it again.
 
 A number in brackets is that of a duty in wit/README.md.
 """

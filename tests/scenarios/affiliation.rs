@@ -5,7 +5,8 @@ use crate::prelude::*;
 #[test]
 fn the_list_is_the_clients_whole_set() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&site()), Device::named(service, "alice"));
+        let mut lab = Lab::of(&site());
+        let alice = Device::named(service, "alice");
         assert_eq!(lab.accepted(alice.affiliate(&["fire", "medics"])).header("Expires").unwrap(), "4294967295");
         lab.accepted(alice.affiliate(&["medics"]));
         assert_eq!((affiliated(&mut lab, "fire").len(), affiliated(&mut lab, "medics").len()), (0, 1));
@@ -25,7 +26,8 @@ fn expires_0_ends_them_all_with_or_without_a_pidf() {
 
 #[test]
 fn a_short_or_missing_expiry_gets_423_and_a_huge_one_never_wraps() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcdata, "alice");
     let publish = || alice.affiliate(&["fire"]);
     for short in
         [publish().without("Expires"), publish().with("Expires", "3600"), publish().with("Expires", "4294967294")]
@@ -41,7 +43,8 @@ fn a_short_or_missing_expiry_gets_423_and_a_huge_one_never_wraps() {
 
 #[test]
 fn entity_tags_refresh_modify_and_remove_and_a_stale_one_gets_412() {
-    let (mut lab, [alice, bob]) = (Lab::of(&site()), devices(Mcptt, ["alice", "bob"]));
+    let mut lab = Lab::of(&site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let tag = |response: Message| response.header("SIP-ETag").unwrap();
     let first = tag(lab.accepted(alice.affiliate(&["fire"])));
     let second = tag(lab.accepted(alice.publish(&[]).with("SIP-If-Match", &first)));
@@ -76,7 +79,8 @@ fn one_clients_list_leaves_anothers_alone() {
 
 #[test]
 fn nobody_publishes_for_another_user() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     lab.refused(Device { user: id("bob"), ..alice.clone() }.affiliate(&["fire"]), 403);
     lab.refused(alice.affiliate(&["fire"]).replacing("entity=\"sip:alice", "entity=\"sip:bob"), 403);
     assert!(lab.refused(Device::named(Mcptt, "stranger").affiliate(&["fire"]), 404).warning().starts_with("141"));

@@ -107,7 +107,8 @@ fn so_does_one_to_an_ad_hoc_alert_or_to_an_invite() {
 
 #[test]
 fn so_does_a_gateways_acknowledgement_but_only_once() {
-    let (alice, mut lab) = (Device::named(Mcdata, "alice"), Lab::of(&interworking()));
+    let alice = Device::named(Mcdata, "alice");
+    let mut lab = Lab::of(&interworking());
     radio(&mut lab, "fire", RadioAction::Affiliate).unwrap();
     lab.accepted(alice.alert("fire"));
     let read = lab.host.radio_events(9).unwrap()[0].id;
@@ -123,7 +124,8 @@ fn so_does_a_gateways_acknowledgement_but_only_once() {
 #[test]
 fn a_shorter_retention_applies_to_what_is_stored_at_a_reload_or_a_restart() {
     for restarts in [false, true] {
-        let (alice, site) = (Device::named(Mcptt, "alice"), site());
+        let alice = Device::named(Mcptt, "alice");
+        let site = site();
         let mut lab = Lab::of(&site);
         for days_later in [60, 19, 1] {
             lab.accepted(alice.alert("fire"));
@@ -147,7 +149,8 @@ fn a_shorter_retention_applies_to_what_is_stored_at_a_reload_or_a_restart() {
 
 #[test]
 fn a_retention_of_none_empties_a_long_trail_in_steps_that_outlive_a_crash() {
-    let (alice, site) = (Device::named(Mcptt, "alice"), site().settings("[policy]\naudit-retention-days = 400"));
+    let alice = Device::named(Mcptt, "alice");
+    let site = site().settings("[policy]\naudit-retention-days = 400");
     let mut lab = Lab::of(&site);
     lab.accepted(alice.alert("fire"));
     lab.deliver();

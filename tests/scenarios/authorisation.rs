@@ -42,7 +42,8 @@ fn a_register_or_a_publish_with_a_token_binds_the_identity() {
 
 #[test]
 fn a_bad_token_binds_nothing_and_gets_403_with_warning_101() {
-    let (site, frank) = (field(), Device::named(Mcptt, "frank"));
+    let site = field();
+    let frank = Device::named(Mcptt, "frank");
     let mut lab = Lab::of(&site);
     let with = |name: &str, value: serde_json::Value| {
         let mut claims = claims(&frank);
@@ -50,7 +51,8 @@ fn a_bad_token_binds_nothing_and_gets_403_with_warning_101() {
         claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
         sign(&claims)
     };
-    let (now, good) = (lab.now() / 1000, sign(&claims(&frank)));
+    let now = lab.now() / 1000;
+    let good = sign(&claims(&frank));
     for token in [
         with("iss", "other".into()),
         with("iss", ().into()),
@@ -82,7 +84,8 @@ fn a_bad_token_binds_nothing_and_gets_403_with_warning_101() {
 
 #[test]
 fn a_binding_is_refreshed_without_a_token_and_ends_by_expiry_or_deregistration() {
-    let (mut lab, frank) = (Lab::of(&field()), Device::named(Mcdata, "frank"));
+    let mut lab = Lab::of(&field());
+    let frank = Device::named(Mcdata, "frank");
     lab.accepted(register(&frank));
     lab.advance(500);
     lab.accepted(third_party(&frank, &[]));
@@ -99,7 +102,8 @@ fn a_binding_is_refreshed_without_a_token_and_ends_by_expiry_or_deregistration()
 
 #[test]
 fn a_client_that_registers_again_is_back_in_coverage() {
-    let (mut lab, [alice, frank]) = (Lab::of(&field()), devices(Mcptt, ["alice", "frank"]));
+    let mut lab = Lab::of(&field());
+    let [alice, frank] = devices(Mcptt, ["alice", "frank"]);
     lab.accepted(register(&frank));
     lab.accepted(frank.affiliate(&["fire"]));
     lab.advance(601);
@@ -114,7 +118,8 @@ fn a_client_that_registers_again_is_back_in_coverage() {
 
 #[test]
 fn a_second_client_adds_a_binding_and_gets_multiple_devices_ind() {
-    let (mut lab, [alice, frank]) = (Lab::of(&field()), devices(Mcptt, ["alice", "frank"]));
+    let mut lab = Lab::of(&field());
+    let [alice, frank] = devices(Mcptt, ["alice", "frank"]);
     let tablet = Device { identity: id("tablet@ims.mc.example"), client: "urn:client:tablet".into(), ..frank.clone() };
     assert_eq!(lab.accepted(register(&frank)).flag("multiple-devices-ind"), None);
     assert_eq!(lab.accepted(settings(&tablet, &sign(&claims(&tablet)), "")).flag("multiple-devices-ind"), Some(true));
@@ -132,7 +137,8 @@ fn a_second_client_adds_a_binding_and_gets_multiple_devices_ind() {
 #[test]
 fn the_chosen_profile_counts_and_its_implicit_affiliations_take_effect() {
     let site = field().profiles("frank", |profile| (profile.index, profile.implicit_groups) = (2, vec![uri("fire")]));
-    let (mut lab, frank) = (Lab::of(&site), Device::named(Mcdata, "frank"));
+    let mut lab = Lab::of(&site);
+    let frank = Device::named(Mcdata, "frank");
     lab.accepted(register(&frank));
     assert!(affiliated(&mut lab, "fire").is_empty());
     let choice =
@@ -143,7 +149,8 @@ fn the_chosen_profile_counts_and_its_implicit_affiliations_take_effect() {
 
 #[test]
 fn a_subscriber_cannot_register_or_deregister_another() {
-    let (mut lab, frank) = (Lab::of(&field()), Device::named(Mcptt, "frank"));
+    let mut lab = Lab::of(&field());
+    let frank = Device::named(Mcptt, "frank");
     lab.accepted(register(&frank));
     lab.refused(
         third_party(&frank, &[]).with("Expires", "0").with("P-Asserted-Identity", "<sip:eve@ims.mc.example>"),
@@ -157,7 +164,8 @@ fn a_subscriber_cannot_register_or_deregister_another() {
 fn with_check_scope_a_token_needs_its_services_scope_and_no_audience() {
     let scopes = ["3gpp:mc:ptt_service", "3gpp:mc:data_service", "3gpp:mc:video_service"];
     for (service, own) in Service::ALL.into_iter().zip(scopes) {
-        let (site, frank) = (field(), Device::named(service, "frank"));
+        let site = field();
+        let frank = Device::named(service, "frank");
         let token = |scope: serde_json::Value| {
             let mut claims = claims(&frank);
             claims.as_object_mut().unwrap().remove("aud");

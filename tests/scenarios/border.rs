@@ -65,7 +65,9 @@ impl Border {
     pub(crate) fn deliver(&mut self) -> Traffic {
         let mut all = Vec::new();
         while let sent @ [_, ..] = &self.carry()[..] {
-            sent.iter().for_each(|(side, sent)| self.labs[*side].answer(sent, 200));
+            for (side, sent) in sent.iter() {
+                self.labs[*side].answer(sent, 200);
+            }
             all.extend(sent.iter().map(|(_, sent)| sent.clone()));
         }
         Traffic(all)
@@ -74,7 +76,8 @@ impl Border {
 
 #[test]
 fn our_publish_to_the_owner_is_as_8_3_2_6_says() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcdata, "alice");
     lab.accepted(alice.affiliate(&[POLICE]));
     let publish = lab.take().single();
     assert_eq!((publish.method(), publish.uri()), (Some("PUBLISH"), Some("sip:mcdata-cf@partner.example")));
@@ -89,7 +92,8 @@ fn our_publish_to_the_owner_is_as_8_3_2_6_says() {
 #[test]
 fn two_systems_affiliate_alert_and_cancel() {
     for service in Service::ALL {
-        let (mut border, [alice, bob, pat]) = (Border::new(site()), devices(service, ["alice", "bob", PAT]));
+        let mut border = Border::new(site());
+        let [alice, bob, pat] = devices(service, ["alice", "bob", PAT]);
         let statuses =
             |sent: Traffic| sent.of("NOTIFY").iter().map(|notify| listed(notify).concat()).collect::<Vec<_>>();
         border.labs[0].accepted(bob.subscribe("bob"));

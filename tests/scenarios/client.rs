@@ -66,8 +66,8 @@ fn the_clients_own_check_sends_nothing_and_changes_nothing() {
 #[test]
 fn the_receipt_or_anothers_cancellation_ends_the_alert_state() {
     for service in Service::ALL {
-        let (mut lab, [mut alice, mut bob]) =
-            (Lab::of(&site()), devices(service, ["alice", "bob"]).each_ref().map(client_of));
+        let mut lab = Lab::of(&site());
+        let [mut alice, mut bob] = devices(service, ["alice", "bob"]).each_ref().map(client_of);
         lab.accepted(asserted(bob.affiliate(&[uri("fire")])));
         for by_herself in [true, false] {
             let status =
@@ -105,7 +105,8 @@ fn a_refused_cancellation_leaves_the_alert_initiated() {
 fn steps_2_to_6_of_12_1_1_3_move_the_group_states() {
     use {CallState::*, GroupState::InProgress};
     let busy = GroupStates { emergency: InProgress, emergency_call: Granted, peril: InProgress, peril_call: Granted };
-    let (idle, none) = (GroupStates::default(), GroupState::None);
+    let idle = GroupStates::default();
+    let none = GroupState::None;
     let no_emergency = GroupStates { emergency: none, emergency_call: Capable, ..busy };
     for service in Service::ALL {
         for (before, values, after, kinds) in [

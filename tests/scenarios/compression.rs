@@ -11,7 +11,9 @@ use crate::tokens::{claims, credentials, register, sign, third_party};
 
 /// "raw" is deflate without its wrapper.
 fn compressed(message: Message, coding: &str) -> Message {
-    let (plain, level, mut body) = (&message.body[..], Compression::fast(), Vec::new());
+    let plain = &message.body[..];
+    let level = Compression::fast();
+    let mut body = Vec::new();
     match coding {
         "gzip" => GzEncoder::new(plain, level).read_to_end(&mut body),
         "raw" => DeflateEncoder::new(plain, level).read_to_end(&mut body),
@@ -24,7 +26,8 @@ fn compressed(message: Message, coding: &str) -> Message {
 #[test]
 fn a_compressed_body_is_read_in_every_request_and_response() {
     for (service, coding) in Service::ALL.into_iter().zip(["gzip", "deflate", "raw"]) {
-        let (mut lab, [alice, frank]) = (Lab::of(&field()), devices(service, ["alice", "frank"]));
+        let mut lab = Lab::of(&field());
+        let [alice, frank] = devices(service, ["alice", "frank"]);
         let own = compressed(frank.request("REGISTER", &[credentials(&frank, &sign(&claims(&frank)))]), coding);
         let nested = Message { body: own.to_bytes(), ..third_party(&frank, &[]).with("Content-Type", "message/sip") };
         lab.accepted(nested.to("sip:192.0.2.5"));
@@ -42,7 +45,8 @@ fn a_compressed_body_is_read_in_every_request_and_response() {
 
 #[test]
 fn what_cannot_be_inflated_is_refused_with_its_cause() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     for request in [alice.alert("fire"), alice.affiliate(&["fire"]), alice.call("bob", &[])] {
         let unknown = lab.refused(request.clone().with("e", "br"), 415);
         assert_eq!(unknown.header("Accept-Encoding").unwrap(), "gzip, deflate, identity");

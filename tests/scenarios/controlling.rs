@@ -105,7 +105,8 @@ fn step_4_b_ii_each_other_affiliated_member_is_told_who_and_where() {
 #[test]
 fn steps_4_b_iii_to_vi_cache_the_alert_and_send_a_receipt() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&site()), Device::named(service, "alice"));
+        let mut lab = Lab::of(&site());
+        let alice = Device::named(service, "alice");
         let response = lab.accepted(alice.alert("fire"));
         assert_eq!(response.header("P-Asserted-Identity").unwrap(), format!("<sip:{service}-cf@mc.example>"));
         let receipt = lab.deliver().only(&alice);
@@ -135,7 +136,8 @@ fn an_alert_needs_no_location_and_a_repeat_brings_a_new_one() {
 
 #[test]
 fn a_partners_member_is_told_through_its_participating_function() {
-    let (mut lab, pat) = (Lab::of(&site()), remote(Mcdata, PAT));
+    let mut lab = Lab::of(&site());
+    let pat = remote(Mcdata, PAT);
     lab.accepted(pat.affiliate_at_owner("fire", &["one", "two"]));
     lab.accepted(Device::named(Mcdata, "alice").alert("fire"));
     assert_eq!(lab.deliver().to("sip:mcdata-pf@partner.example").single().text("request-uri"), Some(pat.user));

@@ -22,7 +22,9 @@ fn waiting(lab: &mut Lab) -> Option<String> {
 fn silence_and_any_answer_but_a_2xx_are_tried_again_within_five_seconds() {
     for status in [None].into_iter().chain([302, 400, 403, 404, 408, 477, 480, 486, 500, 503, 603].map(Some)) {
         let (mut lab, _, bob, copy) = in_flight();
-        status.iter().for_each(|status| lab.answer(&copy, *status));
+        for status in status.iter() {
+            lab.answer(&copy, *status);
+        }
         lab.advance(5);
         assert!(waiting(&mut lab).is_some());
         assert_eq!(lab.deliver().only(&bob).body, copy.body);
@@ -140,7 +142,9 @@ fn receipts_and_partners_are_tried_again_too() {
     let mut lab = Lab::of(&site());
     lab.accepted(remote(Mcdata, PAT).affiliate_at_owner("fire", &["one"]));
     lab.accepted(Device::named(Mcdata, "alice").alert("fire"));
-    lab.take().iter().for_each(|sent| lab.answer(sent, 503));
+    for sent in lab.take().iter() {
+        lab.answer(sent, 503);
+    }
     lab.advance(5);
     assert_eq!(lab.deliver().names(), ["alice", "mcdata-pf"]);
 }

@@ -16,7 +16,8 @@ fn deregister(lab: &mut Lab, device: &Device) {
 #[test]
 fn clients_at_one_identity_get_one_message_and_each_is_followed_when_it_moves() {
     let [alice, frank] = devices(Mcptt, ["alice", "frank"]);
-    let (mut lab, tablet) = (Lab::of(&field()), tablet_of(&frank));
+    let mut lab = Lab::of(&field());
+    let tablet = tablet_of(&frank);
     let second = Device { identity: frank.identity.clone(), ..tablet.clone() };
     for request in [register(&frank), register(&second), frank.affiliate(&["fire"]), second.affiliate(&["fire"])] {
         lab.accepted(request);
@@ -33,7 +34,8 @@ fn clients_at_one_identity_get_one_message_and_each_is_followed_when_it_moves() 
 #[test]
 fn another_devices_200_does_not_count_for_one_that_is_not_registered() {
     let [alice, frank] = devices(Mcdata, ["alice", "frank"]);
-    let (mut lab, tablet) = (Lab::of(&field()), tablet_of(&frank));
+    let mut lab = Lab::of(&field());
+    let tablet = tablet_of(&frank);
     for request in [register(&frank), register(&tablet), frank.affiliate(&["fire"]), tablet.affiliate(&["fire"])] {
         lab.accepted(request);
     }
@@ -50,7 +52,8 @@ fn another_devices_200_does_not_count_for_one_that_is_not_registered() {
 
 #[test]
 fn a_configured_identity_that_changes_is_told_at_the_reload() {
-    let (site, [alice, bob]) = (with_tablet(site(), "bob"), devices(Mcptt, ["alice", "bob"]));
+    let site = with_tablet(site(), "bob");
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut lab = lab_with(&site, &[&bob]);
     lab.accepted(alice.alert("fire"));
     lab.deliver();
@@ -64,7 +67,8 @@ fn a_configured_identity_that_changes_is_told_at_the_reload() {
 
 #[test]
 fn devices_that_name_no_client_are_told_apart_by_their_identities() {
-    let (mut lab, [alice, bob]) = (Lab::of(&with_tablet(site(), "bob")), devices(Mcptt, ["alice", "bob"]));
+    let mut lab = Lab::of(&with_tablet(site(), "bob"));
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     for device in [&bob, &tablet_of(&bob)] {
         lab.accepted(
             device.request("MESSAGE", &[info(Mcptt, &[("request-uri", &id("fire")), ("alert-ind", "false")])]),
@@ -77,7 +81,8 @@ fn devices_that_name_no_client_are_told_apart_by_their_identities() {
 
 #[test]
 fn n2_counts_another_devices_groups_only_while_it_is_registered() {
-    let (mut lab, frank) = (Lab::of(&field()), Device::named(Mcdata, "frank"));
+    let mut lab = Lab::of(&field());
+    let frank = Device::named(Mcdata, "frank");
     let tablet = tablet_of(&frank);
     for request in [register(&frank), register(&tablet), frank.affiliate(&["medics"])] {
         lab.accepted(request);
@@ -90,7 +95,8 @@ fn n2_counts_another_devices_groups_only_while_it_is_registered() {
 
 #[test]
 fn the_device_that_raised_an_alert_hears_its_end_from_the_users_other_device() {
-    let (mut lab, alice) = (Lab::of(&with_tablet(site(), "alice")), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&with_tablet(site(), "alice"));
+    let alice = Device::named(Mcptt, "alice");
     lab.accepted(alice.alert("bob"));
     assert_eq!(lab.deliver().names(), ["alice", "bob"]);
     lab.accepted(tablet_of(&alice).cancel("bob"));
@@ -100,7 +106,8 @@ fn the_device_that_raised_an_alert_hears_its_end_from_the_users_other_device() {
 #[test]
 fn a_receipt_that_names_one_client_does_not_end_the_alert_for_another_at_its_identity() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&site()), Device::named(service, "alice"));
+        let mut lab = Lab::of(&site());
+        let alice = Device::named(service, "alice");
         let second = Device { client: "urn:client:second".into(), ..alice.clone() };
         lab.accepted(alice.alert("bob"));
         lab.deliver();
@@ -112,8 +119,10 @@ fn a_receipt_that_names_one_client_does_not_end_the_alert_for_another_at_its_ide
 #[test]
 fn a_removed_user_hears_the_end_at_the_identity_that_they_last_had() {
     for service in Service::ALL {
-        let (site, [alice, frank]) = (field(), devices(service, ["alice", "frank"]));
-        let (mut lab, moved) = (Lab::of(&site), Device { identity: id("spare@ims.mc.example"), ..frank.clone() });
+        let site = field();
+        let [alice, frank] = devices(service, ["alice", "frank"]);
+        let mut lab = Lab::of(&site);
+        let moved = Device { identity: id("spare@ims.mc.example"), ..frank.clone() };
         for request in [register(&frank), frank.alert("fire"), register(&moved)] {
             lab.accepted(request);
             lab.deliver();

@@ -75,7 +75,8 @@ fn check_names_each_fault_with_its_file_and_line() {
 
 #[test]
 fn a_file_that_is_none_of_ours_gets_a_warning_that_names_the_kinds_that_are_read() {
-    let (site, huge) = (site(), 17 << 20);
+    let site = site();
+    let huge = 17 << 20;
     let group = site.read("documents/fire.xml");
     let files: [(&str, Vec<u8>); 17] = [
         ("areas.qmd", "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'>\n<qgis><identifier/></qgis>".into()),
@@ -96,7 +97,9 @@ fn a_file_that_is_none_of_ours_gets_a_warning_that_names_the_kinds_that_are_read
         ("tiles.mbtiles", vec![7; huge]),
         ("roads.osm.xml", format!("<osm>{}", "<node/>".repeat(huge / 7)).into()),
     ];
-    files.iter().for_each(|(name, content)| site.write(&format!("documents/{name}"), content));
+    for (name, content) in files.iter() {
+        site.write(&format!("documents/{name}"), content);
+    }
     std::os::unix::fs::symlink("gone", site.path("documents/map.png")).unwrap();
     let findings = mcx_host::check(runtime(), &site.config()).unwrap().findings;
     assert!(findings.iter().all(|it| !it.fault), "{findings:?}");
@@ -170,7 +173,8 @@ fn of_several_profiles_the_preselected_one_counts_and_else_the_lowest() {
 
 #[test]
 fn a_reload_is_all_or_nothing_and_deaffiliates_whoever_was_removed() {
-    let (site, [alice, bob, carol]) = (site(), devices(Mcptt, ["alice", "bob", "carol"]));
+    let site = site();
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
     let mut lab = lab_with(&site, &[&bob, &carol]);
     lab.accepted(bob.subscribe("bob"));
     lab.deliver();

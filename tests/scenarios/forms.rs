@@ -24,7 +24,8 @@ fn every_known_form_of_an_alert_reads_as_the_clean_one() {
         let told = lab.deliver().only(&bob);
         (told.part("mcptt-info").unwrap(), told.part("mcptt-location-info").unwrap())
     };
-    let (own_info, own_location) = (alert().part("mcptt-info").unwrap(), location(Mcptt));
+    let own_info = alert().part("mcptt-info").unwrap();
+    let own_location = location(Mcptt);
     let with_info = |xml: String| alert().with_parts(&[(info(Mcptt, &[]).0, xml), own_location.clone()]);
     let prefixed = own_info
         .replace("</", "\0")
@@ -138,7 +139,8 @@ fn users_text_stays_text_in_bodies_and_headers() {
         .profiles("alice", |profile| profile.organisation = Some(TEXT.into()))
         .user(odd)
         .group("fire", &["alice", odd]);
-    let (mut lab, member) = (Lab::of(&site), Device::named(Mcptt, odd));
+    let mut lab = Lab::of(&site);
+    let member = Device::named(Mcptt, odd);
     report(&mut lab, odd, Change::Affiliated(id("fire"))).unwrap();
     lab.accepted(alert().replacing("urn:client:alice", "a&#13;&#10;Via: x&lt;/y&gt;--cut"));
     let sent = lab.deliver();

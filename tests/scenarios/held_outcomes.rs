@@ -13,9 +13,12 @@ fn answered_slowly(service: Service) -> (Lab, Sent, [Device; 4]) {
     let mut lab = lab_with(&site(), &[alice, bob, carol, dave]);
     lab.host.start_holding_outcomes();
     lab.accepted(alice.alert("fire"));
-    let (sent, before) = (lab.take(), lab.state());
+    let sent = lab.take();
+    let before = lab.state();
     lab.clock.advance(500);
-    [alice, bob, carol].into_iter().for_each(|device| lab.answer(&sent.only(device), 200));
+    for device in [alice, bob, carol] {
+        lab.answer(&sent.only(device), 200);
+    }
     lab.advance(0);
     assert!(lab.state() == before);
     (lab, sent.only(dave), all.clone())
@@ -43,7 +46,8 @@ fn answers_that_keep_coming_are_recorded_at_one_go_before_the_first_retry() {
     let mut lab = lab_with(&site, &members.iter().collect::<Vec<_>>());
     lab.host.start_holding_outcomes();
     lab.accepted(members[0].alert("fire"));
-    let (sent, mut untold) = (lab.take(), Vec::new());
+    let sent = lab.take();
+    let mut untold = Vec::new();
     for member in &members[1..8] {
         lab.clock.advance(500);
         lab.answer(&sent.only(member), 200);
@@ -83,7 +87,9 @@ fn a_retry_does_not_overtake_them() {
     let second = lab.take();
     lab.answer(&late, 200);
     lab.clock.advance(3900);
-    second.iter().skip(1).for_each(|sent| lab.answer(sent, 200));
+    for sent in second.iter().skip(1) {
+        lab.answer(sent, 200);
+    }
     lab.clock.advance(100);
     lab.advance(0);
     assert_eq!(lab.take().single().uri(), second.0[0].uri());

@@ -74,7 +74,8 @@ fn junk_and_a_wrong_wit_version_are_refused_with_the_reason() {
 
 #[test]
 fn a_swap_takes_over_what_is_in_flight_and_outlives_a_restart() {
-    let (site, alice) = (site(), Device::named(Mcdata, "alice"));
+    let site = site();
+    let alice = Device::named(Mcdata, "alice");
     let mut lab = Lab::of(&site);
     let built_in = lab.host.status().unwrap().active;
     let alert = lab.begin(alice.alert(POLICE));
@@ -91,7 +92,8 @@ fn a_swap_takes_over_what_is_in_flight_and_outlives_a_restart() {
 
 #[test]
 fn classify_and_the_sieve_agree_with_on_request() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     let response = lab.accepted(alice.subscribe("alice"));
     let sieve = lab.host.sieve().unwrap();
     for (message, urgency) in [

@@ -47,8 +47,10 @@ fn is_bound(lab: &mut Lab, device: &Device) -> bool {
 #[test]
 fn a_register_for_each_identity_of_a_set_makes_one_binding() {
     for service in Service::ALL {
-        let (mut lab, [alice, frank]) = (Lab::of(&field()), devices(service, ["alice", "frank"]));
-        let (number, register) = (at(&frank, NUMBER), part(&own(&frank, 600, true)));
+        let mut lab = Lab::of(&field());
+        let [alice, frank] = devices(service, ["alice", "frank"]);
+        let number = at(&frank, NUMBER);
+        let register = part(&own(&frank, 600, true));
         for reported in [&number, &frank, &number] {
             assert_eq!(
                 lab.accepted(third_party(reported, std::slice::from_ref(&register))).flag("multiple-devices-ind"),
@@ -57,7 +59,9 @@ fn a_register_for_each_identity_of_a_set_makes_one_binding() {
         }
         // The settings come from one of them, and cost it none of the others.
         lab.accepted(settings(&frank, &sign(&claims(&frank)), ""));
-        [&frank, &number].iter().for_each(|speaker| drop(lab.accepted(speaker.affiliate(&["fire"]))));
+        for speaker in [&frank, &number].iter() {
+            lab.accepted(speaker.affiliate(&["fire"]));
+        }
         lab.accepted(alice.alert("fire"));
         assert_eq!(lab.deliver().names(), ["15550142", "alice"]);
         // The same client with another subscription.
@@ -105,7 +109,8 @@ fn one_of_two_devices_leaves_and_the_other_stays() {
 #[test]
 fn a_leaving_that_names_neither_of_two_devices_ends_neither() {
     for service in Service::ALL {
-        let (mut lab, devices) = (Lab::of(&field()), two_devices(service));
+        let mut lab = Lab::of(&field());
+        let devices = two_devices(service);
         for device in &devices {
             lab.accepted(third_party(device, &[part(&own(device, 600, true))]));
         }
@@ -116,7 +121,8 @@ fn a_leaving_that_names_neither_of_two_devices_ends_neither() {
 
 #[test]
 fn one_devices_refresh_leaves_the_others_time_alone() {
-    let (mut lab, [radio, tablet]) = (Lab::of(&field()), two_devices(Mcptt));
+    let mut lab = Lab::of(&field());
+    let [radio, tablet] = two_devices(Mcptt);
     for device in [&radio, &tablet] {
         lab.accepted(third_party(device, &[part(&own(device, 600, true))]));
     }
@@ -129,7 +135,8 @@ fn one_devices_refresh_leaves_the_others_time_alone() {
 
 #[test]
 fn a_malformed_item_costs_only_itself() {
-    let (mut lab, frank) = (Lab::of(&field()), Device::named(Mcdata, "frank"));
+    let mut lab = Lab::of(&field());
+    let frank = Device::named(Mcdata, "frank");
     let (kind, register) = part(&own(&frank, 600, true));
     let parts = [(kind.clone(), "junk".into()), (kind, register.replacen("\r\n", "\r\nno colon\r\n", 1))];
     let listed = format!("<sip:>, junk, <{NUMBER}, tel:+15550143>, <sip:open@ims.mc.example");
@@ -149,7 +156,8 @@ fn a_number_is_one_identity_as_tel_and_with_user_phone() {
         ["tel:+15550142", "sip:+1-555-0142@ims.mc.example;user=phone", "tel:+1555.0142;cpc=priority"];
     for (bound, spoken) in SPELLINGS.into_iter().flat_map(|bound| SPELLINGS.map(|spoken| (bound, spoken))) {
         let [alice, frank] = devices(Mcptt, ["alice", "frank"]);
-        let (registered, speaker) = (at(&frank, bound), at(&frank, spoken));
+        let registered = at(&frank, bound);
+        let speaker = at(&frank, spoken);
         let configured = field().settings(&format!("[[binding]]\nuser = \"{}\"\nidentity = \"{bound}\"", frank.user));
         for (site, has_token) in [(configured, false), (field(), true)] {
             let mut lab = Lab::of(&site);

@@ -90,7 +90,8 @@ fn x_1_2_and_x_1_3_notifications_and_receipts_for_a_radio_are_queued() {
 
 #[test]
 fn x_2_the_iwf_controls_its_own_groups() {
-    let (mut lab, bob) = (Lab::of(&interworking()), Device::named(Mcdata, "bob"));
+    let mut lab = Lab::of(&interworking());
+    let bob = Device::named(Mcdata, "bob");
     let pat = Device::named(Mcdata, PAT).through("iwf@lmr.example");
     lab.accepted(bob.affiliate(&[PATROL]));
     radio(&mut lab, PATROL, RadioAction::Affiliate).unwrap();
@@ -127,7 +128,8 @@ fn a_radio_alerts_one_of_our_groups_and_a_bad_request_changes_nothing() {
 
 #[test]
 fn the_queue_keeps_an_event_until_it_is_acknowledged_or_untrue() {
-    let (mut lab, alice) = (Lab::of(&interworking()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&interworking());
+    let alice = Device::named(Mcdata, "alice");
     radio(&mut lab, "fire", RadioAction::Affiliate).unwrap();
     lab.accepted(alice.alert("fire"));
     lab.deliver();

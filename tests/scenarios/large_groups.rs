@@ -15,7 +15,8 @@ fn bytes_written(lab: &mut Lab, event: impl FnOnce(&mut Lab)) -> usize {
 fn costs(size: usize) -> [usize; 3] {
     let names: Vec<_> = (0..size).map(|number| format!("m{number}@partner.example")).collect();
     let members: Vec<_> = names.iter().map(String::as_str).chain(["alice", "bob"]).collect();
-    let (mut lab, [alice, bob]) = (Lab::of(&site().group("fire", &members)), devices(Mcptt, ["alice", "bob"]));
+    let mut lab = Lab::of(&site().group("fire", &members));
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     lab.accepted(alice.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "true")]));
     for name in &names {
         lab.accepted(remote(Mcptt, name).affiliate_at_owner("fire", &["one"]));
@@ -31,6 +32,7 @@ fn costs(size: usize) -> [usize; 3] {
 
 #[test]
 fn what_one_devices_event_writes_does_not_grow_with_the_group() {
-    let (small, large) = (costs(200), costs(1000));
+    let small = costs(200);
+    let large = costs(1000);
     assert!(small.iter().zip(large).all(|(small, large)| *small > 0 && large < 2 * small), "{small:?} {large:?}");
 }

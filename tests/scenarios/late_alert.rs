@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 /// The alerts of Alice and Bob stand in `fire`, Carol's was cancelled, and Alice has one in `medics`.
 fn standing(service: Service) -> Lab {
-    let (mut lab, [alice, bob, carol]) = (Lab::of(&site()), devices(service, ["alice", "bob", "carol"]));
+    let mut lab = Lab::of(&site());
+    let [alice, bob, carol] = devices(service, ["alice", "bob", "carol"]);
     for request in
         [alice.alert("fire"), bob.alert("fire"), carol.alert("fire"), carol.cancel("fire"), alice.alert("medics")]
     {
@@ -24,7 +25,8 @@ fn originators(lab: &mut Lab, device: &Device) -> Vec<String> {
 #[test]
 fn a_newcomer_hears_each_standing_alert_once_as_it_was_raised() {
     for service in Service::ALL {
-        let (mut lab, dave) = (standing(service), Device::named(service, "dave"));
+        let mut lab = standing(service);
+        let dave = Device::named(service, "dave");
         lab.accepted(dave.affiliate(&["fire"]));
         let sent = lab.deliver();
         assert_eq!(
@@ -46,7 +48,8 @@ fn a_newcomer_hears_each_standing_alert_once_as_it_was_raised() {
 
 #[test]
 fn whoever_affiliates_by_alerting_hears_the_others() {
-    let (mut lab, dave) = (standing(Mcptt), Device::named(Mcptt, "dave"));
+    let mut lab = standing(Mcptt);
+    let dave = Device::named(Mcptt, "dave");
     lab.accepted(dave.alert("fire"));
     let heard = lab.deliver().to(&dave.identity);
     assert_eq!(
@@ -57,7 +60,8 @@ fn whoever_affiliates_by_alerting_hears_the_others() {
 
 #[test]
 fn a_member_back_in_coverage_hears_the_others_alerts() {
-    let (mut lab, [bob, eve]) = (standing(Mcdata), devices(Mcdata, ["bob", "eve"]));
+    let mut lab = standing(Mcdata);
+    let [bob, eve] = devices(Mcdata, ["bob", "eve"]);
     for name in [&bob.user, &bob.identity] {
         report(&mut lab, name, Change::InCoverage).unwrap();
         assert_eq!(originators(&mut lab, &bob), [id("alice")]);
@@ -69,7 +73,8 @@ fn a_member_back_in_coverage_hears_the_others_alerts() {
 
 #[test]
 fn a_host_may_report_an_affiliation_made_elsewhere() {
-    let (mut lab, dave) = (standing(Mcptt), Device::named(Mcptt, "dave"));
+    let mut lab = standing(Mcptt);
+    let dave = Device::named(Mcptt, "dave");
     report(&mut lab, "dave", Change::Affiliated(id("medics"))).unwrap();
     assert_eq!(originators(&mut lab, &dave), [id("alice")]);
     report(&mut lab, "dave", Change::Deaffiliated(id("medics"))).unwrap();

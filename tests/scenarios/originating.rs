@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[test]
 fn step_1_congestion_refuses_other_work_and_takes_an_alert() {
-    let (site, [alice, bob]) = (site(), devices(Mcdata, ["alice", "bob"]));
+    let site = site();
+    let [alice, bob] = devices(Mcdata, ["alice", "bob"]);
     let mut lab = lab_with(&site, &[&bob]);
     lab.congested = true;
     assert!(lab.refused(bob.affiliate(&["medics"]), 500).header("Retry-After").is_some());
@@ -29,7 +30,8 @@ fn step_2_an_unknown_caller_gets_404_with_warning_141() {
 
 #[test]
 fn steps_2_and_9_the_caller_is_whom_the_binding_says() {
-    let (site, [alice, bob]) = (site(), devices(Mcptt, ["alice", "bob"]));
+    let site = site();
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut lab = lab_with(&site, &[&bob]);
     let forged =
         alice.message("fire", &[("calling-user-id", &id("carol")), ("alert-ind", "true"), ("mc-org", "Forged")]);
@@ -40,7 +42,8 @@ fn steps_2_and_9_the_caller_is_whom_the_binding_says() {
 
 #[test]
 fn only_a_trusted_address_or_the_hosts_own_word_identifies_a_caller() {
-    let (site, [alice, bob, carol]) = (site(), devices(Mcptt, ["alice", "bob", "carol"]));
+    let site = site();
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
     let mut lab = lab_with(&site, &[&bob]);
     lab.origin = Origin::Untrusted;
     lab.refused(alice.alert("fire"), 403);
@@ -53,7 +56,8 @@ fn only_a_trusted_address_or_the_hosts_own_word_identifies_a_caller() {
 #[test]
 fn step_3_an_alert_affiliates_its_sender() {
     for service in Service::ALL {
-        let (mut lab, [alice, bob]) = (Lab::of(&site()), devices(service, ["alice", "bob"]));
+        let mut lab = Lab::of(&site());
+        let [alice, bob] = devices(service, ["alice", "bob"]);
         lab.accepted(alice.alert("fire"));
         assert_eq!(status_of(&mut lab, &alice), ["sip:fire@mc.example affiliated"]);
         lab.accepted(bob.alert("fire"));
@@ -87,7 +91,8 @@ fn note_4_policy_may_accept_an_alert_beyond_n2() {
 #[test]
 fn steps_5_to_13_forward_to_a_partners_controlling_function() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&site()), Device::named(service, "alice"));
+        let mut lab = Lab::of(&site());
+        let alice = Device::named(service, "alice");
         let extension = "<anyExt><x:note xmlns:x=\"urn:example\">kept</x:note></anyExt>";
         let end = format!("</{service}-Params>");
         let alert = lab.begin(alice.alert(POLICE).replacing(&end, &format!("{extension}{end}")));
@@ -133,7 +138,8 @@ fn step_11_policy_may_assert_our_own_identity() {
 #[test]
 fn a_partners_refusal_is_relayed_and_undoes_the_implicit_affiliation() {
     for status in [302, 403, 408, 503, 603] {
-        let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+        let mut lab = Lab::of(&site());
+        let alice = Device::named(Mcdata, "alice");
         let alert = lab.begin(alice.alert(POLICE));
         let forwarded = lab.take().single();
         let refusal = forwarded.response(status, "No", "x").with("Warning", "399 partner.example \"120 not here\"");
@@ -150,7 +156,8 @@ fn a_partners_refusal_is_relayed_and_undoes_the_implicit_affiliation() {
 
 #[test]
 fn an_outcome_that_never_comes_gives_408_and_undoes_the_implicit_affiliation() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     let alert = lab.begin(alice.alert(POLICE));
     lab.advance(40);
     assert_eq!(lab.response(alert).code(), 408);
@@ -159,7 +166,8 @@ fn an_outcome_that_never_comes_gives_408_and_undoes_the_implicit_affiliation() {
 
 #[test]
 fn a_refusal_leaves_an_earlier_affiliation_alone() {
-    let (site, alice) = (site().profiles("alice", forbid(Permission::RaiseAlert)), Device::named(Mcptt, "alice"));
+    let site = site().profiles("alice", forbid(Permission::RaiseAlert));
+    let alice = Device::named(Mcptt, "alice");
     let mut lab = lab_with(&site, &[&alice]);
     lab.refused(alice.alert("fire"), 403);
     lab.refused(alice.alert("medics"), 403);
@@ -168,7 +176,8 @@ fn a_refusal_leaves_an_earlier_affiliation_alone() {
 
 #[test]
 fn requests_that_are_not_ours_pass_through() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcdata, "alice");
     let before = lab.state_without_refusals();
     let text = [("text/plain".to_owned(), "hello".to_owned())];
     assert!(lab.passes(alice.request("MESSAGE", &text).to("sip:bob@ims.mc.example")));

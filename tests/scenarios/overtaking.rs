@@ -94,7 +94,8 @@ fn a_member_who_is_back_before_the_leaving_could_be_sent_hears_what_stands() {
 fn a_device_without_a_client_id_outlasts_the_owners_notify() {
     for service in Service::ALL {
         let [bob, pat] = devices(service, ["bob", PAT]);
-        let (mut border, tablet) = (joined(with_tablet(site(), "bob"), &bob), tablet_of(&bob));
+        let mut border = joined(with_tablet(site(), "bob"), &bob);
+        let tablet = tablet_of(&bob);
         let alert = tablet.request("MESSAGE", &[info(service, &[("request-uri", &id(POLICE)), ("alert-ind", "true")])]);
         border.labs[0].begin(alert);
         assert_eq!(border.deliver().names(), ["tablet"]);
@@ -108,7 +109,8 @@ fn a_device_without_a_client_id_outlasts_the_owners_notify() {
 #[test]
 fn a_user_who_is_disabled_before_the_receipt_comes_still_hears_the_end() {
     for service in Service::ALL {
-        let (site, bob) = (site(), Device::named(service, "bob"));
+        let site = site();
+        let bob = Device::named(service, "bob");
         let mut lab = Lab::of(&site);
         lab.begin(bob.alert(POLICE));
         lab.deliver();

@@ -25,7 +25,8 @@ fn steps_4_and_5_an_unknown_group_or_a_non_member_gets_403() {
 
 #[test]
 fn steps_7_and_8_a_pidf_about_another_gets_200_and_changes_nothing() {
-    let (mut lab, publish) = (Lab::of(&site()), || remote(Mcdata, PAT).affiliate_at_owner("fire", &["one"]));
+    let mut lab = Lab::of(&site());
+    let publish = || remote(Mcdata, PAT).affiliate_at_owner("fire", &["one"]);
     lab.refused(publish().replacing("entity=\"sip:fire", "entity=\"sip:medics"), 200);
     lab.refused(publish().replacing("id=\"sip:pat", "id=\"sip:quinn"), 200);
 }
@@ -33,7 +34,8 @@ fn steps_7_and_8_a_pidf_about_another_gets_200_and_changes_nothing() {
 #[test]
 fn steps_6_and_9_to_13_set_the_clients_and_notify_with_the_p_id() {
     for service in Service::ALL {
-        let (mut lab, pat) = (Lab::of(&site()), remote(service, PAT));
+        let mut lab = Lab::of(&site());
+        let pat = remote(service, PAT);
         lab.accepted(pat.subscribe("fire"));
         lab.deliver();
         for clients in [&["one", "two"][..], &["two"]] {
@@ -56,7 +58,8 @@ fn steps_6_and_9_to_13_set_the_clients_and_notify_with_the_p_id() {
 
 #[test]
 fn step_14_only_a_new_client_hears_the_standing_alert() {
-    let (mut lab, pat) = (Lab::of(&site()), remote(Mcdata, PAT));
+    let mut lab = Lab::of(&site());
+    let pat = remote(Mcdata, PAT);
     lab.accepted(Device::named(Mcdata, "alice").alert("fire"));
     lab.deliver();
     for (clients, told) in [(&["one"][..], 1), (&["one"], 0), (&["one", "two"], 1), (&["two"], 0)] {

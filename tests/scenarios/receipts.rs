@@ -11,7 +11,8 @@ fn receipts(sent: &Traffic, device: &Device) -> Vec<bool> {
 #[test]
 fn a_cancellations_receipt_is_not_tried_again_after_a_new_alert() {
     for cancelled in ["fire", "bob"] {
-        let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+        let mut lab = Lab::of(&site());
+        let alice = Device::named(Mcptt, "alice");
         lab.accepted(alice.cancel(cancelled));
         fail_all(&mut lab, 480);
         lab.accepted(alice.alert("fire"));
@@ -22,7 +23,8 @@ fn a_cancellations_receipt_is_not_tried_again_after_a_new_alert() {
 
 #[test]
 fn a_partners_receipt_is_not_tried_again_after_a_new_alert_or_a_cancellation() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcdata, "alice");
     let receipt = |stands| from_owner(Mcdata, "alice", &[("alert-ind", stands), ("alert-ind-rcvd", "true")]);
     lab.accepted(receipt("false"));
     fail_all(&mut lab, 480);
@@ -38,7 +40,8 @@ fn a_partners_receipt_is_not_tried_again_after_a_new_alert_or_a_cancellation() {
 
 #[test]
 fn a_cancellation_is_said_again_when_a_late_receipt_has_ended() {
-    let (mut lab, [alice, bob]) = (Lab::of(&site()), devices(Mcptt, ["alice", "bob"]));
+    let mut lab = Lab::of(&site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     lab.accepted(alice.alert("fire"));
     let late = lab.take().only(&alice);
     lab.accepted(bob.cancel_for("fire", "alice"));
@@ -50,7 +53,8 @@ fn a_cancellation_is_said_again_when_a_late_receipt_has_ended() {
 #[test]
 fn a_late_receipt_that_meets_a_new_alert_makes_its_device_hear_that_ones_end() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&with_tablet(site(), "alice")), Device::named(service, "alice"));
+        let mut lab = Lab::of(&with_tablet(site(), "alice"));
+        let alice = Device::named(service, "alice");
         let tablet = tablet_of(&alice);
         lab.accepted(tablet.alert("fire"));
         let late = lab.take().only(&tablet);

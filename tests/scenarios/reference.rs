@@ -64,7 +64,8 @@ fn others_presence_documents_read_correctly() {
 #[test]
 #[ignore = "needs MCX_REFERENCE"]
 fn others_info_bodies_and_profiles_read_correctly() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     let encrypted = alice.request("MESSAGE", &[(info(Mcptt, &[]).0, sample("ella/encrypted.xml"))]);
     assert!(lab.refused(encrypted, 403).warning().starts_with("140"));
     // Key material is copied as it came, and the sample's is a placeholder that the schema refuses.

@@ -27,7 +27,8 @@ fn remove_bob(site: &Site) {
 #[test]
 fn affiliations_end_at_the_reload_and_alerts_stand_and_their_ends_are_heard() {
     for bar in WAYS {
-        let (site, [alice, bob, carol]) = (site(), devices(Mcptt, ["alice", "bob", "carol"]));
+        let site = site();
+        let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
         let mut lab = lab_with(&site, &[&alice, &bob]);
         for request in [
             alice.alert("fire"),
@@ -57,7 +58,8 @@ fn affiliations_end_at_the_reload_and_alerts_stand_and_their_ends_are_heard() {
 #[test]
 fn calls_and_subscriptions_end_at_the_reload() {
     for bar in WAYS {
-        let (site, bob) = (site(), Device::named(Mcdata, "bob"));
+        let site = site();
+        let bob = Device::named(Mcdata, "bob");
         let mut lab = lab_with(&site, &[&bob]);
         lab.accepted(bob.subscribe("bob"));
         let accepted = lab.accepted(bob.invite(&[info(Mcdata, &[("pre-established-session-ind", "true")])]));
@@ -73,7 +75,8 @@ fn calls_and_subscriptions_end_at_the_reload() {
 
 #[test]
 fn a_user_whose_profile_comes_back_is_served_again() {
-    let (site, bob) = (site(), Device::named(Mcptt, "bob"));
+    let site = site();
+    let bob = Device::named(Mcptt, "bob");
     let mut lab = lab_with(&site, &[&bob]);
     remove_bobs_profiles(&site);
     reload(&mut lab);
@@ -94,7 +97,8 @@ fn a_one_to_one_alert_to_a_user_of_ours_who_does_not_exist_gets_404() {
 /// Both changes concern one stored page of recipients, and neither may undo the other.
 #[test]
 fn one_reload_that_expels_a_member_and_gives_another_a_new_identity_does_both() {
-    let (site, [alice, bob, carol]) = (site(), devices(Mcptt, ["alice", "bob", "carol"]));
+    let site = site();
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
     let mut lab = lab_with(&site, &[&bob]);
     report(&mut lab, "carol", Change::Affiliated(id("fire"))).unwrap();
     lab.accepted(alice.alert("fire"));

@@ -31,7 +31,8 @@ fn comes_again_in_vain(lab: &mut Lab, first: Message, then: Message) {
 #[test]
 fn it_is_answered_as_before_and_undoes_nothing() {
     for service in Service::ALL {
-        let ([alice, bob], pat) = (devices(service, ["alice", "bob"]), remote(service, "pat@partner.example"));
+        let [alice, bob] = devices(service, ["alice", "bob"]);
+        let pat = remote(service, "pat@partner.example");
         for (first, then) in [
             (alice.alert("fire"), alice.cancel("fire")),
             (alice.cancel("fire"), alice.alert("fire")),
@@ -48,7 +49,8 @@ fn it_is_answered_as_before_and_undoes_nothing() {
 
 #[test]
 fn a_new_request_is_never_taken_for_a_copy() {
-    let (mut lab, [alice, bob]) = (Lab::of(&site()), devices(Mcptt, ["alice", "bob"]));
+    let mut lab = Lab::of(&site());
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let first = sent(alice.alert("fire"), "1");
     for request in [
         first.clone(),
@@ -58,7 +60,9 @@ fn a_new_request_is_never_taken_for_a_copy() {
     ] {
         lab.accepted(request);
         assert_eq!(lab.host.alerts().unwrap().len(), 1);
-        [&alice, &bob].iter().for_each(|user| drop(lab.accepted(user.cancel("fire"))));
+        for user in [&alice, &bob].iter() {
+            lab.accepted(user.cancel("fire"));
+        }
     }
 }
 
@@ -95,8 +99,8 @@ fn one_that_comes_by_two_paths_runs_once_and_the_second_gets_482() {
 /// Its first copy may have died with its node before it went to the partner.
 #[test]
 fn one_that_has_no_response_yet_runs_again() {
-    let (mut lab, alert) =
-        (Lab::of(&site()), sent(Device::named(Mcdata, "alice").alert("police@partner.example"), "1"));
+    let mut lab = Lab::of(&site());
+    let alert = sent(Device::named(Mcdata, "alice").alert("police@partner.example"), "1");
     for branch in ["1", "1", "2"] {
         lab.begin(sent(alert.clone(), branch));
         assert_eq!(lab.take().of("MESSAGE").len(), 1);

@@ -4,7 +4,8 @@ use crate::guests;
 use crate::prelude::*;
 
 fn subscribed(seconds: &str) -> (Lab, Device, Message) {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     let response =
         lab.accepted(alice.subscribe("alice").with("Expires", seconds).with("Record-Route", "<sip:proxy.example;lr>"));
     (lab, alice, response)
@@ -83,16 +84,20 @@ fn a_subscription_is_refreshed_and_ends_by_expiry_by_request_or_by_481() {
 
 #[test]
 fn nobody_watches_another_user_and_subscriptions_have_a_limit() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcdata, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcdata, "alice");
     lab.refused(alice.subscribe("bob"), 403);
     assert!(lab.refused(alice.subscribe("alice").without("Contact"), 400).warning().contains("Contact"));
-    (0..32).for_each(|_| drop(lab.accepted(alice.subscribe("alice"))));
+    for _ in 0..32 {
+        lab.accepted(alice.subscribe("alice"));
+    }
     assert!(lab.refused(alice.subscribe("alice"), 500).warning().contains("limit of 32 subscriptions"));
 }
 
 #[test]
 fn the_owner_checks_expiry_membership_and_filter() {
-    let (mut lab, [pat, quinn]) = (Lab::of(&site()), [PAT, QUINN].map(|name| remote(Mcdata, name)));
+    let mut lab = Lab::of(&site());
+    let [pat, quinn] = [PAT, QUINN].map(|name| remote(Mcdata, name));
     let filtered = |user: &str| {
         let filter = format!(
             "<filter-set><filter id=\"1\"><what><include>//presence/tuple[@id=\"{user}\"]</include></what></filter></filter-set>"

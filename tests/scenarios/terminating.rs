@@ -13,7 +13,8 @@ pub(crate) fn from_owner(service: Service, user: &str, values: &[(&str, &str)]) 
 #[test]
 fn a_notification_goes_to_the_bound_identity() {
     for service in Service::ALL {
-        let (mut lab, bob) = (Lab::of(&site()), Device::named(service, "bob"));
+        let mut lab = Lab::of(&site());
+        let bob = Device::named(service, "bob");
         lab.accepted(from_owner(service, "bob", &[("alert-ind", "true"), ("mc-org", "Police")]));
         let told = lab.deliver().only(&bob);
         let values = ["request-uri", "calling-user-id", "calling-group-id", "alert-ind", "mc-org"]
@@ -25,7 +26,8 @@ fn a_notification_goes_to_the_bound_identity() {
 
 #[test]
 fn a_receipt_goes_to_the_bound_identity() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     lab.accepted(from_owner(
         Mcptt,
         "alice",
@@ -52,7 +54,8 @@ fn only_the_groups_own_partner_may_notify() {
 
 #[test]
 fn what_was_accepted_from_a_partner_is_owed_until_it_is_delivered_or_cancelled() {
-    let (mut lab, bob) = (Lab::of(&site()), Device::named(Mcdata, "bob"));
+    let mut lab = Lab::of(&site());
+    let bob = Device::named(Mcdata, "bob");
     lab.accepted(from_owner(Mcdata, "bob", &[("alert-ind", "true")]));
     lab.restart();
     lab.advance(5);

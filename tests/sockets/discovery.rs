@@ -43,16 +43,18 @@ fn key_set(name: &str, key: &EncodingKey) -> Value {
 impl IdentityServer {
     /// It publishes `KEY` as "first". The site trusts it, and has these lines too in `[tokens]`.
     fn start(more: &str) -> (Self, Site) {
-        let (site, port) = (certificates(site()), free_port());
+        let site = certificates(site());
+        let port = free_port();
         let issuer = format!("https://127.0.0.1:{port}/realms/mc");
         let discovery = json!({ "issuer": issuer, "jwks_uri": format!("{issuer}/certs") });
         let state = Arc::new(Mutex::new(State { discovery, keys: key_set("first", &KEY), ..State::default() }));
         let config =
             rustls::ServerConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions().unwrap();
-        let (chain, key) =
-            (tls::certificates(&site.path("own.pem")).unwrap(), tls::private_key(&site.path("own.key")).unwrap());
+        let chain = tls::certificates(&site.path("own.pem")).unwrap();
+        let key = tls::private_key(&site.path("own.key")).unwrap();
         let config = Arc::new(config.with_no_client_auth().with_single_cert(chain, key).unwrap());
-        let (listener, shared) = (TcpListener::bind(("127.0.0.1", port)).unwrap(), state.clone());
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+        let shared = state.clone();
         std::thread::spawn(move || {
             let mut open = Vec::new();
             for socket in listener.incoming().flatten() {
@@ -64,7 +66,8 @@ impl IdentityServer {
                 let is_discovery = head.starts_with("GET /realms/mc/.well-known/openid-configuration ");
                 state.held += usize::from(state.hangs);
                 let body = if is_discovery { &state.discovery } else { &state.keys };
-                let (status, body) = (if body.is_null() { 503 } else { 200 }, body.to_string());
+                let status = if body.is_null() { 503 } else { 200 };
+                let body = body.to_string();
                 if !state.hangs {
                     let head =
                         format!("HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n\r\n", body.len());
@@ -94,9 +97,11 @@ fn register(token: &str) -> Message {
 }
 
 fn keys_are_found_followed_and_kept_through_an_outage_and_a_restart(host: Host) {
-    let ((issuer, site), second_key) = (IdentityServer::start("ca = \"ca.pem\""), new_key());
-    let (mut server, first, second) =
-        (Server::start(host, site), issuer.token("first", &KEY), issuer.token("second", &second_key));
+    let (issuer, site) = IdentityServer::start("ca = \"ca.pem\"");
+    let second_key = new_key();
+    let mut server = Server::start(host, site);
+    let first = issuer.token("first", &KEY);
+    let second = issuer.token("second", &second_key);
     server.comes_to_accept(|| register(&first));
     issuer.state().keys = key_set("second", &second_key);
     server.comes_to_accept(|| register(&second));
@@ -128,12 +133,14 @@ fn keys_are_found_followed_and_kept_through_an_outage_and_a_restart(host: Host) 
 
 fn a_hung_identity_server_holds_up_no_request(host: Host) {
     let (issuer, site) = IdentityServer::start("ca = \"ca.pem\"\nrefresh-seconds = 1\n[timeouts]\nkeys-ms = 3600000");
-    let (server, token) = (Server::start(host, site), issuer.token("first", &KEY));
+    let server = Server::start(host, site);
+    let token = issuer.token("first", &KEY);
     server.comes_to_accept(|| register(&token));
     issuer.state().hangs = true;
     eventually("a refresh", || (issuer.state().held > 0).then_some(()));
-    (0..20)
-        .for_each(|number| assert_eq!(server.request(register(&issuer.token(&number.to_string(), &KEY))).code(), 403));
+    for number in 0..20 {
+        assert_eq!(server.request(register(&issuer.token(&number.to_string(), &KEY))).code(), 403);
+    }
     server.accepted(register(&token));
     server.accepted(Device::named(Mcptt, "frank").alert("fire"));
     assert_eq!(issuer.state().held, 1);
@@ -149,7 +156,9 @@ fn keys_count_only_from_the_issuer_itself_over_tls() {
         ("ca = \"ca.pem\"\n[timeouts]\nkeys-ms = 500", None, LATE),
     ] {
         let (issuer, site) = IdentityServer::start(more);
-        change.iter().for_each(|(name, value)| issuer.state().discovery[*name] = (*value).into());
+        for (name, value) in change.iter() {
+            issuer.state().discovery[*name] = (*value).into();
+        }
         issuer.state().hangs = cause == LATE;
         let server = Server::start(Host::Edge, site);
         server.process.says(cause);
@@ -166,8 +175,10 @@ fn keys_count_only_from_the_issuer_itself_over_tls() {
 
 #[test]
 fn a_reload_fetches_the_keys_and_keeps_none_from_a_place_that_is_given_up() {
-    let ((issuer, site), second_key) = (IdentityServer::start("ca = \"ca.pem\""), new_key());
-    let (server, first) = (Server::start(Host::Edge, site), issuer.token("first", &KEY));
+    let (issuer, site) = IdentityServer::start("ca = \"ca.pem\"");
+    let second_key = new_key();
+    let server = Server::start(Host::Edge, site);
+    let first = issuer.token("first", &KEY);
     server.comes_to_accept(|| register(&first));
     issuer.state().keys = key_set("second", &second_key);
     server.run("reload");

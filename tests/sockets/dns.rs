@@ -38,14 +38,17 @@ pub(crate) fn pointer(owner: &str, order: u16, service: &str, target: &str) -> R
 
 impl Dns {
     pub(crate) fn with(records: Vec<Record>) -> Self {
-        let (port, zone) = (free_port(), Arc::new(Mutex::new(Some(records))));
-        let (socket, shared) = (UdpSocket::bind(("127.0.0.1", port)).unwrap(), Arc::downgrade(&zone));
+        let port = free_port();
+        let zone = Arc::new(Mutex::new(Some(records)));
+        let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
+        let shared = Arc::downgrade(&zone);
         std::thread::spawn(move || {
             let mut buffer = [0; 1500];
             while let (Ok((length, from)), Some(zone)) = (socket.recv_from(&mut buffer), shared.upgrade()) {
                 let Some(records) = zone.lock().unwrap().clone() else { continue };
                 let asked = Message::from_vec(&buffer[..length]).unwrap();
-                let (mut response, query) = (Message::response(asked.metadata.id, OpCode::Query), &asked.queries[0]);
+                let mut response = Message::response(asked.metadata.id, OpCode::Query);
+                let query = &asked.queries[0];
                 if query.query_type() == RecordType::NAPTR && *query.name() == name(DEAF_TO_NAPTR) {
                     continue;
                 }

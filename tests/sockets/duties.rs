@@ -42,14 +42,6 @@ impl Trial {
         Process::start(&mut host.command(&self.site, self.port, SHARED_MEGABYTES))
     }
 
-    fn start_python(&self, script: &std::path::Path) -> Process {
-        succeeds(&mut mcx(&self.site, "plugin export mcx.wasm"));
-        let mut python = Command::new(repository("target/python/bin/python"));
-        let host = Process::start(python.arg(script).args(["mcx.wasm", "mcx.toml"]).current_dir(self.site.path("")));
-        host.says("ready");
-        host
-    }
-
     /// The report of a run that must pass, in which `start` follows each SIGKILL.
     fn passes_with_restarts(&self, flags: &str, start: impl Fn() -> Process) -> String {
         let mut host = start();
@@ -66,6 +58,15 @@ impl Trial {
             checker.join().unwrap()
         })
     }
+}
+
+/// The Python example, on the site's `mcx.wasm`.
+fn start_python(site: &Site) -> Process {
+    let mut python = Command::new(repository("target/python/bin/python"));
+    python.arg(repository("examples/python-host/host.py")).args(["mcx.wasm", "mcx.toml"]);
+    let host = Process::start(python.current_dir(site.path("")));
+    host.says("ready");
+    host
 }
 
 /// The names of the scenarios whose lines begin with this word.
@@ -86,11 +87,33 @@ fn every_duty_is_kept(host: Host) {
 #[test]
 fn the_python_host_keeps_every_duty_of_what_it_serves() {
     let trial = Trial::new();
-    let report = trial.passes_with_restarts("", || trial.start_python(&repository("examples/python-host/host.py")));
+    succeeds(&mut mcx(&trial.site, "plugin export mcx.wasm"));
+    let report = trial.passes_with_restarts("", || start_python(&trial.site));
     for line in report.lines().filter(|line| line.starts_with("not run")) {
         assert!(line.contains("(needs --with "), "{line}");
     }
     assert!(names(&report, "ok").contains(&"restart-alert"), "{report}");
+}
+
+/// Duties 1, 2, 7 and 9 show only with a component that misbehaves, so the checker cannot try them.
+#[test]
+fn the_python_host_discards_a_call_that_traps_and_serves_on() {
+    let core = Core::udp_only();
+    let port = free_port();
+    let sip = format!("[sip]\nlisten = [\"udp:127.0.0.1:{port}\"]\nnext-hop = \"sip:127.0.0.1:{}\"", core.port);
+    let site = site().without_media().settings(&sip).file("mcx.wasm", crate::guests::faulty());
+    let _host = start_python(&site);
+    let request = |request| core.request(&core.udp(port), request);
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
+    for fault in ["trap", "loop", "memory", "file"] {
+        is_asked_to_retry(&request(alice.alert("fire").with("X-Fault", fault)));
+    }
+    assert_eq!(request(bob.affiliate(&["fire"]).with("X-Fault", "keys")).code(), 200);
+    assert_eq!(request(alice.call("bob", &[])).code(), 405);
+
+    // Had one of Alice's alerts been stored, Bob would have heard of it first.
+    assert_eq!(request(carol.alert("fire")).code(), 200);
+    assert_eq!(core.told(&bob, true).text("calling-user-id"), Some(carol.user));
 }
 
 #[test]

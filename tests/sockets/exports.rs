@@ -14,7 +14,8 @@ fn signed_area(ring: &[[f64; 2]]) -> f64 {
 /// Holds each polygon to RFC 7946, 3.1.6 and 3.1.9. It gives their number, and their area in square degrees.
 #[track_caller]
 fn measure(feature: &Value) -> (usize, f64) {
-    let (parts, mut area) = (feature["geometry"]["geometries"].as_array().unwrap(), 0.0);
+    let parts = feature["geometry"]["geometries"].as_array().unwrap();
+    let mut area = 0.0;
     for part in parts {
         let rings: Vec<Vec<[f64; 2]>> = serde_json::from_value(part["coordinates"].clone()).unwrap();
         for (index, ring) in rings.iter().enumerate() {

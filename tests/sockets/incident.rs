@@ -35,13 +35,19 @@ fn all_who_come_back_to_many_alerts_are_accepted_and_hear_them_all() {
     let (originators, returning) = members.split_at(10);
     for host in [Host::Edge, Host::Kamailio] {
         let server = Server::start(host, names.iter().fold(site(), |site, name| site.user(name)).group("fire", &names));
-        originators.iter().for_each(|originator| drop(server.accepted(originator.alert("fire"))));
+        for originator in originators.iter() {
+            server.accepted(originator.alert("fire"));
+        }
         for few in returning.chunks(5) {
             let sent: Vec<_> = few.iter().map(|member| server.send(member.affiliate(&["fire"]))).collect();
-            sent.iter().for_each(|request| assert_eq!(server.core.response_to(request).code(), 200));
+            for request in sent.iter() {
+                assert_eq!(server.core.response_to(request).code(), 200);
+            }
         }
         for member in returning {
-            originators.iter().for_each(|originator| drop(server.core.heard_from(member, originator)));
+            for originator in originators.iter() {
+                server.core.heard_from(member, originator);
+            }
         }
         server.settles();
     }
@@ -53,7 +59,8 @@ fn an_answer_is_recorded_while_another_member_is_silent_and_counts_for_nobody_el
         let (server, [alice, bob, carol]) = connected(host, "");
         server.core.answer_by(|_| None);
         server.accepted(alice.alert("fire"));
-        let (to_bob, to_carol) = (server.core.told(&bob, true), server.core.told(&carol, true));
+        let to_bob = server.core.told(&bob, true);
+        let to_carol = server.core.told(&carol, true);
         let via = to_carol.header("Via").unwrap();
         let near = format!("{}{}", &via[..via.len() - 1], if via.ends_with('0') { 1 } else { 0 });
         let guess = to_carol.response(200, "OK", "far").with("Via", &near);
@@ -85,7 +92,8 @@ fn a_notification_on_an_open_connection_takes_nothing_of_tms_whatever_the_reply_
 
 /// With 120 members affiliated, and no connection yet. Their copies are more than Kamailio queues during a handshake.
 fn before_tls(host: Host, hop: &str) -> (Server, Relay, Vec<Device>) {
-    let (core, (site, members)) = (Core::new(), crowd(120));
+    let core = Core::new();
+    let (site, members) = crowd(120);
     let site = certificates(site);
     let relay = Relay::to(behind_tls(core.port, &site));
     let settings = format!("next-hop = \"{}\"\ntls.ca = \"ca.pem\"", hop.replace("CORE", &relay.port.to_string()));
@@ -105,8 +113,12 @@ fn the_first_alerts_over_tls_reach_a_large_group_on_one_connection() {
     for host in [Host::Edge, Host::KamailioWithTls] {
         for hop in ["sip:127.0.0.1:CORE;transport=tls", "sips:127.0.0.1:CORE"] {
             let (server, relay, members) = before_tls(host, hop);
-            members[..2].iter().for_each(|originator| drop(server.send(originator.alert("fire"))));
-            members[..2].iter().for_each(|originator| all_hear_over_tls(&server, &members, originator));
+            for originator in members[..2].iter() {
+                server.send(originator.alert("fire"));
+            }
+            for originator in members[..2].iter() {
+                all_hear_over_tls(&server, &members, originator);
+            }
             server.settles();
             assert_eq!(relay.connections(), 1);
         }
@@ -136,7 +148,8 @@ fn an_open_tls_connection_needs_nothing_of_tms() {
 /// RFC 3261, 17.1.2.2.
 #[test]
 fn notifications_that_are_never_answered_give_back_their_shared_memory_at_timer_f() {
-    let (core, (site, members)) = (Core::new(), crowd(120));
+    let core = Core::new();
+    let (site, members) = crowd(120);
     let hop = format!("next-hop = \"sip:127.0.0.1:{};transport=tcp\"", core.port);
     let server = Server::behind(core.into(), Host::Kamailio, site, &hop);
     let figure = |command, name| -> u64 {
@@ -149,7 +162,8 @@ fn notifications_that_are_never_answered_give_back_their_shared_memory_at_timer_
     };
     server.affiliate(&members);
     server.accepted(members[0].alert("fire"));
-    let (before, mut asked) = (bytes_at_rest(), std::collections::HashSet::new());
+    let before = bytes_at_rest();
+    let mut asked = std::collections::HashSet::new();
     server.core.answer_by(move |request| {
         (request.method() != Some("MESSAGE") || !asked.insert(request.uri()?.to_owned())).then_some(200)
     });
@@ -164,6 +178,8 @@ fn a_script_that_changes_local_requests_still_sees_each_notification() {
     let script = "loadmodule \"textops.so\"\nevent_route[tm:local-request] { append_hf(\"X-Seen: yes\\r\\n\"); }";
     let (server, [alice, bob, carol]) = connected(Host::Kamailio, script);
     server.accepted(alice.alert("fire"));
-    [bob, carol].iter().for_each(|member| assert_eq!(server.core.told(member, true).header("X-Seen").unwrap(), "yes"));
+    for member in [bob, carol].iter() {
+        assert_eq!(server.core.told(member, true).header("X-Seen").unwrap(), "yes");
+    }
     server.settles();
 }

@@ -70,7 +70,8 @@ fn an_operator_alerts_an_area_and_no_position_is_logged(host: Host) {
         host,
         site.settings("[[operator]]\nname = \"Maria\"\ntoken = \"the-token-of-maria\"\nrole = \"act\""),
     );
-    let (_admin, [alice, bob]) = (Admin::of(&server, port), devices(Mcptt, ["alice", "bob"]));
+    let _admin = Admin::of(&server, port);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let spot = Spot(48.001_23, 11.004_56);
     server.accepted(bob.report(spot));
     assert_eq!(server.run("areas"), "Tunnel, an emergency alert area\nYard\n");
@@ -111,8 +112,8 @@ fn an_operator_alerts_an_area_and_no_position_is_logged(host: Host) {
 fn on_postgresql_a_groups_alert_reaches_a_bystander_and_an_ad_hoc_group_is_called(host: Host) {
     let postgres = Postgres::new();
     let site = tracking(site().user("eve")).settings("[policy]\nnearby-metres = 300");
-    let (server, [alice, eve]) =
-        (Server::start(host, stored_in(site, &postgres.url())), devices(Mcptt, ["alice", "eve"]));
+    let server = Server::start(host, stored_in(site, &postgres.url()));
+    let [alice, eve] = devices(Mcptt, ["alice", "eve"]);
     server.core.answer_by(|request| Some(if request.method() == Some("INVITE") { 486 } else { 200 }));
     server.accepted(eve.report(north(200.0)));
     server.accepted(alice.alert_at("fire", SCENE));
@@ -126,7 +127,8 @@ fn on_postgresql_a_groups_alert_reaches_a_bystander_and_an_ad_hoc_group_is_calle
 
 #[test]
 fn a_client_that_listens_affiliates_in_a_groups_area_and_raises_an_alert_in_an_alert_area() {
-    let (medics, tunnel) = (json!({ "name": "Post", "group": "medics" }), json!({ "name": "Tunnel", "alert": true }));
+    let medics = json!({ "name": "Post", "group": "medics" });
+    let tunnel = json!({ "name": "Tunnel", "alert": true });
     let areas = collection(&[SCENE.square(100.0, medics), north(5000.0).square(100.0, tunnel)]);
     let site = crate::commands::lab().settings("[location]").file("documents/areas.geojson", areas);
     let server = Process::start(&mut mcx(&site, "serve"));

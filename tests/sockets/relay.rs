@@ -21,14 +21,18 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) fn to(target: u16) -> Self {
-        let (port, counts) = (free_port(), Arc::<Counts>::default());
-        let (listener, shared) = (TcpListener::bind(("127.0.0.1", port)).unwrap(), counts.clone());
+        let port = free_port();
+        let counts = Arc::<Counts>::default();
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+        let shared = counts.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let Ok(far) = TcpStream::connect(("127.0.0.1", target)) else { continue };
                 let number = shared.connections.fetch_add(1, SeqCst) + 1;
                 for (from, to) in [(&near, &far), (&far, &near)] {
-                    let (from, to, counts) = (from.try_clone().unwrap(), to.try_clone().unwrap(), shared.clone());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
+                    let counts = shared.clone();
                     std::thread::spawn(move || pass(from, to, || number > counts.forgotten.load(SeqCst)));
                 }
             }
@@ -49,7 +53,8 @@ impl Relay {
 
 /// Gives a port that takes TLS with the site's `own.pem`, and passes what it carries to `target`.
 pub(crate) fn behind_tls(target: u16, site: &Site) -> u16 {
-    let (anyone, port) = (Arc::new(rustls::server::NoClientAuth), free_port());
+    let anyone = Arc::new(rustls::server::NoClientAuth);
+    let port = free_port();
     let settings = Arc::new(mcx_host::tls::server(anyone, &site.path("own.pem"), &site.path("own.key")).unwrap());
     let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
     std::thread::spawn(move || {
@@ -63,7 +68,9 @@ pub(crate) fn behind_tls(target: u16, site: &Site) -> u16 {
 
 fn end_tls(near: TcpStream, session: rustls::ServerConnection, mut far: TcpStream) -> std::io::Result<()> {
     let secure = Arc::new(Mutex::new(rustls::StreamOwned::new(session, near.try_clone()?)));
-    let (writer, mut reader, mut chunk) = (secure.clone(), far.try_clone()?, [0; 4096]);
+    let writer = secure.clone();
+    let mut reader = far.try_clone()?;
+    let mut chunk = [0; 4096];
     std::thread::spawn(move || {
         while let Ok(count @ 1..) = reader.read(&mut chunk) {
             let _ = writer.lock().unwrap().write_all(&chunk[..count]);
@@ -83,7 +90,8 @@ fn end_tls(near: TcpStream, session: rustls::ServerConnection, mut far: TcpStrea
 }
 
 fn pass(mut from: TcpStream, mut to: TcpStream, is_remembered: impl Fn() -> bool) {
-    let (mut chunk, _) = (vec![0; 65_536], to.set_nodelay(true));
+    let mut chunk = vec![0; 65_536];
+    let _ = to.set_nodelay(true);
     while let Ok(count @ 1..) = from.read(&mut chunk) {
         let _ = is_remembered().then(|| to.write_all(&chunk[..count]));
     }

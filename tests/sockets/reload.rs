@@ -140,7 +140,8 @@ fn a_sip_peer_whose_authority_is_withdrawn_loses_its_connection() {
             && stream.read(&mut response).is_ok()
             && response.starts_with(b"SIP/2.0 200")
     };
-    let (mut open, other) = (connect(&server.site), certificates(Site::new()));
+    let mut open = connect(&server.site);
+    let other = certificates(Site::new());
     assert_eq!([is_served(&mut open), is_served(&mut connect(&other))], [true, false]);
     server.process.says("TLS from 127.0.0.1");
     server.run("reload");
@@ -166,7 +167,8 @@ fn the_tokens_table_changes(host: Host) {
 }
 
 fn webhooks_are_added_changed_and_removed(host: Host) {
-    let (server, [first, second]) = (Server::start(host, site()), [(); 2].map(|()| Receiver::start(None)));
+    let server = Server::start(host, site());
+    let [first, second] = [(); 2].map(|()| Receiver::start(None));
     let kinds = |receiver: &Receiver, count| {
         Vec::from_iter(receiver.taken(count).into_iter().map(|it| it.event["type"].clone()))
     };
@@ -279,7 +281,9 @@ fn with_no_process_running_any_key_may_change() {
 
 #[test]
 fn nodes_keep_their_own_addresses_and_must_agree_on_what_is_withdrawn_or_told() {
-    let (postgres, core, receiver) = (Postgres::new(), Arc::new(Core::new()), Receiver::start(None));
+    let postgres = Postgres::new();
+    let core = Arc::new(Core::new());
+    let receiver = Receiver::start(None);
     let [(edge, edges_port), (proxy, proxys_port)] = [Host::Edge, Host::Kamailio].map(|host| {
         let (site, port) = with_interface(stored_in(site(), &postgres.url()).settings(&operator(KIM)), "admin");
         (Server::behind(core.clone(), host, site, ""), port)

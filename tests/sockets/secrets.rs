@@ -58,7 +58,8 @@ fn a_token_is_refused_by_the_check_or_works_as_a_bearer() {
         let in_file = site().file("short", "1234\n").settings(&format!("{table}\ntoken-file = \"short\""));
         fails(&mut mcx(&in_file, "check"), "could be guessed");
     }
-    let (token, (site, port)) = ("lösenord: för  räddningen", with_interface(site(), "admin"));
+    let token = "lösenord: för  räddningen";
+    let (site, port) = with_interface(site(), "admin");
     site.edit("mcx.toml", TOKEN, token);
     let _server = Server::start(Host::Edge, site);
     let latin: Vec<_> = token.chars().map(|letter| letter as u8).collect();
@@ -83,7 +84,8 @@ fn shell(site: &Site, script: &str) -> Vec<u8> {
 fn a_key_serves_only_as_its_set_allows_and_each_refusal_says_why(host: Host) {
     use Algorithm::{ES256, HS256, PS256, RS256};
     let site = tokens::trusting(site()).settings("algorithms = [\"ES256\", \"RS256\", \"PS256\", \"HS256\"]");
-    let (server, frank) = (Server::start(host, site), Device::named(Mcptt, "frank"));
+    let server = Server::start(host, site);
+    let frank = Device::named(Mcptt, "frank");
     let [rsa, small] = [2048, 1024].map(|bits| {
         EncodingKey::from_rsa_der(&shell(
             &server.site,
@@ -103,7 +105,8 @@ fn a_key_serves_only_as_its_set_allows_and_each_refusal_says_why(host: Host) {
         claims.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
         jsonwebtoken::encode(&Header { kid: Some("one".into()), ..Header::new(algorithm) }, &claims, key).unwrap()
     };
-    let (good, of) = (token(&KEY, ES256, json!({})), |more| vec![public(&KEY, ES256, more)]);
+    let good = token(&KEY, ES256, json!({}));
+    let of = |more| vec![public(&KEY, ES256, more)];
     let critical = Header { crit: Some(vec!["exp".into()]), ..Header::new(ES256) };
     let strange = vec![json!({ "kty": "unheard-of" }), json!(7), public(&small, RS256, json!({}))];
     for (keys, token, cause) in [
@@ -219,7 +222,8 @@ fn a_certificate_in_ca_is_trusted_as_curl_trusts_it() {
 
 #[test]
 fn sip_peers_may_trust_each_others_self_signed_certificates() {
-    let (police, alice) = ("police@partner.example", Device::named(Mcptt, "alice"));
+    let police = "police@partner.example";
+    let alice = Device::named(Mcptt, "alice");
     let theirs = Site::of_domain("partner.example").partner("mc.example").profiles("alice", |_| {});
     let [ours, theirs] = [site(), theirs.group(police, &["alice"])];
     for (site, other) in [(&ours, &theirs), (&theirs, &ours)] {

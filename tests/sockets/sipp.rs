@@ -22,7 +22,8 @@ fn sipp(site: &Site, scenario: &str, port: u16) -> Command {
 }
 
 pub(crate) fn sipp_raises_and_cancels_an_alert(host: Host) {
-    let (server, bob) = (Server::start(host, site()), Device::named(Mcdata, "bob"));
+    let server = Server::start(host, site());
+    let bob = Device::named(Mcdata, "bob");
     server.affiliate([&bob]);
     for stands in [true, false] {
         succeeds(sipp(&server.site, "alert", free_port()).args([

@@ -44,7 +44,8 @@ fn a_cancellation_reaches_members_leavers_and_each_of_the_originators_radios_thr
 /// TS 24.379 12.1.1.3: a client whose user is the `<originated-by>` leaves its alert state.
 #[test]
 fn the_originators_client_leaves_its_alert_state() {
-    let (mut lab, alice) = (Lab::of(&site()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site());
+    let alice = Device::named(Mcptt, "alice");
     let mut client = client_of(&alice);
     let request = client.raise(&uri("fire"), None, None).unwrap().with("P-Asserted-Identity", &alice.identity);
     let headers = alice.request("MESSAGE", &[]).headers.into_iter().take(5);
@@ -73,7 +74,8 @@ fn a_radios_alert_is_cancelled_by_its_number_and_the_radio_hears_that() {
 #[test]
 fn a_partners_users_hear_it_in_a_group_and_one_to_one() {
     for service in Service::ALL {
-        let (mut border, [alice, bob, pat]) = (Border::new(site()), devices(service, ["alice", "bob", PAT]));
+        let mut border = Border::new(site());
+        let [alice, bob, pat] = devices(service, ["alice", "bob", PAT]);
         border.labs[0].accepted(bob.affiliate(&[POLICE]));
         border.labs[0].begin(alice.alert(POLICE));
         border.deliver();
@@ -94,13 +96,14 @@ fn a_partners_users_hear_it_in_a_group_and_one_to_one() {
 
 #[test]
 fn an_alert_of_a_removed_user_in_a_removed_group_can_still_be_cancelled() {
-    let (site, [alice, bob]) = (site(), devices(Mcptt, ["alice", "bob"]));
+    let site = site();
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let mut lab = lab_with(&site, &[&bob]);
     lab.accepted(alice.alert("fire"));
     lab.deliver();
-    ["fire", "alice-mcptt-1"]
-        .iter()
-        .for_each(|it| std::fs::remove_file(site.path(format!("documents/{it}.xml"))).unwrap());
+    for it in ["fire", "alice-mcptt-1"].iter() {
+        std::fs::remove_file(site.path(format!("documents/{it}.xml"))).unwrap();
+    }
     reload(&mut lab);
     cancel(&mut lab, "alice");
     let sent = lab.deliver();
@@ -109,13 +112,15 @@ fn an_alert_of_a_removed_user_in_a_removed_group_can_still_be_cancelled() {
 
 #[test]
 fn an_order_must_fit_exactly_one_alert_and_otherwise_changes_nothing() {
-    let (mut lab, [alice, data]) = (Lab::of(&site()), [Mcptt, Mcdata].map(|it| Device::named(it, "alice")));
+    let mut lab = Lab::of(&site());
+    let [alice, data] = [Mcptt, Mcdata].map(|it| Device::named(it, "alice"));
     for request in [alice.alert("fire"), alice.alert("medics"), data.alert("fire")] {
         lab.accepted(request);
     }
     lab.accepted(from_owner(Mcptt, "bob", &[("alert-ind", "true")]));
     lab.deliver();
-    let (before, any) = (lab.state(), order(Verb::Cancel, "alice"));
+    let before = lab.state();
+    let any = order(Verb::Cancel, "alice");
     let in_fire = Order { target: Some("fire".into()), ..any.clone() };
     let one = Order { service: Some("mcptt".into()), ..in_fire.clone() };
     for (order, cause) in [
@@ -150,7 +155,9 @@ fn an_acknowledgement_tells_no_radio_and_lasts_through_repeats_until_the_alert_e
         lab.accepted(alice.alert("fire"));
         let sent = lab.take();
         give(&mut lab, &order(Verb::Acknowledge, "alice")).unwrap();
-        sent.iter().for_each(|sent| lab.answer(sent, 200));
+        for sent in sent.iter() {
+            lab.answer(sent, 200);
+        }
         assert!(lab.take().is_empty());
         lab.accepted(alice.alert("fire"));
         lab.restart();
@@ -174,7 +181,8 @@ fn ending_a_groups_state_tells_those_in_its_call_and_outside_and_leaves_its_aler
             lab.deliver();
             give(&mut lab, &order(Verb::EndEmergency, "fire")).unwrap();
             let sent = lab.take();
-            let (in_call, outside) = (sent.of("INVITE").only(&alice), sent.of("MESSAGE").only(&bob));
+            let in_call = sent.of("INVITE").only(&alice);
+            let outside = sent.of("MESSAGE").only(&bob);
             assert_eq!([in_call.flag(indicator), outside.flag(indicator)], [Some(false); 2]);
             assert_eq!(in_call.header("Resource-Priority").unwrap(), "test.1");
             assert!(lab.host.group_states().unwrap().is_empty());
@@ -197,7 +205,8 @@ fn the_trail_has_who_and_why_and_its_history_pages_backwards_over_days() {
     give(&mut lab, &Order { by: "Lee".into(), reason: Some("radio lost".into()), ..order(Verb::Cancel, "alice") })
         .unwrap();
     lab.deliver();
-    let (mut pages, mut end) = (Vec::new(), u64::MAX);
+    let mut pages = Vec::new();
+    let mut end = u64::MAX;
     while let [entry] = &lab.host.history(end, 1).unwrap()[..] {
         pages.push(format!("{} {} {:?} {:?}", entry.event, entry.user, entry.operator, entry.reason));
         end = entry.time;

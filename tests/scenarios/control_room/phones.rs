@@ -51,7 +51,9 @@ fn a_phone_hears_who_which_group_and_where_and_then_the_cancellation() {
             "{text}"
         );
         assert_eq!(heard(&sent, &bob, "alert-ind"), [true]);
-        sent.iter().for_each(|it| lab.answer(it, if it.uri() == Some(DESK) { 480 } else { 200 }));
+        for it in sent.iter() {
+            lab.answer(it, if it.uri() == Some(DESK) { 480 } else { 200 });
+        }
         lab.advance(5);
         assert_eq!(texts(&lab.deliver()), [text]);
         lab.accepted(alice.cancel("fire"));
@@ -64,7 +66,8 @@ fn a_phone_hears_who_which_group_and_where_and_then_the_cancellation() {
 #[test]
 fn its_affiliations_and_those_of_its_users_radio_leave_each_other_alone() {
     let site = site().settings(&binding("bob")).profiles("bob", |it| it.max_affiliations = Some(1));
-    let (mut lab, [alice, bob]) = (Lab::of(&site), devices(Mcptt, ["alice", "bob"]));
+    let mut lab = Lab::of(&site);
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     assert_eq!(lab.accepted(bob.affiliate(&["fire"])).warning(), "");
     lab.accepted(bob.affiliate(&[]));
     report(&mut lab, "bob", Change::Deaffiliated(id("medics"))).unwrap();
@@ -76,8 +79,10 @@ fn its_affiliations_and_those_of_its_users_radio_leave_each_other_alone() {
 
 #[test]
 fn a_reload_adds_it_in_mid_alert_and_one_that_is_removed_still_hears_the_end_in_text() {
-    let (site, alice) = (site(), Device::named(Mcptt, "alice"));
-    let (mut lab, without) = (Lab::of(&site), site.read("mcx.toml"));
+    let site = site();
+    let alice = Device::named(Mcptt, "alice");
+    let mut lab = Lab::of(&site);
+    let without = site.read("mcx.toml");
     lab.accepted(alice.alert("fire"));
     lab.deliver();
     site.write("mcx.toml", without.clone() + &binding("bob"));
@@ -94,7 +99,8 @@ fn a_reload_adds_it_in_mid_alert_and_one_that_is_removed_still_hears_the_end_in_
 
 #[test]
 fn it_is_not_invited_to_a_call_and_reads_of_the_calls_alert_and_emergency() {
-    let (mut lab, alice) = (Lab::of(&site().settings(&binding("bob"))), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&site().settings(&binding("bob")));
+    let alice = Device::named(Mcptt, "alice");
     lab.accepted(alice.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "true")]));
     let text = texts(&lab.deliver()).concat();
     assert!(text.starts_with("EMERGENCY ALERT from alice") && text.contains("The group is in EMERGENCY"), "{text}");
@@ -106,7 +112,8 @@ fn it_is_not_invited_to_a_call_and_reads_of_the_calls_alert_and_emergency() {
 fn it_is_affiliated_at_a_partner_that_was_down_at_first() {
     for service in Service::ALL {
         let site = site().settings(&binding("bob")).profiles("bob", |it| it.implicit_groups = vec![uri(POLICE)]);
-        let (mut border, pat) = (Border::new(site), Device::named(service, PAT));
+        let mut border = Border::new(site);
+        let pat = Device::named(service, PAT);
         border.labs[0].advance(0);
         fail_all(&mut border.labs[0], 503);
         border.labs[0].advance(60);

@@ -36,7 +36,8 @@ fn each_refusal_of_a_clients_message_is_recorded_with_its_position() {
 
 #[test]
 fn one_that_cannot_be_read_or_comes_from_a_stranger_is_recorded_too_and_never_as_a_users() {
-    let (mut lab, [alice, stranger]) = (Lab::of(&site()), devices(Mcdata, ["alice", "stranger"]));
+    let mut lab = Lab::of(&site());
+    let [alice, stranger] = devices(Mcdata, ["alice", "stranger"]);
     lab.refused(alice.alert("fire").replacing(">true<", ">maybe<"), 400);
     lab.advance(1);
     lab.refused(stranger.alert("fire"), 404);
@@ -50,7 +51,8 @@ fn one_that_cannot_be_read_or_comes_from_a_stranger_is_recorded_too_and_never_as
 
 #[test]
 fn what_is_no_alert_is_not_recorded_as_one() {
-    let (mut lab, [alice, eve]) = (Lab::of(&site()), devices(Mcptt, ["alice", "eve"]));
+    let mut lab = Lab::of(&site());
+    let [alice, eve] = devices(Mcptt, ["alice", "eve"]);
     lab.accepted(alice.alert("fire"));
     lab.deliver();
     lab.refused(eve.cancel_for("fire", "alice"), 403);
@@ -66,7 +68,8 @@ fn what_is_no_alert_is_not_recorded_as_one() {
 fn an_alert_that_is_refused_in_a_call_is_recorded_though_the_call_goes_on() {
     let site = site().user_with("alice", forbid(Permission::RaiseAlert));
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&site), Device::named(service, "alice"));
+        let mut lab = Lab::of(&site);
+        let alice = Device::named(service, "alice");
         let response = lab.accepted(alice.call_group("fire", WITH_ALERT));
         assert!(response.warning().starts_with("149"));
         has_refused(&mut lab, "alice", "fire", "403: the call is granted");
@@ -89,7 +92,9 @@ fn a_partners_refusal_or_silence_is_recorded_on_both_sides() {
             let mut border = Border::new(site());
             border.labs[0].begin(request.clone());
             border.deliver();
-            border.labs.iter_mut().for_each(|lab| has_refused(lab, "carol", POLICE, "403: 120 "));
+            for lab in border.labs.iter_mut() {
+                has_refused(lab, "carol", POLICE, "403: 120 ");
+            }
             assert!(refused(&mut border.labs[0])[0][2].ends_with("from the partner that controls it"));
 
             let mut lab = Lab::of(&site());
@@ -120,10 +125,15 @@ fn a_radios_refused_alert_is_recorded_whether_we_refuse_it_or_a_partner() {
 
 #[test]
 fn one_senders_flood_is_counted_and_reported_ten_times_an_hour() {
-    let (mut lab, eve) = (Lab::of(&site()), Device::named(Mcptt, "eve"));
-    (0..30).for_each(|_| drop(lab.request(eve.alert("fire"))));
+    let mut lab = Lab::of(&site());
+    let eve = Device::named(Mcptt, "eve");
+    for _ in 0..30 {
+        lab.request(eve.alert("fire"));
+    }
     assert_eq!(refused(&mut lab).len(), 1);
-    (0..30).for_each(|number| drop(lab.request(eve.alert(&format!("group-{number}")))));
+    for number in 0..30 {
+        lab.request(eve.alert(&format!("group-{number}")));
+    }
     assert_eq!(refused(&mut lab).len(), 10);
     let shown = lab.host.refusals(9).unwrap();
     assert_eq!((shown.len(), shown[0].count, shown[0].target.clone()), (1, 60, Some(id("group-29"))));
@@ -136,7 +146,8 @@ fn one_senders_flood_is_counted_and_reported_ten_times_an_hour() {
 
 #[test]
 fn a_flood_of_strangers_stores_a_bounded_amount_and_hides_no_user() {
-    let (mut lab, eve) = (Lab::of(&site()), Device::named(Mcptt, "eve"));
+    let mut lab = Lab::of(&site());
+    let eve = Device::named(Mcptt, "eve");
     let flood = |lab: &mut Lab, numbers: std::ops::Range<u32>| {
         for (number, origin) in numbers.flat_map(|it| [(it, Origin::Untrusted), (it, Origin::Trusted)]) {
             lab.origin = origin;

@@ -14,7 +14,9 @@ fn a_user_is_found_by_name_number_or_alias_with_bindings_groups_and_alerts() {
     assert_eq!(before.groups, [id("fire"), id("medics")]);
 
     lab.accepted(settings(&anna, ("access-token", &tokens::sign(&tokens::claims(&anna)))));
-    [anna.activate(&["engine-1"]), anna.alert("fire")].into_iter().for_each(|request| drop(lab.accepted(request)));
+    for request in [anna.activate(&["engine-1"]), anna.alert("fire")] {
+        lab.accepted(request);
+    }
     for text in ["Anna Berg", "7700 900101", "ENGINE-1", "sip:anna-berg@mc.example"] {
         let [user] = &lab.host.users(text, 9).unwrap()[..] else { panic!("{text}") };
         let bindings: Vec<_> =

@@ -131,7 +131,9 @@ impl Run {
 fn every_row_holds(service: Service) {
     let mut run =
         Run { scene: Scene::new(service), is_untouched: true, impostors: Vec::new(), requests: 0, faults: Vec::new() };
-    include_str!("table.txt").lines().zip(1..).for_each(|(line, number)| run.line(number, line));
+    for (line, number) in include_str!("table.txt").lines().zip(1..) {
+        run.line(number, line);
+    }
     println!("{} requests", run.requests);
     assert!(run.faults.is_empty(), "{} of {} failed:\n{}", run.faults.len(), run.requests, run.faults.join("\n"));
 }

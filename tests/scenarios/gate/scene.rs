@@ -64,7 +64,8 @@ impl Scene {
     /// A request that must succeed. Gives its response, and what followed.
     fn play(&mut self, request: Message) -> (Message, Traffic) {
         let transaction = self.lab.begin(request);
-        let (sent, response) = (self.settle(), self.lab.response(transaction));
+        let sent = self.settle();
+        let response = self.lab.response(transaction);
         assert_eq!(response.code(), 200, "{}", response.warning());
         (response, sent)
     }
@@ -115,10 +116,13 @@ impl Scene {
     }
 
     fn call(&mut self) {
-        let (service, owner, [alice, disabled]) =
-            (self.service, self.owner(), devices(self.service, ["alice", "disabled"]));
+        let service = self.service;
+        let owner = self.owner();
+        let [alice, disabled] = devices(self.service, ["alice", "disabled"]);
         let from_partner = |user: &str, group: Option<&str>| {
-            let (user, pat, group) = (id(user), id(PAT), group.map(id));
+            let user = id(user);
+            let pat = id(PAT);
+            let group = group.map(id);
             let values = [owner.kind(group.is_some()), ("request-uri", &user), ("calling-user-id", &pat)];
             let values: Vec<_> =
                 values.into_iter().chain(group.as_deref().map(|it| ("calling-group-id", it))).collect();

@@ -14,7 +14,8 @@ fn whoever_is_near_is_told_and_the_originator_gets_the_group_and_a_receipt() {
             id("engine-alice")
         );
         let response = lab.accepted(alice.raise("near:500", Some(SCENE)).replacing("</anyExt>", &more));
-        let (group, criteria) = (response.text("calling-group-id").unwrap(), criteria_element(service));
+        let group = response.text("calling-group-id").unwrap();
+        let criteria = criteria_element(service);
         assert!(group.ends_with("@mc.example") && response.text(criteria).unwrap() == "near:500");
         let sent = lab.deliver();
         assert_eq!(sent.names(), ["alice", "bob", "eve"]);
@@ -55,7 +56,9 @@ fn whoever_comes_into_range_is_told_and_whoever_leaves_it_beyond_the_margin() {
         assert_eq!(walk(&mut lab, &bob, 510.0), NOBODY);
         assert_eq!(walk(&mut lab, &bob, 495.0), ["bob true"]);
         lab.host.swap(crate::guests::rebuilt()).unwrap();
-        [525.0, 490.0, 520.0, 100.0].into_iter().for_each(|it| assert_eq!(walk(&mut lab, &bob, it), NOBODY));
+        for it in [525.0, 490.0, 520.0, 100.0] {
+            assert_eq!(walk(&mut lab, &bob, it), NOBODY);
+        }
         lab.accepted(bob.report(north(535.0)));
         let withdrawal = lab.deliver().single();
         let values = ["adhoc-alert-ind", "calling-user-id", "calling-group-id"].map(|it| withdrawal.text(it).unwrap());
@@ -143,7 +146,8 @@ fn each_of_a_users_devices_is_judged_by_its_own_position() {
 #[test]
 fn a_device_whose_registration_lapses_is_not_withdrawn_and_is_told_again_when_it_is_back() {
     let site = crate::tokens::trusting(tracking("keep-seconds = 3000").profiles("frank", |_| {}));
-    let ([alice, frank], mut lab) = (devices(Mcptt, ["alice", "frank"]), lab_at(&site, &[]));
+    let [alice, frank] = devices(Mcptt, ["alice", "frank"]);
+    let mut lab = lab_at(&site, &[]);
     lab.accepted(crate::tokens::register(&frank));
     lab.accepted(frank.report(SCENE));
     let group = raise(&mut lab, &alice, "near:500");
@@ -218,7 +222,8 @@ fn each_request_needs_its_permission_and_a_refusal_says_how_the_alert_stands() {
 
 #[test]
 fn only_our_own_clients_may_ask_and_an_ordinary_alert_stays_ordinary() {
-    let ([alice, bob], mut lab) = (devices(Mcptt, ["alice", "bob"]), lab_at(&tracking(""), &[]));
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_at(&tracking(""), &[]);
     let raising = || alice.raise("member:fire", None);
     lab.refused(raising().with("P-Asserted-Identity", "<sip:stranger@ims.mc.example>"), 404);
     lab.refused(raising().with("P-Asserted-Identity", "<sip:mcptt-cf@partner.example>"), 403);

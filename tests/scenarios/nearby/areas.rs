@@ -30,7 +30,9 @@ fn entry_and_exit_are_told_once_and_the_boundary_does_not_flap() {
         assert_eq!(sent.header("P-Asserted-Identity"), Some(format!("<{}>", bob.server)));
         assert_eq!(sent.headers.iter().filter(|(name, _)| name == "Accept-Contact").count(), 2);
         lab.restart();
-        [105.0, 95.0, 125.0, 0.0].into_iter().for_each(|metres| assert!(cross(&mut lab, &bob, metres).is_empty()));
+        for metres in [105.0, 95.0, 125.0, 0.0] {
+            assert!(cross(&mut lab, &bob, metres).is_empty());
+        }
         lab.advance(86_400);
         assert_eq!(cross(&mut lab, &bob, 135.0), [false]);
         assert!(cross(&mut lab, &bob, 105.0).is_empty() && !kinds(&lab).contains("briefings"));
@@ -58,7 +60,8 @@ fn only_members_are_told_of_a_groups_area_and_a_first_position_is_an_entry() {
 #[test]
 fn where_areas_overlap_each_entry_is_told_and_only_the_last_exit() {
     let site = with_areas(&[tunnel(), north(150.0).square(100.0, json!({ "name": "Shaft", "alert": "yes" }))]);
-    let (bob, mut lab) = (Device::named(Mcptt, "bob"), lab_at(&site, &[]));
+    let bob = Device::named(Mcptt, "bob");
+    let mut lab = lab_at(&site, &[]);
     let told = [0.0, 75.0, 200.0, 400.0].map(|metres| cross(&mut lab, &bob, metres));
     assert_eq!(told, [vec![true], vec![true], vec![], vec![false]]);
 }

@@ -50,7 +50,9 @@ fn it_invites_the_participants_as_they_come_and_go_and_its_emergency_ends_with_i
         assert_eq!([sent.of("INVITE").names(), sent.of("BYE").names()], [["dave"], ["carol"]]);
         assert_eq!(heard(&sent, &dave, "adhoc-alert-ind"), [true]);
         let mut newcomer = pick_up(&mut lab, &sent.of("INVITE").single());
-        sent.iter().filter(|it| it.method() != Some("INVITE")).for_each(|it| lab.answer(it, 200));
+        for it in sent.iter().filter(|it| it.method() != Some("INVITE")) {
+            lab.answer(it, 200);
+        }
         for request in [caller.request("BYE"), newcomer.request("BYE")] {
             lab.accepted(request);
         }

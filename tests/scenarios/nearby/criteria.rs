@@ -5,7 +5,8 @@ use super::*;
 #[test]
 fn criteria_that_cannot_be_read_get_403_with_the_services_warning_and_the_cause() {
     for (service, code) in Service::ALL.into_iter().zip([187, 240, 187]) {
-        let (alice, mut lab) = (Device::named(service, "alice"), lab_at(&tracking(""), &[]));
+        let alice = Device::named(service, "alice");
+        let mut lab = lab_at(&tracking(""), &[]);
         let long = "near:1,".repeat(400);
         for (criteria, cause) in [
             ("", "no criteria"),
@@ -83,7 +84,8 @@ fn several_add_up_and_a_device_is_withdrawn_only_when_none_holds() {
 
 #[test]
 fn a_reload_changes_who_matches_but_a_missing_document_withdraws_nobody() {
-    let (site, [alice, bob, eve]) = (tracking("").group("crew", &["carol"]), devices(Mcptt, ["alice", "bob", "eve"]));
+    let site = tracking("").group("crew", &["carol"]);
+    let [alice, bob, eve] = devices(Mcptt, ["alice", "bob", "eve"]);
     let mut lab = lab_at(&site, &[(&bob, 900.0), (&eve, 1900.0)]);
     raise(&mut lab, &alice, "area:Yard,member:crew");
     assert_eq!(told(&mut lab), ["bob true", "carol true"]);
@@ -99,7 +101,8 @@ fn a_reload_changes_who_matches_but_a_missing_document_withdraws_nobody() {
 
 #[test]
 fn a_reload_that_rebinds_or_disables_a_user_counts_for_the_position_that_is_kept() {
-    let (site, [alice, bob, carol]) = (tracking(""), devices(Mcptt, ["alice", "bob", "carol"]));
+    let site = tracking("");
+    let [alice, bob, carol] = devices(Mcptt, ["alice", "bob", "carol"]);
     let mut lab = lab_at(&site, &[(&bob, 0.0), (&carol, 0.0)]);
     site.edit("mcx.toml", "sip:bob@ims", "sip:other@ims");
     let _site = site.profiles("carol", |profile| profile.enabled = false);
@@ -137,7 +140,8 @@ fn range_is_measured_across_the_date_line_and_the_poles() {
 #[test]
 fn a_phone_is_told_in_words() {
     let phone = "[[binding]]\nuser = \"sip:bob@mc.example\"\nidentity = \"sip:desk@ims.mc.example\"\nkind = \"phone\"";
-    let (alice, mut lab) = (Device::named(Mcptt, "alice"), Lab::of(&tracking("").settings(phone)));
+    let alice = Device::named(Mcptt, "alice");
+    let mut lab = Lab::of(&tracking("").settings(phone));
     let text = |lab: &mut Lab| lab.deliver().to("sip:desk@ims.mc.example").single().part("text/plain").unwrap();
     let group = raise(&mut lab, &alice, "member:fire");
     assert!(

@@ -30,7 +30,9 @@ fn they_go_to_those_who_may_have_them_with_each_change_and_at_most_once_a_second
         let mut lab = lab_at(&site, &[(&bob, 0.0), (&carol, 0.0)]);
         let group = raise(&mut lab, &alice, "near:500");
         let sent = lab.take();
-        [&alice, &bob].into_iter().for_each(|device| lab.answer(&sent.only(device), 200));
+        for device in [&alice, &bob] {
+            lab.answer(&sent.only(device), 200);
+        }
         lab.advance(1);
         let first = lab.deliver();
         assert_eq!(lists(&first), [["alice", "bob carol", "carol"], ["bob", "bob carol", "carol"]]);

@@ -48,7 +48,8 @@ fn a_client_gets_its_configuration_after_service_authorisation() {
 
 #[test]
 fn it_is_sent_again_for_a_while_and_again_when_the_client_is_back() {
-    let (frank, mut lab) = (Device::named(Mcptt, "frank"), Lab::of(&field("")));
+    let frank = Device::named(Mcptt, "frank");
+    let mut lab = Lab::of(&field(""));
     lab.accepted(tokens::register(&frank).with("Expires", "9000"));
     let attempts = |lab: &mut Lab| {
         lab.advance(1);
@@ -63,7 +64,8 @@ fn it_is_sent_again_for_a_while_and_again_when_the_client_is_back() {
 
 #[test]
 fn a_reload_reaches_clients_that_are_authorised_and_without_the_table_nothing_is_kept() {
-    let (site, frank) = (tokens::trusting(site().profiles("frank", |_| {})), Device::named(Mcptt, "frank"));
+    let site = tokens::trusting(site().profiles("frank", |_| {}));
+    let frank = Device::named(Mcptt, "frank");
     let mut lab = Lab::of(&site);
     lab.accepted(tokens::register(&frank));
     let before = kinds(&lab);
@@ -95,7 +97,8 @@ fn a_position_is_kept_for_the_stated_time_or_until_the_client_signs_out() {
 
 #[test]
 fn a_report_with_an_older_timestamp_or_no_coordinate_changes_nothing() {
-    let ([alice, bob], mut lab) = (devices(Mcptt, ["alice", "bob"]), lab_at(&tracking(""), &[]));
+    let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
+    let mut lab = lab_at(&tracking(""), &[]);
     let stamped = |metres, time: &str| {
         let stamp = format!("<anyExt><locTimestamp>{time}</locTimestamp></anyExt>");
         bob.request("MESSAGE", &[north(metres).part_with(Mcptt, &stamp)])
@@ -124,7 +127,8 @@ fn shown(lab: &mut Lab) -> Option<(f64, f64)> {
 fn a_date_that_cannot_be_true_freezes_nobody() {
     // The clock starts at 2027-01-15T08:00:00Z. The first date is 1,024 weeks before.
     for impossible in ["2007-06-01T08:00:00Z", "1970-01-01T00:00:00Z", "0001-01-01T00:00:00Z", "2099-01-01T00:00:00Z"] {
-        let (alice, mut lab) = (Device::named(Mcptt, "alice"), lab_at(&tracking(""), &[]));
+        let alice = Device::named(Mcptt, "alice");
+        let mut lab = lab_at(&tracking(""), &[]);
         lab.accepted(alice.alert_at("fire", SCENE));
         for (longitude, time) in
             [(22.5, "2027-01-15T07:59:50Z"), (45.0, impossible), (67.5, impossible), (90.0, "2027-01-15T07:59:55Z")]
@@ -164,7 +168,8 @@ fn an_alert_with_zeros_has_no_position_or_keeps_its_last_with_that_ones_time() {
     let text =
         |lab: &mut Lab| String::from_utf8(lab.deliver().to("sip:desk@ims.mc.example").single().body.clone()).unwrap();
     for site in [site(), tracking("")] {
-        let (alice, mut lab) = (Device::named(Mcptt, "alice"), Lab::of(&site.settings(desk)));
+        let alice = Device::named(Mcptt, "alice");
+        let mut lab = Lab::of(&site.settings(desk));
         lab.accepted(alice.alert_at("fire", Spot(0.0, 0.0)));
         assert!(shown(&mut lab).is_none() && text(&mut lab).contains("Position: not given"));
         lab.accepted(alice.alert("fire"));
@@ -184,7 +189,8 @@ fn an_alert_with_zeros_has_no_position_or_keeps_its_last_with_that_ones_time() {
 
 #[test]
 fn a_shorter_keep_time_applies_to_the_positions_that_are_stored() {
-    let ([bob, carol], site) = (devices(Mcptt, ["bob", "carol"]), tracking("keep-seconds = 9000"));
+    let [bob, carol] = devices(Mcptt, ["bob", "carol"]);
+    let site = tracking("keep-seconds = 9000");
     let stored = |lab: &Lab| {
         lab.state().iter().filter(|(key, _)| key.starts_with("positions ") || key.starts_with("place ")).count()
     };
@@ -203,8 +209,8 @@ fn a_shorter_keep_time_applies_to_the_positions_that_are_stored() {
 #[test]
 fn a_briefing_that_the_network_has_stored_goes_again_when_the_client_is_back() {
     let tunnel = SCENE.square(100.0, json!({ "name": "Tunnel", "emergency-alert": true }));
-    let (frank, site) =
-        (Device::named(Mcptt, "frank"), field("").file("documents/more.geojson", collection(&[tunnel])));
+    let frank = Device::named(Mcptt, "frank");
+    let site = field("").file("documents/more.geojson", collection(&[tunnel]));
     let mut lab = Lab::of(&site);
     lab.accepted(tokens::register(&frank));
     lab.accepted(frank.report(SCENE));
@@ -223,12 +229,15 @@ fn a_briefing_that_the_network_has_stored_goes_again_when_the_client_is_back() {
 fn a_late_copy_of_a_report_moves_nobody_back() {
     for service in Service::ALL {
         for (keys, earlier, kept_by_host) in [("", 0, 0), ("keep-seconds = 100", 0, 1), ("", 32, 1)] {
-            let ([alice, bob], mut lab) = (devices(service, ["alice", "bob"]), lab_at(&tracking(keys), &[]));
+            let [alice, bob] = devices(service, ["alice", "bob"]);
+            let mut lab = lab_at(&tracking(keys), &[]);
             let report = |metres, branch: usize| {
                 bob.report(north(metres)).with("Via", &format!("SIP/2.0/UDP handset.invalid;branch=z9hG4bK{branch}"))
             };
             let responses = |lab: &Lab| lab.state().iter().filter(|(key, _)| key.starts_with("host response")).count();
-            (0..earlier).for_each(|number| drop(lab.accepted(report(2000.0, number))));
+            for number in 0..earlier {
+                lab.accepted(report(2000.0, number));
+            }
             let mut outside = report(2000.0, 100);
             lab.accepted(outside.clone());
             assert_eq!(responses(&lab), kept_by_host);
@@ -248,8 +257,8 @@ fn a_late_copy_of_a_report_moves_nobody_back() {
 
 #[test]
 fn a_report_may_ride_on_another_request_and_what_is_no_report_passes() {
-    let ([alice, bob, carol, dave], mut lab) =
-        (devices(Mcdata, ["alice", "bob", "carol", "dave"]), lab_at(&tracking(""), &[]));
+    let [alice, bob, carol, dave] = devices(Mcdata, ["alice", "bob", "carol", "dave"]);
+    let mut lab = lab_at(&tracking(""), &[]);
     let here = || SCENE.part(Mcdata);
     lab.accepted(bob.alert_at("medics", SCENE));
     lab.accepted(carol.request("MESSAGE", &[info(Mcdata, &[("client-id", &carol.client)]), here()]));
@@ -267,7 +276,8 @@ fn a_report_may_ride_on_another_request_and_what_is_no_report_passes() {
 
 #[test]
 fn a_report_passes_the_gate_and_must_be_readable() {
-    let (bob, mut lab) = (Device::named(Mcptt, "bob"), lab_at(&tracking(""), &[]));
+    let bob = Device::named(Mcptt, "bob");
+    let mut lab = lab_at(&tracking(""), &[]);
     lab.refused(Device::named(Mcptt, "stranger").report(SCENE), 404);
     lab.refused(bob.report(SCENE).with("P-Asserted-Identity", "<sip:mcptt-pf@partner.example>"), 404);
     assert!(lab.refused(bob.report(SCENE).replacing("</Report>", ""), 400).warning().contains("location-info"));
@@ -289,7 +299,8 @@ fn operators_see_the_newest_position_and_members_the_alerts_own() {
     for request in [alice.report(Spot(45.0, -90.0)), tablet_of(&alice).report(SCENE)] {
         lab.accepted(request);
     }
-    let (listed, shown) = (lab.host.alerts().unwrap().remove(0), lab.host.standing().unwrap().remove(0));
+    let listed = lab.host.alerts().unwrap().remove(0);
+    let shown = lab.host.standing().unwrap().remove(0);
     assert_eq!(
         [listed.position, shown.position].map(|it| it.map(|it| (it.latitude, it.longitude))),
         [Some((45.0, -90.0)); 2]

@@ -30,7 +30,9 @@ fn tracking(keys: &str) -> Site {
 fn lab_at(site: &Site, placed: &[(&Device, f64)]) -> Lab {
     let mut lab = Lab::of(site);
     lab.advance(1);
-    placed.iter().for_each(|(device, metres)| drop(lab.accepted(device.report(north(*metres)))));
+    for (device, metres) in placed.iter() {
+        lab.accepted(device.report(north(*metres)));
+    }
     lab
 }
 

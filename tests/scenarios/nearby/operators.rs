@@ -7,7 +7,8 @@ use super::*;
 use crate::control_room::{give, order};
 
 fn for_criteria(criteria: &str) -> AreaOrder {
-    let (by, reason) = ("Dana Ortiz".into(), Some("Evacuate".into()));
+    let by = "Dana Ortiz".into();
+    let reason = Some("Evacuate".into());
     AreaOrder { service: None, criteria: criteria.into(), position: None, by, reason }
 }
 

@@ -46,7 +46,8 @@ fn a_bystander_gets_the_ordinary_alert_once_and_hears_its_end_wherever_they_are(
 #[test]
 fn it_holds_for_an_alert_in_a_call_from_a_partners_user_and_from_a_radio_but_not_for_one_to_a_user() {
     let site = crate::iwf::interworking().settings("[location]").settings(POLICY);
-    let ([alice, eve], pat) = (devices(Mcdata, ["alice", "eve"]), remote(Mcdata, PAT));
+    let [alice, eve] = devices(Mcdata, ["alice", "eve"]);
+    let pat = remote(Mcdata, PAT);
     let mut lab = lab_at(&site, &[(&eve, 0.0)]);
     lab.accepted(alice.alert_at("bob", SCENE));
     assert_eq!(alerted(&mut lab), ["bob true"]);
@@ -75,7 +76,8 @@ fn a_member_who_leaves_before_hearing_is_still_owed_it_while_near() {
 
 #[test]
 fn a_reload_applies_it_to_the_alerts_that_stand() {
-    let (site, [alice, carol, eve]) = (site(), devices(Mcptt, ["alice", "carol", "eve"]));
+    let site = site();
+    let [alice, carol, eve] = devices(Mcptt, ["alice", "carol", "eve"]);
     let mut lab = Lab::of(&site);
     lab.accepted(alice.alert_at("fire", SCENE));
     let site = site.settings("[location]").settings(POLICY);

@@ -22,7 +22,8 @@ fn configuration_reports_areas_and_alerts_are_protected() {
         let named = bob.request("MESSAGE", &[info(service, &[("client-id", &bob.client)]), north(50.0).part(service)]);
         lab.accepted(bob.seal(named));
         let response = lab.accepted(alice.seal(alice.raise("near:500", Some(north(300.0)))));
-        let (group, sent) = (alice.read(&response).text("calling-group-id").unwrap(), lab.deliver());
+        let group = alice.read(&response).text("calling-group-id").unwrap();
+        let sent = lab.deliver();
         assert_eq!(bob.read(&sent.only(&bob)).part("location"), Some(north(300.0).part(service).1));
         assert_eq!(alice.read(&sent.only(&alice)).flag("adhoc-alert-ind-rcvd"), Some(true));
         lab.accepted(alice.seal(alice.modify(&group, "near:5")));

@@ -18,7 +18,8 @@ fn each_device_in_a_crowd_is_told_of_the_start_of_a_change_and_of_the_end() {
     let binding = |it: &Device| format!("[[binding]]\nuser = \"{}\"\nidentity = \"{}\"\n", it.user, it.identity);
     let site = tracking("").settings(&crowd.iter().map(binding).collect::<String>());
     let placed: Vec<_> = crowd.iter().zip([100.0, 900.0].into_iter().cycle()).collect();
-    let (alice, mut lab) = (Device::named(Mcptt, "alice"), lab_at(&site, &placed));
+    let alice = Device::named(Mcptt, "alice");
+    let mut lab = lab_at(&site, &placed);
     let every = |step, first, said| (first..CROWD).step_by(step).map(move |it| (format!("u{it}"), said)).collect();
 
     let group = raise(&mut lab, &alice, "near:1000");

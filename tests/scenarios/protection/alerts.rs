@@ -6,8 +6,8 @@ use super::*;
 fn protected_and_clear_members_share_a_group() {
     for service in Service::ALL {
         let mut lab = Lab::of(&keyed());
-        let ([alice, bob, dave], carol) =
-            (join(&mut lab, service, ["alice", "bob", "dave"]), Device::named(service, "carol"));
+        let [alice, bob, dave] = join(&mut lab, service, ["alice", "bob", "dave"]);
+        let carol = Device::named(service, "carol");
         lab.accepted(carol.affiliate(&["fire"]));
         lab.accepted(alice.seal(alice.alert("fire")));
         let sent = lab.deliver();
@@ -46,7 +46,8 @@ fn no_iv_serves_twice() {
 #[test]
 fn each_attempt_has_the_key_of_that_moment() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&keyed()), Device::named(service, "alice"));
+        let mut lab = Lab::of(&keyed());
+        let alice = Device::named(service, "alice");
         let [old] = join(&mut lab, service, ["bob"]);
         lab.accepted(alice.alert("fire"));
         fail_all(&mut lab, 480);
@@ -64,14 +65,17 @@ fn each_attempt_has_the_key_of_that_moment() {
 
 #[test]
 fn a_groups_state_that_is_retried_with_an_alert_is_protected_too() {
-    let (mut lab, alice) = (Lab::of(&keyed()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&keyed());
+    let alice = Device::named(Mcptt, "alice");
     let [bob] = join(&mut lab, Mcptt, ["bob"]);
     lab.accepted(alice.call_group("fire", &[("emergency-ind", "true"), ("alert-ind", "true")]));
     let mut heard = Vec::new();
     for _ in 0..4 {
         let sent = lab.take().to(&bob.identity);
         heard.extend(sent.iter().filter(|it| !it.body.is_empty()).map(|it| bob.read(it).flag("emergency-ind")));
-        sent.iter().for_each(|it| lab.answer(it, 480));
+        for it in sent.iter() {
+            lab.answer(it, 480);
+        }
         lab.restart();
         lab.advance(20);
     }
@@ -80,7 +84,8 @@ fn a_groups_state_that_is_retried_with_an_alert_is_protected_too() {
 
 #[test]
 fn clients_at_one_identity_each_get_a_copy_that_they_can_read() {
-    let (mut lab, alice) = (Lab::of(&keyed()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&keyed());
+    let alice = Device::named(Mcptt, "alice");
     let [phone] = join(&mut lab, Mcptt, ["bob"]);
     let tablet = sign_in(&mut lab, &Device { client: "urn:client:tablet".into(), ..phone.device.clone() });
     lab.accepted(tablet.seal(tablet.affiliate(&["fire"])));
@@ -119,7 +124,8 @@ fn a_refusals_body_and_a_notify_are_protected() {
 
 #[test]
 fn a_warning_names_nobody() {
-    let (mut lab, carol) = (Lab::of(&keyed().profiles("frank", |_| {})), Device::named(Mcptt, "carol"));
+    let mut lab = Lab::of(&keyed().profiles("frank", |_| {}));
+    let carol = Device::named(Mcptt, "carol");
     let [alice] = join(&mut lab, Mcptt, ["alice"]);
     assert!(lab.refused(carol.call("frank", &[]), 404).warning().contains("sip:frank"));
     assert!(!lab.refused(alice.seal(alice.call("frank", &[])), 404).warning().contains("frank"));
@@ -128,7 +134,8 @@ fn a_warning_names_nobody() {
 
 #[test]
 fn a_key_ends_with_its_binding_and_its_subscription_says_no_more() {
-    let (mut lab, alice) = (Lab::of(&keyed()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&keyed());
+    let alice = Device::named(Mcptt, "alice");
     let [bob, carol] = join(&mut lab, Mcptt, ["bob", "carol"]);
     lab.accepted(carol.seal(authorisation(&carol)).with("Expires", "60"));
     lab.accepted(bob.seal(bob.subscribe("bob")));
@@ -155,7 +162,9 @@ fn keys_outlive_a_swap_and_the_documents_that_they_came_under() {
     let mut lab = Lab::of(&site);
     let [alice, bob] = join(&mut lab, Mcdata, ["alice", "bob"]);
     lab.host.swap([mcx_builtin::COMPONENT, b"\x00\x03\x02v2"].concat()).unwrap();
-    ["documents/kms.xml", "documents/keys.xml"].iter().for_each(|it| std::fs::remove_file(site.path(it)).unwrap());
+    for it in ["documents/kms.xml", "documents/keys.xml"].iter() {
+        std::fs::remove_file(site.path(it)).unwrap();
+    }
     reload(&mut lab);
     lab.accepted(alice.seal(alice.alert("fire")));
     assert_eq!(bob.read(&lab.deliver().only(&bob)).flag("alert-ind"), Some(true));
@@ -163,7 +172,8 @@ fn keys_outlive_a_swap_and_the_documents_that_they_came_under() {
 
 #[test]
 fn any_location_leaves_the_alert_readable_and_gives_nothing_away() {
-    let (mut lab, alice) = (Lab::of(&keyed()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&keyed());
+    let alice = Device::named(Mcptt, "alice");
     let [bob] = join(&mut lab, Mcptt, ["bob"]);
     let (kind, sound) = location(Mcptt);
     let latin = sound.replace("'1.0'?>", "'1.0' encoding='ISO-8859-1'?><!--é-->").chars().map(|it| it as u8).collect();
@@ -201,9 +211,13 @@ fn a_fan_out_too_large_for_one_event_reaches_everyone() {
     lab.advance(0);
     let rest = lab.take();
     assert!(first.len() > 1 && !rest.is_empty());
-    first.iter().chain(rest.iter()).for_each(|sent| lab.answer(sent, 200));
+    for sent in first.iter().chain(rest.iter()) {
+        lab.answer(sent, 200);
+    }
     let all = Traffic([first.0, rest.0].concat());
-    members.iter().for_each(|member| assert!(member.can_read(&all.only(member))));
+    for member in members.iter() {
+        assert!(member.can_read(&all.only(member)));
+    }
     assert_eq!(waiting(&mut lab), []);
 }
 

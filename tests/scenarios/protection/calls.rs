@@ -16,8 +16,8 @@ fn a_one_to_one_call_is_protected_on_each_hop_and_in_its_dialog() {
             (Some(id("alice")), Some(sdp(1000).1))
         );
         lab.answer_with(&invite, answer(&invite, 2000));
-        let (mut caller, mut callee) =
-            (Dialog::of_caller(&lab.response(transaction)), Dialog::of_callee(&invite, 2000));
+        let mut caller = Dialog::of_caller(&lab.response(transaction));
+        let mut callee = Dialog::of_callee(&invite, 2000);
         lab.begin(caller.request("ACK"));
 
         refuses(&mut lab, caller.reinvite(service, &START), INTEGRITY);
@@ -62,8 +62,8 @@ fn a_response_is_opened_and_protected_anew_and_a_bad_ones_xml_is_ignored() {
 #[test]
 fn a_group_call_reaches_each_member_under_their_own_key() {
     for service in Service::ALL {
-        let (mut lab, carol) =
-            (Lab::of(&keyed().profiles("dave", forbid(Permission::RaiseAlert))), Device::named(service, "carol"));
+        let mut lab = Lab::of(&keyed().profiles("dave", forbid(Permission::RaiseAlert)));
+        let carol = Device::named(service, "carol");
         let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
         lab.accepted(carol.affiliate(&["fire"]));
         let list =

@@ -39,8 +39,10 @@ fn sound_keys_pass_and_a_file_that_others_can_read_is_named() {
 
 #[test]
 fn a_damaged_response_is_a_fault_with_its_line() {
-    let (keys, kms) = (sound().read("documents/keys.xml"), sound().read("documents/kms.xml"));
-    let (rsk, z) = (value(&keys, "UserDecryptKey"), value(&kms, "PubEncKey"));
+    let keys = sound().read("documents/keys.xml");
+    let kms = sound().read("documents/kms.xml");
+    let rsk = value(&keys, "UserDecryptKey");
+    let z = value(&kms, "PubEncKey");
     let off_curve = |point: &str| format!("{}00000000", &point[..point.len() - 8]);
     for (file, old, new, cause) in [
         ("keys.xml", rsk, off_curve(rsk), ":10: error: <UserDecryptKey> is not a point"),
@@ -61,8 +63,8 @@ fn a_damaged_response_is_a_fault_with_its_line() {
 #[test]
 fn keys_that_their_kms_did_not_issue_are_a_fault() {
     let period = KMS.certificate.period_at(System.now() / 1000);
-    let (own, other) =
-        (key_set("sip:mcptt-pf@mc.example", System.now()), Issuer::new("kms.example", PERIOD, random()).unwrap());
+    let own = key_set("sip:mcptt-pf@mc.example", System.now());
+    let other = Issuer::new("kms.example", PERIOD, random()).unwrap();
     let foreign = other.issue(&own.user, period).unwrap();
     let mixed = mcx_protection::kms::KeySet { decryption: foreign.decryption.clone(), ..own.clone() };
     let unsigned = mcx_protection::kms::KeySet { signing: None, ..foreign.clone() };

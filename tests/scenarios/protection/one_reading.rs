@@ -14,7 +14,8 @@ fn asserting(request: Message, identities: &[&str]) -> Message {
 #[test]
 fn no_spelling_of_a_part_excuses_its_signature_and_each_reaches_members_readable() {
     for service in Service::ALL {
-        let (mut lab, [carol, dave]) = (Lab::of(&keyed()), devices(service, ["carol", "dave"]));
+        let mut lab = Lab::of(&keyed());
+        let [carol, dave] = devices(service, ["carol", "dave"]);
         let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
         lab.accepted(dave.affiliate(&["fire"]));
         let forms = TYPES.map(|spelling| (spelling, "")).into_iter().chain(ENCODINGS.map(|it| (TYPES[0], it)));
@@ -73,7 +74,8 @@ fn a_second_identity_excuses_no_subscribers_signature() {
 #[test]
 fn a_second_identity_excuses_no_partners_signature() {
     for service in Service::ALL {
-        let (mut lab, pat) = (Lab::of(&sharing().partner("other.example")), remote(service, PAT));
+        let mut lab = Lab::of(&sharing().partner("other.example"));
+        let pat = remote(service, PAT);
         let [theirs, other] = ["partner", "other"].map(|name| format!("sip:{service}-pf@{name}.example"));
         let told = from_owner(service, "bob", &[("alert-ind", "true")]);
         for request in [pat.alert("fire"), pat.affiliate_at_owner("fire", &["one"]), pat.call_group("fire", &[]), told]
@@ -94,7 +96,8 @@ fn partners_that_list_one_identity_each_need_their_own_key() {
         if has_own_key {
             site.write("documents/other.xml", spk(2, "").replace("partner.example", "other.example"));
         }
-        let (mut lab, other) = (Lab::of(&site), "sip:mcptt-pf@other.example");
+        let mut lab = Lab::of(&site);
+        let other = "sip:mcptt-pf@other.example";
         let alert = asserting(remote(Mcptt, PAT).alert("fire"), &[other]);
         let sent_by_other = |alert| if has_own_key { end(2, other).seal(alert) } else { alert };
         lab.refused(sent_by_other(alert), 403);
@@ -105,7 +108,8 @@ fn partners_that_list_one_identity_each_need_their_own_key() {
 #[test]
 fn a_request_without_xml_changes_nothing_unless_it_quotes_its_entity_tag() {
     for service in Service::ALL {
-        let (mut lab, alice) = (Lab::of(&keyed()), Device::named(service, "alice"));
+        let mut lab = Lab::of(&keyed());
+        let alice = Device::named(service, "alice");
         let alice = Handset::new(&alice, lab.now());
         let settings_tag = lab.accepted(alice.seal_with_upload(authorisation(&alice))).header("SIP-ETag").unwrap();
         let presence_tag = lab.accepted(alice.seal(alice.affiliate(&["fire"]))).header("SIP-ETag").unwrap();
@@ -168,7 +172,8 @@ fn one_client_cannot_speak_as_another_that_has_a_key() {
 #[test]
 fn another_users_token_alone_does_not_end_a_binding_that_has_a_key() {
     for service in Service::ALL {
-        let (mut lab, carol) = (Lab::of(&keyed()), Device::named(service, "carol"));
+        let mut lab = Lab::of(&keyed());
+        let carol = Device::named(service, "carol");
         let [alice] = join(&mut lab, service, ["alice"]);
         let at_her_identity = Device { identity: alice.identity.clone(), ..carol.clone() };
         refuses(&mut lab, authorisation(&at_her_identity), INTEGRITY);
@@ -197,7 +202,8 @@ fn a_client_must_still_sign_when_the_servers_keys_have_gone() {
 #[test]
 fn an_invite_with_the_most_parts_is_protected_and_stays_within_the_limit() {
     for service in Service::ALL {
-        let (mut lab, carol) = (Lab::of(&keyed()), Device::named(service, "carol"));
+        let mut lab = Lab::of(&keyed());
+        let carol = Device::named(service, "carol");
         let [bob] = join(&mut lab, service, ["bob"]);
         let about = carol.info("fire", &[carol.kind(true), ("emergency-ind", "true"), ("alert-ind", "true")]);
         let notes = vec![("text/plain".into(), "note".into()); 30];
@@ -210,7 +216,8 @@ fn an_invite_with_the_most_parts_is_protected_and_stays_within_the_limit() {
 
 #[test]
 fn an_invite_whose_info_cannot_be_protected_is_not_sent_and_a_message_tells_the_member() {
-    let (mut lab, carol) = (Lab::of(&keyed()), Device::named(Mcptt, "carol"));
+    let mut lab = Lab::of(&keyed());
+    let carol = Device::named(Mcptt, "carol");
     let [bob] = join(&mut lab, Mcptt, ["bob"]);
     let extensions = format!("<anyExt>{}</anyExt></mcptt-Params>", "<altitude>1</altitude>".repeat(65));
     let call = carol.call("bob", &[("emergency-ind", "true"), ("alert-ind", "true")]);

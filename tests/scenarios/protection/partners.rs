@@ -26,9 +26,11 @@ pub(super) fn sharing() -> Site {
 #[test]
 fn a_partners_user_alerts_our_group_and_hears_of_ours() {
     for service in Service::ALL {
-        let (mut lab, pat) = (Lab::of(&sharing()), remote(service, PAT));
+        let mut lab = Lab::of(&sharing());
+        let pat = remote(service, PAT);
         let server = format!("sip:{service}-pf@partner.example");
-        let (theirs, ours) = (end(1, &server), end(1, &format!("sip:{service}-cf@mc.example")));
+        let theirs = end(1, &server);
+        let ours = end(1, &format!("sip:{service}-cf@mc.example"));
         let [bob] = join(&mut lab, service, ["bob"]);
         refuses(&mut lab, pat.alert("fire"), INTEGRITY);
         refuses(&mut lab, end(2, &server).seal(pat.alert("fire")), INTEGRITY);
@@ -54,8 +56,8 @@ fn a_partners_user_alerts_our_group_and_hears_of_ours() {
 fn our_user_alerts_a_partners_group_and_hears_of_theirs() {
     for service in Service::ALL {
         let mut lab = Lab::of(&sharing());
-        let (theirs, ours) =
-            (end(1, &format!("sip:{service}-cf@partner.example")), end(1, &format!("sip:{service}-pf@mc.example")));
+        let theirs = end(1, &format!("sip:{service}-cf@partner.example"));
+        let ours = end(1, &format!("sip:{service}-pf@mc.example"));
         let bob = sign_in(&mut lab, &Device::named(service, "bob"));
         let transaction = lab.begin(bob.seal(bob.alert(POLICE)));
         let forwarded = lab.take().single();
@@ -89,12 +91,17 @@ fn our_user_alerts_a_partners_group_and_hears_of_theirs() {
 fn a_large_groups_alert_and_emergency_go_out_over_several_events() {
     let names: Vec<_> = (0..1200).map(|number| format!("m{number}@partner.example")).collect();
     let members: Vec<_> = names.iter().map(String::as_str).chain(["alice"]).collect();
-    let (site, alice) = (site().group("fire", &members), Device::named(Mcptt, "alice"));
+    let site = site().group("fire", &members);
+    let alice = Device::named(Mcptt, "alice");
     let mut lab = lab_with(&site, &[&alice]);
-    names.iter().for_each(|name| drop(lab.accepted(remote(Mcptt, name).affiliate_at_owner("fire", &["one"]))));
+    for name in names.iter() {
+        lab.accepted(remote(Mcptt, name).affiliate_at_owner("fire", &["one"]));
+    }
     let mut dialog = Dialog::of_caller(&lab.accepted(alice.call_group("fire", &[])));
     lab.begin(dialog.request("ACK"));
-    lab.take().iter().for_each(|invite| lab.answer_with(invite, answer(invite, 2000)));
+    for invite in lab.take().iter() {
+        lab.answer_with(invite, answer(invite, 2000));
+    }
     site.write("documents/spk.xml", spk(1, ""));
     reload(&mut lab);
     let ours = end(1, "sip:mcptt-cf@mc.example");
@@ -116,7 +123,9 @@ fn a_large_groups_alert_and_emergency_go_out_over_several_events() {
 #[test]
 fn an_spk_is_brought_in_and_changed_with_no_request_refused() {
     let site = site().file("documents/first.xml", spk(1, "identity='pair' receive-only='true'"));
-    let (mut lab, pat, [first, second]) = (Lab::of(&site), remote(Mcptt, PAT), [1, 2].map(|id| end(id, "pair")));
+    let mut lab = Lab::of(&site);
+    let pat = remote(Mcptt, PAT);
+    let [first, second] = [1, 2].map(|id| end(id, "pair"));
     let receipt = |lab: &mut Lab, alert| {
         lab.accepted(alert);
         lab.deliver().single()
@@ -148,10 +157,14 @@ fn a_partner_is_served_in_clear_without_an_spk_or_with_the_switch_off() {
 #[test]
 fn a_damaged_spk_stops_its_own_partners_xml_until_a_reload_and_never_sends_it_in_clear() {
     for service in Service::ALL {
-        let (site, pat, olga) = (sharing().partner("other.example"), remote(service, PAT), "olga@other.example");
+        let site = sharing().partner("other.example");
+        let pat = remote(service, PAT);
+        let olga = "olga@other.example";
         let site = site.group("fire", &["alice", "bob", PAT, olga]);
-        let (mut lab, server) = (Lab::of(&site), format!("sip:{service}-pf@partner.example"));
-        let (theirs, alice) = (end(1, &server), Device::named(service, "alice"));
+        let mut lab = Lab::of(&site);
+        let server = format!("sip:{service}-pf@partner.example");
+        let theirs = end(1, &server);
+        let alice = Device::named(service, "alice");
         lab.accepted(theirs.seal(pat.affiliate_at_owner("fire", &["one"])));
         lab.accepted(remote(service, olga).affiliate_at_owner("fire", &["one"]));
         // A new instance has read nothing yet.
@@ -176,7 +189,8 @@ fn a_damaged_spk_stops_its_own_partners_xml_until_a_reload_and_never_sends_it_in
 #[test]
 fn what_a_partner_has_encrypted_for_others_does_not_cost_a_member_the_alert() {
     let mut lab = Lab::of(&keyed());
-    let ([bob], pat) = (join(&mut lab, Mcptt, ["bob"]), remote(Mcptt, PAT));
+    let [bob] = join(&mut lab, Mcptt, ["bob"]);
+    let pat = remote(Mcptt, PAT);
     let opaque = end(2, "other").seal(pat.alert("fire")).part("location").unwrap();
     lab.accepted(pat.alert("fire").replacing(&location(Mcptt).1, &opaque));
     let told = bob.read(&lab.deliver().only(&bob));

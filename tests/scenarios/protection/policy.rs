@@ -43,7 +43,8 @@ fn each_service_has_its_own_switches() {
 #[test]
 fn a_site_without_keys_takes_what_it_always_did() {
     let mut lab = Lab::of(&tokens::trusting(site()));
-    let (alice, bob) = (Handset::new(&Device::named(Mcptt, "alice"), lab.now()), Device::named(Mcptt, "bob"));
+    let alice = Handset::new(&Device::named(Mcptt, "alice"), lab.now());
+    let bob = Device::named(Mcptt, "bob");
     lab.accepted(bob.affiliate(&["fire"]));
     let signing = alice.switched(false, true);
     lab.accepted(signing.seal_with_upload(authorisation(&alice)));
@@ -57,7 +58,8 @@ fn a_site_without_keys_takes_what_it_always_did() {
 fn where_it_is_required_nothing_clear_is_taken() {
     for service in Service::ALL {
         let mut lab = Lab::of(&keyed().settings(REQUIRED));
-        let ([alice], bob) = (join(&mut lab, service, ["alice"]), Device::named(service, "bob"));
+        let [alice] = join(&mut lab, service, ["alice"]);
+        let bob = Device::named(service, "bob");
         let from_partner = [
             remote(service, PAT).alert("fire"),
             crate::terminating::from_owner(service, "bob", &[("alert-ind", "true")]),
@@ -81,7 +83,8 @@ fn where_it_is_required_nothing_clear_is_taken() {
 #[test]
 fn where_it_is_required_a_member_without_a_key_waits_and_is_told_once_it_has_one() {
     for service in Service::ALL {
-        let (site, [bob, carol]) = (keyed(), devices(service, ["bob", "carol"]));
+        let site = keyed();
+        let [bob, carol] = devices(service, ["bob", "carol"]);
         let mut lab = lab_with(&site, &[&bob, &carol]);
         lab.accepted(remote(service, PAT).affiliate_at_owner("fire", &["one"]));
         lab.accepted(carol.subscribe("carol"));
@@ -148,7 +151,8 @@ fn a_client_whose_key_is_damaged_is_sent_nothing_in_clear_and_is_told_once_it_up
 #[test]
 fn a_client_that_had_no_key_is_still_served_when_its_binding_is_damaged() {
     for service in Service::ALL {
-        let (mut lab, [alice, bob]) = (Lab::of(&keyed()), devices(service, ["alice", "bob"]));
+        let mut lab = Lab::of(&keyed());
+        let [alice, bob] = devices(service, ["alice", "bob"]);
         lab.accepted(authorisation(&bob));
         lab.accepted(bob.affiliate(&["fire"]));
         assert_eq!(lab.damage(&format!("bindings {service} {}", bob.user)), 1);

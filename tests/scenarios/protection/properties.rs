@@ -92,7 +92,8 @@ fn scene(service: Service, policy: &str) -> (Lab, [Handset; 2]) {
     let site = sharing().partner("other.example").profiles("eve", |profile| profile.enabled = false);
     let mut lab = Lab::of(&site.settings("[location]").settings(policy));
     let [alice, bob] = join(&mut lab, service, ["alice", "bob"]);
-    let (pat, partner) = (remote(service, PAT), end(1, &format!("sip:{service}-pf@partner.example")));
+    let pat = remote(service, PAT);
+    let partner = end(1, &format!("sip:{service}-pf@partner.example"));
     lab.accepted(alice.seal(alice.alert("fire")));
     lab.accepted(partner.seal(pat.affiliate_at_owner("fire", &["one"])));
     lab.accepted(partner.seal(pat.alert("fire")));
@@ -160,7 +161,9 @@ fn nothing_unsigned_changes_the_state_of_a_party_that_has_a_key() {
                 ("application/mikey".into(), alice.protection.upload.clone()),
                 (mcx_protection::SIGNATURES_TYPE.into(), signatures),
             ];
-            let (before, lab, judged) = (lab.state_without_refusals(), RefCell::new(lab), Cell::new(0));
+            let before = lab.state_without_refusals();
+            let lab = RefCell::new(lab);
+            let judged = Cell::new(0);
             run(seed, 600, (select(requests), forms()), |(request, form)| {
                 let lab = &mut *lab.borrow_mut();
                 let transaction = lab.begin(form.apply(request, &extras));
@@ -195,7 +198,8 @@ fn nothing_sensitive_goes_in_clear_to_a_party_that_has_a_key() {
             carol.call_group(POLICE, &emergency),
         ];
         let extras = [location(service), ("application/note+xml".into(), location(Mcptt).1)];
-        let (lab, protected) = (RefCell::new(lab), Cell::new(0));
+        let lab = RefCell::new(lab);
+        let protected = Cell::new(0);
         run(seed, 120, (select(requests), forms()), |(request, form)| {
             let lab = &mut *lab.borrow_mut();
             let transaction = lab.begin(form.apply(request, &extras));

@@ -42,7 +42,9 @@ fn nothing_unsigned_or_changed_is_taken_from_a_client_that_has_a_key() {
         refuses(&mut lab, authorisation(&alice).with("Expires", "0"), INTEGRITY);
         refuses(&mut lab, settings(&alice, ("request-uri", &alice.user)), INTEGRITY);
         refuses(&mut lab, damaged(alice.seal(authorisation(&alice)), "<SignatureValue>"), DECRYPTION);
-        requests().into_iter().take(3).for_each(|clear| drop(lab.accepted(alice.seal(clear))));
+        for clear in requests().into_iter().take(3) {
+            lab.accepted(alice.seal(clear));
+        }
     }
 }
 
@@ -52,7 +54,8 @@ fn what_cannot_be_decrypted_gets_140() {
     for service in Service::ALL {
         let mut lab = Lab::of(&configured(keyed(), switches));
         let [alice, bob] = join(&mut lab, service, ["alice", "bob"]).map(|it| it.switched(true, false));
-        let (alert, affiliation) = (alice.seal(alice.alert("fire")), alice.seal(alice.affiliate(&["medics"])));
+        let alert = alice.seal(alice.alert("fire"));
+        let affiliation = alice.seal(alice.affiliate(&["medics"]));
         let carol = Device::named(service, "carol");
         for bad in [
             bob.seal(alice.alert("fire")),
@@ -70,7 +73,9 @@ fn what_cannot_be_decrypted_gets_140() {
         ] {
             refuses(&mut lab, bad, DECRYPTION);
         }
-        [alert, affiliation].into_iter().for_each(|sound| drop(lab.accepted(sound)));
+        for sound in [alert, affiliation] {
+            lab.accepted(sound);
+        }
     }
 }
 
@@ -114,7 +119,8 @@ fn a_whole_body_may_be_encrypted() {
 #[test]
 fn a_protected_alert_that_is_refused_is_recorded_whether_or_not_it_can_be_opened() {
     for service in Service::ALL {
-        let (mut lab, eve) = (Lab::of(&keyed()), Device::named(service, "eve"));
+        let mut lab = Lab::of(&keyed());
+        let eve = Device::named(service, "eve");
         let handset = sign_in(&mut lab, &eve);
         lab.refused(handset.seal(eve.cancel_for("fire", "alice")), 403);
         lab.refused(handset.seal(eve.alert("fire")), 403);

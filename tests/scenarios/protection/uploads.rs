@@ -33,7 +33,8 @@ fn every_form_of_uid_is_taken_hidden_or_not() {
         (kms.form, kms.certificate.offset) = (form, 100);
         let period = kms.certificate.period_at(Clock::START / 1000);
         let mut lab = Lab::of(&with_keys_of(with_frank(), &kms, &[period]));
-        let (frank, keys) = (Device::named(service, "frank"), kms.issue(&id("frank"), period).unwrap());
+        let frank = Device::named(service, "frank");
+        let keys = kms.issue(&id("frank"), period).unwrap();
         for is_hidden in [true, false] {
             let handset = Handset::of(&frank, &Draft { is_hidden, ..draft(&kms, &keys, &frank, lab.now()) });
             lab.accepted(handset.seal_with_upload(authorisation(&frank)));
@@ -71,17 +72,20 @@ fn a_register_brings_a_key_in_any_encoding_and_may_repeat_it() {
 #[test]
 fn one_register_may_authorise_every_service_under_one_key() {
     let mut lab = Lab::of(&with_frank());
-    let (first, all) =
-        (Handset::new(&Device::named(Mcptt, "frank"), lab.now()), Service::ALL.map(|it| Device::named(it, "frank")));
+    let first = Handset::new(&Device::named(Mcptt, "frank"), lab.now());
+    let all = Service::ALL.map(|it| Device::named(it, "frank"));
     let parts = all.each_ref().map(|device| tokens::credentials(device, &token(device)));
     lab.accepted(reported(&first, &first.seal_with_upload(first.request("REGISTER", &parts))));
-    all.into_iter().for_each(|device| is_served(&mut lab, &Handset { device, ..first.clone() }));
+    for device in all {
+        is_served(&mut lab, &Handset { device, ..first.clone() });
+    }
 }
 
 #[test]
 fn each_service_has_its_own_key() {
     let mut lab = Lab::of(&keyed());
-    let ([talk], [data]) = (join(&mut lab, Mcptt, ["alice"]), join(&mut lab, Mcdata, ["alice"]));
+    let [talk] = join(&mut lab, Mcptt, ["alice"]);
+    let [data] = join(&mut lab, Mcdata, ["alice"]);
     refuses(&mut lab, talk.seal(data.alert("fire")), INTEGRITY);
     is_served(&mut lab, &data);
     lab.accepted(Device::named(Service::Mcvideo, "alice").alert("fire"));
@@ -109,14 +113,16 @@ fn an_upload_without_a_token_binds_only_for_as_long_as_the_configuration_does() 
     let site = keyed();
     let mut lab = Lab::of(&site);
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]).map(|device| Handset::new(&device, lab.now()));
-    [&alice, &alice, &bob].iter().for_each(|handset| drop(lab.accepted(handset.upload())));
+    for handset in [&alice, &alice, &bob].iter() {
+        lab.accepted(handset.upload());
+    }
     lab.accepted(bob.seal(authorisation(&bob)));
     lab.accepted(bob.upload());
     reload(&mut lab);
     is_served(&mut lab, &alice);
-    [&alice, &bob]
-        .iter()
-        .for_each(|handset| site.edit("mcx.toml", &handset.identity, &format!("{}.old", handset.identity)));
+    for handset in [&alice, &bob].iter() {
+        site.edit("mcx.toml", &handset.identity, &format!("{}.old", handset.identity));
+    }
     reload(&mut lab);
     lab.refused(alice.alert("fire"), 404);
     is_served(&mut lab, &bob);
@@ -124,16 +130,20 @@ fn an_upload_without_a_token_binds_only_for_as_long_as_the_configuration_does() 
 
 #[test]
 fn keys_go_on_through_the_change_of_key_period() {
-    let (site, frank) = (with_frank(), Device::named(Mcptt, "frank"));
+    let site = with_frank();
+    let frank = Device::named(Mcptt, "frank");
     let mut lab = Lab::of(&site);
-    let (old, period) = (sign_in(&mut lab, &frank), KMS.certificate.period_at(lab.now() / 1000));
+    let old = sign_in(&mut lab, &frank);
+    let period = KMS.certificate.period_at(lab.now() / 1000);
     lab.advance(KMS.certificate.span(period, lab.now() / 1000).end - lab.now() / 1000 - 1);
     let [late, later] = ["a", "b"].map(|name| Device { identity: id(name), client: name.into(), ..frank.clone() });
     let late = Handset::new(&late, lab.now());
     lab.advance(60);
     lab.accepted(late.seal_with_upload(authorisation(&late)));
     let later = sign_in(&mut lab, &later);
-    [&late, &later, &old].into_iter().for_each(|handset| is_served(&mut lab, handset));
+    for handset in [&late, &later, &old] {
+        is_served(&mut lab, handset);
+    }
 
     lab.advance(PERIOD);
     let unserved = Handset::new(&Device { identity: id("c"), ..frank.clone() }, lab.now());
@@ -167,11 +177,14 @@ fn a_hidden_sender_is_found_among_thousands_and_after_a_reload() {
 fn a_bad_upload_is_refused_and_binds_nobody() {
     for service in Service::ALL {
         let mut lab = Lab::of(&with_frank());
-        let (now, [alice, frank]) = (lab.now(), devices(service, ["alice", "frank"]));
-        let (keys, others) = (key_set(&frank.user, now), key_set(&alice.user, now));
+        let now = lab.now();
+        let [alice, frank] = devices(service, ["alice", "frank"]);
+        let keys = key_set(&frank.user, now);
+        let others = key_set(&alice.user, now);
         let sound = || draft(&KMS, &keys, &frank, now);
         let rogue = Issuer::new(&KMS.certificate.uri, PERIOD, random()).unwrap();
-        let (forged, unknown) = (rogue.issue(&frank.user, keys.period).unwrap(), key_set(&id("nobody"), now));
+        let forged = rogue.issue(&frank.user, keys.period).unwrap();
+        let unknown = key_set(&id("nobody"), now);
         let mut bad: Vec<_> = [
             Draft { sender: &others, ..sound() },
             Draft { sender: &others, is_hidden: true, ..sound() },
@@ -186,7 +199,8 @@ fn a_bad_upload_is_refused_and_binds_nobody() {
         .collect();
 
         let good = Handset::of(&frank, &sound());
-        let (key, id) = (Secret([1; 16]), good.protection.key.id());
+        let key = Secret([1; 16]);
+        let id = good.protection.key.id();
         let wrapped =
             |receiver| sakke::wrap(&key, &KMS.certificate.encryption_key, &KMS.certificate.uid(receiver, keys.period));
         let with_octet = |index: usize| {
@@ -227,7 +241,8 @@ fn a_bad_upload_is_refused_and_binds_nobody() {
 
 #[test]
 fn an_old_upload_cannot_take_a_newer_key_away() {
-    let (mut lab, alice) = (Lab::of(&keyed()), Device::named(Mcptt, "alice"));
+    let mut lab = Lab::of(&keyed());
+    let alice = Device::named(Mcptt, "alice");
     let old = sign_in(&mut lab, &alice);
     lab.advance(1);
     let new = sign_in(&mut lab, &alice);
@@ -260,7 +275,9 @@ fn uploads_are_limited_and_neither_a_repeat_nor_a_forgery_counts() {
     let mut lab = Lab::of(&keyed().settings("[policy]\nuploads-per-second = 1"));
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
     let forged = damaged(Handset::new(&bob, lab.now()).upload(), "application/mikey\r\n\r\nARoF");
-    (0..20).for_each(|_| refuses(&mut lab, forged.clone(), DECRYPTION));
+    for _ in 0..20 {
+        refuses(&mut lab, forged.clone(), DECRYPTION);
+    }
     let last = (0..10).map(|_| sign_in(&mut lab, &alice)).last().unwrap();
     let refused = Handset::new(&bob, lab.now());
     assert!(lab.refused(refused.upload(), 500).header("Retry-After").is_some());
@@ -274,7 +291,9 @@ fn uploads_are_limited_and_neither_a_repeat_nor_a_forgery_counts() {
 fn one_user_cannot_use_up_the_sites_uploads() {
     let mut lab = Lab::of(&keyed());
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]);
-    (0..32).for_each(|_| drop(sign_in(&mut lab, &alice)));
+    for _ in 0..32 {
+        sign_in(&mut lab, &alice);
+    }
     let one_more = Handset::new(&alice, lab.now()).upload();
     lab.refused(one_more, 500);
     sign_in(&mut lab, &bob);

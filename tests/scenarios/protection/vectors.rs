@@ -59,7 +59,8 @@ fn key_set_of(kms: &Certificate, keys: &Value) -> KeySet {
 #[test]
 #[ignore = "needs MCX_REFERENCE"]
 fn uids_and_layouts_are_as_others_have_them() {
-    let (uids, layouts) = (load("uid"), load("layout-only"));
+    let uids = load("uid");
+    let layouts = load("layout-only");
     assert_eq!([each(&uids).len(), each(&layouts).len()], [6, 2]);
     for vector in each(&uids) {
         let [period, offset, number] = ["period", "offset", "period_number"].map(|it| vector[it].as_u64().unwrap());
@@ -110,7 +111,8 @@ fn others_kms_responses_are_read_with_their_form_and_their_epoch() {
             let root = Element::parse(file(&format!("kms-{name}-{kind}.xml")).as_bytes()).unwrap();
             Response::read(&root, &mut Vec::new()).unwrap().unwrap()
         });
-        let (kms, keys) = (&init.certificates[0].0, &provision.key_sets[0].0);
+        let kms = &init.certificates[0].0;
+        let keys = &provision.key_sets[0].0;
         assert_eq!(keys.validate(kms).unwrap(), form);
         assert!(kms.span(keys.period, time).contains(&time));
     }
@@ -141,7 +143,8 @@ fn others_protected_xml_is_opened_and_only_with_its_key() {
     let mut count = 0;
     for vector in ["xml-openmcx", "xml-own"].map(load) {
         let derive = |user: &str| Key::derive(&Secret(array(&vector["key"])), KeyId(array(&vector["key_id"])), user);
-        let (key, stranger) = (derive(word(&vector["user"])), derive("sip:stranger@example.org"));
+        let key = derive(word(&vector["user"]));
+        let stranger = derive("sip:stranger@example.org");
         assert_eq!(key.derived().map(|it| it.0), ["confidentiality_key", "integrity_key"].map(|it| array(&vector[it])));
         let as_entry = |uri: &Value| format!("<entry uri=\"{}\"/>", word(uri));
         let documents =
@@ -185,7 +188,8 @@ fn the_component_takes_each_vendors_csk_upload() {
         let is_csk = |it: &&Value| it.get("csb_id").is_some_and(|id| word(id).starts_with('2'));
         for sample in each(&vector["messages"]).iter().filter(is_csk) {
             let receiver = each(&vector["key_sets"]).iter().find(|keys| keys["uri"] == sample["to"]).unwrap();
-            let (user, site) = (word(&sample["from"]), tokens::trusting(Site::new()));
+            let user = word(&sample["from"]);
+            let site = tokens::trusting(Site::new());
             let site = site
                 .file("documents/kms.xml", kms.to_xml())
                 .file("documents/user.xml", permissive_profile(Mcptt, user).to_xml());
@@ -193,7 +197,8 @@ fn the_component_takes_each_vendors_csk_upload() {
             // They were made years ago.
             let mut lab = Lab::of(&site.settings("[policy]\nupload-skew-seconds = 400000000"));
             let key = Key::derive(&Secret(array(&sample["key"])), KeyId(array(&sample["csb_id"])), user);
-            let (upload, switches) = (word(&sample["base64"]).into(), mcx_wire::documents::Switches::ON);
+            let upload = word(&sample["base64"]).into();
+            let switches = mcx_wire::documents::Switches::ON;
             let device = Device { user: user.into(), ..Device::named(Mcptt, "handset") };
             let handset = Handset { device, protection: mcx_client::Protection { key, upload, switches } };
             lab.accepted(handset.seal_with_upload(authorisation(&handset)));

@@ -40,8 +40,11 @@ fn keys_outlive_a_kill_and_a_swap_and_are_shown_nowhere(host: Host) {
     let (site, port) =
         http::with_interface(with_keys(site(), System.now()).settings("[log]\nlevel = \"debug\""), "admin");
     let mut server = Server::start(host, site.file("next.wasm", [mcx_builtin::COMPONENT, b"\x00\x03\x02v2"].concat()));
-    let (alice, mut bob) = (join(&server, "alice"), join(&server, "bob"));
-    let (csk, id, keys) = (random(), KeyId::new(Purpose::Csk, 7), key_set(&bob.user, System.now()));
+    let alice = join(&server, "alice");
+    let mut bob = join(&server, "bob");
+    let csk = random();
+    let id = KeyId::new(Purpose::Csk, 7);
+    let keys = key_set(&bob.user, System.now());
     let upload =
         Draft { is_hidden: true, ..draft(&KMS, &keys, &bob, System.now()) }.carrying(&csk, id, &random()).unwrap();
     (bob.protection.key, bob.protection.upload) = (Key::derive(&csk, id, &bob.user), upload);
@@ -89,7 +92,8 @@ fn a_key_that_one_node_has_taken_serves_on_every_other(host: Host) {
     });
     let one = Server::start(host, stored_in(site, &postgres.url()));
     let other = Server::behind(one.core.clone(), Host::Edge, stored_in(twin, &postgres.url()), "");
-    let (alice, mut bob) = (join(&other, "alice"), join(&one, "bob"));
+    let alice = join(&other, "alice");
+    let mut bob = join(&one, "bob");
     for (stands, serves, takes) in [(true, &other, &one), (false, &one, &other), (true, &other, &one)] {
         serves.accepted(alice.seal(if stands { alice.alert("fire") } else { alice.cancel("fire") }));
         let says_so = |it: &Message| bob.can_read(it) && bob.read(it).flag("alert-ind") == Some(stands);
@@ -101,7 +105,8 @@ fn a_key_that_one_node_has_taken_serves_on_every_other(host: Host) {
 }
 
 fn two_systems_share_an_spk(host: Host) {
-    let (police, pat) = ("police@partner.example", Device::named(Mcptt, "pat@partner.example"));
+    let police = "police@partner.example";
+    let pat = Device::named(Mcptt, "pat@partner.example");
     let ours = Server::start(host, with_keys(site(), System.now()).settings("[policy]\nprotection = \"required\""));
     fails(&mut mcx(&ours.site, "kms spk --partner typo.example"), "no [[partner]]");
     ours.run("kms spk --partner partner.example");
@@ -127,7 +132,8 @@ fn a_storm_of_uploads_is_served_or_put_off_and_an_alert_gets_through(host: Host)
     let server = Server::start(host, with_keys(site, System.now()));
     server.affiliate(&members[..2]);
     let handsets: Vec<_> = members[2..].iter().map(|device| Handset::new(device, System.now())).collect();
-    let (via, uploads) = (server.core.tcp(server.port), handsets.iter().map(Handset::upload).collect::<Vec<_>>());
+    let via = server.core.tcp(server.port);
+    let uploads = handsets.iter().map(Handset::upload).collect::<Vec<_>>();
     let sent: Vec<_> = uploads.into_iter().map(|upload| server.core.send(&via, upload)).collect();
     server.accepted(members[0].alert("fire"));
     server.core.told(&members[1], true);
@@ -146,9 +152,12 @@ fn xmlsec1_verifies_and_decrypts_what_we_send() {
     let server = Server::start(Host::Edge, with_keys(site(), System.now()));
     let bob = join(&server, "bob");
     server.accepted(Device::named(Mcptt, "alice").alert("fire"));
-    let (told, site) = (server.core.expect_for("MESSAGE", &bob), &server.site);
+    let told = server.core.expect_for("MESSAGE", &bob);
+    let site = &server.site;
     let [encryption, signing] = bob.protection.key.derived();
-    [("aes.key", encryption), ("hmac.key", signing)].iter().for_each(|(name, key)| site.write(name, key.0));
+    for (name, key) in [("aes.key", encryption), ("hmac.key", signing)].iter() {
+        site.write(name, key.0);
+    }
     let xmlsec1 = |words: &str| {
         let words = words.replace("NAME", &BASE64_STANDARD.encode(bob.protection.key.id().0));
         let output = Command::new("xmlsec1").current_dir(site.path("")).args(words.split(' ')).output().unwrap();

@@ -140,7 +140,8 @@ fn kamailio_serves_its_clients_and_its_partner() {
 #[test]
 #[ignore = "needs MCX_REFERENCE"]
 fn as_a_server_it_takes_our_clients_upload_and_alert() {
-    let (site, core) = (lab(site()), Core::new());
+    let site = lab(site());
+    let core = Core::new();
     let words =
         format!("client --user alice --keys kms/users/alice@mc.example.xml --server sip:127.0.0.1:{}", core.port);
     let _client = Process::start(&mut mcx(&site, &format!("{words} alert --group fire --position 45,-90")));

@@ -58,11 +58,10 @@ pub(super) fn sound_token(scene: &Scene) -> Result<()> {
 
 /// TS 33.180. The host opens Carol's alert with her key, and protects it for Bob with his.
 pub(super) fn protection(scene: &Scene) -> Result<()> {
+    let upload = "the upload of a key (which also needs a site under 30 days old, and clocks within 5 minutes)";
     let [bob, carol] = [&scene.bob, &scene.carol].map(|device| Handset::new(device, now()));
     for handset in [&bob, &carol] {
-        let uploaded = scene.accepted("the upload of a key", handset.upload());
-        uploaded
-            .context("the site's keys last 30 days or more, and the host's clock must be within 5 minutes of ours")?;
+        scene.accepted(upload, handset.upload())?;
     }
     scene.accepted("a protected PUBLISH", bob.seal(bob.affiliate(&[scene.group])))?;
     let alert = Alert::new(&carol, scene.group);
