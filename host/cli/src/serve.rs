@@ -32,7 +32,7 @@ pub(crate) fn edge(file: &Path) -> Result<()> {
             let addresses = sip.listen.iter().map(|(transport, address)| format!("{} {address}", transport.name()));
             tracing::info!("ready on {}", addresses.collect::<Vec<_>>().join(", "));
         };
-        mcx_edge::serve_with(&runtime, config, parts, ready, stop).await
+        mcx_edge::serve(&runtime, config, parts, ready, stop).await
     })?;
     tracing::info!("stopped");
     Ok(())

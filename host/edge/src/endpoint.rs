@@ -1,11 +1,11 @@
 //! A SIP endpoint: the network under both kinds of transaction.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mcx_host::Config;
 use mcx_host::config::{Limits, Sip, Timeouts};
-use mcx_host::wit::{Outgoing, Reply, Response};
+use mcx_host::wit::{Outgoing, Response};
 use mcx_sip::message::{self, Message};
 use mcx_sip::{AttemptId, Client, Loss};
 use mcx_syntax::header::{Headers, parameter, split};
@@ -19,7 +19,7 @@ use crate::signal::Signal;
 
 const TIMER_RESOLUTION: Duration = Duration::from_millis(25);
 
-/// Sends and receives SIP. It works only while [`Endpoint::next`] is awaited, inside a tokio runtime.
+/// Sends and receives SIP. It is made inside a tokio runtime, and works only while [`Endpoint::next`] is awaited.
 pub struct Endpoint {
     pub(crate) network: Network,
     pub(crate) client: Client<Network>,
@@ -28,21 +28,13 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// Listens on `sip.listen`, with the default deadlines and the system's DNS servers.
-    pub async fn bind(sip: &Sip, limits: &Limits) -> Result<Self> {
-        Network::bind(sip, limits, Timeouts::default(), &[]).map(Self::on)
-    }
-
-    /// Listens as a site's configuration says.
-    pub async fn of_site(config: &Config) -> Result<Self> {
-        Network::bind(&config.sip, &config.limits, config.timeouts, &config.dns_servers).map(Self::on)
-    }
-
-    fn on(network: Network) -> Self {
+    /// Listens on `sip.listen`. With no `dns_servers`, the system's are asked.
+    pub fn bind(sip: &Sip, limits: &Limits, timeouts: Timeouts, dns_servers: &[SocketAddr]) -> Result<Self> {
+        let network = Network::bind(sip, limits, timeouts, dns_servers)?;
         let mut timer = tokio::time::interval(TIMER_RESOLUTION);
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let client = Client::new(network.sip.next_hop.clone(), network.timeouts.silence);
-        Self { client, network, servers: Servers::default(), timer }
+        Ok(Self { client, network, servers: Servers::default(), timer })
     }
 
     /// The settings, with the ports that were granted in place of any 0.
@@ -53,11 +45,6 @@ impl Endpoint {
     /// Starts a client transaction for each copy.
     pub fn send(&mut self, outgoing: Outgoing) {
         self.client.send(&mut self.network, outgoing, Instant::now());
-    }
-
-    /// Responds to a request.
-    pub fn reply(&mut self, reply: Reply) {
-        self.servers.reply(&mut self.network, reply);
     }
 
     /// Responds to a request, with a To tag of the endpoint's choice.

@@ -19,4 +19,4 @@ mod via;
 
 pub use endpoint::Endpoint;
 pub use incoming::Incoming;
-pub use serve::{serve, serve_with};
+pub use serve::serve;

@@ -104,7 +104,7 @@ impl Locator {
             let targets = self.addresses(&hop.name).await?.into_iter().map(|ip| hop.at(ip)).collect();
             Ok(Located { targets, valid_until: None, is_guess })
         };
-        if hop.port.is_some() {
+        if hop.port.is_some() || hop.name.parse::<IpAddr>().is_ok() {
             return own(false).await;
         }
         let mut search = Search { valid_until: None, is_guess: false };

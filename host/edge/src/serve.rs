@@ -26,17 +26,8 @@ const HOUSEKEEPING: Duration = Duration::from_millis(100);
 
 /// Serves until `stop` completes, and then answers what it has taken. `ready` is called once requests are served.
 /// Until then, while the store is out of service, they are refused.
+/// `parts` are what else a reload is to change in this process.
 pub async fn serve(
-    runtime: &Runtime,
-    config: Config,
-    ready: impl FnOnce(&Sip),
-    stop: impl Future<Output = ()>,
-) -> Result<()> {
-    serve_with(runtime, config, Vec::new(), ready, stop).await
-}
-
-/// [`serve`], in a process that has other parts for a reload to change.
-pub async fn serve_with(
     runtime: &Runtime,
     mut config: Config,
     parts: Vec<Part>,
@@ -45,7 +36,7 @@ pub async fn serve_with(
 ) -> Result<()> {
     ensure!(!config.sip.listen.is_empty(), "sip.listen is missing, so there is nothing to serve on");
     // The ports come first: a second server started by mistake must not load its documents into the store.
-    let mut endpoint = Endpoint::of_site(&config).await?;
+    let mut endpoint = Endpoint::bind(&config.sip, &config.limits, config.timeouts, &config.dns_servers)?;
     let next_hop = config.sip.next_hop.as_deref().and_then(Hop::of);
     if config.sip.contact.is_none() && config.sip.listen[0].1.ip().is_unspecified() {
         endpoint.network.sip.contact = Some(guess_contact(&endpoint, next_hop.as_ref()).await);
@@ -81,10 +72,7 @@ pub async fn serve_with(
 async fn guess_contact(Endpoint { network, .. }: &Endpoint, next_hop: Option<&Hop>) -> String {
     let mut guessed = network.sip.clone();
     let targets = match next_hop {
-        Some(hop) => match hop.name.parse() {
-            Ok(address) => vec![hop.at(address)],
-            Err(_) => network.locator.locate(hop).await.map_or(Vec::new(), |located| located.targets),
-        },
+        Some(hop) => network.locator.locate(hop).await.map_or(Vec::new(), |located| located.targets),
         None => Vec::new(),
     };
     let is_wildcard_for = |own: IpAddr, other: IpAddr| own.is_unspecified() && own.is_ipv4() == other.is_ipv4();
@@ -214,7 +202,9 @@ impl<R: FnOnce(&Sip)> Server<R> {
 
     fn act(&mut self, action: Action) {
         match action {
-            Action::Reply(reply) | Action::Pass(reply) => self.endpoint.reply(reply),
+            Action::Reply(reply) | Action::Pass(reply) => {
+                _ = self.endpoint.servers.reply(&mut self.endpoint.network, reply)
+            }
             Action::Send(outgoing) => self.endpoint.send(outgoing),
             Action::Media(_) => {}
         }

@@ -77,8 +77,7 @@ pub struct Received<'a> {
 
 /// Who speaks in a request, as `mcx.h` has it.
 #[repr(C)]
-#[derive(Clone, Copy, PartialEq)]
-#[allow(dead_code, reason = "the C makes them")]
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Speaker {
     Asserted,
     Authenticated,

@@ -13,11 +13,11 @@ use mcx_host::reload::Part;
 use mcx_host::sip::{self, Message};
 use mcx_host::store::Outage;
 use mcx_host::wit::Request;
-use mcx_host::{Action, Config, Event, Waiting};
+use mcx_host::{Config, Event, Waiting};
 use mcx_syntax::header::is_named;
 
+use crate::kamailio::Speaker;
 use crate::module::Module;
-use crate::request::send_reply;
 use crate::sender::Sender;
 use crate::task::{Reception, Task};
 use crate::{guard, kamailio, rpc};
@@ -102,7 +102,7 @@ impl OwnProcess {
         module.shared.is_stalled.store(self.engine.is_stalled(), Relaxed);
         let overdue = self.engine.overdue();
         module.count("requests_overdue", overdue.len() as u64);
-        self.carry_out(overdue);
+        self.sender.carry_out(overdue);
         self.sender.poll();
         self.commands.reply_to_finished();
         if Instant::now() >= self.next_counts {
@@ -130,11 +130,12 @@ impl OwnProcess {
     fn take(&mut self, task: Task) {
         match task {
             Task::Request(raw, uri, mut arrival, urgency, reception) => {
-                let Reception { source, local, is_anonymous, is_judged_by_source } = reception;
+                let Reception { source, local, speaker } = reception;
+                // A reload changes `sip.trusted` in this process alone.
                 if let Some(sip) = self.reloads.try_iter().last() {
                     self.sip = sip;
                 }
-                if let Some((_, address)) = source.as_ref().filter(|_| is_judged_by_source) {
+                if let Some((_, address)) = source.as_ref().filter(|_| speaker == Some(Speaker::Asserted)) {
                     arrival.origin = self.sip.origin(address.ip());
                 }
                 // A cancellation should find the alert's copies ended, or it is sent twice.
@@ -143,7 +144,8 @@ impl OwnProcess {
                 let mut request = Request { uri: uri.to_owned(), ..request };
                 let flow = source.and_then(|(name, address)| Some(Flow::new(Transport::named(&name)?, address)));
                 flow::note(&request, &mut arrival, flow, || local);
-                if is_anonymous {
+                // Nobody has vouched for it.
+                if speaker == Some(Speaker::Nobody) {
                     request.headers.retain(|(name, _)| !is_named(name, "P-Asserted-Identity"));
                 }
                 self.engine.request(Waiting { request, arrival, since: Instant::now() }, Some(urgency));
@@ -171,20 +173,8 @@ impl OwnProcess {
                 for (name, amount) in &done.counts {
                     self.module.count(name, *amount);
                 }
-                self.carry_out(done.actions);
+                self.sender.carry_out(done.actions);
             }
         }
-    }
-
-    fn carry_out(&mut self, actions: Vec<Action>) {
-        let _cork = self.sender.cork(&actions);
-        for action in actions {
-            match action {
-                Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),
-                Action::Send(outgoing) => self.sender.send(outgoing),
-                Action::Media(_) => {}
-            }
-        }
-        self.sender.flush();
     }
 }

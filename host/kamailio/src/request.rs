@@ -152,8 +152,7 @@ fn serve(
     let reception = Reception {
         source: Some((received.transport.text(), SocketAddr::new(source, received.source_port as u16))),
         local: received.local.optional().filter(|_| !module.has_fixed_contact()).map(Str::text),
-        is_anonymous: speaker == Speaker::Nobody,
-        is_judged_by_source: speaker == Speaker::Asserted,
+        speaker: Some(speaker),
     };
     let arrival = Arrival { congested: is_short_of_memory(), ..Arrival::new(transaction.clone(), origin) };
     if request.method != "ACK" {

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use mcx_host::Action;
-use mcx_host::wit::Outgoing;
 use mcx_sip::Client;
 
-use crate::connections::Change;
+use crate::connections::{Change, State};
 use crate::module::Module;
+use crate::request::send_reply;
 use crate::responses;
 use crate::stack::KamailioStack;
 use crate::tm::Cork;
@@ -41,17 +41,17 @@ impl Sender {
         !self.stack.connections.opening.is_empty()
     }
 
-    /// Where tm has to carry notifications, a cork makes up for its many small writes.
-    pub(crate) fn cork(&self, actions: &[Action]) -> Option<Cork> {
-        if self.stack.may_skip_tm { None } else { Cork::if_worthwhile(self.module, actions) }
-    }
-
-    pub(crate) fn send(&mut self, outgoing: Outgoing) {
-        self.client.send(&mut self.stack, outgoing, Instant::now());
-    }
-
-    /// What [`Sender::send`] has held back, to share a write, goes now.
-    pub(crate) fn flush(&mut self) {
+    /// Sends replies and requests, in order.
+    pub(crate) fn carry_out(&mut self, actions: Vec<Action>) {
+        // Where tm has to carry notifications, a cork makes up for its many small writes.
+        let _cork = if self.stack.may_skip_tm { None } else { Cork::if_worthwhile(self.module, &actions) };
+        for action in actions {
+            match action {
+                Action::Reply(reply) | Action::Pass(reply) => send_reply(&reply),
+                Action::Send(outgoing) => self.client.send(&mut self.stack, outgoing, Instant::now()),
+                Action::Media(_) => {}
+            }
+        }
         self.stack.batch.flush();
     }
 
@@ -75,8 +75,9 @@ impl Sender {
             if is_sweep {
                 self.next_sweep = now + SWEEP;
             }
-            let others = self.stack.connections.all.keys().filter(|it| !self.stack.connections.opening.contains(it));
-            numbers.extend(others.filter(|number| is_sweep || self.client.unanswered(Some(**number)) > 0));
+            let open = self.stack.connections.all.iter().filter(|(_, it)| matches!(it.state, State::Open(_)));
+            numbers
+                .extend(open.map(|(number, _)| *number).filter(|it| is_sweep || self.client.unanswered(Some(*it)) > 0));
         }
         for number in numbers {
             let link = Some(number);
@@ -100,6 +101,6 @@ impl Sender {
             self.module.count("silent_hops", counts.silent_hops);
             self.module.count("send_failures", counts.send_failures);
         }
-        self.flush();
+        self.stack.batch.flush();
     }
 }

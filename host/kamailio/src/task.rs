@@ -6,6 +6,7 @@ use mcx_host::wit::{AffiliationChange, Arrival, Urgency};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 
+use crate::kamailio::Speaker;
 use crate::module::Module;
 
 #[derive(Serialize, Deserialize)]
@@ -24,10 +25,8 @@ pub(crate) struct Reception {
     pub(crate) source: Option<(String, SocketAddr)>,
     /// The SIP URI of the socket that took it.
     pub(crate) local: Option<String>,
-    /// Nobody has vouched for its P-Asserted-Identity.
-    pub(crate) is_anonymous: bool,
-    /// Its origin depends on `sip.trusted`, which a reload changes in the module's own process alone.
-    pub(crate) is_judged_by_source: bool,
+    /// None for a request that the module has made itself.
+    pub(crate) speaker: Option<Speaker>,
 }
 
 /// An RPC command.

@@ -228,11 +228,8 @@ impl<S: Stack> Client<S> {
 
     /// Sends what has waited for a link since [`Sent::Later`].
     pub fn resume(&mut self, stack: &mut S, link: S::Link, now: Instant) {
-        if self.unanswered(link) == 0 {
-            return;
-        }
-        for mut transaction in self.table.extract(|it| it.state == State::Unsent && it.is_on(link)) {
-            let route = transaction.route.take().ok_or(NoRoute::Unreachable);
+        for transaction in self.table.extract(|it| it.state == State::Unsent && it.is_on(link)) {
+            let route = transaction.route.clone().ok_or(NoRoute::Unreachable);
             self.transmit(stack, transaction, route, now);
         }
     }

@@ -58,7 +58,8 @@ impl Agent {
     /// Listens at `address`, and sends everything to `sip.next_hop`.
     pub async fn start(client: Client, address: SocketAddr, sip: Sip) -> Result<Self> {
         let listen = vec![(Transport::Udp, address), (Transport::Tcp, address)];
-        let endpoint = Endpoint::bind(&Sip { listen, contact: None, ..sip }, &Limits::default()).await?;
+        let endpoint =
+            Endpoint::bind(&Sip { listen, contact: None, ..sip }, &Limits::default(), Default::default(), &[])?;
         Ok(Self {
             client,
             password: None,
