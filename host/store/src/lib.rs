@@ -52,10 +52,7 @@ impl Location {
 
     /// What an operator may not expect of it.
     pub fn caution(&self) -> Option<&'static str> {
-        match self {
-            Self::Sqlite(_) => None,
-            Self::Postgres(url) => postgres::caution(url),
-        }
+        if let Self::Postgres(url) = self { postgres::caution(url) } else { None }
     }
 
     /// Connects with the default deadlines, and makes the tables if need be. A connection must not cross a fork.
@@ -166,16 +163,9 @@ impl Changes {
 }
 
 /// The error of a transaction that lost to another. Running it again may succeed.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("the transaction conflicts with another")]
 pub struct Conflict;
-
-impl std::fmt::Display for Conflict {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str("the transaction conflicts with another")
-    }
-}
-
-impl std::error::Error for Conflict {}
 
 /// Takes one entry of a scan. An error ends the scan.
 pub type EntryTaker<'a> = dyn FnMut(&str, Stored) -> Result<()> + 'a;

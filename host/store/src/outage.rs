@@ -60,16 +60,9 @@ impl Outage {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}: {cause}", outage.name())]
 pub(super) struct Unavailable {
     pub(super) outage: Outage,
     cause: String,
 }
-
-impl fmt::Display for Unavailable {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}: {}", self.outage.name(), self.cause)
-    }
-}
-
-impl std::error::Error for Unavailable {}

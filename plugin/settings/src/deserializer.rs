@@ -1,13 +1,14 @@
 //! Gives parsed TOML to serde. The `toml` crate's own deserializer would quote a wrong value, which may be a password.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
 use serde::de::value::SeqDeserializer;
 use serde::de::{self, DeserializeSeed, Expected, IntoDeserializer, MapAccess, Unexpected, Visitor};
 use toml::Spanned;
 use toml::de::{DeString, DeValue};
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
 pub(crate) struct Error {
     /// The key at fault, such as `["tls", "key"]`. It is empty if the table as a whole is.
     pub(crate) path: Vec<String>,
@@ -24,14 +25,6 @@ impl Error {
         self
     }
 }
-
-impl Display for Error {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.cause)
-    }
-}
-
-impl std::error::Error for Error {}
 
 impl de::Error for Error {
     fn custom<T: Display>(cause: T) -> Self {
@@ -98,8 +91,9 @@ impl<'de> de::Deserializer<'de> for Value<'_, 'de> {
         visitor.visit_enum(self.0.as_str().unwrap_or_default().into_deserializer())
     }
 
+    /// A struct within another names what it must be by `#[serde(expecting)]`.
     fn deserialize_struct<V: Visitor<'de>>(self, _: &str, _: Names, visitor: V) -> Result<V::Value, Error> {
-        if self.0.is_table() { self.deserialize_any(visitor) } else { Err(Error::must_be("a table")) }
+        if self.0.is_table() { self.deserialize_any(visitor) } else { Err(Error::must_be(&visitor as &dyn Expected)) }
     }
 
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {

@@ -10,7 +10,6 @@ use mcx_syntax::text::Lines;
 use toml::de::{DeTable, DeValue};
 
 use sections::{Section, line_breaks, sections};
-use table::Place;
 pub use table::{Fault, Table};
 pub use values::Number;
 
@@ -72,16 +71,17 @@ fn read_piece(
     lines_before: u32,
     read: &mut dyn FnMut(&mut Table) -> Result<()>,
 ) -> Result<Vec<Fault>, Fault> {
-    let place = Place { lines_before, lines: Lines::new(text) };
+    let lines = Lines::new(text);
+    let line_at = |offset| lines_before.saturating_add(lines.at(offset));
     // The error's own display would quote the line, which may hold a password.
     let root = DeTable::parse(text).map_err(|error| Fault {
-        line: error.span().map_or(0, |span| place.line_at(span.start)),
+        line: error.span().map_or(0, |span| line_at(span.start)),
         cause: format!("it is not TOML: {}", error.message()),
     })?;
     let mut faults = Vec::new();
     for (offset, name, content) in tables(root.into_inner()) {
-        let line = place.line_at(offset);
-        let mut table = Table { name: &name, line, content, place: &place, faults: Vec::new() };
+        let line = line_at(offset);
+        let mut table = Table { name: &name, line, content, line_at: &line_at, faults: Vec::new() };
         match read(&mut table) {
             Err(error) if table.is_sound() => faults.push(Fault { line, cause: format!("[{name}]: {error:#}") }),
             _ => faults.append(&mut table.faults),

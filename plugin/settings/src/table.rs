@@ -1,7 +1,6 @@
 //! One table, and the faults that are found in it.
 
 use anyhow::Result;
-use mcx_syntax::text::Lines;
 use serde::de::DeserializeOwned;
 use toml::de::DeValue;
 
@@ -19,18 +18,6 @@ pub struct Fault {
     pub cause: String,
 }
 
-/// Where a piece of the file has its lines.
-pub(crate) struct Place {
-    pub(crate) lines_before: u32,
-    pub(crate) lines: Lines,
-}
-
-impl Place {
-    pub(crate) fn line_at(&self, offset: usize) -> u32 {
-        self.lines_before.saturating_add(self.lines.at(offset))
-    }
-}
-
 /// A table, or one element of an array of tables.
 pub struct Table<'a> {
     /// Empty for the keys that stand outside any table.
@@ -38,7 +25,7 @@ pub struct Table<'a> {
     /// That of its header.
     pub line: u32,
     pub(crate) content: DeValue<'a>,
-    pub(crate) place: &'a Place,
+    pub(crate) line_at: &'a dyn Fn(usize) -> u32,
     pub(crate) faults: Vec<Fault>,
 }
 
@@ -59,13 +46,19 @@ impl Table<'_> {
 
     /// Notes an error as a fault of this key, such as "tls.key". It is for checks that need more than the value.
     pub fn check<T>(&mut self, key: &str, result: Result<T>) -> Option<T> {
-        match result {
-            Ok(value) => Some(value),
-            Err(error) => {
-                self.note_fault(&key.split('.').map(str::to_owned).collect::<Vec<_>>(), &error);
-                None
-            }
+        if let Err(error) = &result {
+            self.note_fault(&key.split('.').map(str::to_owned).collect::<Vec<_>>(), error);
         }
+        result.ok()
+    }
+
+    /// Takes out a key that is `false`, and says whether it was. It is for a table that can be turned off so.
+    pub fn take_if_false(&mut self, key: &str) -> bool {
+        let is_false = self.content.get(key).and_then(|value| value.get_ref().as_bool()) == Some(false);
+        if is_false {
+            remove(&mut self.content, &[key.to_owned()]);
+        }
+        is_false
     }
 
     /// Whether no fault has been noted in it.
@@ -84,7 +77,7 @@ impl Table<'_> {
         let mut value = &self.content;
         for name in path {
             if let Some((key, inner)) = value.as_table().and_then(|keys| keys.get_key_value(name.as_str())) {
-                line = self.place.line_at(key.span().start);
+                line = (self.line_at)(key.span().start);
                 value = inner.get_ref();
             }
         }

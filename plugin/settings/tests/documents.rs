@@ -4,7 +4,7 @@ use mcx_settings::{Document, Number};
 use serde::Deserialize;
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Keys {
     user: Option<String>,
     list: Vec<String>,

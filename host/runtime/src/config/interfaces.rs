@@ -6,9 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use mcx_settings::{Table, parsed_text};
 use mcx_system::{Environment, System, tls};
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{self, MapAccess, Unexpected, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::Config;
 use super::Grant;
@@ -85,22 +83,14 @@ impl Identity {
     }
 }
 
+/// Those of `[admin]`. `[lmr]` has all but the last two.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct ListenerKeys {
     listen: Option<Address>,
     token: Option<Token>,
     token_file: Option<PathBuf>,
-    tls: Option<TlsKeys>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-struct AdminKeys {
-    listen: Option<Address>,
-    token: Option<Token>,
-    token_file: Option<PathBuf>,
-    tls: Option<TlsKeys>,
+    tls: Option<TlsFiles>,
     tiles: Option<TilesUrl>,
     tiles_attribution: Option<String>,
 }
@@ -121,38 +111,11 @@ enum Role {
     Act,
 }
 
-/// `tls`. It has no files if it is `false`.
-struct TlsKeys(Option<TlsFiles>);
-
 #[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "false, or a table with certificate and key")]
 struct TlsFiles {
     certificate: Option<PathBuf>,
     key: Option<PathBuf>,
-}
-
-impl<'de> Deserialize<'de> for TlsKeys {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(FalseOrFiles)
-    }
-}
-
-struct FalseOrFiles;
-
-impl<'de> Visitor<'de> for FalseOrFiles {
-    type Value = TlsKeys;
-
-    fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        formatter.write_str("false, or a table with certificate and key")
-    }
-
-    fn visit_bool<E: de::Error>(self, flag: bool) -> Result<TlsKeys, E> {
-        if flag { Err(E::invalid_value(Unexpected::Bool(flag), &self)) } else { Ok(TlsKeys(None)) }
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, keys: A) -> Result<TlsKeys, A::Error> {
-        Ok(TlsKeys(Some(TlsFiles::deserialize(MapAccessDeserializer::new(keys))?)))
-    }
 }
 
 parsed_text! {
@@ -194,27 +157,41 @@ fn given_token(table: &mut Table, folder: &Path, text: Option<Token>, file: Opti
     }
 }
 
-/// Its address, its token if it has one, and its certificate.
-fn listener(
-    table: &mut Table,
-    folder: &Path,
-    keys: ListenerKeys,
-    default_port: u16,
-) -> Result<(SocketAddr, Option<String>, Option<Identity>)> {
+/// `[admin]` or `[lmr]`.
+pub(super) fn read_listener(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
+    let is_admin = table.name == "admin";
+    let allows_plain_text = table.take_if_false("tls");
+    let keys: ListenerKeys = table.read()?;
     let token = given_token(table, folder, keys.token, keys.token_file);
-    let allows_plain_text = matches!(keys.tls, Some(TlsKeys(None)));
-    let files = keys.tls.and_then(|tls| tls.0).unwrap_or_default();
+    let files = keys.tls.unwrap_or_default();
     let certificate = existing_file(table, "tls.certificate", folder, files.certificate);
     let key = existing_file(table, "tls.key", folder, files.key);
     ensure!(certificate.is_some() == key.is_some(), "tls.certificate and tls.key go together");
     let identity = certificate.zip(key).map(|(certificate, key)| Identity { certificate, key });
-    let address = keys.listen.map_or(SocketAddr::from(([127, 0, 0, 1], default_port)), |address| address.0);
+    let address = keys.listen.map_or(([127, 0, 0, 1], if is_admin { 9060 } else { 9061 }).into(), |given| given.0);
     ensure!(
         identity.is_some() || allows_plain_text || address.ip().to_canonical().is_loopback(),
         "it listens beyond loopback, where tokens and positions would travel in clear; give tls.certificate and \
          tls.key, or tls = false if a proxy or a tunnel protects the way to it"
     );
-    Ok((address, token, identity))
+    if is_admin {
+        if let Some(token) = &token {
+            require_no_operator_with(token, &config.interfaces.operators)?;
+            config.grants.push(Grant::of_http("the token of [admin]".into(), token));
+        }
+        config.interfaces.admin_lacks_token = token.is_none() && table.is_sound();
+        let token = token.unwrap_or_else(|| format!("{:016x}{:016x}", System.random(), System.random()));
+        config.admin = Some(Listener { address, token });
+        config.interfaces.admin_tls = identity;
+        config.interfaces.tiles = keys.tiles.map(|tiles| Tiles { attribution: keys.tiles_attribution, ..tiles.0 });
+    } else {
+        ensure!(keys.tiles.is_none() && keys.tiles_attribution.is_none(), "only [admin] has tiles");
+        let token = token.context("token or token-file is missing")?;
+        config.grants.push(Grant::of_http("the token of [lmr]".into(), &format!("lmr {token}")));
+        config.lmr = Some(Listener { address, token });
+        config.interfaces.lmr_tls = identity;
+    }
+    Ok(())
 }
 
 fn require_no_operator_with(token: &str, operators: &[Operator]) -> Result<()> {
@@ -222,31 +199,6 @@ fn require_no_operator_with(token: &str, operators: &[Operator]) -> Result<()> {
         Some(operator) => bail!("its token is also that of the operator {:?}", operator.name),
         None => Ok(()),
     }
-}
-
-pub(super) fn read_lmr(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
-    let keys = table.read()?;
-    let (address, token, identity) = listener(table, folder, keys, 9061)?;
-    let token = token.context("token or token-file is missing")?;
-    config.grants.push(Grant::of_http("the token of [lmr]".into(), &format!("lmr {token}")));
-    config.lmr = Some(Listener { address, token });
-    config.interfaces.lmr_tls = identity;
-    Ok(())
-}
-
-pub(super) fn read_admin(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {
-    let AdminKeys { listen, token, token_file, tls, tiles, tiles_attribution } = table.read()?;
-    let (address, token, identity) = listener(table, folder, ListenerKeys { listen, token, token_file, tls }, 9060)?;
-    if let Some(token) = &token {
-        require_no_operator_with(token, &config.interfaces.operators)?;
-        config.grants.push(Grant::of_http("the token of [admin]".into(), token));
-    }
-    config.interfaces.admin_lacks_token = token.is_none() && table.is_sound();
-    let token = token.unwrap_or_else(|| format!("{:016x}{:016x}", System.random(), System.random()));
-    config.admin = Some(Listener { address, token });
-    config.interfaces.admin_tls = identity;
-    config.interfaces.tiles = tiles.map(|tiles| Tiles { attribution: tiles_attribution, ..tiles.0 });
-    Ok(())
 }
 
 pub(super) fn read_operator(table: &mut Table, folder: &Path, config: &mut Config) -> Result<()> {

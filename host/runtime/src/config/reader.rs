@@ -100,8 +100,7 @@ pub(super) fn read(file: &Path, text: &str, skipped: &[&str]) -> Result<(Config,
                     Log { level: level.map_or(config.log.level, |it| it.0), json: format == Some(Format::Json) };
             }
             "tokens" => tokens::read(table, folder, &mut config)?,
-            "admin" => interfaces::read_admin(table, folder, &mut config)?,
-            "lmr" => interfaces::read_lmr(table, folder, &mut config)?,
+            "admin" | "lmr" => interfaces::read_listener(table, folder, &mut config)?,
             "operator" => interfaces::read_operator(table, folder, &mut config)?,
             "webhook" => webhooks::read(table, folder, &mut config)?,
             BINDING => {}

@@ -30,7 +30,7 @@ pub struct Sip {
 
 /// `[sip.tls]`. The files are PEM.
 #[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
 pub struct Tls {
     /// Our certificate and its chain.
     pub certificate: Option<PathBuf>,

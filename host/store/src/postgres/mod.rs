@@ -42,6 +42,9 @@ const DURABLE_COMMIT: &str = "SET LOCAL client_min_messages = warning;
 /// A random number that tells this store from one that is made anew in its place. A standby has the same. Its ID lies
 /// above every key's, so no scan finds it and no copy takes it.
 const READ_IDENTITY: &str = "SELECT encode(value, 'hex') FROM mcx_host WHERE id = decode('ff', 'hex')";
+/// A timer has no value, so $5 is left unused.
+const WRITE_TIMERS: &str = "WITH gone AS (DELETE FROM mcx_timers WHERE id = ANY ($1))
+    INSERT INTO mcx_timers SELECT * FROM unnest($2, $3, $4) ON CONFLICT (id) DO UPDATE SET due = excluded.due";
 /// So that one deadline suits every statement, even those that load a large site.
 const ROWS_AT_ONCE: usize = 2000;
 
@@ -97,32 +100,6 @@ fn least_id_after(key: &str) -> Vec<u8> {
 
 fn table(map: Map) -> &'static str {
     ["mcx_state", "mcx_host"][map as usize]
-}
-
-/// As many writes as one statement takes, in columns.
-struct Batch<'a, V> {
-    deleted_ids: Vec<Vec<u8>>,
-    ids: Vec<Vec<u8>>,
-    keys: Vec<&'a [u8]>,
-    values: Vec<&'a V>,
-}
-
-fn batches<V>(writes: &BTreeMap<String, Option<V>>) -> impl Iterator<Item = Batch<'_, V>> {
-    let mut rest = writes.iter();
-    (0..writes.len().div_ceil(ROWS_AT_ONCE)).map(move |_| {
-        let mut batch = Batch { deleted_ids: Vec::new(), ids: Vec::new(), keys: Vec::new(), values: Vec::new() };
-        for (key, write) in rest.by_ref().take(ROWS_AT_ONCE) {
-            match write {
-                Some(value) => {
-                    batch.ids.push(id(key));
-                    batch.keys.push(key.as_bytes());
-                    batch.values.push(value);
-                }
-                None => batch.deleted_ids.push(id(key)),
-            }
-        }
-        batch
-    })
 }
 
 impl Postgres {
@@ -218,46 +195,46 @@ impl Postgres {
         self.begin_on_own_store(&sql, Deadline(lock + connect / 4, "timeouts.lock-ms"))
     }
 
-    fn write(&mut self, map: Map, writes: &Writes) -> Result<()> {
-        for Batch { deleted_ids, ids, keys, values: stored } in batches(writes) {
-            let (expiries, values): (Vec<_>, Vec<_>) =
-                stored.iter().map(|it| (it.expires.map(signed), &it.value[..])).unzip();
-            let sql = format!(
-                "WITH gone AS (DELETE FROM {0} WHERE id = ANY ($1)) INSERT INTO {0} SELECT * FROM unnest($2, $3, $4, $5)
-                 ON CONFLICT (id) DO UPDATE SET expires = excluded.expires, value = excluded.value",
-                table(map)
-            );
+    /// `sql` deletes the IDs in $1, and writes the IDs, keys, times and values in $2 to $5.
+    fn write_rows<V>(
+        &mut self,
+        sql: &str,
+        writes: &BTreeMap<String, Option<V>>,
+        time_and_value: fn(&V) -> (Option<u64>, &[u8]),
+    ) -> Result<()> {
+        let mut rest = writes.iter();
+        while rest.len() > 0 {
+            let mut deleted = Vec::new();
+            let mut columns: (Vec<_>, Vec<_>, Vec<_>, Vec<_>) = Default::default();
+            for (key, write) in rest.by_ref().take(ROWS_AT_ONCE) {
+                match write.as_ref().map(time_and_value) {
+                    Some((time, value)) => columns.extend([(id(key), key.as_bytes(), time.map(signed), value)]),
+                    None => deleted.push(id(key)),
+                }
+            }
+            let (ids, keys, times, values) = &columns;
+            let bytes = |column| (column, Type::BYTEA_ARRAY);
             self.query(
-                &sql,
+                sql,
                 &[
-                    (&deleted_ids, Type::BYTEA_ARRAY),
-                    (&ids, Type::BYTEA_ARRAY),
-                    (&keys, Type::BYTEA_ARRAY),
-                    (&expiries, Type::INT8_ARRAY),
-                    (&values, Type::BYTEA_ARRAY),
+                    bytes(&deleted as &(dyn ToSql + Sync)),
+                    bytes(ids),
+                    bytes(keys),
+                    (times, Type::INT8_ARRAY),
+                    bytes(values),
                 ],
             )?;
         }
         Ok(())
     }
 
-    fn write_timers(&mut self, timers: &BTreeMap<String, Option<u64>>) -> Result<()> {
-        for Batch { deleted_ids, ids, keys, values: times } in batches(timers) {
-            let times: Vec<_> = times.into_iter().map(|due| signed(*due)).collect();
-            let sql = "WITH gone AS (DELETE FROM mcx_timers WHERE id = ANY ($1))
-                       INSERT INTO mcx_timers SELECT * FROM unnest($2, $3, $4)
-                       ON CONFLICT (id) DO UPDATE SET due = excluded.due";
-            self.query(
-                sql,
-                &[
-                    (&deleted_ids, Type::BYTEA_ARRAY),
-                    (&ids, Type::BYTEA_ARRAY),
-                    (&keys, Type::BYTEA_ARRAY),
-                    (&times, Type::INT8_ARRAY),
-                ],
-            )?;
-        }
-        Ok(())
+    fn write(&mut self, map: Map, writes: &Writes) -> Result<()> {
+        let sql = format!(
+            "WITH gone AS (DELETE FROM {0} WHERE id = ANY ($1)) INSERT INTO {0} SELECT * FROM unnest($2, $3, $4, $5)
+             ON CONFLICT (id) DO UPDATE SET expires = excluded.expires, value = excluded.value",
+            table(map)
+        );
+        self.write_rows(&sql, writes, |stored| (stored.expires, &stored.value))
     }
 
     fn commit_durably(&mut self) -> Result<()> {
@@ -370,7 +347,7 @@ impl Store for Postgres {
         for (map, writes) in changes.maps() {
             self.write(map, writes)?;
         }
-        self.write_timers(&changes.timers)?;
+        self.write_rows(WRITE_TIMERS, &changes.timers, |due| (Some(*due), &[]))?;
         if self.access == Some(Access::LazyWrite) {
             self.run("SET LOCAL synchronous_commit = off; COMMIT")?;
         } else {

@@ -10,16 +10,9 @@ use rustls::{AlertDescription, CertificateError, Error, OtherError};
 const LOGGED: (u32, Duration) = (20, Duration::from_secs(60));
 
 /// A cause that is in plain words already.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 struct Worded(String);
-
-impl std::fmt::Display for Worded {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Worded {}
 
 /// Our refusal of a peer's certificate.
 pub(super) fn refusal(cause: String) -> Error {

@@ -19,7 +19,7 @@ use super::{PHONES_KEY, SETTINGS_KEY, StaticBinding, define, static_bindings_key
 const YEAR_SECONDS: u64 = 365 * 86_400;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a table")]
 struct RoleKeys {
     participating: Option<Identity>,
     controlling: Option<Identity>,
