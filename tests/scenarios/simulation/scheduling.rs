@@ -116,13 +116,21 @@ impl Engine {
     }
 }
 
+/// The requests, if the work is to refuse them because the queue is full.
+fn excess(work: &Work) -> Option<&[Waiting]> {
+    match work {
+        Work::Refuse(requests, cause) if cause.contains("limits.queue") => Some(requests),
+        _ => None,
+    }
+}
+
 /// For the trace, which leaves out the usual kinds.
 fn name_of(work: &Work) -> Option<&'static str> {
     match work {
         Work::Changes(_) => Some("applies changes"),
         Work::HeldOutcomes(_) => Some("records held outcomes"),
-        Work::RefuseOverdue(_) => Some("refuses overdue requests"),
-        Work::RefuseExcess(_) => Some("refuses excess requests"),
+        Work::Refuse(..) if excess(work).is_some() => Some("refuses excess requests"),
+        Work::Refuse(..) => Some("refuses overdue requests"),
         Work::Stop => Some("stops"),
         Work::Receive(_) | Work::Timers(_) | Work::Events { .. } => None,
     }
@@ -218,20 +226,17 @@ impl World<'_> {
         if let Some(name) = name_of(&work) {
             self.note(|| format!("{:?} {name}", node.domain));
         }
-        match &work {
-            Work::RefuseExcess(requests) => self.check_excess(requests),
-            Work::Events { events, .. } => {
-                self.is_forgetful = events.iter().any(|event| match event {
-                    Event::Request(_, arrival) => arrival.transaction.parse().is_ok_and(|number| self.forgets(number)),
-                    _ => false,
-                });
-            }
-            _ => {}
+        self.check_excess(excess(&work).unwrap_or_default());
+        if let Work::Events { events, .. } = &work {
+            self.is_forgetful = events.iter().any(|event| match event {
+                Event::Request(_, arrival) => arrival.transaction.parse().is_ok_and(|number| self.forgets(number)),
+                _ => false,
+            });
         }
         let is_stop = matches!(work, Work::Stop);
         let is_skipped = match self.fault {
             Some(Fault::StopsDropHeldOutcomes) => is_stop,
-            Some(Fault::ExcessIsNotAnswered) => matches!(work, Work::RefuseExcess(_)),
+            Some(Fault::ExcessIsNotAnswered) => excess(&work).is_some(),
             _ => false,
         };
         if !is_skipped {

@@ -61,9 +61,9 @@ pub(super) fn refusal(transaction: String, cause: &str) -> Action {
 }
 
 impl Waiting {
-    fn into_event(self, congested: bool, now: Instant) -> Event {
-        let congested = congested || self.arrival.congested || now - self.since > LONGEST_WAIT;
-        Event::Request(self.request, Arrival { congested, ..self.arrival })
+    fn into_event(mut self, congested: bool, now: Instant) -> Event {
+        self.arrival.congested |= congested || now - self.since > LONGEST_WAIT;
+        Event::Request(self.request, self.arrival)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::backlog::{FULL, OVERDUE, ROUTINE_METHODS, Waiting, refusal};
+use super::backlog::{FULL, ROUTINE_METHODS, Waiting, refusal};
 use super::poll::{RETRY_PAUSE, Scheduler, Slice, TICK, Work};
 use crate::traffic::{self, Budget, outcomes};
 use crate::wit::{AffiliationChange, Urgency};
@@ -92,12 +92,12 @@ pub fn admit(scheduler: &mut Scheduler, host: &mut Host, inputs: impl IntoIterat
 /// Does the work, and fills an empty `done`. If it panics, `done.taken` names the requests that are left unanswered.
 pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &dyn Driver, done: &mut Done) {
     let start = driver.now();
+    let meter = |slice| Meter { slice, driver, start };
     match work {
-        Work::Receive(_) => {}
         Work::Changes(slice) => {
             let count = scheduler.changes.len().min(CHANGES_AT_ONCE);
             let changes = &scheduler.changes.make_contiguous()[..count];
-            match traffic::process_changes(&mut host.runner, changes, &mut Meter::new(slice, driver)) {
+            match traffic::process_changes(&mut host.runner, changes, &mut meter(slice)) {
                 Some((actions, count)) => {
                     scheduler.changes.drain(..count);
                     done.actions = actions;
@@ -107,7 +107,7 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
             }
         }
         Work::Timers(slice) => {
-            let actions = host.tick_within(&mut Meter::new(slice, driver)).unwrap_or_else(|error| {
+            let actions = host.tick_within(&mut meter(slice)).unwrap_or_else(|error| {
                 host.runner.note_store_failure(&error);
                 None
             });
@@ -117,18 +117,14 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
             scheduler.next_tick = if actions.is_some() { end } else { end + TICK };
             done.actions = actions.unwrap_or_default();
         }
-        Work::HeldOutcomes(slice) => match outcomes::record_due(&mut host.runner, &mut Meter::new(slice, driver)) {
+        Work::HeldOutcomes(slice) => match outcomes::record_due(&mut host.runner, &mut meter(slice)) {
             Ok(actions) => done.actions = actions,
             Err(error) => {
                 host.runner.note_store_failure(&error);
                 scheduler.next_retry = driver.now() + RETRY_PAUSE;
             }
         },
-        Work::RefuseOverdue(requests) => refuse(host, requests, OVERDUE, done),
-        Work::RefuseExcess(requests) => {
-            host.runner.count("queue_overflows", requests.len() as u64);
-            refuse(host, requests, FULL, done);
-        }
+        Work::Refuse(requests, cause) => refuse(host, requests, cause, done),
         Work::Events { mut events, mut ordinary, slice } => {
             for event in &events {
                 if let Event::Request(_, arrival) = event {
@@ -136,8 +132,8 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
                 }
             }
             let can_wait = events.len() - ordinary;
-            let mut meter = Meter::new(slice, driver);
-            let (actions, cut) = traffic::process(&mut host.runner, &mut host.refused, &events, can_wait, &mut meter);
+            let (actions, cut) =
+                traffic::process(&mut host.runner, &mut host.refused, &events, can_wait, &mut meter(slice));
             done.actions = actions;
             let end = driver.now();
             if let Some(count) = cut {
@@ -154,16 +150,19 @@ pub fn execute(scheduler: &mut Scheduler, host: &mut Host, work: Work, driver: &
             }
         }
         // If the store fails now, those members are only told again.
-        Work::Stop if outcomes::until_due(&host.runner).is_some() => {
+        Work::Stop if scheduler.held_outcomes_due.is_some() => {
             done.actions = outcomes::record_all(&mut host.runner).unwrap_or_default();
         }
-        Work::Stop => {}
+        Work::Receive(_) | Work::Stop => {}
     }
     observe(scheduler, host, driver.now());
 }
 
 /// Answers 500 to requests that the component has not seen.
 pub(super) fn refuse(host: &mut Host, requests: Vec<Waiting>, cause: &str, done: &mut Done) {
+    if cause == FULL {
+        host.runner.count("queue_overflows", requests.len() as u64);
+    }
     for Waiting { request, arrival, .. } in requests {
         host.refused.note(&request, &arrival.origin, host.runner.environment.now(), cause);
         done.actions.push(refusal(arrival.transaction.clone(), cause));
@@ -182,12 +181,6 @@ struct Meter<'a> {
     slice: Slice,
     driver: &'a dyn Driver,
     start: Instant,
-}
-
-impl<'a> Meter<'a> {
-    fn new(slice: Slice, driver: &'a dyn Driver) -> Self {
-        Self { slice, driver, start: driver.now() }
-    }
 }
 
 impl Budget for Meter<'_> {

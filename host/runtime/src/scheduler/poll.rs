@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::backlog::{Backlog, Waiting};
+use super::backlog::{Backlog, FULL, OVERDUE, Waiting};
 use super::flood::Flood;
 use crate::Event;
 use crate::wit::AffiliationChange;
@@ -49,10 +49,8 @@ pub enum Work {
     Timers(Slice),
     /// Record the held outcomes that are due.
     HeldOutcomes(Slice),
-    /// Answer 500 to requests that have waited past `timeouts.request-ms`.
-    RefuseOverdue(Vec<Waiting>),
-    /// Answer 500 to the requests beyond `limits.queue`.
-    RefuseExcess(Vec<Waiting>),
+    /// Answer 500 with this cause: they have waited past `timeouts.request-ms`, or are beyond `limits.queue`.
+    Refuse(Vec<Waiting>, &'static str),
     /// Pass these to the component.
     Events {
         /// Outcomes, then emergencies, then ordinary requests.
@@ -125,7 +123,7 @@ impl Scheduler {
             && let Some(work) = self.choose(now)
         {
             // A refusal commits nothing. If it ended the round, a flood would leave no turn for the requests that stay.
-            if !matches!(work, Work::RefuseOverdue(_) | Work::RefuseExcess(_)) {
+            if !matches!(work, Work::Refuse(..)) {
                 self.step = Step::Receive;
             }
             return work;
@@ -159,11 +157,11 @@ impl Scheduler {
     fn take_events(&mut self, now: Instant) -> Option<Work> {
         let overdue = self.backlog.remove_older(self.request_timeout, now);
         if !overdue.is_empty() {
-            return Some(Work::RefuseOverdue(overdue));
+            return Some(Work::Refuse(overdue, OVERDUE));
         }
         let excess: Vec<_> = std::iter::from_fn(|| self.backlog.remove_excess(self.queue_limit)).collect();
         if !excess.is_empty() {
-            return Some(Work::RefuseExcess(excess));
+            return Some(Work::Refuse(excess, FULL));
         }
         let mut events = std::mem::take(&mut self.events);
         events.append(&mut self.backlog.take(now));
@@ -187,11 +185,10 @@ impl Scheduler {
 
     /// When a request, a timer or deferred work is next due.
     pub(super) fn idle_until(&self, now: Instant) -> Instant {
-        let due = match (self.backlog.has_emergencies(), self.backlog.is_empty()) {
-            (true, _) => now,
-            (false, false) => self.flood.pause_end,
-            (false, true) => self.next_tick,
-        };
+        if self.backlog.has_emergencies() {
+            return now;
+        }
+        let due = if self.backlog.is_empty() { self.next_tick } else { self.flood.pause_end };
         self.next_deferred().map_or(due, |deferred| deferred.min(due)).max(now)
     }
 }
@@ -256,8 +253,8 @@ mod tests {
             Work::Changes(slice) => format!("changes {}", length(slice)),
             Work::Timers(slice) => format!("timers {}", length(slice)),
             Work::HeldOutcomes(slice) => format!("held {}", length(slice)),
-            Work::RefuseOverdue(requests) => format!("overdue {}", names(requests)),
-            Work::RefuseExcess(requests) => format!("excess {}", names(requests)),
+            Work::Refuse(requests, OVERDUE) => format!("overdue {}", names(requests)),
+            Work::Refuse(requests, _) => format!("excess {}", names(requests)),
             Work::Events { events, ordinary, slice } => {
                 let names = events.iter().map(|event| match event {
                     Event::Request(_, arrival) => &arrival.transaction,

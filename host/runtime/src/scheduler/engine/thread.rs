@@ -169,8 +169,8 @@ impl Running {
                 Some(due) if Instant::now() >= due => self.install(),
                 Some(_) => self.refuse_arrivals(),
             });
-            if catch_unwind(step).is_err() {
-                self.recover();
+            if catch_unwind(step).is_err() && self.recover().is_err() {
+                return;
             }
         }
     }
@@ -197,19 +197,15 @@ impl Running {
     }
 
     /// After a panic, which may have left the host inside a transaction.
-    fn recover(&mut self) {
-        let Ok(host) = open(&self.host.runner.runtime, self.host.config().clone(), self.host.runner.node.clone())
-        else {
-            self.has_stopped = true;
-            return;
-        };
-        self.host = host;
+    fn recover(&mut self) -> Result<()> {
+        self.host = open(&self.host.runner.runtime, self.host.config().clone(), self.host.runner.node.clone())?;
         // It may have missed a commit.
         self.writer = None;
         self.scheduler.next_tick = Instant::now() + TICK;
         self.done.actions = self.done.taken.iter().map(|it| refusal(it.clone(), "the host failed")).collect();
         self.deliver();
         std::thread::sleep(TICK);
+        Ok(())
     }
 
     fn install(&mut self) {
@@ -225,12 +221,12 @@ impl Running {
                 (self.ends.deliver)(Output::Ready);
             }
             Err(error) => {
-                let is_outage = Outage::of(&error).is_some();
-                if is_outage {
+                let mut pause = PAUSE_AFTER_FAULT;
+                if Outage::of(&error).is_some() {
                     self.host.runner.note_store_failure(&error);
+                    pause = PAUSE_AFTER_OUTAGE;
                 }
-                self.next_install =
-                    Some(Instant::now() + if is_outage { PAUSE_AFTER_OUTAGE } else { PAUSE_AFTER_FAULT });
+                self.next_install = Some(Instant::now() + pause);
                 (self.ends.deliver)(Output::NotReady(error));
             }
         }
@@ -279,26 +275,25 @@ impl Running {
 
     fn try_to_publish(&mut self) -> Result<()> {
         let Some((latest, publish)) = &mut self.snapshots else { return Ok(()) };
-        let runner = &mut self.host.runner;
-        let is_new = match &mut self.writer {
-            Some(writer) => writer.update(runner)?,
-            None => true,
-        };
-        if is_new {
-            let writer = match self.writer.take() {
-                Some(writer) => writer,
-                None => SnapshotWriter::new(runner, Some(latest))?,
-            };
-            *latest = writer.snapshot.clone();
-            publish(latest)?;
-            self.writer = Some(writer);
+        if let Some(writer) = &mut self.writer
+            && !writer.update(&mut self.host.runner)?
+        {
+            return Ok(());
         }
+        let writer = match self.writer.take() {
+            Some(writer) => writer,
+            None => SnapshotWriter::new(&mut self.host.runner, Some(latest))?,
+        };
+        *latest = writer.snapshot.clone();
+        publish(latest)?;
+        self.writer = Some(writer);
         Ok(())
     }
 
     fn follow_reloads(&mut self) {
         let Some(prepared) = self.host.round.take().and_then(|round| self.follower.step(round)) else { return };
-        let (old, new) = (self.host.config(), prepared.config);
+        let old = self.host.config();
+        let new = prepared.config;
         if (&old.media, old.timeouts.media) != (&new.media, new.timeouts.media) {
             self.media = start_media(&new, &self.ends);
         }
@@ -327,7 +322,8 @@ impl Running {
             self.host.notes.standing = Some(standing.clone());
             // A store that is down is logged by the ticks.
             let _ = self.host.report(Some(&node));
-            (self.reported, self.next_report) = (awaited, Instant::now() + REPORT_INTERVAL);
+            self.reported = awaited;
+            self.next_report = Instant::now() + REPORT_INTERVAL;
         }
     }
 }
