@@ -22,8 +22,8 @@ fn waiting(lab: &mut Lab) -> Option<String> {
 fn silence_and_any_answer_but_a_2xx_are_tried_again_within_five_seconds() {
     for status in [None].into_iter().chain([302, 400, 403, 404, 408, 477, 480, 486, 500, 503, 603].map(Some)) {
         let (mut lab, _, bob, copy) = in_flight();
-        for status in status.iter() {
-            lab.answer(&copy, *status);
+        if let Some(status) = status {
+            lab.answer(&copy, status);
         }
         lab.advance(5);
         assert!(waiting(&mut lab).is_some());

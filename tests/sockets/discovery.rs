@@ -156,8 +156,8 @@ fn keys_count_only_from_the_issuer_itself_over_tls() {
         ("ca = \"ca.pem\"\n[timeouts]\nkeys-ms = 500", None, LATE),
     ] {
         let (issuer, site) = IdentityServer::start(more);
-        for (name, value) in change.iter() {
-            issuer.state().discovery[*name] = (*value).into();
+        if let Some((name, value)) = change {
+            issuer.state().discovery[name] = value.into();
         }
         issuer.state().hangs = cause == LATE;
         let server = Server::start(Host::Edge, site);
