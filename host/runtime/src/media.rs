@@ -127,7 +127,7 @@ fn describe(address: SocketAddr, leg: &str, theirs: &[u8], is_offer: bool) -> Re
     }
     let mut session = std::hash::DefaultHasher::new();
     leg.hash(&mut session);
-    let (session, origin) =
-        (session.finish() >> 2, format!("IN IP{} {}", if address.is_ipv4() { 4 } else { 6 }, address.ip()));
+    let session = session.finish() >> 2;
+    let origin = format!("IN IP{} {}", if address.is_ipv4() { 4 } else { 6 }, address.ip());
     Ok(format!("v=0\r\no=mcx {session} 1 {origin}\r\ns=-\r\nc={origin}\r\nt=0 0\r\n{streams}").into_bytes())
 }

@@ -6,7 +6,8 @@
 fn compare(left: &[u8], right: &[u8]) -> i32 {
     let ((left_words, left_rest), (right_words, right_rest)) = (left.as_chunks(), right.as_chunks());
     for (left, right) in left_words.iter().zip(right_words) {
-        let (left, right) = (u64::from_le_bytes(*left), u64::from_le_bytes(*right));
+        let left = u64::from_le_bytes(*left);
+        let right = u64::from_le_bytes(*right);
         if left != right {
             let first_difference = (left ^ right).trailing_zeros() & !7;
             return i32::from((left >> first_difference) as u8) - i32::from((right >> first_difference) as u8);

@@ -26,7 +26,8 @@ type Part = (String, String);
 
 /// An info body. An element's name may lack the service's prefix.
 pub fn info(service: Service, values: &[(&str, &str)]) -> Part {
-    let (mut params, mut extensions) = (String::new(), String::new());
+    let mut params = String::new();
+    let mut extensions = String::new();
     for &(name, value) in values {
         let has_prefix = name.ends_with("-id") || ["request-uri", "access-token"].contains(&name);
         let name = if has_prefix { format!("{service}-{name}") } else { name.to_owned() };
@@ -89,7 +90,8 @@ impl Device {
     pub fn named(service: Service, name: &str) -> Self {
         let user = id(name);
         let domain = user.rsplit('@').next().unwrap_or_default();
-        let (identity, server) = (user.replace('@', "@ims."), format!("sip:{service}-pf@{domain}"));
+        let identity = user.replace('@', "@ims.");
+        let server = format!("sip:{service}-pf@{domain}");
         Self { service, identity, client: format!("urn:client:{}", name.replace('@', ":")), server, user }
     }
 

@@ -40,7 +40,9 @@ fn collect(element: Element, name: &str, found: &mut Vec<Element>) {
     if element.name.strip_suffix(name).is_some_and(|prefix| ["", "mcptt-", "mcdata-", "mcvideo-"].contains(&prefix)) {
         found.push(element);
     } else {
-        element.children.into_iter().for_each(|child| collect(child, name, found));
+        for child in element.children {
+            collect(child, name, found);
+        }
     }
 }
 
@@ -82,7 +84,9 @@ impl Inspect for Message {
 
     fn elements(&self, name: &str) -> Vec<Element> {
         let mut found = Vec::new();
-        self.documents().into_iter().for_each(|root| collect(root, name, &mut found));
+        for root in self.documents() {
+            collect(root, name, &mut found);
+        }
         found
     }
 

@@ -47,7 +47,9 @@ impl Sorted {
     /// `scan` gives the entries in order. The index goes last, since they are too many to count first.
     pub(super) fn new(scan: impl FnOnce(&mut EntryTaker) -> Result<()>) -> Result<Self> {
         let file = files::anonymous(&[0; 2 * WORD as usize])?;
-        let (mut writer, mut index, mut end) = (BufWriter::new(&file), Vec::new(), 2 * WORD);
+        let mut writer = BufWriter::new(&file);
+        let mut index = Vec::new();
+        let mut end = 2 * WORD;
         scan(&mut |key, stored| {
             let record = encode(key, &stored);
             index.push(end.to_ne_bytes());
@@ -64,7 +66,9 @@ impl Sorted {
     /// The entries from `start` on, for as long as `is_wanted` says.
     pub(super) fn range(&self, start: &str, is_wanted: impl Fn(&str) -> bool) -> Result<Vec<(String, Stored)>> {
         let [count, index] = words(&self.0, 0)?;
-        let (mut low, mut high, mut found) = (0, count, Vec::new());
+        let mut low = 0;
+        let mut high = count;
+        let mut found = Vec::new();
         while low < high {
             let middle = low.midpoint(high);
             if record(&self.0, index, middle)?.is_some_and(|(key, _)| key.as_str() < start) {
@@ -88,8 +92,10 @@ pub(super) struct Hashed(pub(super) Arc<File>);
 impl Hashed {
     /// The table, and how many more writes it takes.
     pub(super) fn new(entries: &[(String, Stored)]) -> Result<(Self, u64)> {
-        let (count, slots) = (entries.len() as u64, LEAST_SLOTS.max(4 * entries.len() as u64));
-        let (mut index, mut records) = (vec![0; usize::try_from(slots)?], Vec::new());
+        let count = entries.len() as u64;
+        let slots = LEAST_SLOTS.max(4 * entries.len() as u64);
+        let mut index = vec![0; usize::try_from(slots)?];
+        let mut records = Vec::new();
         for (key, stored) in entries {
             if let Some(free) = places(key, slots).find(|place| index[*place as usize] == 0) {
                 index[free as usize] = (1 + slots) * WORD + records.len() as u64;
@@ -118,7 +124,8 @@ impl Hashed {
 
     /// The record is whole before the index points at it.
     pub(super) fn put(&self, key: &str, write: Option<&Stored>) -> Result<()> {
-        let (place, end) = (self.find(key)?.0, self.0.metadata()?.len());
+        let place = self.find(key)?.0;
+        let end = self.0.metadata()?.len();
         self.0.write_all_at(&encode(key, write.unwrap_or(&Stored { value: Vec::new(), expires: Some(0) })), end)?;
         Ok(self.0.write_all_at(&end.to_ne_bytes(), (1 + place) * WORD)?)
     }
@@ -158,7 +165,9 @@ mod tests {
     #[test]
     fn a_hash_table_takes_as_many_writes_as_it_says() {
         let (table, room) = Hashed::new(&entries()).unwrap();
-        (2..room).for_each(|number| table.put(&format!("new {number}"), Some(&stored("new"))).unwrap());
+        for number in 2..room {
+            table.put(&format!("new {number}"), Some(&stored("new"))).unwrap();
+        }
         table.put("key 0001", None).unwrap();
         table.put("key 0002", Some(&stored("changed"))).unwrap();
         let live = |key: &str| table.get(key).unwrap().filter(|stored| stored.is_live(1));

@@ -118,7 +118,8 @@ fn number(entry: &Value, name: &str) -> Result<Vec<u8>> {
 }
 
 fn rsa(entry: &Value) -> Result<DecodingKey> {
-    let (modulus, exponent) = (number(entry, "n")?, number(entry, "e")?);
+    let modulus = number(entry, "n")?;
+    let exponent = number(entry, "e")?;
     let bits = modulus.len() * 8 - modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
     ensure!(bits >= LEAST_RSA_BITS, "it is an RSA key of {bits} bits, and the least that is safe is {LEAST_RSA_BITS}");
     ensure!(exponent != [1] && exponent.last().is_some_and(|byte| byte % 2 == 1), "its e is no exponent of RSA");

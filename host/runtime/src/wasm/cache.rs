@@ -31,7 +31,8 @@ fn checksum(file: &Path, code: &[u8]) -> [u8; 32] {
 /// The code, if the file is whole and only we or root can have written it.
 pub(crate) fn read(file: &Path) -> Option<Vec<u8>> {
     let mut opened = File::open(file).ok()?;
-    let (metadata, mut content) = (opened.metadata().ok()?, Vec::new());
+    let metadata = opened.metadata().ok()?;
+    let mut content = Vec::new();
     let is_trusted = [0, nix::unistd::geteuid().as_raw()].contains(&metadata.uid()) && metadata.mode() & 0o022 == 0;
     is_trusted.then(|| opened.read_to_end(&mut content).ok())??;
     let stated = content.split_off(content.len().checked_sub(32)?);

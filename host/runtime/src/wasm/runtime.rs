@@ -138,7 +138,8 @@ impl Runtime {
         bytes: Vec<u8>,
         wants_file: bool,
     ) -> Compilation {
-        let (runtime, wanted) = (self.clone(), hash.clone());
+        let runtime = self.clone();
+        let wanted = hash.clone();
         let compile = move || {
             if let Ok(component) = runtime.load(&wanted, Some(&cache), || Ok(bytes))
                 && wants_file
@@ -203,7 +204,8 @@ impl Runtime {
     /// # Safety
     /// The file must be one of [`Runtime::code_file`], and never change.
     pub(crate) unsafe fn map(&self, file: &File) -> Result<PluginPre<HostState>> {
-        let (engine, path) = (&self.0.engine, format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let engine = &self.0.engine;
+        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
         // SAFETY: the caller's. The code is copied where there is no /proc, or no file may be mapped to be run.
         let component = unsafe {
             Component::deserialize_file(engine, path)

@@ -38,7 +38,8 @@ pub(crate) struct Report {
 impl Report {
     pub(crate) fn log(&mut self) {
         for (level, line, call_id) in self.lines.drain(..) {
-            let (line, call_id) = (one_line(&line), (!call_id.is_empty()).then_some(call_id.as_str()));
+            let line = one_line(&line);
+            let call_id = (!call_id.is_empty()).then_some(call_id.as_str());
             match level {
                 Level::Debug => tracing::debug!(call_id, "{line}"),
                 Level::Info => tracing::info!(call_id, "{line}"),

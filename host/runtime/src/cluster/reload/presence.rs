@@ -31,7 +31,8 @@ fn starts(config: &Config) -> (off_t, off_t) {
 }
 
 fn lock(kind: libc::c_int, start: off_t, end: off_t) -> libc::flock {
-    let (l_type, l_whence) = (kind as libc::c_short, libc::SEEK_SET as libc::c_short);
+    let l_type = kind as libc::c_short;
+    let l_whence = libc::SEEK_SET as libc::c_short;
     libc::flock { l_type, l_whence, l_start: start, l_len: end - start, l_pid: 0 }
 }
 
@@ -47,7 +48,8 @@ pub(super) fn announce(config: &Config) -> Option<File> {
 pub(super) fn processes(config: &Config) -> Vec<(u32, bool)> {
     let Ok(folder) = File::open(files::folder_of(&config.file)) else { return Vec::new() };
     let (of_file, of_store) = starts(config);
-    let (mut found, mut ranges) = (Vec::new(), vec![(of_file, of_file + HASHES * PROCESSES)]);
+    let mut found = Vec::new();
+    let mut ranges = vec![(of_file, of_file + HASHES * PROCESSES)];
     // Each probe gives any one lock in its range. A lock of more than a byte is another program's.
     while let Some((start, end)) = ranges.pop() {
         let mut probe = lock(libc::F_WRLCK, start, end);
@@ -56,7 +58,8 @@ pub(super) fn processes(config: &Config) -> Vec<(u32, bool)> {
             && libc::c_int::from(probe.l_type) != libc::F_UNLCK
             && probe.l_len == 1
         {
-            let (byte, id) = (probe.l_start, probe.l_start % PROCESSES);
+            let byte = probe.l_start;
+            let id = probe.l_start % PROCESSES;
             found.push((id as u32, byte - id == of_store));
             ranges.extend([(start, byte), (byte + 1, end)]);
         }
