@@ -40,7 +40,8 @@ mcx_connection_t mcx_find_connection(str hop)
 		return found;
 	int state = connection->state;
 	if(!tcpconn_close_after_send(connection) && (is_open(state) || state == S_CONN_INIT || state == S_CONN_CONNECT)) {
-		found.state = is_open(state) ? MCX_TCP_OPEN : MCX_TCP_OPENING;
+		/* Until the main TCP process has taken a new connection over, all that is written waits in its small queue. */
+		found.state = is_open(state) && !(connection->flags & F_CONN_PENDING) ? MCX_TCP_OPEN : MCX_TCP_OPENING;
 		found.id = connection->id;
 		found.is_only_way = (connection->flags & F_CONN_PASSIVE) && connection->rcv.src_port == su_getport(&address);
 	}

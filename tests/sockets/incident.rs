@@ -145,9 +145,8 @@ fn an_open_tls_connection_needs_nothing_of_tms() {
     assert_eq!(first, second);
 }
 
-/// RFC 3261, 17.1.2.2.
 #[test]
-fn notifications_that_are_never_answered_give_back_their_shared_memory_at_timer_f() {
+fn notifications_that_are_never_answered_hold_no_shared_memory() {
     let core = Core::new();
     let (site, members) = crowd(120);
     let hop = format!("next-hop = \"sip:127.0.0.1:{};transport=tcp\"", core.port);
@@ -168,9 +167,8 @@ fn notifications_that_are_never_answered_give_back_their_shared_memory_at_timer_
         (request.method() != Some("MESSAGE") || !asked.insert(request.uri()?.to_owned())).then_some(200)
     });
     server.accepted(members[1].alert("fire"));
-    let held = bytes_at_rest() - before;
-    assert!(held > 100 * members.len() as u64, "{held}");
-    eventually("Timer F", || (bytes_at_rest() < before + held / 2).then_some(()));
+    let held = bytes_at_rest().saturating_sub(before);
+    assert!(held < 50 * members.len() as u64, "{held}");
 }
 
 #[test]

@@ -325,8 +325,9 @@ impl<S: Stack> Client<S> {
             }
             return;
         };
-        // A target that was left behind has no say, unless it has taken the request.
-        if id.attempt() < transaction.first_at_target && !(200..300).contains(&response.status) {
+        // A target that was left behind has no say, unless it has taken the request. Nor has a branch that we never sent.
+        let is_left_behind = id.attempt() < transaction.first_at_target && !(200..300).contains(&response.status);
+        if is_left_behind || id.attempt() > transaction.attempt {
             return self.table.insert(transaction);
         }
         if let Some(route) = transaction.live_route() {
