@@ -133,7 +133,7 @@ fn as_service(site: &Site, words: &str) -> Command {
 
 #[test]
 #[ignore = "needs root"]
-fn what_root_makes_the_services_user_can_use() {
+fn as_root_what_root_makes_the_services_user_can_use() {
     let site = packaged();
     for words in ["alerts", "import roster.csv", "plugin export own.wasm", "store backup backup.db"] {
         let mut command = mcx(&site, words);
@@ -152,7 +152,7 @@ fn what_root_makes_the_services_user_can_use() {
 
 #[test]
 #[ignore = "needs root"]
-fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_secrets() {
+fn as_root_whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_secrets() {
     const STRANGER: u32 = 65_533;
     // A version; then the owner, the service's user by name, the group, the mask and the others, each with its rights.
     let entries = [(1, 6, 0), (2, 4, NOBODY), (4, 0, 0), (0x10, 4, 0), (0x20, 0, 0)];
@@ -210,7 +210,7 @@ fn whoever_reads_the_configuration_reads_what_root_writes_and_nobody_else_its_se
 
 #[test]
 #[ignore = "needs root"]
-fn a_file_that_the_services_user_cannot_use_is_named_with_the_cure() {
+fn as_root_a_file_that_the_services_user_cannot_use_is_named_with_the_cure() {
     let site = packaged();
     succeeds(&mut mcx(&site, "alerts"));
     for (name, mode, words, cure) in [

@@ -89,7 +89,7 @@ fn in_a_network_of_its_own(test: impl FnOnce(Postgres) + Send) {
 
 #[test]
 #[ignore = "needs root"]
-fn with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
+fn as_root_with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
     in_a_network_of_its_own(|server| {
         let url = |query: &str| format!("postgres://mcx@/postgres?port={}&{query}", server.port);
         for (query, expected) in [
@@ -117,7 +117,7 @@ fn with_no_sslmode_a_server_beyond_loopback_must_prove_its_name() {
 
 #[test]
 #[ignore = "needs root"]
-fn with_no_sslmode_nothing_is_said_in_clear_to_a_server_beyond_loopback() {
+fn as_root_with_no_sslmode_nothing_is_said_in_clear_to_a_server_beyond_loopback() {
     use std::io::{Read, Write};
     in_a_network_of_its_own(|_| {
         let listener = std::net::TcpListener::bind("192.0.2.1:0").unwrap();

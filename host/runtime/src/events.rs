@@ -26,7 +26,7 @@ pub enum Action {
     Pass(Reply),
     /// Send requests, and report each outcome.
     Send(Outgoing),
-    /// Ask the outside media server, through [`crate::media::Media::spawn`].
+    /// Ask the outside media server, through `Media::spawn`.
     Media(MediaRequest),
 }
 

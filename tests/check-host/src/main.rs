@@ -2,6 +2,7 @@
 //! says which duties of `wit/README.md` the host keeps. It sees only what is on the wire.
 
 mod network;
+mod part;
 mod runner;
 mod scenarios;
 mod scene;
@@ -16,8 +17,9 @@ use anyhow::{Result, ensure};
 use clap::{Args, Parser};
 
 use network::Network;
+use part::Part;
 use runner::Verdict;
-use scenarios::{Part, SCENARIOS};
+use scenarios::SCENARIOS;
 use scene::Target;
 use site::{Hops, Setup};
 
@@ -67,10 +69,12 @@ struct Run {
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
-        Command::Site { folder, listen, hops } => site::write(&folder, listen, hops).map(|()| {
-            println!("Wrote {}. Start your host on it.", folder.join("mcx.toml").display());
-            ExitCode::SUCCESS
-        }),
+        Command::Site { folder, listen, hops } => {
+            site::write(&folder, listen, hops, &SCENARIOS.iter().map(|it| it.name).collect::<Vec<_>>()).map(|()| {
+                println!("Wrote {}. Start your host on it.", folder.join("mcx.toml").display());
+                ExitCode::SUCCESS
+            })
+        }
         Command::Run(arguments) => run(arguments),
     };
     result.unwrap_or_else(|error| {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use jsonwebtoken::EncodingKey;
@@ -12,8 +12,8 @@ use mcx_syntax::header::{header, parameter};
 use mcx_testkit::{Device, Edit, Inspect, Message, id};
 
 use crate::network::{Arrived, Inbox, Link, Network};
-use crate::scenarios::Part;
-use crate::site;
+use crate::part::Part;
+use crate::site::{self, now};
 
 /// T1 of RFC 3261.
 pub(crate) const T1: Duration = Duration::from_millis(500);
@@ -60,11 +60,6 @@ impl Alert {
     pub(crate) fn is_in(&self, message: &Message, uri: &str) -> bool {
         message.uri() == Some(uri) && String::from_utf8_lossy(&message.body).contains(&self.mark)
     }
-}
-
-/// Milliseconds since the Unix epoch.
-pub(crate) fn now() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 
 pub(crate) fn unique() -> String {

@@ -4,6 +4,7 @@
 use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use jsonwebtoken::jwk::Jwk;
@@ -12,9 +13,6 @@ use mcx_support::keys;
 use mcx_testkit::{Device, Service, Site};
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use serde::{Deserialize, Serialize};
-
-use crate::scenarios::SCENARIOS;
-use crate::scene::now;
 
 /// What `run` needs of the site. The host reads neither.
 const HOPS_FILE: &str = "check-host.toml";
@@ -52,6 +50,11 @@ impl Setup {
     }
 }
 
+/// Milliseconds since the Unix epoch.
+pub(crate) fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
 pub(crate) fn user(scenario: &str, name: &str) -> String {
     format!("{name}.{scenario}")
 }
@@ -60,7 +63,7 @@ pub(crate) fn partner(scenario: &str) -> String {
     format!("{scenario}.partner.example")
 }
 
-pub(crate) fn write(folder: &Path, listen: Option<SocketAddr>, hops: Hops) -> Result<()> {
+pub(crate) fn write(folder: &Path, listen: Option<SocketAddr>, hops: Hops, scenarios: &[&str]) -> Result<()> {
     for hop in [hops.next_hop, hops.other_hop] {
         ensure!(!hop.ip().is_unspecified() && hop.port() != 0, "the host cannot send to {hop}; give an IP and a port");
     }
@@ -68,9 +71,12 @@ pub(crate) fn write(folder: &Path, listen: Option<SocketAddr>, hops: Hops) -> Re
     fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     ensure!(fs::read_dir(folder)?.next().is_none(), "{} is not empty", folder.display());
 
-    let site = with_token_key(keys::with_keys(draft(listen, hops), now()))?.file(HOPS_FILE, toml::to_string(&hops)?);
+    let site = with_token_key(keys::with_keys(draft(listen, hops, scenarios), now()))?
+        .file(HOPS_FILE, toml::to_string(&hops)?);
     let root = site.path("");
-    for entry in walkdir::WalkDir::new(&root).min_depth(1).into_iter().filter_entry(|it| !is_unused(it.path())) {
+    for entry in
+        walkdir::WalkDir::new(&root).min_depth(1).into_iter().filter_entry(|it| !is_unused(it.path(), scenarios[0]))
+    {
         let entry = entry?;
         let copy = folder.join(entry.path().strip_prefix(&root)?);
         let cause = || format!("cannot write {}", copy.display());
@@ -84,27 +90,27 @@ pub(crate) fn write(folder: &Path, listen: Option<SocketAddr>, hops: Hops) -> Re
 }
 
 /// Only the first scenario tries every service. Without the others' profiles a host has a third as much to load.
-fn is_unused(path: &Path) -> bool {
+fn is_unused(path: &Path, first: &str) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let is_first = name.contains(&user(SCENARIOS[0].name, ""));
+    let is_first = name.contains(&user(first, ""));
     !is_first && (name.contains("-mcdata-") || name.contains("-mcvideo-"))
 }
 
-fn draft(listen: Option<SocketAddr>, Hops { next_hop, other_hop }: Hops) -> Site {
+fn draft(listen: Option<SocketAddr>, Hops { next_hop, other_hop }: Hops, scenarios: &[&str]) -> Site {
     let mut sip = format!("[sip]\nnext-hop = \"sip:{next_hop};lr\"\ntrusted = [\"{}\"]", next_hop.ip());
     if let Some(address) = listen {
         sip += &format!("\nlisten = [\"udp:{address}\", \"tcp:{address}\"]");
     }
     let mut site = Site::new().without_media().settings(&sip);
     site = site.partner(UNREACHABLE).settings(&format!("next-hop = \"sip:{other_hop};transport=tcp\""));
-    for scenario in SCENARIOS {
+    for scenario in scenarios {
         let [alice, bob, carol, dave, erin] =
-            ["alice", "bob", "carol", "dave", "erin"].map(|name| user(scenario.name, name));
+            ["alice", "bob", "carol", "dave", "erin"].map(|name| user(scenario, name));
         site = site.user(&alice).user(&bob).user(&carol);
         site = site.user(&dave).settings(&format!("contact = \"sip:{other_hop}\""));
         // Only an access token binds her.
         site = site.profiles(&erin, |_| {});
-        site = site.group(scenario.name, &[&alice, &bob, &carol, &dave, &erin]).partner(&partner(scenario.name));
+        site = site.group(scenario, &[&alice, &bob, &carol, &dave, &erin]).partner(&partner(scenario));
         // Some of these partners stay silent, for which a host may close a connection that other scenarios use.
         site = site.settings(&format!("next-hop = \"sip:{other_hop}\""));
     }

@@ -8,31 +8,10 @@ mod security;
 mod sending;
 mod transport;
 
-use std::fmt;
-
 use anyhow::Result;
-use clap::ValueEnum;
 
+use crate::part::Part;
 use crate::scene::Scene;
-
-/// What a host may leave out.
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub(crate) enum Part {
-    /// It takes and sends requests over TCP too.
-    Tcp,
-    /// It serves INVITE, ACK, CANCEL and BYE.
-    Calls,
-    /// It verifies access tokens with the keys of `[tokens]`.
-    Tokens,
-    /// It sets `arrival.flow` for a client behind a NAT.
-    Nat,
-}
-
-impl fmt::Display for Part {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Need {

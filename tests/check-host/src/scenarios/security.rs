@@ -8,7 +8,8 @@ use mcx_testkit::{Inspect, Message};
 use serde_json::{Value, json};
 
 use crate::network::Link;
-use crate::scene::{Alert, Scene, has_status, now, same};
+use crate::scene::{Alert, Scene, has_status, same};
+use crate::site::now;
 
 /// Its Via names the trusted address, and only the packet's source does not.
 pub(super) fn untrusted(scene: &Scene) -> Result<()> {
