@@ -39,6 +39,14 @@ def cipher(key: bytes, nonce: bytes) -> AESGCM:
     return AESGCM(key)
 
 
+def aes_gcm_seal(key: bytes, messages: bytes, lengths: list[int]) -> bytes:
+    sealed = b""
+    for length in lengths:
+        nonce, plaintext, messages = messages[:12], messages[12:length], messages[length:]
+        sealed += nonce + cipher(key, nonce).encrypt(nonce, plaintext, None)
+    return sealed
+
+
 def aes_gcm_open(key: bytes, nonce: bytes, sealed: bytes) -> bytes | None:
     try:
         return cipher(key, nonce).decrypt(nonce, sealed, None)
@@ -79,7 +87,7 @@ def imports(store: Store, contact: str) -> Imports:
         "mcx:plugin/crypto": {
             "sha256": lambda data: hashlib.sha256(data).digest(),
             "hmac-sha256": lambda key, data: hmac.digest(key, data, "sha256"),
-            "aes-gcm-seal": lambda key, nonce, plaintext: cipher(key, nonce).encrypt(nonce, plaintext, None),
+            "aes-gcm-seal": aes_gcm_seal,
             "aes-gcm-open": aes_gcm_open,
         },
         # [1]

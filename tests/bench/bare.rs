@@ -90,8 +90,8 @@ impl crypto::Host for Native {
         mcx_crypto::hmac_sha256(&key, &data)
     }
 
-    fn aes_gcm_seal(&mut self, key: Vec<u8>, nonce: Vec<u8>, plaintext: Vec<u8>) -> Vec<u8> {
-        mcx_crypto::aes_gcm_seal(&key, &nonce, &plaintext)
+    fn aes_gcm_seal(&mut self, key: Vec<u8>, messages: Vec<u8>, lengths: Vec<u32>) -> Vec<u8> {
+        mcx_crypto::aes_gcm_seal(&key, &messages, &lengths)
     }
 
     fn aes_gcm_open(&mut self, key: Vec<u8>, nonce: Vec<u8>, sealed: Vec<u8>) -> Option<Vec<u8>> {

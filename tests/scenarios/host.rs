@@ -53,8 +53,8 @@ fn junk_and_a_wrong_wit_version_are_refused_with_the_reason() {
     let before = lab.host.status().unwrap().active;
     let mut other_version = mcx_builtin::COMPONENT.to_vec();
     for at in 0..other_version.len() - 6 {
-        if &other_version[at..at + 6] == b"@1.0.0" {
-            other_version[at + 1] = b'2';
+        if &other_version[at..at + 6] == b"@2.0.0" {
+            other_version[at + 1] = b'3';
         }
     }
     for (bytes, reason) in [
@@ -62,7 +62,7 @@ fn junk_and_a_wrong_wit_version_are_refused_with_the_reason() {
         (b"\0asm\x01\0\0\0".to_vec(), "not a component"),
         (b"\0asm\x0d\0\x01\0".to_vec(), "exports nothing of the WIT package"),
         (mcx_builtin::COMPONENT[..50_000].to_vec(), "not a valid component"),
-        (other_version, "WIT version mcx:plugin@2.0.0"),
+        (other_version, "WIT version mcx:plugin@3.0.0"),
     ] {
         let error = format!("{:#}", lab.host.swap(bytes).unwrap_err());
         assert!(error.contains(reason), "{error}");

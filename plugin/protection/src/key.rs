@@ -3,12 +3,11 @@
 use std::fmt;
 
 use anyhow::{Context, Result, ensure};
+use base64_simd::{AsOut, STANDARD};
 use serde::{Deserialize, Serialize};
 
 use crate::octets::{derivation_input, from_base64};
-use crate::primitives::{IV_BYTES, aes_gcm_open, aes_gcm_seal, hmac_sha256};
-
-const TAG_BYTES: usize = 16;
+use crate::primitives::{IV_BYTES, TAG_BYTES, aes_gcm_open, aes_gcm_seal, hmac_sha256};
 
 /// Octets that are never shown, and are compared in constant time.
 #[derive(Clone, Serialize, Deserialize)]
@@ -74,6 +73,13 @@ impl Key {
         self.id
     }
 
+    /// Its name in base64.
+    pub(crate) fn name(&self) -> [u8; 8] {
+        let mut name = [0; 8];
+        let _ = STANDARD.encode(&self.id.0, name[..].as_out());
+        name
+    }
+
     /// The keys for encryption and for signing, for another tool to check a message with.
     pub fn derived(&self) -> [&Secret<16>; 2] {
         [&self.encryption, &self.signing]
@@ -90,9 +96,9 @@ impl Key {
         hmac_sha256(&self.signing.0, octets)
     }
 
-    /// The ciphertext, and then the tag.
-    pub(crate) fn encrypt(&self, iv: &[u8; IV_BYTES], plain: &[u8]) -> Vec<u8> {
-        aes_gcm_seal(&self.encryption.0, iv, plain)
+    /// As the WIT's `aes-gcm-seal`.
+    pub(crate) fn encrypt(&self, messages: &[u8], lengths: &[u32]) -> Vec<u8> {
+        aes_gcm_seal(&self.encryption.0, messages, lengths)
     }
 
     pub(crate) fn decrypt(&self, iv: &[u8], sealed: &[u8]) -> Result<Vec<u8>> {

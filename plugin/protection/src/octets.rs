@@ -1,8 +1,7 @@
 //! Octets as text, and as the input of a hash.
 
 use anyhow::{Result, anyhow};
-use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use base64_simd::{STANDARD, STANDARD_NO_PAD};
 
 /// The input of the key derivation function (TS 33.220, B.2): a code, then each value with its length.
 pub(crate) fn derivation_input(code: u8, values: &[&[u8]]) -> Vec<u8> {
@@ -15,9 +14,11 @@ pub(crate) fn derivation_input(code: u8, values: &[&[u8]]) -> Vec<u8> {
 }
 
 pub(crate) fn base64(octets: &[u8]) -> String {
-    STANDARD.encode(octets)
+    STANDARD.encode_to_string(octets)
 }
 
+/// Inlined, so that a constant piece is copied without a call: in wasm that call leaves the sandbox.
+#[inline(always)]
 pub(crate) fn write(out: &mut Vec<u8>, pieces: &[&str]) {
     for piece in pieces {
         out.extend_from_slice(piece.as_bytes());
@@ -25,9 +26,7 @@ pub(crate) fn write(out: &mut Vec<u8>, pieces: &[&str]) {
 }
 
 pub(crate) fn push_base64(out: &mut Vec<u8>, octets: &[u8]) {
-    let start = out.len();
-    out.resize(start + octets.len().div_ceil(3) * 4, 0);
-    STANDARD.encode_slice(octets, &mut out[start..]).expect("there is room");
+    STANDARD.encode_append(octets, out);
 }
 
 /// Reads either alphabet, padded or not, with any white space.
@@ -38,7 +37,7 @@ pub(crate) fn from_base64(text: &[u8]) -> Result<Vec<u8>> {
         _ => (*byte != b'=' && !byte.is_ascii_whitespace()).then_some(*byte),
     };
     let bare: Vec<_> = text.iter().filter_map(standard).collect();
-    STANDARD_NO_PAD.decode(bare).map_err(|_| anyhow!("a value is not base64"))
+    STANDARD_NO_PAD.decode_to_vec(bare).map_err(|_| anyhow!("a value is not base64"))
 }
 
 pub(crate) fn hex(octets: &[u8]) -> String {

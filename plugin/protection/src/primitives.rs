@@ -4,6 +4,7 @@
 use mcx_contract::crypto;
 
 pub(crate) const IV_BYTES: usize = 12;
+pub(crate) const TAG_BYTES: usize = 16;
 
 /// The SHA-256 of these pieces, one after another.
 pub fn sha256(pieces: &[&[u8]]) -> [u8; 32] {

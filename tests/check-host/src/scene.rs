@@ -13,7 +13,7 @@ use mcx_testkit::{Device, Edit, Inspect, Message, id};
 
 use crate::network::{Arrived, Inbox, Link, Network};
 use crate::part::Part;
-use crate::site::{self, now};
+use crate::site;
 
 /// T1 of RFC 3261.
 pub(crate) const T1: Duration = Duration::from_millis(500);

@@ -1,10 +1,11 @@
 //! The functions that the component imports.
 
+use wasmtime::component::{HasSelf, Linker};
 use wasmtime::{Result, bail, ensure, format_err};
 
 use super::state::HostState;
 use crate::bindings::mcx::plugin::system::Level;
-use crate::bindings::mcx::plugin::{alerts, crypto, definitions, outcomes, state, system, tokens, types, units};
+use crate::bindings::mcx::plugin::{definitions, outcomes, state, system, tokens};
 use crate::store::{SITE_PREFIX, Stored};
 use crate::transaction::{Transaction, namespace};
 
@@ -33,23 +34,15 @@ impl HostState {
         ensure!(!self.is_classifying, "the component used state that description.classify-reads does not name");
         Ok(())
     }
-
-    fn meter_crypto(&mut self, bytes: usize) -> Result<()> {
-        let left = self.crypto_bytes_left.checked_sub(bytes as u64);
-        self.crypto_bytes_left = left.ok_or_else(|| format_err!("its cryptography ran past limits.fuel"))?;
-        Ok(())
-    }
-
-    fn check_aes_gcm(&mut self, key: &[u8], nonce: &[u8], data: &[u8]) -> Result<()> {
-        let has_lengths = key.len() == mcx_crypto::KEY_BYTES && nonce.len() == mcx_crypto::NONCE_BYTES;
-        ensure!(has_lengths, "the component gave AES-GCM a key or a nonce of the wrong length");
-        self.meter_crypto(data.len())
-    }
 }
 
-impl alerts::Host for HostState {}
-impl types::Host for HostState {}
-impl units::Host for HostState {}
+pub(super) fn add_to_linker(linker: &mut Linker<HostState>) -> Result<()> {
+    state::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    definitions::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    outcomes::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    system::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    tokens::add_to_linker::<_, HasSelf<_>>(linker, |state| state)
+}
 
 impl state::Host for HostState {
     fn get(&mut self, key: String) -> Result<Option<Vec<u8>>> {
@@ -107,28 +100,6 @@ impl outcomes::Host for HostState {
         let Some(held) = &mut self.transaction.held else { return Ok(Vec::new()) };
         let taken = held.take_by_prefix(&prefix).into_iter();
         Ok(taken.map(|(token, statuses)| outcomes::Held { token: token.to_string(), statuses }).collect())
-    }
-}
-
-impl crypto::Host for HostState {
-    fn sha256(&mut self, data: Vec<u8>) -> Result<Vec<u8>> {
-        self.meter_crypto(data.len())?;
-        Ok(mcx_crypto::sha256(&data))
-    }
-
-    fn hmac_sha256(&mut self, key: Vec<u8>, data: Vec<u8>) -> Result<Vec<u8>> {
-        self.meter_crypto(key.len() + data.len())?;
-        Ok(mcx_crypto::hmac_sha256(&key, &data))
-    }
-
-    fn aes_gcm_seal(&mut self, key: Vec<u8>, nonce: Vec<u8>, plaintext: Vec<u8>) -> Result<Vec<u8>> {
-        self.check_aes_gcm(&key, &nonce, &plaintext)?;
-        Ok(mcx_crypto::aes_gcm_seal(&key, &nonce, &plaintext))
-    }
-
-    fn aes_gcm_open(&mut self, key: Vec<u8>, nonce: Vec<u8>, sealed: Vec<u8>) -> Result<Option<Vec<u8>>> {
-        self.check_aes_gcm(&key, &nonce, &sealed)?;
-        Ok(mcx_crypto::aes_gcm_open(&key, &nonce, &sealed))
     }
 }
 

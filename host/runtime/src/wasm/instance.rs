@@ -62,7 +62,6 @@ impl Instance {
             transaction: Transaction::default(),
             random: Vec::new(),
             written_bytes: 0,
-            crypto_bytes_left: 0,
             is_classifying: false,
             classify_reads: Vec::new(),
             report: Report::default(),
@@ -90,7 +89,6 @@ impl Instance {
         let state = store.data_mut();
         state.limits = StoreLimitsBuilder::new().memory_size(memory).trap_on_grow_failure(true).build();
         state.written_bytes = 0;
-        state.crypto_bytes_left = self.config.limits.fuel.saturating_mul(factor);
         state.is_classifying = allowance == Allowance::Classification;
         std::mem::swap(&mut state.transaction, transaction);
         let result = export(&exports, &mut store);

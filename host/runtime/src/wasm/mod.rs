@@ -1,6 +1,7 @@
 //! wasmtime: compiled components, their instances and limits, and the functions that they import.
 
 mod cache;
+mod crypto;
 mod imports;
 mod instance;
 mod runtime;

@@ -8,12 +8,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use wasmtime::Engine;
-use wasmtime::component::{Component, HasSelf, Linker};
+use wasmtime::component::{Component, Linker};
 
-use super::cache;
 use super::instance::Instance;
 use super::state::HostState;
-use crate::bindings::{Plugin, PluginPre};
+use super::{cache, crypto, imports};
+use crate::bindings::PluginPre;
 use crate::config::Config;
 use crate::hash::sha256;
 use crate::wit::Description;
@@ -171,7 +171,8 @@ impl Runtime {
         linker.allow_shadowing(true);
         // The standard library imports files and streams. The component gets none, and an empty environment.
         linker.define_unknown_imports_as_traps(component)?;
-        Plugin::add_to_linker::<_, HasSelf<HostState>>(&mut linker, |state| state)?;
+        imports::add_to_linker(&mut linker)?;
+        crypto::add_to_linker(&mut linker)?;
         for (name, _) in kind.imports(engine).filter(|(name, _)| name.starts_with("wasi:random/insecure-seed")) {
             linker.instance(name)?.func_wrap(
                 "insecure-seed",

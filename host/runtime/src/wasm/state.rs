@@ -19,8 +19,6 @@ pub(crate) struct HostState {
     /// Lent for the length of a call.
     pub(crate) transaction: Transaction,
     pub(crate) written_bytes: usize,
-    /// The host's cryptography burns no fuel, so it has a limit of its own: a byte for each unit of fuel.
-    pub(crate) crypto_bytes_left: u64,
     /// The call may then only get keys that begin with one of `classify_reads`.
     pub(crate) is_classifying: bool,
     pub(crate) classify_reads: Vec<String>,

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use super::tags::{self, Tag};
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN, XML_ENCRYPTION, XML_SIGNATURE, sensitive};
 use crate::octets::{push_base64, write};
-use crate::primitives::IV_BYTES;
+use crate::primitives::{IV_BYTES, TAG_BYTES};
 use crate::{Key, Nonces};
 
 /// Each grows to some 450 octets, for each member. A location report with everything has about 20.
@@ -35,10 +35,11 @@ pub(super) struct Stencil {
 
 /// What fills the slots of one copy.
 pub(super) struct Filling<'a> {
-    key: &'a Key,
-    nonces: &'a mut Nonces,
+    key_name: [u8; 8],
     insert: &'a [u8],
-    buffer: Vec<u8>,
+    /// The IV, the ciphertext and the tag of each value, in the order of the slots; and how much of that has been used.
+    sealed: Vec<u8>,
+    used: usize,
 }
 
 struct Cutter<'a> {
@@ -162,29 +163,52 @@ impl Cutter<'_> {
 }
 
 impl<'a> Filling<'a> {
-    pub(super) fn new(key: &'a Key, nonces: &'a mut Nonces, insert: &'a [u8]) -> Self {
-        Self { key, nonces, insert, buffer: Vec::with_capacity(256) }
+    /// Encrypts all values of these stencils in one call, since each call of the host costs more than a short value.
+    pub(super) fn new<'s>(
+        stencils: impl Iterator<Item = &'s Stencil>,
+        key: &Key,
+        nonces: &mut Nonces,
+        insert: &'a [u8],
+    ) -> Self {
+        let mut messages = Vec::with_capacity(512);
+        let mut lengths = Vec::with_capacity(16);
+        for (_, slot) in stencils.flat_map(|stencil| &stencil.pieces) {
+            let start = messages.len();
+            match slot {
+                Slot::KeyName | Slot::Insert => continue,
+                Slot::Element(plain) | Slot::Uri(plain) => {
+                    messages.extend_from_slice(&nonces.take());
+                    messages.extend_from_slice(plain);
+                }
+                Slot::ElementAround(before, after) => {
+                    for piece in [&nonces.take(), &before[..], insert, after] {
+                        messages.extend_from_slice(piece);
+                    }
+                }
+            }
+            lengths.push((messages.len() - start) as u32);
+        }
+        let sealed = if lengths.is_empty() { Vec::new() } else { key.encrypt(&messages, &lengths) };
+        Self { key_name: key.name(), insert, sealed, used: 0 }
     }
 
-    /// The IV, the ciphertext and the tag.
-    fn encrypt(&mut self, plain: &[u8]) -> &[u8] {
-        let iv = self.nonces.take();
-        self.buffer.clear();
-        self.buffer.extend_from_slice(&iv);
-        self.buffer.append(&mut self.key.encrypt(&iv, plain));
-        &self.buffer
+    /// The IV, the ciphertext and the tag of the next value, which has this length.
+    fn next(&mut self, length: usize) -> &[u8] {
+        let start = self.used;
+        self.used += IV_BYTES + length + TAG_BYTES;
+        &self.sealed[start..self.used]
     }
 
     fn fill(&mut self, slot: &Slot, out: &mut Vec<u8>) {
         match slot {
-            Slot::KeyName => push_base64(out, &self.key.id().0),
+            Slot::KeyName => out.extend_from_slice(&self.key_name),
             Slot::Insert => out.extend_from_slice(self.insert),
-            Slot::Element(plain) => push_base64(out, self.encrypt(plain)),
+            Slot::Element(plain) => push_base64(out, self.next(plain.len())),
             Slot::ElementAround(before, after) => {
-                push_base64(out, self.encrypt(&[before, self.insert, after].concat()))
+                push_base64(out, self.next(before.len() + self.insert.len() + after.len()))
             }
             Slot::Uri(plain) => {
-                let (iv, sealed) = self.encrypt(plain).split_at(IV_BYTES);
+                let (iv, sealed) = self.next(plain.len()).split_at(IV_BYTES);
                 push_base64(out, sealed);
                 out.extend_from_slice(b";iv=");
                 push_base64(out, iv);

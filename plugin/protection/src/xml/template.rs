@@ -99,7 +99,7 @@ impl Template {
         }
         let mut out = Vec::with_capacity(6000);
         let mut digests = Vec::with_capacity(self.parts.len());
-        let mut filling = Filling::new(key, nonces, insert);
+        let mut filling = Filling::new(self.parts.iter().map(|part| &part.stencil), key, nonces, insert);
         for Part { head, stencil, signature } in &self.parts {
             out.extend_from_slice(head.as_bytes());
             let start = out.len();
