@@ -78,6 +78,10 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
     assert_eq!([has_d(store, 9), has_d(other, 9), has_d(store, 10), has_d(other, 10)], [true, true, false, false]);
     write(other, &change(("d".to_owned(), None)));
     assert!(!has_d(store, 0) && !has_d(other, 0));
+    for is_there in [true, false] {
+        write(other, &change(if is_there { entry("d", None) } else { ("d".to_owned(), None) }));
+        assert_eq!(store.get(Map::State, &["d"], 0).unwrap()[0].is_some(), is_there, "outside a transaction");
+    }
 
     // More rows than one statement takes.
     let many: Vec<_> = (0..4001).map(|number| format!("many {number:04}")).collect();

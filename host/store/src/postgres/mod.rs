@@ -1,6 +1,7 @@
 //! The shared store: PostgreSQL, with serializable transactions.
 //!
-//! A pooler may give each transaction another session, so no setting and no prepared statement outlasts one.
+//! A pooler may give each transaction another session, so no setting and no prepared statement outlasts one. Each
+//! statement is therefore planned anew, and is written to leave the planner nothing to choose.
 
 mod address;
 mod cancellation;
@@ -9,7 +10,7 @@ mod connection;
 mod tls;
 mod url;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -43,10 +44,12 @@ const DURABLE_COMMIT: &str = "SET LOCAL client_min_messages = warning;
 /// above every key's, so no scan finds it and no copy takes it.
 const READ_IDENTITY: &str = "SELECT encode(value, 'hex') FROM mcx_host WHERE id = decode('ff', 'hex')";
 /// A timer has no value, so $5 is left unused.
-const WRITE_TIMERS: &str = "WITH gone AS (DELETE FROM mcx_timers WHERE id = ANY ($1))
-    INSERT INTO mcx_timers SELECT * FROM unnest($2, $3, $4) ON CONFLICT (id) DO UPDATE SET due = excluded.due";
+const WRITE_TIMERS: &str =
+    "INSERT INTO mcx_timers SELECT * FROM unnest($2, $3, $4) ON CONFLICT (id) DO UPDATE SET due = excluded.due";
 /// So that one deadline suits every statement, even those that load a large site.
 const ROWS_AT_ONCE: usize = 2000;
+/// Of the keys and values that a transaction remembers having read.
+const MOST_REMEMBERED_BYTES: usize = 4 << 20;
 
 /// A connection to a database, made again when it breaks, goes silent or no longer leads to the primary.
 pub(crate) struct Postgres {
@@ -57,6 +60,10 @@ pub(crate) struct Postgres {
     is_in_doubt: bool,
     /// Of the store that was opened.
     identity: Option<String>,
+    /// What the transaction has read of each map, and how many bytes that is. Its snapshot does not change, and its own
+    /// writes wait for the commit, so to ask again would only cost a round trip.
+    read: [HashMap<String, Option<Stored>>; 2],
+    read_bytes: usize,
 }
 
 /// The URL with its files starting at `folder`, if it is sound and they can be read.
@@ -102,10 +109,16 @@ fn table(map: Map) -> &'static str {
     ["mcx_state", "mcx_host"][map as usize]
 }
 
+fn entry(row: &Row) -> Result<(String, Stored)> {
+    let expires = row.try_get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
+    Ok((String::from_utf8(row.try_get(0)?)?, Stored { value: row.try_get(1)?, expires }))
+}
+
 impl Postgres {
     /// It connects at its first transaction.
     pub(crate) fn new(url: &str, timeouts: &Timeouts) -> Result<Self> {
-        Ok(Self { cluster: Cluster::new(url, timeouts)?, access: None, is_in_doubt: false, identity: None })
+        let cluster = Cluster::new(url, timeouts)?;
+        Ok(Self { cluster, access: None, is_in_doubt: false, identity: None, read: Default::default(), read_bytes: 0 })
     }
 
     fn connect(&mut self, access: Access) -> Result<()> {
@@ -181,6 +194,7 @@ impl Postgres {
             abandoned.as_millis()
         );
         self.access = Some(access);
+        self.forget_reads();
         // LOCK takes no snapshot, so a transaction that waited for it sees all that was committed meanwhile.
         let mode = match access {
             Access::Read => {
@@ -195,10 +209,38 @@ impl Postgres {
         self.begin_on_own_store(&sql, Deadline(lock + connect / 4, "timeouts.lock-ms"))
     }
 
-    /// `sql` deletes the IDs in $1, and writes the IDs, keys, times and values in $2 to $5.
+    fn forget_reads(&mut self) {
+        self.read = Default::default();
+        self.read_bytes = 0;
+    }
+
+    /// Reads those of these keys that the transaction does not remember.
+    fn read_new(&mut self, map: Map, keys: &[&str]) -> Result<()> {
+        let keys: Vec<_> = keys.iter().filter(|key| !self.read[map as usize].contains_key(**key)).collect();
+        let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
+        let select = format!("SELECT key, value, expires FROM {} WHERE id =", table(map));
+        let rows = match &ids[..] {
+            [] => return Ok(()),
+            [id] => self.query(&format!("{select} $1"), &[(id, Type::BYTEA)])?,
+            _ => self.query(&format!("{select} ANY ($1)"), &[(&ids, Type::BYTEA_ARRAY)])?,
+        };
+        for key in keys {
+            self.read_bytes += key.len();
+            self.read[map as usize].insert(key.to_string(), None);
+        }
+        for row in &rows {
+            let (key, stored) = entry(row)?;
+            self.read_bytes += stored.value.len();
+            self.read[map as usize].insert(key, Some(stored));
+        }
+        Ok(())
+    }
+
+    /// `insert` writes the IDs, keys, times and values in $2 to $5.
     fn write_rows<V>(
         &mut self,
-        sql: &str,
+        table: &str,
+        insert: &str,
         writes: &BTreeMap<String, Option<V>>,
         time_and_value: fn(&V) -> (Option<u64>, &[u8]),
     ) -> Result<()> {
@@ -214,6 +256,12 @@ impl Postgres {
             }
             let (ids, keys, times, values) = &columns;
             let bytes = |column| (column, Type::BYTEA_ARRAY);
+            let delete = format!("DELETE FROM {table} WHERE id = ANY ($1)");
+            let sql = match (deleted.is_empty(), ids.is_empty()) {
+                (true, _) => insert,
+                (_, true) => &delete,
+                _ => &format!("WITH gone AS ({delete}) {insert}"),
+            };
             self.query(
                 sql,
                 &[
@@ -230,11 +278,11 @@ impl Postgres {
 
     fn write(&mut self, map: Map, writes: &Writes) -> Result<()> {
         let sql = format!(
-            "WITH gone AS (DELETE FROM {0} WHERE id = ANY ($1)) INSERT INTO {0} SELECT * FROM unnest($2, $3, $4, $5)
+            "INSERT INTO {} SELECT * FROM unnest($2, $3, $4, $5)
              ON CONFLICT (id) DO UPDATE SET expires = excluded.expires, value = excluded.value",
             table(map)
         );
-        self.write_rows(&sql, writes, |stored| (stored.expires, &stored.value))
+        self.write_rows(table(map), &sql, writes, |stored| (stored.expires, &stored.value))
     }
 
     fn commit_durably(&mut self) -> Result<()> {
@@ -273,16 +321,15 @@ impl Store for Postgres {
     }
 
     fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>> {
-        let sql = format!(
-            "SELECT (SELECT value FROM {} WHERE id = wanted AND (expires IS NULL OR expires > $2))
-             FROM unnest($1) WITH ORDINALITY AS asked (wanted, place) ORDER BY place",
-            table(map)
-        );
         let mut values = Vec::with_capacity(keys.len());
         for keys in keys.chunks(ROWS_AT_ONCE) {
-            let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
-            for row in self.query(&sql, &[(&ids, Type::BYTEA_ARRAY), (&signed(now), Type::INT8)])? {
-                values.push(row.try_get(0)?);
+            if self.access.is_none() || self.read_bytes > MOST_REMEMBERED_BYTES {
+                self.forget_reads();
+            }
+            self.read_new(map, keys)?;
+            for key in keys {
+                let stored = self.read[map as usize][*key].as_ref().filter(|stored| stored.is_live(now));
+                values.push(stored.map(|stored| stored.value.clone()));
             }
         }
         Ok(values)
@@ -298,7 +345,7 @@ impl Store for Postgres {
     ) -> Result<Vec<(String, Stored)>> {
         let page = limit.clamp(1, ROWS_AT_ONCE);
         let sql = format!(
-            "SELECT key, value, expires FROM {} WHERE id >= $1 AND id < $2 AND (expires IS NULL OR expires > $3)
+            "SELECT key, value, expires FROM {} WHERE id >= $1 AND id < $2 AND (expires <= $3) IS NOT TRUE
              ORDER BY id LIMIT {page}",
             table(map)
         );
@@ -309,10 +356,9 @@ impl Store for Postgres {
         loop {
             let rows = self.query(&sql, &[(&from, Type::BYTEA), (&end, Type::BYTEA), (&signed(now), Type::INT8)])?;
             for row in &rows {
-                let key = String::from_utf8(row.try_get(0)?)?;
-                let expires = row.try_get::<_, Option<i64>>(2)?.map(i64::unsigned_abs);
+                let (key, stored) = entry(row)?;
                 if key.starts_with(prefix) && Some(key.as_str()) > after {
-                    entries.push((key, Stored { value: row.try_get(1)?, expires }));
+                    entries.push((key, stored));
                 }
             }
             let Some(last) = rows.get(page - 1) else { break };
@@ -340,6 +386,7 @@ impl Store for Postgres {
         let sql = "WITH own AS (DELETE FROM mcx_host WHERE expires <= $1)
                    DELETE FROM mcx_state WHERE id = ANY (ARRAY(SELECT id FROM mcx_state WHERE expires <= $1 LIMIT $2))
                    RETURNING true";
+        self.forget_reads();
         Ok(self.query(sql, &[(&signed(now), Type::INT8), (&signed(limit as u64), Type::INT8)])?.len() == limit)
     }
 
@@ -347,7 +394,7 @@ impl Store for Postgres {
         for (map, writes) in changes.maps() {
             self.write(map, writes)?;
         }
-        self.write_rows(WRITE_TIMERS, &changes.timers, |due| (Some(*due), &[]))?;
+        self.write_rows("mcx_timers", WRITE_TIMERS, &changes.timers, |due| (Some(*due), &[]))?;
         if self.access == Some(Access::LazyWrite) {
             self.run("SET LOCAL synchronous_commit = off; COMMIT")?;
         } else {
