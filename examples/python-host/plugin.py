@@ -39,6 +39,12 @@ def cipher(key: bytes, nonce: bytes) -> AESGCM:
     return AESGCM(key)
 
 
+def cut(data: bytes, spans: list[tuple[int, int]]) -> list[bytes]:
+    if not all(start <= end <= len(data) for start, end in spans):
+        raise ValueError("a span is not within its data")
+    return [data[start:end] for start, end in spans]
+
+
 def aes_gcm_seal(key: bytes, messages: bytes, lengths: list[int]) -> bytes:
     sealed = b""
     for length in lengths:
@@ -85,8 +91,10 @@ def imports(store: Store, contact: str) -> Imports:
         },
         "mcx:plugin/tokens": {"verify": lambda token: "this host has no keys"},
         "mcx:plugin/crypto": {
-            "sha256": lambda data: hashlib.sha256(data).digest(),
-            "hmac-sha256": lambda key, data: hmac.digest(key, data, "sha256"),
+            "sha256": lambda data, spans: b"".join(hashlib.sha256(text).digest() for text in cut(data, spans)),
+            "hmac-sha256": lambda key, data, spans: b"".join(
+                hmac.digest(key, text, "sha256") for text in cut(data, spans)
+            ),
             "aes-gcm-seal": aes_gcm_seal,
             "aes-gcm-open": aes_gcm_open,
         },

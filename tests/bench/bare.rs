@@ -82,12 +82,12 @@ impl outcomes::Host for Native {
 }
 
 impl crypto::Host for Native {
-    fn sha256(&mut self, data: Vec<u8>) -> Vec<u8> {
-        mcx_crypto::sha256(&data)
+    fn sha256(&mut self, data: Vec<u8>, spans: Vec<(u32, u32)>) -> Vec<u8> {
+        mcx_crypto::sha256(&data, &spans)
     }
 
-    fn hmac_sha256(&mut self, key: Vec<u8>, data: Vec<u8>) -> Vec<u8> {
-        mcx_crypto::hmac_sha256(&key, &data)
+    fn hmac_sha256(&mut self, key: Vec<u8>, data: Vec<u8>, spans: Vec<(u32, u32)>) -> Vec<u8> {
+        mcx_crypto::hmac_sha256(&key, &data, &spans)
     }
 
     fn aes_gcm_seal(&mut self, key: Vec<u8>, messages: Vec<u8>, lengths: Vec<u32>) -> Vec<u8> {

@@ -13,14 +13,16 @@ pub fn key() -> Key {
     Key::derive(&Secret([1; 16]), KeyId([0x20, 0, 0, 1]), "sip:alice@mc.example")
 }
 
-/// An element without what protection may change: the mark that it adds, the lines, and characters that XML forbids.
+/// An element without what protection may change: the mark that it adds, the places, and characters that XML forbids.
 fn meaning(mut element: Element) -> Element {
-    element.attributes.retain(|(_, name, _)| !name.eq_ignore_ascii_case("type"));
-    for (.., value) in &mut element.attributes {
-        let escaped = escape(value.trim()).to_string();
-        *value = escaped;
+    element.attributes.retain(|attribute| !attribute.name.eq_ignore_ascii_case("type"));
+    for attribute in &mut element.attributes {
+        let escaped = escape(attribute.value.trim()).to_string();
+        attribute.value = escaped;
+        attribute.place = 0..0;
     }
-    Element { line: 0, children: element.children.into_iter().map(meaning).collect(), ..element }
+    let children = element.children.into_iter().map(meaning).collect();
+    Element { line: 0, place: 0..0, content: None, children, ..element }
 }
 
 fn open(headers: &[Header], body: &[u8]) -> Option<Vec<Vec<u8>>> {

@@ -2,8 +2,10 @@
 //!
 //! As the WIT says, a wrong length is a fault of the caller's. Here it panics.
 
+use hmac::{Hmac, KeyInit};
 use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use ring::{digest, hmac};
+use sha2::Sha256;
+use sha2::digest::FixedOutput;
 
 /// The length of a key of AES-GCM.
 pub const KEY_BYTES: usize = 16;
@@ -11,13 +13,34 @@ pub const KEY_BYTES: usize = 16;
 pub const NONCE_BYTES: usize = 12;
 
 /// `crypto.sha256`.
-pub fn sha256(data: &[u8]) -> Vec<u8> {
-    digest::digest(&digest::SHA256, data).as_ref().to_vec()
+pub fn sha256(data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
+    digests(Sha256::default(), data, spans)
 }
 
 /// `crypto.hmac-sha256`.
-pub fn hmac_sha256(key: &[u8], data: &[u8]) -> Vec<u8> {
-    hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), data).as_ref().to_vec()
+pub fn hmac_sha256(key: &[u8], data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
+    digests(Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes any key"), data, spans)
+}
+
+/// Each step of SHA-256 waits for the one before. So two spans take turns, block by block, and the processor overlaps them.
+fn digests(fresh: impl FixedOutput + Clone, data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
+    const BLOCK: usize = 64;
+    let mut digests = Vec::with_capacity(32 * spans.len());
+    for pair in spans.chunks(2) {
+        let text_of = |&(start, end): &(u32, u32)| &data[start as usize..end as usize];
+        let mut texts = [text_of(&pair[0]), pair.get(1).map_or(&[], text_of)];
+        let mut hashers = [fresh.clone(), fresh.clone()];
+        while texts.iter().all(|text| text.len() >= BLOCK) {
+            for (hasher, text) in hashers.iter_mut().zip(&mut texts) {
+                hasher.update(&text[..BLOCK]);
+                *text = &text[BLOCK..];
+            }
+        }
+        for (hasher, rest) in hashers.into_iter().zip(texts).take(pair.len()) {
+            digests.extend_from_slice(&hasher.chain(rest).finalize_fixed());
+        }
+    }
+    digests
 }
 
 /// `crypto.aes-gcm-seal`.
@@ -48,4 +71,25 @@ fn aes_key(key: &[u8]) -> LessSafeKey {
 
 fn nonce(bytes: &[u8]) -> Nonce {
     Nonce::try_assume_unique_for_key(bytes).expect("a nonce has 12 bytes")
+}
+
+#[cfg(test)]
+mod tests {
+    use ring::{digest, hmac};
+
+    use super::*;
+
+    #[test]
+    fn each_span_has_the_digest_that_it_would_have_alone() {
+        let data: Vec<u8> = (0..=255).cycle().take(700).collect();
+        let spans = [(0, 700), (3, 200), (64, 128), (10, 650), (700, 700), (1, 300), (5, 69)];
+        for count in 0..=spans.len() {
+            let texts = spans[..count].iter().map(|&(start, end)| &data[start as usize..end as usize]);
+            let hashed = texts.clone().flat_map(|text| digest::digest(&digest::SHA256, text).as_ref().to_vec());
+            let key = hmac::Key::new(hmac::HMAC_SHA256, b"key");
+            let signed = texts.flat_map(|text| hmac::sign(&key, text).as_ref().to_vec());
+            assert_eq!(sha256(&data, &spans[..count]), Vec::from_iter(hashed));
+            assert_eq!(hmac_sha256(b"key", &data, &spans[..count]), Vec::from_iter(signed));
+        }
+    }
 }

@@ -3,11 +3,10 @@
 use std::fmt;
 
 use anyhow::{Context, Result, ensure};
-use base64_simd::{AsOut, STANDARD};
 use serde::{Deserialize, Serialize};
 
-use crate::octets::{derivation_input, from_base64};
-use crate::primitives::{IV_BYTES, TAG_BYTES, aes_gcm_open, aes_gcm_seal, hmac_sha256};
+use crate::octets::{derivation_input, from_base64, put_base64};
+use crate::primitives::{IV_BYTES, Span, TAG_BYTES, aes_gcm_open, aes_gcm_seal, hmac_sha256, whole};
 
 /// Octets that are never shown, and are compared in constant time.
 #[derive(Clone, Serialize, Deserialize)]
@@ -62,8 +61,9 @@ impl Key {
     /// `user` is the client's MC service ID; or for an SPK, whatever the two servers have agreed on.
     pub fn derive(secret: &Secret<16>, id: KeyId, user: &str) -> Self {
         let derive = |code| {
-            let whole = hmac_sha256(&secret.0, &derivation_input(code, &[user.as_bytes(), &id.0]));
-            Secret(std::array::from_fn(|index| whole[16 + index]))
+            let input = derivation_input(code, &[user.as_bytes(), &id.0]);
+            let output = hmac_sha256(&secret.0, &input, &whole(&input));
+            Secret(std::array::from_fn(|index| output[16 + index]))
         };
         Self { id, encryption: derive(0x51), signing: derive(0x52) }
     }
@@ -76,7 +76,7 @@ impl Key {
     /// Its name in base64.
     pub(crate) fn name(&self) -> [u8; 8] {
         let mut name = [0; 8];
-        let _ = STANDARD.encode(&self.id.0, name[..].as_out());
+        put_base64(&mut name, &self.id.0);
         name
     }
 
@@ -92,8 +92,9 @@ impl Key {
         Ok(())
     }
 
-    pub(crate) fn sign(&self, octets: &[u8]) -> Vec<u8> {
-        hmac_sha256(&self.signing.0, octets)
+    /// As the WIT's `hmac-sha256`.
+    pub(crate) fn sign(&self, text: &[u8], spans: &[Span]) -> Vec<u8> {
+        hmac_sha256(&self.signing.0, text, spans)
     }
 
     /// As the WIT's `aes-gcm-seal`.

@@ -1,7 +1,7 @@
 //! Octets as text, and as the input of a hash.
 
 use anyhow::{Result, anyhow};
-use base64_simd::{STANDARD, STANDARD_NO_PAD};
+use base64_simd::{AsOut, STANDARD, STANDARD_NO_PAD};
 
 /// The input of the key derivation function (TS 33.220, B.2): a code, then each value with its length.
 pub(crate) fn derivation_input(code: u8, values: &[&[u8]]) -> Vec<u8> {
@@ -29,6 +29,11 @@ pub(crate) fn push_base64(out: &mut Vec<u8>, octets: &[u8]) {
     STANDARD.encode_append(octets, out);
 }
 
+/// Overwrites the start of `out`.
+pub(crate) fn put_base64(out: &mut [u8], octets: &[u8]) {
+    let _ = STANDARD.encode(octets, out.as_out());
+}
+
 /// Reads either alphabet, padded or not, with any white space.
 pub(crate) fn from_base64(text: &[u8]) -> Result<Vec<u8>> {
     let standard = |byte: &u8| match byte {
@@ -36,7 +41,8 @@ pub(crate) fn from_base64(text: &[u8]) -> Result<Vec<u8>> {
         b'_' => Some(b'/'),
         _ => (*byte != b'=' && !byte.is_ascii_whitespace()).then_some(*byte),
     };
-    let bare: Vec<_> = text.iter().filter_map(standard).collect();
+    let mut bare = Vec::with_capacity(text.len());
+    bare.extend(text.iter().filter_map(standard));
     STANDARD_NO_PAD.decode_to_vec(bare).map_err(|_| anyhow!("a value is not base64"))
 }
 

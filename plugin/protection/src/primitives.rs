@@ -5,17 +5,22 @@ use mcx_contract::crypto;
 
 pub(crate) const IV_BYTES: usize = 12;
 pub(crate) const TAG_BYTES: usize = 16;
+pub(crate) const DIGEST_BYTES: usize = 32;
 
-/// The SHA-256 of these pieces, one after another.
-pub fn sha256(pieces: &[&[u8]]) -> [u8; 32] {
-    let digest = match pieces {
-        [whole] => crypto::sha256(whole),
-        _ => crypto::sha256(&pieces.concat()),
-    };
-    digest.try_into().expect("SHA-256 has 32 octets")
+/// Some octets of a text: the offset of the first, and of the one after the last.
+pub(crate) type Span = (u32, u32);
+
+pub(crate) fn whole(text: &[u8]) -> [Span; 1] {
+    [(0, text.len() as u32)]
 }
 
-pub(crate) use crypto::{aes_gcm_open, aes_gcm_seal, hmac_sha256};
+/// The SHA-256 of these pieces, one after another.
+pub fn sha256(pieces: &[&[u8]]) -> [u8; DIGEST_BYTES] {
+    let text = pieces.concat();
+    crypto::sha256(&text, &whole(&text)).try_into().expect("SHA-256 has 32 octets")
+}
+
+pub(crate) use crypto::{aes_gcm_open, aes_gcm_seal, hmac_sha256, sha256 as sha256_of_each};
 
 /// The WIT's `crypto`, for clients, tools and tests.
 #[cfg(not(target_family = "wasm"))]

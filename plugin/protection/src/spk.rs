@@ -37,7 +37,7 @@ impl Spk {
 
     fn read_root(root: &Element) -> Result<Self, Fault> {
         const ATTRIBUTES: [&str; 4] = ["partner", "id", "identity", "receive-only"];
-        if let Some((_, name, _)) = root.attributes.iter().find(|(_, name, _)| !ATTRIBUTES.contains(&name.as_str())) {
+        if let Some(name) = root.attributes.iter().map(|it| it.name.as_str()).find(|name| !ATTRIBUTES.contains(name)) {
             return Err(root.fault(&format!("has no attribute {name}; use {}", ATTRIBUTES.join(", "))));
         }
         let partners: Vec<_> =

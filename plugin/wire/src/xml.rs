@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::{self, Write};
+use std::ops::Range;
 
 use mcx_syntax::Uri;
 use mcx_syntax::text::{self, Lines};
@@ -33,30 +34,53 @@ pub struct Element {
     pub namespace: String,
     /// The local name.
     pub name: String,
-    /// The namespace, local name and value of each attribute.
-    pub attributes: Vec<(String, String, String)>,
+    /// All but the declarations of namespaces.
+    pub attributes: Vec<Attribute>,
     /// The child elements.
     pub children: Vec<Element>,
     /// Its own text, trimmed.
     pub text: String,
     /// The line of its start tag.
     pub line: u32,
+    /// Where it lies in the decoded text, with its tags.
+    pub place: Range<usize>,
+    /// What lies between its tags. None for an element that is one tag.
+    pub content: Option<Range<usize>>,
+}
+
+/// An attribute of an [`Element`].
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Attribute {
+    /// Empty when it has none.
+    pub namespace: String,
+    /// The local name.
+    pub name: String,
+    /// With its references resolved.
+    pub value: String,
+    /// What lies between its quotes in the decoded text.
+    pub place: Range<usize>,
 }
 
 impl Element {
     /// Reads a document in any common encoding.
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
         let decoded = text::decode(bytes, declared_encoding(bytes));
-        let text = decoded.map_err(|error| Fault { line: 1, cause: error.to_string() })?;
-        let lines = Lines::new(&text);
-        let mut reader = NsReader::from_str(&text);
-        reader.config_mut().expand_empty_elements = true;
-        let mut tree = Tree::default();
+        Self::parse_text(&decoded.map_err(|error| Fault { line: 1, cause: error.to_string() })?)
+    }
+
+    /// Reads a document that is decoded already.
+    pub fn parse_text(text: &str) -> Result<Self, Fault> {
+        let lines = Lines::new(text);
+        let mut reader = NsReader::from_str(text);
+        let mut tree = Tree { text, open: Vec::new(), root: None };
+        // The reader skips a byte-order mark, and does not count it.
+        let skipped = if text.starts_with('\u{feff}') { 3 } else { 0 };
         loop {
-            let line = lines.at(reader.buffer_position() as usize);
+            let start = skipped + reader.buffer_position() as usize;
+            let line = lines.at(start);
             let step = match reader.read_event() {
                 Ok(Event::Eof) => return tree.finish(line),
-                Ok(event) => tree.take(event, &reader, line),
+                Ok(event) => tree.take(event, &reader, line, start..skipped + reader.buffer_position() as usize),
                 Err(error) => {
                     let line = lines.at(reader.error_position() as usize).max(line);
                     return Err(Fault { line, cause: error.to_string() });
@@ -66,6 +90,11 @@ impl Element {
         }
     }
 
+    /// The first element that passes `test`, of this one and all within it, in the order of their start tags.
+    pub fn search(&self, test: &impl Fn(&Self) -> bool) -> Option<&Self> {
+        if test(self) { Some(self) } else { self.children.iter().find_map(|child| child.search(test)) }
+    }
+
     /// Whether this is its local name, in any letter case.
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name)
@@ -73,7 +102,7 @@ impl Element {
 
     /// An attribute, by local name.
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.iter().find(|(_, found, _)| found.eq_ignore_ascii_case(name)).map(|(.., value)| value.trim())
+        self.attributes.iter().find(|found| found.name.eq_ignore_ascii_case(name)).map(|found| found.value.trim())
     }
 
     /// Every element at the end of a path of names. `anyExt` is looked through, since releases move elements there.
@@ -126,7 +155,7 @@ impl Element {
         if namespace != inherited {
             write_attribute(out, "xmlns", namespace);
         }
-        for (index, (namespace, name, value)) in self.attributes.iter().enumerate() {
+        for (index, Attribute { namespace, name, value, .. }) in self.attributes.iter().enumerate() {
             match namespace.as_str() {
                 "" => write_attribute(out, name, value),
                 "http://www.w3.org/XML/1998/namespace" => write_attribute(out, &format!("xml:{name}"), value),
@@ -144,21 +173,21 @@ impl Element {
     }
 }
 
-#[derive(Default)]
-struct Tree {
+struct Tree<'a> {
+    text: &'a str,
     open: Vec<Element>,
     root: Option<Element>,
 }
 
-impl Tree {
-    fn take(&mut self, event: Event, reader: &NsReader<&[u8]>, line: u32) -> anyhow::Result<()> {
+impl Tree<'_> {
+    fn take(&mut self, event: Event, reader: &NsReader<&[u8]>, line: u32, place: Range<usize>) -> anyhow::Result<()> {
         match event {
-            Event::Start(start) => {
-                anyhow::ensure!(self.root.is_none(), "a second root element");
-                anyhow::ensure!(self.open.len() < MAX_DEPTH, "nested deeper than the limit of {MAX_DEPTH}");
-                self.open.push(read_start(&start, reader, line)?);
+            Event::Start(start) => self.open(&start, reader, line, place)?,
+            Event::Empty(start) => {
+                self.open(&start, reader, line, place)?;
+                self.close(None);
             }
-            Event::End(_) => self.close(),
+            Event::End(_) => self.close(Some(place)),
             Event::Text(text) => self.append(&text.xml10_content())?,
             Event::CData(text) => self.append(&text.xml10_content())?,
             Event::GeneralRef(name) => match (name.resolve_char_ref()?, resolve_predefined_entity(&name)) {
@@ -182,8 +211,45 @@ impl Tree {
         Ok(())
     }
 
-    fn close(&mut self) {
+    fn open(
+        &mut self,
+        tag: &BytesStart,
+        reader: &NsReader<&[u8]>,
+        line: u32,
+        place: Range<usize>,
+    ) -> anyhow::Result<()> {
+        anyhow::ensure!(self.root.is_none(), "a second root element");
+        anyhow::ensure!(self.open.len() < MAX_DEPTH, "nested deeper than the limit of {MAX_DEPTH}");
+        let namespace_of = |resolved| match resolved {
+            ResolveResult::Bound(namespace) => namespace.into_inner().to_owned(),
+            _ => String::new(),
+        };
+        let (namespace, name) = reader.resolver().resolve_element(tag.name());
+        let name = checked_name(name.into_inner())?;
+        let mut element = Element { namespace: namespace_of(namespace), name, line, place, ..Element::default() };
+        for attribute in tag.attributes() {
+            let attribute = attribute?;
+            if attribute.key.as_namespace_binding().is_none() {
+                let (namespace, name) = reader.resolver().resolve_attribute(attribute.key);
+                let start = attribute.value.as_ptr().addr() - self.text.as_ptr().addr();
+                element.attributes.push(Attribute {
+                    namespace: namespace_of(namespace),
+                    name: checked_name(name.into_inner())?,
+                    value: attribute.normalized_value(XmlVersion::Implicit1_0)?.into_owned(),
+                    place: start..start + attribute.value.len(),
+                });
+            }
+        }
+        self.open.push(element);
+        Ok(())
+    }
+
+    fn close(&mut self, end_tag: Option<Range<usize>>) {
         let Some(mut element) = self.open.pop() else { return };
+        if let Some(end_tag) = end_tag {
+            element.content = Some(element.place.end..end_tag.start);
+            element.place.end = end_tag.end;
+        }
         element.text.truncate(element.text.trim_end().len());
         match self.open.last_mut() {
             Some(parent) => parent.children.push(element),
@@ -197,25 +263,6 @@ impl Tree {
             None => self.root.ok_or(Fault { line, cause: "there is no root element".into() }),
         }
     }
-}
-
-fn read_start(start: &BytesStart, reader: &NsReader<&[u8]>, line: u32) -> anyhow::Result<Element> {
-    let namespace_of = |resolved| match resolved {
-        ResolveResult::Bound(namespace) => namespace.into_inner().to_owned(),
-        _ => String::new(),
-    };
-    let (namespace, name) = reader.resolver().resolve_element(start.name());
-    let name = checked_name(name.into_inner())?;
-    let mut element = Element { namespace: namespace_of(namespace), name, line, ..Element::default() };
-    for attribute in start.attributes() {
-        let attribute = attribute?;
-        if attribute.key.as_namespace_binding().is_none() {
-            let (namespace, name) = reader.resolver().resolve_attribute(attribute.key);
-            let value = attribute.normalized_value(XmlVersion::Implicit1_0)?.into_owned();
-            element.attributes.push((namespace_of(namespace), checked_name(name.into_inner())?, value));
-        }
-    }
-    Ok(element)
 }
 
 /// quick-xml takes any name, and we may write it out again.
@@ -283,4 +330,25 @@ pub fn escape(text: &str) -> impl fmt::Display {
 /// Appends ` name="value"`.
 pub fn write_attribute(out: &mut String, name: &str, value: &str) {
     let _ = write!(out, " {name}=\"{}\"", escape(value));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_element_and_attribute_knows_its_place_in_the_text() {
+        for mark in ["", "\u{feff}"] {
+            let text = format!(
+                "{mark}<?xml version='1.0'?>\n<é a = 'x &amp; y'><b/> <!-- c --><p:d xmlns:p='n'></p:d ></é>\n"
+            );
+            let root = Element::parse_text(&text).unwrap();
+            let [empty, open] = &root.children[..] else { panic!("{root:?}") };
+            assert_eq!(&text[root.attributes[0].place.clone()], "x &amp; y");
+            assert_eq!(&text[root.content.clone().unwrap()], "<b/> <!-- c --><p:d xmlns:p='n'></p:d >");
+            assert_eq!((&text[empty.place.clone()], &empty.content), ("<b/>", &None));
+            assert_eq!(&text[open.place.clone()], "<p:d xmlns:p='n'></p:d >");
+            assert!(open.content.clone().unwrap().is_empty());
+        }
+    }
 }

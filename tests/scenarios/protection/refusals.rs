@@ -27,6 +27,8 @@ fn nothing_unsigned_or_changed_is_taken_from_a_client_that_has_a_key() {
                 sealed.clone().replacing("-Params>", "-Params >"),
                 sealed.clone().replacing(&signatures, "<signatures/>"),
                 sealed.clone().replacing(&signatures, "no XML"),
+                sealed.clone().replacing("<signatures ", "<!DOCTYPE signatures><signatures "),
+                sealed.clone().replacing("</signatures>", &("<a>".repeat(40) + &"</a>".repeat(40) + "</signatures>")),
                 sealed.clone().replacing("Content-ID: <1@mcx>\r\n", ""),
                 with_part(&format!("Content-Type: {kind}"), &extra),
                 with_part(&format!("Content-Type: {kind}\r\nContent-ID: <9@mcx>"), &extra),

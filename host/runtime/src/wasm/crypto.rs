@@ -8,18 +8,19 @@ use super::state::HostState;
 
 type Store<'a> = StoreContextMut<'a, HostState>;
 type Bytes = WasmList<u8>;
+type Spans = Vec<(u32, u32)>;
 
 const WRONG_LENGTH: &str = "the component gave AES-GCM something of the wrong length";
 
 pub(super) fn add_to_linker(linker: &mut Linker<HostState>) -> Result<()> {
     let mut crypto = linker.instance("mcx:plugin/crypto@2.0.0")?;
-    crypto.func_wrap("sha256", |mut store: Store, (data,): (Bytes,)| {
-        meter(&mut store, data.len())?;
-        Ok((mcx_crypto::sha256(data.as_le_slice(&store)),))
+    crypto.func_wrap("sha256", |mut store: Store, (data, spans): (Bytes, Spans)| {
+        meter(&mut store, hashed_bytes(&data, &spans)?)?;
+        Ok((mcx_crypto::sha256(data.as_le_slice(&store), &spans),))
     })?;
-    crypto.func_wrap("hmac-sha256", |mut store: Store, (key, data): (Bytes, Bytes)| {
-        meter(&mut store, key.len() + data.len())?;
-        Ok((mcx_crypto::hmac_sha256(key.as_le_slice(&store), data.as_le_slice(&store)),))
+    crypto.func_wrap("hmac-sha256", |mut store: Store, (key, data, spans): (Bytes, Bytes, Spans)| {
+        meter(&mut store, key.len() + hashed_bytes(&data, &spans)?)?;
+        Ok((mcx_crypto::hmac_sha256(key.as_le_slice(&store), data.as_le_slice(&store), &spans),))
     })?;
     crypto.func_wrap("aes-gcm-seal", |mut store: Store, (key, messages, lengths): (Bytes, Bytes, Vec<u32>)| {
         meter(&mut store, messages.len())?;
@@ -33,6 +34,13 @@ pub(super) fn add_to_linker(linker: &mut Linker<HostState>) -> Result<()> {
         ensure!(key.len() == KEY_BYTES && nonce.len() == NONCE_BYTES, "{WRONG_LENGTH}");
         Ok((mcx_crypto::aes_gcm_open(&key, &nonce, sealed.as_le_slice(&store)),))
     })
+}
+
+/// With the padding that even an empty span has.
+fn hashed_bytes(data: &Bytes, spans: &Spans) -> Result<usize> {
+    let are_within = spans.iter().all(|(start, end)| start <= end && *end as usize <= data.len());
+    ensure!(are_within, "the component gave SHA-256 a span that is not within its data");
+    Ok(spans.iter().map(|(start, end)| (end - start) as usize + 64).sum())
 }
 
 /// The host's work burns no fuel by itself, so each byte costs one unit.

@@ -6,54 +6,54 @@ use anyhow::{Context, Result, ensure};
 use mcx_syntax::uri::percent_decode;
 use mcx_wire::xml::{Element, escape, without_declaration};
 
-use super::tags::Tag;
+use super::marks::{encrypted_mark, holds_encrypted_data, is_encrypted_data, is_encrypted_uri};
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN};
 use crate::Key;
 use crate::octets::from_base64;
 use crate::primitives::IV_BYTES;
 
-pub(super) fn is_marked(tag: &Tag) -> bool {
-    tag.is_encrypted_data() || tag.encrypted_mark().is_some() || tag.attributes.iter().any(|it| it.is_encrypted())
-}
-
-/// `tags` are those of `text`.
-pub(super) fn decrypt(text: &str, tags: &[Tag], key: &Key) -> Result<String> {
+/// `root` was read from `text`.
+pub(super) fn decrypt(text: &str, root: &Element, key: &Key) -> Result<String> {
+    // 9.3.2: a whole body may be one EncryptedData.
+    if is_encrypted_data(root) {
+        return well_formed(open_element(root, key)?);
+    }
+    let mut replacements = Vec::new();
+    open_marked(root, key, &mut replacements)?;
     let mut out = String::with_capacity(text.len());
     let mut copied = 0;
-    let mut replace = |place: &Range<usize>, new: &str| {
-        out += &text[std::mem::replace(&mut copied, place.end)..place.start];
-        out += new;
-    };
-    let mut opened_until = 0;
-    for (index, tag) in tags.iter().enumerate() {
-        if tag.whole.start < opened_until {
-            continue;
-        } else if tag.is_encrypted_data() {
-            let plain = open_element(&text[tag.whole.clone()], key)?;
-            // 9.3.2: a whole body may be one EncryptedData.
-            if index == 0 {
-                return well_formed(plain);
-            }
-            replace(&tag.whole, without_declaration(&plain));
-            opened_until = tag.whole.end;
-            continue;
-        }
-        let mark = tag.encrypted_mark().map(|mark| &mark.place);
-        if mark.is_some() {
-            let has_data = tags.get(index + 1).is_some_and(|it| it.parent == Some(index) && it.is_encrypted_data());
-            ensure!(has_data, "<{}> is marked as encrypted, and has no EncryptedData", tag.local_name());
-        }
-        for attribute in &tag.attributes {
-            if mark == Some(&attribute.place) {
-                replace(&attribute.place, "Normal");
-            } else if attribute.is_encrypted() {
-                let uri = open_uri(&attribute.value, key)?;
-                replace(&attribute.place, &escape(&uri).to_string().replace('\'', "&apos;"));
-            }
+    for (place, plain) in replacements {
+        out += &text[copied..place.start];
+        out += &plain;
+        copied = place.end;
+    }
+    well_formed(out + &text[copied..])
+}
+
+/// Adds each place that is encrypted, and what is to stand there, in the order of the text.
+fn open_marked(element: &Element, key: &Key, replacements: &mut Vec<(Range<usize>, String)>) -> Result<()> {
+    if is_encrypted_data(element) {
+        replacements.push((element.place.clone(), without_declaration(&open_element(element, key)?).to_owned()));
+        return Ok(());
+    }
+    let mark = encrypted_mark(element);
+    ensure!(
+        mark.is_none() || holds_encrypted_data(element),
+        "<{}> is marked as encrypted, and has no EncryptedData",
+        element.name
+    );
+    for attribute in &element.attributes {
+        if mark == Some(attribute) {
+            replacements.push((attribute.place.clone(), "Normal".into()));
+        } else if is_encrypted_uri(attribute) {
+            let uri = open_uri(attribute.value.trim(), key)?;
+            replacements.push((attribute.place.clone(), escape(&uri).to_string().replace('\'', "&apos;")));
         }
     }
-    replace(&(text.len()..text.len()), "");
-    well_formed(out)
+    for child in &element.children {
+        open_marked(child, key, replacements)?;
+    }
+    Ok(())
 }
 
 /// The reader's own words might quote the plaintext.
@@ -66,8 +66,7 @@ fn utf_8(plain: Vec<u8>) -> Result<String> {
     String::from_utf8(plain).ok().context("a plaintext is not UTF-8")
 }
 
-fn open_element(text: &str, key: &Key) -> Result<String> {
-    let data = Element::parse(text.as_bytes())?;
+fn open_element(data: &Element, key: &Key) -> Result<String> {
     let algorithm = data.find(&["EncryptionMethod"]).and_then(|method| method.attribute("Algorithm"));
     ensure!(algorithm.is_none_or(|named| named == AES_128_GCM), "an element's cipher is not AES-128-GCM");
     key.require_named(data.find(&["KeyInfo", "KeyName"]).map(|name| name.text.as_str()))?;

@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
+use mcx_wire::xml::Element;
 
-use super::tags::{self, Tag};
+use super::marks::{encrypted_mark, is_encrypted_data, is_encrypted_uri, own_attribute};
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN, XML_ENCRYPTION, XML_SIGNATURE, sensitive};
 use crate::octets::{push_base64, write};
 use crate::primitives::{IV_BYTES, TAG_BYTES};
@@ -44,6 +45,10 @@ pub(super) struct Filling<'a> {
 
 struct Cutter<'a> {
     text: &'a str,
+    root: &'a Element,
+    /// If not, it only takes out what is encrypted already.
+    encrypts: bool,
+    elements: usize,
     /// Where each copy's insert belongs.
     gap: Option<usize>,
     taken: usize,
@@ -59,28 +64,11 @@ impl Stencil {
     /// What is encrypted already, under a key that the next hop does not have, is left out: the whole message would be
     /// refused for it.
     pub(super) fn cut(text: &str, gap: Option<usize>, encrypts: bool) -> Result<Self> {
-        let tags = tags::read(text)?;
-        let mut cutter = Cutter { text, gap, taken: 0, stencil: Self::default() };
-        let mut elements = 0;
-        for tag in &tags {
-            if tag.whole.start < cutter.taken {
-                continue;
-            } else if tag.is_encrypted_data() {
-                ensure!(tag.parent.is_some(), "it is encrypted already");
-                cutter.skip(&tag.whole);
-            } else if tag.encrypted_mark().is_some() {
-                cutter.attributes(tag, encrypts, Some("Normal"));
-                if let Some(content) = &tag.content {
-                    cutter.skip(content);
-                }
-            } else if encrypts && sensitive::has_content(tag, &tags[0]) {
-                cutter.element(tag);
-                elements += 1;
-            } else {
-                cutter.attributes(tag, encrypts, None);
-            }
-        }
-        ensure!(elements <= MAX_ELEMENTS, "it has more than the limit of {MAX_ELEMENTS} elements to encrypt");
+        let root = &Element::parse_text(text)?;
+        ensure!(!is_encrypted_data(root), "it is encrypted already");
+        let mut cutter = Cutter { text, root, encrypts, elements: 0, gap, taken: 0, stencil: Self::default() };
+        cutter.cut(root);
+        ensure!(cutter.elements <= MAX_ELEMENTS, "it has more than the limit of {MAX_ELEMENTS} elements to encrypt");
         cutter.copy_until(text.len());
         Ok(cutter.stencil)
     }
@@ -95,6 +83,24 @@ impl Stencil {
 }
 
 impl Cutter<'_> {
+    fn cut(&mut self, element: &Element) {
+        if is_encrypted_data(element) {
+            self.skip(&element.place);
+        } else if encrypted_mark(element).is_some() {
+            self.attributes(element, Some("Normal"));
+            if let Some(content) = &element.content {
+                self.skip(content);
+            }
+        } else if self.encrypts && sensitive::has_content(element, self.root) {
+            self.encrypt_content(element);
+        } else {
+            self.attributes(element, None);
+            for child in &element.children {
+                self.cut(child);
+            }
+        }
+    }
+
     fn write(&mut self, pieces: &[&str]) {
         write(&mut self.stencil.end, pieces);
     }
@@ -118,34 +124,34 @@ impl Cutter<'_> {
     }
 
     /// With a `kind`, that becomes its `type`.
-    fn attributes(&mut self, tag: &Tag, encrypts: bool, kind: Option<&str>) {
-        let place_of = |attribute: Option<&tags::Attribute>| attribute.map(|it| it.place.clone());
-        let uri = place_of(sensitive::attribute(tag).filter(|_| encrypts));
-        let mark = place_of(tag.attribute("type").filter(|_| kind.is_some()));
-        for attribute in &tag.attributes {
-            if uri.as_ref() == Some(&attribute.place) {
+    fn attributes(&mut self, element: &Element, kind: Option<&str>) {
+        let uri = sensitive::attribute(element).filter(|_| self.encrypts);
+        let mark = own_attribute(element, "type").filter(|_| kind.is_some());
+        for attribute in &element.attributes {
+            if uri == Some(attribute) {
                 self.skip(&attribute.place);
                 self.write(&["sip:"]);
-                self.slot(Slot::Uri(attribute.value.clone().into()));
+                self.slot(Slot::Uri(attribute.value.trim().into()));
                 self.write(&[";key-id="]);
                 self.slot(Slot::KeyName);
                 self.write(&[";alg=", URI_CIPHER, URI_DOMAIN]);
-            } else if mark.as_ref() == Some(&attribute.place) {
+            } else if mark == Some(attribute) {
                 self.skip(&attribute.place);
                 self.write(kind.as_slice());
-            } else if attribute.is_encrypted() {
+            } else if is_encrypted_uri(attribute) {
                 self.skip(&attribute.place);
             }
         }
-        if let Some(kind) = kind.filter(|_| mark.is_none()) {
-            self.copy_until(tag.attributes_end);
+        if let (Some(kind), None, Some(content)) = (kind, mark, &element.content) {
+            self.copy_until(content.start - ">".len());
             self.write(&[" type=\"", kind, "\""]);
         }
     }
 
-    fn element(&mut self, tag: &Tag) {
-        let Some(content) = &tag.content else { return self.attributes(tag, true, None) };
-        self.attributes(tag, true, Some("Encrypted"));
+    fn encrypt_content(&mut self, element: &Element) {
+        self.elements += 1;
+        let Some(content) = &element.content else { return self.attributes(element, None) };
+        self.attributes(element, Some("Encrypted"));
         let gap = self.gap.take_if(|gap| (content.start..=content.end).contains(gap));
         self.skip(content);
         self.write(&["<EncryptedData xmlns=\"", XML_ENCRYPTION, "\" Type=\"", XML_ENCRYPTION, "Content\">"]);

@@ -2,10 +2,10 @@
 
 mod decryption;
 mod encryption;
+mod marks;
 mod received;
 mod sensitive;
 mod signing;
-mod tags;
 mod template;
 mod verification;
 

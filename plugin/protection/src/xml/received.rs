@@ -2,11 +2,11 @@
 
 use std::cell::OnceCell;
 
-use mcx_wire::xml::as_utf_8;
+use mcx_wire::xml::{Element, as_utf_8};
 use mcx_wire::{Body, Part};
 
-use super::decryption::{decrypt, is_marked};
-use super::tags::{self, Tag};
+use super::decryption::decrypt;
+use super::marks::{holds_encrypted_data, is_marked};
 use super::verification::verify;
 use super::{SIGNATURES_TYPE, sensitive};
 use crate::Key;
@@ -42,20 +42,24 @@ pub struct Received<'a> {
 struct Document {
     index: usize,
     text: String,
-    tags: Vec<Tag>,
+    root: Element,
 }
 
 impl Document {
     fn is_encrypted(&self) -> bool {
-        self.tags.iter().any(is_marked)
+        self.root.search(&is_marked).is_some()
     }
 
     fn has_sensitive_value(&self) -> bool {
-        let is_sensitive = |tag: &Tag| {
-            (sensitive::has_content(tag, &self.tags[0]) && tag.has_content()) || sensitive::attribute(tag).is_some()
+        let is_sensitive = |it: &Element| {
+            (sensitive::has_content(it, &self.root) && is_filled(it)) || sensitive::attribute(it).is_some()
         };
-        self.tags.iter().any(is_sensitive)
+        self.root.search(&is_sensitive).is_some()
     }
+}
+
+fn is_filled(element: &Element) -> bool {
+    element.content.as_ref().is_some_and(|content| !content.is_empty())
 }
 
 fn is_signatures(part: &Part) -> bool {
@@ -76,7 +80,7 @@ impl<'a> Received<'a> {
     fn documents(&self) -> &[Document] {
         let read = |(index, part): (usize, &Part)| {
             let text = as_utf_8(&part.bytes).ok()?.into_owned();
-            Some(Document { index, tags: tags::read(&text).ok()?, text })
+            Some(Document { index, root: Element::parse_text(&text).ok()?, text })
         };
         self.documents.get_or_init(|| self.parts().enumerate().filter(|(_, it)| it.is_xml()).filter_map(read).collect())
     }
@@ -103,10 +107,8 @@ impl<'a> Received<'a> {
 
     /// Whether the element whose name ends so is encrypted. None if there is no such element.
     pub fn encrypts(&self, name: &str) -> Option<bool> {
-        self.documents().iter().find_map(|Document { tags, .. }| {
-            let index = tags.iter().position(|tag| tag.local_name().ends_with(name) && tag.has_content())?;
-            Some(tags.get(index + 1).is_some_and(|next| next.parent == Some(index) && next.is_encrypted_data()))
-        })
+        let is_it = |element: &Element| element.name.ends_with(name) && is_filled(element);
+        self.documents().iter().find_map(|document| document.root.search(&is_it)).map(holds_encrypted_data)
     }
 
     /// Checks the signatures, if it has any, and decrypts all that is marked. Gives the other parts, in the clear.
@@ -121,8 +123,8 @@ impl<'a> Received<'a> {
             _ => Err(anyhow::anyhow!("there are two signatures parts")),
         }
         .map_err(|error| Fault::Integrity(format!("{error:#}")))?;
-        for Document { index, text, tags } in self.documents().iter().filter(|document| document.is_encrypted()) {
-            let plain = decrypt(text, tags, key).map_err(|error| Fault::Decryption(format!("{error:#}")))?;
+        for Document { index, text, root } in self.documents().iter().filter(|document| document.is_encrypted()) {
+            let plain = decrypt(text, root, key).map_err(|error| Fault::Decryption(format!("{error:#}")))?;
             parts[*index].bytes = plain.into_bytes().into();
         }
         Ok(Body(parts))

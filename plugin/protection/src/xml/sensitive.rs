@@ -1,6 +1,8 @@
 //! Which values are encrypted (TS 24.379 4.8): identities, tokens, indicators and locations.
 
-use super::tags::{Attribute, Tag};
+use mcx_wire::xml::{Attribute, Element};
+
+use super::marks::own_attribute;
 
 /// Of the info body, after the service's name.
 const OF_SERVICE: [&str; 7] = [
@@ -49,18 +51,18 @@ const ATTRIBUTES: [(&str, &str); 5] = [
 ];
 
 /// Whether an element's content is sensitive, in the document with this root.
-pub(super) fn has_content(tag: &Tag, root: &Tag) -> bool {
-    let name = tag.local_name();
+pub(super) fn has_content(element: &Element, root: &Element) -> bool {
+    let name = element.name.as_str();
     let is_among = |names: &[&str], name: &str| names.iter().any(|known| known.eq_ignore_ascii_case(name));
     let rest = ["mcptt", "mcdata", "mcvideo"].iter().find_map(|service| name.strip_prefix(service));
-    let is_left_clear = name == "multiple-devices-ind" && root.local_name() == "mcdatainfo";
+    let is_left_clear = name == "multiple-devices-ind" && root.name == "mcdatainfo";
     is_among(&ALWAYS, name)
         || rest.is_some_and(|rest| is_among(&OF_SERVICE, rest))
-        || (is_among(&WHERE_TYPED, name) && tag.attribute("type").is_some() && !is_left_clear)
+        || (is_among(&WHERE_TYPED, name) && own_attribute(element, "type").is_some() && !is_left_clear)
 }
 
 /// An element's sensitive attribute.
-pub(super) fn attribute(tag: &Tag) -> Option<&Attribute> {
-    let (_, name) = ATTRIBUTES.iter().find(|(element, _)| element.eq_ignore_ascii_case(tag.local_name()))?;
-    tag.attribute(name).filter(|attribute| !attribute.value.is_empty())
+pub(super) fn attribute(element: &Element) -> Option<&Attribute> {
+    let (_, name) = ATTRIBUTES.iter().find(|(name, _)| element.is(name))?;
+    own_attribute(element, name).filter(|attribute| !attribute.value.trim().is_empty())
 }

@@ -9,16 +9,15 @@ use mcx_wire::xml::as_utf_8;
 
 use super::SIGNATURES_TYPE;
 use super::encryption::{Filling, MAX_ELEMENTS, Stencil};
-use super::signing::{Reference, sign};
-use super::tags::offset_in;
+use super::signing::Signatures;
 use crate::octets::write;
-use crate::{Key, Nonces, sha256};
+use crate::{Key, Nonces};
 
 /// A body that is ready to be sealed.
 pub struct Template {
     boundary: String,
     parts: Vec<Part>,
-    signs: bool,
+    signatures: Option<Signatures>,
     /// The media type of each part that is left out, and why. It could not be protected, or would not be accepted.
     pub omitted: Vec<(String, String)>,
 }
@@ -27,8 +26,7 @@ struct Part {
     /// Its delimiter and its headers.
     head: String,
     stencil: Stencil,
-    /// If it is signed.
-    signature: Option<Reference>,
+    is_signed: bool,
 }
 
 impl Template {
@@ -41,9 +39,10 @@ impl Template {
             return Ok(None);
         }
         let boundary = unused_boundary(parts.iter().map(|part| &part.bytes[..]));
-        let mut template = Self { boundary, parts: Vec::new(), signs: switches.integrity, omitted: Vec::new() };
+        let mut template = Self { boundary, parts: Vec::new(), signatures: None, omitted: Vec::new() };
         let room = MAX_PARTS - usize::from(switches.integrity);
         let mut ids: Vec<String> = Vec::new();
+        let mut signed_ids = Vec::new();
         for part in &parts {
             // A part keeps its Content-ID, since a header may refer to it.
             let is_free = |id: &String| !id.is_empty() && !ids.contains(id);
@@ -52,8 +51,8 @@ impl Template {
             let is_signed = switches.integrity && part.is_xml();
             let id = part.content_id().map(str::to_owned).filter(is_free).or(is_signed.then(fresh).flatten());
             let gap = insert_at.filter(|_| part.encoded.is_none());
-            let gap =
-                gap.and_then(|at| at.checked_sub(offset_in(body, &part.bytes))).filter(|it| *it < part.bytes.len());
+            let gap = gap.and_then(|at| at.checked_sub(part.bytes.as_ptr().addr() - body.as_ptr().addr()));
+            let gap = gap.filter(|it| *it < part.bytes.len());
             let stencil = if template.parts.len() == room {
                 Err(anyhow!("the body would pass the limit of {MAX_PARTS} parts"))
             } else if part.is_xml() {
@@ -62,18 +61,17 @@ impl Template {
                 Ok(Stencil::plain(&part.bytes))
             };
             match stencil {
-                Ok(stencil) => template.add(&part.head_with_id(id.as_deref()), stencil, id.as_deref(), is_signed),
+                Ok(stencil) => {
+                    let head = format!("--{}\r\n{}\r\n", template.boundary, part.head_with_id(id.as_deref()));
+                    template.parts.push(Part { head, stencil, is_signed });
+                    signed_ids.extend(id.clone().filter(|_| is_signed));
+                }
                 Err(error) => template.omitted.push((part.media_type().to_owned(), format!("{error:#}"))),
             }
             ids.extend(id);
         }
-        template.signs &= template.parts.iter().any(|part| part.signature.is_some());
+        template.signatures = (!signed_ids.is_empty()).then(|| Signatures::of(&signed_ids));
         Ok(Some(template))
-    }
-
-    fn add(&mut self, head: &str, stencil: Stencil, id: Option<&str>, is_signed: bool) {
-        let signature = id.filter(|_| is_signed).map(Reference::to);
-        self.parts.push(Part { head: format!("--{}\r\n{head}\r\n", self.boundary), stencil, signature });
     }
 
     /// The most that a part of this size, which is not a list of URIs, adds to a sealed body.
@@ -98,20 +96,20 @@ impl Template {
             return Vec::new();
         }
         let mut out = Vec::with_capacity(6000);
-        let mut digests = Vec::with_capacity(self.parts.len());
+        let mut signed = Vec::with_capacity(self.parts.len());
         let mut filling = Filling::new(self.parts.iter().map(|part| &part.stencil), key, nonces, insert);
-        for Part { head, stencil, signature } in &self.parts {
+        for Part { head, stencil, is_signed } in &self.parts {
             out.extend_from_slice(head.as_bytes());
             let start = out.len();
             stencil.fill(&mut filling, &mut out);
-            if let Some(reference) = signature {
-                digests.push((reference, sha256(&[&out[start..]])));
+            if *is_signed {
+                signed.push((start as u32, out.len() as u32));
             }
             out.extend_from_slice(b"\r\n");
         }
-        if self.signs {
+        if let Some(signatures) = &self.signatures {
             write(&mut out, &["--", &self.boundary, "\r\nContent-Type: ", SIGNATURES_TYPE, "\r\n\r\n"]);
-            sign(key, &digests, &mut out);
+            signatures.append(key, &signed, &mut out);
             out.extend_from_slice(b"\r\n");
         }
         write(&mut out, &["--", &self.boundary, "--\r\n"]);

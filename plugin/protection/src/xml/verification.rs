@@ -9,10 +9,11 @@ use crypto_bigint::CtEq;
 use mcx_syntax::uri::percent_decode;
 use mcx_wire::Part;
 use mcx_wire::body::MAX_PARTS;
-use mcx_wire::xml::{Element, as_utf_8};
+use mcx_wire::xml::{MAX_DEPTH, as_utf_8};
 
 use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE};
 use crate::octets::from_base64;
+use crate::primitives::whole;
 use crate::{Key, sha256};
 
 /// A signature takes about 800. Canonical XML can cost the square of its size, and comes before any proof of a key.
@@ -57,11 +58,10 @@ impl<'a> Node<'a> {
     }
 }
 
-/// Our own reader goes first, since it refuses a DOCTYPE and deep nesting.
 fn parse(text: &str) -> Result<Document<'_>> {
     ensure!(text.len() <= MAX_BYTES, "XML to be canonicalised passes the limit of {MAX_BYTES} bytes");
-    let document = Element::parse(text.as_bytes()).ok().and_then(|_| uppsala::parse(text).ok());
-    document.context("the signatures, or a part that they transform, are not XML")
+    let parser = uppsala::Parser::new().with_forbid_dtd(true).with_max_depth(MAX_DEPTH as u32);
+    parser.parse(text).ok().context("the signatures, or a part that they transform, are not XML")
 }
 
 /// Every signature must hold, and every XML part must have one.
@@ -107,7 +107,8 @@ fn signed_info<'a>(signature: Node<'a>, key: &Key) -> Result<Node<'a>> {
             false => NodeSet::tree_without_comments(id, document),
         })?;
     let value = from_base64(signature.required("SignatureValue")?.text().as_bytes())?;
-    let holds = value.len() * 8 == bits && key.sign(&canonical)[..value.len()].ct_eq(&value[..]).to_bool();
+    let expected = key.sign(&canonical, &whole(&canonical));
+    let holds = value.len() * 8 == bits && expected[..value.len()].ct_eq(&value[..]).to_bool();
     ensure!(holds, "a signature is wrong, or was made with another key");
     Ok(info)
 }

@@ -5,7 +5,7 @@ use mcx_syntax::Uri;
 
 use super::Info;
 use crate::Service;
-use crate::xml::{self, Element};
+use crate::xml::{self, Attribute, Element};
 
 /// An element, by its meaning.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -114,7 +114,7 @@ impl Info {
                 return self.with(super::Field::AssociatedGroup, value);
             }
             Extension::Asks | Extension::Answers => Element {
-                attributes: vec![(String::new(), "type".into(), "Normal".into())],
+                attributes: vec![Attribute { name: "type".into(), value: "Normal".into(), ..Attribute::default() }],
                 ..parent(name, vec![leaf(&format!("{service}String"), &value)])
             },
             _ => leaf(name, &value),
