@@ -1,6 +1,6 @@
 //! One TCP or TLS connection: its framing, and the time limits that keep it from pinning the edge.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -131,10 +131,22 @@ impl Connection {
     ) -> io::Result<()> {
         let mut messages = Vec::new();
         while outbox.recv_many(&mut messages, 64).await > 0 {
-            let bytes = std::mem::take(&mut messages).concat();
-            timeout(self.timeouts.write, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await??;
-            self.unsent.fetch_sub(bytes.len(), Relaxed);
+            timeout(self.timeouts.write, write_all(&mut writer, &messages)).await??;
+            self.unsent.fetch_sub(messages.drain(..).map(|message| message.len()).sum(), Relaxed);
         }
         writer.shutdown().await
     }
+}
+
+/// Many messages in one system call, without a copy to join them.
+async fn write_all(writer: &mut (impl AsyncWrite + Unpin), messages: &[Vec<u8>]) -> io::Result<()> {
+    let mut slices: Vec<_> = messages.iter().map(|message| IoSlice::new(message)).collect();
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        match writer.write_vectored(rest).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            count => IoSlice::advance_slices(&mut rest, count),
+        }
+    }
+    writer.flush().await
 }
