@@ -5,38 +5,75 @@
 use hmac::{Hmac, KeyInit};
 use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use sha2::Sha256;
-use sha2::digest::FixedOutput;
+use sha2::digest::{FixedOutput, Update};
 
 /// The length of a key of AES-GCM.
 pub const KEY_BYTES: usize = 16;
 /// The length of its nonce.
 pub const NONCE_BYTES: usize = 12;
 
+/// What SHA-256 takes at a time.
+const BLOCK: usize = 64;
+
 /// `crypto.sha256`.
 pub fn sha256(data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
-    digests(Sha256::default(), data, spans)
+    digests(data, spans, |_, text| (Sha256::default(), text))
+}
+
+/// `crypto.sha256` for a series of calls. Each part of a fan-out's copy begins as it did in the copy before, up to the
+/// first name of a key, and that start need not be hashed again.
+#[derive(Default)]
+pub struct Sha256Series([Start; 2]);
+
+/// The first blocks of the latest text, and the hash of as many bytes as that had in common with the one before.
+#[derive(Default)]
+struct Start {
+    text: Vec<u8>,
+    common: usize,
+    hasher: Sha256,
+}
+
+impl Sha256Series {
+    /// As [`sha256`].
+    pub fn sha256(&mut self, data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
+        digests(data, spans, |index, text| {
+            let start = &mut self.0[index];
+            let blocks = start.text.as_chunks::<BLOCK>().0.iter().zip(text.as_chunks().0);
+            let common = BLOCK * blocks.take_while(|(earlier, block)| earlier == block).count();
+            if common != start.common {
+                start.common = common;
+                start.hasher = Sha256::default().chain(&text[..common]);
+            }
+            text[..text.len().min(16 * BLOCK)].clone_into(&mut start.text);
+            (start.hasher.clone(), &text[common..])
+        })
+    }
 }
 
 /// `crypto.hmac-sha256`.
 pub fn hmac_sha256(key: &[u8], data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
-    digests(Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes any key"), data, spans)
+    let keyed = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes any key");
+    digests(data, spans, |_, text| (keyed.clone(), text))
 }
 
 /// Each step of SHA-256 waits for the one before. So two spans take turns, block by block, and the processor overlaps them.
-fn digests(fresh: impl FixedOutput + Clone, data: &[u8], spans: &[(u32, u32)]) -> Vec<u8> {
-    const BLOCK: usize = 64;
+/// `begin` gives the hasher for the first or the second of such a pair, and what that has yet to take of its text.
+fn digests<'a, H: FixedOutput>(
+    data: &'a [u8],
+    spans: &[(u32, u32)],
+    mut begin: impl FnMut(usize, &'a [u8]) -> (H, &'a [u8]),
+) -> Vec<u8> {
     let mut digests = Vec::with_capacity(32 * spans.len());
     for pair in spans.chunks(2) {
         let text_of = |&(start, end): &(u32, u32)| &data[start as usize..end as usize];
-        let mut texts = [text_of(&pair[0]), pair.get(1).map_or(&[], text_of)];
-        let mut hashers = [fresh.clone(), fresh.clone()];
-        while texts.iter().all(|text| text.len() >= BLOCK) {
-            for (hasher, text) in hashers.iter_mut().zip(&mut texts) {
-                hasher.update(&text[..BLOCK]);
-                *text = &text[BLOCK..];
+        let mut both = [0, 1].map(|index| begin(index, pair.get(index).map_or(&[], text_of)));
+        while both.iter().all(|(_, rest)| rest.len() >= BLOCK) {
+            for (hasher, rest) in &mut both {
+                hasher.update(&rest[..BLOCK]);
+                *rest = &rest[BLOCK..];
             }
         }
-        for (hasher, rest) in hashers.into_iter().zip(texts).take(pair.len()) {
+        for (hasher, rest) in both.into_iter().take(pair.len()) {
             digests.extend_from_slice(&hasher.chain(rest).finalize_fixed());
         }
     }
@@ -90,6 +127,20 @@ mod tests {
             let signed = texts.flat_map(|text| hmac::sign(&key, text).as_ref().to_vec());
             assert_eq!(sha256(&data, &spans[..count]), Vec::from_iter(hashed));
             assert_eq!(hmac_sha256(b"key", &data, &spans[..count]), Vec::from_iter(signed));
+        }
+    }
+
+    #[test]
+    fn a_call_of_a_series_does_not_depend_on_those_before() {
+        let mut series = Sha256Series::default();
+        for changed in [400, 400, 401, 383, 0, 1999, 1999, 1500, 64, 63, 400] {
+            for spans in
+                [&[(0, 2000), (1, 700)][..], &[(0, 2000), (1, 700)], &[(0, 384)], &[(0, 10), (1, 600), (0, 900)]]
+            {
+                let mut data = vec![7; 2000];
+                data[changed] = 8;
+                assert_eq!(series.sha256(&data, spans), sha256(&data, spans), "{changed} {spans:?}");
+            }
         }
     }
 }

@@ -29,6 +29,15 @@ pub(crate) fn push_base64(out: &mut Vec<u8>, octets: &[u8]) {
     STANDARD.encode_append(octets, out);
 }
 
+pub(crate) const fn base64_length(octets: usize) -> usize {
+    octets.div_ceil(3) * 4
+}
+
+/// Leaves room for so many octets in base64.
+pub(crate) fn push_blank(out: &mut Vec<u8>, octets: usize) {
+    out.resize(out.len() + base64_length(octets), b' ');
+}
+
 /// Overwrites the start of `out`.
 pub(crate) fn put_base64(out: &mut [u8], octets: &[u8]) {
     let _ = STANDARD.encode(octets, out.as_out());

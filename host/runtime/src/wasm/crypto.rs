@@ -16,7 +16,10 @@ pub(super) fn add_to_linker(linker: &mut Linker<HostState>) -> Result<()> {
     let mut crypto = linker.instance("mcx:plugin/crypto@2.0.0")?;
     crypto.func_wrap("sha256", |mut store: Store, (data, spans): (Bytes, Spans)| {
         meter(&mut store, hashed_bytes(&data, &spans)?)?;
-        Ok((mcx_crypto::sha256(data.as_le_slice(&store), &spans),))
+        let mut hashes = std::mem::take(&mut store.data_mut().hashes);
+        let digests = hashes.sha256(data.as_le_slice(&store), &spans);
+        store.data_mut().hashes = hashes;
+        Ok((digests,))
     })?;
     crypto.func_wrap("hmac-sha256", |mut store: Store, (key, data, spans): (Bytes, Bytes, Spans)| {
         meter(&mut store, key.len() + hashed_bytes(&data, &spans)?)?;

@@ -62,6 +62,7 @@ impl Instance {
             transaction: Transaction::default(),
             random: Vec::new(),
             written_bytes: 0,
+            hashes: Default::default(),
             is_classifying: false,
             classify_reads: Vec::new(),
             report: Report::default(),

@@ -23,6 +23,7 @@ pub(crate) struct HostState {
     pub(crate) is_classifying: bool,
     pub(crate) classify_reads: Vec<String>,
     pub(crate) report: Report,
+    pub(crate) hashes: mcx_crypto::Sha256Series,
 }
 
 /// What calls have logged and counted. It is held back until they commit, so that a log never tells of an alert

@@ -7,15 +7,17 @@ use mcx_wire::xml::Element;
 
 use super::marks::{encrypted_mark, is_encrypted_data, is_encrypted_uri, own_attribute};
 use super::{AES_128_GCM, URI_CIPHER, URI_DOMAIN, XML_ENCRYPTION, XML_SIGNATURE, sensitive};
-use crate::octets::{push_base64, write};
+use crate::octets::{base64_length, push_base64, push_blank, put_base64, write};
 use crate::primitives::{IV_BYTES, TAG_BYTES};
-use crate::{Key, Nonces};
+use crate::{Key, KeyId, Nonces};
 
 /// Each grows to some 450 octets, for each member. A location report with everything has about 20.
 pub(super) const MAX_ELEMENTS: usize = 64;
+const KEY_NAME_BYTES: usize = base64_length(size_of::<KeyId>());
+const IV_PARAMETER: &str = ";iv=";
 
-/// What follows a stretch of text that is the same for every key.
-pub(super) enum Slot {
+/// What differs between keys, or between copies.
+enum Slot {
     KeyName,
     /// The IV, the ciphertext and the tag of this.
     Element(Vec<u8>),
@@ -27,16 +29,19 @@ pub(super) enum Slot {
     ElementAround(Vec<u8>, Vec<u8>),
 }
 
-/// Stretches of text, each with the slot that follows it, and then the last stretch.
+/// A text with a blank for each slot, so that it is copied in one piece: in wasm each copy leaves the sandbox.
 #[derive(Default)]
 pub(super) struct Stencil {
-    pub(super) pieces: Vec<(Vec<u8>, Slot)>,
-    pub(super) end: Vec<u8>,
+    text: Vec<u8>,
+    /// Each with its offset in `text`.
+    slots: Vec<(usize, Slot)>,
+    /// The offset of the slot that has the insert. Its length varies, so it has no blank.
+    gap: Option<usize>,
 }
 
 /// What fills the slots of one copy.
 pub(super) struct Filling<'a> {
-    key_name: [u8; 8],
+    key_name: [u8; KEY_NAME_BYTES],
     insert: &'a [u8],
     /// The IV, the ciphertext and the tag of each value, in the order of the slots; and how much of that has been used.
     sealed: Vec<u8>,
@@ -58,7 +63,7 @@ struct Cutter<'a> {
 impl Stencil {
     /// For a part that stays as it is.
     pub(super) fn plain(bytes: &[u8]) -> Self {
-        Self { pieces: Vec::new(), end: bytes.to_vec() }
+        Self { text: bytes.to_vec(), ..Self::default() }
     }
 
     /// What is encrypted already, under a key that the next hop does not have, is left out: the whole message would be
@@ -66,7 +71,8 @@ impl Stencil {
     pub(super) fn cut(text: &str, gap: Option<usize>, encrypts: bool) -> Result<Self> {
         let root = &Element::parse_text(text)?;
         ensure!(!is_encrypted_data(root), "it is encrypted already");
-        let mut cutter = Cutter { text, root, encrypts, elements: 0, gap, taken: 0, stencil: Self::default() };
+        let stencil = Self { text: Vec::with_capacity(4 * text.len()), ..Self::default() };
+        let mut cutter = Cutter { text, root, encrypts, elements: 0, gap, taken: 0, stencil };
         cutter.cut(root);
         ensure!(cutter.elements <= MAX_ELEMENTS, "it has more than the limit of {MAX_ELEMENTS} elements to encrypt");
         cutter.copy_until(text.len());
@@ -74,11 +80,32 @@ impl Stencil {
     }
 
     pub(super) fn fill(&self, filling: &mut Filling, out: &mut Vec<u8>) {
-        for (text, slot) in &self.pieces {
-            out.extend_from_slice(text);
-            filling.fill(slot, out);
+        let (before, after) = self.text.split_at(self.gap.unwrap_or(self.text.len()));
+        // What the slots' offsets count from.
+        let mut origin = out.len();
+        out.extend_from_slice(before);
+        for (offset, slot) in &self.slots {
+            let blank = &mut out[origin + offset..];
+            match slot {
+                Slot::KeyName => blank[..KEY_NAME_BYTES].copy_from_slice(&filling.key_name),
+                Slot::Element(plain) => put_base64(blank, filling.next(plain.len())),
+                Slot::Uri(plain) => {
+                    let (iv, sealed) = filling.next(plain.len()).split_at(IV_BYTES);
+                    put_base64(blank, sealed);
+                    put_base64(&mut blank[base64_length(sealed.len()) + IV_PARAMETER.len()..], iv);
+                }
+                Slot::Insert | Slot::ElementAround(..) => {
+                    match slot {
+                        Slot::ElementAround(start, end) => {
+                            push_base64(out, filling.next(start.len() + filling.insert.len() + end.len()))
+                        }
+                        _ => out.extend_from_slice(filling.insert),
+                    }
+                    origin = out.len() - before.len();
+                    out.extend_from_slice(after);
+                }
+            }
         }
-        out.extend_from_slice(&self.end);
     }
 }
 
@@ -102,11 +129,23 @@ impl Cutter<'_> {
     }
 
     fn write(&mut self, pieces: &[&str]) {
-        write(&mut self.stencil.end, pieces);
+        write(&mut self.stencil.text, pieces);
     }
 
     fn slot(&mut self, slot: Slot) {
-        self.stencil.pieces.push((std::mem::take(&mut self.stencil.end), slot));
+        let Stencil { text, slots, gap } = &mut self.stencil;
+        let offset = text.len();
+        match &slot {
+            Slot::KeyName => push_blank(text, size_of::<KeyId>()),
+            Slot::Element(plain) => push_blank(text, IV_BYTES + plain.len() + TAG_BYTES),
+            Slot::Uri(plain) => {
+                push_blank(text, plain.len() + TAG_BYTES);
+                write(text, &[IV_PARAMETER]);
+                push_blank(text, IV_BYTES);
+            }
+            Slot::Insert | Slot::ElementAround(..) => *gap = Some(offset),
+        }
+        slots.push((offset, slot));
     }
 
     fn copy_until(&mut self, end: usize) {
@@ -178,7 +217,7 @@ impl<'a> Filling<'a> {
     ) -> Self {
         let mut messages = Vec::with_capacity(512);
         let mut lengths = Vec::with_capacity(16);
-        for (_, slot) in stencils.flat_map(|stencil| &stencil.pieces) {
+        for (_, slot) in stencils.flat_map(|stencil| &stencil.slots) {
             let start = messages.len();
             match slot {
                 Slot::KeyName | Slot::Insert => continue,
@@ -203,22 +242,5 @@ impl<'a> Filling<'a> {
         let start = self.used;
         self.used += IV_BYTES + length + TAG_BYTES;
         &self.sealed[start..self.used]
-    }
-
-    fn fill(&mut self, slot: &Slot, out: &mut Vec<u8>) {
-        match slot {
-            Slot::KeyName => out.extend_from_slice(&self.key_name),
-            Slot::Insert => out.extend_from_slice(self.insert),
-            Slot::Element(plain) => push_base64(out, self.next(plain.len())),
-            Slot::ElementAround(before, after) => {
-                push_base64(out, self.next(before.len() + self.insert.len() + after.len()))
-            }
-            Slot::Uri(plain) => {
-                let (iv, sealed) = self.next(plain.len()).split_at(IV_BYTES);
-                push_base64(out, sealed);
-                out.extend_from_slice(b";iv=");
-                push_base64(out, iv);
-            }
-        }
     }
 }

@@ -8,7 +8,7 @@ use mcx_wire::xml::DECLARATION;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{HMAC_SHA_256, SHA_256, XML_SIGNATURE};
-use crate::octets::{put_base64, write};
+use crate::octets::{push_blank, put_base64, write};
 use crate::primitives::{DIGEST_BYTES, Span, sha256_of_each};
 use crate::{Key, KeyId};
 
@@ -32,7 +32,7 @@ struct Blanks {
 /// Leaves room for so many octets in base64, and says where.
 fn blank(text: &mut Vec<u8>, octets: usize) -> usize {
     let start = text.len();
-    text.resize(start + octets.div_ceil(3) * 4, b' ');
+    push_blank(text, octets);
     start
 }
 
