@@ -69,6 +69,7 @@ def imports(store: Store, contact: str) -> Imports:
         "mcx:plugin/state": {
             "get": store.state.get,
             "get-many": store.state.get_many,
+            "prefetch": lambda keys: None,
             "put": store.state.put,
             "delete": store.state.delete,
             "scan": store.state.scan,

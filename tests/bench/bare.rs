@@ -43,6 +43,8 @@ impl state::Host for Native {
         Procedures::get_many(self, &keys)
     }
 
+    fn prefetch(&mut self, _: Vec<String>) {}
+
     fn put(&mut self, key: String, value: Vec<u8>, expires: Option<u64>) {
         self.state.borrow_mut().insert(key, (value, expires));
     }

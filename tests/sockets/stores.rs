@@ -50,7 +50,11 @@ fn suite(open: &(dyn Fn() -> Box<dyn Store> + Sync)) {
     assert_eq!(scan(other, "a ", 0), keys[1..8]);
     assert_eq!((scan(other, "a %", 0).len(), scan(other, &long, 0).len(), scan(other, keys[10], 0).len()), (1, 2, 1));
     assert_eq!([scan(other, "b", 99).len(), scan(other, "b", 100).len(), scan(other, "c", 1 << 60).len()], [1, 0, 1]);
-    let values = read(other, |it| it.get(Map::State, &["b", "a", "a host's", "a"], 100));
+    let values = read(other, |it| {
+        it.prefetch(Map::State, &["b", "c", "absent"])?;
+        it.prefetch(Map::Host, &["a", "a host's"])?;
+        it.get(Map::State, &["b", "a", "a host's", "a"], 100)
+    });
     assert_eq!(values, [None, Some(b"a\0\xff".to_vec()), None, Some(b"a\0\xff".to_vec())]);
     assert_eq!(read(other, |it| it.timers(30, 9)), [("early".to_owned(), 10), ("late".to_owned(), 30)]);
 

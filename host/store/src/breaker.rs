@@ -63,6 +63,10 @@ impl Store for Breaker {
         self.run(|store| store.get(map, keys, now))
     }
 
+    fn prefetch(&mut self, map: Map, keys: &[&str]) -> Result<()> {
+        self.run(|store| store.prefetch(map, keys))
+    }
+
     fn scan_from(
         &mut self,
         map: Map,

@@ -178,6 +178,11 @@ pub trait Store: Send {
     /// The value of each key.
     fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>>;
 
+    /// These keys are about to be read. A store across a network fetches them in one round trip.
+    fn prefetch(&mut self, _map: Map, _keys: &[&str]) -> Result<()> {
+        Ok(())
+    }
+
     /// The first `limit` entries whose keys begin with `prefix` and come after `after`, in the byte order of the keys.
     fn scan_from(
         &mut self,

@@ -29,6 +29,7 @@ impl Host for Imports {
     imports! {
         fn get(key: &str) -> Option<Vec<u8>> = state::get;
         fn get_many(keys: &[String]) -> Vec<Option<Vec<u8>>> = state::get_many;
+        fn prefetch(keys: &[String]) -> () = state::prefetch;
         fn put(key: &str, value: &[u8], expires: Option<u64>) -> () = state::put;
         fn delete(key: &str) -> () = state::delete;
         fn scan(prefix: &str) -> Vec<(String, Vec<u8>)> = state::scan;

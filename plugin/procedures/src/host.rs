@@ -9,6 +9,8 @@ pub trait Host {
     fn get(&self, key: &str) -> Option<Vec<u8>>;
     /// `state.get-many`.
     fn get_many(&self, keys: &[String]) -> Vec<Option<Vec<u8>>>;
+    /// `state.prefetch`.
+    fn prefetch(&self, _keys: &[String]) {}
     /// `state.put`.
     fn put(&self, key: &str, value: &[u8], expires: Option<u64>);
     /// `state.delete`.

@@ -6,7 +6,7 @@ use wasmtime::{Result, bail, ensure, format_err};
 use super::state::HostState;
 use crate::bindings::mcx::plugin::system::Level;
 use crate::bindings::mcx::plugin::{definitions, outcomes, state, system, tokens};
-use crate::store::{SITE_PREFIX, Stored};
+use crate::store::{Map, SITE_PREFIX, Stored};
 use crate::transaction::{Transaction, namespace};
 
 const MAX_KEY_BYTES: usize = 8192;
@@ -55,6 +55,13 @@ impl state::Host for HostState {
         }
         let keys: Vec<_> = keys.into_iter().map(namespace::to_stored).collect();
         self.read(|transaction| transaction.get_many(&keys))
+    }
+
+    fn prefetch(&mut self, keys: Vec<String>) -> Result<()> {
+        self.forbid_in_classification()?;
+        let keys: Vec<_> = keys.into_iter().map(namespace::to_stored).collect();
+        let keys: Vec<_> = keys.iter().map(String::as_str).collect();
+        self.read(|transaction| transaction.store.prefetch(Map::State, &keys))
     }
 
     fn put(&mut self, key: String, value: Vec<u8>, expires: Option<u64>) -> Result<()> {

@@ -214,28 +214,6 @@ impl Postgres {
         self.read_bytes = 0;
     }
 
-    /// Reads those of these keys that the transaction does not remember.
-    fn read_new(&mut self, map: Map, keys: &[&str]) -> Result<()> {
-        let keys: Vec<_> = keys.iter().filter(|key| !self.read[map as usize].contains_key(**key)).collect();
-        let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
-        let select = format!("SELECT key, value, expires FROM {} WHERE id =", table(map));
-        let rows = match &ids[..] {
-            [] => return Ok(()),
-            [id] => self.query(&format!("{select} $1"), &[(id, Type::BYTEA)])?,
-            _ => self.query(&format!("{select} ANY ($1)"), &[(&ids, Type::BYTEA_ARRAY)])?,
-        };
-        for key in keys {
-            self.read_bytes += key.len();
-            self.read[map as usize].insert(key.to_string(), None);
-        }
-        for row in &rows {
-            let (key, stored) = entry(row)?;
-            self.read_bytes += stored.value.len();
-            self.read[map as usize].insert(key, Some(stored));
-        }
-        Ok(())
-    }
-
     /// `insert` writes the IDs, keys, times and values in $2 to $5.
     fn write_rows<V>(
         &mut self,
@@ -323,16 +301,37 @@ impl Store for Postgres {
     fn get(&mut self, map: Map, keys: &[&str], now: u64) -> Result<Vec<Option<Vec<u8>>>> {
         let mut values = Vec::with_capacity(keys.len());
         for keys in keys.chunks(ROWS_AT_ONCE) {
-            if self.access.is_none() || self.read_bytes > MOST_REMEMBERED_BYTES {
-                self.forget_reads();
-            }
-            self.read_new(map, keys)?;
+            self.prefetch(map, keys)?;
             for key in keys {
                 let stored = self.read[map as usize][*key].as_ref().filter(|stored| stored.is_live(now));
                 values.push(stored.map(|stored| stored.value.clone()));
             }
         }
         Ok(values)
+    }
+
+    fn prefetch(&mut self, map: Map, keys: &[&str]) -> Result<()> {
+        if self.access.is_none() || self.read_bytes > MOST_REMEMBERED_BYTES {
+            self.forget_reads();
+        }
+        let keys: Vec<_> = keys.iter().filter(|key| !self.read[map as usize].contains_key(**key)).collect();
+        let ids: Vec<_> = keys.iter().map(|key| id(key)).collect();
+        let select = format!("SELECT key, value, expires FROM {} WHERE id =", table(map));
+        let rows = match &ids[..] {
+            [] => return Ok(()),
+            [id] => self.query(&format!("{select} $1"), &[(id, Type::BYTEA)])?,
+            _ => self.query(&format!("{select} ANY ($1)"), &[(&ids, Type::BYTEA_ARRAY)])?,
+        };
+        for key in keys {
+            self.read_bytes += key.len();
+            self.read[map as usize].insert(key.to_string(), None);
+        }
+        for row in &rows {
+            let (key, stored) = entry(row)?;
+            self.read_bytes += stored.value.len();
+            self.read[map as usize].insert(key, Some(stored));
+        }
+        Ok(())
     }
 
     fn scan_from(

@@ -7,7 +7,7 @@ use super::implicit::{self, Pending};
 use crate::controlling::{self, ServiceRequest, cancellation};
 use crate::event::Context;
 use crate::records::affiliations::Affiliations;
-use crate::records::subjects;
+use crate::records::{self, subjects};
 use crate::sip::incoming::Incoming;
 use crate::sip::response::{Refusable, Response, warning};
 use crate::site::settings::Home;
@@ -26,6 +26,7 @@ pub(crate) fn originate(
     mut request: ServiceRequest,
     reply_to: ReplyTo,
 ) -> Refusable<Option<Response>> {
+    records::prefetch_for_alert(cx, caller.service, &request.target, &caller.user);
     if request.client.is_empty() {
         request.client = caller.unnamed_client(&Affiliations::load(cx, caller.service, &caller.user));
     }

@@ -71,7 +71,7 @@ pub(crate) struct Affiliations {
     has_moved: bool,
 }
 
-fn key(service: Service, user: &Uri) -> String {
+pub(super) fn key(service: Service, user: &Uri) -> String {
     key_of(&["user", service.as_str(), user.as_str()])
 }
 

@@ -37,8 +37,25 @@ pub(crate) mod watches;
 use mcx_syntax::Uri;
 use mcx_wire::Service;
 
+use crate::event::Context;
+use crate::event::subject::SubjectId;
+
 /// The service, and the user or group, that follow the first word of a key.
 pub(crate) fn named_in(key: &str) -> Option<(Service, Uri)> {
     let mut words = key.split(' ').skip(1);
     Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?))
+}
+
+/// Names what a user's alert for a group, or its cancellation, is about to read.
+pub(crate) fn prefetch_for_alert(cx: &Context, service: Service, group: &Uri, user: &Uri) {
+    let id = SubjectId::alert(service, group, user);
+    let [standing, ended] = subject::keys(&id);
+    cx.host.prefetch(&[
+        affiliations::key(service, user),
+        roster::key(service, group, user),
+        stamp::key(service, group),
+        standing,
+        ended,
+        page::key(&id, 0),
+    ]);
 }

@@ -20,7 +20,7 @@ pub(crate) struct Member {
     pub(crate) entity_tag: Option<String>,
 }
 
-fn key(service: Service, group: &Uri, user: &Uri) -> String {
+pub(super) fn key(service: Service, group: &Uri, user: &Uri) -> String {
     key_of(&["member", service.as_str(), group.as_str(), user.as_str()])
 }
 

@@ -210,7 +210,7 @@ pub(super) const STANDING: &str = "standing";
 pub(super) const ENDED: &str = "ended";
 
 /// Ended subjects have keys of their own, so that a newcomer never reads them.
-fn keys(id: &SubjectId) -> [String; 2] {
+pub(super) fn keys(id: &SubjectId) -> [String; 2] {
     [id.key(STANDING), id.key(ENDED)]
 }
 
