@@ -39,6 +39,31 @@ fn a_partners_receipt_is_not_tried_again_after_a_new_alert_or_a_cancellation() {
 }
 
 #[test]
+fn a_partners_user_who_cancels_anothers_alert_and_raises_their_own_hears_its_receipt_last() {
+    let pat = remote(Mcptt, PAT);
+    let receipts = |sent: &Traffic| -> Vec<bool> {
+        let all = sent.to("sip:mcptt-pf@partner.example");
+        all.iter().filter(|it| it.flag("alert-ind-rcvd").is_some()).filter_map(|it| it.flag("alert-ind")).collect()
+    };
+    for has_failed in [true, false] {
+        let mut lab = Lab::of(&site());
+        lab.accepted(pat.cancel_for("fire", "alice"));
+        if has_failed {
+            fail_all(&mut lab, 480);
+        } else {
+            assert_eq!(receipts(&lab.take()), [false]);
+        }
+        lab.accepted(pat.alert("fire"));
+        assert_eq!(receipts(&lab.deliver()), [true]);
+        lab.advance(60);
+        // One that was on its way may have arrived later.
+        let mut later = receipts(&lab.deliver());
+        later.dedup();
+        assert_eq!(later, if has_failed { vec![] } else { vec![true] });
+    }
+}
+
+#[test]
 fn a_cancellation_is_said_again_when_a_late_receipt_has_ended() {
     let mut lab = Lab::of(&site());
     let [alice, bob] = devices(Mcptt, ["alice", "bob"]);

@@ -15,6 +15,7 @@ use crate::records::notices::{self, Canceller, Notice};
 use crate::records::subject::{Statement, Subject};
 use crate::records::{audit, subjects, watches};
 use crate::sip::response::{Refusable, Response};
+use crate::site::settings::Home;
 
 pub(super) const NOT_AUTHORISED: &str = "the user is not authorised to cancel this alert";
 
@@ -63,8 +64,20 @@ pub(super) fn cancel(cx: &Context, identity: &Uri, request: &ServiceRequest, tar
     }
     // Steps 1 b) vii) to ix), and 2 g) to k).
     let states = emergency.indicator().map(|stands| (Kind::Emergency, stands)).into_iter().collect();
-    request.send_receipt(cx, identity, target, alert_meant(request, target), Some(!may_cancel_alert), states);
+    let id = if may_cancel_alert { alert_of_receipt(cx, request, target) } else { alert_meant(request, target) };
+    request.send_receipt(cx, identity, target, id, Some(!may_cancel_alert), states);
     Ok(())
+}
+
+/// A receipt does not say whose alert was cancelled, so a partner takes it for that of its user's own. Kept with that
+/// alert, it cannot displace the receipt of one that they raise next.
+fn alert_of_receipt(cx: &Context, request: &ServiceRequest, target: &Target) -> SubjectId {
+    match (target, cx.site.settings.user_home(request.service(), &request.caller)) {
+        (Target::Group(group), Some(Home::Partner(..))) => {
+            SubjectId::alert(request.service(), &group.id, &request.caller)
+        }
+        _ => alert_meant(request, target),
+    }
 }
 
 /// A MESSAGE with no alert-ind, which ends only the group's state (6.2.7.5).
