@@ -128,7 +128,8 @@ impl Connection {
         let cancel = async {
             let (stream, tls) = self.address.dial(settings).await?;
             cancellation::send(self.client.cancel_token(), stream, tls).await?;
-            self.exchange(Deadline(connect, ""), async |client| client.check_connection().await).await
+            // If the statement does not end at once, the connection itself is dead.
+            self.exchange(Deadline(connect / 4, ""), async |client| client.check_connection().await).await
         };
         let _ = timeout(connect, cancel).await;
     }
