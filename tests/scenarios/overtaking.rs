@@ -120,3 +120,19 @@ fn a_user_who_is_disabled_before_the_receipt_comes_still_hears_the_end() {
         assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), [false]);
     }
 }
+
+#[test]
+fn a_late_cancellation_for_another_member_does_not_end_a_new_alert_for_its_sender() {
+    let bob = Device::named(Mcptt, "bob");
+    // After 32 s, no cancellation that is older than the alert can still arrive.
+    for (seconds, expected) in [(10, vec![]), (40, vec![false])] {
+        let [mut lab, _] = joined(site(), &bob).labs;
+        // Alice's notification is lost, so Bob's receipt is all that their system learns of the alert.
+        lab.accepted(from_owner(Mcptt, "bob", &[("alert-ind", "true"), ("alert-ind-rcvd", "true")]));
+        lab.deliver();
+        lab.advance(seconds);
+        lab.accepted(from_owner(Mcptt, "alice", &[("alert-ind", "false"), ("originated-by", &bob.user)]));
+        lab.advance(5);
+        assert_eq!(heard(&lab.deliver(), &bob, "alert-ind"), expected, "after {seconds} s");
+    }
+}

@@ -74,18 +74,15 @@ fn state(cx: &Context, id: &SubjectId, is_for_group: bool, user: &Uri, stands: b
         }
         // This soon after a start, the end may be an older one that was delayed. It then ends the subject only for
         // its own user and for those who have left, since the partner sends every member their own.
-        match subject.start.as_ref().map(|start| start.time).filter(|time| cx.now < time + TRANSACTION_LIFETIME) {
-            Some(started) => {
-                subject.deadline = retry_deadline(cx);
-                let earlier = subject.end.replace(statement);
-                if earlier.is_none_or(|end| end.time <= started) { EndReach::Leavers } else { EndReach::Nobody }
-            }
-            None => {
-                let reach =
-                    if subject.stands() || subject.end.is_none() { EndReach::Everyone } else { EndReach::Nobody };
-                subject.finish(cx, statement);
-                reach
-            }
+        let started = subject.start.as_ref().map_or(0, |start| start.time).max(subject.last_granted);
+        if cx.now < started + TRANSACTION_LIFETIME {
+            subject.deadline = retry_deadline(cx);
+            let earlier = subject.end.replace(statement);
+            if earlier.is_none_or(|end| end.time <= started) { EndReach::Leavers } else { EndReach::Nobody }
+        } else {
+            let reach = if subject.stands() || subject.end.is_none() { EndReach::Everyone } else { EndReach::Nobody };
+            subject.finish(cx, statement);
+            reach
         }
     });
     cx.changed(Change::Relayed { id: id.clone(), user: user.clone(), stands, reach });
@@ -127,6 +124,7 @@ pub(crate) fn note_shown(cx: &Context, id: &SubjectId, is_for_group: bool, clien
     if subjects::ours(cx, id).is_none() {
         subjects::update(cx, id, is_for_group, |subject| {
             subject.is_partners = true;
+            subject.last_granted = cx.now;
             subject.deadline = retry_deadline(cx);
         });
         cx.changed(Change::ShownByOwnRequest { id: id.clone(), by: client });

@@ -29,6 +29,8 @@ pub(crate) struct Subject {
     pub(crate) end: Option<Statement>,
     /// When a partner last said that it does not stand, even if only in a receipt.
     pub(crate) last_denied: Instant,
+    /// When a partner last granted it to a client of ours, which is sent no notification of its start.
+    pub(crate) last_granted: Instant,
     /// When to give up on its end, and on all else that is retried only for a time.
     pub(crate) deadline: Instant,
     /// How many pages its recipients are spread over, and how many of those are stored.
@@ -123,6 +125,7 @@ impl Subject {
             begun_by: None,
             end: None,
             last_denied: 0,
+            last_granted: 0,
             deadline: retry_deadline(cx),
             pages: 1,
             stored_pages: 0,

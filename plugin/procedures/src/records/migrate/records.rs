@@ -58,6 +58,7 @@ pub(super) fn subject(cx: &Context, mut old: OldValue) -> Result<()> {
         begun_by: old.take()?,
         end: old.take()?,
         last_denied: old.take()?,
+        last_granted: 0,
         deadline: old.take()?,
         pages: old.take()?,
         stored_pages: old.take()?,
